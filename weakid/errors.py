@@ -1,0 +1,104 @@
+"""The errors and warnings that weakid raises, and the checks of options that every layer shares."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection, Mapping
+
+
+class WeakIDError(ValueError):
+    """Base class of every error that weakid raises.
+
+    Examples
+    --------
+    >>> from weakid import IV2SLS, WeakIDError
+    >>> try:
+    ...     IV2SLS.from_formula("y ~ x", {"y": [1.0, 2.0], "x": [3.0, 5.0]})
+    ... except WeakIDError as error:
+    ...     print(type(error).__name__)
+    FormulaError
+    """
+
+
+class FormulaError(WeakIDError):
+    """A formula cannot be read or evaluated. The message shows the right spelling."""
+
+
+class DataError(WeakIDError):
+    """The data cannot be used as they are. The message names the variable and the remedy."""
+
+
+class NotComputableError(WeakIDError):
+    """A statistic does not exist for this model or sample. The message says why."""
+
+
+class WeakIDWarning(UserWarning):
+    """Base class of every warning that weakid gives.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from weakid import WeakIDWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", WeakIDWarning)  # stop a script at any of them
+    """
+
+
+class CollinearityWarning(WeakIDWarning):
+    """A control or an instrument was dropped because the other columns explain it."""
+
+
+class SpecificationWarning(WeakIDWarning):
+    """The model was fitted as written, but that may not be what was meant."""
+
+
+class InferenceWarning(WeakIDWarning):
+    """A standard error or p-value is less reliable than usual, as with few clusters."""
+
+
+def warn(message: str, category: type[WeakIDWarning]) -> None:
+    """Warn from the first frame outside weakid, so that users see their own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "weakid":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def did_you_mean(name: object, known: Collection[str]) -> str:
+    """Return a sentence that offers the nearest known name, or "" if none is near."""
+    folded = {option.casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def choose(
+    option: str, value: object, valid: Collection[str], aliases: Mapping[str, str] | None = None
+) -> str:
+    """Return the entry of `valid` that `value` names, ignoring case, or list the valid ones."""
+    spellings = {name.casefold(): name for name in valid}
+    spellings.update({alias: name for alias, name in (aliases or {}).items() if name in valid})
+    if isinstance(value, str) and value.casefold() in spellings:
+        return spellings[value.casefold()]
+    listed = ", ".join(map(repr, valid))
+    raise WeakIDError(f"{option}={value!r} is not valid. Choose from {listed}.")
+
+
+def check_options(owner: str, given: Collection[str], valid: Collection[str]) -> None:
+    """Refuse the first of the `given` option names that `owner` does not take."""
+    for name in given:
+        if name not in valid:
+            takes = f"Valid options: {', '.join(valid)}." if valid else "It takes none."
+            raise WeakIDError(f"{owner} has no option {name!r}. {takes}{did_you_mean(name, valid)}")
+
+
+def check_alpha(alpha: object) -> float:
+    """Return the significance level as a float, or refuse one outside (0, 1)."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise WeakIDError(
+            f"alpha={alpha!r} is not valid. It is the significance level, between 0 and 1: "
+            "use alpha=0.05 for 95% confidence."
+        )
+    return float(alpha)

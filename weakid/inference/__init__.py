@@ -1,0 +1,1 @@
+"""Hypotheses, the choice of kernel, and the objects that hold the answers."""

@@ -1,0 +1,1 @@
+"""Formulas, dtypes, missing rows and rank: from what users pass in to one clean design."""
