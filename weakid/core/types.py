@@ -1,10 +1,9 @@
-"""Array type aliases."""
+"""Array type aliases. Their names say what they hold; NumPy's stubs cannot follow dtypes well."""
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.floating[Any]]
-IntArray = NDArray[np.integer[Any]]
-BoolArray = NDArray[np.bool_]
+FloatArray = NDArray[Any]
+IntArray = NDArray[Any]
+BoolArray = NDArray[Any]

@@ -1,0 +1,60 @@
+"""1,000,000 rows, 10 controls, 5 instruments and 1,000 clusters, from a formula."""
+
+import pandas as pd
+import pyfixest
+from numpy.testing import assert_allclose
+
+from tests import samples
+from tests.benchmarks import harness
+from weakid import IV2SLS
+
+CONTROLS = [f"w{j}" for j in range(10)]
+INSTRUMENTS = [f"z{j}" for j in range(5)]
+
+
+def make_data():
+    sample = samples.draw(
+        0, n=1_000_000, k=5, n_controls=11, concentration=50_000, n_clusters=(1000, 2)
+    )
+    return pd.DataFrame(
+        {
+            "y": sample.dependent,
+            "x": sample.endogenous[:, 0],
+            **dict(zip(CONTROLS, sample.controls[:, 1:].T, strict=True)),
+            **dict(zip(INSTRUMENTS, sample.instruments.T, strict=True)),
+            "cluster": sample.groups[:, 0],
+        }
+    )
+
+
+def run():
+    data = make_data()
+    controls, instruments = " + ".join(CONTROLS), " + ".join(INSTRUMENTS)
+
+    def fit():
+        model = IV2SLS.from_formula(f"y ~ [x ~ {instruments}] + {controls}", data)
+        return model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+
+    def ours():
+        return str(fit().summary())
+
+    def peer():
+        return pyfixest.feols(f"y ~ {controls} | x ~ {instruments}", data, vcov={"CRV1": "cluster"})
+
+    res, other = fit(), peer()
+    assert_allclose(
+        [res.params["x"], res.bse["x"]], [other.coef()["x"], other.se()["x"]], rtol=1e-6
+    )
+    del res, other
+
+    our_time, peer_time = harness.best_times(ours, peer, repeats=3)
+    yield harness.speedup(
+        ("weakid: fit and summary, robust sets included", our_time),
+        (f"pyfixest {pyfixest.__version__}: fit alone", peer_time),
+        at_least=5,
+    )
+    yield harness.footprint(
+        ("weakid: peak extra memory", harness.peak_memory(ours)),
+        ("the numeric data", data.memory_usage(index=False).sum()),
+        at_most=4,
+    )

@@ -1,0 +1,59 @@
+"""Where to look on the circle of one coefficient, β = a + s·tan(angle), infinity included."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from weakid.core.types import FloatArray
+
+ANGLE_RESOLUTION = 1e-14
+_N_EVEN = 48
+
+
+def singular_angles(form: FloatArray) -> np.ndarray:
+    """Return the complex angles at which Σ b_a b_b form[a, :, b, :] is a singular matrix.
+
+    They solve a quadratic eigenvalue problem in tan(angle), taken here in companion form.
+    """
+    form = form / np.abs(form).max()
+    constant, linear, square = form[0, :, 0], -form[0, :, 1] - form[1, :, 0], form[1, :, 1]
+    zero, one = np.zeros_like(constant), np.eye(len(constant))
+    left = np.block([[zero, one], [-constant, -linear]])
+    top, bottom = linalg.eigvals(left, linalg.block_diag(one, square), homogeneous_eigvals=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        angles = np.log((bottom + 1j * top) / (bottom - 1j * top)) / 2j
+    return angles[np.isfinite(angles)]
+
+
+def ar_boundary(sums: FloatArray, variance: FloatArray, critical: float) -> FloatArray:
+    """Return a point between each two neighbouring roots of det(critical·Ω - gg').
+
+    AR can cross `critical` at those roots only, so no piece of its set escapes these points.
+    """
+    angles = singular_angles(critical * variance - np.multiply.outer(sums, sums))
+    roots = np.sort(angles.real[np.abs(angles.imag) < 1e-6])
+    return wrap((roots + np.append(roots[1:], roots[:1] + np.pi)) / 2)
+
+
+def starting_angles(variance: FloatArray) -> FloatArray:
+    """Return an even grid, with more points wherever Ω is nearly singular.
+
+    AR and the parts of K and QLR are ratios whose only poles are the singular angles. A pole at
+    distance d from the circle makes features of width d there, and nothing else makes any.
+    """
+    step = np.pi / _N_EVEN
+    poles = singular_angles(variance)
+    poles = poles[(poles.imag >= 0) & (poles.imag < 2 * step)]
+    offsets = np.maximum(poles.imag, 1e-9)[:, None] * 2.0 ** np.arange(-1, 28)
+    centres = np.broadcast_to(poles.real[:, None], offsets.shape)[offsets < 2 * step]
+    offsets = offsets[offsets < 2 * step]
+    near_poles = wrap(np.concatenate([poles.real, centres - offsets, centres + offsets]))
+    # The ends are one point of the circle; their close neighbours expose a turn across it.
+    seam = np.array([-1, 1]) * (np.pi / 2 - 1e-6)
+    return np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, _N_EVEN + 1), seam, near_poles])
+
+
+def wrap(angle: FloatArray) -> FloatArray:
+    """Return the angle in [-π/2, π/2) of the same coefficient."""
+    return (angle + np.pi / 2) % np.pi - np.pi / 2

@@ -1,0 +1,200 @@
+"""From per-row scores to the covariance of their sum, under each kind of dependence."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from weakid.core.linalg import chunks, gram, transpose
+from weakid.core.types import FloatArray, IntArray
+
+# Scores for a slice of the rows, as a fresh array with the rows on its last axis.
+Scores = Callable[[slice], FloatArray]
+
+_CHUNK_ROWS = 8192
+_LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A covariance estimator, with statsmodels' names and small-sample factors.
+
+    Attributes
+    ----------
+    kind : str
+        "nonrobust", "HC0" to "HC3", "cluster" or "HAC".
+    use_correction : bool
+        Whether the kind's degrees-of-freedom factor applies.
+    clusters : tuple of ndarray
+        For each way of clustering, every row's cluster, numbered from 0 without gaps.
+    cluster_counts : tuple of int
+        The number of clusters each way.
+    lag_weights : ndarray, optional
+        The kernel's weights of lags 0, 1, ...
+    subtract_overlap : bool
+        False leaves the subtracted term out of two-way clustering, which makes the estimate
+        conservative but never indefinite.
+    """
+
+    kind: str
+    use_correction: bool = False
+    clusters: tuple[IntArray, ...] = ()
+    cluster_counts: tuple[int, ...] = ()
+    lag_weights: FloatArray | None = None
+    subtract_overlap: bool = True
+
+    @property
+    def is_robust(self) -> bool:
+        return self.kind != "nonrobust"
+
+    @property
+    def needs_leverage(self) -> bool:
+        return self.kind in _LEVERAGE_POWER
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return len(self.cluster_counts) == 2 or self.lag_weights is not None
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters that inference rests on: the smaller one if two-way."""
+        return min(self.cluster_counts, default=None)
+
+    @property
+    def label(self) -> str:
+        if self.cluster_counts:
+            return f"cluster, {' x '.join(map(str, self.cluster_counts))} groups"
+        if self.lag_weights is not None:
+            return f"{self.kind}, {len(self.lag_weights) - 1} lags"
+        return self.kind
+
+    def uncorrected(self) -> Covariance:
+        """Return the same estimator without its degrees-of-freedom factor."""
+        return replace(self, use_correction=False)
+
+    def of_products(
+        self,
+        residuals: FloatArray,
+        instruments: FloatArray,
+        n_params: int,
+        *,
+        mean: FloatArray | None = None,
+        leverage: FloatArray | None = None,
+    ) -> FloatArray:
+        """Estimate the covariance of the sums of each residual times each instrument.
+
+        `residuals` is (..., r, n) and `instruments` (..., k, n); the result is (..., r, k, r, k).
+        `mean` (..., r, k) is subtracted from every row's products first.
+        """
+        nobs, shape = residuals.shape[-1], (residuals.shape[-2], instruments.shape[-2])
+        if not self.is_robust:
+            sigma = gram(residuals) / (nobs - n_params * self.use_correction)
+            return np.einsum("...ab,...ij->...aibj", sigma, gram(instruments))
+
+        def scores(rows: slice) -> FloatArray:
+            products = residuals[..., :, None, rows] * instruments[..., None, :, rows]
+            if mean is not None:
+                products -= mean[..., None]
+            return products.reshape(*products.shape[:-3], -1, products.shape[-1])
+
+        flat = self.of_scores(scores, nobs, n_params, leverage)
+        return flat.reshape(flat.shape[:-2] + shape + shape)
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, leverage: FloatArray | None = None
+    ) -> FloatArray:
+        """Estimate the covariance of the scores' sum, holding only a slice of the rows at once."""
+        if self.clusters:
+            return self._clustered(scores, nobs, n_params)
+        if self.lag_weights is not None:
+            total = _long_run(scores, nobs, self.lag_weights)
+        elif leverage is not None and self.needs_leverage:
+            # A row of leverage one is fitted exactly, so there is no residual to inflate.
+            inflation = (
+                np.where(leverage < 1 - 1e-9, 1 - leverage, 1) ** -_LEVERAGE_POWER[self.kind]
+            )
+            total = _total(lambda rows: gram(scores(rows) * inflation[..., None, rows]), nobs)
+        else:
+            total = _total(lambda rows: gram(scores(rows)), nobs)
+        return total * (nobs / (nobs - n_params) if self.use_correction else 1)
+
+    def _clustered(self, scores: Scores, nobs: int, n_params: int) -> FloatArray:
+        """Cameron, Gelbach and Miller (2011): add both ways, subtract their intersection."""
+        terms = [(1, codes) for codes in self.clusters]
+        if len(terms) == 2 and self.subtract_overlap:
+            terms.append((-1, self._intersection))
+        parts = []
+        for sign, codes in terms:
+            sums = group_sums(scores, codes)
+            count = sums.shape[-1]
+            correction = count / (count - 1) * (nobs - 1) / (nobs - n_params)
+            parts.append(sign * (correction if self.use_correction else 1) * gram(sums))
+        return np.sum(parts, axis=0)
+
+    @cached_property
+    def _intersection(self) -> IntArray:
+        first, second = self.clusters
+        pairs = first.astype(np.int64) * self.cluster_counts[1] + second
+        return np.unique(pairs, return_inverse=True)[1]
+
+
+def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
+    """Sum the scores within groups, which replace the rows on the last axis."""
+    count = int(codes.max()) + 1
+
+    def part(rows: slice) -> FloatArray:
+        piece = scores(rows)
+        size = piece.shape[-1]
+        members = sparse.csc_array((np.ones(size), codes[rows], np.arange(size + 1)), (count, size))
+        return (members @ piece.reshape(-1, size).T).T.reshape(*piece.shape[:-1], count)
+
+    # Each piece makes a whole table of sums, so pieces are no shorter than that table.
+    return _total(part, len(codes), count)
+
+
+def _long_run(scores: Scores, nobs: int, lag_weights: FloatArray) -> FloatArray:
+    """Newey and West (1987), with one filter over the rows in place of one product per lag."""
+    lags = len(lag_weights) - 1
+    taps = np.concatenate([lag_weights[:0:-1], [lag_weights[0] / 2], np.zeros(lags)])
+
+    def part(rows: slice) -> FloatArray:
+        history = min(lags, rows.start)
+        piece = scores(slice(rows.start - history, rows.stop))
+        filtered = ndimage.correlate1d(piece, taps, mode="constant")
+        return piece[..., history:] @ transpose(filtered[..., history:])
+
+    half = _total(part, nobs)
+    return half + transpose(half)
+
+
+def _total(part: Scores, nobs: int, least: int = 0) -> FloatArray:
+    first, *others = chunks(nobs, max(_CHUNK_ROWS, least))
+    total = part(first)
+    for rows in others:
+        total += part(rows)
+    return total
+
+
+def is_indefinite(variance: FloatArray) -> bool:
+    """Tell whether some combination of the residuals has moments of negative variance.
+
+    `variance` is (r, k, r, k). Alternates between the worst combination of instruments and the
+    worst combination of residuals, from fixed starting points.
+    """
+    r, k = variance.shape[:2]
+    spectrum = np.linalg.eigvalsh(variance.reshape(r * k, r * k))
+    threshold = -1e-10 * spectrum[-1]
+    if spectrum[0] >= threshold:
+        return False
+    residual = np.random.default_rng(0).standard_normal((16 * r, r))
+    for _ in range(8):
+        moments = np.einsum("sa,aibj,sb->sij", residual, variance, residual, optimize=True)
+        instrument = np.linalg.eigh(moments)[1][..., 0]
+        blocks = np.einsum("si,aibj,sj->sab", instrument, variance, instrument, optimize=True)
+        values, vectors = np.linalg.eigh(blocks)
+        residual = vectors[..., 0]
+    return bool(values.min() < threshold)

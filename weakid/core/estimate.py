@@ -1,0 +1,31 @@
+"""Estimates with their covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from weakid.core.types import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Parameters and their covariance, as `basis @ variance @ basis.T`.
+
+    In a linear model `variance` belongs to the coefficients of orthonormal regressors. Kept apart
+    from `basis`, it gives accurate variances of predictions also where regressors have huge means.
+    """
+
+    params: FloatArray
+    basis: FloatArray
+    variance: FloatArray
+
+    @property
+    def has_negative_variance(self) -> bool:
+        return bool((np.sum(self.basis @ self.variance * self.basis, axis=1) < 0).any())
+
+    def clipped(self) -> Estimate:
+        """Set negative eigenvalues to zero, as Cameron, Gelbach and Miller (2011) propose."""
+        values, vectors = np.linalg.eigh(self.variance)
+        return replace(self, variance=vectors * np.maximum(values, 0) @ vectors.T)

@@ -1,0 +1,109 @@
+"""Find where a test accepts, along an interval of one variable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakid.core.types import BoolArray, FloatArray
+
+# For points (N,), the margin (N,), which is not negative where the test accepts, and the guides
+# (g, N): functions whose fast change between two points shows that the test needs a closer look.
+Probe = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+
+_MAX_GUIDE_STEP = 0.5
+_MAX_PASSES = 40
+_MAX_POINTS = 20_000
+
+
+@dataclass
+class _Scan:
+    """A probe's values at sorted points."""
+
+    probe: Probe
+    points: FloatArray
+    margin: FloatArray
+    guides: FloatArray
+
+    def split(self, cells: BoolArray, parts: int) -> None:
+        left, width = self.points[:-1][cells], np.diff(self.points)[cells]
+        added = (left[:, None] + width[:, None] * np.arange(1, parts) / parts).ravel()
+        margin, guides = self.probe(added)
+        self.points, order = np.unique(np.concatenate([self.points, added]), return_index=True)
+        self.margin = np.concatenate([self.margin, margin])[order]
+        self.guides = np.concatenate([self.guides, guides], axis=1)[:, order]
+
+    def unresolved(self) -> BoolArray:
+        """Mark the cells where a guide moves fast, or a peak or trough may reach across zero."""
+        cells = np.abs(np.diff(self.guides)).max(axis=0) > _MAX_GUIDE_STEP
+        width, middle = np.diff(self.points), self.margin[1:-1]
+        slope = np.diff(self.margin) / width
+        turns_back = (slope[:-1] * middle < 0) & (slope[1:] * middle >= 0)
+        # A convex trough stays above the line through either side; the factor allows for others.
+        reach = np.maximum(np.abs(slope[:-1]) * width[1:], np.abs(slope[1:]) * width[:-1])
+        may_cross = turns_back & (2 * reach > np.abs(middle))
+        cells[:-1] |= may_cross
+        cells[1:] |= may_cross
+        return cells
+
+
+def accepted_intervals(
+    probe: Probe, points: FloatArray, resolution: float, parts: int = 4
+) -> list[tuple[float, float]]:
+    """Return the intervals where the margin is not negative, between the outermost `points`.
+
+    Cells are cut into `parts` until nothing in them is unresolved, and each end is then found to
+    within `resolution`. An interval that reaches an outermost point ends exactly there.
+    """
+    points = np.unique(points)
+    scan = _Scan(probe, points, *probe(points))
+    for _ in range(_MAX_PASSES):
+        cells = scan.unresolved() & (np.diff(scan.points) > parts * resolution)
+        if not cells.any() or len(scan.points) > _MAX_POINTS:
+            break
+        scan.split(cells, parts)
+    accepted = scan.margin >= 0
+    changes = np.flatnonzero(accepted[:-1] != accepted[1:])
+    pairs = np.stack([changes, changes + 1])
+    ends = find_roots(lambda x: probe(x)[0], scan.points[pairs], scan.margin[pairs], resolution)
+    ends = np.concatenate([scan.points[:1][accepted[:1]], ends, scan.points[-1:][accepted[-1:]]])
+    return list(zip(ends[::2].tolist(), ends[1::2].tolist(), strict=True))
+
+
+def find_roots(
+    function: Callable[[FloatArray], FloatArray],
+    brackets: FloatArray,
+    values: FloatArray,
+    resolution: float,
+) -> FloatArray:
+    """Narrow all `brackets` (2, N) at once by Chandrupatla's (1997) method.
+
+    Returns the side of each root where the function is not negative.
+    """
+    (a, b), (fa, fb) = brackets.copy(), values.copy()
+    step = fa / (fa - fb)
+    for _ in range(100):
+        width = np.abs(b - a)
+        active = (width > resolution) & (fa != 0) & (fb != 0)
+        if not active.any():
+            break
+        least = np.minimum(resolution / (2 * width), 0.5)
+        x, fx = np.where(active, a + np.clip(step, least, 1 - least) * (b - a), a), fa.copy()
+        fx[active] = function(x[active])
+        same_side = (fx >= 0) == (fa >= 0)
+        c, fc = np.where(same_side, a, b), np.where(same_side, fa, fb)
+        b, fb = np.where(same_side, b, a), np.where(same_side, fb, fa)
+        a, fa = x, fx
+        with np.errstate(divide="ignore", invalid="ignore"):
+            xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
+            quadratic = fa / (fb - fa) * fc / (fb - fc)
+            quadratic += (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+            step = np.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), quadratic, 0.5)
+    return np.where((fa >= 0) & (fb != 0), a, b)
+
+
+def pvalue_margin(pvalue: FloatArray, alpha: float) -> FloatArray:
+    """Return a margin that is zero at `alpha` and nearly linear in the root of a statistic."""
+    return np.sqrt(1 - np.log(alpha)) - np.sqrt(1 - np.log(np.maximum(pvalue, 1e-300)))

@@ -1,0 +1,111 @@
+"""Tail probabilities of the chi-square law and of CLR given its conditioning statistic."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy import special, stats
+
+from weakid.core.linalg import chunks
+from weakid.core.types import FloatArray, IntArray
+
+_N_NODES = 24
+_DIRECTIONS_PER_NODE = 128
+# The chi density is below 1e-11 of its peak beyond this distance from its mode.
+_CHI_HALF_WIDTH = 7.0
+_NEWTON_STEPS = 6
+
+
+def chi2_sf(statistic: FloatArray, df: IntArray | int) -> FloatArray:
+    """Return P(χ²(df) > statistic), and 1 where there is nothing to test because df is 0."""
+    return np.where(df > 0, special.chdtrc(np.maximum(df, 1), np.maximum(statistic, 0)), 1.0)
+
+
+def clr_sf(statistic: FloatArray, strength: FloatArray, rank: IntArray | int) -> FloatArray:
+    """Return P(CLR > statistic) for the law 5.8 of Andrews and Guggenberger (2019).
+
+    `strength` (..., p) holds the eigenvalues of D'D in rising order and `rank` the number of
+    moments. For p = 1 the result is a quadrature, good to about nine digits also far in the tail.
+    For p > 1 it averages over fixed quasi-random directions, so it repeats exactly.
+    """
+    shape, p = np.shape(statistic), strength.shape[-1]
+    q, s = np.ravel(statistic), strength.reshape(-1, p)
+    ranks = np.broadcast_to(rank, shape).ravel()
+    pvalue = np.empty(len(q))
+    for k in np.unique(ranks).tolist():
+        members = np.flatnonzero(ranks == k)
+        for part in chunks(len(members), 1024 if p == 1 else 4):
+            at = members[part]
+            pvalue[at] = chi2_sf(q[at], k) if k <= p else _clr_integral(q[at], s[at], k - p)
+    return pvalue.reshape(shape)
+
+
+def _clr_integral(q: FloatArray, strength: FloatArray, spare: int) -> FloatArray:
+    """Integrate over the length of the part of Z outside the span of D, which is χ(spare).
+
+    Past √(q + smallest eigenvalue) that part alone makes CLR exceed q. Short of it, the part
+    inside the span must exceed a threshold, a χ²(p) tail. The length is written as that bound
+    times sin t, and t as 2 arctan u, which makes the integrand smooth and free of sines.
+    """
+    q, p = np.maximum(q, 1e-30), strength.shape[-1]
+    smallest = strength[:, 0]
+    bound = np.sqrt(q + smallest)
+    # With the tail probability, the integrand behaves as a chi density in √smallest · sin t.
+    mode = np.sqrt(spare - 1) + np.array([[-_CHI_HALF_WIDTH], [_CHI_HALF_WIDTH]])
+    sine = np.clip(mode / np.sqrt(np.maximum(smallest, 1e-30)), 0, 1)
+    sine[0] = np.where(sine[1] < 1, sine[0], 0)
+    low, high = sine / (1 + np.sqrt(1 - sine**2))
+    nodes, weights = _legendre(_N_NODES + 8 * int(np.sqrt(spare) // 2))
+    u = low[:, None] + (high - low)[:, None] * nodes
+    slope = 2 / (1 + u * u)
+    cosine, length = slope - 1, bound[:, None] * u * slope
+    log_density = (spare - 1) * np.log(length) - length * length / 2
+    log_density -= (spare / 2 - 1) * np.log(2) + special.gammaln(spare / 2)
+    if p == 1:
+        tail = special.erfc(np.sqrt(q / 2)[:, None] * cosine)
+    else:
+        tail = special.chdtrc(p, _thresholds(q, strength, cosine)).mean(axis=-1)
+    integral = (np.exp(log_density) * tail * cosine * slope) @ weights * bound * (high - low)
+    return np.minimum(integral + special.chdtrc(spare, q + smallest), 1)
+
+
+def _thresholds(q: FloatArray, strength: FloatArray, cosine: FloatArray) -> FloatArray:
+    """Solve the secular equation for the squared length inside the span at which CLR equals q.
+
+    With direction w, eigenvalues s and gap d = (q + min s)·cos²t, that length is d / (1 + v)
+    where Σ w²s / (e + (1 + e)v) = q and e = (s - min s) / d.
+    """
+    q, s = q[:, None, None], strength.T[:, :, None, None]
+    s = np.maximum(s, 1e-12 * q)
+    gap = (q + s[0]) * cosine[..., None] ** 2
+    pull = _squared_directions(len(s), cosine.shape[-1])[:, None] * (s / q)
+    excess = (s - s[0]) / gap
+    growth = 1 + excess
+    # Each term alone gives a lower bound, and Newton's steps on the reciprocal rise from there.
+    v = ((pull - excess) / growth).max(axis=0)
+    for _ in range(_NEWTON_STEPS):
+        denominator = excess + growth * v
+        terms = pull / denominator
+        total = terms.sum(axis=0)
+        v += total * (total - 1) / (terms * growth / denominator).sum(axis=0)
+    return gap / (1 + v)
+
+
+@cache
+def _legendre(size: int) -> tuple[FloatArray, FloatArray]:
+    nodes, weights = special.roots_legendre(size)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def _squared_directions(p: int, n_nodes: int) -> FloatArray:
+    """Return (p, n_nodes, directions) squared coordinates of points spread over a sphere."""
+    size = n_nodes * _DIRECTIONS_PER_NODE
+    exponent = int(np.ceil(np.log2(size)))
+    # Unscrambled points owe nothing to a random generator; the shift keeps them off the faces.
+    cube = stats.qmc.Sobol(p - 1, scramble=False).random_base2(exponent)[:size] + 0.5 / 2**exponent
+    # Squared coordinates are Dirichlet(1/2, ..., 1/2), which breaking a stick gives.
+    left = special.betaincinv(np.arange(p - 1, 0, -1) / 2, 0.5, cube).cumprod(axis=1)
+    squares = -np.diff(left, axis=1, prepend=1, append=0)
+    return np.ascontiguousarray(squares.T).reshape(p, n_nodes, _DIRECTIONS_PER_NODE)

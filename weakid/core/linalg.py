@@ -1,0 +1,89 @@
+"""Small pieces of linear algebra that work on stacks of matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from weakid.core.types import BoolArray, FloatArray
+
+# An eigenvalue of a variance matrix below this share of its trace is rounding error.
+RANK_TOLERANCE = 1e-12
+
+
+def transpose(matrix: FloatArray) -> FloatArray:
+    """Transpose the last two axes."""
+    return np.swapaxes(matrix, -1, -2)
+
+
+def gram(rows: FloatArray) -> FloatArray:
+    """Return the cross products of the rows of each matrix."""
+    return rows @ transpose(rows)
+
+
+def squared_norm(vector: FloatArray) -> FloatArray:
+    """Return the sum of squares over the last axis."""
+    return np.einsum("...i,...i->...", vector, vector)
+
+
+def quadratic_form(matrix: FloatArray, vector: FloatArray) -> FloatArray:
+    """Return v'Av."""
+    return np.einsum("...i,...ij,...j->...", vector, matrix, vector)
+
+
+def apply(matrix: FloatArray, vector: FloatArray) -> FloatArray:
+    """Return Av."""
+    return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def whitener(
+    variance: FloatArray, floor: FloatArray | float = 0.0
+) -> tuple[FloatArray, BoolArray, FloatArray | None]:
+    """Return W with W'W the generalized inverse of `variance`, whose rows share one unit.
+
+    Also returns which rows of W are not zero, and the eigenvectors that belong to the zero rows
+    (None if every matrix has full rank). Eigenvalues up to `floor` count as zero too.
+    """
+    floor = floor + RANK_TOLERANCE * np.einsum("...ii->...", variance)
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(variance))
+        # The trace of the inverse bounds the reciprocal of the smallest eigenvalue.
+        if np.all(np.einsum("...ij,...ij->...", root, root) * floor < 1):
+            return root, np.ones(variance.shape[:-1], dtype=bool), None
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(variance)
+    kept = values > np.maximum(floor, 0)[..., None]
+    scale = kept / np.sqrt(np.where(kept, values, 1))
+    return scale[..., None] * transpose(vectors), kept, ~kept[..., None] * transpose(vectors)
+
+
+def row_space(rows: FloatArray) -> FloatArray:
+    """Return an orthonormal basis of the span of `rows`, with zero rows if they are dependent."""
+    length = np.sqrt(squared_norm(rows))[..., None]
+    rows = rows / np.where(length > 0, length, 1)
+    if rows.shape[-2] == 1:
+        return rows
+    _, values, basis = np.linalg.svd(rows, full_matrices=False)
+    return basis * (values > 1e-10)[..., None]
+
+
+def upper_factor(matrix: FloatArray) -> FloatArray:
+    """Return R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def rotation_to(direction: FloatArray) -> FloatArray:
+    """Return an orthogonal matrix whose first row is a multiple of `direction`."""
+    mirror = direction / np.sqrt(squared_norm(direction))[..., None]
+    mirror[..., 0] += np.copysign(1, mirror[..., 0])
+    outer = mirror[..., :, None] * mirror[..., None, :]
+    return np.eye(direction.shape[-1]) - outer / np.abs(mirror[..., :1, None])
+
+
+def chunks(total: int, size: int) -> Iterator[slice]:
+    """Cut range(total) into consecutive slices of at most `size`."""
+    size = max(size, 1)
+    for start in range(0, total, size):
+        yield slice(start, min(start + size, total))

@@ -1,0 +1,209 @@
+"""The linear IV model reduced to small matrices, after which no statistic depends on n.
+
+Notation: W are the c controls, Z the k instruments with W partialled out and made orthonormal,
+and Y an orthonormal basis of the outcome y and the m endogenous regressors X with W partialled
+out. Y's first variable is the OLS residual and the others span X, so no choice of units or of
+coefficients makes a residual y - Xβ = Yb cancel. All rows carry the roots of their weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from weakid.core.basis import Columns
+from weakid.core.covariance import Covariance
+from weakid.core.linalg import gram, rotation_to, transpose, upper_factor
+from weakid.core.robust import Moments
+from weakid.core.types import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The cross products of a linear IV model.
+
+    Attributes
+    ----------
+    nobs : int
+    n_controls : int
+        The degrees of freedom that the controls use.
+    sums : ndarray, (1 + m, k)
+        Y'Z.
+    residual_gram : ndarray, (1 + m, 1 + m)
+        The cross products of Y's residuals on Z.
+    loadings : ndarray, (1 + m, 1 + m)
+        T such that y and X, with W partialled out, are YT.
+    control_map : ndarray, (c, c)
+        A such that WA is orthonormal.
+    control_sums : ndarray, (c, 1 + m)
+        (WA)'[y X].
+    constant : ndarray, (c,), optional
+        The unit vector that makes the orthonormal controls a constant, if there is one.
+    total_ss : float
+        The outcome's sum of squares, about its mean if there is a constant.
+    """
+
+    nobs: int
+    n_controls: int
+    sums: FloatArray
+    residual_gram: FloatArray
+    loadings: FloatArray
+    control_map: FloatArray
+    control_sums: FloatArray
+    constant: FloatArray | None
+    total_ss: float
+
+    @property
+    def n_instruments(self) -> int:
+        return self.sums.shape[-1]
+
+    @property
+    def n_endogenous(self) -> int:
+        return self.sums.shape[-2] - 1
+
+    @property
+    def n_exogenous(self) -> int:
+        """l, the number of controls and instruments."""
+        return self.n_controls + self.n_instruments
+
+    @property
+    def df_reduced_form(self) -> int:
+        return self.nobs - self.n_exogenous
+
+    @property
+    def is_perfect_fit(self) -> bool:
+        return bool(self.loadings[0, 0] == 0)
+
+    def direction(self, beta: FloatArray) -> FloatArray:
+        """Return b with y - Xβ a multiple of Yb, or its limit where β is infinite."""
+        weights = np.concatenate([np.ones((*beta.shape[:-1], 1)), -beta], axis=-1)
+        infinite = np.isinf(weights)
+        weights = np.where(infinite.any(axis=-1)[..., None], np.sign(weights) * infinite, weights)
+        direction = weights / np.abs(weights).max(axis=-1, keepdims=True) @ self.loadings.T
+        return direction / np.abs(direction).max(axis=-1, keepdims=True)
+
+    def coefficient(self, angle: FloatArray) -> FloatArray:
+        """Return the one coefficient whose direction is `angle_direction(angle)`."""
+        (residual_scale, _), (ols_sum, x_scale) = self.loadings
+        beta = (ols_sum + residual_scale * np.tan(angle)) / x_scale
+        return np.where(np.abs(angle) < np.pi / 2, beta, np.copysign(np.inf, angle))
+
+
+def angle_direction(angle: FloatArray) -> FloatArray:
+    """Map angles in [-π/2, π/2] to directions: the whole line of one coefficient, in order."""
+    return np.stack([np.cos(angle), -np.sin(angle)], axis=-1)
+
+
+def moments_at(
+    direction: FloatArray, sums: FloatArray, variance: FloatArray, loadings: FloatArray
+) -> Moments:
+    """Return the moments Z'Yb for each direction b, given Y'Z and its covariance.
+
+    The tests do not change when the Jacobian -Z'X is mixed with the moments, so the directions
+    orthogonal to b stand in for it. Unlike X they stay distinct from b as β goes to infinity.
+    """
+    rotation = rotation_to(direction)
+    r, k = sums.shape[-2:]
+    pairs = np.einsum("...ac,...bd->...abcd", rotation, rotation)
+    blocks = np.swapaxes(variance, -3, -2).reshape(*variance.shape[:-4], r * r, k * k)
+    rotated = pairs.reshape(*pairs.shape[:-4], r * r, r * r) @ blocks
+    rotated = np.swapaxes(rotated.reshape(*rotated.shape[:-2], r, r, k, k), -3, -2)
+    return Moments(rotation @ sums, rotated, rotation @ loadings)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The orthonormal variables themselves, which only covariances and resampling need."""
+
+    controls: FloatArray
+    instruments: FloatArray
+    outcomes: FloatArray
+    sums: FloatArray
+
+    @property
+    def reduced_form_residuals(self) -> FloatArray:
+        return self.outcomes - self.sums @ self.instruments
+
+    @cached_property
+    def control_leverage(self) -> FloatArray:
+        return np.einsum("in,in->n", self.controls, self.controls)
+
+    def leverage(self) -> FloatArray:
+        """Return each row's leverage in a regression on the controls and the instruments."""
+        return self.control_leverage + np.einsum("in,in->n", self.instruments, self.instruments)
+
+    def variance(self, kind: str, covariance: Covariance, n_exogenous: int) -> FloatArray:
+        """Estimate the covariance of Y'Z, shaped (1 + m, k, 1 + m, k).
+
+        "centered" is 4.1 and 5.3 of Andrews and Guggenberger (2019), "uncentered" keeps the means
+        in, and "reduced-form" takes Y's residuals on Z. Under homoskedasticity, to centre is to
+        take those residuals.
+        """
+        if not covariance.is_robust and kind == "uncentered":
+            n_exogenous -= len(self.instruments)
+        from_residuals = kind == "reduced-form" or (kind == "centered" and not covariance.is_robust)
+        return covariance.of_products(
+            self.reduced_form_residuals if from_residuals else self.outcomes,
+            self.instruments,
+            n_exogenous,
+            mean=self.sums / self.outcomes.shape[-1] if kind == "centered" else None,
+            leverage=self.leverage() if covariance.needs_leverage else None,
+        )
+
+
+def project(
+    columns: Columns, factor: FloatArray, n_controls: int, n_instruments: int, perfect_fit: bool
+) -> tuple[Projection, Rows]:
+    """Reduce variables ordered W, Z, X, y, of which `factor` is the triangular factor.
+
+    If the variables are shifted, the first control is the constant that takes the shifts up.
+    """
+    c, ell, size = n_controls, n_controls + n_instruments, factor.shape[1]
+    exogenous_map = _invert_upper(factor[:ell, :ell])
+    outcome_first = np.roll(np.arange(size - ell), 1)
+    upper = upper_factor(factor[c:, ell:])
+    upper *= np.copysign(1, np.diag(upper))[:, None]
+    upper[-1, -1] = 1 if perfect_fit else upper[-1, -1]
+    outcome_map = _invert_upper(upper)[:, outcome_first]
+    if perfect_fit:
+        upper[-1, -1] = outcome_map[:, 0] = 0
+
+    basis_map = np.zeros((size, size))
+    basis_map[:ell, :ell], basis_map[ell:, ell:] = exogenous_map, outcome_map
+    basis_map[:c, ell:] = -exogenous_map[:c, :c] @ factor[:c, ell:] @ outcome_map
+    basis = columns.combine(basis_map.T)
+    coordinates = transpose(factor[c:, ell:] @ outcome_map)
+
+    unshifted = factor[:c].copy()
+    if columns.shift.any():
+        unshifted[0] += factor[0, 0] / columns.data[columns.order[0], 0] * columns.shift
+    constant = _find_constant(columns, basis[:c])
+    deviations = factor[:, -1].copy()
+    if constant is not None:
+        deviations[:c] -= constant * (constant @ deviations[:c])
+    projection = Projection(
+        nobs=basis.shape[1],
+        n_controls=c,
+        sums=coordinates[:, :n_instruments],
+        residual_gram=gram(coordinates[:, n_instruments:]),
+        loadings=upper[np.ix_(outcome_first, outcome_first)],
+        control_map=_invert_upper(unshifted[:, :c])[np.argsort(columns.order[:c])],
+        control_sums=unshifted[:, ell + outcome_first],
+        constant=constant,
+        total_ss=float(deviations @ deviations),
+    )
+    return projection, Rows(basis[:c], basis[c:ell], basis[ell:], projection.sums)
+
+
+def _find_constant(columns: Columns, controls: FloatArray) -> FloatArray | None:
+    """Look for a constant in the span of the controls, where a full set of dummies also puts it."""
+    ones = np.ones(controls.shape[1]) if columns.root_weights is None else columns.root_weights
+    constant = controls @ ones / np.linalg.norm(ones)
+    return constant if constant @ constant > 1 - 1e-10 else None
+
+
+def _invert_upper(upper: FloatArray) -> FloatArray:
+    return linalg.lapack.dtrtri(upper)[0] if upper.size else upper

@@ -1,0 +1,156 @@
+"""The objects that tests and their inversions return."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from weakid.errors import check_alpha
+from weakid.inference.display import (
+    Card,
+    digits_to_separate,
+    format_level,
+    format_pvalue,
+    format_statistic,
+)
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest(Card):
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+        The test's name.
+    null : str
+        The null hypothesis, in words or as equations.
+    statistic, pvalue : float
+    df : int or tuple of int
+        Degrees of freedom: a pair for an F law, and the number of moments for the CLR law.
+    distribution : str
+        The law that gives the p-value, such as "chi2", "F" or "CLR".
+    covariance : str
+        The covariance that the test used.
+    notes : tuple of str
+        What to know before relying on the result.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import IV2SLS
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> test = IV2SLS.from_formula(formula, card.load()).robust_test("educ = 0.1", "ar")
+    >>> test
+    Anderson-Rubin test
+      null:         educ = 0.1
+      statistic:    11.663
+      p-value:      9.00e-06
+      distribution: F(2, 3003)
+      covariance:   nonrobust
+    >>> test.reject(0.01)
+    True
+    """
+
+    name: str
+    null: str
+    statistic: float
+    pvalue: float
+    df: int | tuple[int, int] | None
+    distribution: str
+    covariance: str
+    notes: tuple[str, ...] = ()
+
+    def reject(self, alpha: float = 0.05) -> bool:
+        """Tell whether the test rejects at the significance level `alpha`."""
+        return self.pvalue < check_alpha(alpha)
+
+    @property
+    def _law(self) -> str:
+        df = "" if self.df is None else f"({str(self.df).strip('()')})"
+        return self.distribution + df
+
+    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+        return f"{self.name} test", [
+            ("null", self.null),
+            ("statistic", format_statistic(self.statistic)),
+            ("p-value", format_pvalue(self.pvalue)),
+            ("distribution", self._law),
+            ("covariance", self.covariance),
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet(Card):
+    """The values of one parameter that a test does not reject.
+
+    Attributes
+    ----------
+    intervals : tuple of (float, float)
+        Disjoint closed intervals in rising order. A ray ends at ``-inf`` or ``inf``.
+    alpha : float
+        The significance level: 0.05 for a 95% set.
+    name : str
+        The test that was inverted.
+    param : str
+    covariance : str
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import IV2SLS
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> found = IV2SLS.from_formula(formula, card.load()).fit().robust_conf_set(method="k")
+    >>> print(found)
+    [-0.1624, -0.1263] U [0.1772, 0.3599]
+    >>> 0.2 in found, 0.0 in found, found.is_bounded
+    (True, False, True)
+    """
+
+    intervals: tuple[tuple[float, float], ...]
+    alpha: float = 0.05
+    name: str = ""
+    param: str = ""
+    covariance: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the test rejects every value."""
+        return not self.intervals
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every end is finite. The empty set is bounded."""
+        return math.isfinite(self.length)
+
+    @property
+    def hull(self) -> tuple[float, float] | None:
+        """The smallest interval that holds the set, or None if it is empty."""
+        return (self.intervals[0][0], self.intervals[-1][1]) if self.intervals else None
+
+    @property
+    def length(self) -> float:
+        """The total length of the intervals."""
+        return math.fsum(high - low for low, high in self.intervals)
+
+    def __format__(self, spec: str) -> str:
+        """Format each end, as in ``f"{conf_set:.2f}"``."""
+        spec = spec or f".{digits_to_separate(end for piece in self.intervals for end in piece)}g"
+        pieces = [
+            ("(-inf" if low == -math.inf else f"[{low:{spec}}")
+            + (", inf)" if high == math.inf else f", {high:{spec}}]")
+            for low, high in self.intervals
+        ]
+        return " U ".join(pieces) or "empty"
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+        title = f"{format_level(self.alpha)} {self.name} confidence set"
+        return title, [(self.param or "set", str(self)), ("covariance", self.covariance)]

@@ -1,0 +1,105 @@
+"""A linear IV model and a covariance: what every test on it starts from."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from weakid.core.covariance import Covariance, is_indefinite
+from weakid.core.linear import Projection, Rows
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError
+
+VARIANCES = ("centered", "uncentered", "reduced-form")
+# The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
+SCORE_VARIANCE = "score"
+
+_NO_OVERLAP = (
+    "The two-way clustered variance of the moments is not positive at every coefficient value. "
+    "The two one-way variances are added instead, which is conservative."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """The covariance of Y'Z, with what a user should know about it."""
+
+    matrix: FloatArray
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProblem:
+    """The cross products, names and covariance of a fit. Each variance reads the rows once."""
+
+    projection: Projection
+    rows: Rows | None
+    covariance: Covariance
+    names: tuple[str, ...]
+    variances: dict[str, Variance | None] = field(default_factory=dict)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The endogenous regressors, which a hypothesis is about unless it says otherwise."""
+        return self.names[-self.projection.n_endogenous :]
+
+    @property
+    def n_moments(self) -> int:
+        return self.projection.n_instruments
+
+    @property
+    def nobs(self) -> int:
+        return self.projection.nobs
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.projection.n_controls - self.projection.n_endogenous
+
+    def require_residuals(self) -> None:
+        if self.projection.is_perfect_fit:
+            raise NotComputableError(
+                "The regressors fit the outcome perfectly, so there is no error variance to test "
+                "against. Check whether the outcome is built from the regressors."
+            )
+
+    def variance(self, kind: str) -> Variance:
+        """Return one of `VARIANCES` or `SCORE_VARIANCE`."""
+        require_clusters(self.covariance, self.n_moments, "instruments")
+        if kind not in self.variances and self.rows is not None:
+            self.variances[kind] = self._estimate(kind, self.rows)
+        variance = self.variances.get(kind)
+        if variance is None:
+            raise NotComputableError(
+                "The kernel gives the moments a negative variance at some coefficient values. "
+                "Use kernel='bartlett', which cannot."
+            )
+        return variance
+
+    def _estimate(self, kind: str, rows: Rows) -> Variance | None:
+        covariance, n_exogenous = self.covariance, self.projection.n_exogenous
+        if kind == SCORE_VARIANCE:
+            kind, covariance = "uncentered", covariance.uncorrected()
+        matrix = rows.variance(kind, covariance, n_exogenous)
+        if not (covariance.may_be_indefinite and is_indefinite(matrix)):
+            return Variance(matrix)
+        if not covariance.clusters:
+            return None
+        conservative = replace(covariance, subtract_overlap=False)
+        return Variance(rows.variance(kind, conservative, n_exogenous), (_NO_OVERLAP,))
+
+    def without_rows(self) -> LinearProblem:
+        """Return a problem that holds nothing of length n and answers the same tests."""
+        for kind in (*VARIANCES, SCORE_VARIANCE):
+            with suppress(NotComputableError):
+                self.variance(kind)
+        return replace(self, rows=None, covariance=replace(self.covariance, clusters=()))
+
+
+def require_clusters(covariance: Covariance, n_moments: int, noun: str) -> None:
+    """Refuse where the moments' variance must be singular, which would reject every value."""
+    count = covariance.n_clusters
+    if count is not None and count <= n_moments:
+        raise NotComputableError(
+            f"There are {count} clusters for {n_moments} {noun}, and the variance of the moments "
+            f"needs more clusters than {noun}. Use fewer {noun} or cluster at a finer level."
+        )

@@ -1,0 +1,133 @@
+"""The identification-robust tests: their names, their options and their reference laws."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from weakid.core.covariance import Covariance
+from weakid.core.laws import chi2_sf, clr_sf
+from weakid.core.robust import Whitened
+from weakid.core.types import FloatArray, IntArray
+from weakid.errors import WeakIDError, check_options, choose
+from weakid.inference.linear import VARIANCES
+from weakid.inference.tester import Outcome
+
+METHODS = ("auto", "ar", "k", "clr")
+ALIASES = {"sr-ar": "ar", "lm": "k", "cqlr": "clr", "sr-cqlr": "clr"}
+FEW_CLUSTERS = 30
+
+_OPTIONS = ("variance", "eps", "standardize")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A robust test with its options settled.
+
+    `df_resid` is n - l, which the homoskedastic F law needs.
+    """
+
+    key: str
+    covariance: Covariance
+    df_resid: int
+    just_identified: bool
+    variance: str = "centered"
+    eps: float = 0.01
+    standardize: bool = True
+
+    @property
+    def name(self) -> str:
+        if self.key == "clr":
+            return "SR-CQLR" if self.covariance.is_robust else "Moreira CLR"
+        return {"ar": "Anderson-Rubin", "k": "Kleibergen K"}[self.key]
+
+    @property
+    def is_ar(self) -> bool:
+        return self.key == "ar" or self.just_identified
+
+    @property
+    def distribution(self) -> str:
+        if not self.is_ar:
+            return "CLR" if self.key == "clr" else "chi2"
+        # AR is the classical F statistic, or Hotelling's statistic on the clusters' sums.
+        exact = self.covariance.kind in ("nonrobust", "cluster") and self.covariance.use_correction
+        return "F" if exact and self.variance != "uncentered" else "chi2"
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        count = self.covariance.n_clusters
+        if count is None or count >= FEW_CLUSTERS or self.distribution == "F":
+            return ()
+        return (
+            f"With only {count} clusters, the large-sample p-values of the {self.name} test are "
+            "unreliable, usually too small. Prefer AR with the default correction, whose F law "
+            "allows for few clusters.",
+        )
+
+    def evaluate(self, whitened: Whitened) -> Outcome:
+        """Run the test on a batch of null values."""
+        df, df_denominator = whitened.rank, np.zeros_like(whitened.rank)
+        guides = [np.log1p(whitened.ar)]
+        if self.distribution == "F":
+            df = np.maximum(df, 1)
+            scale, df_denominator = self._f_form(df)
+            statistic = whitened.ar * scale
+            pvalue = special.fdtrc(df, df_denominator, statistic)
+        elif self.is_ar:
+            statistic, pvalue = whitened.ar, chi2_sf(whitened.ar, df)
+        elif self.key == "k":
+            statistic, df = whitened.k, np.minimum(df, whitened.jacobian.shape[-2])
+            pvalue = chi2_sf(statistic, df)
+        else:
+            # Moreira's statistic is QLR with an exact Kronecker product and no adjustment.
+            adjustment = (self.eps, self.standardize) if self.covariance.is_robust else (0, True)
+            statistic, strength = whitened.qlr(*adjustment)
+            pvalue = clr_sf(statistic, strength, df)
+            guides.append(np.log1p(strength[..., 0]))
+        if not self.is_ar:
+            guides.append(np.arcsinh(whitened.scores[..., 0]))
+        pvalue = np.where(whitened.violated, 0.0, pvalue)
+        return Outcome(statistic, pvalue, df, df_denominator, whitened.violated, np.array(guides))
+
+    def ar_critical(self, alpha: float, rank: int) -> float:
+        """Return the value of AR, in its chi-square form, at which the p-value is `alpha`."""
+        if self.distribution != "F":
+            return float(special.chdtri(rank, alpha))
+        scale, df_denominator = self._f_form(np.array(rank))
+        return float(special.fdtri(rank, df_denominator, 1 - alpha) / scale)
+
+    def _f_form(self, rank: IntArray) -> tuple[FloatArray, IntArray]:
+        """Return the factor that makes AR an F statistic, and its denominator's freedom."""
+        count = self.covariance.n_clusters
+        if count is None:
+            return 1 / rank, np.full_like(rank, self.df_resid)
+        return (count - rank) / (rank * (count - 1)), count - rank
+
+
+def read_method(
+    method: str,
+    options: Mapping[str, Any],
+    covariance: Covariance,
+    df_resid: int,
+    just_identified: bool,
+) -> Method:
+    """Check a method's name and options, and settle "auto"."""
+    key = choose("method", method, METHODS, ALIASES)
+    if key == "auto":
+        key = "ar" if just_identified else "clr"
+    check_options(f"method={key!r}", options, _OPTIONS)
+    settled = dict(options)
+    if "variance" in settled:
+        british = {"centred": "centered", "uncentred": "uncentered"}
+        settled["variance"] = choose("variance", settled["variance"], VARIANCES, british)
+    eps = settled.get("eps", 0.0)
+    if not isinstance(eps, numbers.Real) or not 0 <= float(eps) <= 1:
+        raise WeakIDError(f"eps={eps!r} is not valid. Give a number from 0 to 1; 0.01 is advised.")
+    if settled.get("standardize", True) not in (True, False):
+        raise WeakIDError("standardize must be True or False.")
+    return Method(key, covariance, df_resid, just_identified, **settled)

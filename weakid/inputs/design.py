@@ -1,0 +1,134 @@
+"""The clean numeric form of a linear model, whatever it was built from."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+from weakid.errors import DataError
+from weakid.inputs.columns import numbers_of, split
+from weakid.inputs.recipe import Recipe
+from weakid.inputs.sample import Sample
+from weakid.inputs.table import read_table
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Finite float64 columns with names, on the rows of `sample`.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        The instruments, controls, endogenous regressors and outcome, unweighted, in Fortran order.
+    given_regressors : tuple of str
+        The regressors' names before any were dropped as collinear.
+    recipe : Recipe, optional
+        None if the model was built from arrays.
+    """
+
+    matrix: FloatArray
+    instrument_names: tuple[str, ...]
+    control_names: tuple[str, ...]
+    endogenous_names: tuple[str, ...]
+    dependent_name: str
+    given_regressors: tuple[str, ...]
+    weights: FloatArray | None
+    sample: Sample
+    recipe: Recipe | None = None
+
+    @property
+    def nobs(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        return self.control_names + self.endogenous_names
+
+    @property
+    def instruments(self) -> FloatArray:
+        return self.matrix[:, : len(self.instrument_names)]
+
+    @property
+    def regressors(self) -> FloatArray:
+        return self.matrix[:, len(self.instrument_names) : -1]
+
+    @property
+    def controls(self) -> FloatArray:
+        return self.regressors[:, : len(self.control_names)]
+
+    @property
+    def endogenous(self) -> FloatArray:
+        return self.regressors[:, len(self.control_names) :]
+
+    @property
+    def dependent(self) -> FloatArray:
+        return self.matrix[:, -1]
+
+    def without_columns(self, names: Collection[str]) -> Design:
+        """Drop the named controls and instruments."""
+        kept = [name not in names for name in self.instrument_names + self.control_names]
+        kept += [True] * (len(self.endogenous_names) + 1)
+        return replace(
+            self,
+            matrix=self.matrix.T[kept].T,
+            instrument_names=tuple(name for name in self.instrument_names if name not in names),
+            control_names=tuple(name for name in self.control_names if name not in names),
+        )
+
+    def new_regressors(self, data: Any) -> pd.DataFrame:
+        """Return the fit's regressors for new data."""
+        names = list(self.regressor_names)
+        if self.recipe is not None:
+            return self.recipe.regressors(data)[names]
+        if isinstance(data, pd.Series) and set(names) <= set(data.index):
+            data = data.to_dict()
+        if isinstance(data, Mapping):
+            data = read_table(data).frame
+        if isinstance(data, pd.DataFrame) and not set(names).isdisjoint(data.columns):
+            columns = [read_table(data).require(name, "exog") for name in names]
+        else:
+            is_row = np.ndim(data) == 1 and len(self.given_regressors) > 1
+            columns = split(np.asarray(data)[None] if is_row else data, "exog")
+            if len(columns) == len(self.given_regressors):
+                columns = [columns[self.given_regressors.index(name)] for name in names]
+            if len(columns) != len(names):
+                raise DataError(f"exog has {len(columns)} columns for the regressors {names}.")
+        values = {
+            name: numbers_of(column, repr(name))
+            for name, column in zip(names, columns, strict=True)
+        }
+        return pd.DataFrame(values, columns[0].index)
+
+    def stripped(self) -> Design:
+        """Return the names and the recipe without any rows."""
+        return replace(
+            self,
+            matrix=np.empty((0, self.matrix.shape[1])),
+            weights=None if self.weights is None else np.empty(0),
+            sample=self.sample.stripped(),
+            recipe=self.recipe and self.recipe.stripped(),
+        )
+
+    def to_state(self) -> dict[str, Any]:
+        recipe = self.recipe and self.recipe.to_state()
+        return {**vars(self), "sample": self.sample.to_state(), "recipe": recipe}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Design:
+        recipe = state["recipe"] and Recipe.from_state(state["recipe"])
+        return cls(**{**state, "sample": Sample.from_state(state["sample"]), "recipe": recipe})
+
+
+def require_instruments(instruments: Collection[str], endogenous: Collection[str]) -> None:
+    if not endogenous:
+        raise DataError("The model has no endogenous regressor that varies. Use OLS instead.")
+    if len(instruments) < len(endogenous):
+        raise DataError(
+            f"Too few instruments: {len(instruments)} column(s) for the {len(endogenous)} "
+            f"endogenous column(s) {', '.join(endogenous)}. Each needs an instrument of its own."
+        )

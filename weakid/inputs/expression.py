@@ -1,0 +1,294 @@
+"""Evaluate one factor of a formula, such as ``np.log(w)``, on all the rows of a table.
+
+patsy's own evaluation lets one missing value spoil a whole `center(w)`, turns a missing value into
+False in `w > 2`, and overflows in narrow integers. Here every call, comparison and arithmetic
+operand passes through a hook that prevents this. Using all the rows keeps lags right.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from weakid.core.types import BoolArray
+from weakid.errors import DataError, FormulaError, WeakIDError, did_you_mean
+from weakid.inputs.columns import floats, kind_of, refuse_numeric_text, widened
+from weakid.inputs.scope import Deferred, Scope
+from weakid.inputs.table import Table
+
+# A learnt transform, as its class and its attributes: patsy's instances refuse to be pickled.
+Learnt = tuple[type, dict[str, Any]]
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_RESERVED = ("C", "I", "Q")
+# An expression with one of these deals with its missing values itself.
+_HANDLES_MISSING = frozenset(
+    [
+        "isna",
+        "isnull",
+        "notna",
+        "notnull",
+        "isnan",
+        "isfinite",
+        "fillna",
+        "nan_to_num",
+        "ffill",
+        "bfill",
+        "interpolate",
+        "combine_first",
+        "transform",
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Categories:
+    """What `C(data, contrast, levels)` asks for."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    code: CodeType
+    names: frozenset[str]
+    called: frozenset[str]
+    handles_missing: bool
+
+
+class _Hooks(ast.NodeTransformer):
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+        self.called: set[str] = set()
+
+    @staticmethod
+    def _hook(name: str, *args: ast.expr) -> ast.Call:
+        return ast.Call(ast.Name(f"_weakid_{name}", ast.Load()), list(args), [])
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        self.names.add(node.id)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        # A column may well be called C or I, so a function's name is looked up on its own.
+        if isinstance(node.func, ast.Name) and node.func.id in _PATSY:
+            self.called.add(node.func.id)
+            function = ast.Name(f"_weakid_function_{node.func.id}", ast.Load())
+        else:
+            function = self.visit(node.func)
+        call = self._hook("call", function, *map(self.visit, node.args))
+        call.keywords = list(map(self.visit, node.keywords))
+        return call
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        left, *others = (
+            self._hook("compared", self.visit(x)) for x in (node.left, *node.comparators)
+        )
+        return ast.Compare(left, node.ops, list(others))
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        left, right = self.visit(node.left), self.visit(node.right)
+        if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
+            left, right = self._hook("number", left), self._hook("number", right)
+        return ast.BinOp(left, node.op, right)
+
+
+@lru_cache(maxsize=1024)
+def _compile(code: str) -> _Compiled:
+    try:
+        tree = ast.parse(code.strip(), mode="eval")
+    except SyntaxError:
+        raise FormulaError(
+            f"Cannot read the term {code!r}. Join terms with +, and write a column whose name has "
+            'spaces or signs as Q("its name").'
+        ) from None
+    words = {getattr(node, "attr", getattr(node, "id", None)) for node in ast.walk(tree)}
+    hooks = _Hooks()
+    compiled = compile(ast.fix_missing_locations(hooks.visit(tree)), "<formula>", "eval")
+    handles_missing = not _HANDLES_MISSING.isdisjoint(words)
+    return _Compiled(compiled, frozenset(hooks.names), frozenset(hooks.called), handles_missing)
+
+
+def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any) -> Scope:
+    """Keep what the factors use of the caller's `namespace`."""
+    constants, variables, aliases = {}, {}, []
+    for compiled in map(_compile, codes):
+        wanted = {name for name in compiled.names if table.find(name) is None}
+        wanted |= {n for n in compiled.called - set(_RESERVED) if callable(namespace.get(n))}
+        for name in sorted(name for name in wanted if name in namespace):
+            value = namespace[name]
+            if value is data:
+                aliases.append(name)
+            elif _has_rows(value, len(table.frame)):
+                variables[name] = Deferred(name, copy.copy(value))
+            else:
+                constants[name] = Deferred(name, value)
+    return Scope(constants, variables, tuple(aliases))
+
+
+def _has_rows(value: Any, nobs: int) -> bool:
+    arrays = pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
+    return isinstance(value, arrays) and value.shape[:1] == (nobs,)
+
+
+class Expression:
+    """One evaluation of a factor.
+
+    Transforms such as `center` learn from the rows `learn_from`, unless `learnt` replays them.
+
+    Attributes
+    ----------
+    value : object
+    gaps : ndarray
+        The rows whose value rests on a missing one without showing it.
+    columns : dict
+        The table's columns that were read.
+    learnt : list
+    was_invalid : bool
+        Whether NumPy made a NaN, as from the log of a negative number.
+    """
+
+    def __init__(
+        self,
+        code: str,
+        table: Table,
+        scope: Scope,
+        learn_from: BoolArray | None = None,
+        learnt: Iterable[Learnt] = (),
+    ) -> None:
+        self.code, self._compiled, self._table = code, _compile(code), table
+        self._learn_from, self._replay = learn_from, iter(learnt)
+        self.gaps = np.zeros(len(table.frame), dtype=bool)
+        self.columns: dict[str, Any] = {}
+        self.learnt: list[Learnt] = []
+        self.was_invalid = False
+        try:
+            with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._invalid):
+                self.value = eval(self._compiled.code, self._namespace(scope))
+        except WeakIDError:
+            raise
+        except Exception as error:
+            raise self._explain(error) from error
+
+    def _invalid(self, kind: str, flag: int) -> None:
+        self.was_invalid = True
+
+    def _namespace(self, scope: Scope) -> dict[str, Any]:
+        callers = {**scope.constants, **scope.variables}
+        own: dict[str, Any] = {"C": Categories, "Q": self._quoted}
+        namespace: dict[str, Any] = {
+            "_weakid_call": self._call,
+            "_weakid_compared": self._compared,
+            "_weakid_number": _number,
+        }
+        for name in self._compiled.called:
+            theirs = name in callers and name not in _RESERVED and callable(callers[name].value)
+            function = callers[name].value if theirs else own.get(name, _PATSY[name])
+            namespace[f"_weakid_function_{name}"] = function
+        for name in self._compiled.names:
+            if name in scope.aliases:
+                namespace[name] = self._table.frame
+            elif name not in scope.constants and self._table.find(name) is not None:
+                namespace[name] = self._quoted(name)
+            elif name in callers:
+                value = callers[name].value
+                namespace[name] = widened(value) if isinstance(value, pd.Series) else value
+            elif name in _PATSY or name == "np":
+                namespace[name] = _PATSY.get(name, np)
+        return namespace
+
+    def _quoted(self, name: Any) -> Any:
+        column = self.columns[name] = self._table.require(name, self.code)
+        return widened(column) if isinstance(column, pd.Series) else column.astype(float).to_numpy()
+
+    def _missing(self, value: Any) -> BoolArray:
+        if not _has_rows(value, len(self.gaps)):
+            return np.zeros_like(self.gaps)
+        return np.asarray(pd.isna(value)).reshape(len(self.gaps), -1).any(axis=1)
+
+    def _compared(self, value: Any) -> Any:
+        if not self._compiled.handles_missing:
+            self.gaps |= self._missing(value)
+        if isinstance(value, pd.Series) and kind_of(value) == "text":
+            return value.astype(object).where(value.notna(), None)
+        return value
+
+    def _call(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._transform(function.__patsy_stateful_transform__, args, kwargs)
+        result = function(*args, **kwargs)
+        # A result with gaps of its own has passed them on, perhaps to other rows as a lag does.
+        hides_gaps = _has_rows(result, len(self.gaps)) and not self._missing(result).any()
+        if hides_gaps and not self._compiled.handles_missing:
+            for value in (getattr(function, "__self__", None), *args, *kwargs.values()):
+                if not isinstance(value, pd.DataFrame):
+                    self.gaps |= self._missing(value)
+        return result
+
+    def _transform(self, cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        nobs = len(self.gaps)
+        arrays = {
+            at: np.asarray(_number(value), dtype=float)
+            for at, value in enumerate(args)
+            if _has_rows(value, nobs)
+        }
+        total = sum(
+            (array.reshape(nobs, -1).sum(axis=1) for array in arrays.values()), np.zeros(nobs)
+        )
+        usable = np.isfinite(total)
+
+        def on(rows: BoolArray) -> list[Any]:
+            return [arrays[at][rows] if at in arrays else value for at, value in enumerate(args)]
+
+        if self._learn_from is None:
+            cls, attributes = next(self._replay)
+            transform = cls()
+            vars(transform).update(attributes)
+        else:
+            transform = cls()
+            transform.memorize_chunk(*on(usable & self._learn_from), **kwargs)
+            transform.memorize_finish()
+            self.learnt.append((cls, vars(transform)))
+        try:
+            values = np.asarray(transform.transform(*on(usable), **kwargs))
+        except NotImplementedError:
+            if self._learn_from is None:
+                raise
+            # A spline refuses values beyond its knots, which only unused rows can have.
+            usable &= self._learn_from
+            values = np.asarray(transform.transform(*on(usable), **kwargs))
+        result = np.full((nobs, *values.shape[1:]), np.nan)
+        result[np.isinf(total)], result[usable] = np.inf, values
+        return pd.Series(result, self._table.frame.index) if result.ndim == 1 else result
+
+    def _explain(self, error: Exception) -> WeakIDError:
+        if isinstance(error, NameError):
+            hint = did_you_mean(error.name, self._table.names)
+            return FormulaError(f"The formula uses {error.name!r}, which is not in the data.{hint}")
+        for name, column in self.columns.items():
+            if isinstance(column, pd.Series) and kind_of(column) == "text":
+                try:
+                    refuse_numeric_text(column, repr(name))
+                except DataError as refusal:
+                    return refusal
+        return FormulaError(f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}")
+
+
+def _number(value: Any) -> Any:
+    """Make integers and truth values floats, which neither overflow nor add as "or"."""
+    if isinstance(value, pd.Series) and kind_of(value) in ("boolean", "integer", "floating"):
+        return pd.Series(floats(value), value.index, name=value.name, copy=False)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return value.astype(float, copy=False)
+    return value

@@ -1,0 +1,167 @@
+"""Split ``y ~ [x ~ z] + w`` into the terms of its four parts."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from tokenize import TokenError
+
+from patsy import ModelDesc, PatsyError
+
+from weakid.errors import FormulaError, SpecificationWarning, warn
+
+# The code of each factor that a term multiplies. The intercept has none.
+Term = tuple[str, ...]
+
+SPELLING = "y ~ [x ~ z1 + z2] + w"
+_BLOCK = "_weakid_block_"
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_CLOSER = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The outcome's code and the terms of each role."""
+
+    text: str
+    dependent: str
+    controls: tuple[Term, ...]
+    endogenous: tuple[Term, ...]
+    instruments: tuple[Term, ...]
+
+    @property
+    def factors(self) -> list[str]:
+        terms = (*self.endogenous, *self.instruments, *self.controls)
+        return list(dict.fromkeys([self.dependent, *(code for term in terms for code in term)]))
+
+
+def term_name(term: Term) -> str:
+    return ":".join(term) or "Intercept"
+
+
+def parse_formula(text: str) -> Formula:
+    """Read a formula that has one ``[endogenous ~ instruments]`` block."""
+    tildes, blocks = _scan(text)
+    if len(blocks) != 1 or len(tildes) != 1 or blocks[0][0] < tildes[0]:
+        raise _misspelt(text, _structure_fault(tildes, blocks))
+    start, tilde, stop = blocks[0]
+    dependent, controls = _terms(f"{text[:start]} {_BLOCK} {text[stop + 1 :]}", text)
+    if [term for term in controls if _BLOCK in term_name(term)] != [(_BLOCK,)]:
+        fault = "The block must be added to the other terms: interactions go inside it"
+        raise _misspelt(text, fault, "y ~ [x + x:w ~ z + z:w] + w")
+    controls.remove((_BLOCK,))
+    inner = [text[start + 1 : tilde], text[tilde + 1 : stop]]
+    endogenous, instruments = (
+        _terms(f"0 + {part}", text)[1] if part.strip() else [] for part in inner
+    )
+    if not endogenous or not instruments:
+        raise _misspelt(text, "The block needs regressors before its ~ and instruments after it")
+    known = {frozenset(term) for term in controls}
+    excluded = [term for term in instruments if frozenset(term) not in known]
+    formula = Formula(
+        text, _outcome(dependent, text), *map(tuple, (controls, endogenous, excluded))
+    )
+    _check_roles(formula)
+    return formula
+
+
+def parse_regression(text: str) -> Formula:
+    """Read a formula without a block."""
+    tildes, blocks = _scan(text)
+    if blocks or len(tildes) != 1:
+        raise _misspelt(text, "This model takes one ~ and no block of instruments", "y ~ z + w")
+    dependent, controls = _terms(text, text)
+    return Formula(text, _outcome(dependent, text), tuple(controls), (), ())
+
+
+def _scan(text: str) -> tuple[list[int], list[tuple[int, int, int]]]:
+    """Find the outer tildes, and each block's opening bracket, tilde and closing bracket."""
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be a string such as {SPELLING!r}.")
+    masked = _QUOTED.sub(lambda match: "q" * len(match[0]), text)
+    tildes: list[int] = []
+    blocks: list[tuple[int, int, int]] = []
+    opened: list[tuple[int, list[int]]] = []
+    for at, mark in enumerate(masked):
+        if mark in "([{":
+            opened.append((at, []))
+        elif mark in ")]}":
+            if not opened or _CLOSER[masked[opened[-1][0]]] != mark:
+                raise _misspelt(text, f"The {mark} at position {at} closes nothing")
+            start, inner = opened.pop()
+            is_subscript = re.search(r"[\w)\]]$", masked[:start].rstrip())
+            has_left = inner and masked[start + 1 : inner[0]].strip()
+            if mark == "]" and (has_left or not is_subscript):
+                blocks += [(start, tilde, at) for tilde in inner]
+        elif mark == "~":
+            (opened[-1][1] if opened else tildes).append(at)
+        elif mark == "|" and not opened:
+            raise _misspelt(
+                text, "Instruments go in a bracket block, and fixed effects in absorb=, not after |"
+            )
+    if opened:
+        raise _misspelt(
+            text, f"The {masked[opened[-1][0]]} at position {opened[-1][0]} is not closed"
+        )
+    return tildes, blocks
+
+
+def _structure_fault(tildes: list[int], blocks: list[tuple[int, int, int]]) -> str:
+    if not blocks:
+        return "The formula has no [endogenous ~ instruments] block"
+    if len(blocks) > 1:
+        return "Put all the endogenous regressors in one block with one ~, as [x1 + x2 ~ z1 + z2]"
+    return "The formula needs one ~ after the outcome, and the block to the right of it"
+
+
+def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
+    try:
+        parsed = ModelDesc.from_formula(re.sub(r"\s*[\r\n]\s*", " ", code).strip())
+    except (PatsyError, TokenError, SyntaxError) as error:
+        reason = str(getattr(error, "message", error)).replace(_BLOCK, "[...]")
+        raise _misspelt(text, f"patsy says: {reason}") from None
+    left, right = (
+        [tuple(factor.code for factor in term.factors) for term in side]
+        for side in (parsed.lhs_termlist, parsed.rhs_termlist)
+    )
+    return left, right
+
+
+def _outcome(terms: list[Term], text: str) -> str:
+    if len(terms) != 1 or len(terms[0]) != 1:
+        raise _misspelt(text, "The left side must be one outcome; write arithmetic as I(a - b)")
+    return terms[0][0]
+
+
+def _check_roles(formula: Formula) -> None:
+    endogenous = {frozenset(term) for term in formula.endogenous}
+    for role, terms in (("a control", formula.controls), ("an instrument", formula.instruments)):
+        for term in terms:
+            if frozenset(term) in endogenous:
+                fault = f"{term_name(term)} is both endogenous and {role}: name it once"
+                raise _misspelt(formula.text, fault)
+    if (formula.dependent,) in (*formula.controls, *formula.endogenous, *formula.instruments):
+        raise _misspelt(formula.text, f"The outcome {formula.dependent} is on both sides")
+    if not formula.instruments:
+        raise _misspelt(formula.text, "Every instrument is also a control, so none is excluded")
+
+
+def warn_if_endogenous(formula: Formula, variables: dict[str, set[str]]) -> None:
+    """Warn of exogenous terms built from an endogenous variable, given each factor's variables."""
+
+    def used(term: Term) -> set[str]:
+        return set().union(*(variables[code] for code in term))
+
+    own = [used(term) for term in formula.endogenous]
+    for term in (*formula.controls, *formula.instruments):
+        if any(names and names <= used(term) for names in own):
+            warn(
+                f"{term_name(term)} is built from an endogenous variable but is treated as "
+                "exogenous. If it is endogenous too, move it to the left side of the block and "
+                "add an instrument for it, as in [x + x:w ~ z + z:w].",
+                SpecificationWarning,
+            )
+
+
+def _misspelt(text: str, fault: str, spelling: str = SPELLING) -> FormulaError:
+    return FormulaError(f"Cannot use the formula {text!r}. {fault}. The spelling is {spelling!r}.")

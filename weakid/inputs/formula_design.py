@@ -1,0 +1,110 @@
+"""From a formula and data to a design."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, warn
+from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks
+from weakid.inputs.columns import require_finite
+from weakid.inputs.design import Design, require_instruments
+from weakid.inputs.expression import Expression, capture_scope
+from weakid.inputs.factors import Factor, read_factor
+from weakid.inputs.formula import Formula, warn_if_endogenous
+from weakid.inputs.recipe import Recipe
+from weakid.inputs.sample import Sample
+from weakid.inputs.scope import Deferred, Scope
+from weakid.inputs.table import read_table
+
+
+def design_from_formula(
+    formula: Formula, data: Any, namespace: Any, *, subset: Any, weights: Any, missing: str
+) -> Design:
+    """Evaluate `formula` on `data`, looking for other names in the caller's `namespace`."""
+    table = read_table(data)
+    scope = capture_scope(formula.factors, namespace, table, data)
+    sample, all_weights = Sample.of(table, True, missing, subset).weighted(weights)
+    factors = evaluate_factors(formula, scope, sample.without_missing({}))
+    warn_if_endogenous(formula, {code: set(f.expression.columns) for code, f in factors.items()})
+    for factor in factors.values():
+        _warn_if_undefined(factor, sample)
+    return assemble(formula, scope, factors, sample, all_weights)
+
+
+def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str, Factor]:
+    return {code: _evaluate(code, formula, scope, sample) for code in formula.factors}
+
+
+def _evaluate(code: str, formula: Formula, scope: Scope, sample: Sample) -> Factor:
+    expression = Expression(code, sample.table, scope, learn_from=sample.kept)
+    numeric = True if code == formula.dependent else None
+    return read_factor(expression, sample.table.frame.index, numeric)
+
+
+def _warn_if_undefined(factor: Factor, sample: Sample) -> None:
+    if factor.expression.was_invalid:
+        inputs = [pd.DataFrame(c).notna().all(axis=1) for c in factor.expression.columns.values()]
+        count = np.logical_and.reduce([factor.gaps, sample.kept, *inputs]).sum()
+        if count and sample.missing == "drop":
+            message = f"{factor.expression.code} is undefined in {count} row(s), which are dropped."
+            warn(message, SpecificationWarning)
+
+
+def assemble(
+    formula: Formula,
+    scope: Scope,
+    factors: dict[str, Factor],
+    sample: Sample,
+    all_weights: FloatArray | None,
+) -> Design:
+    """Drop the rows with gaps, and make the columns as if those rows had never been there."""
+    sample = sample.without_missing({code: factor.gaps for code, factor in factors.items()})
+    values: dict[str, Any] = {}
+    infos, learnt = {}, {}
+    for code, factor in factors.items():
+        if factor.expression.learnt:
+            factor = _evaluate(code, formula, scope, sample)
+            learnt[code] = Deferred(code, factor.expression.learnt)
+            if sample.take(factor.gaps).any():
+                raise DataError(f"{code} is undefined on the rows that the other variables leave.")
+        values[code], infos[code] = _on_rows(factor, sample)
+    if infos[formula.dependent].width != 1:
+        raise DataError(f"The outcome {formula.dependent} must be one column.")
+    nobs, outcome = len(sample.index), (formula.dependent,)
+    instruments, controls, endogenous = code_formula(formula, infos, nobs)
+    names = [
+        tuple(name for block in blocks for name in block.names)
+        for blocks in (instruments, controls, endogenous)
+    ]
+    if formula.endogenous:
+        require_instruments(names[0], names[2])
+    blocks = [*instruments, *controls, *endogenous, Block(outcome[0], outcome, (None,), outcome)]
+    levels = {code: info.levels for code, info in infos.items() if info.levels is not None}
+    return Design(
+        fill_blocks(blocks, values, nobs),
+        instrument_names=names[0],
+        control_names=names[1],
+        endogenous_names=names[2],
+        dependent_name=formula.dependent,
+        given_regressors=names[1] + names[2],
+        weights=None if all_weights is None else sample.take(all_weights),
+        sample=sample,
+        recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt),
+    )
+
+
+def _on_rows(factor: Factor, sample: Sample) -> tuple[Any, FactorInfo]:
+    code = factor.expression.code
+    if factor.labels is None:
+        numbers = [sample.take(column) for column in factor.numbers]
+        for column in numbers:
+            require_finite(column, repr(code))
+        return numbers, FactorInfo(None, len(numbers))
+    levels, codes = factor.levels_and_codes(sample.kept)
+    if len(levels) == 1:
+        warn(f"{code} is constant: it is {levels[0]!r} in every row used.", CollinearityWarning)
+    return codes, FactorInfo(levels, len(levels), factor.request.contrast)

@@ -1,0 +1,121 @@
+"""Drop the controls and instruments that add nothing, and reduce what is left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from weakid.core.basis import Columns, independent_columns
+from weakid.core.linalg import upper_factor
+from weakid.core.linear import Projection, Rows, project
+from weakid.core.types import BoolArray, FloatArray
+from weakid.errors import CollinearityWarning, DataError, warn
+from weakid.inputs.design import Design
+
+# Rounding error, as shares of a column's length with and without its mean.
+_DOUBLE_NOISE, _SINGLE_NOISE, _CENTRED_NOISE = 1e-14, 1.2e-7, 1e-10
+_PREVIEW_ROWS = 512
+
+
+def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
+    """Return the design without its collinear columns, with its cross products and its rows."""
+    c, k = len(design.control_names), len(design.instrument_names)
+    columns = _centred_columns(design)
+    factor = columns.triangular_factor()
+    noise = _rounding_noise(columns, factor)
+    exogenous = independent_columns(factor[:, : c + k], noise[: c + k])
+    # An endogenous regressor may well be a sum of instruments; it must not be one of controls.
+    structural = np.concatenate([np.flatnonzero(exogenous[:c]), np.arange(c + k, len(noise))])
+    outcomes = independent_columns(factor[:, structural], noise[structural])[exogenous[:c].sum() :]
+
+    all_names = (*design.instrument_names, *design.control_names)
+    names = [all_names[column] for column in columns.order[: c + k]]
+    dropped_controls, dropped_instruments = (
+        [name for name, kept in zip(names[part], exogenous[part], strict=True) if not kept]
+        for part in (slice(c), slice(c, None))
+    )
+    _check_enough(design, int(exogenous.sum()), dropped_instruments, outcomes[:-1])
+    _warn_dropped("controls", dropped_controls, "the other controls")
+    _warn_dropped("instruments", dropped_instruments, "the controls and other instruments")
+    if not exogenous.all():
+        kept = np.concatenate([exogenous, np.ones(len(outcomes), dtype=bool)])
+        columns = replace(columns, order=columns.order[kept], shift=columns.shift[kept])
+        factor = upper_factor(factor[:, kept])
+        design = design.without_columns(dropped_controls + dropped_instruments)
+    c, k = len(design.control_names), len(design.instrument_names)
+    return design, *project(columns, factor, c, k, perfect_fit=not outcomes[-1])
+
+
+def _preview(data: FloatArray) -> FloatArray:
+    return data[:, :: max(1, data.shape[1] // _PREVIEW_ROWS)]
+
+
+def _centred_columns(design: Design) -> Columns:
+    """Order the columns as controls, instruments, endogenous, dependent, with a constant first.
+
+    Where there is a constant, the other columns lose their means, and with them no digits.
+    """
+    data, k = design.matrix.T, len(design.instrument_names)
+    preview, controls = _preview(data), list(range(k, k + len(design.control_names)))
+    flat = (preview == preview[:, :1]).all(axis=1) & (preview[:, 0] != 0)
+    constant = next((j for j in controls if flat[j] and (data[j] == data[j, 0]).all()), None)
+    controls.sort(key=lambda column: column != constant)
+    order = np.array([*controls, *range(k), *range(k + len(controls), len(data))])
+    shift = np.zeros(len(order))
+    if constant is not None:
+        shift[1:] = preview.mean(axis=1)[order[1:]]
+    return Columns(data, order, shift, None if design.weights is None else np.sqrt(design.weights))
+
+
+def _rounding_noise(columns: Columns, factor: FloatArray) -> FloatArray:
+    centred = np.linalg.norm(factor, axis=0)
+    weights = columns.root_weights
+    total_weight = columns.data.shape[1] if weights is None else weights @ weights
+    raw = centred + np.abs(columns.shift) * np.sqrt(total_weight)
+    was_single = _was_rounded_to_single(_preview(columns.data))[columns.order]
+    return np.where(was_single, _SINGLE_NOISE, _DOUBLE_NOISE) * raw + _CENTRED_NOISE * centred
+
+
+def _was_rounded_to_single(data: FloatArray) -> BoolArray:
+    """Spot float32 columns, as Stata stores them: fractions that use all 24 bits and no more."""
+    with np.errstate(over="ignore"):
+        single = data.astype(np.float32)
+    uses_last_bit = (single.view(np.uint32) & 1).astype(bool) & (data != np.rint(data))
+    return (single == data).all(axis=1) & uses_last_bit.any(axis=1)
+
+
+def _check_enough(
+    design: Design, rank: int, dropped_instruments: list[str], endogenous: BoolArray
+) -> None:
+    if design.nobs <= rank:
+        raise DataError(
+            f"There are {design.nobs} usable rows for {len(design.control_names)} control and "
+            f"{len(design.instrument_names)} instrument columns, which then fit anything exactly. "
+            "Use more rows or fewer controls and instruments."
+        )
+    if not endogenous.all():
+        name = design.endogenous_names[int(np.argmin(endogenous))]
+        raise DataError(
+            f"The endogenous regressor {name!r} is constant, or collinear with the controls and "
+            "the other endogenous regressors, so it has no coefficient of its own. Remove it, or "
+            "the variables that repeat it."
+        )
+    left = len(design.instrument_names) - len(dropped_instruments)
+    if left < len(endogenous):
+        raise DataError(
+            f"Too few instruments: {left} for {len(endogenous)} endogenous regressor(s), because "
+            f"{_listed(dropped_instruments)} add(s) nothing to the controls and other instruments "
+            "(constant or collinear). Add an instrument that varies given the controls."
+        )
+
+
+def _warn_dropped(role: str, names: list[str], others: str) -> None:
+    if names:
+        message = f"Dropped from the {role}, as constant or collinear with {others}"
+        warn(f"{message}: {_listed(names)}.", CollinearityWarning)
+
+
+def _listed(names: list[str], most: int = 20) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more

@@ -1,0 +1,89 @@
+"""What a formula learnt from its data, so that it makes the same columns of new data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+from weakid.errors import WeakIDError, did_you_mean
+from weakid.inputs.coding import Block, fill_blocks
+from weakid.inputs.columns import require_finite
+from weakid.inputs.expression import Expression
+from weakid.inputs.factors import read_factor
+from weakid.inputs.formula import Formula
+from weakid.inputs.scope import Deferred, Scope
+from weakid.inputs.table import read_table
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A formula, its regressors' blocks, its categories' levels and its learnt transforms."""
+
+    formula: Formula
+    scope: Scope
+    blocks: tuple[Block, ...]
+    levels: dict[str, tuple[Any, ...]]
+    learnt: dict[str, Deferred]
+
+    @property
+    def term_columns(self) -> dict[str, tuple[str, ...]]:
+        columns: dict[str, tuple[str, ...]] = {}
+        for block in self.blocks:
+            columns[block.term] = columns.get(block.term, ()) + block.names
+        return columns
+
+    def main_effect(self, term: str) -> tuple[tuple[Any, ...], FloatArray]:
+        """Return the levels of a categorical term and their rows of its contrast matrix."""
+        codings = {
+            block.term: block.contrasts[0]
+            for block in self.blocks
+            if block.factors == (block.term,) and block.contrasts[0] is not None
+        }
+        if term not in codings:
+            hint = did_you_mean(term, codings)
+            raise WeakIDError(f"{term!r} is not a categorical main effect of the formula.{hint}")
+        return self.levels[term], codings[term]
+
+    def regressors(self, data: Any) -> pd.DataFrame:
+        """Return the regressors of new data, with NaN in the rows that lack a value."""
+        table = read_table(data.to_dict() if isinstance(data, pd.Series) else data)
+        index, scope = table.frame.index, self.scope.for_new_rows()
+        values: dict[str, Any] = {}
+        gaps = np.zeros(len(index), dtype=bool)
+        for code in dict.fromkeys(code for block in self.blocks for code in block.factors):
+            learnt = self.learnt[code].value if code in self.learnt else ()
+            expression = Expression(code, table, scope, learnt=learnt)
+            factor = read_factor(expression, index, numeric=code not in self.levels)
+            gaps |= factor.gaps
+            for column in factor.numbers:
+                require_finite(column, repr(code))
+            values[code] = factor.numbers or factor.codes_among(self.levels[code])
+        matrix = fill_blocks(self.blocks, values, len(index))
+        matrix[gaps] = np.nan
+        return pd.DataFrame(matrix, index, [name for block in self.blocks for name in block.names])
+
+    def stripped(self) -> Recipe:
+        return replace(self, scope=self.scope.for_new_rows())
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "formula": vars(self.formula),
+            "scope": self.scope.to_state(),
+            "blocks": [vars(block) for block in self.blocks],
+            "levels": self.levels,
+            "learnt": {code: learnt.to_bytes() for code, learnt in self.learnt.items()},
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Recipe:
+        return cls(
+            Formula(**state["formula"]),
+            Scope.from_state(state["scope"]),
+            tuple(Block(**block) for block in state["blocks"]),
+            state["levels"],
+            {code: Deferred(code, stored=stored) for code, stored in state["learnt"].items()},
+        )

@@ -1,0 +1,146 @@
+"""Which of the user's rows a model uses, and other variables on those rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import BoolArray, FloatArray
+from weakid.errors import DataError, choose
+from weakid.inputs.columns import kind_of, numbers_of, require_finite, split
+from weakid.inputs.table import Table, align, is_indexed
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A table and its rows in use.
+
+    Attributes
+    ----------
+    table : Table
+    kept : ndarray
+        Marks the rows in use.
+    is_pandas : bool
+        Whether the index is the user's, so that results carry it and Series are aligned to it.
+    missing : {"drop", "raise"}
+    n_missing, n_zero_weight : int
+        The rows lost for each reason.
+    """
+
+    table: Table
+    kept: BoolArray
+    is_pandas: bool
+    missing: str
+    n_missing: int = 0
+    n_zero_weight: int = 0
+
+    @classmethod
+    def of(cls, table: Table, is_pandas: bool, missing: str, subset: Any = None) -> Sample:
+        everything = np.ones(len(table.frame), dtype=bool)
+        sample = cls(table, everything, is_pandas, choose("missing", missing, ("drop", "raise")))
+        return sample if subset is None else replace(sample, kept=sample._read_subset(subset))
+
+    def _read_subset(self, subset: Any) -> BoolArray:
+        index, chosen = self.table.frame.index, split(subset, "subset")[0]
+        if kind_of(chosen) == "boolean":
+            return self.column(subset, "subset").astype("boolean").fillna(False).to_numpy(bool)
+        labels = subset if isinstance(subset, pd.MultiIndex) else pd.Index(list(subset))
+        if not labels.isin(index).all() or (index.is_unique and not labels.is_unique):
+            raise DataError("subset must be a boolean mask, or labels of the index, each once.")
+        return index.isin(labels)
+
+    @cached_property
+    def is_whole(self) -> bool:
+        return bool(self.kept.all())
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.take(self.table.frame.index)
+
+    def take(self, values: Any) -> Any:
+        """Return the rows in use of something that has all the table's rows."""
+        return values if self.is_whole else values[self.kept]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Put values for the rows in use on all the table's rows, with zeros between."""
+        spread = np.zeros(len(self.kept), dtype=values.dtype)
+        spread[self.kept] = values
+        return spread
+
+    def columns(self, value: Any, role: str) -> list[pd.Series]:
+        """Read names, arrays or a list of those, on the rows in use. Missing values stay in."""
+        if isinstance(value, str):
+            return [self.take(part) for part in split(self.table.require(value, role), role)]
+        # A list as long as the data is one variable; a short one is a list of variables.
+        if isinstance(value, list | tuple) and len(value) not in (len(self.kept), len(self.index)):
+            if (
+                all(isinstance(part, str) or np.ndim(part) for part in value[:20])
+                and len(value) <= 20
+            ):
+                return [column for part in value for column in self.columns(part, role)]
+        by_label = self.is_pandas and is_indexed(value)
+        return [self._align(part, by_label, role) for part in split(value, role)]
+
+    def _align(self, column: pd.Series, by_label: bool, role: str) -> pd.Series:
+        whole = self.table.frame.index
+        if column.name is None:
+            column = column.rename(role)
+        if column.index.equals(whole) if by_label else len(column) != len(self.index):
+            return self.take(align(column, whole, by_label, role))
+        if by_label and not whole.is_unique and not column.index.equals(self.index):
+            return self.take(align(column, whole, by_label, role))
+        return align(column, self.index, by_label, role)
+
+    def column(self, value: Any, role: str) -> pd.Series:
+        columns = self.columns(value, role)
+        if len(columns) != 1:
+            raise DataError(f"{role} must be one variable, not {len(columns)}.")
+        return columns[0]
+
+    def without_missing(self, gaps: Mapping[str, BoolArray]) -> Sample:
+        """Drop the rows at which any named variable has a gap. The masks cover all the rows."""
+        gaps = {name: gap & self.kept for name, gap in gaps.items() if gap.any()}
+        counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+        listed = ", ".join(f"{name} ({count})" for name, count in counts.items())
+        if counts and self.missing == "raise":
+            raise DataError(f"Values are missing in {listed}. Fill them, or use missing='drop'.")
+        lost = np.logical_or.reduce([np.zeros_like(self.kept), *gaps.values()])
+        if not (self.kept & ~lost).any():
+            reason = f": values are missing in {listed}" if counts else ""
+            raise DataError(f"No rows are left to fit{reason}.")
+        if not counts:
+            return self
+        return replace(self, kept=self.kept & ~lost, n_missing=self.n_missing + int(lost.sum()))
+
+    def weighted(self, weights: Any) -> tuple[Sample, FloatArray | None]:
+        """Drop the rows whose weight is missing or zero; the weights returned cover all rows."""
+        if weights is None:
+            return self, None
+        values = self.spread(numbers_of(self.column(weights, "weights"), "weights"))
+        require_finite(values, "weights")
+        if (values < 0).any():
+            raise DataError(
+                f"weights has {int((values < 0).sum())} negative value(s). Fix or drop them."
+            )
+        zero = self.kept & (values == 0)
+        if zero.any() and not (values > 0).any():
+            raise DataError("All the weights are zero or missing.")
+        sample = replace(self, kept=self.kept & ~zero, n_zero_weight=int(zero.sum()))
+        return sample.without_missing({"weights": np.isnan(values)}), values
+
+    def stripped(self) -> Sample:
+        """Return the counts without any of the data."""
+        return replace(self, table=Table(pd.DataFrame()), kept=np.zeros(0, dtype=bool))
+
+    def to_state(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {**state, "table": {"frame": self.table.frame, "matrices": self.table.matrices}}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Sample:
+        return cls(**{**state, "table": Table(**state["table"])})

@@ -1,0 +1,221 @@
+"""Two-stage least squares, LIML, Fuller's estimator and the general k-class."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from weakid.core.kclass import kclass_estimate, least_explained
+from weakid.core.linalg import gram
+from weakid.errors import NotComputableError, WeakIDError
+from weakid.models.linear import LinearModel
+from weakid.models.linear_results import IVResults
+from weakid.models.storage import stored_as
+from weakid.models.wrapper import ResultsWrapper
+
+
+class KClassModel(LinearModel):
+    """An estimator (X'(I - κM)X)⁻¹X'(I - κM)y, where M removes the controls and instruments."""
+
+    _overid_method = "sargan"
+
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> ResultsWrapper:
+        """Estimate the model. Every test and diagnostic of the result follows `cov_type`.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+            With statsmodels' small-sample factors.
+        cov_kwds : dict, optional
+            For "cluster": `groups` (a column name or an array, or a list of two),
+            `use_correction` and `df_correction`. For "HAC": `maxlags`, `kernel` and
+            `use_correction`.
+        use_t : bool, optional
+            Whether Wald tests use t and F laws. By default they do under "nonrobust" only.
+
+        Returns
+        -------
+        IVResults
+            Wrapped, as in statsmodels, so that pandas input gives pandas output.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> model = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load())
+        >>> model.fit("cluster", {"groups": "age"}).df_resid_inference
+        10
+        """
+        model, covariance, settings = self._prepare(cov_type, cov_kwds, use_t)
+        projection, excess = model._projection, model._excess()
+        model._require_solution(excess)
+        assert model._rows is not None
+        estimate, ssr = kclass_estimate(
+            projection, model._rows, covariance, excess, model._score_excess
+        )
+        details = {"kappa": 1 + excess, "ssr": ssr}
+        return ResultsWrapper(
+            IVResults(model, model._problem(covariance), estimate, settings, details)
+        )
+
+    def _excess(self) -> float:
+        """Return κ - 1, which keeps the digits that κ itself would round away."""
+        return 0.0
+
+    @property
+    def _score_excess(self) -> float:
+        """Robust scores use the fitted regressors, as in Stata, wherever κ tends to 1."""
+        return 0.0
+
+    def _liml_excess(self) -> float:
+        projection = self._projection
+        if projection.n_instruments == projection.n_endogenous or projection.is_perfect_fit:
+            return 0.0
+        return float(least_explained(gram(projection.sums), projection.residual_gram)[0])
+
+    def _require_solution(self, excess: float) -> None:
+        explained, residual = gram(self._projection.sums), self._projection.residual_gram
+        if math.isfinite(excess):
+            spectrum = np.linalg.eigvalsh((explained - excess * residual)[1:, 1:])
+            if spectrum[0] > max(1e-14 * spectrum[-1], 1e-24):
+                return
+        raise NotComputableError(
+            f"{type(self).__name__} has no estimate in this sample: at kappa = {1 + excess:.6g}, "
+            "X'(I - kappa M)X is not positive definite. Either the instruments are exactly "
+            "uncorrelated with the endogenous regressors, or kappa is too large. Fuller's "
+            "estimator exists in both cases, and has the same robust tests."
+        )
+
+
+def _finite(name: str, value: Any, advice: str) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise WeakIDError(f"{name}={value!r} is not valid. Give a number, 0 or more: {advice}.")
+    return float(value)
+
+
+@stored_as("IV2SLS")
+class IV2SLS(KClassModel):
+    """Two-stage least squares.
+
+    Parameters
+    ----------
+    dependent : array_like, (n,)
+        The outcome.
+    controls : array_like, (n, c), or None
+        The exogenous regressors. No constant is added.
+    endogenous : array_like, (n, m)
+        The endogenous regressors.
+    instruments : array_like, (n, k)
+        The excluded instruments, at least m of them.
+    weights : array_like, (n,), optional
+        Analytic weights, as in weighted least squares. Rows of weight zero are dropped.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value the model needs.
+
+    See Also
+    --------
+    IV2SLS.from_formula : The same model from a formula, which adds an intercept.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import IV2SLS
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> res = IV2SLS.from_formula(formula, card.load()).fit(cov_type="HC0")
+    >>> print(f"{res.params['educ']:.4f}", res.robust_conf_set("educ"))
+    0.2403 [0.1763, 0.3556]
+    """
+
+
+@stored_as("LIML")
+class LIML(KClassModel):
+    """Limited-information maximum likelihood. Takes the parameters of `IV2SLS`.
+
+    It is nearly median-unbiased where many or weak instruments bias two-stage least squares.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import LIML
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> res = LIML.from_formula(formula, card.load()).fit()
+    >>> print(f"{res.params['educ']:.4f} {res.kappa:.6f}")
+    0.2483 1.000606
+    """
+
+    _overid_method = "lr"
+
+    def _excess(self) -> float:
+        return self._liml_excess()
+
+
+@stored_as("Fuller")
+class Fuller(KClassModel):
+    """Fuller's (1977) modification of LIML, which has finite moments.
+
+    Takes the parameters of `IV2SLS`, and:
+
+    Parameters
+    ----------
+    eta : float, default 1
+        κ is LIML's minus ``eta / (n - l)``, for l controls and instruments. 1 is nearly unbiased
+        and 4 nearly minimizes the mean squared error.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import Fuller
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> print(f"{Fuller.from_formula(formula, card.load(), eta=1).fit().params['educ']:.4f}")
+    0.2438
+    """
+
+    _option_names = ("eta",)
+    _overid_method = "fuller-lr"
+
+    def _configure(self, **options: Any) -> None:
+        self.eta = _finite("eta", options.get("eta", 1.0), "1 is usual")
+
+    def _excess(self) -> float:
+        return self._liml_excess() - self.eta / self._projection.df_reduced_form
+
+
+@stored_as("KClass")
+class KClass(KClassModel):
+    """The k-class estimator with a given κ. Takes the parameters of `IV2SLS`, and:
+
+    Parameters
+    ----------
+    kappa : float
+        0 gives ordinary and 1 two-stage least squares.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import KClass
+    >>> ols = KClass.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load(), kappa=0).fit()
+    >>> print(f"{ols.params['educ']:.4f}")
+    0.0932
+    """
+
+    _option_names = ("kappa",)
+
+    def _configure(self, **options: Any) -> None:
+        self.kappa = _finite("kappa", options.get("kappa"), "0 is OLS and 1 is 2SLS")
+
+    def _excess(self) -> float:
+        return self.kappa - 1
+
+    @property
+    def _score_excess(self) -> float:
+        # The fitted regressors alone would give wrong standard errors to a κ well below 1.
+        return min(self.kappa - 1, 0.0)

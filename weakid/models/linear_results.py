@@ -1,0 +1,249 @@
+"""The results of a linear IV model."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression._prediction import PredictionResults
+
+from weakid.core.kclass import slope_restrictions
+from weakid.core.types import FloatArray
+from weakid.errors import DataError, NotComputableError
+from weakid.inference.answers import HypothesisTest
+from weakid.inference.diagnostics import Diagnostics, diagnostics
+from weakid.inference.display import format_pvalue, format_statistic
+from weakid.inference.overid import overid_test
+from weakid.models.first_stage import regress_on_exogenous
+from weakid.models.results import RobustResults
+from weakid.models.storage import stored_as
+
+
+@stored_as("IVResults")
+class IVResults(RobustResults):
+    """The fit of a linear IV model, as `fit` returns it inside a statsmodels wrapper.
+
+    It has statsmodels' `params`, `bse`, `tvalues`, `pvalues`, `conf_int`, `cov_params`, `t_test`,
+    `wald_test`, `f_test`, `wald_test_terms`, `t_test_pairwise`, `save` and `load`, all of which
+    assume strong instruments, and the robust tests and sets, which do not. It has no likelihood,
+    information criteria or influence measures, whose OLS formulas would be wrong here.
+
+    Attributes
+    ----------
+    nobs, df_model, df_resid : int
+    df_resid_inference : int
+        The degrees of freedom of t and F tests: one less than the clusters in a clustered fit.
+    cov_type : str
+    cov_kwds : dict
+    ssr, scale : float
+        The weighted sum of squared residuals, and that sum over `df_resid`.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import IV2SLS
+    >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit("HC1")
+    >>> res.params.round(3).to_dict()
+    {'Intercept': 1.799, 'exper': 0.112, 'educ': 0.262}
+    """
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.ssr = self._details["ssr"]
+        self.scale = self.ssr / self.df_resid
+
+    @property
+    def kappa(self) -> float:
+        """The κ of a k-class estimator."""
+        if "kappa" not in self._details:
+            raise AttributeError(f"{type(self.model).__name__} is not a k-class estimator.")
+        return self._details["kappa"]
+
+    @property
+    def fittedvalues(self) -> FloatArray:
+        """The regressors, not their first-stage fits, times the coefficients."""
+        return self.model.predict(self.params)
+
+    @property
+    def resid(self) -> FloatArray:
+        """The structural residuals, unweighted."""
+        fitted = self.fittedvalues
+        return self.model.endog - fitted
+
+    @property
+    def rsquared(self) -> float:
+        """One minus `ssr` over the total sum of squares. In an IV fit it may be negative."""
+        total = self._problem.projection.total_ss
+        return 1 - self.ssr / total if total else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for degrees of freedom."""
+        return 1 - (self.nobs - self.k_constant) / self.df_resid * (1 - self.rsquared)
+
+    @cached_property
+    def _joint_test(self) -> tuple[float, float]:
+        matrix = slope_restrictions(self._problem.projection)
+        try:
+            test = self.wald_test(matrix, use_f=True)
+        except NotComputableError:
+            return math.nan, math.nan
+        return float(test.statistic), float(test.pvalue)
+
+    @property
+    def fvalue(self) -> float:
+        """The Wald F statistic of all but the constant; NaN if their covariance is singular."""
+        return self._joint_test[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return self._joint_test[1]
+
+    def overid_test(self, method: str = "auto") -> HypothesisTest:
+        """Test the overidentifying restrictions. No such test is robust to weak instruments.
+
+        Parameters
+        ----------
+        method : {"auto", "sargan", "basmann", "lr", "lr-linear", "fuller-lr", "j"}
+            Hansen's "j" follows the fit's covariance; the others assume homoskedasticity. Under
+            "nonrobust", "auto" is the estimator's own test, otherwise "j".
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+        >>> test = IV2SLS.from_formula(formula, card.load()).fit("HC0").overid_test()
+        >>> print(test.name, f"{test.statistic:.4f}")
+        Hansen J 1.8647
+        """
+        return overid_test(self._problem, method, self.model._overid_method)
+
+    def diagnostics(self) -> Diagnostics:
+        """Return the measures of instrument strength, under the fit's covariance.
+
+        Returns
+        -------
+        Diagnostics
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+        >>> strength = IV2SLS.from_formula(formula, card.load()).fit().diagnostics()
+        >>> round(strength.effective_f, 2)
+        19.68
+        """
+        return diagnostics(self._problem)
+
+    @cached_property
+    def first_stage(self) -> dict[str, Any]:
+        """For each endogenous regressor, its statsmodels regression on all exogenous variables."""
+        design = self.model._design
+        columns = zip(design.endogenous_names, design.endogenous.T, strict=True)
+        return {name: self._regress(values, name) for name, values in columns}
+
+    @cached_property
+    def reduced_form(self) -> Any:
+        """The statsmodels regression of the outcome on the controls and instruments."""
+        return self._regress(self.model._design.dependent, self.model.endog_names)
+
+    def _regress(self, values: FloatArray, name: str) -> Any:
+        self.model._require_data("A first-stage or reduced-form regression")
+        covariance = self._problem.covariance
+        return regress_on_exogenous(self.model._design, values, name, covariance, self.use_t)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Any:
+        """Return the fit of the same rows under another covariance. Takes the options of `fit`."""
+        return self.model.fit(
+            cov_type=cov_type, cov_kwds=cov_kwds, use_t=self.use_t if use_t is None else use_t
+        )
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Return the regressors times the coefficients.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New values of the regressors; neither the outcome nor the instruments are needed. A row
+            with a missing value gives NaN. By default, the rows of the fit.
+        transform : bool
+            False takes `exog` as the matrix of regressors, without applying the formula.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit()
+        >>> res.predict({"educ": [12, 16], "exper": [10, 10]}).round(2).tolist()
+        [6.06, 7.11]
+        """
+        regressors, index = self._regressors(exog, transform)
+        predicted = regressors @ self.params
+        return predicted if index is None else pd.Series(predicted, index)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, row_labels: Any = None
+    ) -> PredictionResults:
+        """Return `predict` with Wald standard errors and intervals, as in statsmodels.
+
+        The intervals for single observations are for regressors set from outside, independently
+        of the error, and for weight one.
+        """
+        regressors, index = self._regressors(exog, transform)
+        loadings = regressors @ self._estimate.basis
+        return PredictionResults(
+            regressors @ self.params,
+            np.sum(loadings @ self._estimate.variance * loadings, axis=1),
+            self.scale,
+            df=self.df_resid_inference,
+            dist="t" if self.use_t else "norm",
+            row_labels=index if row_labels is None else row_labels,
+        )
+
+    def _regressors(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
+        design = self.model._design
+        if exog is None:
+            self.model._require_data("Prediction without new data")
+            return design.regressors, design.sample.index if design.sample.is_pandas else None
+        labelled = isinstance(exog, pd.DataFrame | pd.Series)
+        if transform:
+            frame = design.new_regressors(exog)
+            labelled = labelled or design.recipe is not None
+            return frame.to_numpy(), frame.index if labelled else None
+        matrix = np.atleast_2d(np.asarray(exog, dtype=float))
+        if matrix.shape[1] != len(self.params):
+            raise DataError(
+                f"exog has {matrix.shape[1]} columns for {len(self.params)} parameters."
+            )
+        return matrix, exog.index if isinstance(exog, pd.DataFrame) else None
+
+    def _header_fields(self) -> list[tuple[str, str]]:
+        fields = [
+            ("R-squared", format_statistic(self.rsquared)),
+            ("F-statistic", format_statistic(self.fvalue)),
+            ("Prob (F-statistic)", format_pvalue(self.f_pvalue)),
+            ("No. Endogenous", str(len(self._problem.targets))),
+            ("No. Instruments", str(self._problem.n_moments)),
+        ]
+        if self._details.get("kappa", 1) != 1:
+            fields.append(("Kappa", f"{self.kappa:.8g}"))
+        if self.model.weights is not None:
+            fields.append(("Weights", "analytic"))
+        return fields + super()._header_fields()
+
+    def remove_data(self) -> None:
+        super().remove_data()
+        for name in ("first_stage", "reduced_form"):
+            self.__dict__.pop(name, None)
