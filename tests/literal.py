@@ -245,9 +245,11 @@ class Model:
         both = np.column_stack([s, t])
         return s @ s, s @ projection(t) @ s, s @ s - eigvalsh(both.T @ both)[0], t
 
-    def refer_ar(self, ar):
+    def refer_ar(self, ar, variance="centered"):
         """AR in the form in which it is reported, with its p-value."""
         k = self.k
+        if variance == "uncentered":  # the F laws are those of a variance about the mean
+            return Outcome(ar, stats.chi2.sf(ar, k))
         if self.cov_type == "nonrobust":
             return Outcome(ar / k, stats.f.sf(ar / k, k, self.df))
         if self.cov_type == "cluster" and self.cov_kwds.get("use_correction", True):
@@ -264,7 +266,7 @@ class Model:
         else:
             ar, lm, lr, d = self.robust_statistics(theta, **options)
         if method == "ar" or self.k == self.m:
-            return self.refer_ar(ar)
+            return self.refer_ar(ar, options.get("variance"))
         if method == "k":
             return Outcome(lm, stats.chi2.sf(lm, self.m))
         return Outcome(lr, clr_pvalue(lr, d))

@@ -180,7 +180,7 @@ def test_a_dict_may_hold_a_matrix(df):
 def test_changing_the_frame_later_does_not_change_the_model(df):
     data = df.copy()
     model = IV2SLS.from_formula(FORMULA, data)
-    data.sort_values("y", inplace=True)
+    data["cl"], data["y"] = data.age, 0.0
     expected = IV2SLS.from_formula(FORMULA, df).fit("cluster", {"groups": "cl"})
     assert_same_fit(model.fit("cluster", {"groups": "cl"}), expected)
 

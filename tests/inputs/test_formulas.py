@@ -133,10 +133,16 @@ def test_an_interacted_block_shows_where_interactions_go(df):
         fit("y ~ [x ~ z] * w", df)
 
 
-@pytest.mark.parametrize("term", ["x:w", "I(x**2)", "C(g):x"])
+@pytest.mark.parametrize("term", ["x:w", "I(x**2)", "np.exp(x):C(g)"])
 def test_an_exogenous_function_of_an_endogenous_variable_warns(df, term):
     with pytest.warns(SpecificationWarning, match="treated as exogenous"):
         fit(f"y ~ [x ~ z] + {term}", df)
+
+
+@pytest.mark.filterwarnings("ignore::weakid.SpecificationWarning")
+def test_an_endogenous_term_inside_a_control_is_not_dropped_silently(df):
+    with pytest.raises(DataError, match="endogenous term x is"):
+        fit("y ~ [x + w ~ z + z2] + C(g):x", df)
 
 
 def test_an_endogenous_interaction_does_not_taint_its_exogenous_part(df):
@@ -201,7 +207,8 @@ def test_random_spellings_parse_alike(df):
         return f"{gap[0]}+{gap[1]}".join(rng.permutation(terms))
 
     for _ in range(20):
-        block = f"[{rng.choice(['x', ' x ', '(x)'])}~{joined(['z', 'z2', '1', 'w'][: rng.integers(2, 5)])}]"
+        instruments = joined(["z", "z2", "1", "w"][: rng.integers(2, 5)])
+        block = f"[{rng.choice(['x', ' x ', '(x)'])}~{instruments}]"
         formula = "y~" + joined([block, "w", "C(g,levels=[2,1,0])", 'Q("age")'])
         assert_same_fit(fit(formula, df), expected)
 

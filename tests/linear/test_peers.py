@@ -114,7 +114,7 @@ def test_homoskedastic_sets_match_ivmodels(ivmodels, seed):
     res, arguments = sample.fit(), ivmodels_arguments(sample)
     ar = ivmodels.inverse_anderson_rubin_test(**arguments, critical_values="f")
     ends = np.ravel(res.robust_conf_set(method="ar").intervals)
-    assert len(ends) == 2
+    assert len(ends) == (0 if ar.is_empty() else 2)
     assert_allclose(ar(ends[:, None]), 0, atol=1e-9)  # the quadric that bounds ivmodels' set
     clr = ivmodels.inverse_conditional_likelihood_ratio_test(**arguments)
     assert_allclose(res.robust_conf_set(method="clr").intervals, clr.boundaries, rtol=0, atol=1e-5)

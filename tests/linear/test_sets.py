@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import eigh
 
@@ -59,7 +58,10 @@ def assert_inverts_test(res, alpha, method, n_points=1000, **options):
     values = scan(res, ends, n_points)
     pvalues = res.robust_pvalues(np.concatenate([ends, values]), method=method, **options)
     at_ends, scanned = np.split(pvalues, [len(ends)])
-    assert_allclose(at_ends, alpha, rtol=1e-5, err_msg=f"{method}: {found}")
+    # On a sliver 1e-8 wide, the p-value moves by 1e-5 within the last digits of the end itself.
+    steep = ends[~np.isclose(at_ends, alpha, rtol=1e-5, atol=0), None]
+    beside = res.robust_pvalues(steep * [1 - 1e-10, 1 + 1e-10], method=method, **options)
+    assert ((beside - alpha).prod(axis=1) < 0).all(), f"{method}: {found}"
 
     inside = ((bounds[:, :1] <= values) & (values <= bounds[:, 1:])).any(axis=0)
     wrong = (inside != (scanned > alpha)) & ~np.isclose(scanned, alpha, rtol=1e-5, atol=0)

@@ -44,7 +44,8 @@ def test_kappa_zero_is_statsmodels_least_squares(cov_type, cov_kwds, use_t):
     theirs = theirs.fit(cov_kwds=dict(cov_kwds), **options)
     assert list(ours.params.index) == list(theirs.params.index)
     for name in ("params", "bse", "pvalues", "resid", "fittedvalues", "rsquared", "rsquared_adj",
-                 "fvalue", "f_pvalue", "scale", "nobs", "df_model", "df_resid", "use_t"):  # fmt: skip
+                 "fvalue", "f_pvalue", "scale", "nobs", "df_model", "df_resid",
+                 "use_t"):  # fmt: skip
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-7, err_msg=name)
     for read in (
         lambda res: res.conf_int(0.1),
@@ -102,13 +103,13 @@ def test_a_constant_among_dummies_counts_as_a_constant(fit):
 
 
 def test_more_restrictions_than_clusters_are_refused():
-    res = IV2SLS.from_formula(FORMULA + " + C(age)- C(group)", DATA).fit(
+    res = IV2SLS.from_formula(FORMULA + " + C(id % 9) - C(group)", DATA).fit(
         "cluster", {"groups": "group"}
     )
     assert np.isnan(res.fvalue)
     with pytest.raises(NotComputableError, match="fewer restrictions"):
         res.wald_test(np.eye(len(res.params))[1:5])
-    with pytest.warns(InferenceWarning, match=r"C\(age\)"):
+    with pytest.warns(InferenceWarning, match="id % 9"):
         assert res.wald_test_terms().table.statistic.isna().sum() == 1
 
 

@@ -5,6 +5,9 @@ import io
 import pickle
 import pickletools
 import re
+import subprocess
+import sys
+import threading
 
 import numpy as np
 import pytest
@@ -71,7 +74,8 @@ def test_a_loaded_fit_takes_another_covariance():
 def test_a_file_names_only_the_one_function_that_opens_it():
     saved = pickle.dumps(IV2SLS.from_formula(FORMULA, DATA).fit())
     assert set(re.findall(rb"(?:weakid|patsy|statsmodels)\.[a-z_.]+", saved)) == {
-        b"weakid.models.storage"
+        b"weakid.models.storage",
+        b"patsy.state",  # center(), which is opened only to predict
     }
     assert "restore" in [argument for _, argument, _ in pickletools.genops(saved)]
 
@@ -83,3 +87,34 @@ def test_a_newer_format_is_refused(monkeypatch):
         IV2SLS.from_formula(FORMULA, DATA).fit().save(file)
     with pytest.raises(WeakIDError, match="Upgrade weakid"):
         pickle.loads(file.getvalue())
+
+
+def test_a_new_process_predicts_with_the_callers_function(tmp_path):
+    def damped(values):
+        return np.sqrt(values) * scale
+
+    scale = 3
+    res = IV2SLS.from_formula(FORMULA + " + damped(exper)", DATA).fit("HC1")
+    res.save(tmp_path / "fit.pkl")
+    script = (
+        "import pickle, sys; from linearmodels.datasets import card; damped = abs; "
+        "res = pickle.load(open(sys.argv[1], 'rb')); "
+        "print(*res.predict(card.load().head(3)), res.robust_test(0.1).pvalue)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.pkl"])
+    expected = [*res.fittedvalues[:3], res.robust_test(0.1).pvalue]
+    assert_allclose(np.array(printed.split(), dtype=float), expected)
+
+
+def test_a_function_that_cannot_be_saved_costs_only_prediction():
+    lock = threading.Lock()
+
+    def guarded(values):
+        with lock:
+            return np.sqrt(values)
+
+    res = IV2SLS.from_formula(FORMULA + " + guarded(exper)", DATA).fit()
+    loaded = pickle.loads(pickle.dumps(res))
+    assert printout(loaded) == printout(res)
+    with pytest.raises(NotComputableError, match="'guarded', which could not be restored"):
+        loaded.predict(DATA)

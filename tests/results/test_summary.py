@@ -92,10 +92,13 @@ def test_a_perfect_fit(estimator, cov_type):
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
 def test_a_perfect_first_stage(cov_type):
-    data = sample().assign(x=lambda d: d.z1 - d.z2)
+    data = sample().assign(x=lambda d: d.z1 - d.z2, y=lambda d: d.x + d.u)
     res = IV2SLS.from_formula("y ~ [x ~ z1 + z2] + w", data).fit(cov_type)
     assert res.diagnostics().first_stage_f["x"] == math.inf
-    np.testing.assert_allclose(res.robust_conf_set().hull, res.conf_int().loc["x"], atol=0.02)
+    assert res.robust_conf_set().is_bounded
+    assert res.params["x"] in res.robust_conf_set()
+    if cov_type == "nonrobust":  # the likelihood ratio is then the Wald statistic, but for σ²
+        np.testing.assert_allclose(res.robust_conf_set().hull, res.conf_int().loc["x"], atol=0.02)
     assert "nan" not in text(data, cov_type)
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 4000
 # Cross products lose twice the digits of the condition number, Householder steps lose them once.
 _MAX_CHOLESKY_CONDITION = 1e3
 

@@ -15,7 +15,8 @@ from weakid.core.types import FloatArray, IntArray
 # Scores for a slice of the rows, as a fresh array with the rows on its last axis.
 Scores = Callable[[slice], FloatArray]
 
-_CHUNK_ROWS = 8192
+# Not a power of two, at which the rows of a piece would compete for the same cache lines.
+_CHUNK_ROWS = 5000
 _LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
 
 
@@ -73,8 +74,8 @@ class Covariance:
         return self.kind
 
     def uncorrected(self) -> Covariance:
-        """Return the same estimator without its degrees-of-freedom factor."""
-        return replace(self, use_correction=False)
+        """Return the same estimator without its small-sample factors."""
+        return replace(self, kind="HC0" if self.needs_leverage else self.kind, use_correction=False)
 
     def of_products(
         self,

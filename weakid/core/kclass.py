@@ -7,7 +7,7 @@ from scipy import linalg
 
 from weakid.core.covariance import Covariance
 from weakid.core.estimate import Estimate
-from weakid.core.linalg import apply, gram, rotation_to, transpose
+from weakid.core.linalg import apply, eigh, gram, inverse_cholesky, rotation_to, transpose
 from weakid.core.linear import Projection, Rows
 from weakid.core.types import FloatArray
 
@@ -15,8 +15,8 @@ from weakid.core.types import FloatArray
 def least_explained(explained: FloatArray, residual: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the least b'Pb / b'Mb, which is LIML's κ - 1, and the direction b that attains it."""
     # P + M stays regular where the instruments fit a variable exactly and M does not.
-    root = np.linalg.inv(np.linalg.cholesky(explained + residual))
-    shares, directions = np.linalg.eigh(root @ explained @ transpose(root))
+    root = inverse_cholesky(explained + residual)
+    shares, directions = eigh(root @ explained @ transpose(root))
     share = np.clip(shares[..., 0], 0, 1)
     with np.errstate(divide="ignore"):
         return share / (1 - share), apply(transpose(root), directions[..., 0])

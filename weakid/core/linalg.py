@@ -47,7 +47,7 @@ def whitener(
     """
     floor = floor + RANK_TOLERANCE * np.einsum("...ii->...", variance)
     try:
-        root = np.linalg.inv(np.linalg.cholesky(variance))
+        root = inverse_cholesky(variance)
         # The trace of the inverse bounds the reciprocal of the smallest eigenvalue.
         if np.all(np.einsum("...ij,...ij->...", root, root) * floor < 1):
             return root, np.ones(variance.shape[:-1], dtype=bool), None
@@ -57,6 +57,37 @@ def whitener(
     kept = values > np.maximum(floor, 0)[..., None]
     scale = kept / np.sqrt(np.where(kept, values, 1))
     return scale[..., None] * transpose(vectors), kept, ~kept[..., None] * transpose(vectors)
+
+
+def inverse_cholesky(variance: FloatArray) -> FloatArray:
+    """Return the inverse of the lower Cholesky factor; raise LinAlgError if there is none."""
+    k = variance.shape[-1]
+    if k > 10 or variance.size < 100 * k * k:
+        return np.linalg.inv(np.linalg.cholesky(variance))
+    # For many small matrices, elimination along the whole stack beats one LAPACK call for each.
+    work = np.moveaxis(variance, (-2, -1), (0, 1)).copy()
+    root = np.zeros_like(work)
+    for j in range(k):
+        if not (work[j, j] > 0).all():
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        scale = 1 / np.sqrt(work[j, j])
+        root[j, j] = 1
+        root[j, : j + 1] *= scale
+        column = work[j + 1 :, j] * scale
+        work[j + 1 :, j + 1 :] -= column[:, None] * column
+        root[j + 1 :, : j + 1] -= column[:, None] * root[j, : j + 1]
+    return np.ascontiguousarray(np.moveaxis(root, (0, 1), (-2, -1)))
+
+
+def eigh(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return rising eigenvalues and their vectors; 2-by-2 matrices take one Jacobi rotation."""
+    if matrix.shape[-1] != 2:
+        return np.linalg.eigh(matrix)
+    a, b, d = matrix[..., 0, 0], matrix[..., 1, 0], matrix[..., 1, 1]
+    angle, radius = np.arctan2(2 * b, a - d) / 2, np.hypot((a - d) / 2, b)
+    cos, sin, middle = np.cos(angle), np.sin(angle), (a + d) / 2
+    vectors = np.stack([-sin, cos, cos, sin], axis=-1).reshape(matrix.shape)
+    return np.stack([middle - radius, middle + radius], axis=-1), vectors
 
 
 def row_space(rows: FloatArray) -> FloatArray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from weakid.core.linalg import (
     apply,
+    eigh,
     gram,
     row_space,
     squared_norm,
@@ -139,7 +140,7 @@ def _conditioning_root(
         tiny = 1e-24 * squared_norm(transpose(loadings))
         unit = np.sqrt(np.maximum(diagonal, tiny))
         sigma, rows = sigma / (unit[..., :, None] * unit[..., None, :]), rows / unit[..., None, :]
-    values, vectors = np.linalg.eigh(sigma)
+    values, vectors = eigh(sigma)
     largest = np.where(values[..., -1:] > 0, values[..., -1:], 1)
     factor = rows @ vectors / np.sqrt(np.maximum(values, max(eps, 1e-15) * largest))[..., None, :]
     if factor.shape[-2] == 1:

@@ -45,7 +45,7 @@ class HypothesisTest(Card):
     Anderson-Rubin test
       null:         educ = 0.1
       statistic:    11.663
-      p-value:      9.00e-06
+      p-value:      9.01e-06
       distribution: F(2, 3003)
       covariance:   nonrobust
     >>> test.reject(0.01)

@@ -31,23 +31,10 @@ Learnt = tuple[type, dict[str, Any]]
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _RESERVED = ("C", "I", "Q")
 # An expression with one of these deals with its missing values itself.
-_HANDLES_MISSING = frozenset(
-    [
-        "isna",
-        "isnull",
-        "notna",
-        "notnull",
-        "isnan",
-        "isfinite",
-        "fillna",
-        "nan_to_num",
-        "ffill",
-        "bfill",
-        "interpolate",
-        "combine_first",
-        "transform",
-    ]
-)
+_HANDLES_MISSING = {
+    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"),
+    *("ffill", "bfill", "interpolate", "combine_first", "transform"),
+}
 
 
 @dataclass(frozen=True)
@@ -215,7 +202,7 @@ class Expression:
     def _missing(self, value: Any) -> BoolArray:
         if not _has_rows(value, len(self.gaps)):
             return np.zeros_like(self.gaps)
-        return np.asarray(pd.isna(value)).reshape(len(self.gaps), -1).any(axis=1)
+        return np.asarray(np.reshape(np.asarray(pd.isna(value)), (len(self.gaps), -1)).any(axis=1))
 
     def _compared(self, value: Any) -> Any:
         if not self._compiled.handles_missing:
@@ -228,6 +215,8 @@ class Expression:
         if hasattr(function, "__patsy_stateful_transform__"):
             return self._transform(function.__patsy_stateful_transform__, args, kwargs)
         result = function(*args, **kwargs)
+        if isinstance(result, list) and len(result) == len(self.gaps):
+            result = pd.Series(result, self._table.frame.index)
         # A result with gaps of its own has passed them on, perhaps to other rows as a lag does.
         hides_gaps = _has_rows(result, len(self.gaps)) and not self._missing(result).any()
         if hides_gaps and not self._compiled.handles_missing:

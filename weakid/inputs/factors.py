@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ class Factor:
     gaps: BoolArray
     numbers: list[np.ndarray]
     labels: pd.Series | None = None
-    request: Categories = Categories(None)
+    request: Categories = field(default_factory=lambda: Categories(None))
 
     def levels_and_codes(self, rows: BoolArray) -> tuple[tuple[Any, ...], IntArray]:
         """Return the levels that occur in `rows`, in patsy's order, and each row's position."""

@@ -46,9 +46,11 @@ def parse_formula(text: str) -> Formula:
         raise _misspelt(text, _structure_fault(tildes, blocks))
     start, tilde, stop = blocks[0]
     dependent, controls = _terms(f"{text[:start]} {_BLOCK} {text[stop + 1 :]}", text)
-    if [term for term in controls if _BLOCK in term_name(term)] != [(_BLOCK,)]:
+    if any(_BLOCK in term_name(term) for term in controls if term != (_BLOCK,)):
         fault = "The block must be added to the other terms: interactions go inside it"
         raise _misspelt(text, fault, "y ~ [x + x:w ~ z + z:w] + w")
+    if (_BLOCK,) not in controls:
+        raise _misspelt(text, "The block must be added to the other terms with +")
     controls.remove((_BLOCK,))
     inner = [text[start + 1 : tilde], text[tilde + 1 : stop]]
     endogenous, instruments = (
@@ -93,6 +95,8 @@ def _scan(text: str) -> tuple[list[int], list[tuple[int, int, int]]]:
             has_left = inner and masked[start + 1 : inner[0]].strip()
             if mark == "]" and (has_left or not is_subscript):
                 blocks += [(start, tilde, at) for tilde in inner]
+        elif mark == "#":
+            raise _misspelt(text, "A formula cannot hold a comment")
         elif mark == "~":
             (opened[-1][1] if opened else tildes).append(at)
         elif mark == "|" and not opened:
@@ -117,7 +121,7 @@ def _structure_fault(tildes: list[int], blocks: list[tuple[int, int, int]]) -> s
 def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
     try:
         parsed = ModelDesc.from_formula(re.sub(r"\s*[\r\n]\s*", " ", code).strip())
-    except (PatsyError, TokenError, SyntaxError) as error:
+    except (PatsyError, TokenError, SyntaxError, AssertionError) as error:
         reason = str(getattr(error, "message", error)).replace(_BLOCK, "[...]")
         raise _misspelt(text, f"patsy says: {reason}") from None
     left, right = (

@@ -14,7 +14,7 @@ from weakid.inputs.columns import require_finite
 from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.expression import Expression, capture_scope
 from weakid.inputs.factors import Factor, read_factor
-from weakid.inputs.formula import Formula, warn_if_endogenous
+from weakid.inputs.formula import Formula, term_name, warn_if_endogenous
 from weakid.inputs.recipe import Recipe
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Deferred, Scope
@@ -80,6 +80,12 @@ def assemble(
         tuple(name for block in blocks for name in block.names)
         for blocks in (instruments, controls, endogenous)
     ]
+    coded = {block.term for block in endogenous if block.names}
+    for name in (name for name in map(term_name, formula.endogenous) if name not in coded):
+        raise DataError(
+            f"The endogenous term {name} is constant or already among the controls' columns, so "
+            "it has no coefficient of its own. Move the terms that repeat it into the block."
+        )
     if formula.endogenous:
         require_instruments(names[0], names[2])
     blocks = [*instruments, *controls, *endogenous, Block(outcome[0], outcome, (None,), outcome)]

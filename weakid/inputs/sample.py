@@ -77,12 +77,9 @@ class Sample:
         if isinstance(value, str):
             return [self.take(part) for part in split(self.table.require(value, role), role)]
         # A list as long as the data is one variable; a short one is a list of variables.
-        if isinstance(value, list | tuple) and len(value) not in (len(self.kept), len(self.index)):
-            if (
-                all(isinstance(part, str) or np.ndim(part) for part in value[:20])
-                and len(value) <= 20
-            ):
-                return [column for part in value for column in self.columns(part, role)]
+        short = isinstance(value, list | tuple) and len(value) < min(len(self.index), 20)
+        if short and all(isinstance(part, str) or np.ndim(part) for part in value):
+            return [column for part in value for column in self.columns(part, role)]
         by_label = self.is_pandas and is_indexed(value)
         return [self._align(part, by_label, role) for part in split(value, role)]
 

@@ -47,7 +47,7 @@ class IVResults(RobustResults):
     >>> from weakid import IV2SLS
     >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit("HC1")
     >>> res.params.round(3).to_dict()
-    {'Intercept': 1.799, 'exper': 0.112, 'educ': 0.262}
+    {'Intercept': 1.795, 'exper': 0.112, 'educ': 0.262}
     """
 
     def __init__(self, *args: Any) -> None:

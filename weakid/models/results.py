@@ -109,9 +109,10 @@ class RobustResults(WaldResults):
         --------
         >>> from linearmodels.datasets import card
         >>> from weakid import IV2SLS
-        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc2] + exper + black + smsa", card.load())
-        >>> print(f"{res.fit('HC1').robust_conf_set():.2f}")
-        (-inf, -0.85] U [0.05, inf)
+        >>> formula = "lwage ~ [educ ~ nearc2] + exper + black + smsa + south"
+        >>> res = IV2SLS.from_formula(formula, card.load()).fit("HC1")
+        >>> print(f"{res.robust_conf_set():.2f}")
+        (-inf, -1.37] U [0.11, inf)
         """
         return robust.robust_conf_set(self._problem, param, alpha, method, options)
 

@@ -158,5 +158,9 @@ class WaldResults(LikelihoodModelResults):
             self, contrasts, method=method, alpha=check_alpha(alpha), contrast_names=names
         )
         return contrast.MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding,
         )

@@ -46,6 +46,7 @@ def text_table(
         wrapped += [[*labels, first], *([""] * len(labels) + [line] for line in rest)]
     layout = {"colwidths": widths, "colsep": _GAP, "data_aligns": aligns, "data_fmts": ["%s"]}
     table = SimpleTable(wrapped, header, title=title, txt_fmt=layout)
+    table.unwrapped = SimpleTable(rows, header, title=title)
     for row in table:
         for cell, align in zip(row, aligns, strict=True):
             cell._fmt["header_align"] = align
@@ -101,9 +102,13 @@ class EscapedSummary(Summary):
     def _paragraphs(self) -> list[str]:
         return re.sub(r"\n +", " ", self.extra_txt or "").splitlines()
 
+    @property
+    def _unwrapped(self) -> list[SimpleTable]:
+        return [getattr(table, "unwrapped", table) for table in self.tables]
+
     def as_html(self) -> str:
         notes = [f"<p>{html.escape(note)}</p>" for note in self._paragraphs]
-        return "\n".join([*map(_html, self.tables), *notes])
+        return "\n".join([*map(_html, self._unwrapped), *notes])
 
     def as_latex(self) -> str:
         notes = [rf"\noindent {escape_latex(note)}" for note in self._paragraphs]
@@ -112,7 +117,7 @@ class EscapedSummary(Summary):
     def as_csv(self) -> str:
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        for table in self.tables:
+        for table in self._unwrapped:
             writer.writerows([[table.title]] if table.title else [])
             writer.writerows([text for text, _ in row] for row in _cells(table))
             writer.writerow([])
