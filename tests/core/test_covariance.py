@@ -27,3 +27,4 @@ def test_pieces_and_batches(covariance, monkeypatch):
     whole = [covariance.of_products(one, instruments, 3, **options) for one in residuals]
     monkeypatch.setattr(module, "_CHUNK_ROWS", 13)
     assert_allclose(covariance.of_products(residuals, instruments, 3, **options), whole, atol=1e-11)
+    assert_allclose(covariance.of_products(residuals[0], instruments, 3, **options), whole[0])

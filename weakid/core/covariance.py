@@ -21,6 +21,30 @@ _LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
+class Products:
+    """The `Scores` that multiply each residual by each instrument, less `mean`."""
+
+    residuals: FloatArray
+    instruments: FloatArray
+    mean: FloatArray | None = None
+
+    def __call__(self, rows: slice) -> FloatArray:
+        products = self.residuals[..., :, None, rows] * self.instruments[..., None, :, rows]
+        if self.mean is not None:
+            products -= self.mean[..., None]
+        return products.reshape(*products.shape[:-3], -1, products.shape[-1])
+
+    def group_sums(self, codes: IntArray, count: int) -> FloatArray:
+        """Sum without forming the products: a residual weights the matrix of memberships."""
+        positions, shape = np.arange(len(codes) + 1), (count, len(codes))
+        weighted = (sparse.csc_array((row, codes, positions), shape) for row in self.residuals)
+        sums = np.array([matrix @ column for matrix in weighted for column in self.instruments])
+        if self.mean is not None:
+            sums -= self.mean.reshape(-1, 1) * np.bincount(codes)
+        return sums
+
+
+@dataclass(frozen=True, eq=False)
 class Covariance:
     """A covariance estimator, with statsmodels' names and small-sample factors.
 
@@ -96,13 +120,7 @@ class Covariance:
             sigma = gram(residuals) / (nobs - n_params * self.use_correction)
             return np.einsum("...ab,...ij->...aibj", sigma, gram(instruments))
 
-        def scores(rows: slice) -> FloatArray:
-            products = residuals[..., :, None, rows] * instruments[..., None, :, rows]
-            if mean is not None:
-                products -= mean[..., None]
-            return products.reshape(*products.shape[:-3], -1, products.shape[-1])
-
-        flat = self.of_scores(scores, nobs, n_params, leverage)
+        flat = self.of_scores(Products(residuals, instruments, mean), nobs, n_params, leverage)
         return flat.reshape(flat.shape[:-2] + shape + shape)
 
     def of_scores(
@@ -146,6 +164,9 @@ class Covariance:
 def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
     """Sum the scores within groups, which replace the rows on the last axis."""
     count = int(codes.max()) + 1
+    unbatched = isinstance(scores, Products) and scores.residuals.ndim == scores.instruments.ndim == 2
+    if isinstance(scores, Products) and unbatched and len(codes) > _CHUNK_ROWS:
+        return scores.group_sums(codes, count)
 
     def part(rows: slice) -> FloatArray:
         piece = scores(rows)
