@@ -2,6 +2,7 @@
 
 from weakid.errors import (
     CollinearityWarning,
+    ConvergenceWarning,
     DataError,
     FormulaError,
     InferenceWarning,
@@ -12,16 +13,22 @@ from weakid.errors import (
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.diagnostics import Diagnostics
+from weakid.models.gel import GEL
+from weakid.models.gmm import GMM
 from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
 from weakid.models.linear_results import IVResults
+from weakid.models.moment_results import MomentResults
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GEL",
+    "GMM",
     "IV2SLS",
     "LIML",
     "CollinearityWarning",
     "ConfidenceSet",
+    "ConvergenceWarning",
     "DataError",
     "Diagnostics",
     "FormulaError",
@@ -30,6 +37,7 @@ __all__ = [
     "IVResults",
     "InferenceWarning",
     "KClass",
+    "MomentResults",
     "NotComputableError",
     "SpecificationWarning",
     "WeakIDError",

@@ -59,6 +59,10 @@ class InferenceWarning(WeakIDWarning):
     """A standard error or p-value is less reliable than usual, as with few clusters."""
 
 
+class ConvergenceWarning(WeakIDWarning):
+    """An optimizer stopped before it reached a minimum. The result's `converged` is False."""
+
+
 def warn(message: str, category: type[WeakIDWarning]) -> None:
     """Warn from the first frame outside weakid, so that users see their own line."""
     frame, level = inspect.currentframe(), 1

@@ -9,10 +9,16 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, sparse
 
-from weakid.core.linalg import chunks, gram, transpose
+from weakid.core.linalg import chunks, gram, squared_norm, transpose
 from weakid.core.types import FloatArray, IntArray
+from weakid.errors import NotComputableError
 
-# Scores for a slice of the rows, as a fresh array with the rows on its last axis.
+INDEFINITE_KERNEL = (
+    "The kernel gives the moments a negative variance at some coefficient values. Use "
+    "kernel='bartlett', which cannot."
+)
+
+# Scores for a slice of the rows, with the rows on the last axis.
 Scores = Callable[[slice], FloatArray]
 
 # Not a power of two, at which the rows of a piece would compete for the same cache lines.
@@ -51,7 +57,7 @@ class Covariance:
     Attributes
     ----------
     kind : str
-        "nonrobust", "HC0" to "HC3", "cluster" or "HAC".
+        "nonrobust", "HC0" to "HC3", "cluster", "HAC", "hac-panel" or "hac-groupsum".
     use_correction : bool
         Whether the kind's degrees-of-freedom factor applies.
     clusters : tuple of ndarray
@@ -63,6 +69,13 @@ class Covariance:
     subtract_overlap : bool
         False leaves the subtracted term out of two-way clustering, which makes the estimate
         conservative but never indefinite.
+    slots : ndarray, optional
+        Under the panel kinds, each row's place on one time line, on which scores are summed before
+        lags are taken. Panels lie far enough apart on it that no lag joins two.
+    correction_groups : int
+        If set, a panel kind takes the small-sample factor of this many clusters.
+    nested_df : int
+        Absorbed effects that are nested in clusters, which the factor does not count.
     """
 
     kind: str
@@ -71,6 +84,9 @@ class Covariance:
     cluster_counts: tuple[int, ...] = ()
     lag_weights: FloatArray | None = None
     subtract_overlap: bool = True
+    slots: IntArray | None = None
+    correction_groups: int = 0
+    nested_df: int = 0
 
     @property
     def is_robust(self) -> bool:
@@ -101,6 +117,52 @@ class Covariance:
         """Return the same estimator without its small-sample factors."""
         return replace(self, kind="HC0" if self.needs_leverage else self.kind, use_correction=False)
 
+    def without_rows(self) -> Covariance:
+        return replace(self, clusters=(), slots=None)
+
+    def factor(self, nobs: int, n_params: int, groups: int = 0) -> float:
+        """Return the degrees-of-freedom factor, for a term of `groups` clusters if given."""
+        groups = groups or self.n_clusters or self.correction_groups
+        if not self.use_correction:
+            return 1.0
+        if not groups:
+            return nobs / (nobs - n_params)
+        return groups / (groups - 1) * (nobs - 1) / (nobs - n_params + self.nested_df)
+
+    def of_rows(
+        self, rows: FloatArray, n_params: int, leverage: FloatArray | None = None
+    ) -> FloatArray:
+        """Estimate the covariance of the sum of scores (..., k, n) that are at hand."""
+        return self.of_scores(lambda part: rows[..., part], rows.shape[-1], n_params, leverage)
+
+    def definite_for(
+        self, rows: FloatArray, n_params: int, leverage: FloatArray | None = None
+    ) -> tuple[Covariance, FloatArray]:
+        """Return `of_rows`, with the estimator used: two-way drops its overlap if it must."""
+        variance = self.of_rows(rows, n_params, leverage)
+        if not self.may_be_indefinite:
+            return self, variance
+        unit = np.sqrt(squared_norm(rows)) + 1e-150
+        if np.linalg.eigvalsh(variance / unit / unit[:, None])[0] > -1e-10:
+            return self, variance
+        if not self.clusters:
+            raise NotComputableError(INDEFINITE_KERNEL)
+        conservative = replace(self, subtract_overlap=False)
+        return conservative, conservative.of_rows(rows, n_params)
+
+    def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        """Return Ks for one score s (n,), where s'Ks is `of_rows` without any factor."""
+        if self.clusters:
+            parts = (sign * np.bincount(codes, scores)[codes] for sign, codes in self._terms)
+            return sum(parts, np.zeros(len(scores)))
+        if self.lag_weights is None:
+            return scores
+        taps = np.concatenate([self.lag_weights[:0:-1], self.lag_weights])
+        if self.slots is None:
+            return ndimage.correlate1d(scores, taps, mode="constant")
+        line = np.bincount(self.slots, scores)
+        return ndimage.correlate1d(line, taps, mode="constant")[self.slots]
+
     def of_products(
         self,
         residuals: FloatArray,
@@ -129,7 +191,10 @@ class Covariance:
         """Estimate the covariance of the scores' sum, holding only a slice of the rows at once."""
         if self.clusters:
             return self._clustered(scores, nobs, n_params)
-        if self.lag_weights is not None:
+        if self.lag_weights is not None and self.slots is not None:
+            line = group_sums(scores, self.slots)
+            total = _long_run(lambda part: line[..., part], line.shape[-1], self.lag_weights)
+        elif self.lag_weights is not None:
             total = _long_run(scores, nobs, self.lag_weights)
         elif leverage is not None and self.needs_leverage:
             # A row of leverage one is fitted exactly, so there is no residual to inflate.
@@ -139,32 +204,31 @@ class Covariance:
             total = _total(lambda rows: gram(scores(rows) * inflation[..., None, rows]), nobs)
         else:
             total = _total(lambda rows: gram(scores(rows)), nobs)
-        return total * (nobs / (nobs - n_params) if self.use_correction else 1)
+        return total * self.factor(nobs, n_params)
 
     def _clustered(self, scores: Scores, nobs: int, n_params: int) -> FloatArray:
-        """Cameron, Gelbach and Miller (2011): add both ways, subtract their intersection."""
-        terms = [(1, codes) for codes in self.clusters]
-        if len(terms) == 2 and self.subtract_overlap:
-            terms.append((-1, self._intersection))
         parts = []
-        for sign, codes in terms:
+        for sign, codes in self._terms:
             sums = group_sums(scores, codes)
-            count = sums.shape[-1]
-            correction = count / (count - 1) * (nobs - 1) / (nobs - n_params)
-            parts.append(sign * (correction if self.use_correction else 1) * gram(sums))
+            parts.append(sign * self.factor(nobs, n_params, sums.shape[-1]) * gram(sums))
         return np.sum(parts, axis=0)
 
     @cached_property
-    def _intersection(self) -> IntArray:
-        first, second = self.clusters
-        pairs = first.astype(np.int64) * self.cluster_counts[1] + second
-        return np.unique(pairs, return_inverse=True)[1]
+    def _terms(self) -> list[tuple[int, IntArray]]:
+        """Cameron, Gelbach and Miller (2011): add both ways, subtract their intersection."""
+        terms = [(1, codes) for codes in self.clusters]
+        if len(terms) == 2 and self.subtract_overlap:
+            pairs = self.clusters[0].astype(np.int64) * self.cluster_counts[1] + self.clusters[1]
+            terms.append((-1, np.unique(pairs, return_inverse=True)[1]))
+        return terms
 
 
 def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
     """Sum the scores within groups, which replace the rows on the last axis."""
     count = int(codes.max()) + 1
-    unbatched = isinstance(scores, Products) and scores.residuals.ndim == scores.instruments.ndim == 2
+    unbatched = (
+        isinstance(scores, Products) and scores.residuals.ndim == scores.instruments.ndim == 2
+    )
     if isinstance(scores, Products) and unbatched and len(codes) > _CHUNK_ROWS:
         return scores.group_sums(codes, count)
 
@@ -197,7 +261,7 @@ def _total(part: Scores, nobs: int, least: int = 0) -> FloatArray:
     first, *others = chunks(nobs, max(_CHUNK_ROWS, least))
     total = part(first)
     for rows in others:
-        total += part(rows)
+        total = total + part(rows)
     return total
 
 

@@ -22,8 +22,12 @@ class Estimate:
     variance: FloatArray
 
     @property
+    def cov_params(self) -> FloatArray:
+        return self.basis @ self.variance @ self.basis.T
+
+    @property
     def has_negative_variance(self) -> bool:
-        return bool((np.sum(self.basis @ self.variance * self.basis, axis=1) < 0).any())
+        return bool((np.diag(self.cov_params) < 0).any())
 
     def clipped(self) -> Estimate:
         """Set negative eigenvalues to zero, as Cameron, Gelbach and Miller (2011) propose."""

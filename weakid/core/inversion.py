@@ -15,7 +15,6 @@ Probe = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 _MAX_GUIDE_STEP = 0.5
 _MAX_PASSES = 40
-_MAX_POINTS = 20_000
 
 
 @dataclass
@@ -50,18 +49,24 @@ class _Scan:
 
 
 def accepted_intervals(
-    probe: Probe, points: FloatArray, resolution: float, parts: int = 4
+    probe: Probe,
+    points: FloatArray,
+    resolution: float,
+    parts: int = 4,
+    known: tuple[FloatArray, FloatArray] | None = None,
+    limit: int = 20_000,
 ) -> list[tuple[float, float]]:
     """Return the intervals where the margin is not negative, between the outermost `points`.
 
     Cells are cut into `parts` until nothing in them is unresolved, and each end is then found to
     within `resolution`. An interval that reaches an outermost point ends exactly there.
+    `known` is the probe at sorted `points`, if it has been made. Cutting stops at `limit` points.
     """
     points = np.unique(points)
-    scan = _Scan(probe, points, *probe(points))
+    scan = _Scan(probe, points, *(known or probe(points)))
     for _ in range(_MAX_PASSES):
         cells = scan.unresolved() & (np.diff(scan.points) > parts * resolution)
-        if not cells.any() or len(scan.points) > _MAX_POINTS:
+        if not cells.any() or len(scan.points) > limit:
             break
         scan.split(cells, parts)
     accepted = scan.margin >= 0

@@ -8,7 +8,7 @@ coefficients makes a residual y - Xβ = Yb cancel. All rows carry the roots of t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -106,12 +106,18 @@ def moments_at(
     orthogonal to b stand in for it. Unlike X they stay distinct from b as β goes to infinity.
     """
     rotation = rotation_to(direction)
-    r, k = sums.shape[-2:]
-    pairs = np.einsum("...ac,...bd->...abcd", rotation, rotation)
+    return Moments(*change_basis(rotation, sums, variance), rotation @ loadings)
+
+
+def change_basis(
+    basis: FloatArray, sums: FloatArray, variance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the sums and their covariance for the combinations `basis` (..., s, r) of Y."""
+    (s, r), k = basis.shape[-2:], sums.shape[-1]
+    pairs = np.einsum("...ac,...bd->...abcd", basis, basis)
     blocks = np.swapaxes(variance, -3, -2).reshape(*variance.shape[:-4], r * r, k * k)
-    rotated = pairs.reshape(*pairs.shape[:-4], r * r, r * r) @ blocks
-    rotated = np.swapaxes(rotated.reshape(*rotated.shape[:-2], r, r, k, k), -3, -2)
-    return Moments(rotation @ sums, rotated, rotation @ loadings)
+    changed = pairs.reshape(*pairs.shape[:-4], s * s, r * r) @ blocks
+    return basis @ sums, np.swapaxes(changed.reshape(*changed.shape[:-2], s, s, k, k), -3, -2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +202,26 @@ def project(
         total_ss=float(deviations @ deviations),
     )
     return projection, Rows(basis[:c], basis[c:ell], basis[ell:], projection.sums)
+
+
+def instrumenting_controls(
+    projection: Projection, rows: Rows, rotation: FloatArray, count: int
+) -> tuple[Projection, Rows]:
+    """Move the first `count` rotated controls to the ends of both Y and Z, for robust tests."""
+    controls, moved = rotation[count:] @ rows.controls, rotation[:count] @ rows.controls
+    loadings = linalg.block_diag(projection.loadings, np.eye(count))
+    loadings[-count:, :-count] = rotation[:count] @ projection.control_sums
+    extended = replace(
+        projection,
+        n_controls=projection.n_controls - count,
+        sums=linalg.block_diag(projection.sums, np.eye(count)),
+        residual_gram=np.pad(projection.residual_gram, (0, count)),
+        loadings=loadings,
+    )
+    instruments, outcomes = (np.vstack([part, moved]) for part in (rows.instruments, rows.outcomes))
+    return extended, replace(
+        rows, controls=controls, instruments=instruments, outcomes=outcomes, sums=extended.sums
+    )
 
 
 def _find_constant(columns: Columns, controls: FloatArray) -> FloatArray | None:

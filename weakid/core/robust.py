@@ -36,8 +36,9 @@ class Moments:
         must be in comparable units, because the rank of their variance is judged on them.
     variance : ndarray, (..., 1 + p, k, 1 + p, k)
         The covariance of `sums`.
-    loadings : ndarray, (..., 1 + p, 1 + p)
-        B of 5.3, which turns the moments and the Jacobian into the reduced form.
+    loadings : ndarray, (..., 1 + p, 1 + tested)
+        B of 5.3, which turns the moments and the Jacobian into the reduced form. It has no
+        columns for nuisance parameters.
     """
 
     sums: FloatArray
@@ -51,6 +52,8 @@ class Whitened:
 
     Attributes
     ----------
+    root : ndarray, (..., k, k)
+        Ω^(-1/2).
     moments : ndarray, (..., k)
         Ω^(-1/2) g, with zeros for the combinations that are not random.
     jacobian : ndarray, (..., p, k)
@@ -65,6 +68,7 @@ class Whitened:
         The extra rejection rule of 4.7: a combination that is not random is not zero.
     """
 
+    root: FloatArray
     moments: FloatArray
     jacobian: FloatArray
     sigma: FloatArray
@@ -120,6 +124,7 @@ def whiten(moments: Moments) -> Whitened:
         size = np.einsum("...ii->...", omega) + squared_norm(g)
         violated = squared_norm(apply(null_space, g)) > _VIOLATION_TOLERANCE * size
     return Whitened(
+        root=root,
         moments=apply(root, g),
         jacobian=jacobian @ transpose(root),
         sigma=sigma / np.maximum(rank, 1)[..., None, None],

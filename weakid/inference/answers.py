@@ -34,6 +34,8 @@ class HypothesisTest(Card):
         The covariance that the test used.
     notes : tuple of str
         What to know before relying on the result.
+    nuisance : {"weak", "strong"} or None
+        What is assumed of the parameters not under test, if there are any.
 
     Examples
     --------
@@ -60,6 +62,7 @@ class HypothesisTest(Card):
     distribution: str
     covariance: str
     notes: tuple[str, ...] = ()
+    nuisance: str | None = None
 
     def reject(self, alpha: float = 0.05) -> bool:
         """Tell whether the test rejects at the significance level `alpha`."""
@@ -95,6 +98,13 @@ class ConfidenceSet(Card):
     param : str
     covariance : str
     notes : tuple of str
+    nuisance : {"weak", "strong"} or None
+        What is assumed of the other parameters, if there are any.
+    search : (float, float) or None
+        The range that was searched, or None if the set is exact over the whole line.
+    edges : tuple of float
+        Ends that the test did not set: the set reached the edge of the search, and is continued
+        to the parameter's bound or to infinity. They print with a star.
 
     Examples
     --------
@@ -114,6 +124,9 @@ class ConfidenceSet(Card):
     param: str = ""
     covariance: str = ""
     notes: tuple[str, ...] = ()
+    nuisance: str | None = None
+    search: tuple[float, float] | None = None
+    edges: tuple[float, ...] = ()
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
@@ -125,8 +138,8 @@ class ConfidenceSet(Card):
 
     @property
     def is_bounded(self) -> bool:
-        """Whether every end is finite. The empty set is bounded."""
-        return math.isfinite(self.length)
+        """Whether the test gives every piece two finite ends. The empty set is bounded."""
+        return math.isfinite(self.length) and not self.edges
 
     @property
     def hull(self) -> tuple[float, float] | None:
@@ -141,9 +154,12 @@ class ConfidenceSet(Card):
     def __format__(self, spec: str) -> str:
         """Format each end, as in ``f"{conf_set:.2f}"``."""
         spec = spec or f".{digits_to_separate(end for piece in self.intervals for end in piece)}g"
+
+        def end(value: float) -> str:
+            return format(value, spec if math.isfinite(value) else "") + "*" * (value in self.edges)
+
         pieces = [
-            ("(-inf" if low == -math.inf else f"[{low:{spec}}")
-            + (", inf)" if high == math.inf else f", {high:{spec}}]")
+            f"{'(' if math.isinf(low) else '['}{end(low)}, {end(high)}{')' if math.isinf(high) else ']'}"
             for low, high in self.intervals
         ]
         return " U ".join(pieces) or "empty"

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from weakid.core.covariance import Covariance, is_indefinite
+import numpy as np
+
+from weakid.core.covariance import INDEFINITE_KERNEL, Covariance, is_indefinite
+from weakid.core.estimate import Estimate
+from weakid.core.linalg import gram
 from weakid.core.linear import Projection, Rows
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError
@@ -14,7 +19,7 @@ VARIANCES = ("centered", "uncentered", "reduced-form")
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
 
-_NO_OVERLAP = (
+NO_OVERLAP = (
     "The two-way clustered variance of the moments is not positive at every coefficient value. "
     "The two one-way variances are added instead, which is conservative."
 )
@@ -55,6 +60,29 @@ class LinearProblem:
     def df_resid(self) -> int:
         return self.nobs - self.projection.n_controls - self.projection.n_endogenous
 
+    def anchored(self, estimate: Estimate) -> LinearProblem:
+        """No test of a linear model depends on the estimate."""
+        return self
+
+    def require_rows(self, purpose: str) -> Rows:
+        if self.rows is None:
+            raise NotComputableError(f"{purpose} needs the rows, which remove_data() discarded.")
+        return self.rows
+
+    def require_solution(self, excess: float) -> None:
+        """Refuse a k-class estimator with κ = 1 + excess that does not exist."""
+        explained, residual = gram(self.projection.sums), self.projection.residual_gram
+        if math.isfinite(excess):
+            spectrum = np.linalg.eigvalsh((explained - excess * residual)[1:, 1:])
+            if spectrum[0] > max(1e-14 * spectrum[-1], 1e-24):
+                return
+        raise NotComputableError(
+            f"There is no estimate in this sample: at kappa = {1 + excess:.6g}, "
+            "X'(I - kappa M)X is not positive definite. Either the instruments are exactly "
+            "uncorrelated with the endogenous regressors, or kappa is too large. Fuller's "
+            "estimator exists in both cases, and has the same robust tests."
+        )
+
     def require_residuals(self) -> None:
         if self.projection.is_perfect_fit:
             raise NotComputableError(
@@ -69,10 +97,7 @@ class LinearProblem:
             self.variances[kind] = self._estimate(kind, self.rows)
         variance = self.variances.get(kind)
         if variance is None:
-            raise NotComputableError(
-                "The kernel gives the moments a negative variance at some coefficient values. "
-                "Use kernel='bartlett', which cannot."
-            )
+            raise NotComputableError(INDEFINITE_KERNEL)
         return variance
 
     def _estimate(self, kind: str, rows: Rows) -> Variance | None:
@@ -85,14 +110,14 @@ class LinearProblem:
         if not covariance.clusters:
             return None
         conservative = replace(covariance, subtract_overlap=False)
-        return Variance(rows.variance(kind, conservative, n_exogenous), (_NO_OVERLAP,))
+        return Variance(rows.variance(kind, conservative, n_exogenous), (NO_OVERLAP,))
 
     def without_rows(self) -> LinearProblem:
         """Return a problem that holds nothing of length n and answers the same tests."""
         for kind in (*VARIANCES, SCORE_VARIANCE):
             with suppress(NotComputableError):
                 self.variance(kind)
-        return replace(self, rows=None, covariance=replace(self.covariance, clusters=()))
+        return replace(self, rows=None, covariance=self.covariance.without_rows())
 
 
 def require_clusters(covariance: Covariance, n_moments: int, noun: str) -> None:

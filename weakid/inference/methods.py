@@ -1,11 +1,8 @@
-"""The identification-robust tests: their names, their options and their reference laws."""
+"""The identification-robust tests: their names and their reference laws."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,15 +11,7 @@ from weakid.core.covariance import Covariance
 from weakid.core.laws import chi2_sf, clr_sf
 from weakid.core.robust import Whitened
 from weakid.core.types import FloatArray, IntArray
-from weakid.errors import WeakIDError, check_options, choose
-from weakid.inference.linear import VARIANCES
 from weakid.inference.tester import Outcome
-
-METHODS = ("auto", "ar", "k", "clr")
-ALIASES = {"sr-ar": "ar", "lm": "k", "cqlr": "clr", "sr-cqlr": "clr"}
-FEW_CLUSTERS = 30
-
-_OPTIONS = ("variance", "eps", "standardize")
 
 
 @dataclass(frozen=True)
@@ -39,11 +28,22 @@ class Method:
     variance: str = "centered"
     eps: float = 0.01
     standardize: bool = True
+    nuisance: str | None = None
+
+    violation = (
+        "A combination of the moments has no variance and is not zero at this value, so the test "
+        "rejects whatever its statistic."
+    )
+
+    @property
+    def label(self) -> str:
+        return self.covariance.label
 
     @property
     def name(self) -> str:
         if self.key == "clr":
-            return "SR-CQLR" if self.covariance.is_robust else "Moreira CLR"
+            homoskedastic = "Kleibergen CLR" if self.nuisance == "weak" else "Moreira CLR"
+            return "SR-CQLR" if self.covariance.is_robust else homoskedastic
         return {"ar": "Anderson-Rubin", "k": "Kleibergen K"}[self.key]
 
     @property
@@ -51,23 +51,17 @@ class Method:
         return self.key == "ar" or self.just_identified
 
     @property
+    def n_guides(self) -> int:
+        return 1 if self.is_ar else 2 + (self.key == "clr")
+
+    @property
     def distribution(self) -> str:
         if not self.is_ar:
             return "CLR" if self.key == "clr" else "chi2"
         # AR is the classical F statistic, or Hotelling's statistic on the clusters' sums.
-        exact = self.covariance.kind in ("nonrobust", "cluster") and self.covariance.use_correction
+        kinds = ("cluster",) if self.nuisance else ("nonrobust", "cluster")
+        exact = self.covariance.kind in kinds and self.covariance.use_correction
         return "F" if exact and self.variance != "uncentered" else "chi2"
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        count = self.covariance.n_clusters
-        if count is None or count >= FEW_CLUSTERS or self.distribution == "F":
-            return ()
-        return (
-            f"With only {count} clusters, the large-sample p-values of the {self.name} test are "
-            "unreliable, usually too small. Prefer AR with the default correction, whose F law "
-            "allows for few clusters.",
-        )
 
     def evaluate(self, whitened: Whitened) -> Outcome:
         """Run the test on a batch of null values."""
@@ -107,27 +101,3 @@ class Method:
         if count is None:
             return 1 / rank, np.full_like(rank, self.df_resid)
         return (count - rank) / (rank * (count - 1)), count - rank
-
-
-def read_method(
-    method: str,
-    options: Mapping[str, Any],
-    covariance: Covariance,
-    df_resid: int,
-    just_identified: bool,
-) -> Method:
-    """Check a method's name and options, and settle "auto"."""
-    key = choose("method", method, METHODS, ALIASES)
-    if key == "auto":
-        key = "ar" if just_identified else "clr"
-    check_options(f"method={key!r}", options, _OPTIONS)
-    settled = dict(options)
-    if "variance" in settled:
-        british = {"centred": "centered", "uncentred": "uncentered"}
-        settled["variance"] = choose("variance", settled["variance"], VARIANCES, british)
-    eps = settled.get("eps", 0.0)
-    if not isinstance(eps, numbers.Real) or not 0 <= float(eps) <= 1:
-        raise WeakIDError(f"eps={eps!r} is not valid. Give a number from 0 to 1; 0.01 is advised.")
-    if settled.get("standardize", True) not in (True, False):
-        raise WeakIDError("standardize must be True or False.")
-    return Method(key, covariance, df_resid, just_identified, **settled)

@@ -1,14 +1,27 @@
-"""Tests of the overidentifying restrictions of a linear model."""
+"""Tests of the overidentifying restrictions."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
 from weakid.core.laws import chi2_sf
 from weakid.core.linalg import gram
-from weakid.core.overid import HOMOSKEDASTIC_TESTS, hansen_j, homoskedastic_statistic
+from weakid.core.overid import (
+    HOMOSKEDASTIC_TESTS,
+    hansen_j,
+    homoskedastic_statistic,
+    kleibergen_paap,
+)
 from weakid.core.types import FloatArray, IntArray
-from weakid.errors import NotComputableError, choose
+from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.inference.answers import HypothesisTest
+from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
+from weakid.inference.gel_methods import pooling_label, read_pooling
 from weakid.inference.linear import SCORE_VARIANCE, LinearProblem
+from weakid.inference.moment import Problem
 
 NAMES = {
     "sargan": "Sargan",
@@ -17,21 +30,57 @@ NAMES = {
     "lr-linear": "Linearized LR",
     "fuller-lr": "Fuller LR",
     "j": "Hansen J",
+    "kp": "Kleibergen-Paap J",
+    "gel-lr": "GEL LR",
+    "gel-lm": "GEL LM",
+    "gel-j": "GEL J",
 }
 NULL = "the overidentifying restrictions hold"
+_NOT_CONVERGED = "The estimate did not converge, so this statistic may be too large."
 
 
-def overid_test(problem: LinearProblem, method: str, own_method: str) -> HypothesisTest:
-    """Run a test; "auto" is the estimator's `own_method` under homoskedasticity, else J."""
-    key, covariance = choose("method", method, ("auto", *NAMES)), problem.covariance
+def read_overid_method(problem: Problem, method: str, own_method: str, *extra: str) -> str:
+    """Settle "auto": the estimator's `own_method`, unless that ignores the covariance."""
+    if isinstance(method, str) and method.casefold() == "robust-score" and not extra:
+        raise WeakIDError(
+            "The robust score statistic is not chi-square at 2SLS residuals, so it has only a "
+            "bootstrap p-value: bootstrap('overid', 'robust-score'). 'j' and 'kp' are chi-square."
+        )
+    key = choose("method", method, ("auto", *NAMES, *extra))
     if key == "auto":
-        key = "j" if covariance.is_robust else own_method
-    projection = problem.projection
-    df = require_overidentified(projection.n_instruments, projection.n_endogenous)
-    problem.require_residuals()
+        key = (
+            "j"
+            if problem.covariance.is_robust and own_method in HOMOSKEDASTIC_TESTS
+            else own_method
+        )
+    require_overidentified(problem.n_moments, len(problem.targets))
+    if isinstance(problem, LinearProblem):
+        problem.require_residuals()
+    elif key != "j" and not key.startswith("gel-"):
+        raise NotComputableError(f"method={key!r} is for linear models. Use 'j' or 'gel-lr'.")
+    return key
+
+
+def overid_test(
+    problem: Problem, method: str, own_method: str, details: Mapping[str, Any]
+) -> HypothesisTest:
+    """Run a test, or report it from the `details` of a fit that yields it."""
+    key = read_overid_method(problem, method, own_method)
+    if (
+        key in details.get("overid", {})
+        or key.startswith("gel-")
+        or not isinstance(problem, LinearProblem)
+    ):
+        return _of_fit(problem, key, details)
+    projection, covariance = problem.projection, problem.covariance
     if key not in HOMOSKEDASTIC_TESTS:
         variance = problem.variance(SCORE_VARIANCE)
-        statistic, rank = hansen_j(projection.sums, variance.matrix)
+        if key == "j":
+            statistic, rank = hansen_j(projection.sums, variance.matrix)
+        else:
+            statistic, rank = kleibergen_paap(
+                projection.sums, projection.residual_gram, variance.matrix
+            )
         return chi2_test(NAMES[key], NULL, statistic, rank, covariance.label, variance.notes)
     statistic = homoskedastic_statistic(
         key,
@@ -44,7 +93,28 @@ def overid_test(problem: LinearProblem, method: str, own_method: str) -> Hypothe
         f"This test assumes homoskedastic, independent errors and ignores the fit's "
         f"{covariance.kind} covariance. method='j' follows it."
     )
+    df = projection.n_instruments - projection.n_endogenous
     return chi2_test(NAMES[key], NULL, statistic, df, "nonrobust", (note,) * covariance.is_robust)
+
+
+def _of_fit(problem: Problem, key: str, details: Mapping[str, Any]) -> HypothesisTest:
+    """A test that the fit does not yield comes from two-step GMM or from EL."""
+    label = details.get("label", problem.covariance.label)
+    if key not in details.get("overid", {}) and key == "j":
+        details, label = (
+            estimate_gmm(problem, "two-step", Effort()).details,
+            problem.covariance.label,
+        )
+    elif key not in details.get("overid", {}):
+        if isinstance(problem, LinearProblem):
+            problem.require_rows("A GEL test")
+        pooling = read_pooling(problem)
+        details = estimate_gel(problem, "el", pooling, Effort()).details
+        label = pooling_label(pooling, problem.covariance)
+    statistic, df = details["overid"][key]
+    require_overidentified(df, 0)
+    notes = (_NOT_CONVERGED,) * (not details["converged"])
+    return chi2_test(NAMES[key], NULL, np.array(statistic), df, label, notes)
 
 
 def require_overidentified(n_moments: int, n_params: int) -> int:
@@ -52,7 +122,7 @@ def require_overidentified(n_moments: int, n_params: int) -> int:
     if n_moments <= n_params:
         raise NotComputableError(
             "The model is just identified, so it has no overidentifying restrictions to test. "
-            "That takes more instruments or moments than parameters."
+            "That takes more instruments or independent moments than parameters."
         )
     return n_moments - n_params
 

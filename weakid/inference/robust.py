@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,11 @@ import numpy as np
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, check_alpha, warn
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
+from weakid.inference.choice import choose_tester
 from weakid.inference.hypotheses import Restrictions, find_parameter, read_hypothesis, read_numbers
-from weakid.inference.linear import LinearProblem
-from weakid.inference.linear_tester import LinearTester
-from weakid.inference.methods import read_method
-from weakid.inference.tester import Tester
+from weakid.inference.moment import Problem
+from weakid.inference.moment_tester import MomentTester
+from weakid.inference.tester import ASSUMPTIONS, Inversion, Tester
 
 EMPTY_SET = (
     "An empty set means that no value fits all the moment conditions: it is evidence against the "
@@ -24,47 +26,49 @@ UNBOUNDED_SET = (
     "An unbounded set means that the data cannot rule out arbitrarily large values: "
     "identification is too weak at this confidence level."
 )
-
-
-def choose_tester(
-    problem: LinearProblem, matrix: FloatArray, method: str, options: Mapping[str, Any]
-) -> Tester:
-    """Return the test of the combinations `matrix @ params`."""
-    projection = problem.projection
-    m = projection.n_endogenous
-    just_identified = projection.n_instruments == m
-    chosen = read_method(
-        method, options, problem.covariance, projection.df_reduced_form, just_identified
-    )
-    problem.require_residuals()
-    if len(matrix) != m or matrix[:, :-m].any():
-        raise NotComputableError(
-            "A robust test must fix all the endogenous coefficients "
-            f"({', '.join(problem.targets)}) and no others."
-        )
-    return LinearTester(problem, chosen, matrix[:, -m:])
+_EDGE = (
+    "A starred end is the parameter's bound, not one that the test gives: the set reaches the edge "
+    "of the search there."
+)
 
 
 def robust_test(
-    problem: LinearProblem, hypothesis: Any, method: str, options: Mapping[str, Any]
+    problem: Problem, hypothesis: Any, method: str, options: Mapping[str, Any]
 ) -> HypothesisTest:
     null = read_hypothesis(hypothesis, problem.names, problem.targets)
-    return run_test(_cautioned(choose_tester(problem, null.matrix, method, options)), null)
+    with _cautioned(choose_tester(problem, null.matrix, method, options)) as tester:
+        return run_test(tester, null)
 
 
 def robust_conf_set(
-    problem: LinearProblem, param: str | None, alpha: float, method: str, options: Mapping[str, Any]
+    problem: Problem, param: str | None, alpha: float, method: str, options: Mapping[str, Any]
 ) -> ConfidenceSet:
-    alpha = check_alpha(alpha)
+    alpha, name, options = check_alpha(alpha), only_target(problem, param), dict(options)
+    span = options.pop("search", None)
+    with _cautioned(
+        choose_tester(problem, selector([name], problem.names), method, options)
+    ) as tester:
+        if span is not None:
+            _confine(tester, read_numbers(span, "search"))
+        return run_inversion(tester, name, alpha)
+
+
+def only_target(problem: Problem, param: str | None) -> str:
     if param is None and len(problem.targets) > 1:
-        raise WeakIDError(f"Name the parameter of the set: one of {', '.join(problem.targets)}.")
-    name = problem.targets[0] if param is None else param
-    tester = choose_tester(problem, selector([name], problem.names), method, options)
-    return run_inversion(_cautioned(tester), name, alpha)
+        raise WeakIDError(f"Name the parameter: one of {', '.join(problem.targets)}.")
+    return problem.targets[0] if param is None else param
+
+
+def _confine(tester: Tester, span: FloatArray) -> None:
+    if not isinstance(tester, MomentTester):
+        raise WeakIDError("This set is exact over the whole line, so it takes no search range.")
+    if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
+        raise WeakIDError("search must be a finite range (low, high).")
+    tester.span = span[0], span[1]
 
 
 def robust_pvalues(
-    problem: LinearProblem,
+    problem: Problem,
     values: Any,
     param: str | Sequence[str] | None,
     method: str,
@@ -80,12 +84,13 @@ def robust_pvalues(
         )
     if p > 1 and not np.isfinite(points).all():
         raise WeakIDError("values must be finite when several parameters are tested.")
-    tester = _cautioned(choose_tester(problem, matrix, method, options))
     is_column = points.ndim == 2 and points.shape[1] == 1
     shape = points.shape[:-1] if p > 1 or is_column else points.shape
-    return (
-        tester.at(points.reshape(-1, p)).pvalue.reshape(shape) if points.size else np.empty(shape)
-    )
+    with _cautioned(choose_tester(problem, matrix, method, options)) as tester:
+        pvalues = tester.at(points.reshape(-1, p)).pvalue if points.size else np.empty(0)
+    if np.isnan(pvalues).any():
+        warn("The moments are not finite at some values, whose p-values are NaN.", InferenceWarning)
+    return pvalues.reshape(shape)
 
 
 def selector(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
@@ -97,29 +102,52 @@ def selector(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
 
 
 def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
-    outcome = tester.at(null.values[None])
+    outcome, method = tester.at(null.values[None]), tester.method
+    if np.isnan(outcome.pvalue[0]):
+        raise NotComputableError(f"The moments or their Jacobian are not finite at {null}.")
     df, df_denominator = int(outcome.df[0]), int(outcome.df_denominator[0])
-    violation = (tester.violation,) if outcome.violated[0] else ()
     return HypothesisTest(
-        name=tester.name,
+        name=method.name,
         null=str(null),
         statistic=float(outcome.statistic[0]),
         pvalue=float(outcome.pvalue[0]),
         df=(df, df_denominator) if df_denominator else df,
-        distribution=tester.distribution,
-        covariance=tester.covariance,
-        notes=(*violation, *tester.notes, *tester.cautions),
+        distribution=method.distribution,
+        covariance=method.label,
+        notes=(*[method.violation] * bool(outcome.violated[0]), *_notes(tester)),
+        nuisance=method.nuisance,
     )
 
 
 def run_inversion(tester: Tester, param: str, alpha: float) -> ConfidenceSet:
-    intervals = tuple(tester.invert(alpha))
-    meaning = (EMPTY_SET,) if not intervals else (UNBOUNDED_SET,) * bool(np.isinf(intervals).any())
-    notes = (*meaning, *tester.notes, *tester.cautions)
-    return ConfidenceSet(intervals, alpha, tester.name, param, tester.covariance, notes)
+    method = tester.method
+    found = as_set(tester.invert(alpha), alpha, method.name, param, method.label)
+    return replace(found, notes=(*found.notes, *_notes(tester)), nuisance=method.nuisance)
 
 
-def _cautioned(tester: Tester) -> Tester:
-    for caution in tester.cautions:
+def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: str) -> ConfidenceSet:
+    """Return an inversion as a set, with notes on what its shape means."""
+    notes = [EMPTY_SET] * (not found.intervals)
+    if found.search is not None:
+        notes.append(
+            f"The set of {param} comes from a search from {found.search[0]:.4g} to {found.search[1]:.4g}."
+        )
+        notes += [_EDGE] * bool(found.edges)
+    elif np.isinf(found.intervals).any():
+        notes.append(UNBOUNDED_SET)
+    intervals = tuple(found.intervals)
+    return ConfidenceSet(
+        intervals, alpha, name, param, covariance, tuple(notes), None, found.search, found.edges
+    )
+
+
+def _notes(tester: Tester) -> tuple[str, ...]:
+    assumption = [ASSUMPTIONS[tester.method.nuisance]] if tester.method.nuisance else []
+    return tuple(dict.fromkeys([*assumption, *tester.notes, *tester.cautions]))
+
+
+@contextmanager
+def _cautioned(tester: Tester) -> Iterator[Tester]:
+    yield tester
+    for caution in dict.fromkeys(tester.cautions):
         warn(caution, InferenceWarning)
-    return tester

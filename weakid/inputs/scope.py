@@ -23,6 +23,10 @@ class Deferred:
         self.name, self._value, self._stored = name, value, stored
 
     @property
+    def is_loaded(self) -> bool:
+        return self._stored is None
+
+    @property
     def value(self) -> Any:
         if self._stored is not None:
             try:

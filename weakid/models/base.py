@@ -4,27 +4,56 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 from statsmodels.base.model import Model
 
 from weakid.core.covariance import Covariance
 from weakid.core.types import BoolArray, FloatArray
-from weakid.errors import NotComputableError, WeakIDError
+from weakid.errors import (
+    ConvergenceWarning,
+    InferenceWarning,
+    NotComputableError,
+    WeakIDError,
+    warn,
+)
 from weakid.inference.answers import HypothesisTest
+from weakid.inference.estimation import Fit
+from weakid.inference.moment import Problem
 from weakid.inputs.covariance import CovarianceRequest
 from weakid.inputs.sample import Sample
 from weakid.models import storage
 from weakid.models.settings import FitSettings
+from weakid.models.wrapper import ResultsWrapper
 
 _Self = TypeVar("_Self", bound="Estimator")
+
+_CLIPPED = (
+    "The covariance estimate gave some coefficient a negative variance, so its negative "
+    "eigenvalues were set to zero (Cameron, Gelbach and Miller 2011)."
+)
+_UNIDENTIFIED = (
+    "The Jacobian is singular at the estimate, so the parameters are not all identified: the "
+    "estimate is one of many, and has no standard errors. The robust tests stay valid."
+)
+_NOT_CONVERGED = (
+    "The optimizer stopped before it converged, so the estimate and its standard errors are not "
+    "reliable. Raise maxiter, or give other starting values or bounds."
+)
 
 
 class Estimator(Model):
     """A statsmodels model whose tests are shorthand for those of its default fit."""
 
     _sample: Sample
+    _results_class: Any
     _has_data = True
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduce(self)
@@ -63,6 +92,31 @@ class Estimator(Model):
             df_inference=None if clusters is None else clusters - 1,
         )
         return model, covariance, settings
+
+    def _problem(self, covariance: Covariance) -> Problem:
+        raise NotImplementedError
+
+    def _results(
+        self, problem: Problem, fit: Fit, settings: FitSettings, **details: Any
+    ) -> ResultsWrapper:
+        """Wrap a fit, and warn of what must not wait for its summary."""
+        notes, estimate = [*settings.notes, *fit.notes], fit.estimate
+        if problem.covariance.may_be_indefinite and estimate.has_negative_variance:
+            warn(_CLIPPED, InferenceWarning)
+            notes, estimate = [*notes, _CLIPPED], estimate.clipped()
+        if np.isnan(estimate.variance).any():
+            warn(_UNIDENTIFIED, InferenceWarning)
+            notes.append(_UNIDENTIFIED)
+        if not fit.details.get("converged", True):
+            warn(_NOT_CONVERGED, ConvergenceWarning)
+            notes.append(_NOT_CONVERGED)
+        if fit.details.get("n_minima", 1) > 1:
+            notes.append(
+                f"The criterion has at least {fit.details['n_minima']} local minima, and the "
+                "estimate is the lowest. Standard errors describe that one only."
+            )
+        settings, details = replace(settings, notes=tuple(notes)), {**fit.details, **details}
+        return ResultsWrapper(self._results_class(self, problem, estimate, settings, details))
 
     def _require_data(self, purpose: str) -> None:
         if not self._has_data:

@@ -7,13 +7,11 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from weakid.core.kclass import kclass_estimate, least_explained
 from weakid.core.linalg import gram
-from weakid.errors import NotComputableError, WeakIDError
+from weakid.errors import WeakIDError
+from weakid.inference.estimation import Fit
 from weakid.models.linear import LinearModel
-from weakid.models.linear_results import IVResults
 from weakid.models.storage import stored_as
 from weakid.models.wrapper import ResultsWrapper
 
@@ -56,16 +54,17 @@ class KClassModel(LinearModel):
         10
         """
         model, covariance, settings = self._prepare(cov_type, cov_kwds, use_t)
-        projection, excess = model._projection, model._excess()
-        model._require_solution(excess)
-        assert model._rows is not None
+        problem, excess = model._problem(covariance), model._excess()
+        problem.require_solution(excess)
         estimate, ssr = kclass_estimate(
-            projection, model._rows, covariance, excess, model._score_excess
+            problem.projection,
+            problem.require_rows("A fit"),
+            covariance,
+            excess,
+            model._score_excess,
         )
-        details = {"kappa": 1 + excess, "ssr": ssr}
-        return ResultsWrapper(
-            IVResults(model, model._problem(covariance), estimate, settings, details)
-        )
+        fit = Fit(estimate, {"kappa": 1 + excess, "ssr": ssr})
+        return model._results(problem, fit, settings, overid_method=self._overid_method)
 
     def _excess(self) -> float:
         """Return κ - 1, which keeps the digits that κ itself would round away."""
@@ -81,19 +80,6 @@ class KClassModel(LinearModel):
         if projection.n_instruments == projection.n_endogenous or projection.is_perfect_fit:
             return 0.0
         return float(least_explained(gram(projection.sums), projection.residual_gram)[0])
-
-    def _require_solution(self, excess: float) -> None:
-        explained, residual = gram(self._projection.sums), self._projection.residual_gram
-        if math.isfinite(excess):
-            spectrum = np.linalg.eigvalsh((explained - excess * residual)[1:, 1:])
-            if spectrum[0] > max(1e-14 * spectrum[-1], 1e-24):
-                return
-        raise NotComputableError(
-            f"{type(self).__name__} has no estimate in this sample: at kappa = {1 + excess:.6g}, "
-            "X'(I - kappa M)X is not positive definite. Either the instruments are exactly "
-            "uncorrelated with the endogenous regressors, or kappa is too large. Fuller's "
-            "estimator exists in both cases, and has the same robust tests."
-        )
 
 
 def _finite(name: str, value: Any, advice: str) -> float:

@@ -21,6 +21,7 @@ from weakid.inputs.formula_design import design_from_formula
 from weakid.inputs.rank import reduce_design
 from weakid.inputs.rebuild import restrict
 from weakid.models.base import Estimator
+from weakid.models.linear_results import IVResults
 from weakid.models.storage import State, plain
 
 _Self = TypeVar("_Self", bound="LinearModel")
@@ -29,6 +30,7 @@ _Self = TypeVar("_Self", bound="LinearModel")
 class LinearModel(Estimator):
     """A linear model with endogenous regressors and excluded instruments."""
 
+    _results_class = IVResults
     # The names of an estimator's own constructor options, which `_configure` takes.
     _option_names: tuple[str, ...] = ()
 

@@ -13,10 +13,9 @@ from statsmodels.regression._prediction import PredictionResults
 from weakid.core.kclass import slope_restrictions
 from weakid.core.types import FloatArray
 from weakid.errors import DataError, NotComputableError
-from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import Diagnostics, diagnostics
 from weakid.inference.display import format_pvalue, format_statistic
-from weakid.inference.overid import overid_test
+from weakid.inference.linear import LinearProblem
 from weakid.models.first_stage import regress_on_exogenous
 from weakid.models.results import RobustResults
 from weakid.models.storage import stored_as
@@ -49,6 +48,8 @@ class IVResults(RobustResults):
     >>> res.params.round(3).to_dict()
     {'Intercept': 1.795, 'exper': 0.112, 'educ': 0.262}
     """
+
+    _problem: LinearProblem
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -103,30 +104,6 @@ class IVResults(RobustResults):
         """The p-value of `fvalue`."""
         return self._joint_test[1]
 
-    def overid_test(self, method: str = "auto") -> HypothesisTest:
-        """Test the overidentifying restrictions. No such test is robust to weak instruments.
-
-        Parameters
-        ----------
-        method : {"auto", "sargan", "basmann", "lr", "lr-linear", "fuller-lr", "j"}
-            Hansen's "j" follows the fit's covariance; the others assume homoskedasticity. Under
-            "nonrobust", "auto" is the estimator's own test, otherwise "j".
-
-        Returns
-        -------
-        HypothesisTest
-
-        Examples
-        --------
-        >>> from linearmodels.datasets import card
-        >>> from weakid import IV2SLS
-        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
-        >>> test = IV2SLS.from_formula(formula, card.load()).fit("HC0").overid_test()
-        >>> print(test.name, f"{test.statistic:.4f}")
-        Hansen J 1.8647
-        """
-        return overid_test(self._problem, method, self.model._overid_method)
-
     def diagnostics(self) -> Diagnostics:
         """Return the measures of instrument strength, under the fit's covariance.
 
@@ -161,14 +138,6 @@ class IVResults(RobustResults):
         self.model._require_data("A first-stage or reduced-form regression")
         covariance = self._problem.covariance
         return regress_on_exogenous(self.model._design, values, name, covariance, self.use_t)
-
-    def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
-    ) -> Any:
-        """Return the fit of the same rows under another covariance. Takes the options of `fit`."""
-        return self.model.fit(
-            cov_type=cov_type, cov_kwds=cov_kwds, use_t=self.use_t if use_t is None else use_t
-        )
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Return the regressors times the coefficients.

@@ -6,22 +6,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
-from weakid.errors import InferenceWarning, check_alpha, warn
+from weakid.errors import check_alpha
 from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
-from weakid.inference.linear import LinearProblem
+from weakid.inference.hypotheses import find_parameter
+from weakid.inference.moment import Problem
+from weakid.inference.overid import overid_test
 from weakid.models import storage
 from weakid.models.settings import FitSettings
 from weakid.models.wald import WaldResults
+from weakid.report.diagnostic_table import diagnostic_table
+from weakid.report.robust_tables import robust_tables
 from weakid.report.summary import summarize
 from weakid.report.tables import EscapedSummary
-
-_CLIPPED = (
-    "The covariance estimate gave some coefficient a negative variance, so its negative "
-    "eigenvalues were set to zero (Cameron, Gelbach and Miller 2011)."
-)
 
 
 class RobustResults(WaldResults):
@@ -33,20 +34,54 @@ class RobustResults(WaldResults):
     def __init__(
         self,
         model: Any,
-        problem: LinearProblem,
+        problem: Problem,
         estimate: Estimate,
         settings: FitSettings,
         details: dict[str, Any],
     ) -> None:
-        if problem.covariance.may_be_indefinite and estimate.has_negative_variance:
-            warn(_CLIPPED, InferenceWarning)
-            estimate = estimate.clipped()
-            settings = replace(settings, notes=(*settings.notes, _CLIPPED))
-        self._problem, self._settings, self._details = problem, settings, details
+        self._problem = problem.anchored(estimate)
+        self._settings, self._details = settings, details
         self.cov_type, self.cov_kwds = problem.covariance.kind, dict(settings.cov_kwds)
         self.nobs, self.df_resid = problem.nobs, problem.df_resid
         self.df_model = len(estimate.params) - model.k_constant
         super().__init__(model, estimate, settings.use_t, settings.df_inference or self.df_resid)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimizer reached a minimum. Estimators in closed form always do."""
+        return bool(self._details.get("converged", True))
+
+    @property
+    def bandwidth(self) -> int | None:
+        """The bandwidth of a smoothed GEL fit, and otherwise None."""
+        return self._details.get("bandwidth")
+
+    @property
+    def implied_probabilities(self) -> Any:
+        """The weights at which a GEL fit's moments hold.
+
+        There is one for each row, or for each cluster in order of first appearance.
+        """
+        if self._details["overid_method"] != "gel-lr":
+            raise AttributeError("Only GEL fits have implied probabilities.")
+        self.model._require_data("implied_probabilities")
+        weights, sample = self._details["probabilities"].copy(), self.model._sample
+        labelled = sample.is_pandas and not self._problem.covariance.clusters
+        return pd.Series(weights, sample.index) if labelled else weights
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Any:
+        """Return the fit of the same rows under another covariance. Takes the options of `fit`.
+
+        GMM and GEL estimates change with it, because it sets their weights.
+        """
+        return self.model.fit(
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            use_t=self.use_t if use_t is None else use_t,
+            **self._details.get("options", {}),
+        )
 
     def robust_test(
         self, hypothesis: Any = None, method: str = "auto", **options: Any
@@ -56,18 +91,27 @@ class RobustResults(WaldResults):
         Parameters
         ----------
         hypothesis : str, dict, float or array_like, optional
-            ``"educ = 0.1"``, ``{"educ": 0.1}``, or values for all the endogenous coefficients.
-            By default they are all zero.
-        method : {"auto", "ar", "k", "clr"}
-            Anderson and Rubin's, Kleibergen's or the conditional likelihood ratio test, which is
-            Moreira's under "nonrobust" and otherwise SR-CQLR. "auto" is "ar" if the model is just
-            identified, else "clr".
+            Linear restrictions on any parameters, as ``"educ = 0.1"`` or ``{"educ": 0.1}``; or
+            values for all the endogenous coefficients, or all those of a moment function. By
+            default these are all zero.
+        method : str
+            "ar", "k" or "clr": Anderson and Rubin's, Kleibergen's or the conditional likelihood
+            ratio test, which is Moreira's under "nonrobust" and otherwise SR-CQLR. Or a GEL test:
+            "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" or "gelr-mu-tilde". "auto" is "clr",
+            or "ar" where the model is just identified or only AR lets other parameters be weak.
+        nuisance : {"weak", "strong"}, optional
+            What is assumed of the endogenous coefficients not under test. The default is "weak"
+            for "ar", "gelr" and the homoskedastic "clr", and "strong" for the rest.
         variance : {"centered", "uncentered", "reduced-form"}
             How the moments' variance is estimated. "reduced-form" is Stata's choice.
         eps : float, default 0.01
             SR-CQLR raises the eigenvalues of Σ to this share of the largest.
         standardize : bool, default True
             Whether it does so at unit diagonal, free of units. False is the paper's version.
+        rho : {"el", "et", "cue"}
+            A GEL test's criterion.
+        bandwidth, normalization
+            A GEL test's smoothing, as in `GEL.fit`. By default it follows the fit's covariance.
 
         Returns
         -------
@@ -89,8 +133,8 @@ class RobustResults(WaldResults):
     ) -> ConfidenceSet:
         """Return the values of one parameter that `robust_test` does not reject.
 
-        The set is exact over the whole line, and may be an interval, rays, a union, everything or
-        empty.
+        It may be an interval, rays, a union, everything or empty. A linear model's set is exact
+        over the whole line. A moment function's comes from a search, and says where that stopped.
 
         Parameters
         ----------
@@ -100,6 +144,9 @@ class RobustResults(WaldResults):
             0.05 gives a 95% set.
         method, **options
             As in `robust_test`.
+        search : (float, float), optional
+            The range to search for a moment function. By default its bounds, or else 200 standard
+            errors each way.
 
         Returns
         -------
@@ -148,12 +195,39 @@ class RobustResults(WaldResults):
         """
         return robust.robust_pvalues(self._problem, values, param, method, options)
 
+    def overid_test(self, method: str = "auto") -> HypothesisTest:
+        """Test the overidentifying restrictions. No such test is robust to weak instruments.
+
+        Parameters
+        ----------
+        method : str
+            "sargan", "basmann", "lr", "lr-linear" and "fuller-lr" assume homoskedasticity.
+            Hansen's "j" and Kleibergen and Paap's "kp" follow the fit's covariance. "gel-lr",
+            "gel-lm" and "gel-j" are a GEL fit's own, or else those of empirical likelihood.
+            "auto" is the estimator's own test, or "j" if that would ignore the covariance.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+        >>> test = IV2SLS.from_formula(formula, card.load()).fit("HC0").overid_test()
+        >>> print(test.name, f"{test.statistic:.4f}")
+        Hansen J 1.8647
+        """
+        return overid_test(self._problem, method, self._details["overid_method"], self._details)
+
     def summary(
         self,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        params: str | Sequence[str] | None = None,
     ) -> EscapedSummary:
         """Return statsmodels' summary, followed by robust sets, diagnostics and notes.
 
@@ -163,6 +237,9 @@ class RobustResults(WaldResults):
             Replace the outcome's name, the coefficient table's names and the title.
         alpha : float
             0.05 gives 95% intervals and sets.
+        params : str or list of str, optional
+            The parameters that get a robust set. By default the endogenous regressors, or all
+            those of a moment function with at most three.
 
         Returns
         -------
@@ -177,13 +254,18 @@ class RobustResults(WaldResults):
         >>> print(res.summary().tables[2].title)
         Tests of educ = 0, robust to weak instruments
         """
+        problem, alpha, notes = self._problem, check_alpha(alpha), list(self._settings.notes)
+        params = [params] if isinstance(params, str) else params
+        for name in () if params is None else params:
+            find_parameter(name, problem.names)
+        tables = robust_tables(self, problem, params, alpha, notes)
         return summarize(
             self,
-            self._problem,
             self._header_fields(),
-            self._settings.notes,
-            alpha=check_alpha(alpha),
-            title=title or f"{type(self.model).__name__} Regression Results",
+            [*tables, diagnostic_table(self, problem, notes)],
+            notes,
+            alpha=alpha,
+            title=title or f"{self.model._name} Regression Results",
             yname=yname,
             xname=xname,
         )
@@ -191,6 +273,11 @@ class RobustResults(WaldResults):
     def _header_fields(self) -> list[tuple[str, str]]:
         covariance, sample = self._problem.covariance, self.model._sample
         fields = []
+        if "options" in self._details:
+            fields.append(("Method", self._details["options"]["method"]))
+            fields.append(("Converged", str(self.converged)))
+        if self.bandwidth:
+            fields.append(("Bandwidth", str(self.bandwidth)))
         if covariance.cluster_counts:
             fields.append(("No. Clusters", " x ".join(map(str, covariance.cluster_counts))))
         if covariance.lag_weights is not None:
@@ -204,8 +291,10 @@ class RobustResults(WaldResults):
     def remove_data(self) -> None:
         """Discard everything of length n, from this fit only.
 
-        Tests, sets, diagnostics, the summary and prediction from new data keep working.
+        A linear model keeps its summary, diagnostics, prediction from new data, and the AR, K and
+        CLR tests and sets of its endogenous coefficients. What needs the rows says so.
         """
+        self._details = {**self._details, "probabilities": None}
         self._problem, self.model = self._problem.without_rows(), self.model._without_data()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -35,7 +35,7 @@ class WaldResults(LikelihoodModelResults):
         self._estimate = estimate
         self.use_t = use_t
         self.df_resid_inference = df_inference
-        self.cov_params_default = estimate.basis @ estimate.variance @ estimate.basis.T
+        self.cov_params_default = estimate.cov_params
 
     @property
     def llf(self) -> float:
@@ -90,7 +90,9 @@ class WaldResults(LikelihoodModelResults):
     @staticmethod
     def _require_regular(variance: FloatArray) -> None:
         unit = np.sqrt(np.abs(np.diag(variance)))
-        if unit.all() and np.linalg.eigvalsh(variance / np.outer(unit, unit))[0] > RANK_TOLERANCE:
+        if (unit > 0).all() and np.linalg.eigvalsh(variance / np.outer(unit, unit))[
+            0
+        ] > RANK_TOLERANCE:
             return
         raise NotComputableError(
             f"The covariance of these {len(variance)} restriction(s) is singular, so they have no "

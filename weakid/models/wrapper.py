@@ -26,7 +26,7 @@ class ResultsWrapper(LikelihoodResultsWrapper):
         return self.model.data.wrap_output(self._results.conf_int(alpha), "columns")
 
     def __repr__(self) -> str:
-        model = type(self.model).__name__
+        model = self.model._name
         return f"<{model} results, {self.cov_type} covariance: see summary()>"
 
     def __reduce__(self) -> tuple[Any, ...]:

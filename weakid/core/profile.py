@@ -1,0 +1,115 @@
+"""The global minimum of a linear model's AR statistic over all directions of a subspace."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from weakid.core.circle import ar_boundary
+from weakid.core.linalg import apply, gram, rotation_to, squared_norm, transpose, whitener
+from weakid.core.linear import angle_direction, change_basis, moments_at
+from weakid.core.overid import moment_variance
+from weakid.core.types import FloatArray
+
+_POLISHED = 4
+
+
+def least_ar(sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return the unit directions b (N, r) that minimize AR, for `sums` (N, r, k) and their variance.
+
+    On a circle (r = 2) the minimum is certified: AR is evaluated between all the points where it
+    equals the value found. For r > 2 the best of many fixed directions are polished.
+    """
+    directions = local_ar_minima(sums, variance)[:, 0]
+    if sums.shape[-2] == 2:
+        for at in range(len(sums)):
+            directions[at] = _certified(directions[at], sums[at], variance[at])
+    return directions
+
+
+def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return several local minima (N, s, r) for each problem, the lowest first."""
+    # In these coordinates the variance is as even over the sphere as a linear map can make it.
+    traces = np.einsum("...aibi->...ab", variance)
+    floor = 1e-10 * np.einsum("...aa->...", traces)[..., None, None] * np.eye(traces.shape[-1])
+    even = whitener(traces + floor)[0]
+    sums, variance = (part[:, None] for part in change_basis(even, sums, variance))
+    stationary = transpose(np.linalg.eigh(gram(sums[:, 0]))[1])
+    fixed = np.broadcast_to(_sphere(even.shape[-1]), (len(even), *_sphere(even.shape[-1]).shape))
+    best = np.argsort(_ar(fixed, sums, variance), axis=1)[:, :_POLISHED, None]
+    starts = np.concatenate([stationary[:, :1], np.take_along_axis(fixed, best, axis=1)], axis=1)
+    directions, values = _polish(starts, sums, variance)
+    directions = np.take_along_axis(directions, np.argsort(values)[..., None], axis=1) @ even
+    return directions / np.sqrt(squared_norm(directions))[..., None]
+
+
+def _ar(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
+    root, kept, _ = whitener(moment_variance(variance, directions))
+    value = squared_norm(apply(root, apply(transpose(sums), directions)))
+    # Where the variance loses rank, the statistic drops only by ignoring some moments.
+    rank = kept.sum(axis=-1)
+    return np.where(rank < rank.max(axis=-1, keepdims=True), np.inf, value)
+
+
+def _polish(
+    directions: FloatArray, sums: FloatArray, variance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Take Newton steps on the sphere, each within a radius that shrinks when one fails."""
+    values, radius = _ar(directions, sums, variance), np.full(directions.shape[:-1], 0.5)
+    for _ in range(60):
+        gradient, hessian = _ar_slopes(directions, sums, variance)
+        curvature, axes = np.linalg.eigh(hessian)
+        step = -apply(axes, apply(transpose(axes), gradient) / (np.abs(curvature) + 1e-100))
+        promised, length = -np.sum(gradient * step, axis=-1), np.sqrt(squared_norm(step))
+        step *= np.minimum(radius / (length + 1e-300), 1)[..., None]
+        rotation = rotation_to(directions)
+        trial = rotation[..., 0, :] + apply(transpose(rotation[..., 1:, :]), step)
+        trial /= np.sqrt(squared_norm(trial))[..., None]
+        trial_values = _ar(trial, sums, variance)
+        better = trial_values <= values + 1e-13 * (1 + values)
+        directions = np.where(better[..., None], trial, directions)
+        values = np.where(better, trial_values, values)
+        radius = np.where(better, np.minimum(2 * radius, 1), np.minimum(radius, length) / 4)
+        if ((promised < 1e-12 * (1 + values)) | (radius < 1e-12)).all():
+            break
+    return directions, values
+
+
+def _ar_slopes(
+    directions: FloatArray, sums: FloatArray, variance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return half the gradient and half the Hessian in the plane tangent to each direction."""
+    at = moments_at(directions, sums, variance, np.eye(directions.shape[-1]))
+    root = whitener(at.variance[..., 0, :, 0, :])[0]
+    weights = apply(gram(transpose(root)), at.sums[..., 0, :])
+    pulled = np.einsum("...aibj,...j->...aib", at.variance, weights)
+    pushed = np.einsum(
+        "...ibj,...i->...bj", np.swapaxes(at.variance[..., 1:, :, 0, :], -3, -2), weights
+    )
+    jacobian = at.sums[..., 1:, :] - pulled[..., 1:, :, 0]
+    bend = np.einsum("...aib,...i->...ab", pulled[..., 1:, :, 1:], weights)
+    return apply(jacobian, weights), gram((jacobian - pushed) @ transpose(root)) - bend
+
+
+def _certified(direction: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
+    for _ in range(20):
+        level = float(_ar(direction[None], sums, variance)[0]) * (1 - 1e-7) - 1e-9
+        if level <= 0:
+            break
+        between = angle_direction(ar_boundary(sums, variance, level))
+        if not len(between) or (values := _ar(between, sums, variance)).min() >= level:
+            break
+        direction = _polish(between[[values.argmin()]], sums, variance)[0][0]
+    return direction
+
+
+@cache
+def _sphere(r: int) -> FloatArray:
+    if r == 2:
+        return angle_direction(np.arange(16) * np.pi / 16)
+    size = min(4 ** (r + 1), 1024)
+    points = special.ndtri(qmc.Halton(r, scramble=False).random(size + 1)[1:])
+    return points / np.sqrt(squared_norm(points))[:, None]

@@ -1,0 +1,230 @@
+"""A user's moment function, checked and given the shapes that the kernels take."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.sources import FunctionSource, unbounded
+from weakid.core.types import FloatArray
+from weakid.errors import DataError, SpecificationWarning, WeakIDError, did_you_mean, warn
+from weakid.inputs.sample import Sample
+from weakid.inputs.scope import Deferred
+from weakid.inputs.table import Table, read_table
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """`function(params, data)`, which must return `shape`, with its axes reversed."""
+
+    function: Deferred
+    data: Deferred
+    shape: tuple[int, ...]
+
+    def __call__(self, params: FloatArray) -> FloatArray:
+        values = _evaluate(self.function.value, params, self.data.value, self.function.name)
+        # An axis of length one, for a single moment or parameter, may be left out.
+        if [size for size in values.shape if size != 1] != [
+            size for size in self.shape if size != 1
+        ]:
+            layout = "(rows, moments)" if len(self.shape) == 2 else "(rows, moments, parameters)"
+            raise DataError(
+                f"{self.function.name} returned shape {values.shape} at {params}, but must "
+                f"return {layout} = {self.shape}."
+            )
+        return np.ascontiguousarray(values.reshape(self.shape).T)
+
+
+def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name: str) -> FloatArray:
+    try:
+        # A search visits values where the moments overflow; it treats them as undefined.
+        with np.errstate(all="ignore"):
+            values = function(params.copy(), data)
+    except ArithmeticError:
+        raise DataError(
+            f"{name} failed at {params}. Set bounds that exclude such values."
+        ) from None
+    try:
+        if isinstance(values, pd.DataFrame | pd.Series):
+            return values.to_numpy(dtype=float, na_value=np.nan)
+        if not np.iscomplexobj(values):
+            return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        pass
+    raise DataError(f"{name} must return one array of real numbers, not {type(values).__name__}.")
+
+
+@dataclass(frozen=True, eq=False)
+class MomentFunction:
+    """The moments, their Jacobian if it is given, and the parameters' names, start and bounds."""
+
+    moments: Call
+    jacobian: Call | None
+    names: tuple[str, ...]
+    start: FloatArray
+    bounds: FloatArray
+
+    def source(self, sample: Sample) -> FunctionSource:
+        rows = None if sample.is_whole else np.flatnonzero(sample.kept)
+        return FunctionSource(self.moments, self.jacobian, self.bounds, rows)
+
+    def to_state(self, with_data: bool) -> dict[str, Any]:
+        data = self.moments.data
+        # Frames and arrays are stored as they are, so that pandas can open its own older files.
+        plain = with_data and data.is_loaded and isinstance(data.value, pd.DataFrame | np.ndarray)
+        return {
+            **vars(self),
+            "moments": self.moments.function.to_bytes() if with_data else b"",
+            "jacobian": self.jacobian.function.to_bytes() if self.jacobian and with_data else None,
+            "data": data.value if plain else data.to_bytes() if with_data else b"",
+            "shape": self.moments.shape,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> MomentFunction:
+        stored, shape, names = state["data"], state["shape"], state["names"]
+        data = (
+            Deferred("data", stored=stored)
+            if isinstance(stored, bytes)
+            else Deferred("data", stored)
+        )
+        jacobian = None
+        if state["jacobian"] is not None:
+            jacobian = Call(
+                Deferred("jacobian", stored=state["jacobian"]), data, (*shape, len(names))
+            )
+        moments = Call(Deferred("moments", stored=state["moments"]), data, shape)
+        return cls(moments, jacobian, names, state["start"], state["bounds"])
+
+
+def read_moment_function(
+    moments: Any, data: Any, start: Any, jacobian: Any, param_names: Any, bounds: Any
+) -> tuple[MomentFunction, Sample]:
+    """Check a moment model at its starting values."""
+    if not callable(moments) or not (jacobian is None or callable(jacobian)):
+        raise WeakIDError("moments and jacobian must be functions of (params, data).")
+    names, point = _read_start(start, param_names)
+    box = read_bounds(bounds, names)
+    if ((point < box[0]) | (point > box[1])).any():
+        raise WeakIDError(f"start {point} must lie within the bounds {box.T.tolist()}.")
+    held = Deferred("data", data.copy() if isinstance(data, pd.DataFrame) else copy.copy(data))
+    shape = _check_moments(_evaluate(moments, point, held.value, "moments"), len(names), data)
+    derivative = jacobian and Call(Deferred("jacobian", jacobian), held, (*shape, len(names)))
+    function = MomentFunction(
+        Call(Deferred("moments", moments), held, shape), derivative, names, point, box
+    )
+    if derivative:
+        _check_jacobian(function)
+    try:
+        table = read_table(held.value)
+    except DataError:
+        table = Table(pd.DataFrame())
+    if len(table.frame) != shape[0]:
+        return function, Sample.of(
+            Table(pd.DataFrame(index=pd.RangeIndex(shape[0]))), False, "drop"
+        )
+    return function, Sample.of(table, isinstance(data, pd.DataFrame), "drop")
+
+
+def _read_start(start: Any, param_names: Any) -> tuple[tuple[str, ...], FloatArray]:
+    if isinstance(start, pd.Series) and not isinstance(start.index, pd.RangeIndex):
+        start = start.to_dict()
+    names = [param_names] if isinstance(param_names, str) else param_names
+    if isinstance(start, Mapping):
+        names = list(start) if names is None else list(names)
+        if set(names) != set(start):
+            raise WeakIDError(f"start names {list(start)}, but param_names are {names}.")
+        start = [start[name] for name in names]
+    try:
+        point = np.atleast_1d(np.array(start, dtype=float))
+    except (TypeError, ValueError):
+        point = np.empty(0)
+    if point.ndim != 1 or not len(point) or not np.isfinite(point).all():
+        raise WeakIDError(f"start must be one finite number for each parameter, not {start!r}.")
+    names = [f"theta{j}" for j in range(len(point))] if names is None else list(map(str, names))
+    if len(set(names)) != len(point) or len(names) != len(point):
+        raise WeakIDError(f"param_names needs {len(point)} distinct names, not {names}.")
+    return tuple(names), point
+
+
+def read_bounds(bounds: Any, names: tuple[str, ...]) -> FloatArray:
+    """Read a (low, high) pair for each parameter, or a dict of them. None is no bound."""
+    box = unbounded(len(names))
+    if bounds is None:
+        return box
+    try:
+        if not isinstance(bounds, Mapping):
+            is_one_pair = len(names) == 1 and len(bounds) == 2
+            bounds = dict(zip(names, [bounds] if is_one_pair else bounds, strict=True))
+        pairs = {
+            name: np.array(pair if pair is not None else [None] * 2, dtype=float).reshape(2)
+            for name, pair in bounds.items()
+        }
+    except (TypeError, ValueError):
+        raise WeakIDError(
+            f"bounds needs a (low, high) pair for each of {', '.join(names)}, or a dict of pairs "
+            "by name. None is no bound."
+        ) from None
+    for name, pair in pairs.items():
+        if name not in names:
+            raise WeakIDError(f"bounds names no parameter {name!r}.{did_you_mean(name, names)}")
+        j = names.index(name)
+        box[:, j] = np.where(np.isnan(pair), box[:, j], pair)
+        if not box[0, j] < box[1, j]:
+            raise WeakIDError(f"The lower bound of {name} must be below its upper bound.")
+    return box
+
+
+def _check_moments(values: FloatArray, n_params: int, data: Any) -> tuple[int, int]:
+    given, values = values.shape, values[:, None] if values.ndim == 1 else values
+    parts = (
+        data.values()
+        if isinstance(data, Mapping)
+        else data
+        if isinstance(data, tuple | list)
+        else [data]
+    )
+    data_rows = max((part.shape[0] for part in parts if getattr(part, "shape", ())), default=0)
+    is_mean = len(given) == 1 and 5 * given[0] < data_rows
+    if (
+        is_mean
+        or values.ndim != 2
+        or not values.size
+        or len(values) <= max(values.shape[1], n_params)
+    ):
+        raise DataError(
+            f"moments returned shape {given}, but must return (n, k): one row for each observation, "
+            "not their mean, one column for each moment, and more rows than moments or parameters."
+        )
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise DataError(
+            f"moments returned NaN or infinity at start, in {int(bad.any(axis=1).sum())} of the "
+            f"rows of its {values.shape} result (columns {np.flatnonzero(bad.any(axis=0)).tolist()})."
+            " Drop rows with missing data first, or start where the moments are defined."
+        )
+    return values.shape[0], values.shape[1]
+
+
+def _check_jacobian(function: MomentFunction) -> None:
+    assert function.jacobian is not None
+    given = function.jacobian(function.start)
+    if not np.isfinite(given).all():
+        raise DataError(
+            f"jacobian returned NaN or infinity at start, in its {given.T.shape} result."
+        )
+    numerical = FunctionSource(function.moments, None, function.bounds)
+    expected = numerical.jacobian(function.start, function.moments(function.start))
+    error, size = (np.linalg.norm(part, axis=(1, 2)) for part in (given - expected, expected))
+    wrong = np.array(function.names)[error > 1e-3 * size + 1e-8 * size.max()]
+    if len(wrong):
+        warn(
+            f"jacobian differs from the numerical derivative of moments for {', '.join(wrong)}. "
+            "Unless the moments are not smooth, it is wrong, and so will the results be.",
+            SpecificationWarning,
+        )

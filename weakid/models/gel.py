@@ -1,0 +1,149 @@
+"""Generalized empirical likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from weakid.core.gel import RHOS
+from weakid.errors import NotComputableError, WeakIDError, choose
+from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
+from weakid.inference.gel_methods import FOLLOW_FIT, pooling_label, read_pooling
+from weakid.inputs.moment_function import read_moment_function
+from weakid.models.base import Estimator
+from weakid.models.linear import LinearModel
+from weakid.models.moment import MomentModel
+from weakid.models.storage import stored_as
+from weakid.models.wrapper import ResultsWrapper
+
+
+class _FitsByGEL(Estimator):
+    _name = "GEL"
+
+    def fit(
+        self,
+        method: str = "el",
+        bandwidth: int | str | None = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        normalization: str = "exact",
+        start: Any = None,
+        n_starts: int = 8,
+        maxiter: int = 200,
+    ) -> ResultsWrapper:
+        """Estimate the model by reweighting the observations until the moments hold.
+
+        Parameters
+        ----------
+        method : {"el", "et", "cue"}
+            Empirical likelihood, exponential tilting or continuous updating.
+        bandwidth : int or "auto", optional
+            For a time series: each row's moments are summed with this many rows on each side.
+            The fit's covariance is then HAC with twice as many lags.
+        cov_type : {"HC0", "HC1", "cluster", "HAC"}, optional
+            One-way clusters are the observations that are reweighted. HAC smooths with half its
+            lags.
+        cov_kwds, use_t
+            As in `IV2SLS.fit`.
+        normalization : {"exact", "asymptotic"}
+            Whether smoothed statistics are divided by the window's length or by its limit.
+        start, n_starts, maxiter
+            As in `GMM.fit`.
+
+        Returns
+        -------
+        IVResults or MomentResults
+            With `implied_probabilities`.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import mroz
+        >>> from weakid import GEL
+        >>> formula = "lwage ~ [educ ~ motheduc + fatheduc + huseduc] + exper + expersq"
+        >>> res = GEL.from_formula(formula, mroz.load()).fit("et")
+        >>> print(f"{res.params['educ']:.5f} {res.overid_test().statistic:.4f}")
+        0.07994 1.0674
+        """
+        rho, effort = choose("method", method, RHOS), Effort(start, n_starts, maxiter)
+        kind = cov_type or ("HAC" if bandwidth else "HC0")
+        model, covariance, settings = self._prepare(kind, cov_kwds, use_t)
+        if not covariance.is_robust or covariance.needs_leverage:
+            raise NotComputableError(
+                f"GEL has no {covariance.kind} version: it reweights single observations. Use "
+                "'HC0', 'HC1', 'cluster' or 'HAC'; LIML is its homoskedastic counterpart."
+            )
+        if bandwidth and (covariance.kind != "HAC" or {"maxlags", "kernel"} & set(cov_kwds or ())):
+            raise WeakIDError("bandwidth sets a HAC covariance and its lags. Leave cov_type out.")
+        problem = model._problem(covariance)
+        if isinstance(bandwidth, str):
+            problem = problem.anchored(estimate_gmm(problem, "two-step", effort).estimate)
+        pooling = read_pooling(problem, bandwidth or FOLLOW_FIT, normalization)
+        if bandwidth:
+            # Smoothing over a window amounts to the Bartlett kernel of the same length.
+            weights = 1 - np.arange(pooling.bandwidth * 2 + 1) / (pooling.bandwidth * 2 + 1)
+            problem = model._problem(replace(covariance, lag_weights=weights))
+            settings = replace(
+                settings, cov_kwds={**settings.cov_kwds, "maxlags": len(weights) - 1}
+            )
+        return model._results(
+            problem,
+            estimate_gel(problem, rho, pooling, effort),
+            settings,
+            options={"method": rho, "normalization": normalization, **vars(effort)},
+            overid_method="gel-lr",
+            bandwidth=pooling.bandwidth or None,
+            label=pooling_label(pooling, covariance),
+        )
+
+
+@stored_as("MomentGEL")
+class MomentGEL(_FitsByGEL, MomentModel):
+    """GEL for a moment function, as `GEL.from_moments` returns it."""
+
+
+@stored_as("GEL")
+class GEL(_FitsByGEL, LinearModel):
+    """Generalized empirical likelihood. A linear model takes the parameters of `IV2SLS`.
+
+    It has less bias than two-step GMM when moments are many, and needs no weight matrix.
+
+    See Also
+    --------
+    GEL.from_formula, GEL.from_moments
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import mroz
+    >>> from weakid import GEL
+    >>> formula = "lwage ~ [educ ~ motheduc + fatheduc + huseduc] + exper + expersq"
+    >>> res = GEL.from_formula(formula, mroz.load()).fit()
+    >>> print(f"{res.params['educ']:.5f} {res.implied_probabilities.sum():.1f}")
+    0.07955 1.0
+    """
+
+    @staticmethod
+    def from_moments(
+        moments: Callable[[Any, Any], Any],
+        data: Any,
+        start: Any,
+        *,
+        jacobian: Callable[[Any, Any], Any] | None = None,
+        param_names: Sequence[str] | None = None,
+        bounds: Any = None,
+    ) -> MomentGEL:
+        """Build the model from a moment function. Takes the parameters of `GMM.from_moments`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from weakid import GEL
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> GEL.from_moments(lambda mean, y: y - mean, y, {"mean": 3}).fit().params.round(6).item()
+        4.0
+        """
+        return MomentGEL(*read_moment_function(moments, data, start, jacobian, param_names, bounds))

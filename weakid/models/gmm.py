@@ -1,0 +1,147 @@
+"""The generalized method of moments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from weakid.core.gmm import GMM_METHODS
+from weakid.errors import choose
+from weakid.inference.estimation import Effort, estimate_gmm
+from weakid.inputs.moment_function import read_moment_function
+from weakid.models.base import Estimator
+from weakid.models.linear import LinearModel
+from weakid.models.moment import MomentModel
+from weakid.models.storage import stored_as
+from weakid.models.wrapper import ResultsWrapper
+
+
+class _FitsByGMM(Estimator):
+    _name = "GMM"
+
+    def fit(
+        self,
+        method: str = "two-step",
+        cov_type: str = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        start: Any = None,
+        n_starts: int = 8,
+        maxiter: int = 200,
+        weight_matrix: Any = None,
+        sandwich: bool = False,
+    ) -> ResultsWrapper:
+        """Estimate the model, with the weight matrix that is efficient under `cov_type`.
+
+        Parameters
+        ----------
+        method : {"two-step", "one-step", "iterated", "cue"}
+            "cue" is the continuously updated estimator.
+        cov_type, cov_kwds, use_t
+            As in `IV2SLS.fit`. A moment function cannot take "nonrobust", "HC2" or "HC3".
+        start : array_like, optional
+            A starting point, or one in each row.
+        n_starts : int
+            The most starting points to try, since weak identification makes local minima.
+        maxiter : int
+            The most iterations from each. Stopping early warns and sets `converged` to False.
+        weight_matrix : array_like, optional
+            The first step's weights for a moment function; by default the identity. A linear
+            model's first step is two-stage least squares.
+        sandwich : bool
+            True re-estimates the moments' variance at the final estimate for the standard
+            errors, as linearmodels does. False keeps the one behind the weights, as ivreg2 does.
+
+        Returns
+        -------
+        IVResults or MomentResults
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import GMM
+        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+        >>> res = GMM.from_formula(formula, card.load()).fit()
+        >>> print(f"{res.params['educ']:.5f} {res.bse['educ']:.5f}")
+        0.23898 0.04024
+        """
+        method = choose("method", method, GMM_METHODS)
+        model, covariance, settings = self._prepare(cov_type, cov_kwds, use_t)
+        problem, effort = model._problem(covariance), Effort(start, n_starts, maxiter)
+        fit = estimate_gmm(problem, method, effort, weight_matrix, sandwich)
+        homoskedastic = "lr" if method == "cue" else "sargan"
+        options = {
+            "method": method,
+            **vars(effort),
+            "weight_matrix": weight_matrix,
+            "sandwich": sandwich,
+        }
+        own_test = "j" if covariance.is_robust else homoskedastic
+        return model._results(problem, fit, settings, options=options, overid_method=own_test)
+
+
+@stored_as("MomentGMM")
+class MomentGMM(_FitsByGMM, MomentModel):
+    """GMM for a moment function, as `GMM.from_moments` returns it."""
+
+
+@stored_as("GMM")
+class GMM(_FitsByGMM, LinearModel):
+    """The generalized method of moments. A linear model takes the parameters of `IV2SLS`.
+
+    See Also
+    --------
+    GMM.from_formula, GMM.from_moments
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import GMM
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> res = GMM.from_formula(formula, card.load()).fit("cue")
+    >>> print(f"{res.params['educ']:.3f}", res.robust_conf_set())
+    0.247 [0.1763, 0.3556]
+    """
+
+    @staticmethod
+    def from_moments(
+        moments: Callable[[Any, Any], Any],
+        data: Any,
+        start: Any,
+        *,
+        jacobian: Callable[[Any, Any], Any] | None = None,
+        param_names: Sequence[str] | None = None,
+        bounds: Any = None,
+    ) -> MomentGMM:
+        """Build the model from a function whose mean is zero at the true parameters.
+
+        Parameters
+        ----------
+        moments : callable
+            ``moments(params, data)`` returns (n, k): a row for each observation. `params` is an
+            array.
+        data : object
+            Passed to `moments` as it is. If it is a frame with n rows, `groups` and `time` may
+            name its columns.
+        start : array_like or dict
+            Starting values. A dict also names the parameters.
+        jacobian : callable, optional
+            ``jacobian(params, data)`` returns (n, k, p). By default it is numerical.
+        param_names : list of str, optional
+            By default theta0, theta1, ...
+        bounds : list or dict of (low, high), optional
+            None is no bound. Estimates and confidence sets stay within them.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from weakid import GMM
+        >>> waits = np.random.default_rng(0).exponential(0.5, 500)
+        >>> def moments(params, t):
+        ...     return np.column_stack([t * params[0] - 1, (t * params[0]) ** 2 - 2])
+        >>> model = GMM.from_moments(moments, waits, {"rate": 1}, bounds={"rate": (0, 10)})
+        >>> model.fit().robust_conf_set("rate").is_bounded
+        True
+        """
+        return MomentGMM(*read_moment_function(moments, data, start, jacobian, param_names, bounds))
