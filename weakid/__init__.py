@@ -13,11 +13,14 @@ from weakid.errors import (
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.diagnostics import Diagnostics
+from weakid.models.bounded import BoundedOLS
+from weakid.models.bounded_results import BoundedOLSResults
 from weakid.models.gel import GEL
 from weakid.models.gmm import GMM
 from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
 from weakid.models.linear_results import IVResults
 from weakid.models.moment_results import MomentResults
+from weakid.resampling.result import ResamplingTest
 
 __version__ = "0.1.0"
 
@@ -26,6 +29,8 @@ __all__ = [
     "GMM",
     "IV2SLS",
     "LIML",
+    "BoundedOLS",
+    "BoundedOLSResults",
     "CollinearityWarning",
     "ConfidenceSet",
     "ConvergenceWarning",
@@ -39,6 +44,7 @@ __all__ = [
     "KClass",
     "MomentResults",
     "NotComputableError",
+    "ResamplingTest",
     "SpecificationWarning",
     "WeakIDError",
     "WeakIDWarning",

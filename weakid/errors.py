@@ -106,3 +106,10 @@ def check_alpha(alpha: object) -> float:
             "use alpha=0.05 for 95% confidence."
         )
     return float(alpha)
+
+
+def check_count(option: str, value: object, least: int = 1) -> int:
+    """Return a whole number, or refuse one below `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise WeakIDError(f"{option}={value!r} is not valid. Give a whole number, {least} or more.")
+    return int(value)

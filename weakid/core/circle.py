@@ -8,7 +8,6 @@ from scipy import linalg
 from weakid.core.types import FloatArray
 
 ANGLE_RESOLUTION = 1e-14
-_N_EVEN = 48
 
 
 def singular_angles(form: FloatArray) -> np.ndarray:
@@ -36,13 +35,13 @@ def ar_boundary(sums: FloatArray, variance: FloatArray, critical: float) -> Floa
     return wrap((roots + np.append(roots[1:], roots[:1] + np.pi)) / 2)
 
 
-def starting_angles(variance: FloatArray) -> FloatArray:
+def starting_angles(variance: FloatArray, n_even: int = 48) -> FloatArray:
     """Return an even grid, with more points wherever Ω is nearly singular.
 
     AR and the parts of K and QLR are ratios whose only poles are the singular angles. A pole at
     distance d from the circle makes features of width d there, and nothing else makes any.
     """
-    step = np.pi / _N_EVEN
+    step = np.pi / n_even
     poles = singular_angles(variance)
     poles = poles[(poles.imag >= 0) & (poles.imag < 2 * step)]
     offsets = np.maximum(poles.imag, 1e-9)[:, None] * 2.0 ** np.arange(-1, 28)
@@ -51,7 +50,7 @@ def starting_angles(variance: FloatArray) -> FloatArray:
     near_poles = wrap(np.concatenate([poles.real, centres - offsets, centres + offsets]))
     # The ends are one point of the circle; their close neighbours expose a turn across it.
     seam = np.array([-1, 1]) * (np.pi / 2 - 1e-6)
-    return np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, _N_EVEN + 1), seam, near_poles])
+    return np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, n_even + 1), seam, near_poles])
 
 
 def wrap(angle: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from weakid.core.covariance import Covariance
 from weakid.core.estimate import Estimate
-from weakid.core.linalg import apply, eigh, gram, inverse_cholesky, rotation_to, transpose
+from weakid.core.linalg import apply, eigh, gram, inverse, inverse_cholesky, rotation_to, transpose
 from weakid.core.linear import Projection, Rows
 from weakid.core.types import FloatArray
 
@@ -27,7 +27,7 @@ def kclass_direction(
 ) -> FloatArray:
     """Return (1, -β) for the estimator with κ = 1 + excess."""
     normal = explained - np.asarray(excess)[..., None, None] * residual
-    beta = np.linalg.solve(normal[..., 1:, 1:], normal[..., 1:, :1])[..., 0]
+    beta = apply(inverse(normal[..., 1:, 1:]), normal[..., 1:, 0])
     return np.concatenate([np.ones_like(beta[..., :1]), -beta], axis=-1)
 
 

@@ -19,6 +19,8 @@ def transpose(matrix: FloatArray) -> FloatArray:
 
 def gram(rows: FloatArray) -> FloatArray:
     """Return the cross products of the rows of each matrix."""
+    if rows.ndim > 2 and rows.shape[-2] * rows.shape[-1] <= 12:
+        return np.einsum("...ik,...jk->...ij", rows, rows)  # BLAS is slow on tiny matrices
     return rows @ transpose(rows)
 
 
@@ -88,6 +90,22 @@ def eigh(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
     cos, sin, middle = np.cos(angle), np.sin(angle), (a + d) / 2
     vectors = np.stack([-sin, cos, cos, sin], axis=-1).reshape(matrix.shape)
     return np.stack([middle - radius, middle + radius], axis=-1), vectors
+
+
+def inverse(matrix: FloatArray) -> FloatArray:
+    """Invert each matrix; LAPACK's overhead would dominate for those of one element."""
+    return 1 / matrix if matrix.shape[-1] == 1 else np.linalg.inv(matrix)
+
+
+def is_definite(matrix: FloatArray, floor: FloatArray | float = 0.0) -> BoolArray:
+    """Tell, in any units, which matrices are positive definite with a diagonal above `floor`."""
+    diagonal = np.einsum("...ii->...i", matrix)
+    positive = (diagonal > np.asarray(floor)[..., None]).all(axis=-1)
+    if matrix.shape[-1] == 1:
+        return np.asarray(positive)
+    unit = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    smallest = eigh(matrix / unit[..., None] / unit[..., None, :])[0][..., 0]
+    return np.asarray(positive & (smallest > RANK_TOLERANCE))
 
 
 def row_space(rows: FloatArray) -> FloatArray:

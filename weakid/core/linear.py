@@ -16,9 +16,10 @@ from scipy import linalg
 
 from weakid.core.basis import Columns
 from weakid.core.covariance import Covariance
+from weakid.core.effects import Effects
 from weakid.core.linalg import gram, rotation_to, transpose, upper_factor
 from weakid.core.robust import Moments
-from weakid.core.types import FloatArray
+from weakid.core.types import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +129,15 @@ class Rows:
     instruments: FloatArray
     outcomes: FloatArray
     sums: FloatArray
+    effects: Effects | None = None
+
+    def absorbed(self, series: FloatArray) -> FloatArray:
+        """Return new series (..., n) without any absorbed fixed effects."""
+        return series if self.effects is None else self.effects.removed_from(series)
+
+    def stays_absorbed(self, clusters: IntArray) -> bool:
+        """Tell whether a series stays free of the effects when each cluster's part is rescaled."""
+        return self.effects is None or all(self.effects.nested_in(clusters))
 
     @property
     def reduced_form_residuals(self) -> FloatArray:

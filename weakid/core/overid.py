@@ -14,7 +14,7 @@ HOMOSKEDASTIC_TESTS = ("sargan", "basmann", "lr", "lr-linear", "fuller-lr")
 def homoskedastic_statistic(
     method: str, explained: FloatArray, residual: FloatArray, nobs: int, df: int
 ) -> FloatArray:
-    """Return one of `HOMOSKEDASTIC_TESTS` from P and M, where df is n - l.
+    """Return one of `HOMOSKEDASTIC_TESTS` or "sargan-liml" from P and M, where df is n - l.
 
     Each is a function of 1/ζ - 1 = u'Pu / u'Mu at the residuals u of some k-class estimator.
     """
@@ -22,6 +22,8 @@ def homoskedastic_statistic(
         ratio = _residual_ratio(explained, residual, 0.0)
         return nobs * ratio / (1 + ratio) if method == "sargan" else df * ratio  # 9 and 10
     ratio = least_explained(explained, residual)[0]
+    if method == "sargan-liml":
+        return nobs * ratio / (1 + ratio)
     if method == "fuller-lr":
         # The paper's plus sign under 40 is a misprint: Fuller's κ is below LIML's.
         ratio = _residual_ratio(explained, residual, ratio - 1 / df)

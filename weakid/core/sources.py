@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,6 +24,11 @@ class Source(ABC):
     @abstractmethod
     def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
         """Return the derivatives (d, k, n) along `directions` (d, p), given `moments` there."""
+
+    @property
+    def is_numerical(self) -> bool:
+        """Whether `slopes` takes differences. Only then does it read `moments`."""
+        return False
 
     def jacobian(self, params: FloatArray, moments: FloatArray) -> FloatArray:
         return self.slopes(params, moments, np.eye(len(params)))
@@ -60,34 +65,52 @@ class LinearSource(Source):
 
 @dataclass(frozen=True, eq=False)
 class FunctionSource(Source):
-    """A user's functions, on the `rows` chosen of all that they return, less `shift` (k,).
-
-    Choosing rows after the call keeps any lags that the function takes.
-    """
+    """A user's function, with its `derivative` or a numerical one."""
 
     function: Callable[[FloatArray], FloatArray]
     derivative: Callable[[FloatArray], FloatArray] | None
     bounds: FloatArray
-    rows: IntArray | None = None
-    shift: FloatArray | None = None
 
     def moments(self, params: FloatArray) -> FloatArray:
-        moments = self._chosen(self.function(params))
-        return moments if self.shift is None else moments - self.shift[:, None]
+        return self.function(params)
 
     def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
         if self.derivative is not None:
-            return np.tensordot(directions, self._chosen(self.derivative(params)), 1)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.array(
-                [differentiate(self.moments, params, moments, d, self.bounds) for d in directions]
-            )
+            return np.tensordot(directions, self.derivative(params), 1)
+        return _numerical_slopes(self, params, moments, directions)
 
-    def take(self, rows: IntArray) -> FunctionSource:
-        return replace(self, rows=rows if self.rows is None else self.rows[rows])
+    @property
+    def is_numerical(self) -> bool:
+        return self.derivative is None
 
-    def _chosen(self, values: FloatArray) -> FloatArray:
-        return values if self.rows is None else values.take(self.rows, axis=-1)
+
+def _numerical_slopes(
+    source: Source, params: FloatArray, moments: FloatArray, directions: FloatArray
+) -> FloatArray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.array(
+            [differentiate(source.moments, params, moments, d, source.bounds) for d in directions]
+        )
+
+
+class SubsetSource(Source):
+    """Some `rows` of a model, less `shift` (k,). They are chosen after any lags are taken."""
+
+    def __init__(self, source: Source, rows: IntArray, shift: FloatArray | None = None) -> None:
+        self.source, self.rows, self.shift, self.bounds = source, rows, shift, source.bounds
+
+    def moments(self, params: FloatArray) -> FloatArray:
+        moments = self.source.moments(params).take(self.rows, axis=-1)
+        return moments if self.shift is None else moments - self.shift[:, None]
+
+    def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
+        if self.is_numerical:
+            return _numerical_slopes(self, params, moments, directions)
+        return self.source.slopes(params, moments, directions).take(self.rows, axis=-1)
+
+    @property
+    def is_numerical(self) -> bool:
+        return self.source.is_numerical
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,8 +17,9 @@ from weakid.core.optimize import spread
 from weakid.core.pooling import Pooling
 from weakid.core.profile import local_ar_minima
 from weakid.core.sources import LinearSource, Source, unbounded
+from weakid.core.stack import Rule
 from weakid.core.types import FloatArray
-from weakid.errors import WeakIDError
+from weakid.errors import WeakIDError, check_count
 from weakid.inference.hypotheses import read_numbers
 from weakid.inference.linear import NO_OVERLAP, SCORE_VARIANCE, LinearProblem, require_clusters
 from weakid.inference.moment import MomentProblem, Problem
@@ -39,10 +39,8 @@ class Effort:
     maxiter: int = 200
 
     def __post_init__(self) -> None:
-        for name in ("n_starts", "maxiter"):
-            value = getattr(self, name)
-            if not isinstance(value, numbers.Integral) or int(value) < 1:
-                raise WeakIDError(f"{name}={value!r} is not valid. Give a whole number, 1 or more.")
+        check_count("n_starts", self.n_starts)
+        check_count("maxiter", self.maxiter)
 
     def given(self, n_params: int) -> FloatArray:
         starts = (
@@ -75,7 +73,8 @@ def estimate_gmm(
         if weight_matrix is not None:
             raise WeakIDError("weight_matrix is for from_moments; a linear model starts from 2SLS.")
         if method == "one-step" or not covariance.is_robust or problem.projection.is_perfect_fit:
-            return _as_kclass(problem, liml=method == "cue")
+            # With homoskedastic weights GMM is 2SLS, and continuously updated GMM is LIML.
+            return estimate_kclass(problem, ("liml" if method == "cue" else "kclass", 0.0))
         leverage = problem.require_rows("A fit").leverage() if covariance.needs_leverage else None
 
     def solve(source: Source, root: FloatArray, search: Search) -> Solution:
@@ -144,15 +143,20 @@ def _nonlinear(problem: MomentProblem, solve: _Solver, effort: Effort, root: Flo
     return Fit(estimate, _details(solution), tuple(notes))
 
 
-def _as_kclass(problem: LinearProblem, liml: bool) -> Fit:
-    """With homoskedastic weights GMM is 2SLS, and continuously updated GMM is LIML."""
-    projection, excess = problem.projection, 0.0
-    if liml and not projection.is_perfect_fit:
-        excess = float(least_explained(gram(projection.sums), projection.residual_gram)[0])
+def estimate_kclass(problem: LinearProblem, rule: Rule) -> Fit:
+    """Fit ("kclass", κ - 1), which keeps the digits that κ would round away, or ("liml", η)."""
+    projection, (kind, excess) = problem.projection, rule
+    # Robust scores use the fitted regressors, as in Stata, wherever κ tends to 1. They would give
+    # wrong standard errors to a fixed κ well below it.
+    score_excess = min(excess, 0.0) if kind == "kclass" else 0.0
+    if kind == "liml":
+        excess = -excess / projection.df_reduced_form
+        if projection.n_instruments > projection.n_endogenous and not projection.is_perfect_fit:
+            excess += float(least_explained(gram(projection.sums), projection.residual_gram)[0])
     problem.require_solution(excess)
     rows = problem.require_rows("A fit")
-    estimate, ssr = kclass_estimate(projection, rows, problem.covariance, excess, 0.0)
-    return Fit(estimate, {"ssr": ssr, "converged": True})
+    estimate, ssr = kclass_estimate(projection, rows, problem.covariance, excess, score_excess)
+    return Fit(estimate, {"rule": rule, "kappa": 1 + excess, "ssr": ssr})
 
 
 def _linear(problem: LinearProblem, solve: _Solver, effort: Effort, searches: bool) -> Fit:

@@ -105,6 +105,7 @@ def read_pooling(
         return Pooling(clusters=covariance.clusters[0])
     if bandwidth is FOLLOW_FIT:
         bandwidth = 0 if covariance.lag_weights is None else len(covariance.lag_weights) // 2
+        bandwidth = min(bandwidth, (problem.nobs - 1) // 2)
     elif isinstance(bandwidth, str) and bandwidth.casefold() == "auto":
         bandwidth = automatic_bandwidth(_pilot_moments(problem))
     bandwidth, most = bandwidth or 0, (problem.nobs - 1) // 2

@@ -38,6 +38,10 @@ class Restrictions:
         return " ".join(terms).removeprefix("+ ")
 
 
+def is_overid(hypothesis: Any) -> bool:
+    return isinstance(hypothesis, str) and hypothesis.casefold() == "overid"
+
+
 def read_hypothesis(hypothesis: Any, names: Sequence[str], targets: Sequence[str]) -> Restrictions:
     """Read a string, a dict, or values for all the `targets`, which None sets to zero."""
     if isinstance(hypothesis, pd.Series) and not isinstance(hypothesis.index, pd.RangeIndex):

@@ -51,6 +51,11 @@ class Method:
         return self.key == "ar" or self.just_identified
 
     @property
+    def adjustment(self) -> tuple[float, bool]:
+        """Moreira's statistic is QLR with an exact Kronecker product and no adjustment."""
+        return (self.eps, self.standardize) if self.covariance.is_robust else (0, True)
+
+    @property
     def n_guides(self) -> int:
         return 1 if self.is_ar else 2 + (self.key == "clr")
 
@@ -78,9 +83,7 @@ class Method:
             statistic, df = whitened.k, np.minimum(df, whitened.jacobian.shape[-2])
             pvalue = chi2_sf(statistic, df)
         else:
-            # Moreira's statistic is QLR with an exact Kronecker product and no adjustment.
-            adjustment = (self.eps, self.standardize) if self.covariance.is_robust else (0, True)
-            statistic, strength = whitened.qlr(*adjustment)
+            statistic, strength = whitened.qlr(*self.adjustment)
             pvalue = clr_sf(statistic, strength, df)
             guides.append(np.log1p(strength[..., 0]))
         if not self.is_ar:
@@ -94,6 +97,10 @@ class Method:
             return float(special.chdtri(rank, alpha))
         scale, df_denominator = self._f_form(np.array(rank))
         return float(special.fdtri(rank, df_denominator, 1 - alpha) / scale)
+
+    def ar_scale(self, rank: int) -> float:
+        """Return the factor from AR's chi-square form to the one that is reported."""
+        return float(self._f_form(np.array(rank))[0]) if self.distribution == "F" else 1.0
 
     def _f_form(self, rank: IntArray) -> tuple[FloatArray, IntArray]:
         """Return the factor that makes AR an F statistic, and its denominator's freedom."""

@@ -42,7 +42,6 @@ class MomentTester(Tester):
     """Tests `matrix @ params`, in coordinates that put those combinations first."""
 
     span: Interval | None = None
-    _was_dominated = False
 
     def __init__(
         self, problem: MomentProblem, method: Method | GelMethod, matrix: FloatArray
@@ -73,7 +72,7 @@ class MomentTester(Tester):
         low, high = self._source.bounds[:, 0]
         return search_set(
             self.at,
-            lambda: self._was_dominated,
+            lambda: self.was_dominated,
             alpha,
             self._centre[0],
             self._errors[0],
@@ -94,7 +93,7 @@ class MomentTester(Tester):
         jacobian = source.jacobian(params, moments) if is_usable(moments) else moments
         if not is_usable(jacobian):
             return None
-        self._was_dominated = is_dominated(moments)
+        self.was_dominated = is_dominated(moments)
         rows = in_own_units(moments, jacobian, params)
         if isinstance(method, GelMethod):
             summed = lambda weights: (rows[1:] @ weights[0])[None]  # noqa: E731

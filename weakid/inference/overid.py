@@ -30,6 +30,7 @@ NAMES = {
     "lr-linear": "Linearized LR",
     "fuller-lr": "Fuller LR",
     "j": "Hansen J",
+    "sargan-liml": "Kleibergen-Paap J",
     "kp": "Kleibergen-Paap J",
     "gel-lr": "GEL LR",
     "gel-lm": "GEL LM",
@@ -46,7 +47,9 @@ def read_overid_method(problem: Problem, method: str, own_method: str, *extra: s
             "The robust score statistic is not chi-square at 2SLS residuals, so it has only a "
             "bootstrap p-value: bootstrap('overid', 'robust-score'). 'j' and 'kp' are chi-square."
         )
-    key = choose("method", method, ("auto", *NAMES, *extra))
+    key = choose(
+        "method", method, ("auto", *(name for name in NAMES if name != "sargan-liml"), *extra)
+    )
     if key == "auto":
         key = (
             "j"

@@ -13,7 +13,7 @@ from weakid.inference.tester import Interval, Inversion, Outcome, joined
 
 # Without a bound, the search reaches this many standard errors from the estimate.
 _REACH = 200
-_STEP, _N_EVEN, _RESOLUTION = 0.35, 17, 1e-9
+_STEP, _N_EVEN = 0.35, 17
 
 
 def search_set(
@@ -24,6 +24,7 @@ def search_set(
     error: float,
     bounds: Interval,
     span: Interval | None = None,
+    resolution: float = 1e-9,
 ) -> Inversion:
     """Scan centre + error·sinh(t), which is fine near the estimate and coarse far from it.
 
@@ -62,7 +63,7 @@ def search_set(
         raise NotComputableError("The moments are undefined throughout the range of the search.")
     points = points[defined]
     margin, guides = joined([outcomes[at] for at in defined]).probe(alpha)
-    arcs = np.array(accepted_intervals(probe, points, _RESOLUTION, 2, (margin, guides / 2), 400))
+    arcs = np.array(accepted_intervals(probe, points, resolution, 2, (margin, guides / 2), 400))
     limits = points[[0, -1]]
     at_edge = arcs.reshape(-1, 2) == limits
     ends = np.where(at_edge, bounds, value(arcs.reshape(-1, 2)))

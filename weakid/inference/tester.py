@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from weakid.core.intervals import Interval
 from weakid.core.inversion import pvalue_margin
 from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
-
-Interval = tuple[float, float]
 
 FEW_CLUSTERS = 30
 ASSUMPTIONS = {
@@ -82,6 +81,9 @@ class Tester(ABC):
     cautions : list of str
         Notes that also deserve a warning.
     """
+
+    # Whether one row dominated the moments at the last value tested, as it can in a nonlinear model.
+    was_dominated = False
 
     def __init__(self, method: Any) -> None:
         self.method = method

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.sources import FunctionSource, unbounded
+from weakid.core.sources import FunctionSource, Source, SubsetSource, unbounded
 from weakid.core.types import FloatArray
 from weakid.errors import DataError, SpecificationWarning, WeakIDError, did_you_mean, warn
 from weakid.inputs.sample import Sample
@@ -69,9 +69,9 @@ class MomentFunction:
     start: FloatArray
     bounds: FloatArray
 
-    def source(self, sample: Sample) -> FunctionSource:
-        rows = None if sample.is_whole else np.flatnonzero(sample.kept)
-        return FunctionSource(self.moments, self.jacobian, self.bounds, rows)
+    def source(self, sample: Sample) -> Source:
+        source = FunctionSource(self.moments, self.jacobian, self.bounds)
+        return source if sample.is_whole else SubsetSource(source, np.flatnonzero(sample.kept))
 
     def to_state(self, with_data: bool) -> dict[str, Any]:
         data = self.moments.data

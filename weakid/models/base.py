@@ -27,6 +27,7 @@ from weakid.inputs.sample import Sample
 from weakid.models import storage
 from weakid.models.settings import FitSettings
 from weakid.models.wrapper import ResultsWrapper
+from weakid.resampling.result import ResamplingTest
 
 _Self = TypeVar("_Self", bound="Estimator")
 
@@ -63,15 +64,11 @@ class Estimator(Model):
         twin.__dict__.update(self.__dict__)
         return twin
 
-    def robust_test(
+    def subsample(
         self, hypothesis: Any = None, method: str = "auto", **options: Any
-    ) -> HypothesisTest:
-        """Shorthand for ``fit().robust_test(...)``."""
-        return self.fit().robust_test(hypothesis, method, **options)
-
-    def overid_test(self, method: str = "auto") -> HypothesisTest:
-        """Shorthand for ``fit().overid_test(...)``."""
-        return self.fit().overid_test(method)
+    ) -> ResamplingTest:
+        """Shorthand for ``fit().subsample(...)``."""
+        return self.fit().subsample(hypothesis, method, **options)
 
     def _prepare(
         self: _Self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
@@ -115,7 +112,7 @@ class Estimator(Model):
                 f"The criterion has at least {fit.details['n_minima']} local minima, and the "
                 "estimate is the lowest. Standard errors describe that one only."
             )
-        settings, details = replace(settings, notes=tuple(notes)), {**fit.details, **details}
+        settings, details = replace(settings, notes=tuple(notes)), {**details, **fit.details}
         return ResultsWrapper(self._results_class(self, problem, estimate, settings, details))
 
     def _require_data(self, purpose: str) -> None:
@@ -135,3 +132,23 @@ class Estimator(Model):
     def _term_coding(self, term_name: str) -> tuple[tuple[Any, ...], FloatArray]:
         """Return the levels of a categorical term and their rows of its contrast matrix."""
         raise WeakIDError("t_test_pairwise needs a model built from a formula.")
+
+
+class IVEstimator(Estimator):
+    """An estimator that has robust tests and overidentifying restrictions."""
+
+    def robust_test(
+        self, hypothesis: Any = None, method: str = "auto", **options: Any
+    ) -> HypothesisTest:
+        """Shorthand for ``fit().robust_test(...)``."""
+        return self.fit().robust_test(hypothesis, method, **options)
+
+    def overid_test(self, method: str = "auto") -> HypothesisTest:
+        """Shorthand for ``fit().overid_test(...)``."""
+        return self.fit().overid_test(method)
+
+    def bootstrap(
+        self, hypothesis: Any = None, method: str = "auto", **options: Any
+    ) -> ResamplingTest:
+        """Shorthand for ``fit().bootstrap(...)``."""
+        return self.fit().bootstrap(hypothesis, method, **options)

@@ -13,14 +13,14 @@ from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
 from weakid.inference.gel_methods import FOLLOW_FIT, pooling_label, read_pooling
 from weakid.inputs.moment_function import read_moment_function
-from weakid.models.base import Estimator
+from weakid.models.base import IVEstimator
 from weakid.models.linear import LinearModel
 from weakid.models.moment import MomentModel
 from weakid.models.storage import stored_as
 from weakid.models.wrapper import ResultsWrapper
 
 
-class _FitsByGEL(Estimator):
+class _FitsByGEL(IVEstimator):
     _name = "GEL"
 
     def fit(
@@ -96,6 +96,7 @@ class _FitsByGEL(Estimator):
             settings,
             options={"method": rho, "normalization": normalization, **vars(effort)},
             overid_method="gel-lr",
+            rule=("gel-cue" if rho == "cue" else rho, 0.0),
             bandwidth=pooling.bandwidth or None,
             label=pooling_label(pooling, covariance),
         )

@@ -9,14 +9,14 @@ from weakid.core.gmm import GMM_METHODS
 from weakid.errors import choose
 from weakid.inference.estimation import Effort, estimate_gmm
 from weakid.inputs.moment_function import read_moment_function
-from weakid.models.base import Estimator
+from weakid.models.base import IVEstimator
 from weakid.models.linear import LinearModel
 from weakid.models.moment import MomentModel
 from weakid.models.storage import stored_as
 from weakid.models.wrapper import ResultsWrapper
 
 
-class _FitsByGMM(Estimator):
+class _FitsByGMM(IVEstimator):
     _name = "GMM"
 
     def fit(
@@ -78,7 +78,9 @@ class _FitsByGMM(Estimator):
             "sandwich": sandwich,
         }
         own_test = "j" if covariance.is_robust else homoskedastic
-        return model._results(problem, fit, settings, options=options, overid_method=own_test)
+        return model._results(
+            problem, fit, settings, options=options, overid_method=own_test, rule=(method, 0.0)
+        )
 
 
 @stored_as("MomentGMM")

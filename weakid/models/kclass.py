@@ -7,10 +7,9 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from weakid.core.kclass import kclass_estimate, least_explained
-from weakid.core.linalg import gram
+from weakid.core.stack import Rule
 from weakid.errors import WeakIDError
-from weakid.inference.estimation import Fit
+from weakid.inference.estimation import estimate_kclass
 from weakid.models.linear import LinearModel
 from weakid.models.storage import stored_as
 from weakid.models.wrapper import ResultsWrapper
@@ -54,32 +53,13 @@ class KClassModel(LinearModel):
         10
         """
         model, covariance, settings = self._prepare(cov_type, cov_kwds, use_t)
-        problem, excess = model._problem(covariance), model._excess()
-        problem.require_solution(excess)
-        estimate, ssr = kclass_estimate(
-            problem.projection,
-            problem.require_rows("A fit"),
-            covariance,
-            excess,
-            model._score_excess,
-        )
-        fit = Fit(estimate, {"kappa": 1 + excess, "ssr": ssr})
+        problem = model._problem(covariance)
+        fit = estimate_kclass(problem, self._rule)
         return model._results(problem, fit, settings, overid_method=self._overid_method)
 
-    def _excess(self) -> float:
-        """Return κ - 1, which keeps the digits that κ itself would round away."""
-        return 0.0
-
     @property
-    def _score_excess(self) -> float:
-        """Robust scores use the fitted regressors, as in Stata, wherever κ tends to 1."""
-        return 0.0
-
-    def _liml_excess(self) -> float:
-        projection = self._projection
-        if projection.n_instruments == projection.n_endogenous or projection.is_perfect_fit:
-            return 0.0
-        return float(least_explained(gram(projection.sums), projection.residual_gram)[0])
+    def _rule(self) -> Rule:
+        return "kclass", 0.0
 
 
 def _finite(name: str, value: Any, advice: str) -> float:
@@ -140,8 +120,9 @@ class LIML(KClassModel):
 
     _overid_method = "lr"
 
-    def _excess(self) -> float:
-        return self._liml_excess()
+    @property
+    def _rule(self) -> Rule:
+        return "liml", 0.0
 
 
 @stored_as("Fuller")
@@ -171,8 +152,9 @@ class Fuller(KClassModel):
     def _configure(self, **options: Any) -> None:
         self.eta = _finite("eta", options.get("eta", 1.0), "1 is usual")
 
-    def _excess(self) -> float:
-        return self._liml_excess() - self.eta / self._projection.df_reduced_form
+    @property
+    def _rule(self) -> Rule:
+        return "liml", self.eta
 
 
 @stored_as("KClass")
@@ -198,10 +180,6 @@ class KClass(KClassModel):
     def _configure(self, **options: Any) -> None:
         self.kappa = _finite("kappa", options.get("kappa"), "0 is OLS and 1 is 2SLS")
 
-    def _excess(self) -> float:
-        return self.kappa - 1
-
     @property
-    def _score_excess(self) -> float:
-        # The fitted regressors alone would give wrong standard errors to a κ well below 1.
-        return min(self.kappa - 1, 0.0)
+    def _rule(self) -> Rule:
+        return "kclass", self.kappa - 1

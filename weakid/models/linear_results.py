@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from statsmodels.regression._prediction import PredictionResults
-
-from weakid.core.kclass import slope_restrictions
 from weakid.core.types import FloatArray
-from weakid.errors import DataError, NotComputableError
 from weakid.inference.diagnostics import Diagnostics, diagnostics
-from weakid.inference.display import format_pvalue, format_statistic
 from weakid.inference.linear import LinearProblem
 from weakid.models.first_stage import regress_on_exogenous
+from weakid.models.regression_results import RegressionFit
 from weakid.models.results import RobustResults
 from weakid.models.storage import stored_as
 
 
 @stored_as("IVResults")
-class IVResults(RobustResults):
+class IVResults(RegressionFit, RobustResults):
     """The fit of a linear IV model, as `fit` returns it inside a statsmodels wrapper.
 
     It has statsmodels' `params`, `bse`, `tvalues`, `pvalues`, `conf_int`, `cov_params`, `t_test`,
@@ -51,58 +44,12 @@ class IVResults(RobustResults):
 
     _problem: LinearProblem
 
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.ssr = self._details["ssr"]
-        self.scale = self.ssr / self.df_resid
-
     @property
     def kappa(self) -> float:
         """The κ of a k-class estimator."""
         if "kappa" not in self._details:
             raise AttributeError(f"{type(self.model).__name__} is not a k-class estimator.")
         return self._details["kappa"]
-
-    @property
-    def fittedvalues(self) -> FloatArray:
-        """The regressors, not their first-stage fits, times the coefficients."""
-        return self.model.predict(self.params)
-
-    @property
-    def resid(self) -> FloatArray:
-        """The structural residuals, unweighted."""
-        fitted = self.fittedvalues
-        return self.model.endog - fitted
-
-    @property
-    def rsquared(self) -> float:
-        """One minus `ssr` over the total sum of squares. In an IV fit it may be negative."""
-        total = self._problem.projection.total_ss
-        return 1 - self.ssr / total if total else math.nan
-
-    @property
-    def rsquared_adj(self) -> float:
-        """`rsquared`, adjusted for degrees of freedom."""
-        return 1 - (self.nobs - self.k_constant) / self.df_resid * (1 - self.rsquared)
-
-    @cached_property
-    def _joint_test(self) -> tuple[float, float]:
-        matrix = slope_restrictions(self._problem.projection)
-        try:
-            test = self.wald_test(matrix, use_f=True)
-        except NotComputableError:
-            return math.nan, math.nan
-        return float(test.statistic), float(test.pvalue)
-
-    @property
-    def fvalue(self) -> float:
-        """The Wald F statistic of all but the constant; NaN if their covariance is singular."""
-        return self._joint_test[0]
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of `fvalue`."""
-        return self._joint_test[1]
 
     def diagnostics(self) -> Diagnostics:
         """Return the measures of instrument strength, under the fit's covariance.
@@ -139,78 +86,15 @@ class IVResults(RobustResults):
         covariance = self._problem.covariance
         return regress_on_exogenous(self.model._design, values, name, covariance, self.use_t)
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
-        """Return the regressors times the coefficients.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict or array_like, optional
-            New values of the regressors; neither the outcome nor the instruments are needed. A row
-            with a missing value gives NaN. By default, the rows of the fit.
-        transform : bool
-            False takes `exog` as the matrix of regressors, without applying the formula.
-
-        Examples
-        --------
-        >>> from linearmodels.datasets import card
-        >>> from weakid import IV2SLS
-        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit()
-        >>> res.predict({"educ": [12, 16], "exper": [10, 10]}).round(2).tolist()
-        [6.06, 7.11]
-        """
-        regressors, index = self._regressors(exog, transform)
-        predicted = regressors @ self.params
-        return predicted if index is None else pd.Series(predicted, index)
-
-    def get_prediction(
-        self, exog: Any = None, transform: bool = True, row_labels: Any = None
-    ) -> PredictionResults:
-        """Return `predict` with Wald standard errors and intervals, as in statsmodels.
-
-        The intervals for single observations are for regressors set from outside, independently
-        of the error, and for weight one.
-        """
-        regressors, index = self._regressors(exog, transform)
-        loadings = regressors @ self._estimate.basis
-        return PredictionResults(
-            regressors @ self.params,
-            np.sum(loadings @ self._estimate.variance * loadings, axis=1),
-            self.scale,
-            df=self.df_resid_inference,
-            dist="t" if self.use_t else "norm",
-            row_labels=index if row_labels is None else row_labels,
-        )
-
-    def _regressors(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
-        design = self.model._design
-        if exog is None:
-            self.model._require_data("Prediction without new data")
-            return design.regressors, design.sample.index if design.sample.is_pandas else None
-        labelled = isinstance(exog, pd.DataFrame | pd.Series)
-        if transform:
-            frame = design.new_regressors(exog)
-            labelled = labelled or design.recipe is not None
-            return frame.to_numpy(), frame.index if labelled else None
-        matrix = np.atleast_2d(np.asarray(exog, dtype=float))
-        if matrix.shape[1] != len(self.params):
-            raise DataError(
-                f"exog has {matrix.shape[1]} columns for {len(self.params)} parameters."
-            )
-        return matrix, exog.index if isinstance(exog, pd.DataFrame) else None
-
     def _header_fields(self) -> list[tuple[str, str]]:
         fields = [
-            ("R-squared", format_statistic(self.rsquared)),
-            ("F-statistic", format_statistic(self.fvalue)),
-            ("Prob (F-statistic)", format_pvalue(self.f_pvalue)),
             ("No. Endogenous", str(len(self._problem.targets))),
             ("No. Instruments", str(self._problem.n_moments)),
         ]
         if self._details.get("kappa", 1) != 1:
             fields.append(("Kappa", f"{self.kappa:.8g}"))
-        if self.model.weights is not None:
-            fields.append(("Weights", "analytic"))
-        return fields + super()._header_fields()
+        shared = super()._header_fields()
+        return shared[:3] + fields + shared[3:]
 
     def remove_data(self) -> None:
         super().remove_data()

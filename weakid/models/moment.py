@@ -14,14 +14,14 @@ from weakid.errors import NotComputableError
 from weakid.inference.moment import MomentProblem
 from weakid.inputs.moment_function import MomentFunction
 from weakid.inputs.sample import Sample
-from weakid.models.base import Estimator
+from weakid.models.base import IVEstimator
 from weakid.models.moment_results import MomentResults
 from weakid.models.storage import State, plain
 
 _Self = TypeVar("_Self", bound="MomentModel")
 
 
-class MomentModel(Estimator):
+class MomentModel(IVEstimator):
     """A model given by `moments(params, data)`, whose mean is zero at the true parameters."""
 
     _results_class = MomentResults

@@ -1,0 +1,90 @@
+"""The constants that correct the size of subsampling tests (Andrews and Guggenberger 2007)."""
+
+from __future__ import annotations
+
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy import special, stats
+
+from weakid.core.types import FloatArray
+
+_CORRELATIONS = np.array([0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 1])
+
+
+@cache
+def limit_points(k: int) -> FloatArray:
+    """Return fixed quasi-random values of two normal variables and a χ²(k - 1)."""
+    cube = stats.qmc.Sobol(3, scramble=False).random_base2(15).T + 2.0**-16
+    rest = 2 * special.gammaincinv((k - 1) / 2, cube[2]) if k > 1 else np.zeros_like(cube[2])
+    return np.array([special.ndtri(cube[0]), special.ndtri(cube[1]), rest])
+
+
+def limit_statistics(k: int, strength: float, rho: float) -> tuple[FloatArray, FloatArray]:
+    """Return the partially and the fully studentized t in the limit h = (strength, ρ): 2.17."""
+    first, noise, rest = limit_points(k)
+    if np.isinf(strength):
+        return noise, noise
+    length = np.sqrt((first + strength) ** 2 + rest)
+    partial = rho * ((first + strength) * first + rest) / length + np.sqrt(1 - rho**2) * noise
+    bias = partial / length
+    return partial, partial / np.sqrt(np.maximum(1 - 2 * rho * bias + bias**2, 1e-300))
+
+
+def strengths(k: int, shrink: float = 1.0) -> list[float]:
+    """Return a grid of h₁ out to where even a subsample is strongly identified."""
+    return [0.0, *np.geomspace(0.1, 30 * k / shrink, 48).tolist(), np.inf]
+
+
+@lru_cache(maxsize=256)
+def iv_correction(k: int, alpha: float, alternative: str, share: float | None, full: bool) -> float:
+    """Return κ of 2.24 and 2.25, or that of 2.26 for subsamples that are `share` of the sample.
+
+    The adjusted subsample has strength √share·h₁; the paper's text takes the root twice.
+    """
+    if share is None:
+        pairs = [(0.0, h) for h in strengths(k)] + [(g, np.inf) for g in strengths(k)]
+    else:
+        pairs = [(np.sqrt(share) * h, h) for h in strengths(k, np.sqrt(share))]
+    one_sided = alternative in ("larger", "smaller")
+    tail = alpha / 2 if alternative == "equal-tailed" else alpha
+    largest = 0.0
+    for rho in np.append(-_CORRELATIONS[1:], _CORRELATIONS) if one_sided else _CORRELATIONS:
+
+        @cache
+        def law(strength: float, rho: float = rho) -> FloatArray:
+            values = limit_statistics(k, strength, rho)[full]
+            return np.abs(values) if alternative == "two-sided" else values
+
+        @cache
+        def quantile(strength: float, level: float) -> float:
+            return _quantile(law(strength), level)
+
+        for g, h in pairs:
+            if g == h:
+                continue
+            if alternative == "equal-tailed":
+                beyond = np.maximum(law(h) - quantile(g, 1 - tail), quantile(g, tail) - law(h))
+                largest = max(largest, _quantile(beyond, 1 - alpha))
+            else:
+                largest = max(largest, quantile(h, 1 - tail) - quantile(g, 1 - tail))
+    return largest
+
+
+def _quantile(values: FloatArray, level: float) -> float:
+    at = min(int(level * len(values)), len(values) - 1)
+    return float(np.partition(values, at)[at])
+
+
+def boundary_correction(alpha: float, alternative: str, share: float | None) -> tuple[float, float]:
+    """Return what to add to the upper and subtract from the lower critical value, by 3.14.
+
+    The equal-tailed constant is z(1 - α/2). Footnote 9 prints z(1 - α), which leaves the interval
+    with asymptotic size 1 - 3α/2.
+    """
+    one, two = special.ndtri([1 - alpha, 1 - alpha / 2])
+    shrink = np.sqrt(share or 0.0)
+    if alternative == "two-sided":
+        return float(two - max(one, shrink * two)), 0.0
+    lower = {"larger": 0.0, "smaller": one, "equal-tailed": two}[alternative]
+    return 0.0, float(lower * (1 - shrink))

@@ -1,0 +1,40 @@
+"""The cross products of normal errors, drawn without their rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from weakid.core.linalg import gram
+from weakid.core.types import FloatArray
+
+
+def wishart_root(rng: np.random.Generator, count: int, size: int, df: int) -> FloatArray:
+    """Return Bartlett's triangular factors of `count` standard Wishart matrices."""
+    root = np.tril(rng.standard_normal((count, size, size)), -1)
+    freedom = np.maximum(df - np.arange(size), 0)
+    root[:, np.arange(size), np.arange(size)] = np.sqrt(
+        2 * rng.standard_gamma(freedom / 2, (count, size))
+    )
+    return root * (freedom > 0)
+
+
+def gaussian_products(
+    rng: np.random.Generator, count: int, fit: FloatArray, root: FloatArray, df: int
+) -> tuple[FloatArray, FloatArray]:
+    """Draw Y'Z, up to a rotation of Z, and M, where Y = fit·Z + root·(standard normal errors).
+
+    `fit` (r, k) is rotated to have few nonzero columns, and the others enter through their Wishart
+    factor. With one endogenous regressor that makes the eight variables of 17 in Davidson and
+    MacKinnon (2015).
+    """
+    (r, k), (left, values, _) = fit.shape, np.linalg.svd(fit, full_matrices=False)
+    used = int((values > 1e-12 * values[0]).sum())
+    along = left[:, :used] * values[:used] + root @ rng.standard_normal((count, r, used))
+    across = root @ wishart_root(rng, count, r, k - used)[..., : k - used]
+    return np.concatenate([along, across], axis=-1), gram(root @ wishart_root(rng, count, r, df))
+
+
+def symmetric_root(matrix: FloatArray) -> FloatArray:
+    """Return the root of a variance that may be singular; it moves smoothly with the variance."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

@@ -1,0 +1,85 @@
+"""The results of least squares with a bound on one coefficient."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from weakid.core.types import FloatArray
+from weakid.errors import WeakIDError, check_alpha, choose
+from weakid.inference.hypotheses import read_hypothesis
+from weakid.models.regression_results import RegressionFit
+from weakid.models.resamples import Subsamples
+from weakid.models.storage import stored_as
+from weakid.report.summary import summarize
+from weakid.report.tables import EscapedSummary
+from weakid.resampling.boundary import subsample_boundary
+from weakid.resampling.result import ResamplingTest
+from weakid.resampling.subsample import Request
+
+
+@stored_as("BoundedOLSResults")
+class BoundedOLSResults(Subsamples, RegressionFit):
+    """The fit of `BoundedOLS`, inside a statsmodels wrapper.
+
+    It has the Wald inference and prediction of `IVResults`. `subsample` tests the bounded
+    coefficient, by default at its bound, and gives its intervals of every kind.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import BoundedOLS
+    >>> model = BoundedOLS.from_formula("lwage ~ educ + nearc2", card.load(), bounds={"nearc2": (0, None)})
+    >>> test = model.fit().subsample(alternative="larger", block_size=100, rng=0)
+    >>> test.reject(), test.conf_set().is_bounded
+    (True, False)
+    """
+
+    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+        """Return the usual intervals, with the bounded coefficient's cut at its bound."""
+        intervals = super().conf_int(alpha)
+        intervals[-1] = np.clip(intervals[-1], *next(iter(self.model.bounds.values())))
+        return intervals
+
+    def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:
+        choose("method", method, ("auto", "t", "wald"))
+        ((name, bounds),), problem = self.model.bounds.items(), self._problem
+        at_bound = next(end for end in bounds if np.isfinite(end))
+        null = read_hypothesis(
+            at_bound if hypothesis is None else hypothesis, problem.names, (name,)
+        )
+        if len(null.values) > 1 or null.matrix[0, :-1].any():
+            raise WeakIDError(
+                f"subsample tests the bounded coefficient {name!r}. Use t_test for the others."
+            )
+        value = float(null.values[0] / null.matrix[0, -1])
+        return subsample_boundary(
+            problem, bounds, float(self.params[-1]), float(self.bse[-1]), value, request
+        )
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> EscapedSummary:
+        """Return statsmodels' summary, with notes on the bound. Options as in `IVResults.summary`."""
+        ((name, (low, high)),) = self.model.bounds.items()
+        bound = f"{name} >= {low:g}" if np.isfinite(low) else f"{name} <= {high:g}"
+        note = (
+            f"The fit imposes {bound}. That coefficient's interval is the usual one cut at the bound, "
+            "which covers however near the bound the truth is. subsample() gives the other kinds."
+        )
+        return summarize(
+            self,
+            self._header_fields(),
+            [],
+            [note, *self._settings.notes],
+            alpha=check_alpha(alpha),
+            title=title or "Bounded Least Squares Results",
+            yname=yname,
+            xname=xname,
+        )

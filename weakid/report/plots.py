@@ -1,0 +1,154 @@
+"""Figures. matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+from weakid.inference.answers import ConfidenceSet
+from weakid.inference.display import format_level
+
+_GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("Plots need matplotlib: install weakid with its 'plot' extra.") from None
+    return plt.subplots(layout="constrained")[1]
+
+
+def _plain(text: str) -> str:
+    """Keep a dollar sign in a name from starting mathematics."""
+    return text.replace("$", r"\$")
+
+
+def plot_pvalues(
+    param: str,
+    values: FloatArray,
+    curves: Mapping[str, tuple[FloatArray, ConfidenceSet]],
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """Draw p-value curves, with each set as a bar below them; an arrow marks a piece that goes on."""
+    ax, (left, right) = _axes(ax), (values.min(), values.max())
+    for row, (label, (pvalues, found)) in enumerate(curves.items(), start=1):
+        shown = (
+            format(found, ".3g") if len(found.intervals) <= 2 else f"{len(found.intervals)} pieces"
+        )
+        (line,) = ax.plot(values, pvalues, label=f"{label}: {shown}")
+        level, style = -0.06 * row, {"color": line.get_color(), "clip_on": False}
+        for low, high in found.intervals:
+            if high >= left and low <= right:
+                ax.plot(
+                    np.clip([low, high], left, right), [level] * 2, linewidth=3, marker="|", **style
+                )
+            for edge, beyond, marker in ((left, low < left, "<"), (right, high > right, ">")):
+                if beyond:
+                    ax.plot(edge, level, marker=marker, markersize=9, **style)
+    ax.axhline(alpha, **_GUIDE)
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.set(
+        xlabel=_plain(param),
+        ylabel="p-value",
+        xlim=(left, right),
+        ylim=(-0.06 * (len(curves) + 1), 1.03),
+    )
+    ax.set_yticks(np.linspace(0, 1, 6))
+    ax.legend(title=f"{format_level(alpha)} sets", fontsize="small", loc="upper right")
+    return ax
+
+
+def plot_region(
+    names: Sequence[str],
+    grids: Sequence[FloatArray],
+    pvalues: FloatArray,
+    estimate: FloatArray,
+    title: str,
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """Shade the pairs that are not rejected. `pvalues` has one row for each value of the second."""
+    ax, accepted = _axes(ax), pvalues >= alpha
+    if accepted.any():
+        ax.contourf(*grids, pvalues, levels=[alpha, 1.01], colors=["C0"], alpha=0.3)
+    if accepted.any() and not accepted.all():
+        ax.contour(*grids, pvalues, levels=[alpha], colors=["C0"])
+    ax.plot(*estimate, "k+", markersize=10, label="estimate")
+    remark = "" if accepted.any() else "\n(empty in this window)"
+    if accepted[[0, -1]].any() or accepted[:, [0, -1]].any():
+        remark = "\n(it continues beyond this window)"
+    limits = {f"{axis}lim": (grid[0], grid[-1]) for axis, grid in zip("xy", grids, strict=True)}
+    ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]), title=title + remark, **limits)
+    ax.legend()
+    return ax
+
+
+def plot_draws(
+    name: str,
+    draws: FloatArray,
+    statistic: float,
+    critical: float | tuple[float, float],
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """Draw a histogram of the draws. The outermost half percent on each side joins the end bars."""
+    ax, marks = _axes(ax), np.atleast_1d(critical)
+    if len(draws):
+        inner = np.clip(draws, *np.quantile(draws, [0.005, 0.995]))
+        ax.hist(inner, bins=40, weights=np.full(len(draws), 1 / len(draws)), color="C0", alpha=0.6)
+    for at, mark in enumerate(marks[np.isfinite(marks)]):
+        ax.axvline(
+            mark, label=None if at else f"{format_level(1 - alpha)} critical value", **_GUIDE
+        )
+    ax.axvline(statistic, color="C3", label=f"statistic, {statistic:.4g}")
+    ax.set(xlabel="statistic", ylabel="share of draws", title=name)
+    ax.legend()
+    return ax
+
+
+def plot_calibration(table: pd.DataFrame, chosen: int | None, alpha: float, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.errorbar(
+        table.index,
+        table.rejection_rate,
+        2 * table.std_error,
+        marker="o",
+        capsize=3,
+        label="± 2 standard errors",
+    )
+    ax.plot(
+        chosen,
+        table.rejection_rate[chosen],
+        "o",
+        color="C3",
+        markersize=10,
+        zorder=3,
+        label=f"chosen: {chosen}",
+    )
+    ax.axhline(alpha, label="nominal level", **_GUIDE)
+    ax.set(xlabel="block size", ylabel="rejection rate in the pseudo-samples", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def plot_power(table: pd.DataFrame, null: float, alpha: float, ax: Any) -> Any:
+    ax = _axes(ax)
+    for method in table.columns:
+        ax.plot(table.index, table[method], "--" if method == "wald" else "-", label=method)
+    ax.axhline(alpha, **_GUIDE)
+    ax.axvline(null, **_GUIDE)
+    ax.set(
+        xlabel=f"true value of {_plain(str(table.index.name))}",
+        ylabel=f"rejection rate of the null {null:g}",
+        ylim=(0, 1.02),
+    )
+    ax.legend()
+    return ax

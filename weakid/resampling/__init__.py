@@ -1,0 +1,1 @@
+"""The bootstrap and subsampling, on one engine."""

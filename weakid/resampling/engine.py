@@ -1,0 +1,105 @@
+"""Run many draws in chunks, each with its own seed, on any number of workers."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from weakid.core.linalg import chunks
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError, WeakIDError, check_count
+
+# Makes the draws numbered `part`, as an array with one row for each. It must be picklable.
+Task = Callable[[np.random.Generator, slice], FloatArray]
+
+# Chunks hold about this many numbers in each working array, and at least one draw.
+CHUNK_ELEMENTS = 2**19
+_MAX_RESULT_BYTES = 2**30
+_QUIET_SECONDS = 3
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A seed and how to spend it. Draws depend on the seed and the chunk size alone."""
+
+    seed: int
+    n_jobs: int | None = 1
+    progress: bool | str = "auto"
+
+    @classmethod
+    def of(cls, rng: Any, n_jobs: Any, progress: Any) -> Engine:
+        if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+            raise WeakIDError(
+                f"n_jobs={n_jobs!r} is not valid. Give a count, or -1 for all workers."
+            )
+        if progress not in ("auto", True, False):
+            raise WeakIDError(f"progress={progress!r} is not valid. Choose 'auto', True or False.")
+        return cls(_read_seed(rng), None if n_jobs is None else int(n_jobs), progress)
+
+    def run(
+        self, task: Task, total: int, chunk: int, label: str, *, width: int = 1, stream: int = 0
+    ) -> FloatArray:
+        """Return `total` draws of `width` numbers. Another `stream` gives independent ones."""
+        if 8 * total * width > _MAX_RESULT_BYTES:
+            raise NotComputableError(
+                f"{total:,} draws of {width:,} numbers exceed the limit of 1 GB. Ask for fewer "
+                "draws, as with n_resamples."
+            )
+        parts = list(chunks(total, chunk))
+        delay = _QUIET_SECONDS if self.progress == "auto" else 0
+        results = []
+        with tqdm(
+            total=total, desc=label, delay=delay, leave=False, disable=not self.progress
+        ) as bar:
+            for part, result in zip(parts, self._results(task, parts, stream), strict=True):
+                results.append(result)
+                bar.update(part.stop - part.start)
+        return np.concatenate(results)
+
+    def _results(self, task: Task, parts: list[slice], stream: int) -> Iterator[FloatArray]:
+        if self.n_jobs == 1 or len(parts) == 1:
+            return (_run_chunk(task, self.seed, stream, part) for part in parts)
+        client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
+        # As the result of a Dask task, the data reach each worker once, and unlike scattered data
+        # they can be made again when a worker is lost.
+        shared = task if client is None else client.submit(_Parcel(task), pure=False)
+        jobs = (joblib.delayed(_run_chunk)(shared, self.seed, stream, part) for part in parts)
+        return joblib.Parallel(self.n_jobs, return_as="generator")(jobs)
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    task: Task
+
+    def __call__(self) -> Task:
+        return self.task
+
+
+def _run_chunk(task: Task, seed: int, stream: int, part: slice) -> FloatArray:
+    return task(chunk_generator(seed, part.start, stream), part)
+
+
+def chunk_generator(seed: int, first_draw: int, stream: int = 0) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, first_draw)))
+
+
+def _read_seed(rng: Any) -> int:
+    """Return an integer that repeats the run, whatever NumPy would take as a seed."""
+    if isinstance(rng, numbers.Integral):
+        return check_count("rng", rng, least=0)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError):
+        raise WeakIDError(f"rng={rng!r} is not valid. Give a seed or a NumPy Generator.") from None
+
+
+def chunk_size(elements_per_draw: float, most: int = 4096) -> int:
+    return int(np.clip(CHUNK_ELEMENTS // max(elements_per_draw, 1), 1, most))

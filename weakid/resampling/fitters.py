@@ -1,0 +1,373 @@
+"""Estimate a model on each of many blocks of its units."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.basis import Columns, independent_columns
+from weakid.core.blocks import locally_orthonormal, reduce_blocks, sliding_grams
+from weakid.core.covariance import Covariance, Products, group_sums
+from weakid.core.gmm import precision_root
+from weakid.core.linalg import apply, gram, transpose, upper_factor
+from weakid.core.linear import project
+from weakid.core.sources import SubsetSource
+from weakid.core.stack import Rule, VarianceOf, fit_stack, stack_variance
+from weakid.core.types import FloatArray, IntArray
+from weakid.errors import NotComputableError
+from weakid.inference.linear import LinearProblem
+from weakid.inference.moment import MomentProblem, Problem
+from weakid.inference.overid import overid_test
+from weakid.resampling.refit import Refit
+from weakid.resampling.units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What to take from each block: the `statistic` "t", "wald" or "j", of `offset + matrix @ θ`.
+
+    With a `bound`, the one estimate is kept from falling below it.
+    """
+
+    statistic: str
+    matrix: FloatArray
+    offset: FloatArray
+    unit: float = 1.0
+    bound: float | None = None
+
+    @property
+    def width(self) -> int:
+        return 2 if self.statistic == "j" else len(self.matrix) * (len(self.matrix) + 1) + 1
+
+    def pack(self, params: FloatArray, variance: FloatArray, reduced: FloatArray) -> FloatArray:
+        """Return rows of estimates, their variance, and whether the block lost a variable."""
+        if self.matrix.size == 1:
+            estimates, variance = (
+                self.offset + params * self.matrix[0],
+                variance[:, 0] * self.matrix[0] ** 2,
+            )
+        else:
+            estimates = self.offset + params @ self.matrix.T
+            variance = (self.matrix @ variance @ self.matrix.T).reshape(len(params), -1)
+        return np.column_stack([estimates, variance, reduced])
+
+    def unpack(self, fits: FloatArray) -> tuple[FloatArray, FloatArray]:
+        q = len(self.matrix)
+        return fits[..., :q], fits[..., q:-1].reshape(*fits.shape[:-1], q, q)
+
+
+class Fitter(ABC):
+    """Returns one row of `target.width` numbers for each block, NaN where it has no fit."""
+
+    target: Target
+    units: Units
+
+    @abstractmethod
+    def on(self, blocks: IntArray) -> FloatArray:
+        """Fit the blocks (B, b) of units."""
+
+    @abstractmethod
+    def cost(self, size: int) -> float:
+        """Return roughly how many numbers the fit of one block handles."""
+
+    @property
+    def slides(self) -> bool:
+        """Whether neighbouring blocks can share running sums."""
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFitter(Fitter):
+    """Closed-form estimates from the orthonormal variables `data`: c controls, k instruments, Y."""
+
+    data: FloatArray
+    c: int
+    k: int
+    absorbed_share: float
+    rule: Rule
+    target: Target
+    units: Units
+
+    @property
+    def _robust(self) -> bool:
+        return self.units.covariance.is_robust and self.target.statistic != "t"
+
+    @property
+    def slides(self) -> bool:
+        return self.units.codes is None and not self._robust and len(self.data) <= 64
+
+    def cost(self, size: int) -> float:
+        d = len(self.data)
+        return (d if self.units.codes is None else d * d) * size * (1 + 2 * self._robust) + d**3 / 2
+
+    @cached_property
+    def _unit_grams(self) -> FloatArray:
+        d, codes = len(self.data), self.units.codes
+        assert codes is not None
+        if self.units.count * d * d > 2**27:
+            raise NotComputableError(
+                f"The {self.units.noun}' cross products exceed the limit of 1 GB."
+            )
+        return np.ascontiguousarray(group_sums(Products(self.data, self.data), codes).T).reshape(
+            -1, d, d
+        )
+
+    def on(self, blocks: IntArray) -> FloatArray:
+        if self.units.codes is None:
+            members = np.swapaxes(self.data.take(blocks, axis=1), 0, 1)
+            grams = gram(members)
+        else:
+            members = self._unit_grams[blocks]
+            grams = members.sum(axis=1)
+        return self.from_grams(
+            np.moveaxis(grams, 0, -1).copy(), self.units.sizes[blocks].sum(axis=1), members
+        )
+
+    def on_windows(self, stretch: IntArray, size: int) -> FloatArray:
+        """Fit every window of `size` rows in a stretch of rows."""
+        local = locally_orthonormal(self.data[:, stretch], self.c, self.k)
+        return np.concatenate(
+            [self.from_grams(grams, size) for grams in sliding_grams(local, size)]
+        )
+
+    def from_grams(
+        self, grams: FloatArray, nobs: IntArray | int, members: FloatArray | None = None
+    ) -> FloatArray:
+        """Fit cross products (d, d, B). A robust covariance needs the blocks' `members` too."""
+        block, target = reduce_blocks(grams, self.c, self.k, self._robust), self.target
+        n_params = (
+            block.n_controls + self.absorbed_share * nobs + len(self.data) - self.c - self.k - 1
+        )
+        df = nobs * (1 - self.absorbed_share) - block.n_controls - block.n_instruments
+        variance_of = (
+            None
+            if block.maps is None or members is None
+            else self._variance_of(block.maps, members)
+        )
+        rule = (
+            self.rule
+            if target.statistic != "j"
+            else ("two-step" if self._robust else "kclass", 0.0)
+        )
+        stack = fit_stack(rule, block.sums, block.residual, df, variance_of, block.floor)
+        valid = stack.valid & (df > 0)
+        if target.statistic != "t" and rule[0] != "two-step":
+            valid &= stack.ssr > block.floor
+        reduced = block.n_controls + block.n_instruments < self.c + self.k
+        if target.statistic == "j":
+            j = (
+                stack.explained
+                if self._robust
+                else nobs * stack.explained / np.where(valid, stack.ssr, 1)
+            )
+            fits, valid = np.column_stack([j, reduced]), valid & (block.n_instruments == self.k)
+        elif target.statistic == "t":
+            fits = target.pack(stack.params, stack.bread / target.unit**2, reduced)
+        else:
+            variance = stack_variance(rule, stack, block.sums, nobs, variance_of)
+            factor = self._factor(np.where(valid, nobs, n_params + 1), n_params, members)
+            fits = target.pack(stack.params, variance * factor[:, None, None], reduced)
+            if target.bound is not None:
+                self._censor(fits, nobs)
+        fits[~valid] = np.nan
+        return fits
+
+    def _factor(
+        self, nobs: IntArray, n_params: FloatArray, members: FloatArray | None
+    ) -> FloatArray:
+        covariance = self.units.covariance
+        if not covariance.use_correction:
+            return np.ones(len(nobs))
+        if self.units.codes is None or members is None:
+            return nobs / np.maximum(nobs - n_params, 1e-9)
+        count, nested = members.shape[1], covariance.nested_df / self.data.shape[1] * nobs
+        return count / max(count - 1, 1) * (nobs - 1) / np.maximum(nobs - n_params + nested, 1e-9)
+
+    def _censor(self, fits: FloatArray, nobs: IntArray | int) -> None:
+        """3.2 and 3.3 of Andrews and Guggenberger (2007): the residuals obey the bound too."""
+        assert self.target.bound is not None
+        moved = np.maximum(self.target.bound - fits[:, 0], 0)
+        fits[:, 0] = np.maximum(fits[:, 0], self.target.bound)
+        if not self._robust:
+            fits[:, 1] += moved**2 / nobs
+
+    def _variance_of(self, maps: FloatArray, members: FloatArray) -> VarianceOf:
+        def variance_of(direction: FloatArray) -> FloatArray:
+            residual = direction[:, None] @ maps[:, self.k :]
+            if self.units.codes is None:
+                scores = (maps[:, : self.k] @ members) * (residual @ members)
+            else:
+                scores = maps[:, : self.k] @ transpose(apply(members, residual))
+            return across_units(self.units).of_rows(scores, 0)
+
+        return variance_of
+
+
+def across_units(units: Units) -> Covariance:
+    """Return the covariance of scores that are already summed within units."""
+    return (
+        Covariance("HAC", lag_weights=units.covariance.lag_weights)
+        if units.span > 1
+        else Covariance("HC0")
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class TangentFitter(Fitter):
+    """Two-step GMM on a moment model linearized at its estimate: a fast stand-in for calibration.
+
+    `data` (1 + p, k, units) holds the sums of the moments, and of minus their Jacobian.
+    """
+
+    data: FloatArray
+    target: Target
+    units: Units
+
+    @classmethod
+    def of(cls, problem: MomentProblem, target: Target, units: Units) -> TangentFitter:
+        moments = problem.source.moments(problem.centre)
+        jacobian = problem.source.jacobian(problem.centre, moments) * problem.errors[:, None, None]
+        root = precision_root(gram(moments), moments)[0]
+        if target.statistic == "j":
+            moments = moments - moments.mean(axis=-1, keepdims=True)
+        rows = root[root.any(axis=1)] @ np.concatenate([moments[None], -jacobian])
+        tangent = replace(target, matrix=target.matrix * problem.errors)
+        return cls(np.array([units.sums(part) for part in rows]), tangent, units)
+
+    def cost(self, size: int) -> float:
+        return 3 * self.data[..., 0].size * (size + 20)
+
+    def on(self, blocks: IntArray) -> FloatArray:
+        members = np.moveaxis(self.data.take(blocks, axis=-1), 2, 0)
+
+        def variance_of(direction: FloatArray) -> FloatArray:
+            return across_units(self.units).of_rows(
+                np.einsum("ba,bakn->bkn", direction, members), 0
+            )
+
+        residual = np.zeros((len(blocks), len(self.data), len(self.data)))
+        stack = fit_stack(("two-step", 0.0), members.sum(axis=-1), residual, 1, variance_of)
+        whole = np.zeros(len(blocks))
+        if self.target.statistic == "j":
+            fits = np.column_stack([stack.explained, whole])
+        else:
+            fits = self.target.pack(stack.params, stack.bread, whole)
+        return np.where(stack.valid[:, None], fits, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class LoopFitter(Fitter):
+    """Runs the fit's own estimator on each block. `linear` holds the data of a linear model."""
+
+    problem: Problem
+    linear: LinearFitter | None
+    refit: Refit
+    overid: tuple[str, int]
+    target: Target
+    units: Units
+
+    def cost(self, size: int) -> float:
+        evaluations = 30 * len(self.problem.names) * self.problem.nobs * self.problem.n_moments
+        return 5e5 + (100 * self.linear.cost(size) if self.linear else evaluations)
+
+    def on(self, blocks: IntArray) -> FloatArray:
+        fits = np.full((len(blocks), self.target.width), np.nan)
+        for at, block in enumerate(blocks):
+            try:
+                fits[at] = self._one(*self.units.rows_of(block))
+            except NotComputableError:
+                continue
+        return fits
+
+    def _one(self, rows: IntArray, place: IntArray) -> FloatArray | float:
+        covariance, problem = self.units.covariance_of(rows, place), self.problem
+        if self.linear is not None:
+            problem = _linear_block(self.linear, rows, covariance)
+        elif isinstance(problem, MomentProblem):
+            source = SubsetSource(problem.source, rows)
+            problem = replace(problem, moments=source, covariance=covariance, nobs=len(rows))
+        fit = self.refit(problem) if problem.nobs > problem.n_moments else None
+        if fit is None:
+            return np.nan
+        reduced = False
+        if self.linear and isinstance(problem, LinearProblem):
+            reduced = problem.projection.n_exogenous < self.linear.c + self.linear.k
+        if self.target.statistic == "j":
+            test = overid_test(problem, self.overid[0], self.overid[0], fit.details)
+            return np.array([test.statistic, reduced]) if test.df == self.overid[1] else np.nan
+        m = len(problem.targets)
+        params, variance = fit.estimate.params[None, -m:], fit.estimate.cov_params[None, -m:, -m:]
+        return self.target.pack(params, variance, np.array([reduced]))[0]
+
+
+def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) -> LinearProblem:
+    c, ell, d = linear.c, linear.c + linear.k, len(linear.data)
+    columns = Columns(
+        linear.data[:, rows], np.array([*range(ell), *range(ell + 1, d), ell]), np.zeros(d), None
+    )
+    factor = columns.triangular_factor()
+    noise = 1e-7 * np.linalg.norm(factor, axis=0) + 1e-14
+    kept = np.append(
+        independent_columns(factor[:, :ell], noise[:ell]), np.ones(d - ell, dtype=bool)
+    )
+    structural = np.append(np.flatnonzero(kept[:c]), np.arange(ell, d))
+    n_controls, n_instruments = int(kept[:c].sum()), int(kept[c:ell].sum())
+    is_regular = independent_columns(factor[:, structural], noise[structural]).all()
+    if not is_regular or n_instruments < d - ell - 1 or len(rows) <= n_controls + n_instruments:
+        raise NotComputableError("The model is not identified in this block.")
+    columns = replace(columns, order=columns.order[kept], shift=columns.shift[kept])
+    projection, variables = project(
+        columns, upper_factor(factor[:, kept]), n_controls, n_instruments, False
+    )
+    return LinearProblem(
+        projection, variables, covariance, tuple(map(str, range(n_controls + d - ell - 1)))
+    )
+
+
+def fitters_for(
+    problem: Problem, refit: Refit, target: Target, units: Units, overid: tuple[str, int]
+) -> tuple[Fitter, Fitter]:
+    """Return the fitter of the blocks, and a closed-form one for calibration."""
+    if not isinstance(problem, LinearProblem):
+        return LoopFitter(problem, None, refit, overid, target, units), TangentFitter.of(
+            problem, target, units
+        )
+    projection, rows, covariance = (
+        problem.projection,
+        problem.require_rows("Subsampling"),
+        problem.covariance,
+    )
+    scale, slopes = projection.loadings[0, 0], np.linalg.inv(projection.loadings[1:, 1:])
+    matrix = target.matrix @ slopes
+    target = replace(
+        target, matrix=scale * matrix, offset=matrix @ projection.loadings[1:, 0], unit=scale
+    )
+    kind, value = refit.rule
+    rule = refit.rule if kind in ("kclass", "liml") else ("two-step", 0.0)
+    c, data = len(rows.controls), np.concatenate([rows.controls, rows.instruments, rows.outcomes])
+    share = (projection.n_controls - c) / problem.nobs
+    stacked = LinearFitter(data, c, problem.n_moments, share, rule, target, units)
+    is_plain = covariance.kind in ("nonrobust", "HC0", "HC1", "cluster", "HAC")
+    is_plain = (
+        is_plain
+        and not (kind == "kclass" and value < 0 and covariance.is_robust)
+        and not refit.sandwich
+    )
+    exact = target.statistic == "t" or target.bound is not None or (is_plain and rule == refit.rule)
+    fitter = (
+        stacked
+        if exact
+        else LoopFitter(replace(problem, rows=None), stacked, refit, overid, target, units)
+    )
+    if target.statistic != "j":
+        return fitter, stacked
+    # 4.2 of Guggenberger and Wolf (2004): the pseudo-data satisfy the overidentifying restrictions.
+    direction = fit_stack(
+        ("kclass", 0), projection.sums[None], projection.residual_gram[None], 1
+    ).direction[0]
+    imposed = data.copy()
+    imposed[c + problem.n_moments] -= direction @ projection.sums @ rows.instruments
+    return fitter, replace(stacked, data=imposed)

@@ -1,0 +1,212 @@
+"""What the bootstrap and subsampling return."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, check_alpha, warn
+from weakid.inference.answers import ConfidenceSet, HypothesisTest
+from weakid.inference.display import format_level, format_statistic
+from weakid.inference.robust import as_set
+from weakid.inference.tester import Inversion
+from weakid.report import plots
+
+# Statistics this close count as equal, as when a draw repeats the sample.
+TIE = 1e-9
+
+
+class Reference(ABC):
+    """A resampling distribution, as a source of decisions and sets at any level."""
+
+    # The name of the one combination of parameters that is tested, if there is one.
+    param: str | None
+
+    @abstractmethod
+    def pvalue(self, alpha: float) -> float:
+        """Return the p-value, which depends on the level only through a size correction."""
+
+    @abstractmethod
+    def critical_value(self, alpha: float) -> float | tuple[float, float]: ...
+
+    def invert(self, alpha: float) -> Inversion:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ResamplingTest(HypothesisTest):
+    """A `HypothesisTest` whose p-value comes from the bootstrap or from subsampling.
+
+    Attributes
+    ----------
+    draws : ndarray
+        The statistic in each resample or block that did not fail.
+    alpha : float
+        The level of `critical_value`, and the default of `reject` and `conf_set`.
+    critical_value : float or (float, float)
+        A pair for an equal-tailed test.
+    n_failed : int
+        The resamples or blocks without a statistic, which are left out.
+    seed : int
+        Pass it as `rng` to repeat the run.
+    scheme : str
+        How the resamples or blocks were made.
+    dgp : str or None
+        A linear bootstrap's data-generating process.
+    a, rho : float or None
+        In a bootstrap of overidentification, that process's instrument strength (the root of the
+        concentration parameter) and its errors' correlation.
+    block_size : int or None
+    calibration : DataFrame or None
+        For each block size tried, the rejection rate in the pseudo-samples.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import IV2SLS
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> res = IV2SLS.from_formula(formula, card.load()).fit("cluster", {"groups": "age"})
+    >>> test = res.bootstrap("educ = 0.1")
+    >>> print(test.scheme, len(test.draws), test.reject())
+    wild cluster, all 2048 sign patterns 2048 True
+    """
+
+    draws: FloatArray
+    alpha: float
+    critical_value: float | tuple[float, float]
+    n_failed: int
+    seed: int
+    scheme: str
+    dgp: str | None = None
+    a: float | None = None
+    rho: float | None = None
+    block_size: int | None = None
+    calibration: pd.DataFrame | None = None
+    _reference: Reference = field(repr=False)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def reject(self, alpha: float | None = None) -> bool:
+        """Tell whether the test rejects at `alpha`, by default that of the call."""
+        alpha = self.alpha if alpha is None else check_alpha(alpha)
+        return self._reference.pvalue(alpha) <= alpha * (1 + TIE)
+
+    def conf_set(self, alpha: float | None = None) -> ConfidenceSet:
+        """Return the null values that are not rejected, with the same draws or blocks at each.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit("HC1")
+        >>> 0.26 in res.bootstrap(n_resamples=999, rng=0).conf_set()
+        True
+        """
+        alpha, param = self.alpha if alpha is None else check_alpha(alpha), self._reference.param
+        if param is None:
+            raise NotComputableError(
+                "A confidence set needs a test of one restriction on the coefficients, and for the "
+                "bootstrap a model with one endogenous coefficient or parameter."
+            )
+        return as_set(self._reference.invert(alpha), alpha, self.name, param, self.covariance)
+
+    def plot(self, kind: str = "distribution", ax: Any = None) -> Any:
+        """Draw the "distribution" of the draws, or the "calibration" of the block size.
+
+        Returns the matplotlib Axes.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> model = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load())
+        >>> model.bootstrap(n_resamples=99, rng=0).plot().get_ylabel()
+        'share of draws'
+        """
+        if kind == "calibration" and self.calibration is not None:
+            return plots.plot_calibration(self.calibration, self.block_size, self.alpha, ax)
+        if kind != "distribution":
+            raise WeakIDError(
+                "kind must be 'distribution', or 'calibration' if sizes were compared."
+            )
+        return plots.plot_draws(
+            self.name, self.draws, self.statistic, self.critical_value, self.alpha, ax
+        )
+
+    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+        title, fields = super()._card()
+        critical = " and ".join(map(format_statistic, np.atleast_1d(self.critical_value)))
+        fields[3:4] = [
+            (f"{format_level(1 - self.alpha)} critical", critical),
+            ("scheme", self.scheme + (f", {self.dgp.upper()}" if self.dgp else "")),
+            ("draws", f"{len(self.draws)}, {self.n_failed} failed, seed {self.seed}"),
+        ]
+        if self.a is not None:
+            fields.append(("estimated", f"a = {self.a:.2f}, rho = {self.rho:.2f}"))
+        return title, fields
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapReference(Reference):
+    """Draws of a statistic that rejects when large. `exhaustive` draws include the sample's own."""
+
+    statistic: float
+    draws: FloatArray
+    exhaustive: bool = False
+    param: str | None = None
+
+    def pvalue(self, alpha: float = 0.05) -> float:
+        extra = not self.exhaustive
+        exceeding = (self.draws >= self.statistic * (1 - TIE)).sum()
+        return float((exceeding + extra) / (len(self.draws) + extra))
+
+    def critical_value(self, alpha: float) -> float:
+        extra = not self.exhaustive
+        return order_statistic(self.draws, alpha * (len(self.draws) + extra) - extra)
+
+    def as_test(
+        self, name: str, null: str, covariance: str, notes: list[str], **fields: Any
+    ) -> ResamplingTest:
+        return ResamplingTest(
+            f"Bootstrap {name}",
+            null,
+            self.statistic,
+            self.pvalue(),
+            distribution="bootstrap",
+            covariance=covariance,
+            notes=tuple(notes),
+            draws=self.draws,
+            alpha=0.05,
+            critical_value=self.critical_value(0.05),
+            _reference=self,
+            **fields,
+        )
+
+
+def order_statistic(draws: FloatArray, allowed: float) -> float:
+    """Return the value that a statistic must exceed for at most `allowed` draws to reach it."""
+    above = int(np.floor(allowed + TIE))
+    return np.inf if above < 0 else float(np.partition(draws, -1 - above)[-1 - above])
+
+
+def without_failures(draws: FloatArray, notes: list[str]) -> tuple[FloatArray, int]:
+    """Drop and report the bootstrap draws that have no statistic."""
+    failed = np.isnan(draws)
+    message = (
+        f"{int(failed.sum())} of the {len(draws)} draws have no statistic, because a fit failed or "
+        "a variance was singular."
+    )
+    if failed.mean() > 0.5:
+        raise NotComputableError(
+            f"{message} The sample is too small or too weak for this bootstrap."
+        )
+    if failed.any():
+        notes.append(f"{message} They are left out.")
+    if failed.mean() > 0.05:
+        warn(notes[-1], InferenceWarning)
+    return draws[~failed], int(failed.sum())
