@@ -76,6 +76,8 @@ class Covariance:
         If set, a panel kind takes the small-sample factor of this many clusters.
     nested_df : int
         Absorbed effects that are nested in clusters, which the factor does not count.
+    n_periods : int
+        The number of periods under "hac-groupsum", which limits the estimate's rank.
     """
 
     kind: str
@@ -87,6 +89,7 @@ class Covariance:
     slots: IntArray | None = None
     correction_groups: int = 0
     nested_df: int = 0
+    n_periods: int = 0
 
     @property
     def is_robust(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from weakid.core.linalg import chunks
+from weakid.core.linalg import chunks, squared_norm
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
 
@@ -78,30 +78,36 @@ class Effects:
     def _is_small(self) -> bool:
         return sum(self.counts[1:]) <= MAX_DIRECT_LEVELS
 
-    def removed_from(self, series: FloatArray) -> FloatArray:
+    def removed_from(self, series: FloatArray, overwrite: bool = False) -> FloatArray:
         """Return the residuals of each series (..., n) on all the dummies."""
         flat = series.reshape(-1, series.shape[-1])
-        sums = [np.array([dummies @ row for row in flat]).T for dummies in self._dummies]
-        coefficients = sums
-        if len(sums) > 1:
-            cross = self._system[0]
-            others = self._solve(
-                np.vstack(sums[1:]) - cross @ sums[0], np.linalg.norm(flat, axis=1)
-            )
-            coefficients = [
-                sums[0] - cross.T @ others,
-                *np.split(others, np.cumsum(self.counts[1:-1])),
-            ]
-        residuals = flat.copy()
-        for dummies, levels in zip(self._dummies, coefficients, strict=True):
+        residuals = flat if overwrite else flat.copy()
+        for dummies, levels in zip(self._dummies, self._regress(flat), strict=True):
             for row, effects in zip(residuals, np.ascontiguousarray(levels.T), strict=True):
                 row -= dummies.T @ effects
         return residuals.reshape(series.shape)
 
+    def values_in(self, series: FloatArray) -> list[FloatArray]:
+        """Return each level's effect in one series. Only their sums over the effects are unique."""
+        weights = None if self.root_weights is None else self.root_weights**2
+        parts = zip(self.codes, self._regress(series[None]), strict=True)
+        return [levels[:, 0] / np.sqrt(np.bincount(codes, weights)) for codes, levels in parts]
+
+    def _regress(self, flat: FloatArray) -> list[FloatArray]:
+        sums = [np.array([dummies @ row for row in flat]).T for dummies in self._dummies]
+        if len(sums) == 1:
+            return sums
+        cross = self._system[0]
+        others = self._solve(np.vstack(sums[1:]) - cross @ sums[0], np.sqrt(squared_norm(flat)))
+        return [
+            sums[0] - cross.T @ others,
+            *np.split(others, np.cumsum(self.counts[1:-1], dtype=int)),
+        ]
+
     def _solve(self, right: FloatArray, sizes: FloatArray) -> FloatArray:
         """Solve by conjugate gradients, or by factoring where the system is tiny or they stall."""
         cross, own = self._system
-        if len(right) <= 200 or "_root" in vars(self):
+        if len(right) <= 200:
             return self._root.T @ (self._root @ right)
         solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
         squared, goal = (residual**2).sum(axis=0), (_TOLERANCE * sizes) ** 2

@@ -56,7 +56,9 @@ def kclass_estimate(
             0, :, 0
         ]
     else:
-        sigma2 = direction @ direction / (projection.nobs - n_params)
+        sigma2 = (
+            direction @ direction / projection.nobs * covariance.factor(projection.nobs, n_params)
+        )
         variance = sigma2 * linalg.block_diag(np.eye(len(rows.controls)), bread)
     basis = regressor_basis(projection)
     slopes = projection.loadings[1:, 0] - direction[1:]

@@ -145,7 +145,8 @@ class Rows:
 
     @cached_property
     def control_leverage(self) -> FloatArray:
-        return np.einsum("in,in->n", self.controls, self.controls)
+        absorbed = 0 if self.effects is None else self.effects.leverage
+        return np.einsum("in,in->n", self.controls, self.controls) + absorbed
 
     def leverage(self) -> FloatArray:
         """Return each row's leverage in a regression on the controls and the instruments."""

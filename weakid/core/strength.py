@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import optimize, stats
 
+from weakid.core.circle import starting_angles
 from weakid.core.kclass import least_explained
 from weakid.core.linalg import apply, gram, quadratic_form, squared_norm, whitener
-from weakid.core.linear import Projection
+from weakid.core.linear import Projection, angle_direction
 from weakid.core.overid import kleibergen_paap, moment_variance
 from weakid.core.types import FloatArray
 
@@ -31,11 +33,14 @@ def partial_rsquared(projection: Projection) -> FloatArray:
 
 def first_stage_f(projection: Projection, variance: FloatArray) -> FloatArray:
     """Return each first stage's Wald statistic over k, or NaN where its variance is singular."""
-    directions = _regressors(projection)
+    return _wald(projection, variance, _regressors(projection)) / projection.n_instruments
+
+
+def _wald(projection: Projection, variance: FloatArray, directions: FloatArray) -> FloatArray:
     root, kept, _ = whitener(moment_variance(variance, directions))
     wald = squared_norm(apply(root, directions @ projection.sums))
-    f = np.where(kept.all(axis=-1), wald / projection.n_instruments, np.nan)
-    return np.where(_fitted_exactly(projection, directions), np.inf, f)
+    wald = np.where(kept.all(axis=-1), wald, np.nan)
+    return np.where(_fitted_exactly(projection, directions), np.inf, wald)
 
 
 def cragg_donald_f(projection: Projection) -> float:
@@ -60,3 +65,57 @@ def effective_f(projection: Projection, variance: FloatArray) -> float:
     if _fitted_exactly(projection, _regressors(projection))[0]:
         return np.inf
     return float(squared_norm(projection.sums[1]) / np.trace(variance[1, :, 1]))
+
+
+def effective_f_critical(variance: FloatArray, bias_ratio: float, alpha: float) -> float:
+    """Return Montiel Olea and Pflueger's critical value, where `bias_ratio` is their x."""
+    spectrum = np.linalg.eigvalsh(variance[1, :, 1])
+    total, x = spectrum.sum(), bias_ratio
+    df = total**2 * (1 + 2 * x) / (spectrum @ spectrum + 2 * x * total * spectrum[-1])
+    return float(stats.ncx2.isf(alpha, df, max(x * df, 1e-12)) / df)
+
+
+def nagar_bias_bound(variance: FloatArray, omega: FloatArray | None) -> float:
+    """Return their B, the worst Nagar bias over all β: of LIML given `omega`, else of 2SLS."""
+
+    def bias(angle: float) -> float:
+        b = angle_direction(np.array(angle))
+        own, cross = moment_variance(variance, b), np.tensordot(b, variance[:, :, 1], 1)
+        slope = 0.0 if omega is None else (omega @ b)[1] / (b @ omega @ b)
+        extremes = np.linalg.eigvalsh(cross + cross.T - slope * own)[[0, -1]]
+        worst = np.abs(np.trace(cross) - slope * np.trace(own) - extremes).max()
+        return float(worst / np.sqrt(np.trace(own) * np.trace(variance[1, :, 1])))
+
+    angles = np.unique(starting_angles(variance, n_even=96))
+    at = int(np.argmax([bias(angle) for angle in angles]))
+    around = np.concatenate([angles[-2:-1] - np.pi, angles, angles[1:2] + np.pi])[[at, at + 2]]
+    found = optimize.minimize_scalar(
+        lambda angle: -bias(angle), bounds=around, options={"xatol": 1e-9}
+    )
+    return max(-float(found.fun), bias(angles[at]))
+
+
+def _own_parts(projection: Projection) -> FloatArray:
+    """Return, for each regressor, the direction of its 2SLS residual on the other regressors."""
+    loadings = _regressors(projection)[:, 1:]
+    weights = np.linalg.pinv(gram(loadings @ projection.sums[1:]), hermitian=True)
+    directions = np.pad(weights @ loadings, ((0, 0), (1, 0)))
+    return directions / np.maximum(np.sqrt(squared_norm(directions)), 1e-300)[:, None]
+
+
+def sanderson_windmeijer_f(projection: Projection, variance: FloatArray) -> FloatArray:
+    """Return each regressor's first-stage F given the other regressors."""
+    k, m = projection.n_instruments, projection.n_endogenous
+    directions = _own_parts(projection) if m > 1 else _regressors(projection)
+    return _wald(projection, variance, directions) / (k - m + 1)
+
+
+def shea_rsquared(projection: Projection) -> FloatArray:
+    """Return Shea's partial R², the ratio of each coefficient's OLS and 2SLS variance factors."""
+    loadings = _regressors(projection)[:, 1:]
+    total, explained = (
+        np.linalg.pinv(gram(x), hermitian=True) for x in (loadings, loadings @ projection.sums[1:])
+    )
+    return np.divide(
+        np.diag(total), np.diag(explained), out=np.zeros(len(total)), where=np.diag(explained) > 0
+    ).clip(0, 1)

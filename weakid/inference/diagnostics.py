@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+import numbers
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from weakid.core import strength
-from weakid.errors import NotComputableError
+from weakid.core.stack import Rule
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.display import Card, format_pvalue, format_statistic
 from weakid.inference.linear import SCORE_VARIANCE, LinearProblem
 from weakid.inference.overid import chi2_test
+from weakid.inference.stock_yogo import stock_yogo
 
 _SINGULAR = (
     "The robust variance of the first-stage coefficients is singular, as when an instrument varies "
@@ -31,6 +35,8 @@ class Diagnostics(Card):
         For each endogenous regressor, the F statistic of the excluded instruments.
     partial_rsquared : Series
         The share of each regressor that they explain, given the controls.
+    shea_rsquared, sanderson_windmeijer_f : Series
+        The same two measures given the other endogenous regressors as well.
     cragg_donald_f : float
         The F of the least predictable combination of the regressors. Homoskedastic by definition.
     kleibergen_paap_f : float
@@ -39,6 +45,9 @@ class Diagnostics(Card):
         The test that the model is underidentified, without small-sample factors.
     effective_f : float
         Montiel Olea and Pflueger's statistic. NaN with several endogenous regressors.
+    stock_yogo : Series
+        Critical values of `cragg_donald_f` by criterion and tolerance, valid under
+        homoskedasticity only. Empty where Stock and Yogo's tables do not reach.
     covariance : str
     notes : tuple of str
 
@@ -54,12 +63,59 @@ class Diagnostics(Card):
 
     first_stage_f: pd.Series
     partial_rsquared: pd.Series
+    shea_rsquared: pd.Series
+    sanderson_windmeijer_f: pd.Series
     cragg_donald_f: float
     kleibergen_paap_f: float
     kleibergen_paap_lm: HypothesisTest
     effective_f: float
+    stock_yogo: pd.Series
     covariance: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
+    # The fit's estimator, and the covariances of the reduced form's sums and of its residuals.
+    _reduced_form: tuple[str, FloatArray, FloatArray] | None
+
+    def effective_f_critical(
+        self,
+        tau: float = 0.1,
+        alpha: float = 0.05,
+        simplified: bool = False,
+        estimator: str | None = None,
+    ) -> float:
+        """Return the value above which `effective_f` rejects that the instruments are weak.
+
+        Parameters
+        ----------
+        tau : float
+            Weak means a bias above this share of its worst-case benchmark.
+        alpha : float
+        simplified : bool
+            Whether to take the conservative value that holds for both estimators.
+        estimator : {"2sls", "liml"}, optional
+            By default the fit's. Other fits have the simplified value.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import mroz
+        >>> from weakid import IV2SLS
+        >>> formula = "lwage ~ [educ ~ age + kidslt6 + kidsge6] + exper + expersq"
+        >>> strength = IV2SLS.from_formula(formula, mroz.load()).fit("HC1").diagnostics()
+        >>> round(strength.effective_f, 2), round(strength.effective_f_critical(), 2)
+        (4.55, 9.96)
+        """
+        if not isinstance(tau, numbers.Real) or not 0 < float(tau) < 1:
+            raise WeakIDError(f"tau={tau!r} is not valid. It is a share: 0.1 for a 10% bias.")
+        if self._reduced_form is None:
+            raise NotComputableError(
+                "The effective F's critical values need one endogenous regressor, and a first stage "
+                "with a variance. With several regressors see sanderson_windmeijer_f and stock_yogo."
+            )
+        own, variance, omega = self._reduced_form
+        chosen = own if estimator is None else choose("estimator", estimator, ("2sls", "liml"))
+        bound = 1.0
+        if chosen and not simplified:
+            bound = strength.nagar_bias_bound(variance, omega if chosen == "liml" else None)
+        return strength.effective_f_critical(variance, bound / tau, check_alpha(alpha))
 
     def summary(self) -> Diagnostics:
         """Return the diagnostics as a table to print or display, which is this object itself."""
@@ -67,30 +123,39 @@ class Diagnostics(Card):
 
     def _card(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
-        for label, values in (
-            ("First-stage F", self.first_stage_f),
-            ("Partial R-squared", self.partial_rsquared),
-        ):
+        series = {"First-stage F": self.first_stage_f, "Partial R-squared": self.partial_rsquared}
+        if len(self.first_stage_f) > 1:
+            series["Sanderson-Windmeijer F"] = self.sanderson_windmeijer_f
+            series["Shea's R-squared"] = self.shea_rsquared
+        for label, values in series.items():
             rows += [
                 (f"{label}, {name}", format_statistic(value)) for name, value in values.items()
             ]
         if len(self.first_stage_f) == 1:
             rows.append(("Effective F", format_statistic(self.effective_f)))
+        if self._reduced_form is not None:
+            rows.append(("  critical, 10% bias", format_statistic(self.effective_f_critical())))
         rank = self.kleibergen_paap_lm
+        tabulated = self.stock_yogo[self.stock_yogo.index.isin([0.1], level="tolerance")]
         return f"Instrument strength ({self.covariance})", [
             *rows,
             ("Cragg-Donald F (homoskedastic)", format_statistic(self.cragg_donald_f)),
+            *(
+                (f"  Stock-Yogo, 10% {name}", f"{value:.2f}")
+                for (name, _), value in tabulated.items()
+            ),
             ("Kleibergen-Paap F", format_statistic(self.kleibergen_paap_f)),
             ("Kleibergen-Paap LM", format_statistic(rank.statistic)),
             ("Kleibergen-Paap LM p-value", format_pvalue(rank.pvalue)),
         ]
 
 
-def diagnostics(problem: LinearProblem) -> Diagnostics:
+def diagnostics(problem: LinearProblem, rule: Rule) -> Diagnostics:
     projection, label = problem.projection, problem.covariance.label
     k, m = projection.n_instruments, projection.n_endogenous
     cragg_donald = strength.cragg_donald_f(projection)
     first_stage, wald, score, effective = np.full(m, np.nan), math.nan, math.nan, math.nan
+    conditional, reduced_form = first_stage, None
     try:
         variance, score_variance = (
             problem.variance("reduced-form"),
@@ -100,16 +165,24 @@ def diagnostics(problem: LinearProblem) -> Diagnostics:
         notes: tuple[str, ...] = (str(error),)
     else:
         first_stage = strength.first_stage_f(projection, variance.matrix)
+        conditional = strength.sanderson_windmeijer_f(projection, variance.matrix)
         exact = math.isinf(cragg_donald)
         wald = math.inf if exact else strength.first_stage_rank(projection, variance.matrix)
         score = strength.first_stage_rank(projection, score_variance.matrix)
         effective = strength.effective_f(projection, variance.matrix) if m == 1 else math.nan
+        if math.isfinite(effective) and not projection.is_perfect_fit:
+            own = {("kclass", 0.0): "2sls", ("liml", 0.0): "liml"}.get(rule, "")
+            reduced_form = own, variance.matrix, projection.residual_gram
         singular = bool(np.isnan([*first_stage, wald, score]).any())
         notes = (*dict.fromkeys(variance.notes + score_variance.notes), *(_SINGULAR,) * singular)
     null, names = "the model is underidentified", list(problem.targets)
     return Diagnostics(
         first_stage_f=pd.Series(first_stage, names),
         partial_rsquared=pd.Series(strength.partial_rsquared(projection), names),
+        shea_rsquared=pd.Series(strength.shea_rsquared(projection), names),
+        sanderson_windmeijer_f=pd.Series(conditional, names),
+        stock_yogo=stock_yogo(m, k),
+        _reduced_form=reduced_form,
         cragg_donald_f=cragg_donald,
         kleibergen_paap_f=wald / k,
         kleibergen_paap_lm=chi2_test(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from patsy import PatsyError
 from patsy.constraint import linear_constraint
+from scipy import linalg
 
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, did_you_mean
@@ -89,6 +90,16 @@ def independent(restrictions: Restrictions) -> Restrictions:
     if not kept or np.abs(rows @ solution - restrictions.values).max() > tolerance:
         raise WeakIDError(f"The restrictions {restrictions} contradict each other or say nothing.")
     return Restrictions(restrictions.matrix[kept], restrictions.values[kept], restrictions.names)
+
+
+def completed(matrix: FloatArray) -> FloatArray:
+    """Make the restrictions square with a row for each parameter that they leave free.
+
+    The choice of those does not depend on units: for one restriction, all but the first it names.
+    """
+    size = np.abs(matrix).max(axis=0)
+    pivots = linalg.qr(matrix / np.where(size > 0, size, 1), pivoting=True)[2]
+    return np.vstack([matrix, np.eye(matrix.shape[1])[np.sort(pivots[len(matrix) :])]])
 
 
 def find_parameter(name: object, names: Sequence[str]) -> int:

@@ -122,9 +122,12 @@ class LinearProblem:
 
 def require_clusters(covariance: Covariance, n_moments: int, noun: str) -> None:
     """Refuse where the moments' variance must be singular, which would reject every value."""
-    count = covariance.n_clusters
-    if count is not None and count <= n_moments:
+    count, units = (
+        covariance.n_clusters or covariance.n_periods,
+        "periods" if covariance.n_periods else "clusters",
+    )
+    if 0 < count <= n_moments:
         raise NotComputableError(
-            f"There are {count} clusters for {n_moments} {noun}, and the variance of the moments "
-            f"needs more clusters than {noun}. Use fewer {noun} or cluster at a finer level."
+            f"There are {count} {units} for {n_moments} {noun}, and the variance of the moments "
+            f"needs more {units} than {noun}. Use fewer {noun}, or a finer level of {units}."
         )

@@ -16,6 +16,7 @@ from weakid.core.profile import least_ar, local_ar_minima
 from weakid.core.robust import Moments, whiten
 from weakid.core.subvector import independent_sums, without_nuisance
 from weakid.core.types import FloatArray
+from weakid.inference.hypotheses import completed
 from weakid.inference.linear import LinearProblem
 from weakid.inference.methods import Method
 from weakid.inference.tester import Inversion, Outcome, Tester, in_batches
@@ -59,8 +60,7 @@ class SubvectorTester(Tester):
         self._problem, self._variance, self._p = problem, variance.matrix, len(matrix)
         loadings = problem.projection.loadings
         # The regressors in new coordinates: first those of the tested combinations.
-        pivots = linalg.qr(matrix / np.linalg.norm(loadings[:, 1:], axis=0), pivoting=True)[2]
-        change = np.vstack([matrix, np.eye(matrix.shape[1])[np.sort(pivots[self._p :])]])
+        change = completed(matrix)
         self._loadings = np.hstack([loadings[:, :1], loadings[:, 1:] @ np.linalg.inv(change)])
         self._normals = np.hstack(
             [np.zeros((self._p, 1)), matrix @ np.linalg.inv(loadings[1:, 1:])]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from weakid.core.covariance import Covariance
 from weakid.core.gel_fit import gel_criterion
@@ -25,6 +24,7 @@ from weakid.core.subvector import independent_sums, without_nuisance
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.gel_methods import GelMethod
+from weakid.inference.hypotheses import completed
 from weakid.inference.linear import NO_OVERLAP
 from weakid.inference.methods import Method
 from weakid.inference.moment import MomentProblem
@@ -190,8 +190,7 @@ def in_own_units(moments: FloatArray, jacobian: FloatArray, params: FloatArray) 
 def tested_first(problem: MomentProblem, matrix: FloatArray) -> tuple[Source, FloatArray]:
     """Return the model in the tested combinations, then the parameters that they leave free."""
     source, size = problem.source, matrix.shape[1]
-    pivots = linalg.qr(matrix * problem.errors, pivoting=True)[2]
-    change = np.vstack([matrix, np.eye(size)[np.sort(pivots[len(matrix) :])]])
+    change = completed(matrix)
     if np.array_equal(change, np.eye(size)):
         return source, change
     limits = np.where(change != 0, source.bounds[:, None], 0) * change

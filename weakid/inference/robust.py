@@ -10,13 +10,21 @@ from typing import Any
 import numpy as np
 
 from weakid.core.types import FloatArray
-from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, check_alpha, warn
+from weakid.errors import (
+    InferenceWarning,
+    NotComputableError,
+    WeakIDError,
+    check_alpha,
+    check_options,
+    warn,
+)
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.choice import choose_tester
 from weakid.inference.hypotheses import Restrictions, find_parameter, read_hypothesis, read_numbers
 from weakid.inference.moment import Problem
 from weakid.inference.moment_tester import MomentTester
 from weakid.inference.tester import ASSUMPTIONS, Inversion, Tester
+from weakid.inference.tf import tf_interval
 
 EMPTY_SET = (
     "An empty set means that no value fits all the moment conditions: it is evidence against the "
@@ -36,7 +44,7 @@ def robust_test(
     problem: Problem, hypothesis: Any, method: str, options: Mapping[str, Any]
 ) -> HypothesisTest:
     null = read_hypothesis(hypothesis, problem.names, problem.targets)
-    with _cautioned(choose_tester(problem, null.matrix, method, options)) as tester:
+    with cautioned(choose_tester(problem, null.matrix, method, options)) as tester:
         return run_test(tester, null)
 
 
@@ -44,8 +52,14 @@ def robust_conf_set(
     problem: Problem, param: str | None, alpha: float, method: str, options: Mapping[str, Any]
 ) -> ConfidenceSet:
     alpha, name, options = check_alpha(alpha), only_target(problem, param), dict(options)
+    if isinstance(method, str) and method.casefold() == "tf":
+        check_options("method='tf'", options, ())
+        find_parameter(name, problem.names)
+        return as_set(
+            tf_interval(problem, name, alpha), alpha, "tF", name, problem.covariance.label
+        )
     span = options.pop("search", None)
-    with _cautioned(
+    with cautioned(
         choose_tester(problem, selector([name], problem.names), method, options)
     ) as tester:
         if span is not None:
@@ -86,7 +100,7 @@ def robust_pvalues(
         raise WeakIDError("values must be finite when several parameters are tested.")
     is_column = points.ndim == 2 and points.shape[1] == 1
     shape = points.shape[:-1] if p > 1 or is_column else points.shape
-    with _cautioned(choose_tester(problem, matrix, method, options)) as tester:
+    with cautioned(choose_tester(problem, matrix, method, options)) as tester:
         pvalues = tester.at(points.reshape(-1, p)).pvalue if points.size else np.empty(0)
     if np.isnan(pvalues).any():
         warn("The moments are not finite at some values, whose p-values are NaN.", InferenceWarning)
@@ -114,7 +128,7 @@ def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
         df=(df, df_denominator) if df_denominator else df,
         distribution=method.distribution,
         covariance=method.label,
-        notes=(*[method.violation] * bool(outcome.violated[0]), *_notes(tester)),
+        notes=(*[method.violation] * bool(outcome.violated[0]), *notes_of(tester)),
         nuisance=method.nuisance,
     )
 
@@ -122,7 +136,7 @@ def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
 def run_inversion(tester: Tester, param: str, alpha: float) -> ConfidenceSet:
     method = tester.method
     found = as_set(tester.invert(alpha), alpha, method.name, param, method.label)
-    return replace(found, notes=(*found.notes, *_notes(tester)), nuisance=method.nuisance)
+    return replace(found, notes=(*found.notes, *notes_of(tester)), nuisance=method.nuisance)
 
 
 def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: str) -> ConfidenceSet:
@@ -141,13 +155,13 @@ def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: st
     )
 
 
-def _notes(tester: Tester) -> tuple[str, ...]:
+def notes_of(tester: Tester) -> tuple[str, ...]:
     assumption = [ASSUMPTIONS[tester.method.nuisance]] if tester.method.nuisance else []
     return tuple(dict.fromkeys([*assumption, *tester.notes, *tester.cautions]))
 
 
 @contextmanager
-def _cautioned(tester: Tester) -> Iterator[Tester]:
+def cautioned(tester: Tester) -> Iterator[Tester]:
     yield tester
     for caution in dict.fromkeys(tester.cautions):
         warn(caution, InferenceWarning)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from weakid.core.types import FloatArray
 from weakid.errors import DataError
+from weakid.inputs.absorb import RowExtras
 from weakid.inputs.coding import require_size
 from weakid.inputs.columns import numbers_of, require_finite, split
 from weakid.inputs.design import Design, require_instruments
@@ -19,7 +20,14 @@ _Named = dict[str, FloatArray]
 
 
 def design_from_arrays(
-    dependent: Any, controls: Any, endogenous: Any, instruments: Any, *, weights: Any, missing: str
+    dependent: Any,
+    controls: Any,
+    endogenous: Any,
+    instruments: Any,
+    *,
+    weights: Any,
+    missing: str,
+    absorb: Any = None,
 ) -> Design:
     """Align the arrays, by index where they have one, and drop incomplete rows jointly."""
     given = {
@@ -46,15 +54,16 @@ def design_from_arrays(
 
     table = Table(pd.DataFrame(index=index))
     sample = Sample.of(table, any(map(is_indexed, given.values())), missing)
-    sample, all_weights = sample.weighted(weights)
-    sample = sample.without_missing({name: np.isnan(values) for name, values in columns})
+    extras = RowExtras.read(sample, weights, absorb)
+    sample = extras.sample.without_missing({name: np.isnan(values) for name, values in columns})
+    extras, absorbed = extras.on(sample).without_singletons()
+    sample = extras.sample
     matrix = np.empty((len(columns), len(sample.index)))
     for row, (name, values) in zip(matrix, columns, strict=True):
         row[:] = sample.take(values)
         require_finite(row, repr(name))
-    kept_weights = None if all_weights is None else sample.take(all_weights)
     names = tuple(z), tuple(w), tuple(x)
-    return Design(matrix.T, *names, next(iter(y)), (*w, *x), kept_weights, sample)
+    return Design(matrix.T, *names, next(iter(y)), (*w, *x), extras.weights, sample, absorbed)
 
 
 def _named(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,21 @@ import pandas as pd
 from weakid.core.covariance import Covariance
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError, WeakIDError, check_options, choose
+from weakid.inputs.panel import number_periods, panel_slots, panels_and_periods
 from weakid.inputs.sample import Sample
 
+_LAGS = ("maxlags", "kernel", "weights_func")
+_ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 _OPTIONS: dict[str, tuple[str, ...]] = {
-    "nonrobust": (),
+    "nonrobust": ("use_correction",),
     "HC0": (),
     "HC1": (),
     "HC2": (),
     "HC3": (),
     "cluster": ("groups", "use_correction", "df_correction"),
-    "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
+    "HAC": (*_LAGS, "use_correction"),
+    "hac-panel": ("groups", "time", *_LAGS, "use_correction", "df_correction"),
+    "hac-groupsum": ("time", *_LAGS, "use_correction", "df_correction"),
 }
 _KERNELS: dict[str, Callable[[int], FloatArray]] = {
     "bartlett": lambda lags: 1 - np.arange(lags + 1) / (lags + 1),
@@ -33,65 +40,102 @@ class CovarianceRequest:
     """A checked `cov_type` and its options, with the labels they name aligned to the sample."""
 
     def __init__(self, cov_type: str, cov_kwds: Mapping[str, Any] | None, sample: Sample) -> None:
-        self.kind = choose("cov_type", cov_type, _OPTIONS)
+        self.kind = choose("cov_type", cov_type, _OPTIONS, _ALIASES)
         if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
             raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
         self.options = dict(cov_kwds or {})
         check_options(f"cov_type={self.kind!r}", self.options, _OPTIONS[self.kind])
-        self._labels = self._read_groups(sample) if self.kind == "cluster" else []
+        given = [role for role in ("groups", "time") if self.options.get(role) is not None]
+        self.labels = {role: sample.columns(self.options[role], role) for role in given}
+        self._check_labels()
         self.unlabelled: BoolArray = np.zeros(len(sample.index), dtype=bool)
-        for labels in self._labels:
+        for labels in itertools.chain(*self.labels.values()):
             self.unlabelled |= labels.isna().to_numpy()
 
-    def _read_groups(self, sample: Sample) -> list[pd.Series]:
-        if self.options.get("groups") is None:
+    def _check_labels(self) -> None:
+        needs = {
+            "cluster": "the clusters: pass cov_kwds={'groups': ...}, with a list of two for two ways",
+            "hac-panel": "the panels: pass cov_kwds={'groups': ..., 'time': ...}",
+            "hac-groupsum": "the periods: pass cov_kwds={'time': ...}",
+        }
+        if self.kind in needs and not self.labels:
             raise WeakIDError(
-                "cov_type='cluster' needs the clusters: pass cov_kwds={'groups': ...} with a "
-                "column name or an array, or a list of two for two-way clustering."
+                f"cov_type={self.kind!r} needs {needs[self.kind]}. Give column names or arrays."
             )
-        groups = sample.columns(self.options["groups"], "groups")
-        if len(groups) > 2:
-            raise WeakIDError(f"groups has {len(groups)} variables; cluster one or two ways.")
-        return groups
+        most = 2 if self.kind == "cluster" else 1
+        for role, columns in self.labels.items():
+            if not 1 <= len(columns) <= most:
+                raise WeakIDError(
+                    f"{role} has {len(columns)} variables, and {self.kind!r} takes at most {most}."
+                )
 
-    def covariance(self) -> Covariance:
-        """Return the estimator for the rows that are not `unlabelled`."""
+    def covariance(self, kept: BoolArray) -> tuple[Covariance, int]:
+        """Return the estimator for the rows `kept`, and the groups behind its degrees of freedom."""
+        labels = {
+            role: [part if kept.all() else part[kept] for part in parts]
+            for role, parts in self.labels.items()
+        }
         if self.kind == "cluster":
-            codes = [self._number(labels) for labels in self._labels]
-            return Covariance(
-                self.kind,
-                use_correction=self._flag("use_correction", True),
-                clusters=tuple(codes),
-                cluster_counts=tuple(int(way.max()) + 1 for way in codes),
+            codes = tuple(map(self._number, labels["groups"]))
+            counts = tuple(int(way.max()) + 1 for way in codes)
+            return Covariance(self.kind, self.flag("use_correction", True), codes, counts), min(
+                counts
             )
         if self.kind == "HAC":
-            weights = self._lag_weights(len(self.unlabelled))
-            return Covariance(self.kind, self._flag("use_correction", False), lag_weights=weights)
-        return Covariance(self.kind, use_correction=self.kind in ("nonrobust", "HC1"))
+            weights = self._lag_weights(int(kept.sum()))
+            return Covariance(self.kind, self.flag("use_correction", False), lag_weights=weights), 0
+        if labels:
+            return self._panel(*(labels.get(role, [None])[0] for role in ("groups", "time")))
+        return Covariance(
+            self.kind, self.flag("use_correction", self.kind in ("nonrobust", "HC1"))
+        ), 0
 
-    @property
-    def df_from_clusters(self) -> bool:
-        """Whether t and F tests take their degrees of freedom from the number of clusters."""
-        return self.kind == "cluster" and self._flag("df_correction", True)
+    def _panel(self, groups: pd.Series | None, time: pd.Series | None) -> tuple[Covariance, int]:
+        is_summed = self.kind == "hac-groupsum"
+        correction = self.options.get("use_correction", "cluster" if is_summed else "hac")
+        if isinstance(correction, str):
+            correction = choose(
+                "use_correction", correction, ("hac", "cluster"), {"c": "cluster", "clu": "cluster"}
+            )
+        else:
+            correction = ("cluster" if is_summed else "hac") * self.flag("use_correction", True)
+        panels, periods = (
+            (None, number_periods(time)) if is_summed else panels_and_periods(groups, time)
+        )
+        n_periods = int(periods.max()) + 1
+        weights = self._lag_weights(n_periods)
+        if panels is None:
+            slots, units, n_panels = periods, n_periods, int(np.bincount(periods).max())
+        else:
+            slots, n_panels = panel_slots(panels, periods, len(weights)), int(panels.max()) + 1
+            units = n_panels
+        if n_periods < 2 or (units < 2 and correction == "cluster"):
+            raise DataError(
+                f"cov_type={self.kind!r} needs several periods, and its correction several units."
+            )
+        counted = units if correction == "cluster" else 0
+        covariance = Covariance(
+            self.kind, bool(correction), lag_weights=weights, slots=slots, correction_groups=counted
+        )
+        return replace(covariance, n_periods=n_periods * is_summed), n_panels
 
     def settled(self, covariance: Covariance) -> dict[str, Any]:
         """Return the options as used, without the arrays and functions, for `results.cov_kwds`."""
         options = {name: value for name, value in self.options.items() if _is_plain(value)}
-        if "use_correction" in _OPTIONS[self.kind]:
+        if self.kind in ("cluster", "HAC"):
             options["use_correction"] = covariance.use_correction
         if covariance.lag_weights is not None:
             options["maxlags"] = len(covariance.lag_weights) - 1
         return options
 
-    def _flag(self, name: str, default: bool) -> bool:
+    def flag(self, name: str, default: bool) -> bool:
         value = self.options.get(name)
         if value not in (None, True, False):
             raise WeakIDError(f"{name}={value!r} is not valid. Choose True or False.")
         return default if value is None else bool(value)
 
     def _number(self, labels: pd.Series) -> np.ndarray:
-        kept = labels[~self.unlabelled] if self.unlabelled.any() else labels
-        codes, distinct = pd.factorize(kept)
+        codes, distinct = pd.factorize(labels)
         if len(distinct) < 2:
             raise DataError(
                 f"The cluster variable {labels.name!r} has only one cluster in the rows used, and "

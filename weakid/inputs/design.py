@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import FloatArray
+from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError
 from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.recipe import Recipe
@@ -27,6 +27,8 @@ class Design:
         The instruments, controls, endogenous regressors and outcome, unweighted, in Fortran order.
     given_regressors : tuple of str
         The regressors' names before any were dropped as collinear.
+    absorbed : dict
+        For each absorbed effect, every row's level and the levels' labels.
     recipe : Recipe, optional
         None if the model was built from arrays.
     """
@@ -39,11 +41,16 @@ class Design:
     given_regressors: tuple[str, ...]
     weights: FloatArray | None
     sample: Sample
+    absorbed: dict[str, tuple[IntArray, pd.Index]]
     recipe: Recipe | None = None
 
     @property
     def nobs(self) -> int:
         return len(self.matrix)
+
+    @property
+    def root_weights(self) -> FloatArray | float:
+        return 1.0 if self.weights is None else np.sqrt(self.weights)
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
@@ -111,6 +118,7 @@ class Design:
             matrix=np.empty((0, self.matrix.shape[1])),
             weights=None if self.weights is None else np.empty(0),
             sample=self.sample.stripped(),
+            absorbed={name: (np.empty(0, dtype=int), pd.Index([])) for name in self.absorbed},
             recipe=self.recipe and self.recipe.stripped(),
         )
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import FloatArray
 from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, warn
+from weakid.inputs.absorb import RowExtras
 from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks
 from weakid.inputs.columns import require_finite
 from weakid.inputs.design import Design, require_instruments
@@ -22,17 +23,25 @@ from weakid.inputs.table import read_table
 
 
 def design_from_formula(
-    formula: Formula, data: Any, namespace: Any, *, subset: Any, weights: Any, missing: str
+    formula: Formula,
+    data: Any,
+    namespace: Any,
+    *,
+    subset: Any,
+    weights: Any,
+    missing: str,
+    absorb: Any = None,
 ) -> Design:
     """Evaluate `formula` on `data`, looking for other names in the caller's `namespace`."""
     table = read_table(data)
     scope = capture_scope(formula.factors, namespace, table, data)
-    sample, all_weights = Sample.of(table, True, missing, subset).weighted(weights)
-    factors = evaluate_factors(formula, scope, sample.without_missing({}))
+    extras = RowExtras.read(Sample.of(table, True, missing, subset), weights, absorb)
+    sample = extras.sample
+    factors = evaluate_factors(formula, scope, sample)
     warn_if_endogenous(formula, {code: set(f.expression.columns) for code, f in factors.items()})
     for factor in factors.values():
         _warn_if_undefined(factor, sample)
-    return assemble(formula, scope, factors, sample, all_weights)
+    return assemble(formula, scope, factors, extras)
 
 
 def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str, Factor]:
@@ -58,11 +67,12 @@ def assemble(
     formula: Formula,
     scope: Scope,
     factors: dict[str, Factor],
-    sample: Sample,
-    all_weights: FloatArray | None,
+    extras: RowExtras,
 ) -> Design:
     """Drop the rows with gaps, and make the columns as if those rows had never been there."""
-    sample = sample.without_missing({code: factor.gaps for code, factor in factors.items()})
+    sample = extras.sample.without_missing({code: factor.gaps for code, factor in factors.items()})
+    extras, absorbed = extras.on(sample).without_singletons()
+    sample = extras.sample
     values: dict[str, Any] = {}
     infos, learnt = {}, {}
     for code, factor in factors.items():
@@ -75,7 +85,12 @@ def assemble(
     if infos[formula.dependent].width != 1:
         raise DataError(f"The outcome {formula.dependent} must be one column.")
     nobs, outcome = len(sample.index), (formula.dependent,)
-    instruments, controls, endogenous = code_formula(formula, infos, nobs)
+    # Absorbed effects hold a constant: the terms are coded for it, and it gets no column.
+    written = (
+        replace(formula, controls=((), *filter(None, formula.controls))) if absorbed else formula
+    )
+    instruments, controls, endogenous = code_formula(written, infos, nobs)
+    controls = [block for block in controls if block.factors or not absorbed]
     names = [
         tuple(name for block in blocks for name in block.names)
         for blocks in (instruments, controls, endogenous)
@@ -97,7 +112,8 @@ def assemble(
         endogenous_names=names[2],
         dependent_name=formula.dependent,
         given_regressors=names[1] + names[2],
-        weights=None if all_weights is None else sample.take(all_weights),
+        weights=extras.weights,
+        absorbed=absorbed,
         sample=sample,
         recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt),
     )

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from weakid.core.basis import Columns, independent_columns
-from weakid.core.linalg import upper_factor
+from weakid.core.effects import Effects
+from weakid.core.linalg import squared_norm, upper_factor
 from weakid.core.linear import Projection, Rows, project
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import CollinearityWarning, DataError, warn
@@ -21,30 +22,56 @@ _PREVIEW_ROWS = 512
 def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
     """Return the design without its collinear columns, with its cross products and its rows."""
     c, k = len(design.control_names), len(design.instrument_names)
-    columns = _centred_columns(design)
-    factor = columns.triangular_factor()
-    noise = _rounding_noise(columns, factor)
+    columns, effects = _centred_columns(design), _effects(design)
+    all_names = (*design.instrument_names, *design.control_names)
+    names = [all_names[column] for column in columns.order[: c + k]]
+    if effects is None:
+        factor = columns.triangular_factor()
+        noise = _rounding_noise(columns, np.linalg.norm(factor, axis=0))
+    else:
+        columns, noise = _absorb(columns, effects)
+        factor = columns.triangular_factor()
+    n_absorbed = 0 if effects is None else effects.rank
     exogenous = independent_columns(factor[:, : c + k], noise[: c + k])
     # An endogenous regressor may well be a sum of instruments; it must not be one of controls.
     structural = np.concatenate([np.flatnonzero(exogenous[:c]), np.arange(c + k, len(noise))])
     outcomes = independent_columns(factor[:, structural], noise[structural])[exogenous[:c].sum() :]
 
-    all_names = (*design.instrument_names, *design.control_names)
-    names = [all_names[column] for column in columns.order[: c + k]]
     dropped_controls, dropped_instruments = (
         [name for name, kept in zip(names[part], exogenous[part], strict=True) if not kept]
         for part in (slice(c), slice(c, None))
     )
-    _check_enough(design, int(exogenous.sum()), dropped_instruments, outcomes[:-1])
-    _warn_dropped("controls", dropped_controls, "the other controls")
-    _warn_dropped("instruments", dropped_instruments, "the controls and other instruments")
+    _check_enough(design, int(exogenous.sum()) + n_absorbed, dropped_instruments, outcomes[:-1])
+    also = " or the absorbed effects" * bool(effects)
+    _warn_dropped("controls", dropped_controls, "the other controls" + also)
+    _warn_dropped("instruments", dropped_instruments, "the controls and other instruments" + also)
     if not exogenous.all():
         kept = np.concatenate([exogenous, np.ones(len(outcomes), dtype=bool)])
         columns = replace(columns, order=columns.order[kept], shift=columns.shift[kept])
         factor = upper_factor(factor[:, kept])
         design = design.without_columns(dropped_controls + dropped_instruments)
     c, k = len(design.control_names), len(design.instrument_names)
-    return design, *project(columns, factor, c, k, perfect_fit=not outcomes[-1])
+    projection, rows = project(columns, factor, c, k, perfect_fit=not outcomes[-1])
+    return design, replace(projection, n_controls=c + n_absorbed), replace(rows, effects=effects)
+
+
+def _effects(design: Design) -> Effects | None:
+    if not design.absorbed:
+        return None
+    widest_first = sorted(design.absorbed.values(), key=lambda effect: -len(effect[1]))
+    root_weights = None if design.weights is None else np.sqrt(design.weights)
+    return Effects(tuple(codes for codes, _ in widest_first), root_weights)
+
+
+def _absorb(columns: Columns, effects: Effects) -> tuple[Columns, FloatArray]:
+    """Return the columns without the effects, and the rounding noise that they had with them."""
+    data = columns.data[columns.order]
+    data -= columns.shift[:, None]
+    if columns.root_weights is not None:
+        data *= columns.root_weights
+    noise = _rounding_noise(columns, np.sqrt(squared_norm(data)))
+    absorbed = effects.removed_from(data, overwrite=True)
+    return Columns(absorbed, np.arange(len(data)), np.zeros(len(data)), None), noise
 
 
 def _preview(data: FloatArray) -> FloatArray:
@@ -60,16 +87,17 @@ def _centred_columns(design: Design) -> Columns:
     preview, controls = _preview(data), list(range(k, k + len(design.control_names)))
     flat = (preview == preview[:, :1]).all(axis=1) & (preview[:, 0] != 0)
     constant = next((j for j in controls if flat[j] and (data[j] == data[j, 0]).all()), None)
-    controls.sort(key=lambda column: column != constant)
+    controls.sort(key=lambda column: column != constant and not design.absorbed)
     order = np.array([*controls, *range(k), *range(k + len(controls), len(data))])
     shift = np.zeros(len(order))
-    if constant is not None:
+    if design.absorbed:
+        shift = preview.mean(axis=1)[order]
+    elif constant is not None:
         shift[1:] = preview.mean(axis=1)[order[1:]]
     return Columns(data, order, shift, None if design.weights is None else np.sqrt(design.weights))
 
 
-def _rounding_noise(columns: Columns, factor: FloatArray) -> FloatArray:
-    centred = np.linalg.norm(factor, axis=0)
+def _rounding_noise(columns: Columns, centred: FloatArray) -> FloatArray:
     weights = columns.root_weights
     total_weight = columns.data.shape[1] if weights is None else weights @ weights
     raw = centred + np.abs(columns.shift) * np.sqrt(total_weight)
@@ -97,9 +125,9 @@ def _check_enough(
     if not endogenous.all():
         name = design.endogenous_names[int(np.argmin(endogenous))]
         raise DataError(
-            f"The endogenous regressor {name!r} is constant, or collinear with the controls and "
-            "the other endogenous regressors, so it has no coefficient of its own. Remove it, or "
-            "the variables that repeat it."
+            f"The endogenous regressor {name!r} is constant, or collinear with the controls, "
+            "absorbed effects and other endogenous regressors, so it has no coefficient of its own. "
+            "Remove it, or the variables that repeat it."
         )
     left = len(design.instrument_names) - len(dropped_instruments)
     if left < len(endogenous):

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import pandas as pd
+
+from weakid.inputs.absorb import RowExtras
 from weakid.inputs.design import Design
 from weakid.inputs.formula_design import assemble, evaluate_factors
 from weakid.inputs.sample import Sample
@@ -11,13 +14,16 @@ from weakid.inputs.sample import Sample
 
 def restrict(design: Design, sample: Sample) -> Design:
     """Return the design on `sample`, a part of its rows, relearning levels and transforms."""
-    weights = None if design.weights is None else design.sample.spread(design.weights)
+    labels = [
+        pd.Series(levels.take(codes), name=name)
+        for name, (codes, levels) in design.absorbed.items()
+    ]
+    extras = RowExtras(design.sample, design.weights, labels).on(sample)
     if design.recipe is not None:
         formula, scope = design.recipe.formula, design.recipe.scope
-        return assemble(formula, scope, evaluate_factors(formula, scope, sample), sample, weights)
+        return assemble(formula, scope, evaluate_factors(formula, scope, sample), extras)
+    extras, absorbed = extras.without_singletons()
+    matrix = design.matrix.T.compress(design.sample.take(extras.sample.kept), axis=1).T
     return replace(
-        design,
-        matrix=design.matrix.T.compress(design.sample.take(sample.kept), axis=1).T,
-        weights=None if weights is None else sample.take(weights),
-        sample=sample,
+        design, matrix=matrix, weights=extras.weights, sample=extras.sample, absorbed=absorbed
     )

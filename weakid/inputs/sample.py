@@ -28,7 +28,7 @@ class Sample:
     is_pandas : bool
         Whether the index is the user's, so that results carry it and Series are aligned to it.
     missing : {"drop", "raise"}
-    n_missing, n_zero_weight : int
+    n_missing, n_zero_weight, n_singletons : int
         The rows lost for each reason.
     """
 
@@ -38,6 +38,7 @@ class Sample:
     missing: str
     n_missing: int = 0
     n_zero_weight: int = 0
+    n_singletons: int = 0
 
     @classmethod
     def of(cls, table: Table, is_pandas: bool, missing: str, subset: Any = None) -> Sample:

@@ -80,13 +80,12 @@ class Estimator(Model):
         request, model = CovarianceRequest(cov_type, cov_kwds, self._sample), self
         if request.unlabelled.any():
             model = copy.copy(self)
-            model._drop_rows(request.unlabelled, "groups")
-        covariance = request.covariance()
-        clusters = covariance.n_clusters if request.df_from_clusters else None
+            model._drop_rows(request.unlabelled, " or ".join(request.labels))
+        covariance, groups = request.covariance(self._sample.take(model._sample.kept))
         settings = FitSettings(
             cov_kwds=request.settled(covariance),
             use_t=not covariance.is_robust if use_t is None else bool(use_t),
-            df_inference=None if clusters is None else clusters - 1,
+            df_inference=groups - 1 if groups > 1 and request.flag("df_correction", True) else None,
         )
         return model, covariance, settings
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -56,6 +57,9 @@ class DesignModel(Estimator):
         return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
 
     def _problem(self, covariance: Covariance) -> LinearProblem:
+        effects = self._rows and self._rows.effects
+        if effects and covariance.clusters:
+            covariance = replace(covariance, nested_df=effects.nested_df(covariance.clusters))
         return LinearProblem(self._projection, self._rows, covariance, tuple(self.exog_names))
 
     def _problem_state(self, problem: LinearProblem) -> State:

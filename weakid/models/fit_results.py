@@ -56,6 +56,8 @@ class FitResults(WaldResults):
             fields.append(("Dropped, missing", str(sample.n_missing)))
         if sample.n_zero_weight:
             fields.append(("Dropped, zero weight", str(sample.n_zero_weight)))
+        if sample.n_singletons:
+            fields.append(("Dropped, singleton", str(sample.n_singletons)))
         return fields
 
     def remove_data(self) -> None:

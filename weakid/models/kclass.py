@@ -30,12 +30,13 @@ class KClassModel(LinearModel):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-            With statsmodels' small-sample factors.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", ...}
+            Also "hac-panel" and "hac-groupsum" (Driscoll-Kraay). All have statsmodels'
+            small-sample factors.
         cov_kwds : dict, optional
             For "cluster": `groups` (a column name or an array, or a list of two),
             `use_correction` and `df_correction`. For "HAC": `maxlags`, `kernel` and
-            `use_correction`.
+            `use_correction`. The panel kinds take those and `time`, and "hac-panel" `groups`.
         use_t : bool, optional
             Whether Wald tests use t and F laws. By default they do under "nonrobust" only.
 
@@ -84,6 +85,8 @@ class IV2SLS(KClassModel):
         The excluded instruments, at least m of them.
     weights : array_like, (n,), optional
         Analytic weights, as in weighted least squares. Rows of weight zero are dropped.
+    absorb : array_like, (n,) or (n, e), optional
+        The labels of fixed effects to remove without making their dummies.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value the model needs.
 

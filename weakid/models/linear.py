@@ -32,6 +32,7 @@ class LinearModel(IVEstimator, DesignModel):
         instruments: Any,
         *,
         weights: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
         **options: Any,
     ) -> None:
@@ -39,7 +40,11 @@ class LinearModel(IVEstimator, DesignModel):
         if endogenous is None:
             require_instruments((), ())
         arrays = (dependent, controls, endogenous, instruments)
-        self._attach(*reduce_design(design_from_arrays(*arrays, weights=weights, missing=missing)))
+        self._attach(
+            *reduce_design(
+                design_from_arrays(*arrays, weights=weights, absorb=absorb, missing=missing)
+            )
+        )
 
     @classmethod
     def from_formula(
@@ -49,6 +54,7 @@ class LinearModel(IVEstimator, DesignModel):
         *,
         subset: Any = None,
         weights: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
         eval_env: int | EvalEnvironment = 0,
         **options: Any,
@@ -68,6 +74,9 @@ class LinearModel(IVEstimator, DesignModel):
             The rows to use, as a boolean mask or index labels.
         weights : str or array_like, optional
             Analytic weights, as in weighted least squares. Rows of weight zero are dropped.
+        absorb : str, array_like or list of those, optional
+            Fixed effects to remove without making their dummies. They take the intercept's place.
+            Rows that are alone in a level are dropped.
         missing : {"drop", "raise"}
             What to do with a row that lacks a value the model needs.
         eval_env : int or patsy.EvalEnvironment
@@ -87,7 +96,13 @@ class LinearModel(IVEstimator, DesignModel):
         model._read_options(options)
         namespace = EvalEnvironment.capture(eval_env, reference=1).namespace
         design = design_from_formula(
-            parse_formula(formula), data, namespace, subset=subset, weights=weights, missing=missing
+            parse_formula(formula),
+            data,
+            namespace,
+            subset=subset,
+            weights=weights,
+            absorb=absorb,
+            missing=missing,
         )
         model._attach(*reduce_design(design))
         return model
@@ -100,6 +115,11 @@ class LinearModel(IVEstimator, DesignModel):
     def endogenous_names(self) -> list[str]:
         """The names of the endogenous regressors, which come last in `exog_names`."""
         return list(self._design.endogenous_names)
+
+    @property
+    def absorbed_names(self) -> list[str]:
+        """The names of the absorbed effects."""
+        return list(self._design.absorbed)
 
     @property
     def instrument_names(self) -> list[str]:

@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any
 
 from weakid.core.types import FloatArray
+from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import Diagnostics, diagnostics
+from weakid.inference.endogeneity import endogeneity_test
 from weakid.inference.linear import LinearProblem
 from weakid.models.first_stage import regress_on_exogenous
 from weakid.models.regression_results import RegressionFit
@@ -67,7 +69,23 @@ class IVResults(RegressionFit, RobustResults):
         >>> round(strength.effective_f, 2)
         19.68
         """
-        return diagnostics(self._problem)
+        return diagnostics(self._problem, self._details["rule"])
+
+    def endogeneity_test(self) -> HypothesisTest:
+        """Test that the endogenous regressors are exogenous, under the fit's covariance.
+
+        This is the C statistic of ivreg2's endog() option, and Durbin's test under "nonrobust".
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+        >>> res = IV2SLS.from_formula(formula, card.load()).fit("HC0")
+        >>> round(res.endogeneity_test().statistic, 3)
+        26.993
+        """
+        return endogeneity_test(self._problem)
 
     @cached_property
     def first_stage(self) -> dict[str, Any]:
@@ -83,8 +101,7 @@ class IVResults(RegressionFit, RobustResults):
 
     def _regress(self, values: FloatArray, name: str) -> Any:
         self.model._require_data("A first-stage or reduced-form regression")
-        covariance = self._problem.covariance
-        return regress_on_exogenous(self.model._design, values, name, covariance, self.use_t)
+        return regress_on_exogenous(self.model._design, self._problem, self._settings, values, name)
 
     def _header_fields(self) -> list[tuple[str, str]]:
         fields = [

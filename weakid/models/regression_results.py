@@ -15,6 +15,7 @@ from weakid.core.types import FloatArray
 from weakid.errors import DataError, NotComputableError
 from weakid.inference.display import format_pvalue, format_statistic
 from weakid.inference.linear import LinearProblem
+from weakid.inputs.table import read_table
 from weakid.models.fit_results import FitResults
 
 
@@ -30,25 +31,49 @@ class RegressionFit(FitResults):
 
     @property
     def fittedvalues(self) -> FloatArray:
-        """The regressors, not their first-stage fits, times the coefficients."""
-        return self.model.predict(self.params)
+        """The regressors, not their first-stage fits, times the coefficients, and any effects."""
+        residuals = self.resid
+        return self.model.endog - residuals
 
     @property
     def resid(self) -> FloatArray:
         """The structural residuals, unweighted."""
-        fitted = self.fittedvalues
+        root = self.model._design.root_weights
+        return self._problem.require_rows("resid").absorbed(self._with_effects() * root) / root
+
+    def _with_effects(self) -> FloatArray:
+        fitted = self.model.predict(self.params)
         return self.model.endog - fitted
+
+    def _effects_in(self, exog: Any) -> FloatArray | float:
+        """Return the absorbed effects of new rows, NaN for a level that the fit has not seen."""
+        design = self.model._design
+        if not design.absorbed:
+            return 0.0
+        effects = self._problem.require_rows("Prediction with absorbed effects").effects
+        assert effects is not None
+        values = effects.values_in(self._with_effects() * design.root_weights)
+        table, total = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog), 0.0
+        for name, (codes, levels) in design.absorbed.items():
+            own = next(v for v, known in zip(values, effects.codes, strict=True) if known is codes)
+            total = (
+                total + np.append(own, np.nan)[levels.get_indexer(table.require(name, "absorb"))]
+            )
+        return total
 
     @property
     def rsquared(self) -> float:
-        """One minus `ssr` over the total sum of squares. In an IV fit it may be negative."""
+        """One minus `ssr` over the total sum of squares. In an IV fit it may be negative.
+
+        With absorbed effects the total is that within them.
+        """
         total = self._problem.projection.total_ss
         return 1 - self.ssr / total if total else math.nan
 
     @property
     def rsquared_adj(self) -> float:
         """`rsquared`, adjusted for degrees of freedom."""
-        return 1 - (self.nobs - self.k_constant) / self.df_resid * (1 - self.rsquared)
+        return 1 - (self.df_resid + self.df_model) / self.df_resid * (1 - self.rsquared)
 
     @cached_property
     def _joint_test(self) -> tuple[float, float]:
@@ -70,7 +95,7 @@ class RegressionFit(FitResults):
         return self._joint_test[1]
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
-        """Return the regressors times the coefficients.
+        """Return the regressors times the coefficients, plus any absorbed effects.
 
         Parameters
         ----------
@@ -89,7 +114,9 @@ class RegressionFit(FitResults):
         [6.06, 7.11]
         """
         regressors, index = self._regressors(exog, transform)
-        predicted = regressors @ self.params
+        predicted = (
+            self.fittedvalues if exog is None else regressors @ self.params + self._effects_in(exog)
+        )
         return predicted if index is None else pd.Series(predicted, index)
 
     def get_prediction(
@@ -100,6 +127,10 @@ class RegressionFit(FitResults):
         The intervals for single observations are for regressors set from outside, independently
         of the error, and for weight one.
         """
+        if self.model._design.absorbed:
+            raise NotComputableError(
+                "Absorbed effects have no standard errors. Use predict, or C() dummies."
+            )
         regressors, index = self._regressors(exog, transform)
         loadings = regressors @ self._estimate.basis
         return PredictionResults(
@@ -130,10 +161,15 @@ class RegressionFit(FitResults):
 
     def _header_fields(self) -> list[tuple[str, str]]:
         fields = [
-            ("R-squared", format_statistic(self.rsquared)),
+            (
+                "Within R-squared" if self.model._design.absorbed else "R-squared",
+                format_statistic(self.rsquared),
+            ),
             ("F-statistic", format_statistic(self.fvalue)),
             ("Prob (F-statistic)", format_pvalue(self.f_pvalue)),
         ]
         if self.model.weights is not None:
             fields.append(("Weights", "analytic"))
+        if absorbed := self.model._design.absorbed:
+            fields.append(("Absorbed Effects", str(len(absorbed))))
         return fields + super()._header_fields()

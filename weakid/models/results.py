@@ -13,7 +13,7 @@ from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.hypotheses import find_parameter
 from weakid.inference.overid import overid_test
-from weakid.models.fit_results import FitResults
+from weakid.models.displays import Displays
 from weakid.models.resamples import Resamples
 from weakid.report.diagnostic_table import diagnostic_table
 from weakid.report.robust_tables import robust_tables
@@ -21,7 +21,7 @@ from weakid.report.summary import summarize
 from weakid.report.tables import EscapedSummary
 
 
-class RobustResults(Resamples, FitResults):
+class RobustResults(Resamples, Displays):
     """A fit with identification-robust tests and sets."""
 
     @property
@@ -107,7 +107,8 @@ class RobustResults(Resamples, FitResults):
         alpha : float
             0.05 gives a 95% set.
         method, **options
-            As in `robust_test`.
+            As in `robust_test`. With one instrument there is also method="tf", the interval of
+            Lee, McCrary, Moreira and Porter (2022).
         search : (float, float), optional
             The range to search for a moment function. By default its bounds, or else 200 standard
             errors each way.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
@@ -14,13 +15,15 @@ from weakid.inference.moment import Problem
 from weakid.report.robust_tables import figures
 from weakid.report.tables import text_table
 
-# Montiel Olea and Pflueger's simplified critical value for one instrument, their largest at 10%.
+# With several regressors: the largest of Montiel Olea and Pflueger's critical values for 10% bias.
 _WEAK_F = 23.1
 
 
 def diagnostic_table(results: Any, problem: Problem, notes: list[str]) -> SimpleTable:
     is_linear = isinstance(problem, LinearProblem)
-    rows = _strength_rows(results.diagnostics(), notes) if is_linear else []
+    rows = []
+    if isinstance(problem, LinearProblem):
+        rows = _strength_rows(results.diagnostics(), problem.projection.is_perfect_fit, notes)
     try:
         overid = results.overid_test()
         rows.append(
@@ -38,7 +41,9 @@ def diagnostic_table(results: Any, problem: Problem, notes: list[str]) -> Simple
     return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")
 
 
-def _strength_rows(strength: Diagnostics, notes: list[str]) -> list[list[str]]:
+def _strength_rows(
+    strength: Diagnostics, is_perfect_fit: bool, notes: list[str]
+) -> list[list[str]]:
     def row(label: str, value: float, remark: str = "") -> list[str]:
         return [label, format_statistic(value), "", remark]
 
@@ -51,8 +56,17 @@ def _strength_rows(strength: Diagnostics, notes: list[str]) -> list[list[str]]:
         )
         for name, value in strength.first_stage_f.items()
     ]
-    if single:
-        rows.append(row("Effective F", strength.effective_f))
+    threshold = _WEAK_F
+    if single and math.isfinite(strength.effective_f) and not is_perfect_fit:
+        threshold = strength.effective_f_critical(simplified=True)
+        rows.append(
+            row("Effective F", strength.effective_f, f"10% bias ruled out above {threshold:.1f}")
+        )
+    elif not single:
+        rows += [
+            row(f"Conditional F, {name}", value, "Sanderson-Windmeijer")
+            for name, value in strength.sanderson_windmeijer_f.items()
+        ]
     rows += [
         row("Cragg-Donald F", strength.cragg_donald_f, "assumes homoskedasticity"),
         row("Kleibergen-Paap F", strength.kleibergen_paap_f),
@@ -61,9 +75,9 @@ def _strength_rows(strength: Diagnostics, notes: list[str]) -> list[list[str]]:
     notes += [note for note in strength.notes if not any(note in known for known in notes)]
     name = "effective F" if single else "Kleibergen-Paap F"
     value = strength.effective_f if single else strength.kleibergen_paap_f
-    if value < _WEAK_F:
+    if value < threshold:
         notes.append(
-            f"The instruments may be weak ({name} {value:.1f}, below {_WEAK_F}): the coefficient "
+            f"The instruments may be weak ({name} {value:.1f}, below {threshold:.1f}): the coefficient "
             "table and the overidentification test can mislead. The robust tests stay valid."
         )
     return rows

@@ -85,9 +85,9 @@ def _latex(table: SimpleTable) -> str:
     if table.title:
         lines.append(rf"\multicolumn{{{len(rows[0])}}}{{c}}{{{escape_latex(table.title)}}} \\")
     lines.append(r"\toprule")
-    for row in rows:
+    for at, row in enumerate(rows):
         lines.append(" & ".join(escape_latex(text) for text, _ in row) + r" \\")
-        if row[-1][1] == "header":
+        if row[-1][1] == "header" or at == getattr(table, "rule_after", None):
             lines.append(r"\midrule")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 

@@ -111,7 +111,7 @@ class Calibration:
             len(s) * fitter.cost(0 if shared else size)
             for s, size in zip(self._starts, self.sizes, strict=True)
         ]
-        return sum(each) + fitter.cost(count) * (10 if shared else 1)
+        return sum(each) + 10 * fitter.cost(count)
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         """Return, for each pseudo-sample and size, whether it rejects and the share that failed."""

@@ -67,11 +67,10 @@ class _Statistic:
     def whitened(self, direction: FloatArray, drawn: Drawn) -> Whitened:
         variance = drawn.variance
         if variance is None:
-            sigma = drawn.residual / self.method.df_resid
+            products, used = drawn.residual, self.nobs - self.method.df_resid
             if self.method.variance == "uncentered":
-                sigma = (drawn.residual + gram(drawn.sums)) / (
-                    self.method.df_resid + drawn.sums.shape[-1]
-                )
+                products, used = products + gram(drawn.sums), used - drawn.sums.shape[-1]
+            sigma = products / self.nobs * self.method.covariance.factor(self.nobs, used)
             variance = np.einsum("...ab,ij->...aibj", sigma, np.eye(drawn.sums.shape[-1]))
         if not self.only_residual:
             return whiten(moments_at(direction, drawn.sums, variance, self.loadings))

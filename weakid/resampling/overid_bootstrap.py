@@ -139,7 +139,9 @@ def bootstrap_overid(
     )
     variance = problem.variance(SCORE_VARIANCE) if robust else None
     sample = Drawn(
-        projection.sums[None], projection.residual_gram[None], variance.matrix[None] if variance else None
+        projection.sums[None],
+        projection.residual_gram[None],
+        variance.matrix[None] if variance else None,
     )
     process = estimated_process(projection.sums, projection.residual_gram, df, dgp)
 

@@ -1,0 +1,105 @@
+"""Take over a model fitted with linearmodels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from weakid.errors import SpecificationWarning, WeakIDError, warn
+from weakid.models.gmm import GMM
+from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
+from weakid.models.wrapper import ResultsWrapper
+
+
+def from_linearmodels(fitted: Any) -> ResultsWrapper:
+    """Refit a linearmodels IV result with the same model, sample, weights and covariance.
+
+    A warning says so if the estimates or standard errors then differ from the original's.
+
+    Parameters
+    ----------
+    fitted : linearmodels.iv.results.IVResults or IVGMMResults
+        From `IV2SLS`, `IVLIML`, `IVGMM` or `IVGMMCUE`.
+
+    Returns
+    -------
+    IVResults
+
+    Examples
+    --------
+    >>> import linearmodels.iv
+    >>> from linearmodels.datasets import card
+    >>> import weakid
+    >>> formula = "lwage ~ 1 + [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> fitted = linearmodels.iv.IV2SLS.from_formula(formula, card.load()).fit()
+    >>> print(weakid.from_linearmodels(fitted).robust_conf_set())
+    [0.1763, 0.3556]
+    """
+    from linearmodels import iv
+
+    source = getattr(fitted, "model", None)
+    if not isinstance(source, iv.IV2SLS | iv.IVLIML | iv.IVGMM) or not source.endog.shape[1]:
+        raise WeakIDError(
+            "from_linearmodels takes the result of fit() on a linearmodels IV2SLS, IVLIML, IVGMM or "
+            "IVGMMCUE model that has endogenous regressors."
+        )
+    arrays = [
+        part.pandas for part in (source.dependent, source.exog, source.endog, source.instruments)
+    ]
+    weights = np.asarray(source.weights.ndarray)[:, 0]
+    options: dict[str, Any] = {"weights": None if (weights == 1).all() else weights}
+    cov_type, cov_kwds = _covariance(fitted)
+    fit: dict[str, Any] = {
+        "cov_type": cov_type,
+        "cov_kwds": cov_kwds,
+        "use_t": bool(fitted.debiased),
+    }
+    estimator: Any = GMM
+    if isinstance(source, iv.IVGMM):
+        steps = {1: "one-step", 2: "two-step"}.get(fitted.iterations, "iterated")
+        fit.update(method="cue" if isinstance(source, iv.IVGMMCUE) else steps, sandwich=True)
+    elif isinstance(source, iv.IV2SLS):
+        estimator = IV2SLS
+    elif source._kappa is not None:
+        estimator, options["kappa"] = KClass, fitted.kappa
+    elif source._fuller:
+        estimator, options["eta"] = Fuller, source._fuller
+    else:
+        estimator = LIML
+    results = estimator(*arrays, **options).fit(**fit)
+    _compare(results, fitted)
+    return results
+
+
+def _covariance(fitted: Any) -> tuple[str, dict[str, Any]]:
+    from linearmodels.iv.covariance import KERNEL_LOOKUP
+
+    kind, config, debiased = fitted.cov_type, fitted.cov_config, bool(fitted.debiased)
+    correction: dict[str, Any] = {"use_correction": debiased}
+    if kind in ("unadjusted", "homoskedastic"):
+        return "nonrobust", correction
+    if kind == "kernel":
+        weights = KERNEL_LOOKUP[config["kernel"]](config["bandwidth"], fitted.nobs - 1)
+        return "HAC", {"maxlags": len(weights) - 1, "kernel": lambda lags: weights, **correction}
+    if kind == "clustered" and config.get("clusters") is not None:
+        return "cluster", {
+            "groups": np.asarray(config["clusters"]),
+            "df_correction": False,
+            **correction,
+        }
+    return "HC1" if debiased else "HC0", {}
+
+
+def _compare(results: ResultsWrapper, fitted: Any) -> None:
+    errors = fitted.std_errors.reindex(results.params.index)
+    moved = ((results.params - fitted.params).abs() / errors).max()
+    changed = (results.bse / errors - 1).abs().max()
+    if not max(moved, changed) < 1e-4:
+        warn(
+            f"Against linearmodels, the estimates differ by up to {moved:.2g} standard errors and the "
+            f"standard errors by up to {changed:.2%}. weakid follows Stata in the robust covariance "
+            "of LIML, and in GMM uses one uncentred covariance for both weights and errors. The "
+            "robust tests and sets depend on none of these.",
+            SpecificationWarning,
+        )

@@ -1,0 +1,66 @@
+"""What the runner needs of an experiment."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+
+
+class Design(ABC):
+    """A paper's data-generating process, its model, and the tests that the paper studies.
+
+    Calling a design with a generator draws a sample and fits it. The runner takes any function
+    that does the same, so a design of your own needs no subclass.
+
+    Examples
+    --------
+    >>> from weakid.simulate import WeakIV
+    >>> WeakIV(strength=4, rho=0.5).sample(rng=0).columns.tolist()
+    ['y', 'x', 'z1', 'z2', 'z3', 'z4', 'z5']
+    """
+
+    # How many replications `_rejections` makes at once.
+    _chunk = 10
+
+    def sample(self, rng: Any = None) -> pd.DataFrame:
+        """Draw one data set, from a seed or a NumPy Generator."""
+        return pd.DataFrame(
+            {name: values[0] for name, values in self._draw(np.random.default_rng(rng), 1).items()}
+        )
+
+    @abstractmethod
+    def fit(self, data: pd.DataFrame) -> Any:
+        """Fit the paper's model to a data set."""
+
+    def __call__(self, rng: Any = None) -> Any:
+        return self.fit(self.sample(rng))
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
+        """Return each variable in `count` samples, (count, n)."""
+
+    @abstractmethod
+    def _rejections(
+        self, rng: np.random.Generator, count: int, alpha: float
+    ) -> dict[str, FloatArray]:
+        """Run the paper's tests on `count` samples: 1 rejects, 0 does not, and NaN failed."""
+
+
+def correlated_normals(
+    rng: np.random.Generator, shape: tuple[int, ...], rho: float
+) -> tuple[FloatArray, FloatArray]:
+    first, second = rng.standard_normal((2, *shape))
+    return first, rho * first + np.sqrt(1 - rho**2) * second
+
+
+def numbered(prefix: str, arrays: FloatArray) -> dict[str, FloatArray]:
+    return {f"{prefix}{at}": array for at, array in enumerate(arrays, start=1)}
+
+
+def rejects(pvalues: FloatArray, alpha: float) -> FloatArray:
+    return np.where(np.isnan(pvalues), np.nan, pvalues <= alpha * (1 + 1e-9))

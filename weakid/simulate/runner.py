@@ -1,0 +1,222 @@
+"""Run replications of a design, and report rates with their simulation errors."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+from weakid.errors import (
+    DataError,
+    InferenceWarning,
+    NotComputableError,
+    WeakIDError,
+    WeakIDWarning,
+    check_alpha,
+    check_count,
+    warn,
+)
+from weakid.inference.answers import ConfidenceSet, HypothesisTest
+from weakid.resampling.engine import Engine
+from weakid.simulate.design import Design
+
+Experiment = Callable[[np.random.Generator], Any]
+Procedures = Mapping[str, Callable[..., Any]]
+
+
+def rejection_rates(
+    design: Experiment,
+    tests: Procedures | None = None,
+    *,
+    n_replications: int = 1000,
+    alpha: float = 0.05,
+    rng: Any = None,
+    n_jobs: int | None = 1,
+    progress: bool | str = "auto",
+) -> pd.DataFrame:
+    """Return how often each test rejects in samples from a design.
+
+    Parameters
+    ----------
+    design : Design or callable
+        One of this module's designs, or a function from a NumPy Generator to a fit.
+    tests : dict of callables, optional
+        By name, functions from a fit to a test, a p-value or True for a rejection. One that has a
+        second argument also gets a Generator. By default, the tests of the design's paper.
+    n_replications : int
+    alpha : float
+    rng, n_jobs, progress
+        As in `IVResults.bootstrap`.
+
+    Returns
+    -------
+    DataFrame
+        For each test its `rate`, that rate's `std_error`, and the `n_replications` that count and
+        the `n_failed` in which the test did not exist. ``attrs["seed"]`` repeats the run.
+
+    Examples
+    --------
+    >>> from weakid import simulate
+    >>> design = simulate.WeakIV(strength=1, rho=0.9)
+    >>> tests = {"wald": lambda res: res.t_test("x = 0"), "clr": lambda res: res.robust_test(0)}
+    >>> rates = simulate.rejection_rates(design, tests, n_replications=100, rng=0).rate
+    >>> bool(rates["wald"] > 0.5), bool(rates["clr"] < 0.12)
+    (True, True)
+    """
+    alpha = check_alpha(alpha)
+    if tests is not None:
+        task: _Task = _Loop(design, _checked(tests), _Rejection(alpha))
+    elif isinstance(design, Design):
+        task = _Batch(design, alpha)
+    else:
+        raise WeakIDError(
+            "A design of your own needs tests, such as {'ar': lambda res: res.robust_test(0)}."
+        )
+    return _run(task, n_replications, Engine.of(rng, n_jobs, progress))
+
+
+def coverage(
+    design: Experiment,
+    sets: Procedures,
+    truth: float,
+    *,
+    n_replications: int = 1000,
+    rng: Any = None,
+    n_jobs: int | None = 1,
+    progress: bool | str = "auto",
+) -> pd.DataFrame:
+    """Return how often each confidence set holds `truth`.
+
+    `sets` are functions from a fit to a `ConfidenceSet` or a (low, high) pair. The other arguments
+    and the result are those of `rejection_rates`.
+
+    Examples
+    --------
+    >>> from weakid import simulate
+    >>> sets = {"ar": lambda res: res.robust_conf_set(method="ar")}
+    >>> table = simulate.coverage(simulate.WeakIV(0, 0.9), sets, 0, n_replications=50, rng=0)
+    >>> bool(table.rate["ar"] > 0.85)
+    True
+    """
+    return _run(
+        _Loop(design, _checked(sets), _Covers(truth)),
+        n_replications,
+        Engine.of(rng, n_jobs, progress),
+    )
+
+
+def _checked(procedures: Procedures) -> Procedures:
+    if (
+        not isinstance(procedures, Mapping)
+        or not procedures
+        or not all(map(callable, procedures.values()))
+    ):
+        raise WeakIDError("Give a dict from names to functions of a fit.")
+    return dict(procedures)
+
+
+@dataclass(frozen=True)
+class _Rejection:
+    alpha: float
+
+    def __call__(self, answer: Any) -> float:
+        if isinstance(answer, HypothesisTest):
+            return answer.reject(self.alpha)
+        if isinstance(answer, bool | np.bool_):
+            return float(answer)
+        pvalue = np.asarray(getattr(answer, "pvalue", answer), dtype=float).item()
+        return np.nan if np.isnan(pvalue) else pvalue < self.alpha
+
+
+@dataclass(frozen=True)
+class _Covers:
+    truth: float
+
+    def __call__(self, answer: Any) -> float:
+        if isinstance(answer, ConfidenceSet):
+            return self.truth in answer
+        low, high = np.ravel(answer)
+        return np.nan if np.isnan(low) or np.isnan(high) else low <= self.truth <= high
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    design: Design
+    alpha: float
+
+    @property
+    def chunk(self) -> int:
+        return self.design._chunk
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", WeakIDWarning)
+            return _records(self.design._rejections(rng, part.stop - part.start, self.alpha))
+
+
+@dataclass(frozen=True, eq=False)
+class _Loop:
+    design: Experiment
+    procedures: Procedures
+    score: Callable[[Any], float]
+    chunk: int = 10
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        outcomes = {str(name): np.full(part.stop - part.start, np.nan) for name in self.procedures}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", WeakIDWarning)
+            for at, own in enumerate(rng.spawn(part.stop - part.start)):
+                try:
+                    fit = self.design(own)
+                except (DataError, NotComputableError):
+                    continue
+                for name, procedure in self.procedures.items():
+                    with contextlib.suppress(NotComputableError):
+                        answer = (
+                            procedure(fit, own) if _takes_generator(procedure) else procedure(fit)
+                        )
+                        outcomes[str(name)][at] = self.score(answer)
+        return _records(outcomes)
+
+
+_Task = _Batch | _Loop
+
+
+def _takes_generator(procedure: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(procedure).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 1
+
+
+def _records(outcomes: dict[str, FloatArray]) -> FloatArray:
+    """Return a structured array, which carries the names through the engine."""
+    return np.rec.fromarrays(
+        list(outcomes.values()), [(name, np.float32) for name in outcomes]
+    ).view(np.ndarray)
+
+
+def _run(task: _Task, n_replications: int, engine: Engine) -> pd.DataFrame:
+    total = check_count("n_replications", n_replications)
+    outcomes = pd.DataFrame(engine.run(task, total, task.chunk, "simulation")).astype(float)
+    rate, count = outcomes.mean(), outcomes.count()
+    if not count.all():
+        warn(
+            f"{list(count.index[count == 0])} failed in every replication. Run one to see why.",
+            InferenceWarning,
+        )
+    table = pd.DataFrame(
+        {
+            "rate": rate,
+            "std_error": np.sqrt(rate * (1 - rate) / count),
+            "n_replications": count,
+            "n_failed": total - count,
+        }
+    )
+    table.attrs["seed"] = engine.seed
+    return table

@@ -1,0 +1,285 @@
+"""The designs of Andrews and Guggenberger (2007) and of Guggenberger and Wolf (2004)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from weakid.core.corrections import boundary_correction, iv_correction
+from weakid.core.covariance import Covariance
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError, WeakIDError
+from weakid.models.bounded import BoundedOLS
+from weakid.models.kclass import IV2SLS
+from weakid.resampling.blocks import window_starts
+from weakid.resampling.calibration import block_statistics, fit_sequences
+from weakid.resampling.fitters import LinearFitter, Target
+from weakid.resampling.rules import ALTERNATIVES, share_reaching, t_pvalue
+from weakid.resampling.units import Units
+from weakid.simulate.design import Design, correlated_normals, numbered, rejects
+
+
+def _windows(
+    variables: list[FloatArray], c: int, k: int, target: Target, size: int, corrected: bool
+) -> tuple[FloatArray, FloatArray]:
+    """Fit each sample, and its n - 1 circular blocks: at n = 120, the 119 of the 2007 paper."""
+    count, n = variables[0].shape
+    data = np.reshape(variables, (len(variables), -1))
+    fitter = LinearFitter(
+        data,
+        c,
+        k,
+        0.0,
+        ("kclass", 0.0),
+        target,
+        Units(Covariance("nonrobust", corrected), count * n, "rows"),
+    )
+    starts = [np.zeros(1, dtype=int), window_starts(n, size, "circular", n - 1)]
+    whole, blocks = fit_sequences(fitter, np.arange(count * n).reshape(count, n), [n, size], starts)
+    return whole[:, 0], blocks
+
+
+@dataclass(frozen=True)
+class WeakIV(Design):
+    """Section 2.8 of Andrews and Guggenberger (2007), with a true coefficient of zero.
+
+    Its tests are the subsampled t tests, named as "hybrid larger", and the "fixed" normal ones.
+    "unbounded t" and "unbounded wald" count the symmetric sets of infinite length.
+
+    Parameters
+    ----------
+    strength, rho : float
+        h₁, the root of the expected concentration parameter, and the errors' correlation.
+    k, n, block_size : int
+
+    Examples
+    --------
+    >>> from weakid import simulate
+    >>> rates = simulate.rejection_rates(simulate.WeakIV(6, -1), n_replications=400, rng=0).rate
+    >>> bool(rates["plain larger"] > 0.25), bool(rates["hybrid larger"] < 0.05)
+    (True, True)
+    """
+
+    strength: float
+    rho: float
+    k: int = 5
+    n: int = 120
+    block_size: int = 12
+
+    _chunk = 100
+
+    def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
+        z = rng.standard_normal((self.k, count, self.n))
+        u, v = correlated_normals(rng, (count, self.n), self.rho)
+        return {
+            "y": u,
+            "x": self.strength / np.sqrt(self.n * self.k) * z.sum(axis=0) + v,
+            **numbered("z", z),
+        }
+
+    def fit(self, data: pd.DataFrame) -> Any:
+        """Fit two-stage least squares."""
+        return IV2SLS(data.y, None, data.x, data.filter(like="z")).fit()
+
+    def _rejections(
+        self, rng: np.random.Generator, count: int, alpha: float
+    ) -> dict[str, FloatArray]:
+        y, x, *z = self._draw(rng, count).values()
+        targets = {key: Target(key, np.eye(1), np.zeros(1)) for key in ("t", "wald")}
+        fits = {
+            key: _windows([*z, y, x], 0, self.k, target, self.block_size, True)
+            for key, target in targets.items()
+        }
+        statistic, draws = (block_statistics(targets["t"], part, np.zeros(1)) for part in fits["t"])
+        studentized, sigma = (
+            block_statistics(targets["wald"], fits["wald"][0], np.zeros(1)),
+            np.sqrt(np.mean(y**2, axis=1)),
+        )
+        pvalues = {}
+        for side in ALTERNATIVES:
+            pvalues[f"fixed {side}"] = t_pvalue(statistic, None, side, studentized)
+            pvalues[f"plain {side}"] = t_pvalue(statistic, draws, side)
+            pvalues[f"hybrid {side}"] = t_pvalue(statistic, draws, side, studentized)
+            for name, share in (("size-corrected", None), ("adjusted", self.block_size / self.n)):
+                shift = sigma * iv_correction(
+                    self.k, alpha, side.replace("smaller", "larger"), share, False
+                )
+                pvalues[f"{name} {side}"] = t_pvalue(statistic, draws, side, None, (shift, shift))
+        outcomes = {name: rejects(values, alpha) for name, values in pvalues.items()}
+        for key, (whole, blocks) in fits.items():  # 2.33
+            outcomes[f"unbounded {key}"] = 1 - rejects(
+                share_reaching(1 / blocks[..., 1], 1 / whole[:, 1]), alpha
+            )
+        return outcomes
+
+
+@dataclass(frozen=True)
+class NearBoundary(Design):
+    """Section 3.6 of Andrews and Guggenberger (2007): a coefficient known not to be negative.
+
+    Its tests are those of the true value, named as "hybrid smaller". Coverage is one minus a rate.
+
+    Parameters
+    ----------
+    theta : float
+    n, block_size : int
+
+    Examples
+    --------
+    >>> from weakid import simulate
+    >>> rates = simulate.rejection_rates(simulate.NearBoundary(0.01), n_replications=400, rng=0).rate
+    >>> bool(rates["plain smaller"] > 0.3), bool(rates["fixed smaller"] < 0.05)
+    (True, True)
+    """
+
+    theta: float
+    n: int = 120
+    block_size: int = 12
+
+    _chunk = 50
+
+    def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
+        u, z, *w = rng.standard_normal((5, count, self.n))
+        return {"y": self.theta * z + u, "z": z, **numbered("w", np.array(w))}
+
+    def fit(self, data: pd.DataFrame) -> Any:
+        """Fit least squares with the bound."""
+        return BoundedOLS.from_formula("y ~ w1 + w2 + w3 + z", data, bounds={"z": (0, None)}).fit()
+
+    def _rejections(
+        self, rng: np.random.Generator, count: int, alpha: float
+    ) -> dict[str, FloatArray]:
+        y, z, *w = self._draw(rng, count).values()
+        target = Target("wald", np.eye(1), np.zeros(1), bound=0.0)
+        whole, blocks = _windows(
+            [np.ones_like(y), *w, z, y, z], 4, 1, target, self.block_size, False
+        )
+        statistic = block_statistics(target, whole, np.array([self.theta]))
+        draws, pvalues = block_statistics(target, blocks, whole[:, None, :1]), {}
+        for side in ALTERNATIVES:
+            pvalues[f"fixed {side}"] = t_pvalue(statistic, None, side, statistic)
+            pvalues[f"plain {side}"] = t_pvalue(statistic, draws, side)
+            pvalues[f"hybrid {side}"] = t_pvalue(statistic, draws, side, statistic)
+            for name, share in (("size-corrected", None), ("adjusted", self.block_size / self.n)):
+                pvalues[f"{name} {side}"] = t_pvalue(
+                    statistic, draws, side, None, boundary_correction(alpha, side, share)
+                )
+        return {name: rejects(values, alpha) for name, values in pvalues.items()}
+
+
+_SIZES = {
+    1: [4, 6, 8, 10, 15, 20, 25, 30, 35],
+    2: [6, 8, 10, 15, 20, 25, 30, 35],
+    3: [10, 30, 50, 70, 90, 110],
+}
+
+
+@dataclass(frozen=True)
+class BlockCalibration(Design):
+    """The three experiments of Guggenberger and Wolf (2004), section 6.1. All coefficients are zero.
+
+    Its tests are "classical", the Wald or J test, and "subsampled", the same with the block size of
+    Algorithm 4.1. Experiment 1 adds "k", "gel-lm" and "clr", and experiment 2 the subvector "k".
+
+    Parameters
+    ----------
+    experiment : {1, 2, 3}
+        One coefficient; one of two; or the overidentifying restrictions.
+    pi1, pi2 : float
+        The first-stage coefficients. Experiment 1 has `pi1` alone.
+    heteroskedastic : bool
+        Whether the error is multiplied by the length of the instruments.
+    n_calibration : int
+        The number of pseudo-samples, or 0 to leave the subsampled test out.
+
+    Examples
+    --------
+    >>> from weakid.simulate import BlockCalibration
+    >>> BlockCalibration(2, 0.5, 0.5)(rng=0).params.index.tolist()
+    ['const', 'x1', 'x2']
+    """
+
+    experiment: int
+    pi1: float
+    pi2: float = 0.0
+    heteroskedastic: bool = False
+    n_calibration: int = 250
+
+    def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
+        if self.experiment not in _SIZES:
+            raise WeakIDError(f"experiment={self.experiment!r} is not valid. Choose 1, 2 or 3.")
+        if self.experiment == 1:
+            z, (u, v) = (
+                rng.standard_normal((3, count, 100)),
+                correlated_normals(rng, (count, 100), 0.25),
+            )
+            x = (self.pi1 * z.sum(axis=0) + v)[None]
+        else:
+            k, n = (2, 100) if self.experiment == 2 else (4, 200)
+            first_stage = np.array(
+                [[self.pi1, 2 * self.pi1, 1e-4, 1e-4], [2 * self.pi2, self.pi2, 1e-4, 1e-4]]
+            )
+            root = np.linalg.cholesky([[1, 0.8, 0.8], [0.8, 1, 0.3], [0.8, 0.3, 1]])
+            z, errors = (
+                1 + rng.standard_normal((k, count, n)),
+                np.tensordot(root, rng.standard_normal((3, count, n)), 1),
+            )
+            u, x = (
+                errors[0],
+                np.tensordot(first_stage[:, :k], z, 1)
+                + np.array([0.1, 0.5])[:, None, None]
+                + errors[1:],
+            )
+        return {
+            "y": u * np.linalg.norm(z, axis=0) if self.heteroskedastic else u,
+            **numbered("x", x),
+            **numbered("z", z),
+        }
+
+    def fit(self, data: pd.DataFrame) -> Any:
+        """Fit two-stage least squares with the homoskedastic covariance."""
+        constant = None if self.experiment == 1 else np.ones(len(data))
+        return IV2SLS(data.y, constant, data.filter(like="x"), data.filter(like="z")).fit()
+
+    def _rejections(
+        self, rng: np.random.Generator, count: int, alpha: float
+    ) -> dict[str, FloatArray]:
+        rows = [self._pvalues(self(rng), rng, alpha) for _ in range(count)]
+        return {name: rejects(np.array([row[name] for row in rows]), alpha) for name in rows[0]}
+
+    def _pvalues(self, fit: Any, rng: np.random.Generator, alpha: float) -> dict[str, float]:
+        null: Any = "overid" if self.experiment == 3 else {"x1": 0}
+        wald = special.chdtrc(1, fit.tvalues["x1"] ** 2)
+        pvalues = {"classical": fit.overid_test().pvalue if self.experiment == 3 else wald}
+        if self.experiment == 1:
+            pvalues["k"] = (
+                fit.get_robustcov_results("HC0")
+                .robust_test(null, "k", variance="uncentered")
+                .pvalue
+            )
+            pvalues |= {
+                method: fit.robust_test(null, method).pvalue for method in ("gel-lm", "clr")
+            }
+        elif self.experiment == 2:
+            pvalues["k"] = fit.robust_test(null, "k").pvalue
+        if not self.n_calibration:
+            return pvalues
+        try:
+            pvalues["subsampled"] = fit.subsample(
+                null,
+                "j" if self.experiment == 3 else "wald",
+                block_size=_SIZES[self.experiment],
+                blocks="consecutive",
+                critical="plain",
+                alpha=alpha,
+                n_calibration=self.n_calibration,
+                rng=rng,
+                progress=False,
+            ).pvalue
+        except NotComputableError:
+            pvalues["subsampled"] = np.nan
+        return pvalues
