@@ -58,8 +58,8 @@ def test_from_linearmodels_keeps_the_estimator():
         assert_converted(theirs(lm.IVLIML, **options).fit(cov_type="unadjusted"))
     for steps in (1, 2, 500):
         assert_converted(theirs(lm.IVGMM).fit(iter_limit=steps, tol=1e-20))
-    with pytest.warns(SpecificationWarning, match="follows Stata"):
-        weakid.from_linearmodels(theirs(lm.IVLIML).fit())
+    with pytest.warns(SpecificationWarning, match="differ by up to"):
+        weakid.from_linearmodels(theirs(lm.IVGMM, weight_type="unadjusted").fit())
     with pytest.raises(WeakIDError, match="result of fit"):
         weakid.from_linearmodels(theirs(lm.IV2SLS))
 

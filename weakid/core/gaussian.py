@@ -21,10 +21,10 @@ def wishart_root(rng: np.random.Generator, count: int, size: int, df: int) -> Fl
 def gaussian_products(
     rng: np.random.Generator, count: int, fit: FloatArray, root: FloatArray, df: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Draw Y'Z, up to a rotation of Z, and M, where Y = fit·Z + root·(standard normal errors).
+    """Draw Y'Z and M, where Y = fit·Z + root·(standard normal errors).
 
     `fit` (r, k) is rotated to have few nonzero columns, and the others enter through their Wishart
-    factor. With one endogenous regressor that makes the eight variables of 17 in Davidson and
+    factor, so the columns of Y'Z that this leaves zero are left out. With one endogenous regressor that makes the eight variables of 17 in Davidson and
     MacKinnon (2015).
     """
     (r, k), (left, values, _) = fit.shape, np.linalg.svd(fit, full_matrices=False)

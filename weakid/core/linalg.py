@@ -93,8 +93,11 @@ def eigh(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 
 def inverse(matrix: FloatArray) -> FloatArray:
-    """Invert each matrix; LAPACK's overhead would dominate for those of one element."""
-    return 1 / matrix if matrix.shape[-1] == 1 else np.linalg.inv(matrix)
+    """Invert each matrix; LAPACK's overhead would dominate for the smallest."""
+    if matrix.shape[-1] != 2:
+        return 1 / matrix if matrix.shape[-1] == 1 else np.linalg.inv(matrix)
+    a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
+    return (np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]).reshape(matrix.shape)
 
 
 def is_definite(matrix: FloatArray, floor: FloatArray | float = 0.0) -> BoolArray:
@@ -103,6 +106,10 @@ def is_definite(matrix: FloatArray, floor: FloatArray | float = 0.0) -> BoolArra
     positive = (diagonal > np.asarray(floor)[..., None]).all(axis=-1)
     if matrix.shape[-1] == 1:
         return np.asarray(positive)
+    if matrix.shape[-1] == 2:
+        return positive & (
+            matrix[..., 1, 0] ** 2 < (1 - 2 * RANK_TOLERANCE) * diagonal.prod(axis=-1)
+        )
     unit = np.sqrt(np.where(diagonal > 0, diagonal, 1))
     smallest = eigh(matrix / unit[..., None] / unit[..., None, :])[0][..., 0]
     return np.asarray(positive & (smallest > RANK_TOLERANCE))

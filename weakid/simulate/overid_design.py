@@ -99,8 +99,11 @@ class Overidentified(Design):
         # Basmann and the linearized LR are monotone in Sargan and LR, so they have the same p-values.
         pvalues = {key: np.empty(count) for key in ("sargan", "lr", "fuller-lr")}
         for at in range(count):
+            sums = np.pad(
+                samples.sums[at], ((0, 0), (0, self.restrictions + 1 - samples.sums.shape[-1]))
+            )
             process = estimated_process(
-                samples.sums[at], samples.residual[at], df, choose("dgp", self.dgp, DGPS)
+                sums, samples.residual[at], df, choose("dgp", self.dgp, DGPS)
             )
             drawn = ParametricSampler.of(process, df)(rng, slice(0, self.n_resamples))
             for key, values in pvalues.items():

@@ -1,0 +1,1 @@
+"""weakid beside the figures that five papers print: python -m tests.replication."""
