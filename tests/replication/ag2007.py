@@ -1,6 +1,6 @@
 """Andrews and Guggenberger (2007), Tables I to V, whose figures come from 20,000 draws.
 
-Tables I and II print maxima over some 150 strengths, of which this searches 15.
+Tables I and II print maxima over some 150 strengths, of which this searches 16.
 """
 
 from functools import cache
@@ -13,7 +13,7 @@ from weakid.core import corrections
 from weakid.simulate import NearBoundary, WeakIV
 
 PAPER = "Andrews and Guggenberger 2007"
-STRENGTHS = [0.01, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 15, 25, 35]
+STRENGTHS = [0.01, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 15, 25, 35, 1000]
 KINDS = ["plain", "size-corrected", "adjusted", "fixed", "hybrid"]
 
 

@@ -24,7 +24,7 @@ from weakid.simulate.design import Design, correlated_normals, numbered, rejects
 
 
 def _windows(
-    variables: list[FloatArray], c: int, k: int, target: Target, size: int, corrected: bool
+    variables: list[FloatArray], c: int, k: int, target: Target, size: int
 ) -> tuple[FloatArray, FloatArray]:
     """Fit each sample, and its n - 1 circular blocks: at n = 120, the 119 of the 2007 paper."""
     count, n = variables[0].shape
@@ -36,7 +36,7 @@ def _windows(
         0.0,
         ("kclass", 0.0),
         target,
-        Units(Covariance("nonrobust", corrected), count * n, "rows"),
+        Units(Covariance("nonrobust"), count * n, "rows"),
     )
     starts = [np.zeros(1, dtype=int), window_starts(n, size, "circular", n - 1)]
     whole, blocks = fit_sequences(fitter, np.arange(count * n).reshape(count, n), [n, size], starts)
@@ -91,7 +91,7 @@ class WeakIV(Design):
         y, x, *z = self._draw(rng, count).values()
         targets = {key: Target(key, np.eye(1), np.zeros(1)) for key in ("t", "wald")}
         fits = {
-            key: _windows([*z, y, x], 0, self.k, target, self.block_size, True)
+            key: _windows([*z, y, x], 0, self.k, target, self.block_size)
             for key, target in targets.items()
         }
         statistic, draws = (block_statistics(targets["t"], part, np.zeros(1)) for part in fits["t"])
@@ -99,7 +99,8 @@ class WeakIV(Design):
             block_statistics(targets["wald"], fits["wald"][0], np.zeros(1)),
             np.sqrt(np.mean(y**2, axis=1)),
         )
-        pvalues = {}
+        # Equation 2.3 divides the squared residuals by n - 1. Table III comes out only with n.
+        studentized, pvalues = studentized * np.sqrt(1 - 1 / self.n), {}
         for side in ALTERNATIVES:
             pvalues[f"fixed {side}"] = t_pvalue(statistic, None, side, studentized)
             pvalues[f"plain {side}"] = t_pvalue(statistic, draws, side)
@@ -155,9 +156,7 @@ class NearBoundary(Design):
     ) -> dict[str, FloatArray]:
         y, z, *w = self._draw(rng, count).values()
         target = Target("wald", np.eye(1), np.zeros(1), bound=0.0)
-        whole, blocks = _windows(
-            [np.ones_like(y), *w, z, y, z], 4, 1, target, self.block_size, False
-        )
+        whole, blocks = _windows([np.ones_like(y), *w, z, y, z], 4, 1, target, self.block_size)
         statistic = block_statistics(target, whole, np.array([self.theta]))
         draws, pvalues = block_statistics(target, blocks, whole[:, None, :1]), {}
         for side in ALTERNATIVES:

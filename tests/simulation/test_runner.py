@@ -1,0 +1,106 @@
+"""The runner, and that each design's batched tests are the public ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from weakid import NotComputableError, WeakIDError, simulate
+from weakid.resampling.engine import chunk_generator
+
+BLOCKS = {"block_size": 12, "blocks": "circular", "n_blocks": 119}
+
+
+def subsampled(name, alpha):
+    critical, alternative = name.split()
+    return lambda res, null: res.subsample(
+        null, critical=critical, alternative=alternative, alpha=alpha, **BLOCKS
+    )
+
+
+@pytest.mark.parametrize(
+    ("design", "null", "public"),
+    [
+        (
+            simulate.WeakIV(3, 0.8),
+            0,
+            {
+                name: subsampled(name, 0.4)
+                for name in ("plain larger", "hybrid two-sided", "adjusted equal-tailed")
+            },
+        ),
+        (
+            simulate.NearBoundary(0.1),
+            0.1,
+            {
+                name: subsampled(name, 0.4)
+                for name in ("fixed two-sided", "plain equal-tailed", "adjusted smaller")
+            },
+        ),
+        (
+            simulate.TimeSeriesIV(0.1, 0.5, ar=0.5, bandwidth=3),
+            0,
+            {
+                "k": lambda res, null: res.robust_test(null, "k"),
+                "gel-lm": lambda res, null: res.robust_test(null, "gel-lm", bandwidth=3),
+            },
+        ),
+    ],
+)
+def test_batched_tests_decide_as_the_public_methods_do(design, null, public):
+    drawn, batched = (
+        design._draw(chunk_generator(0, 0), 25),
+        design._rejections(chunk_generator(0, 0), 25, 0.4),
+    )
+    fits = [
+        design.fit(pd.DataFrame({name: values[at] for name, values in drawn.items()}))
+        for at in range(25)
+    ]
+    for name, test in public.items():
+        assert [test(fit, null).reject(0.4) for fit in fits] == list(batched[name] == 1)
+        assert 0 < batched[name].sum() < 25
+
+
+def test_rates_errors_failures_and_seeds():
+    def sometimes(value):
+        if value > 0.8:
+            raise NotComputableError("no test")
+        return value < 0.4
+
+    tests = {
+        "pvalue": lambda value: value,
+        "flag": sometimes,
+        "random": lambda value, rng: rng.random(),
+    }
+    table = simulate.rejection_rates(
+        lambda rng: rng.random(), tests, n_replications=2000, alpha=0.2
+    )
+    assert (abs(table.rate - [0.2, 0.5, 0.2]) < 6 * table.std_error).all()
+    assert table.std_error["flag"] == pytest.approx(
+        0.5 / np.sqrt(2000 - table.n_failed["flag"]), rel=0.02
+    )
+    assert 300 < table.n_failed["flag"] < 500
+    again = simulate.rejection_rates(
+        lambda rng: rng.random(),
+        tests,
+        n_replications=2000,
+        alpha=0.2,
+        rng=table.attrs["seed"],
+        n_jobs=2,
+    )
+    pd.testing.assert_frame_equal(table, again)
+    with pytest.raises(WeakIDError, match="needs tests"):
+        simulate.rejection_rates(lambda rng: 0)
+
+
+def test_coverage_is_one_minus_the_rejection_rate():
+    design, options = simulate.WeakIV(2, 0.9), {"n_replications": 40, "rng": 0}
+    covered = simulate.coverage(
+        design,
+        {"clr": lambda r: r.robust_conf_set(), "wald": lambda r: r.conf_int().loc["x"]},
+        0,
+        **options,
+    )
+    rejected = simulate.rejection_rates(
+        design, {"clr": lambda r: r.robust_test(), "wald": lambda r: r.t_test("x = 0")}, **options
+    )
+    np.testing.assert_allclose(covered.rate, 1 - rejected.rate)

@@ -1,0 +1,134 @@
+"""Null rejection rates, each within 3.5 simulation errors of its target or its published range."""
+
+import numpy as np
+import pytest
+
+from tests import samples
+from weakid import GMM, IV2SLS, simulate
+
+
+def assert_rates(table, low, high=None):
+    """Targets are in percent."""
+    high = low if high is None else high
+    for name, row in table.iterrows():
+        nearest = np.clip(row.rate, np.divide(low, 100), np.divide(high, 100))
+        assert not row.n_failed
+        assert abs(row.rate - nearest) < 3.5 * np.sqrt(
+            nearest * (1 - nearest) / row.n_replications
+        ), (name, row.rate)
+
+
+def rates(design, tests=None, n=1000):
+    return simulate.rejection_rates(design, tests, n_replications=n, rng=0, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("a", "rho", "expected"),
+    [
+        (2, 0.5, [5.3, 5.7, 1.0, 1.0, 2.0]),
+        (2, 0.9, [32.1, 33.1, 3.6, 3.6, 8.0]),
+        (4, 0.9, [22.2, 23.0, 5.1, 5.0, 5.3]),
+        (8, 0.9, [9.9, 10.5, 5.3, 5.2, 5.3]),
+    ],
+)
+def test_asymptotic_overidentification_tests(a, rho, expected):
+    """From a separate, literal implementation with 400,000 draws, rounded to 0.1."""
+    table = rates(simulate.Overidentified(a, rho), n=40_000)
+    for name, target in zip(table.index, expected, strict=True):
+        assert_rates(table.loc[[name]], target - 0.05, target + 0.05)
+
+
+@pytest.mark.parametrize("rho", [0, 0.5, 0.95])
+def test_the_bootstrapped_lr_test_at_a_8(rho):
+    assert_rates(
+        rates(simulate.Overidentified(8, rho, dgp="fuller-er", n_resamples=199), n=600).loc[
+            ["lr", "fuller-lr"]
+        ],
+        5,
+    )
+
+
+def test_the_iv_r_sargan_test_still_overrejects_near_the_singularity():
+    tests = {
+        "sargan": lambda res, rng: res.bootstrap(
+            "overid", "sargan", dgp="iv-r", n_resamples=99, rng=rng
+        )
+    }
+    assert rates(simulate.Overidentified(2, 0.95), tests, 200).rate.item() > 0.15
+
+
+def test_wild_cluster_ar_with_twelve_unequal_clusters():
+    groups = np.repeat(np.arange(12), [3, 4, 5, 6, 8, 10, 12, 15, 20, 27, 40, 70])
+
+    def design(rng):
+        z, z2, u, v = rng.standard_normal((4, 220)) + 0.7 * rng.standard_normal((4, 12))[:, groups]
+        u = u * np.exp(0.3 * z)
+        return IV2SLS(u, np.ones(220), 0.05 * z + 0.8 * u + v, np.column_stack([z, z2])).fit(
+            "cluster", {"groups": groups}
+        )
+
+    assert_rates(
+        rates(design, {"ar": lambda res, rng: res.bootstrap(0, n_resamples=199, rng=rng)}, 800), 5
+    )
+
+
+@pytest.mark.parametrize("covariance", ["nonrobust", "HC1"])
+def test_subvector_tests_with_an_unidentified_nuisance_coefficient(covariance):
+    def design(rng):
+        z, (u, v, w) = rng.standard_normal((200, 5)), rng.standard_normal((3, 200))
+        x = np.column_stack([z[:, 0] + 0.5 * u + v, 0.95 * u + 0.3 * w])
+        return IV2SLS(u, None, x, z).fit(covariance)
+
+    tests = {
+        method: lambda res, method=method: res.robust_test("x1 = 0", method)
+        for method in ("auto", "ar")
+    }
+    assert_rates(rates(design, tests, 150), 0.5, 5)
+
+
+def test_the_endogenous_probit():
+    """Andrews and Guggenberger (2019), section 9.4."""
+    table = rates(simulate.EndogenousProbit(pi=0.2, rho=0.9), n=150)
+    assert_rates(table.loc[["clr"]], 5.0, 6.7)
+    assert_rates(table.loc[["ar"]], 5.4, 6.8)
+
+
+@pytest.mark.parametrize("method", ["ar", "clr"])
+def test_a_variance_that_is_singular_at_the_truth(method):
+    """The second block of moments repeats the first at the true value, and only there."""
+
+    def moments(params, data):
+        y, x, z = data
+        first = z * (y - params[0] * x)[:, None]
+        return np.hstack([first, first + (params[0] - samples.BETA) * z**2])
+
+    def design(rng):
+        sample = samples.draw(rng, k=3, n_controls=0, concentration=5, within_cluster=0)
+        data = sample.dependent, sample.endogenous[:, 0], sample.instruments
+        return GMM.from_moments(moments, data, [0.0]).fit("one-step", n_starts=1)
+
+    assert design(np.random.default_rng(0)).robust_test(samples.BETA, method).df == 3
+    assert_rates(rates(design, {method: lambda res: res.robust_test(samples.BETA, method)}, 300), 5)
+
+
+def test_smoothing_restores_the_level_in_the_ar1_design():
+    """Guggenberger and Smith (2005), section 3."""
+    assert rates(simulate.TimeSeriesIV(0.01, 0.5, ar=0.5)).rate["gel-lm"] > 0.1
+    assert_rates(rates(simulate.TimeSeriesIV(0.01, 0.5, ar=0.5, bandwidth=4)).loc[["gel-lm"]], 5)
+
+
+@pytest.mark.parametrize(
+    ("design", "test", "printed"),
+    [
+        (simulate.WeakIV(0.01, 0.6), "fixed larger", 44.8),  # Table I
+        (simulate.WeakIV(0.01, 0.95), "hybrid two-sided", 4.7),  # Table I
+        (simulate.WeakIV(0.01, 0.9, k=1), "fixed two-sided", 26.6),  # Table II
+        (simulate.WeakIV(0.15 * 600**0.5, 0.5), "unbounded t", 27.0),  # Table III
+        (simulate.WeakIV(0.15 * 600**0.5, 0.5), "unbounded wald", 73.5),
+        (simulate.NearBoundary(0.1), "plain smaller", 100 - 63.8),  # Table IV
+        (simulate.NearBoundary(0.15), "adjusted smaller", 100 - 90.0),
+        (simulate.NearBoundary(0.2, 240, 24), "plain two-sided", 100 - 92.4),  # Table V
+    ],
+)
+def test_cells_of_andrews_and_guggenberger_2007(design, test, printed):
+    assert_rates(rates(design).loc[[test]], printed)
