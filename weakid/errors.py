@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
+import functools
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 class WeakIDError(ValueError):
@@ -96,6 +102,26 @@ def check_options(owner: str, given: Collection[str], valid: Collection[str]) ->
         if name not in valid:
             takes = f"Valid options: {', '.join(valid)}." if valid else "It takes none."
             raise WeakIDError(f"{owner} has no option {name!r}. {takes}{did_you_mean(name, valid)}")
+
+
+def checks_keywords(method: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Make a method answer an unknown keyword with the valid ones, as the other options do."""
+    valid = list(inspect.signature(method).parameters)[1:]
+
+    @functools.wraps(method)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        check_options(f"{method.__name__}()", kwargs, valid)
+        return method(*args, **kwargs)
+
+    return checked
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back warnings whose text a table prints as notes, or that a loop would repeat."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", WeakIDWarning)
+        yield
 
 
 def check_alpha(alpha: object) -> float:

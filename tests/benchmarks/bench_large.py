@@ -12,10 +12,8 @@ CONTROLS = [f"w{j}" for j in range(10)]
 INSTRUMENTS = [f"z{j}" for j in range(5)]
 
 
-def make_data():
-    sample = samples.draw(
-        0, n=1_000_000, k=5, n_controls=11, concentration=50_000, n_clusters=(1000, 2)
-    )
+def make_data(nobs=1_000_000):
+    sample = samples.draw(0, n=nobs, k=5, n_controls=11, concentration=50_000, n_clusters=(1000, 2))
     return pd.DataFrame(
         {
             "y": sample.dependent,

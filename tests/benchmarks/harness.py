@@ -59,6 +59,21 @@ def speedup(ours, peer, *, at_least):
     return Comparison(rows, verdict, ratio >= at_least)
 
 
+def growth(ours, reference, *, at_most):
+    """Compares two (label, seconds) pairs of our own."""
+    ratio = ours[1] / reference[1]
+    rows = {label: _duration(seconds) for label, seconds in (ours, reference)}
+    return Comparison(
+        rows, f"{ratio:.2f} times as long, target at most {at_most}", ratio <= at_most
+    )
+
+
+def no_worse(ours, peer):
+    """Compares two (label, minimized criterion) pairs."""
+    rows = {label: f"{value:.8f}" for label, value in (ours, peer)}
+    return Comparison(rows, "target: no higher", ours[1] <= peer[1] + 1e-8)
+
+
 def footprint(ours, reference, *, at_most):
     """Compares two (label, bytes) pairs."""
     ratio = ours[1] / reference[1]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.compare import assert_same_fit
-from weakid import IV2SLS, DataError, WeakIDError
+from weakid import IV2SLS, DataError, SpecificationWarning, WeakIDError
 
 FORMULA = "y ~ [x ~ z + z2] + w"
 
@@ -125,6 +125,9 @@ def test_unusable_arrays(df, arrays, message):
     [
         (lambda m: m.fit("robust"), "'HC0', 'HC1'"),
         (lambda m: m.fit("HC1", {"groups": "cl"}), "no option 'groups'"),
+        (lambda m: m.fit("cluster", groups="cl"), "Valid options: cov_type, cov_kwds"),
+        (lambda m: m.subsample(size=9), "block_size"),
+        (lambda m: m.fit().power([0], n_replications=10**12), "limit"),
         (lambda m: m.fit("cluster"), "needs the clusters"),
         (lambda m: m.fit("HAC", {"maxlags": -1}), "whole number"),
         (lambda m: m.fit().robust_conf_set(alpha=95), "alpha=0.05"),
@@ -138,3 +141,44 @@ def test_unusable_arrays(df, arrays, message):
 def test_a_wrong_option_lists_the_right_ones(df, call, message):
     with pytest.raises(WeakIDError, match=message):
         call(IV2SLS.from_formula(FORMULA, df))
+
+
+def test_labels_that_are_both_numbers_and_text(df):
+    data = df.assign(cl=df.cl.astype(object).where(df.index > 99, df.cl.astype(str)))
+    for build in (
+        lambda: fit(data),
+        lambda: IV2SLS.from_formula(FORMULA, data, absorb="cl"),
+        lambda: IV2SLS.from_formula(FORMULA + " + C(cl)", data),
+    ):
+        with pytest.raises(DataError, match="both as a number and as text"):
+            build()
+
+
+def test_time_must_have_an_order(df):
+    model, months = IV2SLS.from_formula(FORMULA, df), df.cl.map("2000m{}".format)
+    for time in (months, months.astype("category")):
+        with pytest.raises(DataError, match="to_datetime"):
+            model.fit("hac-groupsum", {"time": time})
+    ordered = pd.Categorical(months, [f"2000m{month}" for month in range(40)], ordered=True)
+    assert_same_fit(*(model.fit("hac-groupsum", {"time": time}) for time in (ordered, "cl")))
+    dated = df.set_axis(pd.date_range("2000", periods=len(df))).sample(frac=1, random_state=0)
+    with pytest.warns(SpecificationWarning, match="not in order"):
+        IV2SLS.from_formula(FORMULA, dated).fit("HAC")
+
+
+def test_labelled_null_values_are_matched_by_name(df):
+    res, null = (
+        IV2SLS.from_formula("y ~ [x + w ~ z + z2 + q]", df).fit(),
+        pd.Series({"w": 0, "x": 0.5}),
+    )
+    for values in (null, null.to_frame().T):
+        assert_allclose(res.robust_pvalues(values), res.robust_test(null).pvalue)
+
+
+def test_the_bootstrap_ignores_the_order_of_two_equal_clusterings(df):
+    data = df.assign(other=df.index % 40)
+    first, second = (
+        fit(data, groups=ways).bootstrap(n_resamples=9, rng=0)
+        for ways in (["cl", "other"], ["other", "cl"])
+    )
+    assert_allclose(first.draws, second.draws)

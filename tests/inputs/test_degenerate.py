@@ -55,6 +55,8 @@ def test_units_and_origins(df, column, factor, shift, cov_type):
     assert_allclose(found, expected[[0, 1, -2, -1]] * unit, rtol=1e-9)
     assert_allclose(res.robust_test(0.3 * unit).pvalue, expected[4], rtol=1e-8)
     assert np.isfinite(res.fvalue)
+    plain = fit(df, FORMULA, cov_type)
+    assert_allclose(res.reduced_form.tvalues[1:], plain.reduced_form.tvalues[1:], rtol=1e-5)
 
 
 def test_a_raw_year_and_its_square(df):

@@ -1,5 +1,6 @@
 """Formulas as users write them."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -226,3 +227,51 @@ def test_random_damage_gives_a_fit_or_our_own_error(df):
         except WeakIDError as error:
             outcomes.add(type(error))
     assert {IV2SLS, FormulaError} <= outcomes
+
+
+@pytest.mark.parametrize("term", ["I(age^2)", "age^2", "I(w^2)", "age + age**2", "(w + age**2)"])
+def test_a_power_written_as_in_r_shows_the_right_spelling(df, term):
+    with pytest.raises(FormulaError, match=r"I\(w\*\*2\)"):
+        fit(f"y ~ [x ~ z] + {term}", df)
+
+
+def test_crossing_and_exclusive_or_still_work(df):
+    res = fit("y ~ [x ~ z] + (w + age)**2 + I((w > 5) ^ (age > 30)) + I(q**2)", df)
+    assert "w:age" in res.params
+    assert_allclose(res.t_test("I(q**2) = 0").tvalue, res.tvalues["I(q ** 2)"])
+    with pytest.raises(WeakIDError, match="Cannot read"):
+        res.robust_test("")
+
+
+@pytest.mark.parametrize(
+    "term", ["I(w - w.mean())", "I(w / np.std(w))", "I(w > w.median())", "w.shift(1)"]
+)
+def test_prediction_keeps_the_summaries_that_a_term_took(df, term):
+    res = fit(f"y ~ [x ~ z] + {term}", df)
+    assert_allclose(res.predict(df.head(4))[1:], res.fittedvalues.loc[1:3])
+
+
+@pytest.mark.parametrize("term", ["w.rank()", "C(pd.qcut(w, 3, labels=False))", "demeaned(w)"])
+def test_prediction_refuses_a_term_that_depends_on_other_rows(df, term):
+    def demeaned(values):
+        return values - values.mean()
+
+    with pytest.raises(WeakIDError, match="depends on the other rows"):
+        fit(f"y ~ [x ~ z] + {term}", df).predict(df.head(30))
+
+
+def test_random_hypotheses_are_read_as_their_matrices(df):
+    res, rng = fit("y ~ [x ~ z] + C(g):w + I(age**2) + Q('wt')", df), np.random.default_rng(0)
+    for _ in range(100):
+        weights, value = rng.integers(-3, 4, len(res.params)) / 2 + 0.25, rng.normal()
+        terms = [
+            f"{weight:+} * {name}" for weight, name in zip(weights, res.params.index, strict=True)
+        ]
+        left, right = np.split(rng.permutation(terms), [rng.integers(1, len(terms))])
+        text = f"{' '.join(left)} = {value} - ({' '.join(right)})"
+        assert_allclose(res.t_test(text).tvalue, res.t_test((weights, value)).tvalue)
+        at = rng.integers(len(text))
+        with contextlib.suppress(WeakIDError):  # damage gives an answer or our own error
+            assert np.isfinite(
+                res.wald_test(text[:at] + rng.choice(list("=(),*x ")) + text[at + 1 :]).pvalue
+            )

@@ -167,3 +167,9 @@ def test_a_subvector_test_is_the_restricted_minimum():
     score = res.robust_test("b = 0.4", "gel-s")
     assert (score.df, score.nuisance) == (1, "strong")
     assert_allclose(score.statistic, res.robust_test([least.x, 0.4], "gel-s").statistic, rtol=1e-5)
+
+
+def test_a_nuisance_estimate_at_its_bound_adds_nothing_to_the_score():
+    res = models.exponential(estimator=GEL, bounds={"a": (None, 0.3)}).fit()
+    joint, score = res.robust_test([0.3, 0.47], "gel-lm"), res.robust_test("b = 0.47", "gel-lm")
+    assert score.statistic < 0.1 < 1 < joint.statistic

@@ -1,6 +1,6 @@
 """Andrews and Guggenberger (2007), Tables I to V, whose figures come from 20,000 draws.
 
-Tables I and II print maxima over some 150 strengths, of which this searches 16.
+Tables I and II print maxima over some 150 strengths, of which this searches 17.
 """
 
 from functools import cache
@@ -13,7 +13,7 @@ from weakid.core import corrections
 from weakid.simulate import NearBoundary, WeakIV
 
 PAPER = "Andrews and Guggenberger 2007"
-STRENGTHS = [0.01, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 15, 25, 35, 1000]
+STRENGTHS = [1e-5, 0.01, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 15, 25, 35, 1000]
 KINDS = ["plain", "size-corrected", "adjusted", "fixed", "hybrid"]
 
 
@@ -27,7 +27,7 @@ def limit_sizes(k, alternative, rho):
     }[alternative]
     tail, shrink = 0.05 / len(sides), 0.1**0.5
     z = stats.norm.isf(0.05 if alternative == "larger" else 0.025)
-    grid = [0.001, *corrections.strengths(k, shrink)[1:]]
+    grid = [1e-6, *corrections.strengths(k, shrink)[1:]]
 
     def rates(g, h):
         (partial, full), block = (

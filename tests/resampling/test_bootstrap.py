@@ -288,3 +288,10 @@ def test_the_singularity_is_pointed_out():
 def test_refusals(arguments, options, error, message):
     with pytest.raises(error, match=message):
         samples.design("two-regressors").fit().bootstrap(*arguments, **options)
+
+
+@pytest.mark.parametrize("arguments", [(0, "k"), (0, "clr"), (0, "wald"), ("overid",)])
+def test_the_first_enumerated_draw_is_the_sample(arguments):
+    test = samples.draw(0, k=2, n_clusters=(5, 2)).fit("cluster").bootstrap(*arguments)
+    assert_allclose(test.draws[0], test.statistic)
+    assert test.pvalue >= 1 / 32

@@ -119,3 +119,12 @@ def test_an_idle_bound_gives_statsmodels_robust_fit_from_arrays_too():
 def test_refusals(call, message):
     with pytest.raises(WeakIDError, match=message):
         call()
+
+
+def test_a_negated_hypothesis_has_the_other_side():
+    res = fit(data(0.6))
+    negated, plain = (
+        res.subsample("-z = -0.2", alternative="larger", **BLOCKS),
+        res.subsample(0.2, alternative="smaller", **BLOCKS),
+    )
+    assert negated.pvalue == plain.pvalue > 0.5

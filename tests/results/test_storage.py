@@ -1,7 +1,9 @@
 """Saving, loading and removing the data."""
 
 import copy
+import gzip
 import io
+import json
 import pickle
 import pickletools
 import re
@@ -15,6 +17,7 @@ import statsmodels.api as sm
 from linearmodels.datasets import card
 from numpy.testing import assert_allclose
 
+from tests.results import saved_fits
 from weakid import IV2SLS, Fuller, IVResults, NotComputableError, WeakIDError
 from weakid.models import storage
 
@@ -118,3 +121,15 @@ def test_a_function_that_cannot_be_saved_costs_only_prediction():
     assert printout(loaded) == printout(res)
     with pytest.raises(NotComputableError, match="'guarded', which could not be restored"):
         loaded.predict(DATA)
+
+
+@pytest.mark.filterwarnings("ignore::weakid.InferenceWarning")
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_the_files_of_every_format_still_open(version):
+    with gzip.open(saved_fits.FOLDER / f"format{version}.pkl.gz") as file:
+        loaded = pickle.load(file)
+    expected = json.loads((saved_fits.FOLDER / f"format{version}.json").read_text())
+    for name, figures in expected.items():
+        assert_allclose(
+            saved_fits.figures(name, loaded[name]), figures, rtol=1e-7, atol=1e-12, err_msg=name
+        )

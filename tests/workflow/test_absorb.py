@@ -9,11 +9,20 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from tests.compare import assert_same_fit
-from weakid import GMM, IV2SLS, LIML, CollinearityWarning, DataError, KClass, NotComputableError
+from weakid import (
+    GMM,
+    IV2SLS,
+    LIML,
+    CollinearityWarning,
+    DataError,
+    InferenceWarning,
+    KClass,
+    NotComputableError,
+)
 from weakid.core import effects
 
 FORMULA = "y ~ [x ~ z + z2] + w"
-pytestmark = pytest.mark.filterwarnings("ignore::weakid.CollinearityWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
 
 
 def panel(firms=40, years=8):
@@ -119,6 +128,8 @@ def test_an_absorbed_column_is_named_and_arrays_work():
             DATA.y, DATA[["sector", "w"]], DATA.x, DATA[["z", "z2"]], absorb=DATA.firm.map(str)
         ).fit()
     assert_same_fit(res, both(["firm"], weights=None)[1])
+    with pytest.raises(DataError, match="firm has the value '99'"):
+        res.predict(DATA.assign(firm="99"))
     loaded = pickle.loads(pickle.dumps(res))
     loaded.remove_data()
     assert_same_fit(pickle.loads(pickle.dumps(loaded)), res)
@@ -191,3 +202,37 @@ def test_row_order_and_gaps_in_a_panel(cov_type):
     assert_allclose(
         res.overid_test().statistic, total @ np.linalg.solve(scores.T @ pairs @ scores, total)
     )
+
+
+def test_many_effects_are_allowed_for_or_pointed_out():
+    """With two periods, first differences are the same model with half the rows."""
+    data = panel(150, 2)
+    res = IV2SLS.from_formula(FORMULA, data, absorb="firm").fit()
+    differenced = IV2SLS.from_formula(FORMULA + " - 1", data.groupby("firm").diff()).fit()
+    assert_allclose(res.overid_test().pvalue, differenced.overid_test("basmann").pvalue)
+    for test in (
+        res.endogeneity_test,
+        lambda: res.overid_test("j"),
+        lambda: res.robust_test(0, "gelr"),
+        lambda: res.model.fit("HC0"),
+    ):
+        with pytest.warns(InferenceWarning, match="2.01 times too large"):
+            test()
+    assert "2.01 times too large" in res.get_robustcov_results("HC1").summary().as_csv()
+    blocks = {"block_size": 60, "rng": 0, "critical": "plain"}
+    scaled = [
+        fit.subsample(0.5, **blocks).draws.std() / fit.scale**0.5 for fit in (res, differenced)
+    ]
+    assert_allclose(scaled[0], scaled[1], rtol=0.2)
+
+
+@pytest.mark.parametrize(("estimator", "method"), [(IV2SLS, ()), (GMM, ("iterated",))])
+def test_blocks_of_clusters_that_nest_the_effects_equal_refits(estimator, method):
+    res, refit = (
+        estimator.from_formula(FORMULA, data, absorb="firm").fit(
+            *method, cov_type="cluster", cov_kwds={"groups": "firm"}
+        )
+        for data in (DATA, DATA[DATA.firm < 20])
+    )
+    draws = res.subsample(0.4, "wald", block_size=20, blocks="consecutive").draws
+    assert_allclose(draws[0], refit.wald_test("x = 0.4").statistic)

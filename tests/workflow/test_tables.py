@@ -58,6 +58,10 @@ def test_from_linearmodels_keeps_the_estimator():
         assert_converted(theirs(lm.IVLIML, **options).fit(cov_type="unadjusted"))
     for steps in (1, 2, 500):
         assert_converted(theirs(lm.IVGMM).fit(iter_limit=steps, tol=1e-20))
+    cue = theirs(lm.IVGMMCUE, center=False).fit()
+    assert_allclose(
+        weakid.from_linearmodels(cue).predict(USED), cue.predict(data=USED).squeeze(), rtol=1e-3
+    )
     with pytest.warns(SpecificationWarning, match="differ by up to"):
         weakid.from_linearmodels(theirs(lm.IVGMM, weight_type="unadjusted").fit())
     with pytest.raises(WeakIDError, match="result of fit"):
@@ -173,3 +177,8 @@ def test_power_curves(covariance):
     assert_allclose(
         table.loc[0.0, "ar"], stats.ncx2.sf(stats.chi2.isf(0.05, 4), 4, noncentrality), atol=0.02
     )
+
+
+def test_summary_col_never_rounds_a_small_coefficient_to_zero():
+    res = IV2SLS.from_formula(samples.CARD_FORMULA, CARD.assign(educ=CARD.educ * 1e6)).fit()
+    assert "2.40e-07" in weakid.summary_col([res]).as_text()

@@ -8,6 +8,11 @@ import numpy as np
 
 from weakid.core.types import FloatArray
 
+CLIPPED = (
+    "The covariance estimate gave some coefficient a negative variance, so its negative "
+    "eigenvalues were set to zero (Cameron, Gelbach and Miller 2011)."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:

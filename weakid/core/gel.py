@@ -119,16 +119,26 @@ def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
 
 
 def gel_statistic(
-    test: str, rho: str, dual: Dual, weighted_jacobian: Callable[[FloatArray], FloatArray]
+    test: str,
+    rho: str,
+    dual: Dual,
+    weighted_jacobian: Callable[[FloatArray], FloatArray],
+    n_tested: int,
 ) -> tuple[FloatArray, FloatArray]:
     """Return one of `GEL_TESTS` before its division, and the moments' part in the span of D.
 
     `weighted_jacobian` sums the Jacobian's rows (..., p, k) with the weights it is given: D of 2.9.
+    Its columns after the first `n_tested` belong to nuisance parameters, and are partialled out.
     """
     sums = dual.rows.sum(axis=-1)
     if test == "gelr":
         return dual.value, np.zeros_like(sums[..., :1])
-    span = row_space(weighted_jacobian(dual.weights) @ transpose(dual.root))
+    jacobian = weighted_jacobian(dual.weights) @ transpose(dual.root)
+    tested = jacobian[..., :n_tested, :]
+    if jacobian.shape[-2] > n_tested:
+        nuisance = row_space(jacobian[..., n_tested:, :])
+        tested = tested - tested @ transpose(nuisance) @ nuisance
+    span = row_space(tested)
     scores, multiplier = apply(span, sums), apply(span, dual.multiplier)
     if test in ("gel-lm", "gel-s"):
         return squared_norm(scores if test == "gel-lm" else multiplier), scores  # 2.11 and 2.10

@@ -14,7 +14,7 @@ _N_NODES = 24
 _DIRECTIONS_PER_NODE = 128
 # The chi density is below 1e-11 of its peak beyond this distance from its mode.
 _CHI_HALF_WIDTH = 7.0
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 8
 
 
 def chi2_sf(statistic: FloatArray, df: IntArray | int) -> FloatArray:
@@ -89,6 +89,8 @@ def _thresholds(q: FloatArray, strength: FloatArray, cosine: FloatArray) -> Floa
         terms = pull / denominator
         total = terms.sum(axis=0)
         v += total * (total - 1) / (terms * growth / denominator).sum(axis=0)
+        if total.max() < 1 + 1e-3:  # that step has squared the error
+            break
     return gap / (1 + v)
 
 

@@ -38,6 +38,15 @@ def choose_tester(
         require_clusters(problem.covariance, problem.n_moments, "moments")
         return MomentTester(problem, chosen, matrix)
     problem.require_residuals()
+    tester = _linear_tester(problem, chosen, matrix)
+    if isinstance(chosen, GelMethod):
+        tester.cautions += problem.crowding_notes("GEL tests have none: prefer 'ar' or 'clr'.")
+    return tester
+
+
+def _linear_tester(
+    problem: LinearProblem, chosen: Method | GelMethod, matrix: FloatArray
+) -> Tester:
     if isinstance(chosen, GelMethod) and chosen.nuisance:
         require_clusters(problem.covariance, problem.n_moments, "instruments")
         return MomentTester(as_moments(problem), chosen, matrix)

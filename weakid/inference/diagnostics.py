@@ -134,7 +134,11 @@ class Diagnostics(Card):
         if len(self.first_stage_f) == 1:
             rows.append(("Effective F", format_statistic(self.effective_f)))
         if self._reduced_form is not None:
-            rows.append(("  critical, 10% bias", format_statistic(self.effective_f_critical())))
+            for label in dict.fromkeys(
+                ["simplified", self._reduced_form[0].upper() or "simplified"]
+            ):
+                critical = self.effective_f_critical(simplified=label == "simplified")
+                rows.append((f"  critical, 10% bias, {label}", format_statistic(critical)))
         rank = self.kleibergen_paap_lm
         tabulated = self.stock_yogo[self.stock_yogo.index.isin([0.1], level="tolerance")]
         return f"Instrument strength ({self.covariance})", [

@@ -9,7 +9,7 @@ from weakid.core.overid import score_statistic
 from weakid.errors import NotComputableError
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.linear import NO_OVERLAP, LinearProblem, require_clusters
-from weakid.inference.overid import chi2_test
+from weakid.inference.overid import chi2_test, with_crowding
 
 _WEAK = "With weak instruments this test has little power, so not rejecting is no evidence of exogeneity."
 
@@ -46,7 +46,7 @@ def endogeneity_test(problem: LinearProblem) -> HypothesisTest:
         if k == len(sums) - 1
         else score_statistic(sums[0, :k], variance[:k, :k], sums[1:, :k])
     )
-    return chi2_test(
+    test = chi2_test(
         "Endogeneity (C)",
         f"{', '.join(problem.targets)} exogenous",
         np.maximum(wide - narrow, 0),
@@ -54,3 +54,4 @@ def endogeneity_test(problem: LinearProblem) -> HypothesisTest:
         problem.covariance.label,
         notes + (NO_OVERLAP,) * (not used.subtract_overlap),
     )
+    return with_crowding(problem, test)

@@ -70,6 +70,7 @@ class GelMethod:
             self.rho,
             dual,
             lambda weights: weighted_jacobian(pooling.row_weights(weights)),
+            n_tested,
         )
         statistic = np.where(dual.solved, statistic / pooling.divisor, np.inf)
         df = np.maximum(dual.rank - n_nuisance * (self.nuisance == "strong"), 0)

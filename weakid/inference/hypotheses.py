@@ -64,10 +64,20 @@ def read_restrictions(hypothesis: Any, names: Sequence[str]) -> Restrictions:
         positions = [find_parameter(name, names) for name in hypothesis]
         values = read_numbers(list(hypothesis.values()), "The hypothesis")
         hypothesis = np.eye(len(names))[positions], values
+    if _is_text(hypothesis):
+        parts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        hypothesis = [_respelt(part, names) for part in parts]
     try:
         with np.errstate(divide="ignore", invalid="ignore"):
             parsed = linear_constraint(hypothesis, list(names))
-    except (PatsyError, ValueError, TypeError, ZeroDivisionError) as error:
+    except (
+        PatsyError,
+        ValueError,
+        TypeError,
+        IndexError,
+        AssertionError,
+        ZeroDivisionError,
+    ) as error:
         raise WeakIDError(_explain(hypothesis, names, error)) from None
     restrictions = Restrictions(parsed.coefs, parsed.constants[:, 0], tuple(names))
     if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
@@ -104,6 +114,7 @@ def completed(matrix: FloatArray) -> FloatArray:
 
 def find_parameter(name: object, names: Sequence[str]) -> int:
     """Return the position of a parameter, or refuse with the nearest name."""
+    name = _respelt(name, names) if isinstance(name, str) else name
     if not isinstance(name, str) or name not in names:
         raise WeakIDError(_unknown(name, names))
     return names.index(name)
@@ -118,6 +129,18 @@ def read_numbers(values: Any, what: str) -> FloatArray:
     if np.isnan(numbers).any():
         raise WeakIDError(f"{what} must not hold NaN.")
     return numbers
+
+
+def _respelt(text: str, names: Sequence[str]) -> str:
+    """Give terms such as I(w**2) the spaces that patsy has put in their parameters' names."""
+    for name in (
+        name
+        for name in names
+        if "(" in name and name not in text and "'" not in name and '"' not in name
+    ):
+        loose = r"\s*".join(map(re.escape, name.replace(" ", "")))
+        text = re.sub(rf"(?<![\w.]){loose}", name.replace("\\", r"\\"), text)
+    return text
 
 
 def _is_text(hypothesis: Any) -> bool:

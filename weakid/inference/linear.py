@@ -60,6 +60,21 @@ class LinearProblem:
     def df_resid(self) -> int:
         return self.nobs - self.projection.n_controls - self.projection.n_endogenous
 
+    @property
+    def crowding(self) -> float:
+        """How much many controls inflate a statistic without a small-sample factor; 1 if little."""
+        used = self.projection.n_controls - self.covariance.nested_df
+        return self.nobs / (self.nobs - used) if used > max(self.nobs / 10, 10) else 1.0
+
+    def crowding_notes(self, remedy: str) -> list[str]:
+        if self.crowding == 1:
+            return []
+        return [
+            f"Controls and absorbed effects use {1 - 1 / self.crowding:.0%} of the degrees of freedom, "
+            f"which makes statistics without a small-sample factor about {self.crowding:.2f} times too "
+            f"large. {remedy}"
+        ]
+
     def anchored(self, estimate: Estimate) -> LinearProblem:
         """No test of a linear model depends on the estimate."""
         return self

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from weakid.core.overid import (
     kleibergen_paap,
 )
 from weakid.core.types import FloatArray, IntArray
-from weakid.errors import NotComputableError, WeakIDError, choose
+from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, choose, warn
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
 from weakid.inference.gel_methods import pooling_label, read_pooling
@@ -41,7 +42,7 @@ _NOT_CONVERGED = "The estimate did not converge, so this statistic may be too la
 
 
 def read_overid_method(problem: Problem, method: str, own_method: str, *extra: str) -> str:
-    """Settle "auto": the estimator's `own_method`, unless that ignores the covariance."""
+    """Settle "auto": the estimator's `own_method`, unless that ignores the covariance or many controls."""
     if isinstance(method, str) and method.casefold() == "robust-score" and not extra:
         raise WeakIDError(
             "The robust score statistic is not chi-square at 2SLS residuals, so it has only a "
@@ -56,6 +57,8 @@ def read_overid_method(problem: Problem, method: str, own_method: str, *extra: s
             if problem.covariance.is_robust and own_method in HOMOSKEDASTIC_TESTS
             else own_method
         )
+        if isinstance(problem, LinearProblem) and problem.crowding > 1:
+            key = {"sargan": "basmann", "lr": "lr-linear", "fuller-lr": "lr-linear"}.get(key, key)
     require_overidentified(problem.n_moments, len(problem.targets))
     if isinstance(problem, LinearProblem):
         problem.require_residuals()
@@ -69,6 +72,28 @@ def overid_test(
 ) -> HypothesisTest:
     """Run a test, or report it from the `details` of a fit that yields it."""
     key = read_overid_method(problem, method, own_method)
+    test = _run(problem, key, details)
+    has_factor = key in ("basmann", "lr-linear")
+    return (
+        with_crowding(problem, test)
+        if isinstance(problem, LinearProblem) and not has_factor
+        else test
+    )
+
+
+def with_crowding(problem: LinearProblem, test: HypothesisTest) -> HypothesisTest:
+    """Warn if many controls inflate a chi-square statistic, and give the p-value without that."""
+    assert isinstance(test.df, int)
+    pvalue = float(chi2_sf(np.array(test.statistic / problem.crowding), test.df))
+    notes = problem.crowding_notes(
+        f"Divided by that, the {test.name} test has p-value {pvalue:.4f}."
+    )
+    for note in notes:
+        warn(note, InferenceWarning)
+    return replace(test, notes=(*test.notes, *notes))
+
+
+def _run(problem: Problem, key: str, details: Mapping[str, Any]) -> HypothesisTest:
     if (
         key in details.get("overid", {})
         or key.startswith("gel-")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from weakid.core.types import FloatArray
 from weakid.errors import (
@@ -90,6 +91,14 @@ def robust_pvalues(
 ) -> FloatArray:
     named = list(param) if isinstance(param, list | tuple) else [param]
     matrix = selector(problem.targets if param is None else named, problem.names)
+    labels = values.columns if isinstance(values, pd.DataFrame) else getattr(values, "index", None)
+    if len(matrix) > 1 and isinstance(labels, pd.Index) and labels.inferred_type == "string":
+        tested = [problem.names[at] for at in matrix.argmax(axis=1)]
+        if set(labels) != set(tested):
+            raise WeakIDError(
+                f"values is labelled {list(labels)}, but the parameters are {tested}."
+            )
+        values = values[tested]
     points, p = read_numbers(values, "values"), len(matrix)
     if p > 1 and points.shape[-1:] != (p,):
         raise WeakIDError(

@@ -11,6 +11,7 @@ import pandas as pd
 from weakid.core.effects import singletons
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError
+from weakid.inputs.columns import number_labels
 from weakid.inputs.sample import Sample
 
 
@@ -44,7 +45,7 @@ class RowExtras:
 
     def without_singletons(self) -> tuple[RowExtras, dict[str, tuple[IntArray, pd.Index]]]:
         """Drop the rows that an effect fits exactly, and number each effect's levels."""
-        numbered = [pd.factorize(part) for part in self.labels]
+        numbered = [number_labels(part, repr(part.name)) for part in self.labels]
         alone = (
             singletons([codes for codes, _ in numbered]) if numbered else np.zeros(0, dtype=bool)
         )

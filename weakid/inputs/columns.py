@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from weakid.core.types import FloatArray
+from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -78,6 +78,17 @@ def refuse_numeric_text(column: pd.Series, name: str) -> None:
         f"{name} holds numbers stored as text{among}. Convert it, for example with "
         "pd.to_numeric(column, errors='coerce'), or wrap it in C() if these are categories."
     )
+
+
+def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
+    """Number the labels by first appearance, refusing a column that has both 5 and "5"."""
+    codes, distinct = pd.factorize(column)
+    if distinct.dtype == object and (spelt := distinct.map(str)).has_duplicates:
+        raise DataError(
+            f"{name} has the label {spelt[spelt.duplicated()][0]} both as a number and as text. "
+            "Convert the column to one type."
+        )
+    return codes, distinct
 
 
 def require_finite(values: FloatArray, name: str) -> None:

@@ -14,6 +14,7 @@ import pandas as pd
 from weakid.core.covariance import Covariance
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError, WeakIDError, check_options, choose
+from weakid.inputs.columns import number_labels
 from weakid.inputs.panel import number_periods, panel_slots, panels_and_periods
 from weakid.inputs.sample import Sample
 
@@ -135,7 +136,7 @@ class CovarianceRequest:
         return default if value is None else bool(value)
 
     def _number(self, labels: pd.Series) -> np.ndarray:
-        codes, distinct = pd.factorize(labels)
+        codes, distinct = number_labels(labels, repr(labels.name))
         if len(distinct) < 2:
             raise DataError(
                 f"The cluster variable {labels.name!r} has only one cluster in the rows used, and "

@@ -97,7 +97,9 @@ class Design:
         if isinstance(data, Mapping):
             data = read_table(data).frame
         if isinstance(data, pd.DataFrame) and not set(names).isdisjoint(data.columns):
-            columns = [read_table(data).require(name, "exog") for name in names]
+            constants = {name: 1.0 for name in ("const", "Intercept") if name not in data.columns}
+            table = read_table(data.assign(**constants))
+            columns = [table.require(name, "exog") for name in names]
         else:
             is_row = np.ndim(data) == 1 and len(self.given_regressors) > 1
             columns = split(np.asarray(data)[None] if is_row else data, "exog")

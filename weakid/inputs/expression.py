@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -25,8 +26,9 @@ from weakid.inputs.columns import floats, kind_of, refuse_numeric_text, widened
 from weakid.inputs.scope import Deferred, Scope
 from weakid.inputs.table import Table
 
-# A learnt transform, as its class and its attributes: patsy's instances refuse to be pickled.
-Learnt = tuple[type, dict[str, Any]]
+# By the number of a call, the summary that it gave or the transform that it learnt. A transform is
+# kept as its class and its attributes, because patsy's instances refuse to be pickled.
+Learnt = dict[int, Any]
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _RESERVED = ("C", "I", "Q")
@@ -88,6 +90,8 @@ class _Hooks(ast.NodeTransformer):
         left, right = self.visit(node.left), self.visit(node.right)
         if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
             left, right = self._hook("number", left), self._hook("number", right)
+        if isinstance(node.op, ast.BitXor):
+            left, right = self._hook("truth", left), self._hook("truth", right)
         return ast.BinOp(left, node.op, right)
 
 
@@ -141,7 +145,7 @@ class Expression:
         The rows whose value rests on a missing one without showing it.
     columns : dict
         The table's columns that were read.
-    learnt : list
+    learnt : dict
     was_invalid : bool
         Whether NumPy made a NaN, as from the log of a negative number.
     """
@@ -152,13 +156,13 @@ class Expression:
         table: Table,
         scope: Scope,
         learn_from: BoolArray | None = None,
-        learnt: Iterable[Learnt] = (),
+        learnt: Learnt | None = None,
     ) -> None:
         self.code, self._compiled, self._table = code, _compile(code), table
-        self._learn_from, self._replay = learn_from, iter(learnt)
+        self._learn_from, self._replay, self._n_calls = learn_from, learnt or {}, 0
         self.gaps = np.zeros(len(table.frame), dtype=bool)
         self.columns: dict[str, Any] = {}
-        self.learnt: list[Learnt] = []
+        self.learnt: Learnt = {}
         self.was_invalid = False
         try:
             with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._invalid):
@@ -167,6 +171,10 @@ class Expression:
             raise
         except Exception as error:
             raise self._explain(error) from error
+
+    @property
+    def made_calls(self) -> bool:
+        return self._n_calls > 0
 
     def _invalid(self, kind: str, flag: int) -> None:
         self.was_invalid = True
@@ -178,6 +186,7 @@ class Expression:
             "_weakid_call": self._call,
             "_weakid_compared": self._compared,
             "_weakid_number": _number,
+            "_weakid_truth": self._truth,
         }
         for name in self._compiled.called:
             theirs = name in callers and name not in _RESERVED and callable(callers[name].value)
@@ -211,16 +220,29 @@ class Expression:
             return value.astype(object).where(value.notna(), None)
         return value
 
+    def _truth(self, value: Any) -> Any:
+        if not pd.api.types.is_bool_dtype(getattr(value, "dtype", type(value))):
+            raise FormulaError(
+                f"In {self.code}, ^ is Python's 'exclusive or'. Write a power as I(w**2)."
+            )
+        return value
+
     def _call(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        self._n_calls += 1
         if hasattr(function, "__patsy_stateful_transform__"):
             return self._transform(function.__patsy_stateful_transform__, args, kwargs)
+        if self._n_calls in self._replay:
+            return self._replay[self._n_calls]
         result = function(*args, **kwargs)
+        inputs = (getattr(function, "__self__", None), *args, *kwargs.values())
+        if isinstance(result, numbers.Real) and any(_has_rows(x, len(self.gaps)) for x in inputs):
+            self.learnt[self._n_calls] = result  # such as w.mean(), which new data must not change
         if isinstance(result, list) and len(result) == len(self.gaps):
             result = pd.Series(result, self._table.frame.index)
         # A result with gaps of its own has passed them on, perhaps to other rows as a lag does.
         hides_gaps = _has_rows(result, len(self.gaps)) and not self._missing(result).any()
         if hides_gaps and not self._compiled.handles_missing:
-            for value in (getattr(function, "__self__", None), *args, *kwargs.values()):
+            for value in inputs:
                 if not isinstance(value, pd.DataFrame):
                     self.gaps |= self._missing(value)
         return result
@@ -241,14 +263,14 @@ class Expression:
             return [arrays[at][rows] if at in arrays else value for at, value in enumerate(args)]
 
         if self._learn_from is None:
-            cls, attributes = next(self._replay)
+            cls, attributes = self._replay[self._n_calls]
             transform = cls()
             vars(transform).update(attributes)
         else:
             transform = cls()
             transform.memorize_chunk(*on(usable & self._learn_from), **kwargs)
             transform.memorize_finish()
-            self.learnt.append((cls, vars(transform)))
+            self.learnt[self._n_calls] = cls, vars(transform)
         try:
             values = np.asarray(transform.transform(*on(usable), **kwargs))
         except NotImplementedError:

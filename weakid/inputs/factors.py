@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,10 +11,11 @@ import pandas as pd
 from patsy.util import SortAnythingKey
 
 from weakid.core.types import BoolArray, IntArray
-from weakid.errors import DataError
-from weakid.inputs.columns import kind_of, numbers_of, refuse_numeric_text, split
+from weakid.errors import DataError, WeakIDError
+from weakid.inputs.columns import kind_of, number_labels, numbers_of, refuse_numeric_text, split
 from weakid.inputs.expression import Categories, Expression
-from weakid.inputs.table import align, is_indexed
+from weakid.inputs.scope import Scope
+from weakid.inputs.table import Table, align, is_indexed
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class Factor:
         """Return the levels that occur in `rows`, in patsy's order, and each row's position."""
         assert self.labels is not None
         labels = self.labels if rows.all() else self.labels[rows]
-        codes, distinct = pd.factorize(labels)
+        codes, distinct = number_labels(labels, self.expression.code)
         present = distinct.tolist()
         if self.request.levels is not None:
             order = list(self.request.levels)
@@ -98,3 +100,30 @@ def read_factor(expression: Expression, index: pd.Index, numeric: bool | None = 
     return Factor(
         expression, expression.gaps | columns[0].isna().to_numpy(), [], columns[0], request
     )
+
+
+def depends_on_other_rows(factor: Factor, table: Table, scope: Scope) -> bool:
+    """Tell whether the factor changes, other than into gaps, when only the first rows are there."""
+    expression = factor.expression
+    for count in (2, 25) if expression.made_calls else ():
+        head = Table(
+            table.frame.head(count), {name: x.head(count) for name, x in table.matrices.items()}
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                again = Expression(
+                    expression.code, head, scope.for_new_rows(), learnt=expression.learnt
+                )
+                few = read_factor(again, head.frame.index, numeric=factor.labels is None)
+        except WeakIDError:
+            continue
+        both = np.flatnonzero(~few.gaps & ~factor.gaps[:count])
+        if few.labels is not None and factor.labels is not None:
+            same = few.labels.iloc[both].tolist() == factor.labels.iloc[both].tolist()
+        else:
+            pairs = zip(few.numbers, factor.numbers, strict=False)
+            same = all(np.allclose(a[both], b[both], rtol=1e-9, atol=0) for a, b in pairs)
+        if not same:
+            return True
+    return False

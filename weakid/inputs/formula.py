@@ -95,6 +95,16 @@ def _scan(text: str) -> tuple[list[int], list[tuple[int, int, int]]]:
             has_left = inner and masked[start + 1 : inner[0]].strip()
             if mark == "]" and (has_left or not is_subscript):
                 blocks += [(start, tilde, at) for tilde in inner]
+        elif (
+            masked[at : at + 2] == "**"
+            and re.search(r"\w\s*$", masked[:at])
+            and _in_terms(masked, opened)
+        ):
+            raise _misspelt(
+                text,
+                "Outside I(), ** crosses terms and is not a power",
+                "y ~ [x ~ z] + w + I(w**2)",
+            )
         elif mark == "#":
             raise _misspelt(text, "A formula cannot hold a comment")
         elif mark == "~":
@@ -108,6 +118,11 @@ def _scan(text: str) -> tuple[list[int], list[tuple[int, int, int]]]:
             text, f"The {masked[opened[-1][0]]} at position {opened[-1][0]} is not closed"
         )
     return tildes, blocks
+
+
+def _in_terms(masked: str, opened: list[tuple[int, list[int]]]) -> bool:
+    """Tell whether every open bracket groups terms, so that none is a call or a subscript."""
+    return not any(re.search(r"[\w)\]]$", masked[:start].rstrip()) for start, _ in opened)
 
 
 def _structure_fault(tildes: list[int], blocks: list[tuple[int, int, int]]) -> str:

@@ -14,7 +14,7 @@ from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks
 from weakid.inputs.columns import require_finite
 from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.expression import Expression, capture_scope
-from weakid.inputs.factors import Factor, read_factor
+from weakid.inputs.factors import Factor, depends_on_other_rows, read_factor
 from weakid.inputs.formula import Formula, term_name, warn_if_endogenous
 from weakid.inputs.recipe import Recipe
 from weakid.inputs.sample import Sample
@@ -74,13 +74,15 @@ def assemble(
     extras, absorbed = extras.on(sample).without_singletons()
     sample = extras.sample
     values: dict[str, Any] = {}
-    infos, learnt = {}, {}
+    infos, learnt, relative = {}, {}, []
     for code, factor in factors.items():
         if factor.expression.learnt:
             factor = _evaluate(code, formula, scope, sample)
             learnt[code] = Deferred(code, factor.expression.learnt)
             if sample.take(factor.gaps).any():
                 raise DataError(f"{code} is undefined on the rows that the other variables leave.")
+        if depends_on_other_rows(factor, sample.table, scope):
+            relative.append(code)
         values[code], infos[code] = _on_rows(factor, sample)
     if infos[formula.dependent].width != 1:
         raise DataError(f"The outcome {formula.dependent} must be one column.")
@@ -115,7 +117,7 @@ def assemble(
         weights=extras.weights,
         absorbed=absorbed,
         sample=sample,
-        recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt),
+        recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt, tuple(relative)),
     )
 
 

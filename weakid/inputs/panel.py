@@ -7,19 +7,19 @@ import pandas as pd
 
 from weakid.core.types import IntArray
 from weakid.errors import DataError
-from weakid.inputs.columns import kind_of, refuse_numeric_text
+from weakid.inputs.columns import kind_of, number_labels
 
 
 def number_periods(time: pd.Series) -> IntArray:
     """Number the distinct periods in order. One that no row has is not counted."""
+    if kind_of(time) == "category" and not time.cat.ordered:
+        time = time.astype(time.cat.categories.dtype)
     if kind_of(time) == "text":
-        refuse_numeric_text(time, "time")
-    try:
-        return pd.factorize(time, sort=True)[0]
-    except TypeError:
         raise DataError(
-            "time must hold values that can be ordered, such as years or dates."
-        ) from None
+            "time holds text, whose alphabetical order need not be that of time. Convert it with "
+            "pd.to_datetime or pd.to_numeric, or make it an ordered Categorical."
+        )
+    return pd.factorize(time, sort=True)[0]
 
 
 def panels_and_periods(
@@ -32,11 +32,13 @@ def panels_and_periods(
     """
     if time is None:
         assert groups is not None
-        panels = pd.factorize(groups)[0]
+        panels = number_labels(groups, "groups")[0]
         return panels, pd.Series(panels).groupby(panels).cumcount().to_numpy()
     periods = number_periods(time)
     panels = (
-        np.cumsum(np.diff(periods, prepend=0) < 0) if groups is None else pd.factorize(groups)[0]
+        np.cumsum(np.diff(periods, prepend=0) < 0)
+        if groups is None
+        else number_labels(groups, "groups")[0]
     )
     if groups is None and (np.diff(periods) == 0).any():
         raise DataError(

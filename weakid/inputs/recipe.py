@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray
-from weakid.errors import WeakIDError, did_you_mean
+from weakid.errors import NotComputableError, WeakIDError, did_you_mean
 from weakid.inputs.coding import Block, fill_blocks
 from weakid.inputs.columns import require_finite
 from weakid.inputs.expression import Expression
@@ -28,6 +28,8 @@ class Recipe:
     blocks: tuple[Block, ...]
     levels: dict[str, tuple[Any, ...]]
     learnt: dict[str, Deferred]
+    # Factors such as w.rank(), whose value in a row depends on the other rows.
+    relative: tuple[str, ...]
 
     @property
     def term_columns(self) -> dict[str, tuple[str, ...]]:
@@ -55,7 +57,12 @@ class Recipe:
         values: dict[str, Any] = {}
         gaps = np.zeros(len(index), dtype=bool)
         for code in dict.fromkeys(code for block in self.blocks for code in block.factors):
-            learnt = self.learnt[code].value if code in self.learnt else ()
+            if code in self.relative:
+                raise NotComputableError(
+                    f"{code} depends on the other rows, so on new data it would be another variable. "
+                    "Make it a column of the data before fitting."
+                )
+            learnt = self.learnt[code].value if code in self.learnt else None
             expression = Expression(code, table, scope, learnt=learnt)
             factor = read_factor(expression, index, numeric=code not in self.levels)
             gaps |= factor.gaps
@@ -75,6 +82,7 @@ class Recipe:
             "scope": self.scope.to_state(),
             "blocks": [vars(block) for block in self.blocks],
             "levels": self.levels,
+            "relative": self.relative,
             "learnt": {code: learnt.to_bytes() for code, learnt in self.learnt.items()},
         }
 
@@ -86,4 +94,5 @@ class Recipe:
             tuple(Block(**block) for block in state["blocks"]),
             state["levels"],
             {code: Deferred(code, stored=stored) for code, stored in state["learnt"].items()},
+            state["relative"],
         )

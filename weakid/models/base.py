@@ -8,19 +8,23 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import Model
 
 from weakid.core.covariance import Covariance
+from weakid.core.estimate import CLIPPED
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import (
     ConvergenceWarning,
     InferenceWarning,
     NotComputableError,
+    SpecificationWarning,
     WeakIDError,
     warn,
 )
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.estimation import Fit
+from weakid.inference.linear import LinearProblem
 from weakid.inference.moment import Problem
 from weakid.inputs.covariance import CovarianceRequest
 from weakid.inputs.sample import Sample
@@ -31,10 +35,6 @@ from weakid.resampling.result import ResamplingTest
 
 _Self = TypeVar("_Self", bound="Estimator")
 
-_CLIPPED = (
-    "The covariance estimate gave some coefficient a negative variance, so its negative "
-    "eigenvalues were set to zero (Cameron, Gelbach and Miller 2011)."
-)
 _UNIDENTIFIED = (
     "The Jacobian is singular at the estimate, so the parameters are not all identified: the "
     "estimate is one of many, and has no standard errors. The robust tests stay valid."
@@ -82,6 +82,18 @@ class Estimator(Model):
             model = copy.copy(self)
             model._drop_rows(request.unlabelled, " or ".join(request.labels))
         covariance, groups = request.covariance(self._sample.take(model._sample.kept))
+        index = model._sample.index
+        in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
+        if (
+            covariance.kind == "HAC"
+            and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+            and not in_order
+        ):
+            warn(
+                "HAC takes the rows in the order given, and their dates are not in order. Sort the data "
+                "by date, or for a panel use cov_type='hac-panel'.",
+                SpecificationWarning,
+            )
         settings = FitSettings(
             cov_kwds=request.settled(covariance),
             use_t=not covariance.is_robust if use_t is None else bool(use_t),
@@ -98,8 +110,17 @@ class Estimator(Model):
         """Wrap a fit, and warn of what must not wait for its summary."""
         notes, estimate = [*settings.notes, *fit.notes], fit.estimate
         if problem.covariance.may_be_indefinite and estimate.has_negative_variance:
-            warn(_CLIPPED, InferenceWarning)
-            notes, estimate = [*notes, _CLIPPED], estimate.clipped()
+            warn(CLIPPED, InferenceWarning)
+            notes, estimate = [*notes, CLIPPED], estimate.clipped()
+        covariance = problem.covariance
+        if isinstance(problem, LinearProblem) and not (
+            covariance.use_correction or covariance.needs_leverage
+        ):
+            for note in problem.crowding_notes(
+                "This covariance has none: prefer 'HC1' or use_correction."
+            ):
+                warn(note, InferenceWarning)
+                notes.append(note)
         if np.isnan(estimate.variance).any():
             warn(_UNIDENTIFIED, InferenceWarning)
             notes.append(_UNIDENTIFIED)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from patsy import EvalEnvironment
 
-from weakid.errors import WeakIDError
+from weakid.errors import WeakIDError, checks_keywords
 from weakid.inference.bounded import estimate_bounded
 from weakid.inputs.array_design import design_from_arrays
 from weakid.inputs.design import Design
@@ -127,6 +127,7 @@ class BoundedOLS(DesignModel):
     def _restrict(self, sample: Sample) -> None:
         self._reduce(restrict(self._design, sample))
 
+    @checks_keywords
     def fit(
         self,
         cov_type: str = "nonrobust",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from weakid.models.resamples import Subsamples
 from weakid.models.storage import stored_as
 from weakid.report.summary import summarize
 from weakid.report.tables import EscapedSummary
-from weakid.resampling.boundary import subsample_boundary
+from weakid.resampling.boundary import MIRRORED, subsample_boundary
 from weakid.resampling.result import ResamplingTest
 from weakid.resampling.subsample import Request
 
@@ -53,6 +54,10 @@ class BoundedOLSResults(Subsamples, RegressionFit):
         if len(null.values) > 1 or null.matrix[0, :-1].any():
             raise WeakIDError(
                 f"subsample tests the bounded coefficient {name!r}. Use t_test for the others."
+            )
+        if null.matrix[0, -1] < 0:
+            request = replace(
+                request, alternative=MIRRORED.get(request.alternative, request.alternative)
             )
         value = float(null.values[0] / null.matrix[0, -1])
         return subsample_boundary(

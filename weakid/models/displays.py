@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray
-from weakid.errors import WeakIDError, check_alpha, check_count
+from weakid.errors import WeakIDError, check_alpha, check_count, checks_keywords
 from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.choice import choose_tester
@@ -138,6 +138,7 @@ class Displays(FitResults):
                 curves[label] = robust.robust_pvalues(problem, values, name, method, options), found
         return plots.plot_pvalues(name, values, curves, alpha, ax)
 
+    @checks_keywords
     def power(
         self,
         values: Any,
@@ -193,7 +194,7 @@ class Displays(FitResults):
             self._problem, self._details["rule"], methods, values, null, check_alpha(alpha), debias
         )
         counts = Engine.of(rng, n_jobs, progress).run(
-            experiment, total, chunk_size(experiment.variance.size), "power", width=0
+            experiment, total, chunk_size(experiment.variance.size), "power"
         )
         return pd.DataFrame(
             counts.sum(axis=0) / total, pd.Index(values, name=self._problem.targets[0]), methods

@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import OLS, WLS
+from scipy import linalg
+from statsmodels.regression.linear_model import (
+    OLS,
+    WLS,
+    OLSResults,
+    RegressionResults,
+    RegressionResultsWrapper,
+)
 
+from weakid.core.estimate import CLIPPED, Estimate
 from weakid.core.types import FloatArray
+from weakid.errors import InferenceWarning, warn
 from weakid.inference.linear import LinearProblem
 from weakid.inputs.design import Design
 from weakid.models.settings import FitSettings
@@ -28,23 +37,35 @@ def regress_on_exogenous(
         variables = rows.absorbed(variables * design.root_weights) / design.root_weights
     exog = pd.DataFrame(variables[:-1].T, index, [*design.control_names, *design.instrument_names])
     endog = pd.Series(variables[-1], index, name=name)
-    model = OLS(endog, exog) if design.weights is None else WLS(endog, exog, design.weights)
-    # statsmodels reuses these if they are there. Its own pseudo-inverse depends on the units, and
-    # would silently drop a column that is tiny beside another.
+    options = {"hasconst": problem.projection.constant is not None}
+    model = (
+        OLS(endog, exog, **options)
+        if design.weights is None
+        else WLS(endog, exog, design.weights, **options)
+    )
+    # statsmodels' own pseudo-inverse depends on the units, and would silently drop a column that
+    # is tiny beside another. Its covariances know nothing of absorbed effects.
     basis, upper = np.linalg.qr(model.wexog)
-    inverse = np.linalg.inv(upper)
+    inverse = linalg.solve_triangular(upper, np.eye(len(upper)))
     model.pinv_wexog, model.normalized_cov_params = inverse @ basis.T, inverse @ inverse.T
     model.wexog_singular_values = np.linalg.svd(upper, compute_uv=False)
     model.rank, model.df_resid = len(upper), problem.projection.df_reduced_form
-    wrapped = model.fit(use_t=settings.use_t)
-
-    # statsmodels' covariances know nothing of absorbed effects, so the fit's own takes their place.
-    results, leverage = wrapped._results, rows.leverage() if covariance.needs_leverage else None
-    n_exogenous = problem.projection.n_exogenous
-    variance = covariance.of_products(results.wresid[None], basis.T, n_exogenous, leverage=leverage)
-    results.cov_params_default = inverse @ variance[0, :, 0] @ inverse.T
+    model.df_model, coordinates = float(len(upper) - model.k_constant), model.wendog @ basis
+    variance = covariance.of_products(
+        (model.wendog - basis @ coordinates)[None],
+        basis.T,
+        problem.projection.n_exogenous,
+        leverage=rows.leverage() if covariance.needs_leverage else None,
+    )
+    estimate = Estimate(inverse @ coordinates, inverse, variance[0, :, 0])
+    if covariance.may_be_indefinite and estimate.has_negative_variance:
+        warn(CLIPPED, InferenceWarning)
+        estimate = estimate.clipped()
+    kind = OLSResults if design.weights is None else RegressionResults
+    results = kind(model, estimate.params, model.normalized_cov_params, use_t=settings.use_t)
+    results.cov_params_default = estimate.cov_params
     results.cov_type = covariance.kind
     results.cov_kwds = {**settings.cov_kwds, "description": f"Covariance: {covariance.label}."}
     if settings.df_inference is not None:
         results.df_resid_inference = settings.df_inference
-    return wrapped
+    return RegressionResultsWrapper(results)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from weakid.core.gel import RHOS
-from weakid.errors import NotComputableError, WeakIDError, choose
+from weakid.errors import NotComputableError, WeakIDError, checks_keywords, choose
 from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
 from weakid.inference.gel_methods import FOLLOW_FIT, pooling_label, read_pooling
 from weakid.inputs.moment_function import read_moment_function
@@ -23,6 +23,7 @@ from weakid.models.wrapper import ResultsWrapper
 class _FitsByGEL(IVEstimator):
     _name = "GEL"
 
+    @checks_keywords
     def fit(
         self,
         method: str = "el",

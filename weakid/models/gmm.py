@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from weakid.core.gmm import GMM_METHODS
-from weakid.errors import choose
+from weakid.errors import checks_keywords, choose
 from weakid.inference.estimation import Effort, estimate_gmm
 from weakid.inputs.moment_function import read_moment_function
 from weakid.models.base import IVEstimator
@@ -19,6 +19,7 @@ from weakid.models.wrapper import ResultsWrapper
 class _FitsByGMM(IVEstimator):
     _name = "GMM"
 
+    @checks_keywords
     def fit(
         self,
         method: str = "two-step",

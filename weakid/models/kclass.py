@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from weakid.core.stack import Rule
-from weakid.errors import WeakIDError
+from weakid.errors import WeakIDError, checks_keywords
 from weakid.inference.estimation import estimate_kclass
 from weakid.models.linear import LinearModel
 from weakid.models.storage import stored_as
@@ -20,6 +20,7 @@ class KClassModel(LinearModel):
 
     _overid_method = "sargan"
 
+    @checks_keywords
     def fit(
         self,
         cov_type: str = "nonrobust",

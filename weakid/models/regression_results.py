@@ -46,7 +46,7 @@ class RegressionFit(FitResults):
         return self.model.endog - fitted
 
     def _effects_in(self, exog: Any) -> FloatArray | float:
-        """Return the absorbed effects of new rows, NaN for a level that the fit has not seen."""
+        """Return the absorbed effects of new rows, NaN where a label is missing."""
         design = self.model._design
         if not design.absorbed:
             return 0.0
@@ -56,9 +56,13 @@ class RegressionFit(FitResults):
         table, total = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog), 0.0
         for name, (codes, levels) in design.absorbed.items():
             own = next(v for v, known in zip(values, effects.codes, strict=True) if known is codes)
-            total = (
-                total + np.append(own, np.nan)[levels.get_indexer(table.require(name, "absorb"))]
-            )
+            labels = table.require(name, "absorb")
+            positions = levels.get_indexer(labels)
+            if (unseen := (positions < 0) & labels.notna()).any():
+                raise DataError(
+                    f"{name} has the value {labels[unseen].iloc[0]!r}, whose effect the fit lacks."
+                )
+            total = total + np.append(own, np.nan)[positions]
         return total
 
     @property

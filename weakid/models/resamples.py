@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from weakid.core.estimate import Estimate
-from weakid.errors import check_alpha, check_count, choose
+from weakid.errors import check_alpha, check_count, checks_keywords, choose
 from weakid.inference.moment import Problem
 from weakid.resampling.bootstrap import bootstrap
 from weakid.resampling.engine import Engine
@@ -22,6 +22,7 @@ class Subsamples:
 
     model: Any
 
+    @checks_keywords
     def subsample(
         self,
         hypothesis: Any = None,

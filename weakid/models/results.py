@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from weakid.core.types import FloatArray
-from weakid.errors import check_alpha
+from weakid.errors import check_alpha, checks_keywords
 from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.hypotheses import find_parameter
@@ -156,7 +156,7 @@ class RobustResults(Resamples, Displays):
         >>> from weakid import IV2SLS
         >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
         >>> IV2SLS.from_formula(formula, card.load()).fit().robust_pvalues([0.1, 0.2]).round(3)
-        array([0.  , 0.2...])
+        array([0.   , 0.203])
         """
         return robust.robust_pvalues(self._problem, values, param, method, options)
 
@@ -186,6 +186,7 @@ class RobustResults(Resamples, Displays):
         """
         return overid_test(self._problem, method, self._details["overid_method"], self._details)
 
+    @checks_keywords
     def summary(
         self,
         yname: str | None = None,

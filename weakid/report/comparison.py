@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
-from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count
+from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, quietly
 from weakid.inference.display import format_level, wrap_notes
 from weakid.inference.hypotheses import find_parameter
 from weakid.report.robust_tables import recommended_method
@@ -93,7 +93,7 @@ def summary_col(
     ,(1),(2)
     educ,0.240,0.248
     ,(0.040),(0.043)
-      95% robust set,"[0.176, 0.356]","[0.176, 0.356]"
+    95% robust set,"[0.176, 0.356]","[0.176, 0.356]"
     ...
     """
     fits: list[Any] = [results] if hasattr(results, "params") else list(results)
@@ -113,7 +113,8 @@ def summary_col(
         names if regressors is None else [names[find_parameter(name, names)] for name in regressors]
     )
     notes = ["Standard errors in parentheses.", *[_STARS] * stars]
-    columns = [_column(fit, shown, alpha, method, digits, stars, notes) for fit in fits]
+    with quietly():
+        columns = [_column(fit, shown, alpha, method, digits, stars, notes) for fit in fits]
 
     rows = []
     for name in shown:
@@ -156,11 +157,14 @@ def _column(
 ) -> _Column:
     """Return a fit's cells. Keys hold a row's label and its line or its place in the order."""
     cells: _Column = {}
+    specs = {}
     figures = zip(*map(np.asarray, (fit.params, fit.bse, fit.pvalues)), strict=True)
     for name, (value, error, pvalue) in zip(fit.model.exog_names, figures, strict=True):
+        # A coefficient whose error would round to zero is shown with an exponent.
+        specs[name] = f".{digits}f" if not 0 < error < 10**-digits else f".{max(digits - 2, 1)}e"
         marks = "*" * stars * sum(pvalue < level for level in (0.1, 0.05, 0.01))
-        cells[f"param {name}", 0] = _fixed(value, digits) + marks
-        cells[f"param {name}", 1] = f"({_fixed(error, digits)})"
+        cells[f"param {name}", 0] = format(value, specs[name]) + marks
+        cells[f"param {name}", 1] = f"({error:{specs[name]}})".replace("nan", "n/a")
     cells["Estimator", 0] = getattr(fit.model, "_name", type(fit.model).__name__)
     cells["Observations", 1], cells["Covariance", 2] = f"{int(fit.nobs):,}", fit.cov_type
     if not hasattr(fit, "robust_conf_set"):
@@ -180,7 +184,7 @@ def _column(
             notes.append(str(error))
             continue
         for line, piece in enumerate(
-            format(found, f".{digits}f").replace(" U ", " U\n").splitlines(), start=2
+            format(found, specs[name]).replace(" U ", " U\n").splitlines(), start=2
         ):
             cells[f"param {name}", line] = piece
         cells["Robust test", 5] = found.name.replace("Anderson-Rubin", "AR")
@@ -191,7 +195,9 @@ def _column(
             cells["Effective F", 6] = _fixed(strength.effective_f, 2)
         cells["Kleibergen-Paap F", 7] = _fixed(strength.kleibergen_paap_f, 2)
     try:
-        cells["Overid. p-value", 8] = _fixed(fit.overid_test().pvalue, 3)
+        overid = fit.overid_test()
+        cells["Overid. p-value", 8] = _fixed(overid.pvalue, 3)
+        notes += overid.notes
     except NotComputableError:
         cells["Overid. p-value", 8] = "n/a"
     return cells

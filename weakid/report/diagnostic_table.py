@@ -7,7 +7,7 @@ from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
 
-from weakid.errors import NotComputableError
+from weakid.errors import NotComputableError, quietly
 from weakid.inference.diagnostics import Diagnostics
 from weakid.inference.display import format_statistic
 from weakid.inference.linear import LinearProblem
@@ -17,6 +17,10 @@ from weakid.report.tables import text_table
 
 # With several regressors: the largest of Montiel Olea and Pflueger's critical values for 10% bias.
 _WEAK_F = 23.1
+_MISFIT = (
+    "The overidentification test rejects at 5%. Every set assumes that the model is right, and a "
+    "short AR set then shows misfit, not precision."
+)
 
 
 def diagnostic_table(results: Any, problem: Problem, notes: list[str]) -> SimpleTable:
@@ -25,7 +29,9 @@ def diagnostic_table(results: Any, problem: Problem, notes: list[str]) -> Simple
     if isinstance(problem, LinearProblem):
         rows = _strength_rows(results.diagnostics(), problem.projection.is_perfect_fit, notes)
     try:
-        overid = results.overid_test()
+        with quietly():
+            overid = results.overid_test()
+        notes += [*overid.notes, *[_MISFIT] * overid.reject()]
         rows.append(
             [
                 overid.name,
@@ -60,7 +66,7 @@ def _strength_rows(
     if single and math.isfinite(strength.effective_f) and not is_perfect_fit:
         threshold = strength.effective_f_critical(simplified=True)
         rows.append(
-            row("Effective F", strength.effective_f, f"10% bias ruled out above {threshold:.1f}")
+            row("Effective F", strength.effective_f, f"simplified critical value {threshold:.1f}")
         )
     elif not single:
         rows += [
@@ -78,6 +84,6 @@ def _strength_rows(
     if value < threshold:
         notes.append(
             f"The instruments may be weak ({name} {value:.1f}, below {threshold:.1f}): the coefficient "
-            "table and the overidentification test can mislead. The robust tests stay valid."
+            "table and the overidentification test can mislead. The robust tests allow for this."
         )
     return rows

@@ -12,6 +12,7 @@ from weakid.core.types import FloatArray
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.display import format_level
 
+_BAR_GAP = 0.12
 _GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
@@ -43,8 +44,10 @@ def plot_pvalues(
         shown = (
             format(found, ".3g") if len(found.intervals) <= 2 else f"{len(found.intervals)} pieces"
         )
-        (line,) = ax.plot(values, pvalues, label=f"{label}: {shown}")
-        level, style = -0.06 * row, {"color": line.get_color(), "clip_on": False}
+        (line,) = ax.plot(values, pvalues, label=label)
+        level, style = -_BAR_GAP * row, {"color": line.get_color(), "clip_on": False}
+        place = {"transform": ax.get_yaxis_transform(), "fontsize": "small", **style}
+        ax.text(0.02, level + 0.025, f"{format_level(alpha)} {label}: {shown}", **place)
         for low, high in found.intervals:
             if high >= left and low <= right:
                 ax.plot(
@@ -59,10 +62,9 @@ def plot_pvalues(
         xlabel=_plain(param),
         ylabel="p-value",
         xlim=(left, right),
-        ylim=(-0.06 * (len(curves) + 1), 1.03),
+        ylim=(-_BAR_GAP * (len(curves) + 0.4), 1.03),
     )
     ax.set_yticks(np.linspace(0, 1, 6))
-    ax.legend(title=f"{format_level(alpha)} sets", fontsize="small", loc="upper right")
     return ax
 
 

@@ -47,7 +47,7 @@ def robust_tables(
         notes.append(
             f"No robust {'sets for single parameters' if tables else 'tests or sets'}. {error}"
         )
-    if tables and recommended_method(problem) == "ar":
+    if recommended_method(problem) == "ar":
         notes.append(
             f"With only {problem.covariance.n_clusters} clusters, large-sample p-values tend to be "
             "too small and sets too short. The corrected AR test allows for few clusters, and so "

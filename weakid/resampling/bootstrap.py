@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from weakid.errors import WeakIDError, check_count, check_options, choose
+from weakid.errors import NotComputableError, WeakIDError, check_count, check_options, choose
 from weakid.inference.hypotheses import is_overid, read_hypothesis
 from weakid.inference.linear import LinearProblem
 from weakid.inference.moment import Problem, as_moments
@@ -39,6 +39,11 @@ def bootstrap(
         key = read_overid_method(problem, method, own, "robust-score")
     if isinstance(problem, LinearProblem) and key and key.startswith("gel-"):
         notes.append("The model is refitted in each draw with its controls partialled out.")
+        if problem.crowding > 1:
+            raise NotComputableError(
+                "Resampling rows cannot allow for this many controls or effects. Use method='j', whose "
+                "bootstrap removes them anew in each draw."
+            )
         problem = as_moments(problem)
     if not isinstance(problem, LinearProblem):
         if (dgp, multipliers) != ("auto", "rademacher") or scheme != "auto":

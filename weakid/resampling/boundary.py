@@ -18,7 +18,7 @@ from weakid.resampling.rules import BoundaryReference
 from weakid.resampling.subsample import CRITICALS, Blocks, Request, as_test, run_blocks
 from weakid.resampling.units import Units
 
-_MIRRORED = {"larger": "smaller", "smaller": "larger"}
+MIRRORED = {"larger": "smaller", "smaller": "larger"}
 _UNDERCOVERS = (
     "Near the bound, plain subsampling covers far too rarely; 'fixed' and 'hybrid' do not."
 )
@@ -40,11 +40,15 @@ def subsample_boundary(
     # An upper bound is a lower bound of minus the coefficient.
     sign = 1.0 if np.isfinite(bounds[0]) else -1.0
     alternative = (
-        request.alternative if sign > 0 else _MIRRORED.get(request.alternative, request.alternative)
+        request.alternative if sign > 0 else MIRRORED.get(request.alternative, request.alternative)
     )
     request, notes = replace(request, critical=critical), [_UNDERCOVERS] * (critical == "plain")
     blocks = Blocks(np.empty((0, 3)), 0, 0, "none: the normal critical value", None)
-    correction = None
+    correction, covariance = None, problem.covariance
+    if critical != "fixed" and (covariance.needs_leverage or covariance.kind == "hac-panel"):
+        notes.append(
+            f"Blocks take HC0 or one cluster for each panel in place of {covariance.kind}."
+        )
     if critical != "fixed":
         target = Target("wald", np.array([[sign]]), np.zeros(1), bound=sign * bounds[sign < 0])
         blocks = run_blocks(

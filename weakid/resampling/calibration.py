@@ -61,14 +61,14 @@ def fit_sequences(
     sequences = sequences[:, np.arange(reach) % n_units]
     fits = []
     if isinstance(fitter, LinearFitter) and _shares_sums(fitter):
-        data = fitter.data[:, sequences]
+        data = fitter.data.take(sequences, axis=1)
         totals = np.zeros((len(data), len(data), len(sequences), reach + 1))
         np.cumsum(data[:, None] * data, axis=-1, out=totals[..., 1:])
         for size, firsts in zip(sizes, starts, strict=True):
             if len(firsts) == firsts[-1] + 1:
                 grams = totals[..., size : size + len(firsts)] - totals[..., : len(firsts)]
             else:
-                grams = totals[..., firsts + size] - totals[..., firsts]
+                grams = totals.take(firsts + size, axis=-1) - totals.take(firsts, axis=-1)
             fits.append(fitter.from_grams(grams.reshape(len(data), len(data), -1), size))
     else:
         for size, firsts in zip(sizes, starts, strict=True):

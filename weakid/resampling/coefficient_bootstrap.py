@@ -162,7 +162,10 @@ class _Experiment:
             return _Gaussian(weights[:, :r] @ sums, weights[:, r:], df), chunk_size(
                 (2 * r * k) ** 2
             )
-        rows, scale = self.problem.require_rows("The bootstrap"), np.sqrt(projection.nobs / df)
+        rows, scale = (
+            self.problem.require_rows("The bootstrap"),
+            self.scheme.rescaling(projection.nobs, df),
+        )
         size = r if self.statistic.only_residual else 3 * r
         weights = np.eye(size) if weights is None else weights
         if self.statistic.only_residual:
@@ -219,7 +222,7 @@ class _Experiment:
             return np.array(margins), np.array(guides).T
 
         edge = np.pi / 2 - (1e-6 if self.statistic.rule else 0)
-        angles = starting_angles(self.problem.variance("centered").matrix, n_even=24)
+        angles = starting_angles(self.problem.variance("centered").matrix)
         two_stage = fit_stack(
             ("kclass", 0), projection.sums[None], projection.residual_gram[None], 1
         )

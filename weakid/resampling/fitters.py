@@ -17,7 +17,7 @@ from weakid.core.linear import project
 from weakid.core.sources import SubsetSource
 from weakid.core.stack import Rule, VarianceOf, fit_stack, stack_variance
 from weakid.core.types import FloatArray, IntArray
-from weakid.errors import NotComputableError
+from weakid.errors import NotComputableError, quietly
 from weakid.inference.linear import LinearProblem
 from weakid.inference.moment import MomentProblem, Problem
 from weakid.inference.overid import overid_test
@@ -81,12 +81,15 @@ class Fitter(ABC):
 
 @dataclass(frozen=True, eq=False)
 class LinearFitter(Fitter):
-    """Closed-form estimates from the orthonormal variables `data`: c controls, k instruments, Y."""
+    """Closed-form estimates from the orthonormal variables `data`: c controls, k instruments, Y.
+
+    If the model `absorbs` effects, they are gone from `data`, and count in a block as its constant.
+    """
 
     data: FloatArray
     c: int
     k: int
-    absorbed_share: float
+    absorbs: bool
     rule: Rule
     target: Target
     units: Units
@@ -128,7 +131,7 @@ class LinearFitter(Fitter):
 
     def on_windows(self, stretch: IntArray, size: int) -> FloatArray:
         """Fit every window of `size` rows in a stretch of rows."""
-        local = locally_orthonormal(self.data[:, stretch], self.c, self.k)
+        local = locally_orthonormal(self.data.take(stretch, axis=1), self.c, self.k)
         return np.concatenate(
             [self.from_grams(grams, size) for grams in sliding_grams(local, size)]
         )
@@ -138,10 +141,8 @@ class LinearFitter(Fitter):
     ) -> FloatArray:
         """Fit cross products (d, d, B). A robust covariance needs the blocks' `members` too."""
         block, target = reduce_blocks(grams, self.c, self.k, self._robust), self.target
-        n_params = (
-            block.n_controls + self.absorbed_share * nobs + len(self.data) - self.c - self.k - 1
-        )
-        df = nobs * (1 - self.absorbed_share) - block.n_controls - block.n_instruments
+        n_params = block.n_controls + self.absorbs + len(self.data) - self.c - self.k - 1
+        df = nobs - self.absorbs - block.n_controls - block.n_instruments
         variance_of = (
             None
             if block.maps is None or members is None
@@ -183,8 +184,8 @@ class LinearFitter(Fitter):
             return np.ones(len(nobs))
         if self.units.codes is None or members is None:
             return nobs / np.maximum(nobs - n_params, 1e-9)
-        count, nested = members.shape[1], covariance.nested_df / self.data.shape[1] * nobs
-        return count / max(count - 1, 1) * (nobs - 1) / np.maximum(nobs - n_params + nested, 1e-9)
+        count = members.shape[1]
+        return count / max(count - 1, 1) * (nobs - 1) / np.maximum(nobs - n_params, 1e-9)
 
     def _censor(self, fits: FloatArray, nobs: IntArray | int) -> None:
         """3.2 and 3.3 of Andrews and Guggenberger (2007): the residuals obey the bound too."""
@@ -285,6 +286,7 @@ class LoopFitter(Fitter):
     def _one(self, rows: IntArray, place: IntArray) -> FloatArray | float:
         covariance, problem = self.units.covariance_of(rows, place), self.problem
         if self.linear is not None:
+            covariance = replace(covariance, nested_df=-self.linear.absorbs)
             problem = _linear_block(self.linear, rows, covariance)
         elif isinstance(problem, MomentProblem):
             source = SubsetSource(problem.source, rows)
@@ -296,7 +298,8 @@ class LoopFitter(Fitter):
         if self.linear and isinstance(problem, LinearProblem):
             reduced = problem.projection.n_exogenous < self.linear.c + self.linear.k
         if self.target.statistic == "j":
-            test = overid_test(problem, self.overid[0], self.overid[0], fit.details)
+            with quietly():
+                test = overid_test(problem, self.overid[0], self.overid[0], fit.details)
             return np.array([test.statistic, reduced]) if test.df == self.overid[1] else np.nan
         m = len(problem.targets)
         params, variance = fit.estimate.params[None, -m:], fit.estimate.cov_params[None, -m:, -m:]
@@ -348,8 +351,9 @@ def fitters_for(
     kind, value = refit.rule
     rule = refit.rule if kind in ("kclass", "liml") else ("two-step", 0.0)
     c, data = len(rows.controls), np.concatenate([rows.controls, rows.instruments, rows.outcomes])
-    share = (projection.n_controls - c) / problem.nobs
-    stacked = LinearFitter(data, c, problem.n_moments, share, rule, target, units)
+    stacked = LinearFitter(
+        data, c, problem.n_moments, rows.effects is not None, rule, target, units
+    )
     is_plain = covariance.kind in ("nonrobust", "HC0", "HC1", "cluster", "HAC")
     is_plain = (
         is_plain

@@ -155,7 +155,13 @@ def bootstrap_overid(
         covariance = replace(covariance, subtract_overlap=not (variance and variance.notes))
         kind = "uncentered" if robust else None
         resampler = Resampler(
-            rows, process.fit, process.errors(rows, df), scheme, covariance, kind, 0
+            rows,
+            process.fit,
+            scheme.rescaling(problem.nobs, df) * process.errors(rows),
+            scheme,
+            covariance,
+            kind,
+            0,
         )
         task, chunk = (
             StatisticTask(resampler.sampler(), statistic),

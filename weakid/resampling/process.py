@@ -44,9 +44,8 @@ class Process:
     def error_gram(self) -> FloatArray:
         return self.residual + gram(self.removal @ self.sums)
 
-    def errors(self, rows: Rows, df: int) -> FloatArray:
-        """Return the residuals, rescaled to the unbiased variance as in 37."""
-        return (rows.outcomes - self.fit @ rows.instruments) * np.sqrt(rows.outcomes.shape[-1] / df)
+    def errors(self, rows: Rows) -> FloatArray:
+        return rows.outcomes - self.fit @ rows.instruments
 
     def strength(self, df: int) -> tuple[float, float]:
         """Return a of 30 and ρ. With several regressors: the least a, and the largest |ρ|."""

@@ -99,6 +99,9 @@ class ResamplingTest(HypothesisTest):
     def conf_set(self, alpha: float | None = None) -> ConfidenceSet:
         """Return the null values that are not rejected, with the same draws or blocks at each.
 
+        Subsampling's set is exact. The bootstrap's comes from a search of the whole line, which can
+        miss a short stretch where the p-value just crosses the level.
+
         Examples
         --------
         >>> from linearmodels.datasets import card

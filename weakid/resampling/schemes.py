@@ -44,6 +44,10 @@ class Scheme:
         )
         return f"wild{'' if self.codes is None else ' cluster'}, {detail}"
 
+    def rescaling(self, nobs: int, df: int) -> float:
+        """Give residuals the unbiased variance (37), unless one draw must be the sample itself."""
+        return 1.0 if self.exhaustive else float(np.sqrt(nobs / df))
+
     def draw_multipliers(self, rng: np.random.Generator, part: slice) -> FloatArray:
         shape = part.stop - part.start, self.count
         if self.exhaustive:
@@ -89,7 +93,7 @@ def read_scheme(
     codes = covariance.slots
     if covariance.clusters:
         # Two-way: by the dimension with fewer clusters (MacKinnon, Nielsen and Webb 2021).
-        codes = covariance.clusters[int(np.argmin(covariance.cluster_counts))]
+        codes = min(covariance.clusters, key=lambda way: (way.max(), way.tobytes()))
     count = nobs if codes is None else int(codes.max()) + 1
     span = 1 if covariance.lag_weights is None else len(covariance.lag_weights)
     exhaustive = (
@@ -97,8 +101,8 @@ def read_scheme(
     )
     if exhaustive and count < 10:
         notes.append(
-            f"With {count} clusters the p-value moves in steps of {2 ** (1 - count):.3g}. "
-            "multipliers='webb' gives finer ones."
+            f"With {count} clusters the p-value has only {2**count} draws to rest on. "
+            "multipliers='webb' gives more."
         )
     return Scheme(kind, count, codes, span, multipliers, exhaustive)
 

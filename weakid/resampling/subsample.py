@@ -21,6 +21,7 @@ from weakid.errors import (
     WeakIDError,
     check_count,
     choose,
+    quietly,
     warn,
 )
 from weakid.inference.hypotheses import Restrictions, is_overid, read_hypothesis
@@ -94,8 +95,6 @@ def run_blocks(
         )
         warn(notes[-1], InferenceWarning)
     fitter, stand_in = fitters_for(problem, refit, target, units, overid)
-    if isinstance(stand_in, LinearFitter) and stand_in.absorbed_share:
-        notes.append("The fixed effects are absorbed once, in the whole sample, not in each block.")
     sizes, table = _candidates(problem, stand_in, request.block_size), None
     size = sizes[len(sizes) // 2]
     if not isinstance(request.block_size, numbers.Integral):
@@ -116,11 +115,28 @@ def run_blocks(
         if count:
             size, table = calibration.run(count, request.engine, notes)
     fits = fit_blocks(fitter, size, kind, request.n_blocks, request.engine, notes)
+    if isinstance(problem, LinearProblem):
+        _allow_for_effects(problem, target, fits, notes)
     failed = np.isnan(block_statistics(fitter.target, fits, np.zeros(len(target.matrix))))
     account_for_blocks(failed, fits[~failed, -1], size, notes)
     return Blocks(
         fits[~failed], size, int(failed.sum()), f"{kind} blocks of {size} {units.noun}", table
     )
+
+
+def _allow_for_effects(
+    problem: LinearProblem, target: Target, fits: FloatArray, notes: list[str]
+) -> None:
+    """Rescale blocks that cut through absorbed effects, whose removal has shrunk their errors."""
+    effects, covariance = problem.require_rows("Subsampling").effects, problem.covariance
+    kept = 1 - (effects.rank - 1 - covariance.nested_df) / problem.nobs if effects else 1
+    if kept == 1:
+        return
+    notes.append("The fixed effects are absorbed once, in the whole sample, not in each block.")
+    if target.statistic == "j":
+        fits[:, 0] /= kept
+    elif target.statistic == "t" or not (covariance.use_correction or covariance.needs_leverage):
+        fits[:, len(target.matrix) : -1] *= kept
 
 
 def _economies(count: int, wanted: int, size: int) -> list[str]:
@@ -319,6 +335,8 @@ def _obstacle(problem: Problem, refit: Refit) -> str:
         return "this is a moment function"
     if len(problem.targets) > 1:
         return "the model has several endogenous regressors, or the hypothesis names a control"
+    if problem.require_rows("Subsampling").effects:
+        return "the model absorbs effects"
     if refit.rule != ("kclass", 0) and not (refit.rule == ("liml", 0) and problem.n_moments == 1):
         return "the estimator is another one"
     return f"the covariance is {problem.covariance.kind}" if problem.covariance.is_robust else ""
@@ -346,7 +364,8 @@ def _subsample_j(
 ) -> ResamplingTest:
     _require_quadratic(request, "an overidentification test")
     key = "gel-lr" if details["overid_method"] == "gel-lr" else "j"
-    test = overid_test(problem, key, key, details)
+    with quietly():  # the blocks are inflated by many controls as the sample is
+        test = overid_test(problem, key, key, details)
     assert isinstance(test.df, int)
     notes = ["Validity is pointwise only: no overidentification test is uniformly valid."]
     target = Target("j", np.eye(1, len(problem.targets)), np.zeros(1))

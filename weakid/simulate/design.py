@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray
+from weakid.errors import WeakIDError
 
 
 class Design(ABC):
@@ -32,6 +33,10 @@ class Design(ABC):
         return pd.DataFrame(
             {name: values[0] for name, values in self._draw(np.random.default_rng(rng), 1).items()}
         )
+
+    def __post_init__(self) -> None:
+        if not abs(getattr(self, "rho", 0)) <= 1:
+            raise WeakIDError("rho is a correlation: give a value from -1 to 1.")
 
     @abstractmethod
     def fit(self, data: pd.DataFrame) -> Any:

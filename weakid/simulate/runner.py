@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,9 +17,9 @@ from weakid.errors import (
     InferenceWarning,
     NotComputableError,
     WeakIDError,
-    WeakIDWarning,
     check_alpha,
     check_count,
+    quietly,
     warn,
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
@@ -129,9 +128,13 @@ class _Rejection:
     def __call__(self, answer: Any) -> float:
         if isinstance(answer, HypothesisTest):
             return answer.reject(self.alpha)
-        if isinstance(answer, bool | np.bool_):
-            return float(answer)
+        if isinstance(answer, bool | np.bool_ | int | np.integer):
+            return bool(answer)
         pvalue = np.asarray(getattr(answer, "pvalue", answer), dtype=float).item()
+        if pvalue < 0 or pvalue > 1:
+            raise WeakIDError(
+                f"A test returned {pvalue:g}, which is neither a p-value nor True or False."
+            )
         return np.nan if np.isnan(pvalue) else pvalue < self.alpha
 
 
@@ -156,8 +159,7 @@ class _Batch:
         return self.design._chunk
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", WeakIDWarning)
+        with quietly():
             return _records(self.design._rejections(rng, part.stop - part.start, self.alpha))
 
 
@@ -170,8 +172,7 @@ class _Loop:
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         outcomes = {str(name): np.full(part.stop - part.start, np.nan) for name in self.procedures}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", WeakIDWarning)
+        with quietly():
             for at, own in enumerate(rng.spawn(part.stop - part.start)):
                 try:
                     fit = self.design(own)

@@ -33,7 +33,7 @@ def _windows(
         data,
         c,
         k,
-        0.0,
+        False,
         ("kclass", 0.0),
         target,
         Units(Covariance("nonrobust"), count * n, "rows"),

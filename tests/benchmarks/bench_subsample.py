@@ -1,0 +1,77 @@
+"""Subsampling: Algorithm 4.1, the cost in rows and block size, and the default call on Card's data."""
+
+import linearmodels
+
+from tests import samples
+from tests.benchmarks import harness
+from weakid import IV2SLS
+
+SIZES = [4, 6, 8, 10, 15, 20, 25, 30, 35]
+
+
+def run():
+    sample = samples.draw(0, n=100, k=3, n_controls=0)
+    res, blocks = (
+        sample.fit(),
+        [sample.take(slice(at, at + size)) for size in SIZES for at in range(0, 60, 6)],
+    )
+
+    def calibrate():
+        return res.subsample(
+            0.5, "wald", block_size=SIZES, blocks="consecutive", critical="plain", rng=0
+        )
+
+    def refits():
+        return [
+            linearmodels.IV2SLS(b.dependent, None, b.endogenous, b.instruments)
+            .fit(cov_type="unadjusted")
+            .tstats
+            for b in blocks
+        ]
+
+    ours, theirs = harness.best_times(calibrate, refits, repeats=5)
+    total = 1000 * sum(101 - size for size in SIZES)
+    yield harness.speedup(
+        ("weakid: 1,000 pseudo-samples, nine sizes", ours),
+        (f"linearmodels: {len(blocks)} blocks, scaled to {total:,}", theirs * total / len(blocks)),
+        at_least=3000,
+    )
+
+    small, large = (samples.draw(0, n=n).fit() for n in (100_000, 1_000_000))
+
+    def fixed(fit, size):
+        return lambda: fit.subsample(0.5, block_size=size, blocks="consecutive", progress=False)
+
+    tenth, whole, wide = harness.best_times(
+        fixed(small, 100), fixed(large, 100), fixed(large, 10_000), repeats=3
+    )
+    yield harness.growth(
+        ("1,000,000 rows, blocks of 100", whole), ("100,000 rows", tenth), at_most=13
+    )
+    yield harness.growth(
+        ("1,000,000 rows, blocks of 10,000", wide), ("blocks of 100", whole), at_most=1.3
+    )
+    yield harness.footprint(
+        ("peak extra memory, 1,000,000 rows", harness.peak_memory(fixed(large, 10_000))),
+        ("the limit", 1e9),
+        at_most=1,
+    )
+
+    data = samples.load_card().assign(const=1.0)
+    card = IV2SLS.from_formula(samples.CARD_FORMULA, data).fit("HC1")
+    parts = (
+        data.lwage,
+        data[["const", "exper", "expersq", "black", "south"]],
+        data.educ,
+        data[["nearc2", "nearc4"]],
+    )
+    ours, theirs = harness.best_times(
+        lambda: card.subsample("educ = 0.1", rng=0, progress=False),
+        lambda: [linearmodels.IV2SLS(*parts).fit() for _ in range(20)],
+        repeats=3,
+    )
+    yield harness.speedup(
+        ("weakid: the default call on Card", ours),
+        ("linearmodels: 20 fits, scaled to 500", 25 * theirs),
+        at_least=1,
+    )
