@@ -72,7 +72,8 @@ class ConvergenceWarning(WeakIDWarning):
 def warn(message: str, category: type[WeakIDWarning]) -> None:
     """Warn from the first frame outside weakid, so that users see their own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "weakid":
+    inner = ("weakid", "contextlib", "functools")
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

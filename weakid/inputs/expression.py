@@ -7,22 +7,19 @@ operand passes through a hook that prevents this. Using all the rows keeps lags 
 
 from __future__ import annotations
 
-import ast
 import copy
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
-from types import CodeType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
 from weakid.core.types import BoolArray
 from weakid.errors import DataError, FormulaError, WeakIDError, did_you_mean
 from weakid.inputs.columns import floats, kind_of, refuse_numeric_text, widened
+from weakid.inputs.rewrite import PATSY_NAMES, compile_factor
 from weakid.inputs.scope import Deferred, Scope
 from weakid.inputs.table import Table
 
@@ -30,13 +27,7 @@ from weakid.inputs.table import Table
 # kept as its class and its attributes, because patsy's instances refuse to be pickled.
 Learnt = dict[int, Any]
 
-_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _RESERVED = ("C", "I", "Q")
-# An expression with one of these deals with its missing values itself.
-_HANDLES_MISSING = {
-    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"),
-    *("ffill", "bfill", "interpolate", "combine_first", "transform"),
-}
 
 
 @dataclass(frozen=True)
@@ -48,73 +39,10 @@ class Categories:
     levels: Any = None
 
 
-@dataclass(frozen=True)
-class _Compiled:
-    code: CodeType
-    names: frozenset[str]
-    called: frozenset[str]
-    handles_missing: bool
-
-
-class _Hooks(ast.NodeTransformer):
-    def __init__(self) -> None:
-        self.names: set[str] = set()
-        self.called: set[str] = set()
-
-    @staticmethod
-    def _hook(name: str, *args: ast.expr) -> ast.Call:
-        return ast.Call(ast.Name(f"_weakid_{name}", ast.Load()), list(args), [])
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        self.names.add(node.id)
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        # A column may well be called C or I, so a function's name is looked up on its own.
-        if isinstance(node.func, ast.Name) and node.func.id in _PATSY:
-            self.called.add(node.func.id)
-            function = ast.Name(f"_weakid_function_{node.func.id}", ast.Load())
-        else:
-            function = self.visit(node.func)
-        call = self._hook("call", function, *map(self.visit, node.args))
-        call.keywords = list(map(self.visit, node.keywords))
-        return call
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        left, *others = (
-            self._hook("compared", self.visit(x)) for x in (node.left, *node.comparators)
-        )
-        return ast.Compare(left, node.ops, list(others))
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = self.visit(node.left), self.visit(node.right)
-        if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
-            left, right = self._hook("number", left), self._hook("number", right)
-        if isinstance(node.op, ast.BitXor):
-            left, right = self._hook("truth", left), self._hook("truth", right)
-        return ast.BinOp(left, node.op, right)
-
-
-@lru_cache(maxsize=1024)
-def _compile(code: str) -> _Compiled:
-    try:
-        tree = ast.parse(code.strip(), mode="eval")
-    except SyntaxError:
-        raise FormulaError(
-            f"Cannot read the term {code!r}. Join terms with +, and write a column whose name has "
-            'spaces or signs as Q("its name").'
-        ) from None
-    words = {getattr(node, "attr", getattr(node, "id", None)) for node in ast.walk(tree)}
-    hooks = _Hooks()
-    compiled = compile(ast.fix_missing_locations(hooks.visit(tree)), "<formula>", "eval")
-    handles_missing = not _HANDLES_MISSING.isdisjoint(words)
-    return _Compiled(compiled, frozenset(hooks.names), frozenset(hooks.called), handles_missing)
-
-
 def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any) -> Scope:
     """Keep what the factors use of the caller's `namespace`."""
     constants, variables, aliases = {}, {}, []
-    for compiled in map(_compile, codes):
+    for compiled in map(compile_factor, codes):
         wanted = {name for name in compiled.names if table.find(name) is None}
         wanted |= {n for n in compiled.called - set(_RESERVED) if callable(namespace.get(n))}
         for name in sorted(name for name in wanted if name in namespace):
@@ -158,7 +86,7 @@ class Expression:
         learn_from: BoolArray | None = None,
         learnt: Learnt | None = None,
     ) -> None:
-        self.code, self._compiled, self._table = code, _compile(code), table
+        self.code, self._compiled, self._table = code, compile_factor(code), table
         self._learn_from, self._replay, self._n_calls = learn_from, learnt or {}, 0
         self.gaps = np.zeros(len(table.frame), dtype=bool)
         self.columns: dict[str, Any] = {}
@@ -190,7 +118,7 @@ class Expression:
         }
         for name in self._compiled.called:
             theirs = name in callers and name not in _RESERVED and callable(callers[name].value)
-            function = callers[name].value if theirs else own.get(name, _PATSY[name])
+            function = callers[name].value if theirs else own.get(name, PATSY_NAMES[name])
             namespace[f"_weakid_function_{name}"] = function
         for name in self._compiled.names:
             if name in scope.aliases:
@@ -200,8 +128,8 @@ class Expression:
             elif name in callers:
                 value = callers[name].value
                 namespace[name] = widened(value) if isinstance(value, pd.Series) else value
-            elif name in _PATSY or name == "np":
-                namespace[name] = _PATSY.get(name, np)
+            elif name in PATSY_NAMES or name == "np":
+                namespace[name] = PATSY_NAMES.get(name, np)
         return namespace
 
     def _quoted(self, name: Any) -> Any:

@@ -17,8 +17,8 @@ from weakid.models.storage import stored_as
 from weakid.report.summary import summarize
 from weakid.report.tables import EscapedSummary
 from weakid.resampling.boundary import MIRRORED, subsample_boundary
+from weakid.resampling.request import Request
 from weakid.resampling.result import ResamplingTest
-from weakid.resampling.subsample import Request
 
 
 @stored_as("BoundedOLSResults")

@@ -12,9 +12,10 @@ from weakid.errors import check_alpha, check_count, checks_keywords, choose
 from weakid.inference.moment import Problem
 from weakid.resampling.bootstrap import bootstrap
 from weakid.resampling.engine import Engine
+from weakid.resampling.request import Request
 from weakid.resampling.result import ResamplingTest
 from weakid.resampling.rules import ALTERNATIVES
-from weakid.resampling.subsample import Request, subsample
+from weakid.resampling.subsample import subsample
 
 
 class Subsamples:

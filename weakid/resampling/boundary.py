@@ -13,9 +13,9 @@ from weakid.errors import WeakIDError, choose
 from weakid.inference.linear import LinearProblem
 from weakid.resampling.fitters import Target
 from weakid.resampling.refit import Refit
+from weakid.resampling.request import CRITICALS, Blocks, Request, as_test, run_blocks
 from weakid.resampling.result import ResamplingTest
 from weakid.resampling.rules import BoundaryReference
-from weakid.resampling.subsample import CRITICALS, Blocks, Request, as_test, run_blocks
 from weakid.resampling.units import Units
 
 MIRRORED = {"larger": "smaller", "smaller": "larger"}

@@ -8,17 +8,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from weakid.core.circle import starting_angles
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.inversion import accepted_intervals
-from weakid.core.laws import clr_sf
 from weakid.core.linalg import chunks, gram, transpose
-from weakid.core.linear import angle_direction, change_basis, moments_at
-from weakid.core.overid import moment_variance
-from weakid.core.robust import Moments, Whitened, whiten
-from weakid.core.stack import STACKED_RULES, Rule, fit_stack, stack_variance, wald_statistic
+from weakid.core.linear import angle_direction, change_basis
+from weakid.core.stack import STACKED_RULES, Rule, fit_stack
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, check_options, choose
 from weakid.inference.choice import ALIASES, read_method
@@ -27,6 +23,7 @@ from weakid.inference.linear import LinearProblem
 from weakid.inference.linear_subvector import with_controls_tested
 from weakid.inference.methods import Method
 from weakid.inference.tester import Inversion
+from weakid.resampling.coefficient_statistic import CoefficientStatistic, on_clr_scale
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.overid_bootstrap import StatisticTask
 from weakid.resampling.process import Process
@@ -34,56 +31,6 @@ from weakid.resampling.result import TIE, BootstrapReference, ResamplingTest, wi
 from weakid.resampling.schemes import Drawn, Resampler, Scheme
 
 _Sampler = Callable[[np.random.Generator, slice], Drawn]
-
-
-@dataclass(frozen=True, eq=False)
-class _Statistic:
-    """AR, K or CLR by `method`, or the Wald statistic of the estimator `rule`; large rejects.
-
-    CLR is not pivotal, so what is bootstrapped is its conditional p-value, on a chi-square scale.
-    """
-
-    method: Method
-    rule: Rule | None
-    loadings: FloatArray
-    nobs: int
-    df_resid: int
-
-    @property
-    def only_residual(self) -> bool:
-        """AR reads nothing but the structural residual, which is then the one series drawn."""
-        return self.rule is None and self.method.is_ar
-
-    def __call__(self, direction: FloatArray, drawn: Drawn) -> FloatArray:
-        if self.rule is not None:
-            return self._wald(self.rule, direction, drawn)
-        whitened = self.whitened(direction, drawn)
-        outcome = self.method.evaluate(whitened)
-        statistic = outcome.statistic
-        if self.method.distribution == "CLR":
-            statistic = special.ndtri(np.clip(outcome.pvalue, 1e-300, 1) / 2) ** 2
-        return np.where(whitened.violated, np.nan, statistic)
-
-    def whitened(self, direction: FloatArray, drawn: Drawn) -> Whitened:
-        variance = drawn.variance
-        if variance is None:
-            products, used = drawn.residual, self.nobs - self.method.df_resid
-            if self.method.variance == "uncentered":
-                products, used = products + gram(drawn.sums), used - drawn.sums.shape[-1]
-            sigma = products / self.nobs * self.method.covariance.factor(self.nobs, used)
-            variance = np.einsum("...ab,ij->...aibj", sigma, np.eye(drawn.sums.shape[-1]))
-        if not self.only_residual:
-            return whiten(moments_at(direction, drawn.sums, variance, self.loadings))
-        return whiten(Moments(drawn.sums, variance, np.ones((1, 1))))
-
-    def _wald(self, rule: Rule, direction: FloatArray, drawn: Drawn) -> FloatArray:
-        covariance, sums = self.method.covariance, drawn.sums
-        variance_of = None if drawn.variance is None else partial(moment_variance, drawn.variance)
-        stack = fit_stack(rule, sums, drawn.residual, self.method.df_resid, variance_of)
-        variance = stack_variance(rule, stack, sums, self.nobs, variance_of)
-        variance = variance * covariance.factor(self.nobs, self.nobs - self.df_resid)
-        statistic = wald_statistic(stack.params + direction[1:] / direction[0], variance)
-        return np.where(stack.valid, statistic, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +56,7 @@ class _Experiment:
     """
 
     problem: LinearProblem
-    statistic: _Statistic
+    statistic: CoefficientStatistic
     scheme: Scheme
     n_resamples: int
     engine: Engine
@@ -290,7 +237,9 @@ def bootstrap_coefficients(
     assert isinstance(chosen, Method)
     projection = problem.projection
     wald_rule = _wald_rule(problem, rule, notes) if key == "wald" else None
-    statistic = _Statistic(chosen, wald_rule, projection.loadings, problem.nobs, problem.df_resid)
+    statistic = CoefficientStatistic(
+        chosen, wald_rule, projection.loadings, problem.nobs, problem.df_resid
+    )
     experiment = _Experiment(problem, statistic, scheme, n_resamples, engine)
     direction = projection.direction(np.linalg.solve(matrix, null.values))
     sample = experiment.sample(direction)
@@ -299,7 +248,7 @@ def bootstrap_coefficients(
         raise NotComputableError("The statistic does not exist here: its variance is singular.")
     draws, n_failed = without_failures(experiment.draws(direction), notes)
     if wald_rule is None and chosen.distribution == "CLR":
-        observed, draws = _on_clr_scale(
+        observed, draws = on_clr_scale(
             chosen, statistic.whitened(direction, sample), observed, draws
         )
     reference = _Reference(observed, draws, scheme.exhaustive, param, experiment if param else None)
@@ -327,17 +276,3 @@ def _wald_rule(problem: LinearProblem, rule: Rule, notes: list[str]) -> Rule:
         notes.append("It is the Wald test of two-step GMM, which needs no optimizer in each draw.")
         return "two-step", 0.0
     return rule
-
-
-def _on_clr_scale(
-    method: Method, whitened: Whitened, observed: float, draws: FloatArray
-) -> tuple[float, FloatArray]:
-    """Show each draw as the CLR value that has its p-value at the sample's own strength."""
-    statistic, strength = whitened.qlr(*method.adjustment)
-    grid = np.unique(np.append(np.linspace(0, 30, 301) ** 2, statistic))
-    pvalues = clr_sf(grid, np.repeat(strength, len(grid), axis=0), whitened.rank[0])
-    scale = np.maximum.accumulate(special.ndtri(np.clip(pvalues, 1e-300, 1) / 2) ** 2)
-    shown = np.where(
-        np.abs(draws - observed) <= TIE * observed, statistic[0], np.interp(draws, scale, grid)
-    )
-    return float(statistic[0]), shown
