@@ -242,3 +242,38 @@ def test_clusters_by_name_drop_unlabelled_rows_and_survive_saving():
     assert_allclose(loaded.robust_test("b = 0.4").pvalue, expected.robust_test("b = 0.4").pvalue)
     loaded.remove_data()
     assert "remove_data" in str(pickle.loads(pickle.dumps(loaded)).summary())
+
+
+def test_single_precision_data_are_widened_or_refused():
+    y, x, z = models.exponential_data(0)
+    frame = pd.DataFrame({"y": y, "x": x, "z": z[:, 1], "z2": z[:, 2]}).astype(np.float32)
+
+    def moments(params, d):
+        residual = d.y - params[0] - params[1] * d.x
+        return np.c_[residual, residual * d.z, residual * d.z2]
+
+    narrow, wide = (
+        GMM.from_moments(moments, d, [0, 0]).fit() for d in (frame, frame.astype(float))
+    )
+    assert_allclose(narrow.bse, wide.bse)
+    with pytest.raises(DataError, match="float32"):
+        GMM.from_moments(lambda p, d: moments(p, d).astype(np.float32), frame, [0, 0])
+
+
+def test_one_huge_moment_does_not_spoil_the_first_step():
+    scaled = models.exponential(
+        moments=lambda p, d: models.exponential_moments(p, d) * [1, 1, 1, 1e9]
+    )
+    assert_allclose(scaled.fit().bse, models.exponential().fit().bse, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::weakid.InferenceWarning")
+def test_a_criterion_that_one_row_dominates_is_not_called_converged():
+    sample = samples.draw(0)
+    y, w, x, z = sample.arrays
+    w = np.column_stack([w[:, 0], np.arange(240) == 0])
+    model = GMM.from_moments(
+        models.linear_moments, (y, np.hstack([w, x]), np.hstack([w, z])), [0, 0, 0]
+    )
+    with pytest.warns(ConvergenceWarning):
+        assert "one row is nearly all" in model.fit("cue").summary(params=[]).as_csv()

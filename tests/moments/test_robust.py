@@ -1,5 +1,7 @@
 """Robust tests and sets of moment functions. AG is Andrews and Guggenberger (2019)."""
 
+import math
+
 import numpy as np
 import pytest
 from numpy.linalg import eigvalsh, inv
@@ -8,7 +10,7 @@ from scipy import optimize, stats
 
 from tests import literal, samples
 from tests.moments import models
-from weakid import GMM, InferenceWarning, NotComputableError
+from weakid import GMM, InferenceWarning, NotComputableError, WeakIDError
 
 METHODS = ["ar", "k", "clr"]
 
@@ -167,7 +169,8 @@ def test_subvector_tests_follow_section_9(strength):
         models.exponential_moments(at, data), models.exponential_jacobian(at, data), 0.4
     )
     ar, clr = (
-        res.robust_test("b = 0.4", m, nuisance="strong", standardize=False) for m in ("ar", "clr")
+        res.robust_test("b = 0.4", m, nuisance="strong", standardize=False, orthogonalize=True)
+        for m in ("ar", "clr")
     )
     assert_allclose([ar.statistic, clr.statistic, clr.pvalue], expected, rtol=1e-5)
     projected = res.robust_test("b = 0.4")
@@ -194,3 +197,40 @@ def test_values_at_which_one_row_dominates_are_neither_estimates_nor_part_of_a_s
     assert_allclose(res.params, [0.3, 0.5], atol=0.06)
     assert res.robust_test("a = 0").reject()
     assert len(res.robust_conf_set("a").intervals) == 1
+
+
+def test_a_nuisance_parameter_that_an_exact_restriction_pins():
+    w, v = np.random.default_rng(1).normal(1, 2, (2, 200))
+    free = GMM.from_moments(lambda p, _: np.c_[w - p[0], v * (w - p[0])], None, [0]).fit()
+    tied = GMM.from_moments(
+        lambda p, _: np.c_[w - p[0], v * (w - p[0]), np.full(200, p.sum() - 1)], None, [0, 0]
+    ).fit()
+    for method in ("ar", "clr"):
+        expected = free.robust_conf_set(method=method).intervals
+        assert_allclose(
+            tied.robust_conf_set("theta0", method=method).intervals, expected, rtol=1e-6
+        )
+
+
+def test_shares_that_sum_to_one():
+    shares = np.random.default_rng(0).dirichlet([2, 3, 5], 300)
+    two = GMM.from_moments(lambda p, s: s[:, :2] - p, shares, [0.3, 0.3]).fit()
+    three = GMM.from_moments(lambda p, s: s - p, shares, [0.3] * 3).fit()
+    assert_allclose(three.bse[:2], two.bse)
+    assert_allclose(
+        *(res.robust_test("theta0 = 0.21", nuisance="strong").pvalue for res in (three, two))
+    )
+    rounding = GMM.from_moments(
+        lambda p, s: np.c_[s[:, :2] - p, s.sum(axis=1) - 1], shares, [0.3, 0.3]
+    ).fit()
+    assert rounding.robust_test([0.2, 0.3]).df == 2
+    assert_allclose(rounding.params, two.params)
+
+
+def test_searches_beside_the_estimate_or_outside_the_domain():
+    y = np.random.default_rng(0).normal(1, 1, 100)
+    res = GMM.from_moments(lambda p, y: y - math.log(p[0]), y, [1.0], bounds=(-5, 50)).fit()
+    assert res.robust_conf_set().is_bounded
+    assert "range searched" in res.robust_conf_set(search=(20, 30)).notes[0]
+    with pytest.raises(WeakIDError, match="overlap"):
+        res.robust_conf_set(search=(60, 70))

@@ -15,6 +15,14 @@ from weakid.simulate import NearBoundary, WeakIV
 PAPER = "Andrews and Guggenberger 2007"
 STRENGTHS = [1e-5, 0.01, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 15, 25, 35, 1000]
 KINDS = ["plain", "size-corrected", "adjusted", "fixed", "hybrid"]
+DECIMAL_SLIP = (
+    "The column for pi = 0.3 is ten times too large. The rates fall 27, 6, 0.7 before it, and we get "
+    "0.04 in 40,000 draws where it prints 0.6."
+)
+WRONG_COLUMN = (
+    "The equal-tailed adjusted column cannot be right from theta = 0.2 to 0.4. Its constant is below "
+    "the size-corrected one, yet it prints more coverage, and its own minimum of 91.7 is what we get."
+)
 
 
 @cache
@@ -67,6 +75,7 @@ def unbounded_cells(runs):
             # At pi = 0 and rho = 1 the fit is perfect, so that point is approached.
             rates, draws = runs.rates(WeakIV(max(float(pi), 1e-4) * 600**0.5, row["rho"]), 5000)
             label = f"{row['statistic']}, rho {row['rho']}, pi {pi}"
+            why = DECIMAL_SLIP * (row["statistic"] == "t" and pi == "0.3")
             yield Cell(
                 f"{PAPER}, Table III",
                 label,
@@ -74,6 +83,7 @@ def unbounded_cells(runs):
                 draws,
                 row[pi],
                 20_000,
+                explanation=why,
             )
 
 
@@ -86,7 +96,17 @@ def boundary_cells(runs):
                 f"{PAPER}, Table {'IV' if n == 120 else 'V'}",
                 f"{alternative}, theta {row['theta']}: {kind}",
             )
-            yield Cell(table, label, 100 - rates[f"{kind} {alternative}"], draws, row[kind], 20_000)
+            suspect = (n, alternative, kind) == (120, "equal-tailed", "adjusted")
+            why = WRONG_COLUMN * (suspect and 0.2 <= row["theta"] <= 0.4)
+            yield Cell(
+                table,
+                label,
+                100 - rates[f"{kind} {alternative}"],
+                draws,
+                row[kind],
+                20_000,
+                explanation=why,
+            )
 
 
 def cells(runs):

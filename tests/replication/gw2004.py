@@ -8,6 +8,11 @@ import numpy as np
 from tests.replication.cells import Cell, printed_table
 from weakid.simulate import BlockCalibration
 
+COPIED_ROW = (
+    "The Wald and subsampled figures at pi = (0.01, 0.05) repeat those at (0, 0.05) digit for digit, "
+    "though that column falls with pi1 in the rows around them."
+)
+
 
 def cells(runs):
     for row in runs.some(printed_table("gw2004"), 14):
@@ -23,10 +28,6 @@ def cells(runs):
                 effort = (100, 400) if test == "subsampled" else (0, 1000)
                 rates, draws = runs.rates(BlockCalibration(*design, effort[0]), effort[1])
                 printed = row[test], 1000 if experiment == 3 else 2000
-                yield Cell(
-                    f"Guggenberger and Wolf, Table {experiment}",
-                    f"{label}: {test}",
-                    rates[test],
-                    draws,
-                    *printed,
-                )
+                why = COPIED_ROW * (design[:3] == (2, 0.01, 0.05) and test == "classical")
+                table = f"Guggenberger and Wolf, Table {experiment}"
+                yield Cell(table, f"{label}: {test}", rates[test], draws, *printed, explanation=why)

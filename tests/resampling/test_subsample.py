@@ -72,17 +72,19 @@ def test_whole_clusters_are_drawn(estimator, method, hypothesis):
         arguments = () if estimator is IV2SLS else (method,)
         return estimator(*part.arrays).fit(*arguments, **part.covariance("cluster"))
 
-    test = fit(sample).subsample(
-        hypothesis, "j" if hypothesis == "overid" else "wald", block_size=20, n_blocks=3, rng=0
+    options = {"method": "j" if hypothesis == "overid" else "wald", "block_size": 20, "n_blocks": 1}
+    tests = [fit(sample).subsample(hypothesis, rng=seed, **options) for seed in range(3)]
+    labels, generators = (
+        pd.unique(sample.groups[:, 0]),
+        (chunk_generator(seed, 0) for seed in range(3)),
     )
-    rng, labels = chunk_generator(0, 0), pd.unique(sample.groups[:, 0])
-    chosen = [labels[rng.choice(48, 20, replace=False, shuffle=False)] for _ in range(3)]
+    chosen = [labels[rng.choice(48, 20, replace=False, shuffle=False)] for rng in generators]
     refits = [fit(sample.take(np.isin(sample.groups[:, 0], block))) for block in chosen]
     expected = [
         r.overid_test().statistic if hypothesis == "overid" else wald(r, hypothesis) for r in refits
     ]
-    assert_allclose(test.draws, expected, rtol=1e-6)
-    assert test.scheme == "random blocks of 20 clusters"
+    assert_allclose([test.draws.item() for test in tests], expected, rtol=1e-6)
+    assert tests[0].scheme == "random blocks of 20 clusters"
 
 
 @pytest.mark.parametrize(

@@ -132,3 +132,20 @@ def test_smoothing_restores_the_level_in_the_ar1_design():
 )
 def test_cells_of_andrews_and_guggenberger_2007(design, test, printed):
     assert_rates(rates(design).loc[[test]], printed)
+
+
+def test_strong_nuisance_with_forty_clusters():
+    """The paper's orthogonalized variance is why it is not the default."""
+
+    def design(rng):
+        return samples.draw(rng, k=3, m=2, concentration=400, n_clusters=(40, 2)).fit("cluster")
+
+    tests = {
+        str(flag): lambda res, flag=flag: res.robust_test(
+            "x1 = 0.5", "ar", nuisance="strong", orthogonalize=flag
+        )
+        for flag in (False, True)
+    }
+    table = rates(design, tests, 200)
+    assert_rates(table.loc[["False"]], 5)
+    assert table.rate["True"] > 0.1

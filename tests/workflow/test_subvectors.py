@@ -102,7 +102,7 @@ def test_the_linear_model_agrees_with_its_moment_function(covariance, hypothesis
     for method, options in (
         ("ar", {}),
         ("ar", {"nuisance": "strong"}),
-        ("k", {}),
+        ("k", {"orthogonalize": covariance != "HAC"}),
         ("clr", {"eps": 0.3}),
         ("clr", {"eps": 0.3, "standardize": False}),
         ("gel-lm", {}),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from weakid.core.gel import solve_dual
-from weakid.core.gmm import Search, Solution, influence_map, is_usable, precision_root
+from weakid.core.gmm import Search, Solution, efficient_root, influence_map, is_usable
 from weakid.core.linalg import gram, squared_norm, whitener
 from weakid.core.optimize import Criterion, Slopes
 from weakid.core.pooling import Pooling
@@ -49,8 +49,8 @@ def fit_gel(
     weights = dual.weights - min(dual.weights.min(), 0)
     weights /= weights.mean()
     variance = pooled * weights @ pooled.T
-    root, rank = precision_root(variance, pooled)
     jacobian = source.jacobian_sum(params, moments, pooling.row_weights(np.ones(len(weights))))
+    root, rank = efficient_root(variance, pooled, jacobian)
     influence = influence_map(jacobian, root)
     statistics = {
         "gel-lr": dual.value,

@@ -29,8 +29,8 @@ class Search:
         if not np.isfinite(found[0].value):
             raise NotComputableError(
                 "The criterion is undefined at every starting point. For EL and ET that means "
-                "that zero is outside the convex hull of the moments, which is evidence against "
-                "the model. Try other starting values, or two-step GMM."
+                "that zero is outside the convex hull of the moments, as when the model is false "
+                "or a moment is an exact restriction. Try other starting values, or two-step GMM."
             )
         if isinstance(source, LinearSource) or len(found) == 1:
             return found
@@ -99,6 +99,27 @@ def has_exact_moments(source: Source, params: FloatArray) -> bool:
     if rank == len(moments) or is_dominated(moments):
         return False
     return efficient_root(variance, moments, source.jacobian_sum(params, moments))[1] > rank
+
+
+def meeting_exact_moments(source: Source, params: FloatArray) -> FloatArray:
+    """Move the least distance that makes the combinations without variance zero, to rounding."""
+    for _ in range(4):
+        moments = source.moments(params)
+        centred = moments - moments.mean(axis=-1, keepdims=True)
+        spread, size = np.sqrt(squared_norm(centred)), np.sqrt(squared_norm(moments))
+        varies = spread > 1e-12 * size
+        unit = np.where(varies, spread, 1)
+        null_space = whitener(gram(centred * (varies / unit)[:, None]))[2]
+        if null_space is None:
+            break
+        slopes = source.jacobian_sum(params, moments) / unit
+        scale = np.sqrt(squared_norm(slopes)) + 1e-300
+        inverse = np.linalg.pinv(null_space @ slopes.T / scale, rcond=1e-7)
+        moved = np.clip(
+            params - inverse @ null_space @ (moments.sum(axis=-1) / unit) / scale, *source.bounds
+        )
+        params = moved if is_usable(source.moments(moved)) else params
+    return params
 
 
 def fixed_criterion(source: Source, root: FloatArray) -> Criterion:
@@ -211,6 +232,8 @@ def fit_gmm(
     elif method != "two-step":
         root, rank = weight_at(weighted_at)
 
+    if exact and method != "one-step":
+        params = meeting_exact_moments(source, params)
     influence = influence_map(source.jacobian_sum(params, source.moments(params)), root)
     scores = source.moments(params if sandwich else weighted_at)
     scores = scores - scores.mean(axis=-1, keepdims=True) if exact else scores

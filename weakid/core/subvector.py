@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from weakid.core.covariance import Covariance
-from weakid.core.linalg import apply, gram, row_space, squared_norm, transpose
+from weakid.core.linalg import apply, gram, row_space, squared_norm, transpose, whitener
 from weakid.core.pooling import Pooling
 from weakid.core.robust import Whitened
 from weakid.core.types import FloatArray
@@ -20,13 +20,15 @@ _LEAST_VARIANCE = 0.1
 def without_nuisance(whitened: Whitened, n_tested: int, rows: FloatArray | None) -> Whitened:
     """Apply 9.7 to 9.11, where the Jacobian's columns after the first `n_tested` are nuisance.
 
-    `rows` (..., k, n) are the moments of independent observations, which Ω̃ needs. Without them,
-    as under serial correlation, Ω̂ takes its place.
+    `rows` (..., k, n) are the moments of independent observations, which Ω̃ needs. Without them
+    Ω̂ takes its place, which has the same limit and far better size in small samples.
     """
     moments, jacobian = whitened.moments, whitened.jacobian
     if rows is not None:
         root = _orthogonalized_root(whitened.root @ rows, moments)
         moments, jacobian = apply(root, moments), jacobian @ transpose(root)
+    if jacobian.shape[-2] == n_tested:
+        return replace(whitened, moments=moments, jacobian=jacobian)
     nuisance = row_space(jacobian[..., n_tested:, :])
     annihilator = np.eye(moments.shape[-1]) - gram(transpose(nuisance))
     return replace(
@@ -38,10 +40,28 @@ def without_nuisance(whitened: Whitened, n_tested: int, rows: FloatArray | None)
     )
 
 
-def independent_sums(moments: FloatArray, covariance: Covariance) -> FloatArray | None:
-    """Return the moments (..., k, n) of rows or of clusters, if either are independent."""
-    if covariance.may_be_indefinite:
-        return None
+def given_exact_moments(rows: FloatArray, n_tested: int) -> FloatArray:
+    """Remove the nuisance directions that moments without variance pin down.
+
+    `rows` (1 + p, k, n) are the moments, in their own units, and their Jacobian. The tested columns
+    become derivatives along the exact restrictions.
+    """
+    null_space = whitener(gram(rows[0] - rows[0].mean(axis=-1, keepdims=True)), 1e-26)[2]
+    if null_space is None:
+        return rows
+    tested, nuisance = rows[1 : 1 + n_tested], rows[1 + n_tested :]
+    nuisance = nuisance / (np.linalg.norm(nuisance, axis=(1, 2), keepdims=True) + 1e-300)
+    left, values, right = np.linalg.svd(nuisance.sum(axis=-1) @ null_space.T)
+    count = int((values > 1e-7 * np.sqrt(rows.shape[-1])).sum())
+    response = (
+        tested.sum(axis=-1) @ null_space.T @ (right[:count].T / values[:count]) @ left.T[:count]
+    )
+    free = np.tensordot(left.T[count:], nuisance, 1)
+    return np.concatenate([rows[:1], tested - np.tensordot(response, nuisance, 1), free])
+
+
+def independent_sums(moments: FloatArray, covariance: Covariance) -> FloatArray:
+    """Return the moments (..., k, n) of the independent units: rows or clusters."""
     return Pooling(covariance.clusters[0] if covariance.clusters else None).pool(moments)
 
 

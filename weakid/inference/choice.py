@@ -23,7 +23,7 @@ from weakid.inference.tester import Tester
 METHODS = ("auto", "ar", "k", "clr", *GEL_TESTS)
 ALIASES = {"sr-ar": "ar", "lm": "k", "cqlr": "clr", "sr-cqlr": "clr"}
 
-_OPTIONS = ("variance", "nuisance", "eps", "standardize")
+_OPTIONS = ("variance", "nuisance", "eps", "standardize", "orthogonalize")
 _GEL_OPTIONS = ("rho", "bandwidth", "normalization", "nuisance")
 
 
@@ -86,10 +86,15 @@ def read_method(
     eps, standardize = options.get("eps", 0.01), options.get("standardize", True)
     if not isinstance(eps, numbers.Real) or not 0 <= float(eps) <= 1:
         raise WeakIDError(f"eps={eps!r} is not valid. Give a number from 0 to 1; 0.01 is advised.")
-    if not isinstance(standardize, bool | np.bool_):
-        raise WeakIDError("standardize must be True or False.")
+    orthogonalize = options.get("orthogonalize", False)
+    if not all(isinstance(flag, bool | np.bool_) for flag in (standardize, orthogonalize)):
+        raise WeakIDError("standardize and orthogonalize must be True or False.")
+    if orthogonalize and (not covariance.is_robust or covariance.may_be_indefinite):
+        raise NotComputableError(
+            "orthogonalize needs a robust covariance with independent rows or clusters."
+        )
     df_resid = problem.df_resid + len(problem.targets) - problem.n_moments
-    settled = variance, float(eps), bool(standardize), nuisance
+    settled = variance, float(eps), bool(standardize), nuisance, bool(orthogonalize)
     return Method(key, covariance, df_resid, just_identified, *settled)
 
 

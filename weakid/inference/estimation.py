@@ -10,7 +10,7 @@ import numpy as np
 
 from weakid.core.estimate import Estimate
 from weakid.core.gel_fit import fit_gel
-from weakid.core.gmm import Search, Solution, fit_gmm, influence_map, precision_root
+from weakid.core.gmm import Search, Solution, fit_gmm, influence_map, is_dominated, precision_root
 from weakid.core.kclass import kclass_estimate, least_explained, regressor_basis
 from weakid.core.linalg import gram, whitener
 from weakid.core.optimize import spread
@@ -24,6 +24,12 @@ from weakid.inference.hypotheses import read_numbers
 from weakid.inference.linear import NO_OVERLAP, SCORE_VARIANCE, LinearProblem, require_clusters
 from weakid.inference.moment import MomentProblem, Problem
 
+_DOMINATED = (
+    "At the estimate, one row is nearly all of some combination of the moments, as with an outlier "
+    "or a dummy for one row. Standard errors and tests are then unreliable: drop that row, or bound "
+    "the parameters."
+)
+_ABSORBED = "The absorbed effects were partialled out; dummies would give slightly other estimates."
 _PARTIALLED = (
     "The variance of the controls' moments is singular, as with few clusters or a dummy for one "
     "row. The controls were partialled out, and their coefficients are least squares given the rest."
@@ -91,7 +97,7 @@ def estimate_gmm(
 
     if isinstance(problem, LinearProblem):
         return _linear(problem, solve, effort, searches=method == "cue")
-    return _nonlinear(problem, solve, effort, _first_root(weight_matrix, problem.n_moments))
+    return _nonlinear(problem, solve, effort, weight_matrix, divides=method == "cue")
 
 
 def estimate_gel(problem: Problem, rho: str, pooling: Pooling, effort: Effort) -> Fit:
@@ -105,7 +111,7 @@ def estimate_gel(problem: Problem, rho: str, pooling: Pooling, effort: Effort) -
     if isinstance(problem, LinearProblem):
         problem.require_residuals()
         return _linear(problem, solve, effort, searches=True)
-    return _nonlinear(problem, solve, effort, np.eye(problem.n_moments))
+    return _nonlinear(problem, solve, effort, None, divides=True)
 
 
 def _details(solution: Solution) -> dict[str, Any]:
@@ -113,9 +119,13 @@ def _details(solution: Solution) -> dict[str, Any]:
     return {name: getattr(solution, name) for name in names}
 
 
-def _first_root(weight_matrix: Any, k: int) -> FloatArray:
+def _first_root(weight_matrix: Any, moments: FloatArray) -> FloatArray:
+    k = len(moments)
     if weight_matrix is None:
-        return np.eye(k)
+        size = np.linalg.norm(np.nan_to_num(moments), axis=1)
+        size = np.where(size > 0, size, size.max() or 1)
+        # Equal weights on moments of very unequal units would leave the small ones to rounding.
+        return np.diag(1 / size) if size.max() > 1e5 * size.min() else np.eye(k)
     weight = read_numbers(weight_matrix, "weight_matrix")
     try:
         if weight.shape == (k, k) and np.allclose(weight, weight.T, rtol=1e-6, atol=0):
@@ -125,14 +135,19 @@ def _first_root(weight_matrix: Any, k: int) -> FloatArray:
     raise WeakIDError(f"weight_matrix must be symmetric and positive definite, {k} by {k}.")
 
 
-def _nonlinear(problem: MomentProblem, solve: _Solver, effort: Effort, root: FloatArray) -> Fit:
+def _nonlinear(
+    problem: MomentProblem, solve: _Solver, effort: Effort, weight_matrix: Any, divides: bool
+) -> Fit:
     require_clusters(problem.covariance, problem.n_moments, "moments")
     source, given = problem.source, effort.given(len(problem.names))
     given = given if len(given) else problem.centre[None]
     reach = np.where(given[0] == 0, 1, np.abs(given[0]))
     others = spread(given[0], reach, source.bounds, max(effort.n_starts - len(given), 0))
+    root = _first_root(weight_matrix, source.moments(given[0]))
     solution = solve(source, root, Search(np.vstack([given, others]), effort.maxiter))
     notes = []
+    if dominated := is_dominated(source.moments(solution.params)):
+        notes.append(_DOMINATED)
     at_bound = (solution.params == source.bounds).any(axis=0)
     if at_bound.any():
         notes.append(
@@ -140,7 +155,9 @@ def _nonlinear(problem: MomentProblem, solve: _Solver, effort: Effort, root: Flo
             "standard errors and the overidentification test do not have their usual laws."
         )
     estimate = Estimate(solution.params, np.eye(len(solution.params)), solution.variance)
-    return Fit(estimate, _details(solution), tuple(notes))
+    # A criterion that divides by the variance means nothing where one row makes that variance.
+    converged = solution.converged and not (dominated and divides)
+    return Fit(estimate, {**_details(solution), "converged": converged}, tuple(notes))
 
 
 def estimate_kclass(problem: LinearProblem, rule: Rule) -> Fit:
@@ -184,7 +201,9 @@ def _linear(problem: LinearProblem, solve: _Solver, effort: Effort, searches: bo
     source = LinearSource(rows.outcomes[0], regressors, instruments, unbounded(len(ols)))
     moments = source.moments(starts[0])
     used, full_variance = covariance.definite_for(moments, 0)
-    notes = [NO_OVERLAP] * (not used.subtract_overlap)
+    notes = [NO_OVERLAP] * (not used.subtract_overlap) + [_ABSORBED] * bool(
+        searches and rows.effects
+    )
     # All these moments are in one unit, so one that is rounding error stays small.
     if not c or whitener(full_variance)[1].all():
         solution = solve(source, np.eye(len(instruments)), Search(starts, effort.maxiter))

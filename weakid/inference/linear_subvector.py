@@ -110,7 +110,7 @@ class SubvectorTester(Tester):
 
     @property
     def _needs_rows(self) -> bool:
-        return self.method.nuisance == "strong" and self.method.covariance.is_robust
+        return self.method.nuisance == "strong" and self.method.orthogonalize
 
     def _test(self, normals: FloatArray) -> Outcome:
         method, projection, p = self.method, self._problem.projection, self._p
@@ -131,7 +131,7 @@ class SubvectorTester(Tester):
             return method.evaluate(whitened)  # projection: the least AR against its full law
         rows = None
         if self._needs_rows:
-            data = self._problem.require_rows("A test with nuisance='strong'")
+            data = self._problem.require_rows("orthogonalize=True")
             rows = independent_sums(
                 inside[:, :1] @ data.outcomes * data.instruments, method.covariance
             )

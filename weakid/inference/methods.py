@@ -29,6 +29,7 @@ class Method:
     eps: float = 0.01
     standardize: bool = True
     nuisance: str | None = None
+    orthogonalize: bool = False
 
     violation = (
         "A combination of the moments has no variance and is not zero at this value, so the test "

@@ -15,12 +15,13 @@ from weakid.core.gmm import (
     has_exact_moments,
     is_dominated,
     is_usable,
+    meeting_exact_moments,
 )
 from weakid.core.linalg import squared_norm
 from weakid.core.optimize import Criterion, Minimum, local_minima, minimize, spread
 from weakid.core.robust import Moments, whiten
 from weakid.core.sources import AffineSource, Source, holding_first
-from weakid.core.subvector import independent_sums, without_nuisance
+from weakid.core.subvector import given_exact_moments, independent_sums, without_nuisance
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.gel_methods import GelMethod
@@ -95,12 +96,14 @@ class MomentTester(Tester):
             return None
         self.was_dominated = is_dominated(moments)
         rows = in_own_units(moments, jacobian, params)
+        if method.nuisance == "strong":
+            rows = given_exact_moments(rows, self._p)
         if isinstance(method, GelMethod):
             summed = lambda weights: (rows[1:] @ weights[0])[None]  # noqa: E731
-            return method.evaluate(rows[:1], summed, self._p, len(params) - self._p)
+            return method.evaluate(rows[:1], summed, self._p, len(rows) - 1 - self._p)
         whitened = whiten(self._moments(rows, value))
         if method.nuisance == "strong":
-            pooled = independent_sums(rows[:1], method.covariance)
+            pooled = independent_sums(rows[:1], method.covariance) if method.orthogonalize else None
             whitened = without_nuisance(whitened, self._p, pooled)
         elif method.nuisance == "weak":
             whitened = replace(whitened, jacobian=whitened.jacobian[:, : self._p])
@@ -126,8 +129,8 @@ class MomentTester(Tester):
         if step is None:
             return None
         if has_exact_moments(source, start):
-            # Continuous updating would ignore them; another step meets them to rounding.
-            return _gmm_step(source, method.covariance.uncorrected(), step.params)
+            # Continuous updating would ignore them.
+            return replace(step, params=meeting_exact_moments(source, step.params))
         if isinstance(method, GelMethod):
             criterion = gel_criterion(source, method.rho, method.pooling)
         else:

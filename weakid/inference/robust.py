@@ -35,6 +35,10 @@ UNBOUNDED_SET = (
     "An unbounded set means that the data cannot rule out arbitrarily large values: "
     "identification is too weak at this confidence level."
 )
+_NOTHING_FOUND = (
+    "No value in the range searched is accepted. If that range holds the estimate, this is evidence "
+    "against the model."
+)
 _EDGE = (
     "A starred end is the parameter's bound, not one that the test gives: the set reaches the edge "
     "of the search there."
@@ -150,7 +154,7 @@ def run_inversion(tester: Tester, param: str, alpha: float) -> ConfidenceSet:
 
 def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: str) -> ConfidenceSet:
     """Return an inversion as a set, with notes on what its shape means."""
-    notes = [EMPTY_SET] * (not found.intervals)
+    notes = [] if found.intervals else [EMPTY_SET if found.search is None else _NOTHING_FOUND]
     if found.search is not None:
         notes.append(
             f"The set of {param} comes from a search from {found.search[0]:.4g} to {found.search[1]:.4g}."

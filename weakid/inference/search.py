@@ -8,7 +8,7 @@ import numpy as np
 
 from weakid.core.inversion import accepted_intervals
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError
+from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.tester import Interval, Inversion, Outcome, joined
 
 # Without a bound, the search reaches this many standard errors from the estimate.
@@ -35,6 +35,10 @@ def search_set(
     reach = max(_REACH * error, 2 * abs(centre))
     wanted = np.where(np.isfinite(bounds), bounds, centre + np.array([-reach, reach]))
     wanted = wanted if span is None else np.clip(span, *bounds)
+    if not wanted[0] < wanted[1]:
+        raise WeakIDError(
+            f"search must overlap the parameter's bounds, {bounds[0]:g} to {bounds[1]:g}."
+        )
     error = min(error, (wanted[1] - wanted[0]) / 8)
 
     def value(t: FloatArray) -> FloatArray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +27,10 @@ class Call:
     shape: tuple[int, ...]
 
     def __call__(self, params: FloatArray) -> FloatArray:
-        values = _evaluate(self.function.value, params, self.data.value, self.function.name)
+        try:
+            values = _evaluate(self.function.value, params, self.data.value, self.function.name)
+        except _UndefinedError:
+            return np.full(self.shape[::-1], np.nan)
         # An axis of length one, for a single moment or parameter, may be left out.
         if [size for size in values.shape if size != 1] != [
             size for size in self.shape if size != 1
@@ -37,7 +40,40 @@ class Call:
                 f"{self.function.name} returned shape {values.shape} at {params}, but must "
                 f"return {layout} = {self.shape}."
             )
-        return np.ascontiguousarray(values.reshape(self.shape).T)
+        values = np.ascontiguousarray(values.reshape(self.shape).T)
+        return _without_rounding(values) if len(self.shape) == 2 else values
+
+
+class _UndefinedError(DataError):
+    """The function fails at these values, as math.log does at zero."""
+
+
+def _without_rounding(moments: FloatArray) -> FloatArray:
+    """Set to zero the moments that are only rounding error: tiny, and a few bits long."""
+    size = np.abs(moments).max(axis=1)
+    tiny = np.flatnonzero(size < 1e-13 * min(size.max(), 1e3))
+    noise = [j for j in tiny if (moments[j].astype(np.float32) == moments[j]).all()]
+    return (
+        np.where(np.isin(np.arange(len(moments)), noise)[:, None], 0, moments) if noise else moments
+    )
+
+
+def _widened_copy(data: Any) -> Any:
+    """Copy the data with narrow numbers made 64 bits wide, which neither overflow nor round."""
+
+    def wide(dtype: Any) -> Any:
+        is_narrow = isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize < 8
+        return (np.float64 if dtype.kind == "f" else np.int64) if is_narrow else dtype
+
+    if isinstance(data, pd.DataFrame):
+        return data.astype({name: wide(dtype) for name, dtype in data.dtypes.items()}).copy()
+    if isinstance(data, pd.Series | np.ndarray):
+        return data.astype(wide(data.dtype)).copy()
+    if type(data) is dict:
+        return {name: _widened_copy(part) for name, part in data.items()}
+    if type(data) in (tuple, list):
+        return type(data)(map(_widened_copy, data))
+    return data
 
 
 def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name: str) -> FloatArray:
@@ -45,10 +81,20 @@ def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name:
         # A search visits values where the moments overflow; it treats them as undefined.
         with np.errstate(all="ignore"):
             values = function(params.copy(), data)
-    except ArithmeticError:
+    except (ArithmeticError, ValueError) as error:
+        is_numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
+        if not is_numerical and not re.match("math domain|expected a", str(error)):
+            raise
+        raise _UndefinedError(
+            f"{name} is undefined at {params} ({error}). Start elsewhere."
+        ) from error
+    dtypes = (
+        values.dtypes if isinstance(values, pd.DataFrame) else [getattr(values, "dtype", float)]
+    )
+    if name == "moments" and any(dtype == np.float32 for dtype in dtypes):
         raise DataError(
-            f"{name} failed at {params}. Set bounds that exclude such values."
-        ) from None
+            "moments returned float32, too coarse to differentiate. Compute in float64."
+        )
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
             return values.to_numpy(dtype=float, na_value=np.nan)
@@ -112,7 +158,7 @@ def read_moment_function(
     box = read_bounds(bounds, names)
     if ((point < box[0]) | (point > box[1])).any():
         raise WeakIDError(f"start {point} must lie within the bounds {box.T.tolist()}.")
-    held = Deferred("data", data.copy() if isinstance(data, pd.DataFrame) else copy.copy(data))
+    held = Deferred("data", _widened_copy(data))
     shape = _check_moments(_evaluate(moments, point, held.value, "moments"), len(names), data)
     derivative = jacobian and Call(Deferred("jacobian", jacobian), held, (*shape, len(names)))
     function = MomentFunction(

@@ -72,6 +72,9 @@ class RobustResults(Resamples, Displays):
             SR-CQLR raises the eigenvalues of Σ to this share of the largest.
         standardize : bool, default True
             Whether it does so at unit diagonal, free of units. False is the paper's version.
+        orthogonalize : bool, default False
+            With strong nuisance parameters, True takes the paper's variance 9.7, which
+            over-rejects in small samples.
         rho : {"el", "et", "cue"}
             A GEL test's criterion.
         bandwidth, normalization

@@ -79,7 +79,7 @@ class LoopFitter(Fitter):
 
     def cost(self, size: int) -> float:
         evaluations = 30 * len(self.problem.names) * self.problem.nobs * self.problem.n_moments
-        return 5e5 + (100 * self.linear.cost(size) if self.linear else evaluations)
+        return 2e6 + (100 * self.linear.cost(size) if self.linear else evaluations)
 
     def on(self, blocks: IntArray) -> FloatArray:
         fits = np.full((len(blocks), self.target.width), np.nan)

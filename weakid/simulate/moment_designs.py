@@ -88,7 +88,11 @@ class EndogenousProbit(Design):
                 fit = self(rng)
                 for method, values in pvalues.items():
                     values[at] = fit.robust_test(
-                        {"theta": 1}, method, nuisance="strong", standardize=False
+                        {"theta": 1},
+                        method,
+                        nuisance="strong",
+                        standardize=False,
+                        orthogonalize=True,
                     ).pvalue
             except NotComputableError:
                 continue
