@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from tests import samples
 from tests.moments import models
-from weakid import GEL, GMM, IV2SLS, NotComputableError
+from weakid import GEL, GMM, IV2SLS, InferenceWarning, NotComputableError
 
 MROZ = "lwage ~ [educ ~ motheduc + fatheduc + huseduc] + exper + expersq"
 TESTS = ["gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu", "gelr-mu-tilde"]
@@ -173,3 +173,8 @@ def test_a_nuisance_estimate_at_its_bound_adds_nothing_to_the_score():
     res = models.exponential(estimator=GEL, bounds={"a": (None, 0.3)}).fit()
     joint, score = res.robust_test([0.3, 0.47], "gel-lm"), res.robust_test("b = 0.47", "gel-lm")
     assert score.statistic < 0.1 < 1 < joint.statistic
+
+
+def test_few_independent_observations_for_each_moment_warn():
+    with pytest.warns(InferenceWarning, match="about 11 independent observations for 4"):
+        samples.draw(0).fit().robust_test(0.5, "gel-lm", bandwidth=10)

@@ -40,7 +40,7 @@ def subsampled(name, alpha):
             simulate.TimeSeriesIV(0.1, 0.5, ar=0.5, bandwidth=3),
             0,
             {
-                "k": lambda res, null: res.robust_test(null, "k"),
+                "k": lambda res, null: res.robust_test(null, "k", variance="uncentered"),
                 "gel-lm": lambda res, null: res.robust_test(null, "gel-lm", bandwidth=3),
             },
         ),

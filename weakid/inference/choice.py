@@ -34,13 +34,14 @@ def choose_tester(
     if isinstance(problem, LinearProblem):
         problem, matrix = with_controls_tested(problem, matrix)
     chosen = read_method(problem, method, options, len(matrix) < len(problem.targets))
-    if not isinstance(problem, LinearProblem):
+    if isinstance(problem, LinearProblem):
+        problem.require_residuals()
+        tester = _linear_tester(problem, chosen, matrix)
+    else:
         require_clusters(problem.covariance, problem.n_moments, "moments")
-        return MomentTester(problem, chosen, matrix)
-    problem.require_residuals()
-    tester = _linear_tester(problem, chosen, matrix)
+        tester = MomentTester(problem, chosen, matrix)
     if isinstance(chosen, GelMethod):
-        tester.cautions += problem.crowding_notes("GEL tests have none: prefer 'ar' or 'clr'.")
+        tester.cautions += chosen.cautions_for(problem)
     return tester
 
 

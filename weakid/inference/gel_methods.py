@@ -55,6 +55,19 @@ class GelMethod:
     def label(self) -> str:
         return pooling_label(self.pooling, self.covariance)
 
+    def cautions_for(self, problem: Problem) -> list[str]:
+        cautions = []
+        if isinstance(problem, LinearProblem):
+            cautions += problem.crowding_notes("GEL tests have none: prefer 'ar' or 'clr'.")
+        count = self.covariance.n_clusters or problem.nobs // (2 * self.pooling.bandwidth + 1)
+        if count < 3 * problem.n_moments:
+            cautions.append(
+                f"The sample holds about {count} independent observations for {problem.n_moments} "
+                "moments. GEL then often has no solution even at the true value, and rejects it. Use "
+                "fewer moments, a smaller bandwidth, or the 'ar' test."
+            )
+        return cautions
+
     def evaluate(
         self,
         moments: FloatArray,

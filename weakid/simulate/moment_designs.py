@@ -122,7 +122,9 @@ class TimeSeriesIV(Design):
     """The linear model with serially correlated errors and instruments of Guggenberger and Smith (2005).
 
     Its tests of a zero coefficient are GELR, S, LM and Otsu's K by empirical likelihood, and
-    Kleibergen's K with the Bartlett kernel.
+    Kleibergen's K with the Bartlett kernel and the uncentred variance. "gel-lm, solved" and
+    "gel-k, solved" leave out the samples in which empirical likelihood has no solution, which
+    otherwise count as rejections.
 
     Parameters
     ----------
@@ -183,7 +185,7 @@ class TimeSeriesIV(Design):
         )
         covariance = Covariance("HAC", lag_weights=1 - np.arange(span) / span)
         sums = outcomes @ z.transpose(0, 2, 1)
-        variance = covariance.of_products(outcomes, z, 0, mean=sums / self.n)
+        variance = covariance.of_products(outcomes, z, 0)
         whitened = whiten(moments_at(np.array([1.0, 0]), sums, variance, np.eye(2)))
         pvalues = {
             "k": Method("k", covariance, self.n - self.k, self.k == 1).evaluate(whitened).pvalue
@@ -192,7 +194,10 @@ class TimeSeriesIV(Design):
             method = GelMethod(
                 key, covariance, "el", Pooling(None, self.bandwidth, self.normalization)
             )
-            pvalues[key] = method.evaluate(
+            outcome = method.evaluate(
                 z * y[:, None], lambda w: (x * w)[:, None] @ z.transpose(0, 2, 1), 1
-            ).pvalue
+            )
+            pvalues[key] = outcome.pvalue
+            if key in ("gel-lm", "gel-k"):
+                pvalues[f"{key}, solved"] = np.where(outcome.violated, np.nan, outcome.pvalue)
         return {key: rejects(values, alpha) for key, values in pvalues.items()}
