@@ -12,7 +12,7 @@ import pandas as pd
 
 from weakid import simulate
 
-# With some 1,400 cells, this many standard errors raise a false alarm in about one run of two.
+# A cell that truly agrees falls beyond this many standard errors once in 2,000.
 STANDARD_ERRORS = 3.5
 
 

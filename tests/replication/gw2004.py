@@ -12,6 +12,12 @@ COPIED_ROW = (
     "The Wald and subsampled figures at pi = (0.01, 0.05) repeat those at (0, 0.05) digit for digit, "
     "though that column falls with pi1 in the rows around them."
 )
+UNSTATED_DETAIL = (
+    "With the paper's 250 pseudo-samples and more replications, the calibrated test rejects twice as "
+    "often as printed at pi = (0.5, 0.1). The Wald figure and the best fixed block size agree, and the "
+    "tests check our calibration against Algorithm 4.1 run literally. The paper's program must differ "
+    "from its text in how it chooses the size; we could not find where."
+)
 
 
 def cells(runs):
@@ -31,3 +37,10 @@ def cells(runs):
                 why = COPIED_ROW * (design[:3] == (2, 0.01, 0.05) and test == "classical")
                 table = f"Guggenberger and Wolf, Table {experiment}"
                 yield Cell(table, f"{label}: {test}", rates[test], draws, *printed, explanation=why)
+    if not runs.quick:
+        rates, draws = runs.rates(BlockCalibration(2, 0.5, 0.1), 1000)
+        table, label = (
+            "Guggenberger and Wolf, Table 2",
+            "pi 0.5, 0.1: subsampled, at the paper's effort",
+        )
+        yield Cell(table, label, rates["subsampled"], draws, 7.3, 2000, explanation=UNSTATED_DETAIL)

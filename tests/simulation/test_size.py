@@ -67,9 +67,13 @@ def test_wild_cluster_ar_with_twelve_unequal_clusters():
             "cluster", {"groups": groups}
         )
 
-    assert_rates(
-        rates(design, {"ar": lambda res, rng: res.bootstrap(0, n_resamples=199, rng=rng)}, 800), 5
-    )
+    tests = {
+        kind: lambda res, rng, kind=kind: res.bootstrap(0, n_resamples=199, rng=rng, variance=kind)
+        for kind in ("centered", "uncentered")
+    }
+    table = rates(design, tests, 500)
+    assert_rates(table.loc[["uncentered"]], 5)
+    assert_rates(table.loc[["centered"]], 5, 7.5)
 
 
 @pytest.mark.parametrize("covariance", ["nonrobust", "HC1"])

@@ -14,7 +14,7 @@ _N_NODES = 24
 _DIRECTIONS_PER_NODE = 128
 # The chi density is below 1e-11 of its peak beyond this distance from its mode.
 _CHI_HALF_WIDTH = 7.0
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 6
 
 
 def chi2_sf(statistic: FloatArray, df: IntArray | int) -> FloatArray:
@@ -65,9 +65,20 @@ def _clr_integral(q: FloatArray, strength: FloatArray, spare: int) -> FloatArray
     if p == 1:
         tail = special.erfc(np.sqrt(q / 2)[:, None] * cosine)
     else:
-        tail = special.chdtrc(p, _thresholds(q, strength, cosine)).mean(axis=-1)
+        tail = _small_chi2_sf(_thresholds(q, strength, cosine), p).mean(axis=-1)
     integral = (np.exp(log_density) * tail * cosine * slope) @ weights * bound * (high - low)
     return np.minimum(integral + special.chdtrc(spare, q + smallest), 1)
+
+
+def _small_chi2_sf(x: FloatArray, df: int) -> FloatArray:
+    """The χ² tail as a finite sum, which for a few degrees of freedom is faster than SciPy's."""
+    half, shape = x / 2, 1 + df % 2 / 2
+    term = np.exp(-half) * (np.sqrt(half * 4 / np.pi) if df % 2 else 1)
+    total = term + special.erfc(np.sqrt(half)) if df % 2 else term
+    for step in range(df // 2 - 1):
+        term = term * half / (shape + step)
+        total = total + term
+    return total
 
 
 def _thresholds(q: FloatArray, strength: FloatArray, cosine: FloatArray) -> FloatArray:
@@ -81,16 +92,17 @@ def _thresholds(q: FloatArray, strength: FloatArray, cosine: FloatArray) -> Floa
     gap = (q + s[0]) * cosine[..., None] ** 2
     pull = _squared_directions(len(s), cosine.shape[-1])[:, None] * (s / q)
     excess = (s - s[0]) / gap
-    growth = 1 + excess
+    # Dividing through by 1 + e leaves Σ weight / (offset + v) = 1.
+    shrink = 1 / (1 + excess)
+    weight, offset = pull * shrink, excess * shrink
     # Each term alone gives a lower bound, and Newton's steps on the reciprocal rise from there.
-    v = ((pull - excess) / growth).max(axis=0)
+    v = (weight - offset).max(axis=0)
+    reciprocal, terms = np.empty((2, *weight.shape))
     for _ in range(_NEWTON_STEPS):
-        denominator = excess + growth * v
-        terms = pull / denominator
+        np.reciprocal(np.add(offset, v, out=reciprocal), out=reciprocal)
+        np.multiply(weight, reciprocal, out=terms)
         total = terms.sum(axis=0)
-        v += total * (total - 1) / (terms * growth / denominator).sum(axis=0)
-        if total.max() < 1 + 1e-3:  # that step has squared the error
-            break
+        v += total * (total - 1) / np.einsum("i...,i...->...", terms, reciprocal)
     return gap / (1 + v)
 
 

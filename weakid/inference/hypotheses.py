@@ -54,7 +54,10 @@ def read_hypothesis(hypothesis: Any, names: Sequence[str], targets: Sequence[str
                 f"The hypothesis has shape {values.shape}, but needs one value for each of "
                 f"{', '.join(targets)}. To name parameters, write '{targets[0]} = 0'."
             )
-        hypothesis = dict(zip(targets, np.broadcast_to(values, len(targets)), strict=True))
+        if np.isfinite(values).all():
+            matrix = np.eye(len(names))[[names.index(name) for name in targets]]
+            return Restrictions(matrix, np.full(len(targets), values), tuple(names))
+        raise WeakIDError("The hypothesis must have finite numbers only.")
     return independent(read_restrictions(hypothesis, names))
 
 

@@ -50,8 +50,8 @@ def robust_tables(
     if recommended_method(problem) == "ar":
         notes.append(
             f"With only {problem.covariance.n_clusters} clusters, large-sample p-values tend to be "
-            "too small and sets too short. The corrected AR test allows for few clusters, and so "
-            "does the wild cluster bootstrap: see bootstrap()."
+            "too small and sets too short. The corrected AR test allows for few clusters of "
+            "similar size. If their sizes differ much, use bootstrap()."
         )
     return tables
 
