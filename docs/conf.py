@@ -1,5 +1,7 @@
 """Sphinx settings. Build with: sphinx-build -W docs docs/_build/html"""
 
+import doctest
+
 import weakid
 
 project, version, author = "weakid", weakid.__version__, "The weakid developers"
@@ -11,4 +13,5 @@ html_theme_options = {"page_width": "1100px", "body_max_width": "none"}
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
+doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 doctest_global_setup = "import os; os.environ['MPLBACKEND'] = 'Agg'"
