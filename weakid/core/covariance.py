@@ -26,6 +26,11 @@ _CHUNK_ROWS = 5000
 _LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
 
 
+def bartlett_weights(lags: int) -> FloatArray:
+    """Return the weights of the Bartlett kernel at lags 0 to `lags`."""
+    return 1 - np.arange(lags + 1) / (lags + 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Products:
     """The `Scores` that multiply each residual by each instrument, less `mean`."""

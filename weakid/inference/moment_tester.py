@@ -48,7 +48,7 @@ class MomentTester(Tester):
         self, problem: MomentProblem, method: Method | GelMethod, matrix: FloatArray
     ) -> None:
         super().__init__(method)
-        self._problem, self._p = problem, len(matrix)
+        self._p = len(matrix)
         self._source, change = tested_first(problem, matrix)
         self._centre = change @ problem.centre
         self._errors = np.sqrt(change**2 @ problem.errors**2)

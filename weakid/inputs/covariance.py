@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.covariance import Covariance
+from weakid.core.covariance import Covariance, bartlett_weights
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError, WeakIDError, check_options, choose
 from weakid.inputs.columns import number_labels
@@ -32,7 +32,7 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
     "hac-groupsum": ("time", *_LAGS, "use_correction", "df_correction"),
 }
 _KERNELS: dict[str, Callable[[int], FloatArray]] = {
-    "bartlett": lambda lags: 1 - np.arange(lags + 1) / (lags + 1),
+    "bartlett": bartlett_weights,
     "uniform": lambda lags: np.ones(lags + 1),
 }
 

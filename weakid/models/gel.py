@@ -6,8 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from weakid.core.covariance import bartlett_weights
 from weakid.core.gel import RHOS
 from weakid.errors import NotComputableError, WeakIDError, checks_keywords, choose
 from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
@@ -86,7 +85,7 @@ class _FitsByGEL(IVEstimator):
         pooling = read_pooling(problem, bandwidth or FOLLOW_FIT, normalization)
         if bandwidth:
             # Smoothing over a window amounts to the Bartlett kernel of the same length.
-            weights = 1 - np.arange(pooling.bandwidth * 2 + 1) / (pooling.bandwidth * 2 + 1)
+            weights = bartlett_weights(2 * pooling.bandwidth)
             problem = model._problem(replace(covariance, lag_weights=weights))
             settings = replace(
                 settings, cov_kwds={**settings.cov_kwds, "maxlags": len(weights) - 1}

@@ -13,7 +13,7 @@ from weakid.inference.overid import read_overid_method
 from weakid.resampling.coefficient_bootstrap import bootstrap_coefficients
 from weakid.resampling.engine import Engine
 from weakid.resampling.moment_bootstrap import bootstrap_moment_ar, bootstrap_moment_overid
-from weakid.resampling.overid_bootstrap import bootstrap_overid
+from weakid.resampling.overid_bootstrap import DGPS, bootstrap_overid
 from weakid.resampling.result import ResamplingTest
 from weakid.resampling.schemes import read_scheme
 
@@ -64,7 +64,7 @@ def bootstrap(
         if method.casefold() == "auto" and chosen.kind != "wild":
             key = "fuller-lr"  # which holds its level best in the paper's experiments
         return bootstrap_overid(problem, key, dgp, chosen, n_resamples, engine, notes)
-    if choose("dgp", dgp, ("auto", "iv-r", "iv-er", "liml-er", "fuller-er")) != "auto":
+    if choose("dgp", dgp, ("auto", *DGPS)) != "auto":
         raise WeakIDError(
             "dgp is for 'overid'. A test of coefficients takes its process from the null."
         )

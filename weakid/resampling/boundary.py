@@ -13,7 +13,7 @@ from weakid.errors import WeakIDError, choose
 from weakid.inference.linear import LinearProblem
 from weakid.resampling.fitters import Target
 from weakid.resampling.refit import Refit
-from weakid.resampling.request import CRITICALS, Blocks, Request, as_test, run_blocks
+from weakid.resampling.request import CORRECTED, CRITICALS, Blocks, Request, as_test, run_blocks
 from weakid.resampling.result import ResamplingTest
 from weakid.resampling.rules import BoundaryReference
 from weakid.resampling.units import Units
@@ -58,7 +58,7 @@ def subsample_boundary(
             replace(request, alternative=alternative),
             notes,
         )
-    if critical in CRITICALS[2:]:
+    if critical in CORRECTED:
         share = (
             blocks.size / Units.of(problem.covariance, problem.nobs).count
             if critical == "adjusted"

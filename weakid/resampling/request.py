@@ -29,7 +29,8 @@ from weakid.resampling.refit_fitters import fitters_for
 from weakid.resampling.result import Reference, ResamplingTest
 from weakid.resampling.units import Units
 
-CRITICALS = ("plain", "hybrid", "size-corrected", "adjusted")
+CORRECTED = ("size-corrected", "adjusted")
+CRITICALS = ("plain", "hybrid", *CORRECTED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +174,7 @@ def as_test(
     notes: list[str],
     df: int | None = None,
 ) -> ResamplingTest:
-    if request.critical in CRITICALS[2:]:
+    if request.critical in CORRECTED:
         notes.append(
             f"The correction, and with it the p-value, holds at the level {request.alpha:g} only."
         )

@@ -26,7 +26,7 @@ from weakid.inference.overid import NULL, overid_test
 from weakid.resampling.calibration import block_statistics
 from weakid.resampling.fitters import Target
 from weakid.resampling.refit import Refit
-from weakid.resampling.request import CRITICALS, Blocks, Request, as_test, run_blocks
+from weakid.resampling.request import CORRECTED, CRITICALS, Blocks, Request, as_test, run_blocks
 from weakid.resampling.result import Reference, ResamplingTest
 from weakid.resampling.rules import QuadraticReference, SignedReference
 
@@ -81,7 +81,7 @@ def subsample(
     obstacle = _obstacle(tested, refit)
     if len(null.values) > 1:
         _require_quadratic(request, "a test of several restrictions")
-    elif request.critical in CRITICALS[2:]:
+    elif request.critical in CORRECTED:
         _require_correction(obstacle, key, request)
     notes = [_POINTWISE] if obstacle else [_PLAIN] * (request.critical == "plain")
     target = Target(key, matrix, np.zeros(len(matrix)))
@@ -165,7 +165,7 @@ def _signed(
         variance = np.array([residual @ residual, 2 * residual @ slope, slope @ slope]) / (
             problem.df_resid + 1
         )
-    if request.critical in CRITICALS[2:]:
+    if request.critical in CORRECTED:
         share = blocks.size / problem.nobs if request.critical == "adjusted" else None
         correction = partial(
             _both_sides, problem.n_moments, request.alternative, share, target.statistic == "wald"
@@ -215,7 +215,7 @@ def _require_correction(obstacle: str, key: str, request: Request) -> None:
 
 
 def _require_quadratic(request: Request, what: str) -> None:
-    if request.critical in CRITICALS[2:]:
+    if request.critical in CORRECTED:
         raise NotComputableError(f"No size correction is known for {what}. Use critical='hybrid'.")
     if request.alternative != "two-sided":
         raise WeakIDError(f"alternative={request.alternative!r} has no meaning for {what}.")

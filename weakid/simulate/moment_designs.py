@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal, special
 
-from weakid.core.covariance import Covariance
+from weakid.core.covariance import Covariance, bartlett_weights
 from weakid.core.linear import moments_at
 from weakid.core.pooling import Pooling
 from weakid.core.robust import whiten
@@ -183,7 +183,7 @@ class TimeSeriesIV(Design):
             np.stack([y, x], axis=1),
             max(self.bandwidth, 1),
         )
-        covariance = Covariance("HAC", lag_weights=1 - np.arange(span) / span)
+        covariance = Covariance("HAC", lag_weights=bartlett_weights(span - 1))
         sums = outcomes @ z.transpose(0, 2, 1)
         variance = covariance.of_products(outcomes, z, 0)
         whitened = whiten(moments_at(np.array([1.0, 0]), sums, variance, np.eye(2)))
