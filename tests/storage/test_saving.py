@@ -17,7 +17,7 @@ import statsmodels.api as sm
 from linearmodels.datasets import card
 from numpy.testing import assert_allclose
 
-from tests.results import saved_fits
+from tests.storage import saved_fits
 from weakid import IV2SLS, Fuller, IVResults, NotComputableError, WeakIDError
 from weakid.models import storage
 
