@@ -41,6 +41,10 @@ class NotComputableError(WeakIDError):
     """A statistic does not exist for this model or sample. The message says why."""
 
 
+class UnavailableError(NotComputableError, AttributeError):
+    """An attribute does not exist for this model, so `hasattr` is False. The message says why."""
+
+
 class WeakIDWarning(UserWarning):
     """Base class of every warning that weakid gives.
 

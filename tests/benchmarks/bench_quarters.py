@@ -23,7 +23,7 @@ def run():
     data["x"] = 12 + 0.06 * data.quarter + 3 * v + u
     data["y"] = 0.08 * data.x + 0.6 * u
     res = IV2SLS.from_formula(FORMULA, data).fit("HC1")
-    design = res.model._design
+    design = res.model._dataset.design
     assert design.controls.shape[1:] + design.instruments.shape[1:] == (60, 180)
 
     def ours():

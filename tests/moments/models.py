@@ -1,4 +1,4 @@
-"""Moment functions that several test files share."""
+"""Moment functions that several test files share. Saved fits name this module, so it cannot move."""
 
 import numpy as np
 

@@ -137,13 +137,8 @@ def _answers(stored):
 
 
 def _answers_of_fit(res):
-    found = [
-        res.params,
-        res.bse,
-        res.cov_type,
-        repr(res.cov_kwds),
-        res.summary().tables[1].as_csv(),
-    ]
+    summary = res.summary() if hasattr(res, "ssr") else res.summary(params=[])
+    found = [res.params, res.bse, res.cov_type, repr(res.cov_kwds), summary.tables[1].as_csv()]
     asked = [
         lambda: res.robust_test(0.9, "clr").pvalue,
         lambda: res.robust_test(0.9, "ar", variance="reduced-form").pvalue,

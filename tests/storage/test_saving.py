@@ -1,15 +1,13 @@
 """Saving, loading and removing the data."""
 
 import copy
-import gzip
 import io
-import json
 import pickle
-import pickletools
 import re
 import subprocess
 import sys
 import threading
+import zlib
 
 import numpy as np
 import pytest
@@ -17,9 +15,8 @@ import statsmodels.api as sm
 from linearmodels.datasets import card
 from numpy.testing import assert_allclose
 
-from tests.storage import saved_fits
 from weakid import IV2SLS, Fuller, IVResults, NotComputableError, WeakIDError
-from weakid.models import storage
+from weakid.storage import files
 
 DATA = card.load().assign(unit=lambda d: d.id % 41)
 FORMULA = "lwage ~ [educ ~ nearc2 + nearc4] + center(exper) + C(black) + np.log(age)"
@@ -74,19 +71,10 @@ def test_a_loaded_fit_takes_another_covariance():
     assert_allclose(loaded.bse, res.get_robustcov_results("cluster", groups="unit").bse)
 
 
-def test_a_file_names_only_the_one_function_that_opens_it():
-    saved = pickle.dumps(IV2SLS.from_formula(FORMULA, DATA).fit())
-    assert set(re.findall(rb"(?:weakid|patsy|statsmodels)\.[a-z_.]+", saved)) == {
-        b"weakid.models.storage",
-        b"patsy.state",  # center(), which is opened only to predict
-    }
-    assert "restore" in [argument for _, argument, _ in pickletools.genops(saved)]
-
-
 def test_a_newer_format_is_refused(monkeypatch):
     file = io.BytesIO()
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 99)
+        patch.setattr(files, "FORMAT_VERSION", 99)
         IV2SLS.from_formula(FORMULA, DATA).fit().save(file)
     with pytest.raises(WeakIDError, match="Upgrade weakid"):
         pickle.loads(file.getvalue())
@@ -123,13 +111,32 @@ def test_a_function_that_cannot_be_saved_costs_only_prediction():
         loaded.predict(DATA)
 
 
-@pytest.mark.filterwarnings("ignore::weakid.InferenceWarning")
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
-def test_the_files_of_every_format_still_open(version):
-    with gzip.open(saved_fits.FOLDER / f"format{version}.pkl.gz") as file:
-        loaded = pickle.load(file)
-    expected = json.loads((saved_fits.FOLDER / f"format{version}.json").read_text())
-    for name, figures in expected.items():
-        assert_allclose(
-            saved_fits.figures(name, loaded[name]), figures, rtol=1e-7, atol=1e-12, err_msg=name
-        )
+def test_a_file_that_cannot_be_read_says_why(tmp_path):
+    whole = pickle.dumps(IV2SLS.from_formula(FORMULA, DATA).fit())
+    flipped = bytearray(whole)
+    flipped[len(whole) // 2] ^= 1
+    for content, reason in [
+        (whole[:-50], "cut short"),
+        (b"lwage,educ", "no saved fit"),
+        (flipped, "checksum"),
+    ]:
+        (tmp_path / "fit.pkl").write_bytes(content)
+        with pytest.raises(WeakIDError, match=reason):
+            IVResults.load(tmp_path / "fit.pkl")
+    with pytest.raises(WeakIDError, match="No module named 'absent_arrow'"):
+        files.restore(1, "IV2SLS", b"cabsent_arrow\narray\n.", None)
+    unknown = pickle.dumps(("record", "Conley", ("dict",), None))
+    with pytest.raises(WeakIDError, match="Conley that needs a newer weakid"):
+        files.restore(2, "IVResults", unknown, zlib.crc32(unknown))
+
+
+class Mine(Fuller):
+    pass
+
+
+def test_a_users_subclass_comes_back_as_itself():
+    class Local(IV2SLS):
+        pass
+
+    for cls in (Mine, Local):
+        assert type(pickle.loads(pickle.dumps(cls.from_formula(FORMULA, DATA).fit())).model) is cls

@@ -8,16 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.basis import independent_columns
-from weakid.core.linalg import chunks, upper_factor
+from weakid.core.linalg import ROUNDING, chunks, upper_factor
 from weakid.core.types import FloatArray, IntArray
 
+# Running sums leave in each block noise that follows this share of a typical block's size.
+_CARRIED = 1e-2
+# A cross product of Y is rounding error below this share of the level at which a pivot is.
+_FLOOR_SHARE = 1e-3
 # In a block, a variable is explained by those before it if they leave less than this share.
 _PIVOT_TOLERANCE = 1e-10
 _PIECE_ELEMENTS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced:
+class BlockProducts:
     """B blocks of the variables W, Z, Y, each with its own W partialled out and Z orthonormal.
 
     Attributes
@@ -41,12 +45,12 @@ class Reduced:
     maps: FloatArray | None
 
 
-def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> Reduced:
+def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> BlockProducts:
     """Eliminate W and Z from the cross products (d, d, B), which this overwrites."""
     d, count = len(grams), grams.shape[-1]
     diagonal = np.einsum("iib->ib", grams)
     # Running sums leave noise of a typical block's size in a variable that is zero in this one.
-    noise = _PIVOT_TOLERANCE * (diagonal + 1e-2 * diagonal.mean(axis=-1, keepdims=True))
+    noise = _PIVOT_TOLERANCE * (diagonal + _CARRIED * diagonal.mean(axis=-1, keepdims=True))
     maps = np.repeat(np.eye(d)[..., None], count, axis=-1) if with_maps else None
     sums, kept = np.empty((d - c - k, k, count)), np.empty((c + k, count), dtype=bool)
     for j in range(c + k):
@@ -64,12 +68,12 @@ def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> Reduced
     residual = grams[c + k :, c + k :]
     for i in range(len(residual)):
         residual[i, i + 1 :] = residual[i + 1 :, i]
-    return Reduced(
+    return BlockProducts(
         _stack_first(sums),
         _stack_first(residual),
         kept[:c].sum(axis=0),
         kept[c:].sum(axis=0),
-        1e-3 * noise[c + k + 1 :].sum(axis=0),
+        _FLOOR_SHARE * noise[c + k + 1 :].sum(axis=0),
         None if maps is None else _stack_first(maps[c:]),
     )
 
@@ -97,7 +101,7 @@ def locally_orthonormal(data: FloatArray, c: int, k: int) -> FloatArray:
     No block's statistic changes, and a trend that is large here no longer costs digits.
     """
     factor = upper_factor(data[: c + k].T)
-    noise = 1e-12 * np.linalg.norm(factor, axis=0) + 1e-14
+    noise = ROUNDING * (np.linalg.norm(factor, axis=0) + _CARRIED)
     kept = np.flatnonzero(independent_columns(factor, noise))
     local = np.zeros_like(data)
     local[kept] = np.linalg.qr(data[kept].T)[0].T

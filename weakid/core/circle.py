@@ -7,7 +7,12 @@ from scipy import linalg
 
 from weakid.core.types import FloatArray
 
-ANGLE_RESOLUTION = 1e-14
+# A root this near the real line may be a real double root that rounding has split.
+_NEARLY_REAL = 1e-6
+# The narrowest feature that the grid looks for, and how near to infinity a finite point lies.
+_NARROWEST, NEAR_INFINITY = 1e-9, 1e-6
+# The ends of a set are found to rounding, or nearly where each value takes an optimization.
+ANGLE_RESOLUTION, PROFILED_RESOLUTION = 1e-14, 1e-12
 
 
 def singular_angles(form: FloatArray) -> np.ndarray:
@@ -31,7 +36,7 @@ def ar_boundary(sums: FloatArray, variance: FloatArray, critical: float) -> Floa
     AR can cross `critical` at those roots only, so no piece of its set escapes these points.
     """
     angles = singular_angles(critical * variance - np.multiply.outer(sums, sums))
-    roots = np.sort(angles.real[np.abs(angles.imag) < 1e-6])
+    roots = np.sort(angles.real[np.abs(angles.imag) < _NEARLY_REAL])
     return wrap((roots + np.append(roots[1:], roots[:1] + np.pi)) / 2)
 
 
@@ -44,12 +49,12 @@ def starting_angles(variance: FloatArray, n_even: int = 48) -> FloatArray:
     step = np.pi / n_even
     poles = singular_angles(variance)
     poles = poles[(poles.imag >= 0) & (poles.imag < 2 * step)]
-    offsets = np.maximum(poles.imag, 1e-9)[:, None] * 2.0 ** np.arange(-1, 28)
+    offsets = np.maximum(poles.imag, _NARROWEST)[:, None] * 2.0 ** np.arange(-1, 28)
     centres = np.broadcast_to(poles.real[:, None], offsets.shape)[offsets < 2 * step]
     offsets = offsets[offsets < 2 * step]
     near_poles = wrap(np.concatenate([poles.real, centres - offsets, centres + offsets]))
     # The ends are one point of the circle; their close neighbours expose a turn across it.
-    seam = np.array([-1, 1]) * (np.pi / 2 - 1e-6)
+    seam = np.array([-1, 1]) * (np.pi / 2 - NEAR_INFINITY)
     return np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, n_even + 1), seam, near_poles])
 
 

@@ -7,6 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import special, stats
 
+from weakid.core.linalg import TINY
 from weakid.core.types import FloatArray
 
 _CORRELATIONS = np.array([0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 1])
@@ -28,7 +29,7 @@ def limit_statistics(k: int, strength: float, rho: float) -> tuple[FloatArray, F
     length = np.sqrt((first + strength) ** 2 + rest)
     partial = rho * ((first + strength) * first + rest) / length + np.sqrt(1 - rho**2) * noise
     bias = partial / length
-    return partial, partial / np.sqrt(np.maximum(1 - 2 * rho * bias + bias**2, 1e-300))
+    return partial, partial / np.sqrt(np.maximum(1 - 2 * rho * bias + bias**2, TINY))
 
 
 def strengths(k: int, shrink: float = 1.0) -> list[float]:

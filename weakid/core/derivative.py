@@ -9,6 +9,10 @@ import numpy as np
 from weakid.core.linalg import squared_norm
 from weakid.core.types import FloatArray
 
+# A step is too long if the second difference exceeds this share of the first, beyond rounding.
+_MOST_BEND, _BEND_NOISE = 1e-4, 1e-13
+# A change is small below this share, and is counted as at least the second when the step grows.
+_SMALL, _LEAST_CHANGE = 1e-2, 1e-9
 # A step should move the moments by about this share of their size. Rounding and curvature then
 # both cost about 1e-10.
 _TARGET_CHANGE = 1e-5
@@ -42,10 +46,10 @@ def differentiate(
         slope, length = change / step, np.sqrt(squared_norm(change))
         unit = np.where(size + length > 0, size + length, 1)
         first, second = (length / unit).max(), (np.sqrt(squared_norm(bend)) / unit).max()
-        if not np.isfinite(first + second) or second > 1e-4 * first + 1e-13:
-            step, may_grow = step / (30 if first < 1e-2 else 1000), False
-        elif first < 1e-2 * _TARGET_CHANGE and may_grow:
-            step *= _TARGET_CHANGE / max(first, 1e-9)
+        if not np.isfinite(first + second) or second > _MOST_BEND * first + _BEND_NOISE:
+            step, may_grow = step / (30 if first < _SMALL else 1000), False
+        elif first < _SMALL * _TARGET_CHANGE and may_grow:
+            step *= _TARGET_CHANGE / max(first, _LEAST_CHANGE)
         else:
             break
     return slope

@@ -12,12 +12,17 @@ from scipy.sparse import csgraph
 from weakid.core.linalg import chunks, squared_norm
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
+from weakid.storage.records import stored
 
+# The effects' system has unit diagonal, and an eigenvalue below this is a redundant dummy.
+_REDUNDANT = 1e-10
 # Up to this many levels beside those of the widest effect, their equations may be factored.
 MAX_DIRECT_LEVELS = 4000
+# Conjugate gradients stop at this share of a series' length, so absorbing equals the dummy fit.
 _TOLERANCE = 1e-13
 
 
+@stored("Effects", "codes root_weights")
 @dataclass(frozen=True, eq=False)
 class Effects:
     """Each row's level of each effect, numbered from 0 without gaps, the widest effect first.
@@ -71,7 +76,7 @@ class Effects:
         """A with A'A a generalized inverse of the small system; its rows count the system's rank."""
         cross, own = self._system
         values, vectors = linalg.eigh((own - cross @ cross.T).toarray())
-        kept = values > 1e-10
+        kept = values > _REDUNDANT
         return vectors.T[kept] / np.sqrt(values[kept])[:, None]
 
     @property

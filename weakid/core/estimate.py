@@ -7,13 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from weakid.core.types import FloatArray
-
-CLIPPED = (
-    "The covariance estimate gave some coefficient a negative variance, so its negative "
-    "eigenvalues were set to zero (Cameron, Gelbach and Miller 2011)."
-)
+from weakid.storage.records import stored
 
 
+@stored("Estimate", "params basis variance")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Parameters and their covariance, as `basis @ variance @ basis.T`.
@@ -25,6 +22,10 @@ class Estimate:
     params: FloatArray
     basis: FloatArray
     variance: FloatArray
+
+    @classmethod
+    def of(cls, params: FloatArray, variance: FloatArray) -> Estimate:
+        return cls(params, np.eye(len(params)), variance)
 
     @property
     def cov_params(self) -> FloatArray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from weakid.core.linalg import gram
+from weakid.core.linalg import ROUNDING, gram
 from weakid.core.types import FloatArray
 
 
@@ -28,7 +28,7 @@ def gaussian_products(
     regressor that makes the eight variables of 17 in Davidson and MacKinnon (2015).
     """
     (r, k), (left, values, _) = fit.shape, np.linalg.svd(fit, full_matrices=False)
-    used = int((values > 1e-12 * values[0]).sum())
+    used = int((values > ROUNDING * values[0]).sum())
     along = left[:, :used] * values[:used] + root @ rng.standard_normal((count, r, used))
     across = root @ wishart_root(rng, count, r, k - used)[..., : k - used]
     return np.concatenate([along, across], axis=-1), gram(root @ wishart_root(rng, count, r, df))

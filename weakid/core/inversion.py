@@ -7,13 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakid.core.linalg import TINY
 from weakid.core.types import BoolArray, FloatArray
 
-# For points (N,), the margin (N,), which is not negative where the test accepts, and the guides
+# A statistic above this rejects at any level, so an inversion need not follow it further.
+HOPELESS = 1e3
+# For points (N,), the margin (N,), which is not negative where the test accepts, and the monitors
 # (g, N): functions whose fast change between two points shows that the test needs a closer look.
 Probe = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
-_MAX_GUIDE_STEP = 0.5
+# Monitors are logarithms, so a cell is cut where a statistic changes by more than two thirds.
+_MAX_MONITOR_STEP = 0.5
 _MAX_PASSES = 40
 
 
@@ -24,19 +28,20 @@ class _Scan:
     probe: Probe
     points: FloatArray
     margin: FloatArray
-    guides: FloatArray
+    monitors: FloatArray
 
     def split(self, cells: BoolArray, parts: int) -> None:
         left, width = self.points[:-1][cells], np.diff(self.points)[cells]
         added = (left[:, None] + width[:, None] * np.arange(1, parts) / parts).ravel()
-        margin, guides = self.probe(added)
+        margin, monitors = self.probe(added)
         self.points, order = np.unique(np.concatenate([self.points, added]), return_index=True)
         self.margin = np.concatenate([self.margin, margin])[order]
-        self.guides = np.concatenate([self.guides, guides], axis=1)[:, order]
+        monitors = np.broadcast_to(monitors, (len(self.monitors), len(added)))
+        self.monitors = np.concatenate([self.monitors, monitors], axis=1)[:, order]
 
     def unresolved(self) -> BoolArray:
-        """Mark the cells where a guide moves fast, or a peak or trough may reach across zero."""
-        cells = np.abs(np.diff(self.guides)).max(axis=0) > _MAX_GUIDE_STEP
+        """Mark the cells where a monitor moves fast, or a peak or trough may reach across zero."""
+        cells = np.abs(np.diff(self.monitors)).max(axis=0) > _MAX_MONITOR_STEP
         width, middle = np.diff(self.points), self.margin[1:-1]
         slope = np.diff(self.margin) / width
         turns_back = (slope[:-1] * middle < 0) & (slope[1:] * middle >= 0)
@@ -111,4 +116,4 @@ def find_roots(
 
 def pvalue_margin(pvalue: FloatArray, alpha: float) -> FloatArray:
     """Return a margin that is zero at `alpha` and nearly linear in the root of a statistic."""
-    return np.sqrt(1 - np.log(alpha)) - np.sqrt(1 - np.log(np.maximum(pvalue, 1e-300)))
+    return np.sqrt(1 - np.log(alpha)) - np.sqrt(1 - np.log(np.maximum(pvalue, TINY)))

@@ -7,9 +7,11 @@ from functools import cache
 import numpy as np
 from scipy import special, stats
 
-from weakid.core.linalg import chunks
+from weakid.core.linalg import ROUNDING, chunks
 from weakid.core.types import FloatArray, IntArray
 
+# Stands in for a statistic or an eigenvalue of zero, whose tail probability is then one.
+_ZERO = 1e-30
 _N_NODES = 24
 _DIRECTIONS_PER_NODE = 128
 # The chi density is below 1e-11 of its peak beyond this distance from its mode.
@@ -22,15 +24,15 @@ def chi2_sf(statistic: FloatArray, df: IntArray | int) -> FloatArray:
     return np.where(df > 0, special.chdtrc(np.maximum(df, 1), np.maximum(statistic, 0)), 1.0)
 
 
-def clr_sf(statistic: FloatArray, strength: FloatArray, rank: IntArray | int) -> FloatArray:
+def clr_sf(statistic: FloatArray, conditioning: FloatArray, rank: IntArray | int) -> FloatArray:
     """Return P(CLR > statistic) for the law 5.8 of Andrews and Guggenberger (2019).
 
-    `strength` (..., p) holds the eigenvalues of D'D in rising order and `rank` the number of
+    `conditioning` (..., p) holds the eigenvalues of D'D in rising order and `rank` the number of
     moments. For p = 1 the result is a quadrature, good to about nine digits also far in the tail.
     For p > 1 it averages over fixed quasi-random directions, so it repeats exactly.
     """
-    shape, p = np.shape(statistic), strength.shape[-1]
-    q, s = np.ravel(statistic), strength.reshape(-1, p)
+    shape, p = np.shape(statistic), conditioning.shape[-1]
+    q, s = np.ravel(statistic), conditioning.reshape(-1, p)
     ranks = np.broadcast_to(rank, shape).ravel()
     pvalue = np.empty(len(q))
     for k in np.unique(ranks).tolist():
@@ -41,19 +43,19 @@ def clr_sf(statistic: FloatArray, strength: FloatArray, rank: IntArray | int) ->
     return pvalue.reshape(shape)
 
 
-def _clr_integral(q: FloatArray, strength: FloatArray, spare: int) -> FloatArray:
+def _clr_integral(q: FloatArray, conditioning: FloatArray, spare: int) -> FloatArray:
     """Integrate over the length of the part of Z outside the span of D, which is χ(spare).
 
     Past √(q + smallest eigenvalue) that part alone makes CLR exceed q. Short of it, the part
     inside the span must exceed a threshold, a χ²(p) tail. The length is written as that bound
     times sin t, and t as 2 arctan u, which makes the integrand smooth and free of sines.
     """
-    q, p = np.maximum(q, 1e-30), strength.shape[-1]
-    smallest = strength[:, 0]
+    q, p = np.maximum(q, _ZERO), conditioning.shape[-1]
+    smallest = conditioning[:, 0]
     bound = np.sqrt(q + smallest)
     # With the tail probability, the integrand behaves as a chi density in √smallest · sin t.
     mode = np.sqrt(spare - 1) + np.array([[-_CHI_HALF_WIDTH], [_CHI_HALF_WIDTH]])
-    sine = np.clip(mode / np.sqrt(np.maximum(smallest, 1e-30)), 0, 1)
+    sine = np.clip(mode / np.sqrt(np.maximum(smallest, _ZERO)), 0, 1)
     sine[0] = np.where(sine[1] < 1, sine[0], 0)
     low, high = sine / (1 + np.sqrt(1 - sine**2))
     nodes, weights = _legendre(_N_NODES + 8 * int(np.sqrt(spare) // 2))
@@ -65,7 +67,7 @@ def _clr_integral(q: FloatArray, strength: FloatArray, spare: int) -> FloatArray
     if p == 1:
         tail = special.erfc(np.sqrt(q / 2)[:, None] * cosine)
     else:
-        tail = _small_chi2_sf(_thresholds(q, strength, cosine), p).mean(axis=-1)
+        tail = _small_chi2_sf(_thresholds(q, conditioning, cosine), p).mean(axis=-1)
     integral = (np.exp(log_density) * tail * cosine * slope) @ weights * bound * (high - low)
     return np.minimum(integral + special.chdtrc(spare, q + smallest), 1)
 
@@ -81,14 +83,14 @@ def _small_chi2_sf(x: FloatArray, df: int) -> FloatArray:
     return total
 
 
-def _thresholds(q: FloatArray, strength: FloatArray, cosine: FloatArray) -> FloatArray:
+def _thresholds(q: FloatArray, conditioning: FloatArray, cosine: FloatArray) -> FloatArray:
     """Solve the secular equation for the squared length inside the span at which CLR equals q.
 
     With direction w, eigenvalues s and gap d = (q + min s)·cos²t, that length is d / (1 + v)
     where Σ w²s / (e + (1 + e)v) = q and e = (s - min s) / d.
     """
-    q, s = q[:, None, None], strength.T[:, :, None, None]
-    s = np.maximum(s, 1e-12 * q)
+    q, s = q[:, None, None], conditioning.T[:, :, None, None]
+    s = np.maximum(s, ROUNDING * q)
     gap = (q + s[0]) * cosine[..., None] ** 2
     pull = _squared_directions(len(s), cosine.shape[-1])[:, None] * (s / q)
     excess = (s - s[0]) / gap

@@ -10,6 +10,14 @@ from weakid.core.types import BoolArray, FloatArray
 
 # An eigenvalue of a variance matrix below this share of its trace is rounding error.
 RANK_TOLERANCE = 1e-12
+# The same for a length beside the lengths that it was computed from: a few thousand roundings.
+ROUNDING = 1e-12
+# Rows of unit length are dependent if a singular value is below this, a million roundings.
+DEPENDENT = 1e-10
+# The least share that can be told from zero beside one, which keeps a ratio of shares finite.
+LEAST_SHARE = 1e-15
+# Added to a divisor or taken as a floor, this avoids dividing by zero and changes no other value.
+TINY = 1e-300
 
 
 def transpose(matrix: FloatArray) -> FloatArray:
@@ -122,7 +130,7 @@ def row_space(rows: FloatArray) -> FloatArray:
     if rows.shape[-2] == 1:
         return rows
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
-    return basis * (values > 1e-10)[..., None]
+    return basis * (values > DEPENDENT)[..., None]
 
 
 def upper_factor(matrix: FloatArray) -> FloatArray:
@@ -136,6 +144,16 @@ def rotation_to(direction: FloatArray) -> FloatArray:
     mirror[..., 0] += np.copysign(1, mirror[..., 0])
     outer = mirror[..., :, None] * mirror[..., None, :]
     return np.eye(direction.shape[-1]) - outer / np.abs(mirror[..., :1, None])
+
+
+def orthogonal_complement(rows: FloatArray) -> FloatArray:
+    """Return k - p orthonormal rows orthogonal to `rows` (..., p, k), by Householder steps."""
+    basis = np.broadcast_to(np.eye(rows.shape[-1]), (*rows.shape[:-2], *2 * rows.shape[-1:]))
+    for row in np.moveaxis(rows, -2, 0):
+        left = apply(basis, row)
+        left[..., 0] += squared_norm(left) == 0  # any direction will do for a row that adds nothing
+        basis = rotation_to(left)[..., 1:, :] @ basis
+    return basis
 
 
 def chunks(total: int, size: int) -> Iterator[slice]:

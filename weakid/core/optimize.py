@@ -10,6 +10,8 @@ from scipy.stats import qmc
 
 from weakid.core.types import FloatArray
 
+# Minima whose values agree to this are one minimum, reached from two starts.
+_SAME_MINIMUM = 1e-7
 # A criterion returns its value, infinite where it is undefined, and a function that gives its
 # gradient and Gauss-Newton Hessian there, which a rejected step never needs.
 Slopes = Callable[[], tuple[FloatArray, FloatArray]]
@@ -17,6 +19,7 @@ Criterion = Callable[[FloatArray], tuple[float, Slopes | None]]
 
 # The fall that a Newton step promises: a squared distance to the minimum, in standard errors.
 _CONVERGED, _UNMEASURABLE, _STALLED = 1e-17, 1e-10, 1e-6
+# The least curvature at unit diagonal, which keeps a step along a flat direction finite.
 _FLAT = 1e-13
 
 
@@ -94,7 +97,11 @@ def local_minima(
     found: list[Minimum] = []
     for start in starts:
         new = minimize(criterion, start, bounds, maxiter)
-        ties = [at for at, old in enumerate(found) if np.isclose(old.value, new.value, 1e-7, 1e-7)]
+        ties = [
+            at
+            for at, old in enumerate(found)
+            if np.isclose(old.value, new.value, _SAME_MINIMUM, _SAME_MINIMUM)
+        ]
         if not ties:
             found.append(new)
         elif new.converged and not found[ties[0]].converged:

@@ -4,37 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from weakid.core.kclass import kclass_direction, least_explained
-from weakid.core.linalg import apply, gram, quadratic_form, squared_norm, transpose, whitener
+from weakid.core.ar_k_qlr import anderson_rubin
+from weakid.core.closed_form import VarianceOf, fit_kclass, least_explained
+from weakid.core.linalg import (
+    RANK_TOLERANCE,
+    apply,
+    gram,
+    orthogonal_complement,
+    quadratic_form,
+    transpose,
+)
 from weakid.core.types import FloatArray, IntArray
 
 HOMOSKEDASTIC_TESTS = ("sargan", "basmann", "lr", "lr-linear", "fuller-lr")
 
 
+def sargan(explained: FloatArray, ssr: FloatArray, nobs: IntArray | int) -> FloatArray:
+    """Return n times the share of the residuals' sum of squares that the instruments explain."""
+    return nobs * explained / ssr
+
+
 def homoskedastic_statistic(
-    method: str, explained: FloatArray, residual: FloatArray, nobs: int, df: int
+    method: str, sums: FloatArray, residual: FloatArray, nobs: int, df: int
 ) -> FloatArray:
-    """Return one of `HOMOSKEDASTIC_TESTS` or "sargan-liml" from P and M, where df is n - l.
+    """Return one of `HOMOSKEDASTIC_TESTS` or "sargan-liml" for a stack, where df is n - l.
 
-    Each is a function of 1/ζ - 1 = u'Pu / u'Mu at the residuals u of some k-class estimator.
+    Each is a function of u'Pu / u'Mu at the residuals u of some k-class estimator (9 to 12).
     """
-    if method in ("sargan", "basmann"):
-        ratio = _residual_ratio(explained, residual, 0.0)
-        return nobs * ratio / (1 + ratio) if method == "sargan" else df * ratio  # 9 and 10
-    ratio = least_explained(explained, residual)[0]
-    if method == "sargan-liml":
-        return nobs * ratio / (1 + ratio)
-    if method == "fuller-lr":
+    uses_2sls = method in ("sargan", "basmann")
+    ratio = np.zeros(len(sums)) if uses_2sls else least_explained(gram(sums), residual)[0]
+    if uses_2sls or method == "fuller-lr":
         # The paper's plus sign under 40 is a misprint: Fuller's κ is below LIML's.
-        ratio = _residual_ratio(explained, residual, ratio - 1 / df)
-    return df * ratio if method == "lr-linear" else nobs * np.log1p(ratio)  # 12 and 11
-
-
-def _residual_ratio(
-    explained: FloatArray, residual: FloatArray, excess: FloatArray | float
-) -> FloatArray:
-    direction = kclass_direction(explained, residual, excess)
-    return quadratic_form(explained, direction) / quadratic_form(residual, direction)
+        fit = fit_kclass(sums, residual, 0.0 if uses_2sls else ratio - 1 / df)
+        ratio = np.where(fit.valid, fit.explained, np.nan) / quadratic_form(residual, fit.direction)
+    if method in ("sargan", "sargan-liml"):
+        return sargan(ratio, 1 + ratio, nobs)
+    if method in ("basmann", "lr-linear"):
+        return df * ratio
+    if method in ("lr", "fuller-lr"):
+        return nobs * np.log1p(ratio)
+    raise ValueError(f"There is no homoskedastic statistic {method!r}.")
 
 
 def moment_variance(variance: FloatArray, direction: FloatArray) -> FloatArray:
@@ -49,18 +58,17 @@ def score_statistic(
 
     This is the minimum over the parameters of the GMM criterion weighted by `variance`.
     """
-    complete = np.linalg.qr(transpose(jacobian), mode="complete")[0]
-    spare = transpose(complete[..., jacobian.shape[-2] :])
-    floor = 1e-12 * np.einsum("...ii->...", variance)
-    root, kept, _ = whitener(spare @ variance @ transpose(spare), floor)
-    return squared_norm(apply(root @ spare, moments)), kept.sum(axis=-1)
+    spare = orthogonal_complement(jacobian)
+    floor = RANK_TOLERANCE * np.einsum("...ii->...", variance)
+    return anderson_rubin(apply(spare, moments), spare @ variance @ transpose(spare), floor)
 
 
-def hansen_j(sums: FloatArray, variance: FloatArray) -> tuple[FloatArray, IntArray]:
-    """Return the J of two-step GMM that starts from 2SLS, and its degrees of freedom."""
-    direction = kclass_direction(gram(sums), np.zeros((1, 1)), 0.0)
-    moments = apply(transpose(sums), direction)
-    return score_statistic(moments, moment_variance(variance, direction), sums[..., 1:, :])
+def hansen_j(sums: FloatArray, variance_of: VarianceOf) -> tuple[FloatArray, IntArray]:
+    """Return, for a stack, the J of two-step GMM that starts from 2SLS, and its degrees of freedom."""
+    fit = fit_kclass(sums, np.zeros(2 * sums.shape[-2:-1]))
+    moments = apply(transpose(sums), fit.direction)
+    j, df = score_statistic(moments, variance_of(fit.direction), sums[:, 1:])
+    return np.where(fit.valid, j, np.nan), df
 
 
 def kleibergen_paap(
@@ -74,7 +82,6 @@ def kleibergen_paap(
     explained = gram(sums)
     direction = least_explained(explained, residual)[1]
     # The fitted first stage spans the variables that are uncorrelated with LIML's residual.
-    covariances = apply(explained + residual, direction)[..., None]
-    others = transpose(np.linalg.qr(covariances, mode="complete")[0][..., 1:])
+    others = orthogonal_complement(apply(explained + residual, direction)[..., None, :])
     moments = apply(transpose(sums), direction)
     return score_statistic(moments, moment_variance(variance, direction), others @ sums)

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from weakid.core.covariance import group_sums
 from weakid.core.linalg import squared_norm
+from weakid.core.scores import group_sums
 from weakid.core.types import FloatArray, IntArray
+from weakid.storage.records import stored
 
 
+@stored("Pooling", "clusters bandwidth normalization")
 @dataclass(frozen=True, eq=False)
 class Pooling:
     """Sums within `clusters`, or over `bandwidth` rows on each side, or the rows as they are.

@@ -8,12 +8,27 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from weakid.core.ar_k_qlr import anderson_rubin
 from weakid.core.circle import ar_boundary
-from weakid.core.linalg import apply, gram, rotation_to, squared_norm, transpose, whitener
-from weakid.core.linear import angle_direction, change_basis, moments_at
+from weakid.core.linalg import (
+    DEPENDENT,
+    ROUNDING,
+    TINY,
+    apply,
+    gram,
+    rotation_to,
+    squared_norm,
+    transpose,
+    whitener,
+)
 from weakid.core.overid import moment_variance
+from weakid.core.projection import angle_direction, change_basis, moments_at
 from weakid.core.types import FloatArray
 
+# AR's own rounding error as a share of it, within which a step counts as no worse.
+_NO_WORSE = 1e-13
+# A minimum is certified if nothing lies lower by this share and this amount, the roots' precision.
+_CERTIFIED_SHARE, _CERTIFIED_AMOUNT = 1e-7, 1e-9
 _POLISHED = 4
 
 
@@ -34,7 +49,7 @@ def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
     """Return several local minima (N, s, r) for each problem, the lowest first."""
     # In these coordinates the variance is as even over the sphere as a linear map can make it.
     traces = np.einsum("...aibi->...ab", variance)
-    floor = 1e-10 * np.einsum("...aa->...", traces)[..., None, None] * np.eye(traces.shape[-1])
+    floor = DEPENDENT * np.einsum("...aa->...", traces)[..., None, None] * np.eye(traces.shape[-1])
     even = whitener(traces + floor)[0]
     sums, variance = (part[:, None] for part in change_basis(even, sums, variance))
     stationary = transpose(np.linalg.eigh(gram(sums[:, 0]))[1])
@@ -47,10 +62,10 @@ def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
 
 
 def _ar(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
-    root, kept, _ = whitener(moment_variance(variance, directions))
-    value = squared_norm(apply(root, apply(transpose(sums), directions)))
+    value, rank = anderson_rubin(
+        apply(transpose(sums), directions), moment_variance(variance, directions)
+    )
     # Where the variance loses rank, the statistic drops only by ignoring some moments.
-    rank = kept.sum(axis=-1)
     return np.where(rank < rank.max(axis=-1, keepdims=True), np.inf, value)
 
 
@@ -62,18 +77,20 @@ def _polish(
     for _ in range(60):
         gradient, hessian = _ar_slopes(directions, sums, variance)
         curvature, axes = np.linalg.eigh(hessian)
-        step = -apply(axes, apply(transpose(axes), gradient) / (np.abs(curvature) + 1e-100))
+        step = -apply(
+            axes, apply(transpose(axes), gradient) / (np.abs(curvature) + TINY ** (1 / 3))
+        )
         promised, length = -np.sum(gradient * step, axis=-1), np.sqrt(squared_norm(step))
-        step *= np.minimum(radius / (length + 1e-300), 1)[..., None]
+        step *= np.minimum(radius / (length + TINY), 1)[..., None]
         rotation = rotation_to(directions)
         trial = rotation[..., 0, :] + apply(transpose(rotation[..., 1:, :]), step)
         trial /= np.sqrt(squared_norm(trial))[..., None]
         trial_values = _ar(trial, sums, variance)
-        better = trial_values <= values + 1e-13 * (1 + values)
+        better = trial_values <= values + _NO_WORSE * (1 + values)
         directions = np.where(better[..., None], trial, directions)
         values = np.where(better, trial_values, values)
         radius = np.where(better, np.minimum(2 * radius, 1), np.minimum(radius, length) / 4)
-        if ((promised < 1e-12 * (1 + values)) | (radius < 1e-12)).all():
+        if ((promised < ROUNDING * (1 + values)) | (radius < ROUNDING)).all():
             break
     return directions, values
 
@@ -96,7 +113,10 @@ def _ar_slopes(
 
 def _certified(direction: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
     for _ in range(20):
-        level = float(_ar(direction[None], sums, variance)[0]) * (1 - 1e-7) - 1e-9
+        level = (
+            float(_ar(direction[None], sums, variance)[0]) * (1 - _CERTIFIED_SHARE)
+            - _CERTIFIED_AMOUNT
+        )
         if level <= 0:
             break
         between = angle_direction(ar_boundary(sums, variance, level))

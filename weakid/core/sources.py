@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.derivative import differentiate
+from weakid.core.linalg import ROUNDING
 from weakid.core.types import FloatArray, IntArray
+from weakid.storage.records import stored
 
 
 class Source(ABC):
@@ -41,6 +43,7 @@ class Source(ABC):
         return rows.sum(axis=-1) if weights is None else rows @ weights
 
 
+@stored("LinearSource", "outcome regressors instruments bounds")
 @dataclass(frozen=True, eq=False)
 class LinearSource(Source):
     """The moments z·(y - x'θ)."""
@@ -63,6 +66,7 @@ class LinearSource(Source):
         return -regressors @ self.instruments.T
 
 
+@stored("FunctionSource", "function derivative bounds")
 @dataclass(frozen=True, eq=False)
 class FunctionSource(Source):
     """A user's function, with its `derivative` or a numerical one."""
@@ -93,6 +97,7 @@ def _numerical_slopes(
         )
 
 
+@stored("SubsetSource", "source rows shift")
 class SubsetSource(Source):
     """Some `rows` of a model, less `shift` (k,). They are chosen after any lags are taken."""
 
@@ -113,6 +118,7 @@ class SubsetSource(Source):
         return self.source.is_numerical
 
 
+@stored("AffineSource", "source offset matrix bounds")
 @dataclass(frozen=True, eq=False)
 class AffineSource(Source):
     """`source` at `offset + params @ matrix`, and undefined where that leaves its bounds."""
@@ -127,7 +133,9 @@ class AffineSource(Source):
         inside = np.clip(original, *self.source.bounds)
         moments = self.source.moments(inside)
         return (
-            moments if (abs(inside - original) <= 1e-12 * abs(inside)).all() else moments * np.nan
+            moments
+            if (abs(inside - original) <= ROUNDING * abs(inside)).all()
+            else moments * np.nan
         )
 
     def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:

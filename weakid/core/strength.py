@@ -5,15 +5,18 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, stats
 
+from weakid.core.ar_k_qlr import anderson_rubin
 from weakid.core.circle import starting_angles
-from weakid.core.kclass import least_explained
-from weakid.core.linalg import apply, gram, quadratic_form, squared_norm, whitener
-from weakid.core.linear import Projection, angle_direction
+from weakid.core.closed_form import least_explained
+from weakid.core.linalg import ROUNDING, TINY, gram, quadratic_form, squared_norm
 from weakid.core.overid import kleibergen_paap, moment_variance
+from weakid.core.projection import Projection, angle_direction
 from weakid.core.types import FloatArray
 
+# The worst bias is flat at its peak, so an angle this precise gives all its digits.
+_PEAK_RESOLUTION = 1e-9
 # The instruments fit a regressor exactly if they leave less than this share of its variance.
-_EXACT_FIT = 1e-13
+EXACT_FIT = 1e-13
 
 
 def _regressors(projection: Projection) -> FloatArray:
@@ -23,7 +26,7 @@ def _regressors(projection: Projection) -> FloatArray:
 
 
 def _fitted_exactly(projection: Projection, directions: FloatArray) -> np.ndarray:
-    return quadratic_form(projection.residual_gram, directions) < _EXACT_FIT
+    return quadratic_form(projection.residual_gram, directions) < EXACT_FIT
 
 
 def partial_rsquared(projection: Projection) -> FloatArray:
@@ -37,16 +40,15 @@ def first_stage_f(projection: Projection, variance: FloatArray) -> FloatArray:
 
 
 def _wald(projection: Projection, variance: FloatArray, directions: FloatArray) -> FloatArray:
-    root, kept, _ = whitener(moment_variance(variance, directions))
-    wald = squared_norm(apply(root, directions @ projection.sums))
-    wald = np.where(kept.all(axis=-1), wald, np.nan)
+    wald, rank = anderson_rubin(directions @ projection.sums, moment_variance(variance, directions))
+    wald = np.where(rank == projection.n_instruments, wald, np.nan)
     return np.where(_fitted_exactly(projection, directions), np.inf, wald)
 
 
 def cragg_donald_f(projection: Projection) -> float:
     """Return the first-stage F of the least predictable combination of the regressors."""
     ratio = least_explained(gram(projection.sums[1:]), projection.residual_gram[1:, 1:])[0]
-    if ratio * _EXACT_FIT > 1:
+    if ratio * EXACT_FIT > 1:
         return np.inf
     return float(ratio * projection.df_reduced_form / projection.n_instruments)
 
@@ -72,7 +74,7 @@ def effective_f_critical(variance: FloatArray, bias_ratio: float, alpha: float) 
     spectrum = np.linalg.eigvalsh(variance[1, :, 1])
     total, x = spectrum.sum(), bias_ratio
     df = total**2 * (1 + 2 * x) / (spectrum @ spectrum + 2 * x * total * spectrum[-1])
-    return float(stats.ncx2.isf(alpha, df, max(x * df, 1e-12)) / df)
+    return float(stats.ncx2.isf(alpha, df, max(x * df, ROUNDING)) / df)
 
 
 def nagar_bias_bound(variance: FloatArray, omega: FloatArray | None) -> float:
@@ -90,7 +92,7 @@ def nagar_bias_bound(variance: FloatArray, omega: FloatArray | None) -> float:
     at = int(np.argmax([bias(angle) for angle in angles]))
     around = np.concatenate([angles[-2:-1] - np.pi, angles, angles[1:2] + np.pi])[[at, at + 2]]
     found = optimize.minimize_scalar(
-        lambda angle: -bias(angle), bounds=around, options={"xatol": 1e-9}
+        lambda angle: -bias(angle), bounds=around, options={"xatol": _PEAK_RESOLUTION}
     )
     return max(-float(found.fun), bias(angles[at]))
 
@@ -100,7 +102,7 @@ def _own_parts(projection: Projection) -> FloatArray:
     loadings = _regressors(projection)[:, 1:]
     weights = np.linalg.pinv(gram(loadings @ projection.sums[1:]), hermitian=True)
     directions = np.pad(weights @ loadings, ((0, 0), (1, 0)))
-    return directions / np.maximum(np.sqrt(squared_norm(directions)), 1e-300)[:, None]
+    return directions / np.maximum(np.sqrt(squared_norm(directions)), TINY)[:, None]
 
 
 def sanderson_windmeijer_f(projection: Projection, variance: FloatArray) -> FloatArray:

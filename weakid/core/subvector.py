@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from weakid.core.covariance import Covariance
-from weakid.core.linalg import apply, gram, row_space, squared_norm, transpose, whitener
-from weakid.core.pooling import Pooling
-from weakid.core.robust import Whitened
+from weakid.core.ar_k_qlr import CONSTANT_TOLERANCE, Whitened
+from weakid.core.gmm_weights import RESTRICTS
+from weakid.core.linalg import TINY, apply, gram, row_space, squared_norm, transpose, whitener
 from weakid.core.types import FloatArray
 
 # Far from the null Ω̃ can be indefinite. It is kept above this share of Ω̂, to which it converges
@@ -46,23 +45,20 @@ def given_exact_moments(rows: FloatArray, n_tested: int) -> FloatArray:
     `rows` (1 + p, k, n) are the moments, in their own units, and their Jacobian. The tested columns
     become derivatives along the exact restrictions.
     """
-    null_space = whitener(gram(rows[0] - rows[0].mean(axis=-1, keepdims=True)), 1e-26)[2]
+    null_space = whitener(gram(rows[0] - rows[0].mean(axis=-1, keepdims=True)), CONSTANT_TOLERANCE)[
+        2
+    ]
     if null_space is None:
         return rows
     tested, nuisance = rows[1 : 1 + n_tested], rows[1 + n_tested :]
-    nuisance = nuisance / (np.linalg.norm(nuisance, axis=(1, 2), keepdims=True) + 1e-300)
+    nuisance = nuisance / (np.linalg.norm(nuisance, axis=(1, 2), keepdims=True) + TINY)
     left, values, right = np.linalg.svd(nuisance.sum(axis=-1) @ null_space.T)
-    count = int((values > 1e-7 * np.sqrt(rows.shape[-1])).sum())
+    count = int((values > RESTRICTS * np.sqrt(rows.shape[-1])).sum())
     response = (
         tested.sum(axis=-1) @ null_space.T @ (right[:count].T / values[:count]) @ left.T[:count]
     )
     free = np.tensordot(left.T[count:], nuisance, 1)
     return np.concatenate([rows[:1], tested - np.tensordot(response, nuisance, 1), free])
-
-
-def independent_sums(moments: FloatArray, covariance: Covariance) -> FloatArray:
-    """Return the moments (..., k, n) of the independent units: rows or clusters."""
-    return Pooling(covariance.clusters[0] if covariance.clusters else None).pool(moments)
 
 
 def _orthogonalized_root(rows: FloatArray, moments: FloatArray) -> FloatArray:

@@ -1,1 +1,5 @@
-"""Hypotheses, the choice of kernel, and the objects that hold the answers."""
+"""Tests, sets and diagnostics. Importing a module of robust tests registers them, in this order."""
+
+from weakid.inference import ar_k_clr, gel_ratios, tf
+
+__all__ = ["ar_k_clr", "gel_ratios", "tf"]

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 
 from weakid.errors import check_alpha
 from weakid.inference.display import (
-    Card,
+    Printable,
     digits_to_separate,
     format_level,
     format_pvalue,
     format_statistic,
 )
+from weakid.storage.files import saved
 
 
+@saved("HypothesisTest", "name null statistic pvalue df distribution covariance notes nuisance")
 @dataclass(frozen=True, repr=False)
-class HypothesisTest(Card):
+class HypothesisTest(Printable):
     """The outcome of a test.
 
     Attributes
@@ -69,22 +71,23 @@ class HypothesisTest(Card):
         return self.pvalue < check_alpha(alpha)
 
     @property
-    def _law(self) -> str:
+    def _distribution(self) -> str:
         df = "" if self.df is None else f"({str(self.df).strip('()')})"
         return self.distribution + df
 
-    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+    def _printed(self) -> tuple[str, list[tuple[str, str]]]:
         return f"{self.name} test", [
             ("null", self.null),
             ("statistic", format_statistic(self.statistic)),
             ("p-value", format_pvalue(self.pvalue)),
-            ("distribution", self._law),
+            ("distribution", self._distribution),
             ("covariance", self.covariance),
         ]
 
 
+@saved("ConfidenceSet", "intervals alpha name param covariance notes nuisance search edges")
 @dataclass(frozen=True, repr=False)
-class ConfidenceSet(Card):
+class ConfidenceSet(Printable):
     """The values of one parameter that a test does not reject.
 
     Attributes
@@ -167,6 +170,6 @@ class ConfidenceSet(Card):
     def __str__(self) -> str:
         return format(self)
 
-    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+    def _printed(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"{format_level(self.alpha)} {self.name} confidence set"
         return title, [(self.param or "set", str(self)), ("covariance", self.covariance)]

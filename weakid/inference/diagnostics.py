@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from weakid.core import strength
-from weakid.core.stack import Rule
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
+from weakid.estimators.estimator import Estimator
 from weakid.inference.answers import HypothesisTest
-from weakid.inference.display import Card, format_pvalue, format_statistic
-from weakid.inference.linear import SCORE_VARIANCE, LinearProblem
+from weakid.inference.display import Printable, format_pvalue, format_statistic
 from weakid.inference.overid import chi2_test
 from weakid.inference.stock_yogo import stock_yogo
+from weakid.inference.tester import distinct
+from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
+from weakid.storage.files import saved
 
 _SINGULAR = (
     "The robust variance of the first-stage coefficients is singular, as when an instrument varies "
@@ -25,8 +27,13 @@ _SINGULAR = (
 )
 
 
+@saved(
+    "Diagnostics",
+    "first_stage_f partial_rsquared shea_rsquared sanderson_windmeijer_f cragg_donald_f "
+    "kleibergen_paap_f kleibergen_paap_lm effective_f stock_yogo covariance notes _reduced_form",
+)
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagnostics(Card):
+class Diagnostics(Printable):
     """How strong the instruments are. A statistic that does not exist is NaN, with a note.
 
     Attributes
@@ -121,7 +128,7 @@ class Diagnostics(Card):
         """Return the diagnostics as a table to print or display, which is this object itself."""
         return self
 
-    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+    def _printed(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
         series = {"First-stage F": self.first_stage_f, "Partial R-squared": self.partial_rsquared}
         if len(self.first_stage_f) > 1:
@@ -154,17 +161,14 @@ class Diagnostics(Card):
         ]
 
 
-def diagnostics(problem: LinearProblem, rule: Rule) -> Diagnostics:
+def diagnostics(problem: LinearProblem, estimator: Estimator) -> Diagnostics:
     projection, label = problem.projection, problem.covariance.label
     k, m = projection.n_instruments, projection.n_endogenous
     cragg_donald = strength.cragg_donald_f(projection)
     first_stage, wald, score, effective = np.full(m, np.nan), math.nan, math.nan, math.nan
     conditional, reduced_form = first_stage, None
     try:
-        variance, score_variance = (
-            problem.variance("reduced-form"),
-            problem.variance(SCORE_VARIANCE),
-        )
+        variance, score_variance = map(problem.variance, ("reduced-form", SCORE_VARIANCE))
     except NotComputableError as error:
         notes: tuple[str, ...] = (str(error),)
     else:
@@ -175,10 +179,10 @@ def diagnostics(problem: LinearProblem, rule: Rule) -> Diagnostics:
         score = strength.first_stage_rank(projection, score_variance.matrix)
         effective = strength.effective_f(projection, variance.matrix) if m == 1 else math.nan
         if math.isfinite(effective) and not projection.is_perfect_fit:
-            own = {("kclass", 0.0): "2sls", ("liml", 0.0): "liml"}.get(rule, "")
-            reduced_form = own, variance.matrix, projection.residual_gram
-        singular = bool(np.isnan([*first_stage, wald, score]).any())
-        notes = (*dict.fromkeys(variance.notes + score_variance.notes), *(_SINGULAR,) * singular)
+            reduced_form = estimator.nagar_name, variance.matrix, projection.residual_gram
+        notes = distinct(variance.covariance.notes, score_variance.covariance.notes)
+        if np.isnan([*first_stage, wald, score]).any():
+            notes += (_SINGULAR,)
     null, names = "the model is underidentified", list(problem.targets)
     return Diagnostics(
         first_stage_f=pd.Series(first_stage, names),

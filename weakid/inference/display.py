@@ -46,22 +46,22 @@ def wrap_notes(notes: Sequence[str]) -> list[str]:
     ]
 
 
-class Card:
+class Printable:
     """Gives a result a text and an HTML form, from a title, labelled values and notes."""
 
     notes: tuple[str, ...]
 
-    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+    def _printed(self) -> tuple[str, list[tuple[str, str]]]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        title, fields = self._card()
+        title, fields = self._printed()
         width = max(len(label) for label, _ in fields) + 1
         lines = [f"  {label + ':':<{width}} {value}" for label, value in fields]
         return "\n".join([title, *lines, *wrap_notes(self.notes)])
 
     def _repr_html_(self) -> str:
-        title, fields = self._card()
+        title, fields = self._printed()
         rows = "".join(
             f"<tr><th>{html.escape(label)}</th><td>{html.escape(value)}</td></tr>"
             for label, value in fields

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
-from weakid.core.circle import ANGLE_RESOLUTION, ar_boundary, starting_angles
+from weakid.core.ar_k_qlr import whiten
+from weakid.core.circle import ANGLE_RESOLUTION, PROFILED_RESOLUTION, ar_boundary, starting_angles
 from weakid.core.inversion import accepted_intervals
 from weakid.core.linalg import rotation_to
-from weakid.core.linear import angle_direction, moments_at
-from weakid.core.robust import whiten
+from weakid.core.projection import angle_direction, moments_at
 from weakid.core.types import FloatArray
-from weakid.inference.gel_methods import GelMethod
-from weakid.inference.linear import LinearProblem
-from weakid.inference.methods import Method
 from weakid.inference.tester import Inversion, Outcome, Tester, in_batches
+from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**18
 
@@ -25,23 +24,19 @@ class _OnDirections(Tester):
 
     _resolution = ANGLE_RESOLUTION
 
-    def __init__(
-        self, problem: LinearProblem, method: Method | GelMethod, matrix: FloatArray
-    ) -> None:
-        super().__init__(method)
-        self._projection, self._matrix = problem.projection, matrix
-
     def at(self, values: FloatArray) -> Outcome:
-        if not np.array_equal(self._matrix, np.eye(len(self._matrix))):
-            values = np.linalg.solve(self._matrix, values.T).T
-        return self._along(self._projection.direction(values))
+        if not np.array_equal(self.matrix, np.eye(len(self.matrix))):
+            values = np.linalg.solve(self.matrix, values.T).T
+        return self._along(self.problem.projection.direction(values))
 
     def invert(self, alpha: float) -> Inversion:
         def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
             return self._along(angle_direction(angles)).probe(alpha)
 
         arcs = np.array(accepted_intervals(probe, self._angles(alpha), self._resolution))
-        return Inversion([(low, high) for low, high in self._projection.coefficient(arcs).tolist()])
+        return Inversion(
+            [(low, high) for low, high in self.problem.projection.coefficient(arcs).tolist()]
+        )
 
     @abstractmethod
     def _along(self, directions: FloatArray) -> Outcome:
@@ -55,37 +50,36 @@ class _OnDirections(Tester):
 class LinearTester(_OnDirections):
     """AR, K and CLR, from the cross products alone."""
 
-    def __init__(self, problem: LinearProblem, method: Method, matrix: FloatArray) -> None:
-        super().__init__(problem, method, matrix)
-        variance = problem.variance(method.variance)
-        self._variance = variance.matrix
-        self.notes += variance.notes
-        if method.key != "ar" and method.just_identified:
-            self.notes.append("The model is just identified, so this is the Anderson-Rubin test.")
+    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+        super().__init__(problem, test, matrix)
+        variance = problem.variance(test.variance)
+        self._variance, self.notes = variance.matrix, variance.covariance.notes
 
     def _along(self, directions: FloatArray) -> Outcome:
-        sums, loadings = self._projection.sums, self._projection.loadings
+        sums, loadings = self.problem.projection.sums, self.problem.projection.loadings
 
         def test(batch: FloatArray) -> Outcome:
-            return self.method.evaluate(whiten(moments_at(batch, sums, self._variance, loadings)))
+            return self.test.evaluate(whiten(moments_at(batch, sums, self._variance, loadings)))
 
         return in_batches(test, directions, _BATCH_ELEMENTS // self._variance.size)
 
     def _angles(self, alpha: float) -> FloatArray:
         angles = starting_angles(self._variance)
-        if not self.method.is_ar:
+        critical = self.test.ar_critical(alpha, self.problem.n_moments)
+        if critical is None:
             return angles
-        critical = self.method.ar_critical(alpha, self._projection.n_instruments)
-        return np.append(angles, ar_boundary(self._projection.sums, self._variance, critical))
+        return np.append(
+            angles, ar_boundary(self.problem.projection.sums, self._variance, critical)
+        )
 
 
-class LinearGelTester(_OnDirections):
+class LinearGELTester(_OnDirections):
     """The GEL tests, on the rows with the controls partialled out."""
 
-    _resolution = 1e-12
+    _resolution = PROFILED_RESOLUTION
 
-    def __init__(self, problem: LinearProblem, method: GelMethod, matrix: FloatArray) -> None:
-        super().__init__(problem, method, matrix)
+    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+        super().__init__(problem, test, matrix)
         self._rows = problem.require_rows("A GEL test")
         self._variance = problem.variance("centered").matrix
 
@@ -94,10 +88,10 @@ class LinearGelTester(_OnDirections):
 
         def test(batch: FloatArray) -> Outcome:
             variables = rotation_to(batch) @ self._rows.outcomes
-            return self.method.evaluate(
+            return self.test.evaluate(
                 variables[:, :1] * instruments,
                 lambda weights: variables[:, 1:] * weights[:, None] @ instruments.T,
-                len(self._matrix),
+                len(self.matrix),
             )
 
         return in_batches(test, directions, _BATCH_ELEMENTS // instruments.size)

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from weakid.core.covariance import Covariance
-from weakid.core.gel_fit import gel_criterion
-from weakid.core.gmm import (
-    cue_criterion,
+from weakid.core.gmm_weights import (
     efficient_root,
     fixed_criterion,
     has_exact_moments,
@@ -17,22 +15,21 @@ from weakid.core.gmm import (
     is_usable,
     meeting_exact_moments,
 )
-from weakid.core.linalg import squared_norm
+from weakid.core.linalg import ROUNDING, squared_norm
 from weakid.core.optimize import Criterion, Minimum, local_minima, minimize, spread
-from weakid.core.robust import Moments, whiten
 from weakid.core.sources import AffineSource, Source, holding_first
-from weakid.core.subvector import given_exact_moments, independent_sums, without_nuisance
+from weakid.core.subvector import given_exact_moments
 from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance
 from weakid.errors import WeakIDError
-from weakid.inference.gel_methods import GelMethod
-from weakid.inference.hypotheses import completed
-from weakid.inference.linear import NO_OVERLAP
-from weakid.inference.methods import Method
-from weakid.inference.moment import MomentProblem
 from weakid.inference.search import search_set
-from weakid.inference.tester import Interval, Inversion, Outcome, Tester, joined
+from weakid.inference.tester import Inversion, Outcome, Tester, joined
+from weakid.problems.hypotheses import completed
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
 
 _MAXITER = 100
+_UNDEFINED = Outcome(np.array([np.nan]), np.array([np.nan]), np.array([0]), np.array([[np.nan]]))
 _NOT_CONVERGED = (
     "The search over the other parameters did not converge at some of the values tried, where the "
     "p-value may be too small. Bounds on those parameters usually help."
@@ -42,16 +39,12 @@ _NOT_CONVERGED = (
 class MomentTester(Tester):
     """Tests `matrix @ params`, in coordinates that put those combinations first."""
 
-    span: Interval | None = None
-
-    def __init__(
-        self, problem: MomentProblem, method: Method | GelMethod, matrix: FloatArray
-    ) -> None:
-        super().__init__(method)
-        self._p = len(matrix)
-        self._source, change = tested_first(problem, matrix)
-        self._centre = change @ problem.centre
-        self._errors = np.sqrt(change**2 @ problem.errors**2)
+    def __init__(self, problem: Problem, test: Any, matrix: FloatArray) -> None:
+        super().__init__(problem, test, matrix)
+        problem.require_rank()
+        moments, self._p = problem.as_moments(), len(matrix)
+        self._source, change = tested_first(moments, matrix)
+        self._centre, self._errors = change @ moments.centre, np.sqrt(change**2 @ moments.errors**2)
 
     def at(self, values: FloatArray) -> Outcome:
         low, high = self._source.bounds[:, : self._p]
@@ -62,82 +55,47 @@ class MomentTester(Tester):
                 f"The null value {values[outside[:, j], j][0]:g} must be finite and within the "
                 f"parameter's bounds, {low[j]:g} to {high[j]:g}."
             )
-        parts = [self._test(value) for value in values]
-        nan, zero = np.full(1, np.nan), np.zeros(1, dtype=int)
-        undefined = Outcome(
-            nan, nan, zero, zero, zero > 0, np.full((self.method.n_guides, 1), np.nan)
-        )
-        return joined([part or undefined for part in parts])
+        return joined([self._evaluate(value) for value in values])
 
     def invert(self, alpha: float) -> Inversion:
-        low, high = self._source.bounds[:, 0]
         return search_set(
-            self.at,
-            lambda: self.was_dominated,
-            alpha,
-            self._centre[0],
-            self._errors[0],
-            (low, high),
-            self.span,
+            self.at, alpha, self._centre[0], self._errors[0], self._source.bounds[:, 0]
         )
 
-    def _test(self, value: FloatArray) -> Outcome | None:
-        method, source, params = self.method, self._source, value
-        if method.nuisance:
+    def search(self, alpha: float, span: FloatArray) -> Inversion:
+        if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
+            raise WeakIDError("search must be a finite range (low, high).")
+        bounds = self._source.bounds[:, 0]
+        return search_set(self.at, alpha, self._centre[0], self._errors[0], bounds, span)
+
+    def _evaluate(self, value: FloatArray) -> Outcome:
+        source, params, settled = self._source, value, True
+        if self.test.nuisance:
             found = self._fit_nuisance(holding_first(source, value))
             if found is None:
-                return None
-            if not found.converged and np.isfinite(found.value):
-                self.cautions.append(_NOT_CONVERGED)
+                return _UNDEFINED
             params = np.concatenate([value, found.params])
-        moments = source.moments(params)
+            settled = found.converged or not np.isfinite(found.value)
+        moments, outcome = source.moments(params), _UNDEFINED
         jacobian = source.jacobian(params, moments) if is_usable(moments) else moments
-        if not is_usable(jacobian):
-            return None
-        self.was_dominated = is_dominated(moments)
-        rows = in_own_units(moments, jacobian, params)
-        if method.nuisance == "strong":
-            rows = given_exact_moments(rows, self._p)
-        if isinstance(method, GelMethod):
-            summed = lambda weights: (rows[1:] @ weights[0])[None]  # noqa: E731
-            return method.evaluate(rows[:1], summed, self._p, len(rows) - 1 - self._p)
-        whitened = whiten(self._moments(rows, value))
-        if method.nuisance == "strong":
-            pooled = independent_sums(rows[:1], method.covariance) if method.orthogonalize else None
-            whitened = without_nuisance(whitened, self._p, pooled)
-        elif method.nuisance == "weak":
-            whitened = replace(whitened, jacobian=whitened.jacobian[:, : self._p])
-        return method.evaluate(whitened)
-
-    def _moments(self, rows: FloatArray, value: FloatArray) -> Moments:
-        """Apply 4.1, 5.1 and 5.3 of Andrews and Guggenberger (2019)."""
-        sums, covariance = rows.sum(axis=-1), self.method.covariance
-        if self.method.variance == "centered":
-            rows = rows - rows.mean(axis=-1, keepdims=True)
-        if covariance.may_be_indefinite:
-            covariance = covariance.definite_for(rows[0], 0)[0]
-            self.notes += [NO_OVERLAP] * (not covariance.subtract_overlap)
-        variance = covariance.of_rows(rows.reshape(sums.size, -1), sums.shape[-1])
-        loadings = -np.eye(len(rows), 1 + self._p)
-        loadings[0, 0], loadings[1 : 1 + self._p, 0] = 1, -value
-        return Moments(sums[None], variance.reshape(1, *sums.shape, *sums.shape), loadings[None])
+        if is_usable(jacobian):
+            rows = in_own_units(moments, jacobian, params)
+            if self.test.nuisance == "strong":
+                rows = given_exact_moments(rows, self._p)
+            outcome = replace(self.test.evaluate_rows(rows, value), dominated=is_dominated(moments))
+        return outcome if settled else replace(outcome, cautions=(_NOT_CONVERGED,))
 
     def _fit_nuisance(self, source: Source) -> Minimum | None:
         """Minimize the test's own criterion, from a GMM step and, if weak, from other starts."""
-        method, start = self.method, self._centre[self._p :]
-        step = _gmm_step(source, method.covariance.uncorrected(), start)
+        test, start = self.test, self._centre[self._p :]
+        step = _gmm_step(source, test.covariance.uncorrected(), start)
         if step is None:
             return None
         if has_exact_moments(source, start):
             # Continuous updating would ignore them.
             return replace(step, params=meeting_exact_moments(source, step.params))
-        if isinstance(method, GelMethod):
-            criterion = gel_criterion(source, method.rho, method.pooling)
-        else:
-            centered = method.variance == "centered"
-            criterion = cue_criterion(source, method.covariance.uncorrected(), centered)
-        starts = [step.params]
-        if method.nuisance == "weak":
+        criterion, starts = test.criterion(source), [step.params]
+        if test.nuisance == "weak":
             others = [start, *spread(start, 10 * self._errors[self._p :], source.bounds, 12)]
             starts.append(min(others, key=lambda point: criterion(point)[0]))
         found = local_minima(criterion, starts, source.bounds, _MAXITER)
@@ -146,7 +104,7 @@ class MomentTester(Tester):
         regular = [
             _while_regular(source, criterion, step.params, m) for m in found if np.isfinite(m.value)
         ]
-        if method.nuisance == "strong" and regular[0] is not found[0]:
+        if test.nuisance == "strong" and regular[0] is not found[0]:
             return step  # the paper's own estimator
         return min(regular, key=lambda minimum: minimum.value)
 
@@ -185,7 +143,7 @@ def in_own_units(moments: FloatArray, jacobian: FloatArray, params: FloatArray) 
     A moment that is only the rounding error of terms that cancel becomes exactly zero.
     """
     size, slopes = np.sqrt(squared_norm(moments)), np.sqrt(squared_norm(jacobian))
-    is_zero = size <= 1e-12 * (np.abs(params) @ slopes)
+    is_zero = size <= ROUNDING * (np.abs(params) @ slopes)
     rows = np.concatenate([(moments * ~is_zero[:, None])[None], jacobian])
     return rows / np.where(is_zero, 1, size)[:, None]
 

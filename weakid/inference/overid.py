@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from weakid.core.laws import chi2_sf
-from weakid.core.linalg import gram
 from weakid.core.overid import (
     HOMOSKEDASTIC_TESTS,
     hansen_j,
     homoskedastic_statistic,
     kleibergen_paap,
+    moment_variance,
 )
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, choose, warn
+from weakid.estimators.estimator import Estimator, Fit
+from weakid.estimators.gel import GELEstimator
+from weakid.estimators.gmm import TWO_STEP
 from weakid.inference.answers import HypothesisTest
-from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
-from weakid.inference.gel_methods import pooling_label, read_pooling
-from weakid.inference.linear import SCORE_VARIANCE, LinearProblem
-from weakid.inference.moment import Problem
+from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
+from weakid.problems.problem import Problem
 
 NAMES = {
     "sargan": "Sargan",
@@ -31,7 +32,6 @@ NAMES = {
     "lr-linear": "Linearized LR",
     "fuller-lr": "Fuller LR",
     "j": "Hansen J",
-    "sargan-liml": "Kleibergen-Paap J",
     "kp": "Kleibergen-Paap J",
     "gel-lr": "GEL LR",
     "gel-lm": "GEL LM",
@@ -41,6 +41,10 @@ NULL = "the overidentifying restrictions hold"
 _NOT_CONVERGED = "The estimate did not converge, so this statistic may be too large."
 
 
+class JustIdentifiedError(NotComputableError):
+    """There are no overidentifying restrictions to test."""
+
+
 def read_overid_method(problem: Problem, method: str, own_method: str, *extra: str) -> str:
     """Settle "auto": the estimator's `own_method`, unless that ignores the covariance or many controls."""
     if isinstance(method, str) and method.casefold() == "robust-score" and not extra:
@@ -48,44 +52,34 @@ def read_overid_method(problem: Problem, method: str, own_method: str, *extra: s
             "The robust score statistic is not chi-square at 2SLS residuals, so it has only a "
             "bootstrap p-value: bootstrap('overid', 'robust-score'). 'j' and 'kp' are chi-square."
         )
-    key = choose(
-        "method", method, ("auto", *(name for name in NAMES if name != "sargan-liml"), *extra)
-    )
+    key = choose("method", method, ("auto", *NAMES, *extra))
     if key == "auto":
-        key = (
-            "j"
-            if problem.covariance.is_robust and own_method in HOMOSKEDASTIC_TESTS
-            else own_method
-        )
-        if isinstance(problem, LinearProblem) and problem.crowding > 1:
+        ignores_covariance = problem.covariance.is_robust and own_method in HOMOSKEDASTIC_TESTS
+        key = "j" if ignores_covariance else own_method
+        if problem.control_inflation > 1:
             key = {"sargan": "basmann", "lr": "lr-linear", "fuller-lr": "lr-linear"}.get(key, key)
     require_overidentified(problem.n_moments, len(problem.targets))
-    if isinstance(problem, LinearProblem):
-        problem.require_residuals()
-    elif key != "j" and not key.startswith("gel-"):
+    problem.require_residuals()
+    if not problem.is_linear and key != "j" and not key.startswith("gel-"):
         raise NotComputableError(f"method={key!r} is for linear models. Use 'j' or 'gel-lr'.")
     return key
 
 
-def overid_test(
-    problem: Problem, method: str, own_method: str, details: Mapping[str, Any]
-) -> HypothesisTest:
-    """Run a test, or report it from the `details` of a fit that yields it."""
-    key = read_overid_method(problem, method, own_method)
-    test = _run(problem, key, details)
-    has_factor = key in ("basmann", "lr-linear")
-    return (
-        with_crowding(problem, test)
-        if isinstance(problem, LinearProblem) and not has_factor
-        else test
-    )
+def overid_test(problem: Problem, method: str, fit: Fit) -> HypothesisTest:
+    """Run a test, or report it from a `fit` that yields it."""
+    key = read_overid_method(problem, method, fit.estimator.overid_method)
+    if key in fit.overid or key.startswith("gel-") or not problem.is_linear:
+        test = _of_fit(problem, key, fit)
+    else:
+        test = _of_products(problem.as_linear(key), key)
+    return test if key in ("basmann", "lr-linear") else with_control_inflation(problem, test)
 
 
-def with_crowding(problem: LinearProblem, test: HypothesisTest) -> HypothesisTest:
+def with_control_inflation(problem: Problem, test: HypothesisTest) -> HypothesisTest:
     """Warn if many controls inflate a chi-square statistic, and give the p-value without that."""
     assert isinstance(test.df, int)
-    pvalue = float(chi2_sf(np.array(test.statistic / problem.crowding), test.df))
-    notes = problem.crowding_notes(
+    pvalue = float(chi2_sf(np.array(test.statistic / problem.control_inflation), test.df))
+    notes = problem.control_inflation_notes(
         f"Divided by that, the {test.name} test has p-value {pvalue:.4f}."
     )
     for note in notes:
@@ -93,66 +87,53 @@ def with_crowding(problem: LinearProblem, test: HypothesisTest) -> HypothesisTes
     return replace(test, notes=(*test.notes, *notes))
 
 
-def _run(problem: Problem, key: str, details: Mapping[str, Any]) -> HypothesisTest:
-    if (
-        key in details.get("overid", {})
-        or key.startswith("gel-")
-        or not isinstance(problem, LinearProblem)
-    ):
-        return _of_fit(problem, key, details)
+def robust_overid(key: str, sums: FloatArray, residual: FloatArray, variance: FloatArray) -> Any:
+    """Return "j" or "kp" for a stack of samples, with its degrees of freedom."""
+    if key == "kp":
+        return kleibergen_paap(sums, residual, variance)
+    assert key == "j"
+    return hansen_j(sums, partial(moment_variance, variance))
+
+
+def _of_products(problem: LinearProblem, key: str) -> HypothesisTest:
     projection, covariance = problem.projection, problem.covariance
+    sample = projection.sums[None], projection.residual_gram[None]
     if key not in HOMOSKEDASTIC_TESTS:
         variance = problem.variance(SCORE_VARIANCE)
-        if key == "j":
-            statistic, rank = hansen_j(projection.sums, variance.matrix)
-        else:
-            statistic, rank = kleibergen_paap(
-                projection.sums, projection.residual_gram, variance.matrix
-            )
-        return chi2_test(NAMES[key], NULL, statistic, rank, covariance.label, variance.notes)
-    statistic = homoskedastic_statistic(
-        key,
-        gram(projection.sums),
-        projection.residual_gram,
-        projection.nobs,
-        projection.df_reduced_form,
-    )
+        (statistic,), (df,) = robust_overid(key, *sample, variance.matrix)
+        return chi2_test(
+            NAMES[key], NULL, statistic, df, covariance.label, variance.covariance.notes
+        )
+    (statistic,) = homoskedastic_statistic(key, *sample, problem.nobs, projection.df_reduced_form)
     note = (
         f"This test assumes homoskedastic, independent errors and ignores the fit's "
-        f"{covariance.kind} covariance. method='j' follows it."
+        f"{covariance.name} covariance. method='j' follows it."
     )
-    df = projection.n_instruments - projection.n_endogenous
-    return chi2_test(NAMES[key], NULL, statistic, df, "nonrobust", (note,) * covariance.is_robust)
+    df, notes = problem.n_moments - len(problem.targets), (note,) if covariance.is_robust else ()
+    return chi2_test(NAMES[key], NULL, statistic, df, "nonrobust", notes)
 
 
-def _of_fit(problem: Problem, key: str, details: Mapping[str, Any]) -> HypothesisTest:
-    """A test that the fit does not yield comes from two-step GMM or from EL."""
-    label = details.get("label", problem.covariance.label)
-    if key not in details.get("overid", {}) and key == "j":
-        details, label = (
-            estimate_gmm(problem, "two-step", Effort()).details,
-            problem.covariance.label,
-        )
-    elif key not in details.get("overid", {}):
-        if isinstance(problem, LinearProblem):
-            problem.require_rows("A GEL test")
-        pooling = read_pooling(problem)
-        details = estimate_gel(problem, "el", pooling, Effort()).details
-        label = pooling_label(pooling, problem.covariance)
-    statistic, df = details["overid"][key]
+def estimator_of(key: str) -> Estimator:
+    """A test that the fit does not yield comes from two-step GMM or from empirical likelihood."""
+    return TWO_STEP if key == "j" else GELEstimator()
+
+
+def _of_fit(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
+    if key not in fit.overid:
+        problem.require_rows("A GEL test")
+        fit = estimator_of(key).fit(problem)
+    statistic, df = fit.overid[key]
     require_overidentified(df, 0)
-    notes = (_NOT_CONVERGED,) * (not details["converged"])
+    label, notes = fit.label or problem.covariance.label, () if fit.converged else (_NOT_CONVERGED,)
     return chi2_test(NAMES[key], NULL, np.array(statistic), df, label, notes)
 
 
-def require_overidentified(n_moments: int, n_params: int) -> int:
-    """Return the number of overidentifying restrictions, or refuse if there are none."""
+def require_overidentified(n_moments: int, n_params: int) -> None:
     if n_moments <= n_params:
-        raise NotComputableError(
+        raise JustIdentifiedError(
             "The model is just identified, so it has no overidentifying restrictions to test. "
             "That takes more instruments or independent moments than parameters."
         )
-    return n_moments - n_params
 
 
 def chi2_test(

@@ -3,81 +3,63 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
+from weakid.core.ar_k_qlr import whiten
+from weakid.core.closed_form import wald_statistic
 from weakid.core.gaussian import symmetric_root
-from weakid.core.linear import moments_at
 from weakid.core.overid import moment_variance
-from weakid.core.robust import whiten
-from weakid.core.stack import STACKED_RULES, Rule, fit_stack, stack_variance, wald_statistic
+from weakid.core.projection import moments_at
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError, choose
-from weakid.inference.choice import ALIASES, read_method
-from weakid.inference.linear import LinearProblem
-from weakid.inference.methods import Method
-from weakid.inference.moment import Problem
+from weakid.errors import NotComputableError
+from weakid.estimators.estimator import Estimator
+from weakid.inference.registry import read_key, read_test
+from weakid.inference.whitened import WhitenedTest
+from weakid.problems.problem import Problem
+
+_REFUSAL = (
+    "power() is for a linear model with one endogenous regressor. For other models, simulate a "
+    "design of your own with weakid.simulate.rejection_rates."
+)
 
 
-@dataclass(frozen=True, eq=False)
 class PowerExperiment:
     """Draws Y'Z from a normal law with the reduced form's covariance, which the tests are told.
 
     The first stage stays at `first_stage`, and the outcome's mean follows the true coefficient.
     """
 
-    problem: LinearProblem
-    variance: FloatArray
-    root: FloatArray
-    first_stage: FloatArray
-    rule: Rule
-    methods: Sequence[Method | None]
-    values: FloatArray
-    null: float
-    alpha: float
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         problem: Problem,
-        rule: Rule,
+        estimator: Estimator,
         methods: Sequence[str],
         values: FloatArray,
         null: float,
         alpha: float,
         debias: bool,
-    ) -> PowerExperiment:
-        if not isinstance(problem, LinearProblem) or len(problem.targets) > 1:
-            raise NotComputableError(
-                "power() is for a linear model with one endogenous regressor. For other models, "
-                "simulate a design of your own with weakid.simulate.rejection_rates."
-            )
+    ) -> None:
+        linear = problem.as_linear(_REFUSAL)
+        if len(problem.targets) > 1:
+            raise NotComputableError(_REFUSAL)
         problem.require_residuals()
-        variance, first_stage = problem.variance("reduced-form").matrix, problem.projection.sums[1]
-        if debias:
-            first_stage = first_stage * np.sqrt(
-                max(1 - np.trace(variance[1, :, 1]) / (first_stage @ first_stage), 0)
-            )
+        self.variance, first = linear.variance("reduced-form").matrix, linear.projection.sums[1]
+        noise_share = np.trace(self.variance[1, :, 1]) / (first @ first) if debias else 0
+        self.first_stage = first * np.sqrt(max(1 - noise_share, 0))
+        self.root = symmetric_root(self.variance.reshape(2 * len(first), -1))
         # With the variance known, no law needs a small-sample correction.
-        known = replace(
-            problem, rows=None, covariance=problem.covariance.uncorrected().without_rows()
+        self.problem = replace(
+            linear, rows=None, covariance=linear.covariance.uncorrected().without_rows()
         )
-        keys = [choose("methods", name, ("ar", "k", "clr", "wald"), ALIASES) for name in methods]
-        chosen = [None if key == "wald" else read_method(known, key, {}, False) for key in keys]
-        return cls(
-            known,
-            variance,
-            symmetric_root(variance.reshape(2 * len(first_stage), -1)),
-            first_stage,
-            rule if rule[0] in STACKED_RULES else ("two-step", 0.0),
-            [method if isinstance(method, Method) else None for method in chosen],
-            values,
-            null,
-            alpha,
-        )
+        keys = [read_key("methods", name, "wald", base=WhitenedTest) for name in methods]
+        self.tests = [
+            None if key == "wald" else read_test(self.problem, key, {}, False) for key in keys
+        ]
+        self.estimator, self.values, self.null, self.alpha = estimator, values, null, alpha
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         """Return the rejection counts (1, values, methods), with the same noise at every value."""
@@ -90,7 +72,7 @@ class PowerExperiment:
             variance = np.broadcast_to(at_null.variance, (count, *at_null.variance.shape))
             whitened = whiten(replace(at_null, variance=variance))
             pvalues = [
-                self._wald(sums) if m is None else m.evaluate(whitened).pvalue for m in self.methods
+                self._wald(sums) if m is None else m.evaluate(whitened).pvalue for m in self.tests
             ]
             counts.append((np.array(pvalues) < self.alpha).sum(axis=1))
         return np.array(counts)[None]
@@ -103,7 +85,8 @@ class PowerExperiment:
     def _wald(self, sums: FloatArray) -> FloatArray:
         projection, variance_of = self.problem.projection, partial(moment_variance, self.variance)
         residual = np.broadcast_to(projection.residual_gram, (len(sums), 2, 2))
-        stack = fit_stack(self.rule, sums, residual, projection.df_reduced_form, variance_of)
+        estimator = self.estimator.closed_form
+        stack = estimator.fit_stack(sums, residual, projection.df_reduced_form, variance_of)
         robust = variance_of if self.problem.covariance.is_robust else None
-        variance = stack_variance(self.rule, stack, sums, self.problem.df_resid, robust)
+        variance = estimator.stack_variance(stack, sums, self.problem.df_resid, robust)
         return special.chdtrc(1, wald_statistic(stack.params - self._slope(self.null), variance))

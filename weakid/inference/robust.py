@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,16 +15,13 @@ from weakid.errors import (
     NotComputableError,
     WeakIDError,
     check_alpha,
-    check_options,
     warn,
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
-from weakid.inference.choice import choose_tester
-from weakid.inference.hypotheses import Restrictions, find_parameter, read_hypothesis, read_numbers
-from weakid.inference.moment import Problem
-from weakid.inference.moment_tester import MomentTester
-from weakid.inference.tester import ASSUMPTIONS, Inversion, Tester
-from weakid.inference.tf import tf_interval
+from weakid.inference.registry import choose_tester
+from weakid.inference.tester import ASSUMPTIONS, Inversion, Outcome, Tester, distinct, joined
+from weakid.problems.hypotheses import Restrictions, read_hypothesis, read_numbers, selector
+from weakid.problems.problem import Problem
 
 EMPTY_SET = (
     "An empty set means that no value fits all the moment conditions: it is evidence against the "
@@ -49,41 +45,27 @@ def robust_test(
     problem: Problem, hypothesis: Any, method: str, options: Mapping[str, Any]
 ) -> HypothesisTest:
     null = read_hypothesis(hypothesis, problem.names, problem.targets)
-    with cautioned(choose_tester(problem, null.matrix, method, options)) as tester:
-        return run_test(tester, null)
+    return run_test(choose_tester(problem, null.matrix, method, options), null)
 
 
 def robust_conf_set(
     problem: Problem, param: str | None, alpha: float, method: str, options: Mapping[str, Any]
 ) -> ConfidenceSet:
     alpha, name, options = check_alpha(alpha), only_target(problem, param), dict(options)
-    if isinstance(method, str) and method.casefold() == "tf":
-        check_options("method='tf'", options, ())
-        find_parameter(name, problem.names)
-        return as_set(
-            tf_interval(problem, name, alpha), alpha, "tF", name, problem.covariance.label
-        )
     span = options.pop("search", None)
-    with cautioned(
-        choose_tester(problem, selector([name], problem.names), method, options)
-    ) as tester:
-        if span is not None:
-            _confine(tester, read_numbers(span, "search"))
-        return run_inversion(tester, name, alpha)
+    tester = choose_tester(problem, selector([name], problem.names), method, options)
+    found = (
+        tester.invert(alpha) if span is None else tester.search(alpha, read_numbers(span, "search"))
+    )
+    test, notes = tester.test, remarks(tester, found)
+    plain = as_set(found, alpha, test.name, name, test.label)
+    return replace(plain, notes=(*plain.notes, *notes), nuisance=test.nuisance)
 
 
 def only_target(problem: Problem, param: str | None) -> str:
     if param is None and len(problem.targets) > 1:
         raise WeakIDError(f"Name the parameter: one of {', '.join(problem.targets)}.")
     return problem.targets[0] if param is None else param
-
-
-def _confine(tester: Tester, span: FloatArray) -> None:
-    if not isinstance(tester, MomentTester):
-        raise WeakIDError("This set is exact over the whole line, so it takes no search range.")
-    if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
-        raise WeakIDError("search must be a finite range (low, high).")
-    tester.span = span[0], span[1]
 
 
 def robust_pvalues(
@@ -113,43 +95,42 @@ def robust_pvalues(
         raise WeakIDError("values must be finite when several parameters are tested.")
     is_column = points.ndim == 2 and points.shape[1] == 1
     shape = points.shape[:-1] if p > 1 or is_column else points.shape
-    with cautioned(choose_tester(problem, matrix, method, options)) as tester:
-        pvalues = tester.at(points.reshape(-1, p)).pvalue if points.size else np.empty(0)
-    if np.isnan(pvalues).any():
+    tester = choose_tester(problem, matrix, method, options)
+    if not points.size:
+        return np.empty(shape)
+    outcome = tester.at(points.reshape(-1, p))
+    remarks(tester, outcome)
+    if np.isnan(outcome.pvalue).any():
         warn("The moments are not finite at some values, whose p-values are NaN.", InferenceWarning)
-    return pvalues.reshape(shape)
-
-
-def selector(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
-    """Return the matrix that picks the `chosen` parameters."""
-    positions = [find_parameter(name, names) for name in chosen]
-    if not positions or len(set(positions)) < len(positions):
-        raise WeakIDError(f"Name each parameter once, not {list(chosen)}.")
-    return (np.array(positions)[:, None] == np.arange(len(names))).astype(float)
+    return outcome.pvalue.reshape(shape)
 
 
 def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
-    outcome, method = tester.at(null.values[None]), tester.method
+    outcome, test = joined([tester.at(null.values[None])]), tester.test
     if np.isnan(outcome.pvalue[0]):
         raise NotComputableError(f"The moments or their Jacobian are not finite at {null}.")
     df, df_denominator = int(outcome.df[0]), int(outcome.df_denominator[0])
+    violation = (test.violation,) if outcome.violated[0] else ()
     return HypothesisTest(
-        name=method.name,
+        name=test.name,
         null=str(null),
         statistic=float(outcome.statistic[0]),
         pvalue=float(outcome.pvalue[0]),
         df=(df, df_denominator) if df_denominator else df,
-        distribution=method.distribution,
-        covariance=method.label,
-        notes=(*[method.violation] * bool(outcome.violated[0]), *notes_of(tester)),
-        nuisance=method.nuisance,
+        distribution=test.distribution,
+        covariance=test.label,
+        notes=(*violation, *remarks(tester, outcome)),
+        nuisance=test.nuisance,
     )
 
 
-def run_inversion(tester: Tester, param: str, alpha: float) -> ConfidenceSet:
-    method = tester.method
-    found = as_set(tester.invert(alpha), alpha, method.name, param, method.label)
-    return replace(found, notes=(*found.notes, *notes_of(tester)), nuisance=method.nuisance)
+def remarks(tester: Tester, *found: Outcome | Inversion) -> tuple[str, ...]:
+    """Warn of the cautions of a tester and of what it `found`, and return them after the notes."""
+    cautions = distinct(tester.cautions, *(part.cautions for part in found))
+    for caution in cautions:
+        warn(caution, InferenceWarning)
+    assumption = [ASSUMPTIONS[tester.test.nuisance]] if tester.test.nuisance else []
+    return distinct(assumption, tester.notes, *(part.notes for part in found), cautions)
 
 
 def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: str) -> ConfidenceSet:
@@ -159,22 +140,11 @@ def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: st
         notes.append(
             f"The set of {param} comes from a search from {found.search[0]:.4g} to {found.search[1]:.4g}."
         )
-        notes += [_EDGE] * bool(found.edges)
+        if found.edges:
+            notes.append(_EDGE)
     elif np.isinf(found.intervals).any():
         notes.append(UNBOUNDED_SET)
     intervals = tuple(found.intervals)
     return ConfidenceSet(
         intervals, alpha, name, param, covariance, tuple(notes), None, found.search, found.edges
     )
-
-
-def notes_of(tester: Tester) -> tuple[str, ...]:
-    assumption = [ASSUMPTIONS[tester.method.nuisance]] if tester.method.nuisance else []
-    return tuple(dict.fromkeys([*assumption, *tester.notes, *tester.cautions]))
-
-
-@contextmanager
-def cautioned(tester: Tester) -> Iterator[Tester]:
-    yield tester
-    for caution in dict.fromkeys(tester.cautions):
-        warn(caution, InferenceWarning)

@@ -1,20 +1,24 @@
-"""What every robust test offers once its model, method and parameters are chosen."""
+"""What a robust test offers once its model and its parameters are chosen."""
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from weakid.core.intervals import Interval
 from weakid.core.inversion import pvalue_margin
 from weakid.core.linalg import chunks
-from weakid.core.types import BoolArray, FloatArray, IntArray
+from weakid.core.types import FloatArray, IntArray
+from weakid.errors import WeakIDError
 
-FEW_CLUSTERS = 30
+if TYPE_CHECKING:
+    pass
+
 ASSUMPTIONS = {
     "weak": "The parameters not under test may be weakly identified.",
     "strong": "The parameters not under test are assumed to be strongly identified.",
@@ -29,29 +33,51 @@ class Outcome:
     ----------
     statistic, pvalue, df : ndarray, (N,)
         The first two are NaN where the model is undefined.
+    monitors : ndarray, (g, N)
+        Smooth functions of the null value. An inversion looks closer wherever one changes fast.
     df_denominator : ndarray, (N,)
-        Zero unless the law is F.
+        Zero unless the distribution is F.
     violated : ndarray, (N,)
         Whether the null is impossible in this sample, whatever the statistic.
-    guides : ndarray, (g, N)
-        Functions of the null value that an inversion must resolve.
+    dominated : ndarray, (N,)
+        Whether one row is nearly all of the moments, as it can be in a nonlinear model.
+    notes, cautions : tuple of str
+        What a user should know of these values, and what also deserves a warning.
     """
 
     statistic: FloatArray
     pvalue: FloatArray
     df: IntArray
-    df_denominator: IntArray
-    violated: BoolArray
-    guides: FloatArray
+    monitors: FloatArray
+    df_denominator: Any = 0
+    violated: Any = False
+    dominated: Any = False
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     def probe(self, alpha: float) -> tuple[FloatArray, FloatArray]:
-        return pvalue_margin(np.nan_to_num(self.pvalue), alpha), self.guides
+        return pvalue_margin(np.nan_to_num(self.pvalue), alpha), self.monitors
 
 
 def joined(parts: Sequence[Outcome]) -> Outcome:
+    """Put batches end to end. A scalar, or a single monitor, stands for all of its batch's."""
+
+    def join(name: str, *rows: int) -> FloatArray:
+        arrays = [np.broadcast_to(getattr(part, name), (*rows, len(part.pvalue))) for part in parts]
+        return np.concatenate(arrays, axis=-1)
+
+    names = "statistic", "pvalue", "df", "df_denominator", "violated", "dominated"
     return Outcome(
-        *(np.concatenate([getattr(p, f.name) for p in parts], axis=-1) for f in fields(Outcome))
+        **{name: join(name) for name in names},
+        monitors=join("monitors", max(len(part.monitors) for part in parts)),
+        notes=distinct(*(part.notes for part in parts)),
+        cautions=distinct(*(part.cautions for part in parts)),
     )
+
+
+def distinct(*notes: Iterable[str]) -> tuple[str, ...]:
+    """Return all the notes in order, each once."""
+    return tuple(dict.fromkeys(itertools.chain(*notes)))
 
 
 def in_batches(test: Callable[[FloatArray], Outcome], values: FloatArray, size: int) -> Outcome:
@@ -68,34 +94,21 @@ class Inversion:
     intervals: list[Interval]
     search: Interval | None = None
     edges: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
 class Tester(ABC):
-    """A test of fixed linear combinations of the parameters, at any of their values.
+    """The `test` of the combinations `matrix @ params` of a `problem`, at any of their values.
 
-    Attributes
-    ----------
-    method : Method or GelMethod
-    notes : list of str
-        What a user should know. Running the test may add to it.
-    cautions : list of str
-        Notes that also deserve a warning.
+    `notes` hold at every value, and `cautions` also deserve a warning.
     """
 
-    # Whether one row dominated the moments at the last value tested, as it can in a nonlinear model.
-    was_dominated = False
+    notes: tuple[str, ...] = ()
 
-    def __init__(self, method: Any) -> None:
-        self.method = method
-        self.notes: list[str] = []
-        self.cautions: list[str] = []
-        count = method.covariance.n_clusters
-        if count is not None and count < FEW_CLUSTERS and method.distribution != "F":
-            self.cautions.append(
-                f"With only {count} clusters, the large-sample p-values of the {method.name} test "
-                "are unreliable, usually too small. Prefer the wild cluster bootstrap, "
-                "bootstrap(hypothesis), or AR, whose F law allows for few clusters."
-            )
+    def __init__(self, problem: Any, test: Any, matrix: FloatArray) -> None:
+        self.problem, self.test, self.matrix = problem, test, matrix
+        self.cautions: tuple[str, ...] = test.cautions(problem)
 
     @abstractmethod
     def at(self, values: FloatArray) -> Outcome:
@@ -104,3 +117,7 @@ class Tester(ABC):
     @abstractmethod
     def invert(self, alpha: float) -> Inversion:
         """Return the values of one combination that are not rejected."""
+
+    def search(self, alpha: float, span: FloatArray) -> Inversion:
+        """Return those within `span`."""
+        raise WeakIDError("This set is exact over the whole line, so it takes no search range.")

@@ -6,10 +6,11 @@ import numpy as np
 
 from weakid.core.overid import moment_variance
 from weakid.core.strength import first_stage_f
-from weakid.errors import NotComputableError
-from weakid.inference.linear import LinearProblem
-from weakid.inference.moment import Problem
-from weakid.inference.tester import Inversion
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError, WeakIDError
+from weakid.inference.registry import RobustTest, robust_method
+from weakid.inference.tester import Inversion, Outcome, Tester
+from weakid.problems.problem import Problem
 
 # Their Table 3A: first-stage F statistics, and the 5% critical values of |t| at each.
 # fmt: off
@@ -42,27 +43,46 @@ def tf_critical(f: float) -> float:
     return float(np.interp(f, _F, _CRITICAL, left=np.inf))
 
 
-def tf_interval(problem: Problem, param: str, alpha: float) -> Inversion:
-    """Widen the interval of two-stage least squares according to the first-stage F."""
-    if (
-        not isinstance(problem, LinearProblem)
-        or problem.n_moments > 1
-        or (param,) != problem.targets
-    ):
-        raise NotComputableError(
-            "The tF interval is for the endogenous coefficient of a linear model with one "
-            "instrument. Use method='auto'."
+@robust_method
+class TF(RobustTest):
+    """Widens the interval of two-stage least squares according to the first-stage F."""
+
+    key, options = "tf", ()
+
+    @property
+    def name(self) -> str:
+        return "tF"
+
+    def cautions(self, problem: Problem) -> tuple[str, ...]:
+        return ()
+
+    def tester(self, problem: Problem, matrix: FloatArray) -> Tester:
+        return _TFInterval(problem, self, matrix)
+
+
+class _TFInterval(Tester):
+    def at(self, values: FloatArray) -> Outcome:
+        raise WeakIDError("method='tf' gives confidence sets only: use robust_conf_set.")
+
+    def invert(self, alpha: float) -> Inversion:
+        problem = self.problem
+        if not problem.is_linear or problem.n_moments > 1:
+            raise NotComputableError(
+                "The tF interval is for the endogenous coefficient of a linear model with one "
+                "instrument. Use method='auto'."
+            )
+        if alpha != 0.05:
+            raise NotComputableError("The tF critical values are tabulated for alpha=0.05 only.")
+        problem.require_residuals()
+        projection, variance = problem.projection, problem.variance("reduced-form").matrix
+        critical = tf_critical(float(first_stage_f(projection, variance)[0]))
+        if not np.isfinite(critical):
+            return Inversion([(-np.inf, np.inf)])
+        (reduced,), (first,) = projection.sums
+        error = np.sqrt(moment_variance(variance, np.array([1, -reduced / first])).item()) / abs(
+            first
         )
-    if alpha != 0.05:
-        raise NotComputableError("The tF critical values are tabulated for alpha=0.05 only.")
-    problem.require_residuals()
-    projection, variance = problem.projection, problem.variance("reduced-form").matrix
-    critical = tf_critical(float(first_stage_f(projection, variance)[0]))
-    if not np.isfinite(critical):
-        return Inversion([(-np.inf, np.inf)])
-    (reduced,), (first,) = projection.sums
-    error = np.sqrt(moment_variance(variance, np.array([1, -reduced / first])).item()) / abs(first)
-    ends = reduced / first + np.array([-1, 1]) * critical * error
-    (scale, _), (ols_sum, x_scale) = projection.loadings
-    low, high = ((ols_sum + scale * ends) / x_scale).tolist()
-    return Inversion([(low, high)])
+        ends = reduced / first + np.array([-1, 1]) * critical * error
+        (scale, _), (ols_sum, x_scale) = projection.loadings
+        low, high = ((ols_sum + scale * ends) / x_scale).tolist()
+        return Inversion([(low, high)])

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from patsy import LookupFactor, PatsyError
+from patsy import LookupFactor, PatsyError, Treatment
 from patsy import Term as PatsyTerm
-from patsy.contrasts import Treatment, code_contrast_matrix
-from patsy.redundancy import pick_contrasts_for_term
 
 from weakid.core.types import FloatArray
 from weakid.errors import DataError, FormulaError
 from weakid.inputs.formula import Formula, Term, term_name
+from weakid.inputs.patsy_internals import patsy_internal
+from weakid.storage.records import stored
 
 MAX_COLUMNS = 5000
 MAX_BYTES = 8 * 2**30
@@ -31,6 +31,7 @@ class FactorInfo:
     contrast: Any = None
 
 
+@stored("Block", "term factors contrasts names")
 @dataclass(frozen=True, eq=False)
 class Block:
     """The products of one column from each factor, with the first factor changing fastest.
@@ -109,7 +110,7 @@ def _plan(
     groups = list(dict.fromkeys([frozenset(), *numeric.values()]))
     plan = []
     for term in sorted(terms, key=lambda term: (groups.index(numeric[term]), len(term))):
-        for coding in pick_contrasts_for_term(
+        for coding in patsy_internal("redundancy", "pick_contrasts_for_term")(
             PatsyTerm([LookupFactor(code) for code in term]),
             {LookupFactor(code) for code in numeric[term]},
             spanned.setdefault(numeric[term], set()),
@@ -131,6 +132,7 @@ def _block(term: str, full: dict[str, bool], infos: Mapping[str, FactorInfo]) ->
                 [code] if info.width == 1 else [f"{code}[{j}]" for j in range(info.width)]
             )
             continue
+        code_contrast_matrix = patsy_internal("contrasts", "code_contrast_matrix")
         try:
             coded = code_contrast_matrix(whole, list(info.levels), info.contrast, default=Treatment)
         except (PatsyError, ValueError, TypeError, IndexError) as error:

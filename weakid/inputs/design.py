@@ -15,8 +15,14 @@ from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.recipe import Recipe
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import read_table
+from weakid.storage.records import stored
 
 
+@stored(
+    "Design",
+    "matrix instrument_names control_names endogenous_names dependent_name given_regressors "
+    "weights sample absorbed recipe",
+)
 @dataclass(frozen=True, eq=False)
 class Design:
     """Finite float64 columns with names, on the rows of `sample`.
@@ -123,15 +129,6 @@ class Design:
             absorbed={name: (np.empty(0, dtype=int), pd.Index([])) for name in self.absorbed},
             recipe=self.recipe and self.recipe.stripped(),
         )
-
-    def to_state(self) -> dict[str, Any]:
-        recipe = self.recipe and self.recipe.to_state()
-        return {**vars(self), "sample": self.sample.to_state(), "recipe": recipe}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Design:
-        recipe = state["recipe"] and Recipe.from_state(state["recipe"])
-        return cls(**{**state, "sample": Sample.from_state(state["sample"]), "recipe": recipe})
 
 
 def require_instruments(instruments: Collection[str], endogenous: Collection[str]) -> None:

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy.util import SortAnythingKey
 
 from weakid.core.types import BoolArray, IntArray
 from weakid.errors import DataError, WeakIDError
 from weakid.inputs.columns import kind_of, number_labels, numbers_of, refuse_numeric_text, split
 from weakid.inputs.expression import Categories, Expression
+from weakid.inputs.patsy_internals import patsy_internal
 from weakid.inputs.scope import Scope
 from weakid.inputs.table import Table, align, is_indexed
+
+# A function of single rows gives the same values on fewer rows, up to its own rounding.
+_SAME_VALUE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +77,7 @@ def _sorted(labels: list[Any]) -> list[Any]:
     try:
         return sorted(labels)
     except TypeError:
-        return sorted(labels, key=SortAnythingKey)
+        return sorted(labels, key=patsy_internal("util", "SortAnythingKey"))
 
 
 def read_factor(expression: Expression, index: pd.Index, numeric: bool | None = None) -> Factor:
@@ -123,7 +126,7 @@ def depends_on_other_rows(factor: Factor, table: Table, scope: Scope) -> bool:
             same = few.labels.iloc[both].tolist() == factor.labels.iloc[both].tolist()
         else:
             pairs = zip(few.numbers, factor.numbers, strict=False)
-            same = all(np.allclose(a[both], b[both], rtol=1e-9, atol=0) for a, b in pairs)
+            same = all(np.allclose(a[both], b[both], rtol=_SAME_VALUE, atol=0) for a, b in pairs)
         if not same:
             return True
     return False

@@ -9,6 +9,7 @@ from tokenize import TokenError
 from patsy import ModelDesc, PatsyError
 
 from weakid.errors import FormulaError, SpecificationWarning, warn
+from weakid.storage.records import stored
 
 # The code of each factor that a term multiplies. The intercept has none.
 Term = tuple[str, ...]
@@ -19,6 +20,7 @@ _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 
 
+@stored("Formula", "text dependent controls endogenous instruments")
 @dataclass(frozen=True)
 class Formula:
     """The outcome's code and the terms of each role."""

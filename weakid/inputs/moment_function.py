@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,16 @@ from weakid.errors import DataError, SpecificationWarning, WeakIDError, did_you_
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Deferred
 from weakid.inputs.table import Table, read_table
+from weakid.storage.records import stored
+
+# A moment may be rounding error below this share of the largest, counted as at most this size.
+_NOISE_SHARE, _LARGEST_COUNTED = 1e-13, 1e3
+# A Jacobian is wrong if it is off by more than differences can be: by this share of its own
+# column, and this share of the largest.
+_OWN_ERROR, _SHARED_ERROR = 1e-3, 1e-8
 
 
+@stored("Call", "function data shape")
 @dataclass(frozen=True, eq=False)
 class Call:
     """`function(params, data)`, which must return `shape`, with its axes reversed."""
@@ -51,7 +59,7 @@ class _UndefinedError(DataError):
 def _without_rounding(moments: FloatArray) -> FloatArray:
     """Set to zero the moments that are only rounding error: tiny, and a few bits long."""
     size = np.abs(moments).max(axis=1)
-    tiny = np.flatnonzero(size < 1e-13 * min(size.max(), 1e3))
+    tiny = np.flatnonzero(size < _NOISE_SHARE * min(size.max(), _LARGEST_COUNTED))
     noise = [j for j in tiny if (moments[j].astype(np.float32) == moments[j]).all()]
     return (
         np.where(np.isin(np.arange(len(moments)), noise)[:, None], 0, moments) if noise else moments
@@ -105,6 +113,7 @@ def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name:
     raise DataError(f"{name} must return one array of real numbers, not {type(values).__name__}.")
 
 
+@stored("MomentFunction", "moments jacobian names start bounds")
 @dataclass(frozen=True, eq=False)
 class MomentFunction:
     """The moments, their Jacobian if it is given, and the parameters' names, start and bounds."""
@@ -119,33 +128,10 @@ class MomentFunction:
         source = FunctionSource(self.moments, self.jacobian, self.bounds)
         return source if sample.is_whole else SubsetSource(source, np.flatnonzero(sample.kept))
 
-    def to_state(self, with_data: bool) -> dict[str, Any]:
-        data = self.moments.data
-        # Frames and arrays are stored as they are, so that pandas can open its own older files.
-        plain = with_data and data.is_loaded and isinstance(data.value, pd.DataFrame | np.ndarray)
-        return {
-            **vars(self),
-            "moments": self.moments.function.to_bytes() if with_data else b"",
-            "jacobian": self.jacobian.function.to_bytes() if self.jacobian and with_data else None,
-            "data": data.value if plain else data.to_bytes() if with_data else b"",
-            "shape": self.moments.shape,
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> MomentFunction:
-        stored, shape, names = state["data"], state["shape"], state["names"]
-        data = (
-            Deferred("data", stored=stored)
-            if isinstance(stored, bytes)
-            else Deferred("data", stored)
-        )
-        jacobian = None
-        if state["jacobian"] is not None:
-            jacobian = Call(
-                Deferred("jacobian", stored=state["jacobian"]), data, (*shape, len(names))
-            )
-        moments = Call(Deferred("moments", stored=state["moments"]), data, shape)
-        return cls(moments, jacobian, names, state["start"], state["bounds"])
+    def stripped(self) -> MomentFunction:
+        """Return the names and the shape, without the data or the functions, which may hold data."""
+        call = Call(Deferred("moments"), Deferred("data"), self.moments.shape)
+        return replace(self, moments=call, jacobian=None)
 
 
 def read_moment_function(
@@ -267,7 +253,7 @@ def _check_jacobian(function: MomentFunction) -> None:
     numerical = FunctionSource(function.moments, None, function.bounds)
     expected = numerical.jacobian(function.start, function.moments(function.start))
     error, size = (np.linalg.norm(part, axis=(1, 2)) for part in (given - expected, expected))
-    wrong = np.array(function.names)[error > 1e-3 * size + 1e-8 * size.max()]
+    wrong = np.array(function.names)[error > _OWN_ERROR * size + _SHARED_ERROR * size.max()]
     if len(wrong):
         warn(
             f"jacobian differs from the numerical derivative of moments for {', '.join(wrong)}. "

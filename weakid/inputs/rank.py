@@ -9,7 +9,7 @@ import numpy as np
 from weakid.core.basis import Columns, independent_columns
 from weakid.core.effects import Effects
 from weakid.core.linalg import squared_norm, upper_factor
-from weakid.core.linear import Projection, Rows, project
+from weakid.core.projection import Projection, Rows, project
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import CollinearityWarning, DataError, warn
 from weakid.inputs.design import Design

@@ -17,8 +17,10 @@ from weakid.inputs.factors import read_factor
 from weakid.inputs.formula import Formula
 from weakid.inputs.scope import Deferred, Scope
 from weakid.inputs.table import read_table
+from weakid.storage.records import stored
 
 
+@stored("Recipe", "formula scope blocks levels learnt relative")
 @dataclass(frozen=True, eq=False)
 class Recipe:
     """A formula, its regressors' blocks, its categories' levels and its learnt transforms."""
@@ -75,24 +77,3 @@ class Recipe:
 
     def stripped(self) -> Recipe:
         return replace(self, scope=self.scope.for_new_rows())
-
-    def to_state(self) -> dict[str, Any]:
-        return {
-            "formula": vars(self.formula),
-            "scope": self.scope.to_state(),
-            "blocks": [vars(block) for block in self.blocks],
-            "levels": self.levels,
-            "relative": self.relative,
-            "learnt": {code: learnt.to_bytes() for code, learnt in self.learnt.items()},
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Recipe:
-        return cls(
-            Formula(**state["formula"]),
-            Scope.from_state(state["scope"]),
-            tuple(Block(**block) for block in state["blocks"]),
-            state["levels"],
-            {code: Deferred(code, stored=stored) for code, stored in state["learnt"].items()},
-            state["relative"],
-        )

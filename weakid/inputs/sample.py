@@ -14,8 +14,10 @@ from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError, choose
 from weakid.inputs.columns import kind_of, numbers_of, require_finite, split
 from weakid.inputs.table import Table, align, is_indexed
+from weakid.storage.records import stored
 
 
+@stored("Sample", "table kept is_pandas missing n_missing n_zero_weight n_singletons")
 @dataclass(frozen=True, eq=False)
 class Sample:
     """A table and its rows in use.
@@ -134,11 +136,3 @@ class Sample:
     def stripped(self) -> Sample:
         """Return the counts without any of the data."""
         return replace(self, table=Table(pd.DataFrame()), kept=np.zeros(0, dtype=bool))
-
-    def to_state(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return {**state, "table": {"frame": self.table.frame, "matrices": self.table.matrices}}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Sample:
-        return cls(**{**state, "table": Table(**state["table"])})

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import pickle
+import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
-
 from weakid.errors import NotComputableError
+from weakid.storage import format1
+from weakid.storage.records import stored
+from weakid.storage.values import dump_foreign
 
 
+@stored("Deferred", "name pickled")
 class Deferred:
     """A user's object that is rebuilt from a saved file only when it is needed.
 
@@ -19,38 +21,34 @@ class Deferred:
     of a saved fit from opening.
     """
 
-    def __init__(self, name: str, value: Any = None, stored: bytes | None = None) -> None:
-        self.name, self._value, self._stored = name, value, stored
-
-    @property
-    def is_loaded(self) -> bool:
-        return self._stored is None
+    def __init__(self, name: str, value: Any = None, pickled: bytes | None = None) -> None:
+        self.name, self._value, self._pickled = name, value, pickled
 
     @property
     def value(self) -> Any:
-        if self._stored is not None:
+        if self._pickled is not None:
             try:
-                self._value = pickle.loads(self._stored)
+                self._value = format1.Unpickler(io.BytesIO(self._pickled)).load()
             except Exception as error:
                 raise NotComputableError(
                     f"This needs {self.name!r}, which could not be restored from the saved file "
                     f"({error}). Make its module importable, or build the model again."
                 ) from error
-            self._stored = None
+            self._pickled = None
         return self._value
 
-    def to_bytes(self) -> bytes:
-        if self._stored is not None:
-            return self._stored
+    @property
+    def pickled(self) -> bytes:
         try:
-            return cloudpickle.dumps(self._value)
-        except Exception:
-            return b""
+            return dump_foreign(self.value)
+        except NotComputableError:
+            return self._pickled or b""  # it may yet open elsewhere
 
     def __reduce__(self) -> tuple[Callable[..., Deferred], tuple[Any, ...]]:
-        return Deferred, (self.name, None, self.to_bytes())
+        return Deferred, (self.name, None, self.pickled)
 
 
+@stored("Scope", "constants variables aliases")
 @dataclass(frozen=True, eq=False)
 class Scope:
     """`constants` hold for any rows, `variables` have one entry per row of the fit's data, and
@@ -62,18 +60,3 @@ class Scope:
 
     def for_new_rows(self) -> Scope:
         return Scope(self.constants, {}, self.aliases)
-
-    def to_state(self) -> dict[str, Any]:
-        return {
-            "constants": {name: value.to_bytes() for name, value in self.constants.items()},
-            "variables": {name: value.to_bytes() for name, value in self.variables.items()},
-            "aliases": self.aliases,
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Scope:
-        constants, variables = (
-            {name: Deferred(name, stored=stored) for name, stored in state[part].items()}
-            for part in ("constants", "variables")
-        )
-        return cls(constants, variables, state["aliases"])

@@ -12,8 +12,10 @@ import pandas as pd
 
 from weakid.errors import DataError, did_you_mean
 from weakid.inputs.columns import from_polars, is_polars, split
+from weakid.storage.records import stored
 
 
+@stored("Table", "frame matrices")
 @dataclass(frozen=True, eq=False)
 class Table:
     """Named columns on one index. `matrices` are the entries of a dict with several columns."""

@@ -10,23 +10,23 @@ import numpy as np
 from patsy import EvalEnvironment
 
 from weakid.errors import WeakIDError, checks_keywords
-from weakid.inference.bounded import estimate_bounded
+from weakid.estimators.bounded import fit_bounded
 from weakid.inputs.array_design import design_from_arrays
 from weakid.inputs.design import Design
 from weakid.inputs.formula import parse_regression
 from weakid.inputs.formula_design import design_from_formula
 from weakid.inputs.moment_function import read_bounds
-from weakid.inputs.rank import reduce_design
 from weakid.inputs.rebuild import restrict
 from weakid.inputs.sample import Sample
 from weakid.models.bounded_results import BoundedOLSResults
-from weakid.models.design_model import DesignModel
-from weakid.models.storage import stored_as
+from weakid.models.datasets import LinearData
+from weakid.models.model import Model
 from weakid.models.wrapper import ResultsWrapper
+from weakid.storage.records import stored
 
 
-@stored_as("BoundedOLS")
-class BoundedOLS(DesignModel):
+@stored("BoundedOLS")
+class BoundedOLS(Model):
     """A linear regression in which one coefficient has a lower or an upper bound.
 
     Near the bound the estimate is not normal. The usual interval still covers, but plain
@@ -52,7 +52,6 @@ class BoundedOLS(DesignModel):
     [0.005, 0.060]
     """
 
-    _results_class = BoundedOLSResults
     _option_names = ("bounds",)
 
     def __init__(
@@ -65,9 +64,10 @@ class BoundedOLS(DesignModel):
         missing: str = "drop",
     ) -> None:
         self._configure(bounds=bounds)
-        self._reduce(
-            design_from_arrays(dependent, regressors, None, None, weights=weights, missing=missing)
+        design = design_from_arrays(
+            dependent, regressors, None, None, weights=weights, missing=missing
         )
+        self._attach(self._reduced(design))
 
     @classmethod
     def from_formula(
@@ -85,16 +85,9 @@ class BoundedOLS(DesignModel):
         model = cls.__new__(cls)
         model._configure(bounds=bounds)
         namespace = EvalEnvironment.capture(eval_env, reference=1).namespace
-        model._reduce(
-            design_from_formula(
-                parse_regression(formula),
-                data,
-                namespace,
-                subset=subset,
-                weights=weights,
-                missing=missing,
-            )
-        )
+        rows = {"subset": subset, "weights": weights, "missing": missing}
+        design = design_from_formula(parse_regression(formula), data, namespace, **rows)
+        model._attach(model._reduced(design))
         return model
 
     def _configure(self, **options: Any) -> None:
@@ -108,7 +101,7 @@ class BoundedOLS(DesignModel):
             )
         self.bounds = {next(iter(bounds)): (low, high)}
 
-    def _reduce(self, design: Design) -> None:
+    def _reduced(self, design: Design) -> LinearData:
         """The bounded regressor becomes an endogenous one that instruments itself."""
         if not design.endogenous_names:
             read_bounds(self.bounds, design.control_names)
@@ -122,10 +115,10 @@ class BoundedOLS(DesignModel):
                 control_names=names[:at] + names[at + 1 :],
                 endogenous_names=(name,),
             )
-        self._attach(*reduce_design(design))
+        return LinearData.of(design)
 
-    def _restrict(self, sample: Sample) -> None:
-        self._reduce(restrict(self._design, sample))
+    def _restricted(self, sample: Sample) -> LinearData:
+        return self._reduced(restrict(self._dataset.design, sample))
 
     @checks_keywords
     def fit(
@@ -154,5 +147,8 @@ class BoundedOLS(DesignModel):
         [1.5, 0.0]
         """
         model, covariance, settings = self._prepare(cov_type, cov_kwds, bool(use_t))
-        problem = model._problem(covariance if covariance.is_robust else covariance.uncorrected())
-        return model._results(problem, estimate_bounded(problem, *self.bounds.values()), settings)
+        problem = model._dataset.problem(
+            covariance if covariance.is_robust else covariance.uncorrected()
+        )
+        fit = fit_bounded(problem.as_linear(self._name), *self.bounds.values())
+        return model._results(BoundedOLSResults, problem, fit, settings)

@@ -10,19 +10,19 @@ import numpy as np
 
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, check_alpha, choose
-from weakid.inference.hypotheses import read_hypothesis
-from weakid.models.regression_results import RegressionFit
-from weakid.models.resamples import Subsamples
-from weakid.models.storage import stored_as
-from weakid.report.summary import summarize
+from weakid.models.results import Results
+from weakid.models.summary import summarize
+from weakid.problems.hypotheses import read_hypothesis
+from weakid.problems.linear import LinearProblem
 from weakid.report.tables import EscapedSummary
-from weakid.resampling.boundary import MIRRORED, subsample_boundary
-from weakid.resampling.request import Request
 from weakid.resampling.result import ResamplingTest
+from weakid.resampling.subsampling.boundary import MIRRORED, subsample_boundary
+from weakid.resampling.subsampling.procedure import Request
+from weakid.storage.records import stored
 
 
-@stored_as("BoundedOLSResults")
-class BoundedOLSResults(Subsamples, RegressionFit):
+@stored("BoundedOLSResults")
+class BoundedOLSResults(Results):
     """The fit of `BoundedOLS`, inside a statsmodels wrapper.
 
     It has the Wald inference and prediction of `IVResults`. `subsample` tests the bounded
@@ -38,11 +38,13 @@ class BoundedOLSResults(Subsamples, RegressionFit):
     (True, False)
     """
 
-    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+    _problem: LinearProblem
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> FloatArray:
         """Return the usual intervals, with the bounded coefficient's cut at its bound."""
         intervals = super().conf_int(alpha)
         intervals[-1] = np.clip(intervals[-1], *next(iter(self.model.bounds.values())))
-        return intervals
+        return intervals if cols is None else intervals[self._positions(cols)]
 
     def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:
         choose("method", method, ("auto", "t", "wald"))
@@ -78,13 +80,7 @@ class BoundedOLSResults(Subsamples, RegressionFit):
             f"The fit imposes {bound}. That coefficient's interval is the usual one cut at the bound, "
             "which covers however near the bound the truth is. subsample() gives the other kinds."
         )
+        title = title or "Bounded Least Squares Results"
         return summarize(
-            self,
-            self._header_fields(),
-            [],
-            [note, *self._settings.notes],
-            alpha=check_alpha(alpha),
-            title=title or "Bounded Least Squares Results",
-            yname=yname,
-            xname=xname,
+            self, [], [note, *self._fit.notes], check_alpha(alpha), title, yname, xname
         )

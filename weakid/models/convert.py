@@ -11,6 +11,9 @@ from weakid.models.gmm import GMM
 from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
 from weakid.models.wrapper import ResultsWrapper
 
+# A standard error that differs by this share changes in its third or fourth digit.
+_VISIBLE = 5e-4
+
 
 def from_linearmodels(fitted: Any) -> ResultsWrapper:
     """Refit a linearmodels IV result with the same model, sample, weights and covariance.
@@ -98,7 +101,7 @@ def _compare(results: ResultsWrapper, fitted: Any) -> None:
     errors = fitted.std_errors.reindex(results.params.index)
     moved = ((results.params - fitted.params).abs() / errors).max()
     changed = (results.bse / errors - 1).abs().max()
-    if not max(moved / 10, changed) < 5e-4:
+    if not max(moved / 10, changed) < _VISIBLE:
         warn(
             f"Against linearmodels, the estimates differ by up to {moved:.2g} standard errors and the "
             f"standard errors by up to {changed:.2%}. weakid follows Stata in the robust covariance "

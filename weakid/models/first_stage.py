@@ -15,23 +15,20 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from weakid.core.estimate import CLIPPED, Estimate
+from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, warn
-from weakid.inference.linear import LinearProblem
 from weakid.inputs.design import Design
-from weakid.models.settings import FitSettings
+from weakid.models.results import FitSettings
+from weakid.models.wald import clip_if_negative
+from weakid.problems.linear import LinearProblem
 
 
 def regress_on_exogenous(
     design: Design, problem: LinearProblem, settings: FitSettings, values: FloatArray, name: str
 ) -> Any:
     """Regress `values` on the controls and instruments, with the fit's weights and covariance."""
-    rows, covariance, index = (
-        problem.require_rows("A first stage"),
-        problem.covariance,
-        design.sample.index,
-    )
+    rows, index = problem.require_rows("A first stage"), design.sample.index
     variables = np.vstack([design.controls.T, design.instruments.T, values])
     if rows.effects is not None:
         variables = rows.absorbed(variables * design.root_weights) / design.root_weights
@@ -51,20 +48,16 @@ def regress_on_exogenous(
     model.wexog_singular_values = np.linalg.svd(upper, compute_uv=False)
     model.rank, model.df_resid = len(upper), problem.projection.df_reduced_form
     model.df_model, coordinates = float(len(upper) - model.k_constant), model.wendog @ basis
-    variance = covariance.of_products(
-        (model.wendog - basis @ coordinates)[None],
-        basis.T,
-        problem.projection.n_exogenous,
-        leverage=rows.leverage() if covariance.needs_leverage else None,
-    )
+    covariance, residuals = problem.covariance, (model.wendog - basis @ coordinates)[None]
+    variance = covariance.of_products(residuals, basis.T, problem.projection.n_exogenous, rows.hat)
     estimate = Estimate(inverse @ coordinates, inverse, variance[0, :, 0])
-    if covariance.may_be_indefinite and estimate.has_negative_variance:
-        warn(CLIPPED, InferenceWarning)
-        estimate = estimate.clipped()
+    estimate, cautions = clip_if_negative(estimate, covariance)
+    for caution in cautions:
+        warn(caution, InferenceWarning)
     kind = OLSResults if design.weights is None else RegressionResults
     results = kind(model, estimate.params, model.normalized_cov_params, use_t=settings.use_t)
     results.cov_params_default = estimate.cov_params
-    results.cov_type = covariance.kind
+    results.cov_type = covariance.name
     results.cov_kwds = {**settings.cov_kwds, "description": f"Covariance: {covariance.label}."}
     if settings.df_inference is not None:
         results.df_resid_inference = settings.df_inference

@@ -6,21 +6,64 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from weakid.core.covariance import bartlett_weights
-from weakid.core.gel import RHOS
+from weakid.core.gel_dual import RHOS
+from weakid.core.scores import bartlett_weights
+from weakid.covariance.serial import HAC
 from weakid.errors import NotComputableError, WeakIDError, checks_keywords, choose
-from weakid.inference.estimation import Effort, estimate_gel, estimate_gmm
-from weakid.inference.gel_methods import FOLLOW_FIT, pooling_label, read_pooling
+from weakid.estimators.gel import GELEstimator, read_pooling
+from weakid.estimators.gmm import GMMEstimator
+from weakid.estimators.optimized import OptimizerOptions
 from weakid.inputs.moment_function import read_moment_function
-from weakid.models.base import IVEstimator
-from weakid.models.linear import LinearModel
-from weakid.models.moment import MomentModel
-from weakid.models.storage import stored_as
+from weakid.models.datasets import MomentData
+from weakid.models.iv_model import IVModel
 from weakid.models.wrapper import ResultsWrapper
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
 
 
-class _FitsByGEL(IVEstimator):
-    _name = "GEL"
+@stored("GEL")
+class GEL(IVModel):
+    """Generalized empirical likelihood. A linear model takes the parameters of `IV2SLS`.
+
+    It has less bias than two-step GMM when moments are many, and needs no weight matrix.
+
+    See Also
+    --------
+    GEL.from_formula, GEL.from_moments
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import mroz
+    >>> from weakid import GEL
+    >>> formula = "lwage ~ [educ ~ motheduc + fatheduc + huseduc] + exper + expersq"
+    >>> res = GEL.from_formula(formula, mroz.load()).fit()
+    >>> print(f"{res.params['educ']:.5f} {res.implied_probabilities.sum():.1f}")
+    0.07955 1.0
+    """
+
+    @classmethod
+    def from_moments(
+        cls,
+        moments: Callable[[Any, Any], Any],
+        data: Any,
+        start: Any,
+        *,
+        jacobian: Callable[[Any, Any], Any] | None = None,
+        param_names: Sequence[str] | None = None,
+        bounds: Any = None,
+    ) -> GEL:
+        """Build the model from a moment function. Takes the parameters of `GMM.from_moments`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from weakid import GEL
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> GEL.from_moments(lambda mean, y: y - mean, y, {"mean": 3}).fit().params.round(6).item()
+        4.0
+        """
+        function = read_moment_function(moments, data, start, jacobian, param_names, bounds)
+        return cls._from_state({}, MomentData.of(*function))
 
     @checks_keywords
     def fit(
@@ -69,82 +112,27 @@ class _FitsByGEL(IVEstimator):
         >>> print(f"{res.params['educ']:.5f} {res.overid_test().statistic:.4f}")
         0.07994 1.0674
         """
-        rho, effort = choose("method", method, RHOS), Effort(start, n_starts, maxiter)
+        rho, optimizer = choose("method", method, RHOS), OptimizerOptions(start, n_starts, maxiter)
         kind = cov_type or ("HAC" if bandwidth else "HC0")
-        model, covariance, settings = self._prepare(kind, cov_kwds, use_t)
-        if not covariance.is_robust or covariance.needs_leverage:
+        own = {"method": rho, "normalization": normalization, **vars(optimizer)}
+        model, covariance, settings = self._prepare(kind, cov_kwds, use_t, **own)
+        if covariance.needs_regression:
             raise NotComputableError(
-                f"GEL has no {covariance.kind} version: it reweights single observations. Use "
+                f"GEL has no {covariance.name} version: it reweights single observations. Use "
                 "'HC0', 'HC1', 'cluster' or 'HAC'; LIML is its homoskedastic counterpart."
             )
-        if bandwidth and (covariance.kind != "HAC" or {"maxlags", "kernel"} & set(cov_kwds or ())):
-            raise WeakIDError("bandwidth sets a HAC covariance and its lags. Leave cov_type out.")
-        problem = model._problem(covariance)
-        if isinstance(bandwidth, str):
-            problem = problem.anchored(estimate_gmm(problem, "two-step", effort).estimate)
-        pooling = read_pooling(problem, bandwidth or FOLLOW_FIT, normalization)
         if bandwidth:
+            if type(covariance) is not HAC or {"maxlags", "kernel"} & set(cov_kwds or ()):
+                raise WeakIDError(
+                    "bandwidth sets a HAC covariance and its lags. Leave cov_type out."
+                )
+            problem: Problem = model._dataset.problem(covariance)
+            if isinstance(bandwidth, str):
+                problem = problem.anchored(GMMEstimator(optimizer=optimizer).fit(problem).estimate)
             # Smoothing over a window amounts to the Bartlett kernel of the same length.
-            weights = bartlett_weights(2 * pooling.bandwidth)
-            problem = model._problem(replace(covariance, lag_weights=weights))
-            settings = replace(
-                settings, cov_kwds={**settings.cov_kwds, "maxlags": len(weights) - 1}
-            )
-        return model._results(
-            problem,
-            estimate_gel(problem, rho, pooling, effort),
-            settings,
-            options={"method": rho, "normalization": normalization, **vars(effort)},
-            overid_method="gel-lr",
-            rule=("gel-cue" if rho == "cue" else rho, 0.0),
-            bandwidth=pooling.bandwidth or None,
-            label=pooling_label(pooling, covariance),
+            lags = 2 * read_pooling(problem, bandwidth, normalization).bandwidth
+            covariance = replace(covariance, lag_weights=bartlett_weights(lags))
+            settings = replace(settings, cov_kwds={**settings.cov_kwds, "maxlags": lags})
+        return model._fit(
+            GELEstimator(rho, normalization, optimizer=optimizer), covariance, settings
         )
-
-
-@stored_as("MomentGEL")
-class MomentGEL(_FitsByGEL, MomentModel):
-    """GEL for a moment function, as `GEL.from_moments` returns it."""
-
-
-@stored_as("GEL")
-class GEL(_FitsByGEL, LinearModel):
-    """Generalized empirical likelihood. A linear model takes the parameters of `IV2SLS`.
-
-    It has less bias than two-step GMM when moments are many, and needs no weight matrix.
-
-    See Also
-    --------
-    GEL.from_formula, GEL.from_moments
-
-    Examples
-    --------
-    >>> from linearmodels.datasets import mroz
-    >>> from weakid import GEL
-    >>> formula = "lwage ~ [educ ~ motheduc + fatheduc + huseduc] + exper + expersq"
-    >>> res = GEL.from_formula(formula, mroz.load()).fit()
-    >>> print(f"{res.params['educ']:.5f} {res.implied_probabilities.sum():.1f}")
-    0.07955 1.0
-    """
-
-    @staticmethod
-    def from_moments(
-        moments: Callable[[Any, Any], Any],
-        data: Any,
-        start: Any,
-        *,
-        jacobian: Callable[[Any, Any], Any] | None = None,
-        param_names: Sequence[str] | None = None,
-        bounds: Any = None,
-    ) -> MomentGEL:
-        """Build the model from a moment function. Takes the parameters of `GMM.from_moments`.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from weakid import GEL
-        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
-        >>> GEL.from_moments(lambda mean, y: y - mean, y, {"mean": 3}).fit().params.round(6).item()
-        4.0
-        """
-        return MomentGEL(*read_moment_function(moments, data, start, jacobian, param_names, bounds))

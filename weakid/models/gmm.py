@@ -5,19 +5,77 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from weakid.core.gmm import GMM_METHODS
 from weakid.errors import checks_keywords, choose
-from weakid.inference.estimation import Effort, estimate_gmm
+from weakid.estimators.gmm import GMM_METHODS, GMMEstimator
+from weakid.estimators.optimized import OptimizerOptions
 from weakid.inputs.moment_function import read_moment_function
-from weakid.models.base import IVEstimator
-from weakid.models.linear import LinearModel
-from weakid.models.moment import MomentModel
-from weakid.models.storage import stored_as
+from weakid.models.datasets import MomentData
+from weakid.models.iv_model import IVModel
 from weakid.models.wrapper import ResultsWrapper
+from weakid.storage.records import stored
 
 
-class _FitsByGMM(IVEstimator):
-    _name = "GMM"
+@stored("GMM")
+class GMM(IVModel):
+    """The generalized method of moments. A linear model takes the parameters of `IV2SLS`.
+
+    See Also
+    --------
+    GMM.from_formula, GMM.from_moments
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import GMM
+    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
+    >>> res = GMM.from_formula(formula, card.load()).fit("cue")
+    >>> print(f"{res.params['educ']:.3f}", res.robust_conf_set())
+    0.247 [0.1763, 0.3556]
+    """
+
+    @classmethod
+    def from_moments(
+        cls,
+        moments: Callable[[Any, Any], Any],
+        data: Any,
+        start: Any,
+        *,
+        jacobian: Callable[[Any, Any], Any] | None = None,
+        param_names: Sequence[str] | None = None,
+        bounds: Any = None,
+    ) -> GMM:
+        """Build the model from a function whose mean is zero at the true parameters.
+
+        Parameters
+        ----------
+        moments : callable
+            ``moments(params, data)`` returns (n, k): a row for each observation. `params` is an
+            array.
+        data : object
+            Passed to `moments` as it is. If it is a frame with n rows, `groups` and `time` may
+            name its columns.
+        start : array_like or dict
+            Starting values. A dict also names the parameters.
+        jacobian : callable, optional
+            ``jacobian(params, data)`` returns (n, k, p). By default it is numerical.
+        param_names : list of str, optional
+            By default theta0, theta1, ...
+        bounds : list or dict of (low, high), optional
+            None is no bound. Estimates and confidence sets stay within them.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from weakid import GMM
+        >>> waits = np.random.default_rng(0).exponential(0.5, 500)
+        >>> def moments(params, t):
+        ...     return np.column_stack([t * params[0] - 1, (t * params[0]) ** 2 - 2])
+        >>> model = GMM.from_moments(moments, waits, {"rate": 1}, bounds={"rate": (0, 10)})
+        >>> model.fit().robust_conf_set("rate").is_bounded
+        True
+        """
+        function = read_moment_function(moments, data, start, jacobian, param_names, bounds)
+        return cls._from_state({}, MomentData.of(*function))
 
     @checks_keywords
     def fit(
@@ -67,84 +125,12 @@ class _FitsByGMM(IVEstimator):
         >>> print(f"{res.params['educ']:.5f} {res.bse['educ']:.5f}")
         0.23898 0.04024
         """
-        method = choose("method", method, GMM_METHODS)
-        model, covariance, settings = self._prepare(cov_type, cov_kwds, use_t)
-        problem, effort = model._problem(covariance), Effort(start, n_starts, maxiter)
-        fit = estimate_gmm(problem, method, effort, weight_matrix, sandwich)
-        homoskedastic = "lr" if method == "cue" else "sargan"
-        options = {
-            "method": method,
-            **vars(effort),
-            "weight_matrix": weight_matrix,
-            "sandwich": sandwich,
-        }
-        own_test = "j" if covariance.is_robust else homoskedastic
-        return model._results(
-            problem, fit, settings, options=options, overid_method=own_test, rule=(method, 0.0)
+        method, optimizer = (
+            choose("method", method, GMM_METHODS),
+            OptimizerOptions(start, n_starts, maxiter),
         )
-
-
-@stored_as("MomentGMM")
-class MomentGMM(_FitsByGMM, MomentModel):
-    """GMM for a moment function, as `GMM.from_moments` returns it."""
-
-
-@stored_as("GMM")
-class GMM(_FitsByGMM, LinearModel):
-    """The generalized method of moments. A linear model takes the parameters of `IV2SLS`.
-
-    See Also
-    --------
-    GMM.from_formula, GMM.from_moments
-
-    Examples
-    --------
-    >>> from linearmodels.datasets import card
-    >>> from weakid import GMM
-    >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
-    >>> res = GMM.from_formula(formula, card.load()).fit("cue")
-    >>> print(f"{res.params['educ']:.3f}", res.robust_conf_set())
-    0.247 [0.1763, 0.3556]
-    """
-
-    @staticmethod
-    def from_moments(
-        moments: Callable[[Any, Any], Any],
-        data: Any,
-        start: Any,
-        *,
-        jacobian: Callable[[Any, Any], Any] | None = None,
-        param_names: Sequence[str] | None = None,
-        bounds: Any = None,
-    ) -> MomentGMM:
-        """Build the model from a function whose mean is zero at the true parameters.
-
-        Parameters
-        ----------
-        moments : callable
-            ``moments(params, data)`` returns (n, k): a row for each observation. `params` is an
-            array.
-        data : object
-            Passed to `moments` as it is. If it is a frame with n rows, `groups` and `time` may
-            name its columns.
-        start : array_like or dict
-            Starting values. A dict also names the parameters.
-        jacobian : callable, optional
-            ``jacobian(params, data)`` returns (n, k, p). By default it is numerical.
-        param_names : list of str, optional
-            By default theta0, theta1, ...
-        bounds : list or dict of (low, high), optional
-            None is no bound. Estimates and confidence sets stay within them.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from weakid import GMM
-        >>> waits = np.random.default_rng(0).exponential(0.5, 500)
-        >>> def moments(params, t):
-        ...     return np.column_stack([t * params[0] - 1, (t * params[0]) ** 2 - 2])
-        >>> model = GMM.from_moments(moments, waits, {"rate": 1}, bounds={"rate": (0, 10)})
-        >>> model.fit().robust_conf_set("rate").is_bounded
-        True
-        """
-        return MomentGMM(*read_moment_function(moments, data, start, jacobian, param_names, bounds))
+        own = {"method": method, "weight_matrix": weight_matrix, "sandwich": sandwich}
+        model, covariance, settings = self._prepare(
+            cov_type, cov_kwds, use_t, **own, **vars(optimizer)
+        )
+        return model._fit(GMMEstimator(**own, optimizer=optimizer), covariance, settings)

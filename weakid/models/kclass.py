@@ -7,18 +7,18 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from weakid.core.stack import Rule
 from weakid.errors import WeakIDError, checks_keywords
-from weakid.inference.estimation import estimate_kclass
-from weakid.models.linear import LinearModel
-from weakid.models.storage import stored_as
+from weakid.estimators.estimator import Estimator
+from weakid.estimators.kclass import TWO_STAGE, FullerEstimator, KClassEstimator, LIMLEstimator
+from weakid.models.iv_model import IVModel
 from weakid.models.wrapper import ResultsWrapper
+from weakid.storage.records import stored
 
 
-class KClassModel(LinearModel):
+class KClassModel(IVModel):
     """An estimator (X'(I - κM)X)⁻¹X'(I - κM)y, where M removes the controls and instruments."""
 
-    _overid_method = "sargan"
+    _estimator: Estimator = TWO_STAGE
 
     @checks_keywords
     def fit(
@@ -55,13 +55,7 @@ class KClassModel(LinearModel):
         10
         """
         model, covariance, settings = self._prepare(cov_type, cov_kwds, use_t)
-        problem = model._problem(covariance)
-        fit = estimate_kclass(problem, self._rule)
-        return model._results(problem, fit, settings, overid_method=self._overid_method)
-
-    @property
-    def _rule(self) -> Rule:
-        return "kclass", 0.0
+        return model._fit(self._estimator, covariance, settings)
 
 
 def _finite(name: str, value: Any, advice: str) -> float:
@@ -70,7 +64,7 @@ def _finite(name: str, value: Any, advice: str) -> float:
     return float(value)
 
 
-@stored_as("IV2SLS")
+@stored("IV2SLS")
 class IV2SLS(KClassModel):
     """Two-stage least squares.
 
@@ -106,7 +100,7 @@ class IV2SLS(KClassModel):
     """
 
 
-@stored_as("LIML")
+@stored("LIML")
 class LIML(KClassModel):
     """Limited-information maximum likelihood. Takes the parameters of `IV2SLS`.
 
@@ -122,14 +116,10 @@ class LIML(KClassModel):
     0.2483 1.000606
     """
 
-    _overid_method = "lr"
-
-    @property
-    def _rule(self) -> Rule:
-        return "liml", 0.0
+    _estimator = LIMLEstimator()
 
 
-@stored_as("Fuller")
+@stored("Fuller")
 class Fuller(KClassModel):
     """Fuller's (1977) modification of LIML, which has finite moments.
 
@@ -151,17 +141,16 @@ class Fuller(KClassModel):
     """
 
     _option_names = ("eta",)
-    _overid_method = "fuller-lr"
 
     def _configure(self, **options: Any) -> None:
         self.eta = _finite("eta", options.get("eta", 1.0), "1 is usual")
 
     @property
-    def _rule(self) -> Rule:
-        return "liml", self.eta
+    def _estimator(self) -> Estimator:  # type: ignore[override]
+        return FullerEstimator(self.eta)
 
 
-@stored_as("KClass")
+@stored("KClass")
 class KClass(KClassModel):
     """The k-class estimator with a given κ. Takes the parameters of `IV2SLS`, and:
 
@@ -185,5 +174,5 @@ class KClass(KClassModel):
         self.kappa = _finite("kappa", options.get("kappa"), "0 is OLS and 1 is 2SLS")
 
     @property
-    def _rule(self) -> Rule:
-        return "kclass", self.kappa - 1
+    def _estimator(self) -> Estimator:  # type: ignore[override]
+        return KClassEstimator(self.kappa - 1)

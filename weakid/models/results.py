@@ -1,240 +1,405 @@
-"""The inference that every fit offers."""
+"""What every fit has: Wald inference, residuals and predictions if it is linear, and storage."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.regression._prediction import PredictionResults
 
+from weakid.core.projection import slope_restrictions
 from weakid.core.types import FloatArray
-from weakid.errors import check_alpha, checks_keywords
-from weakid.inference import robust
-from weakid.inference.answers import ConfidenceSet, HypothesisTest
-from weakid.inference.hypotheses import find_parameter
-from weakid.inference.overid import overid_test
-from weakid.models.displays import Displays
-from weakid.models.resamples import Resamples
-from weakid.report.diagnostic_table import diagnostic_table
-from weakid.report.robust_tables import robust_tables
-from weakid.report.summary import summarize
-from weakid.report.tables import EscapedSummary
+from weakid.covariance.interface import Covariance
+from weakid.errors import NotComputableError, check_alpha, check_count, checks_keywords, choose
+from weakid.estimators.estimator import Fit
+from weakid.inference.display import format_pvalue, format_statistic
+from weakid.models.equation import Equation
+from weakid.models.wald import pairwise_tests, term_tests, without_units
+from weakid.problems.hypotheses import find_parameter, read_restrictions
+from weakid.problems.problem import Problem
+from weakid.resampling.engine import Engine
+from weakid.resampling.result import ResamplingTest
+from weakid.resampling.subsampling.critical_values import ALTERNATIVES
+from weakid.resampling.subsampling.procedure import Request
+from weakid.storage.files import load, reduce
+from weakid.storage.records import stored
 
 
-class RobustResults(Resamples, Displays):
-    """A fit with identification-robust tests and sets."""
+@stored("FitSettings", "cov_kwds use_t df_inference options")
+@dataclass(frozen=True)
+class FitSettings:
+    """The arguments of a fit. `options` are the estimator's own, which a new covariance keeps.
+
+    `df_inference` replaces the residual degrees of freedom in t and F tests if it is set.
+    """
+
+    cov_kwds: dict[str, Any]
+    use_t: bool
+    df_inference: int | None
+    options: dict[str, Any]
+
+
+@stored("Results", "model _covariance _stored_variances _fit _stored_settings")
+class Results(LikelihoodModelResults):
+    """A `Fit` as statsmodels' results, whose Wald tests do not depend on the variables' units."""
+
+    model: Any
+
+    def __init__(self, model: Any, problem: Problem, fit: Fit, settings: FitSettings) -> None:
+        super().__init__(model, fit.estimate.params)
+        self._problem, self._fit, self._settings = problem.anchored(fit.estimate), fit, settings
+        self.cov_type, self.cov_kwds = problem.covariance.name, dict(settings.cov_kwds)
+        self.nobs, self.df_resid = problem.nobs, problem.df_resid
+        self.df_model = len(self.params) - model.k_constant
+        self.use_t, self.df_resid_inference = settings.use_t, settings.df_inference or self.df_resid
+        self.cov_params_default = fit.estimate.cov_params
+        if fit.ssr is not None:
+            self.ssr, self.scale = fit.ssr, fit.ssr / self.df_resid
+        if fit.kappa is None:
+            self.normalized_cov_params = self.cov_params_default / (self.scale or 1)
+        else:
+            self.normalized_cov_params = self._equation.normalized_covariance(fit.kappa)
 
     @property
-    def converged(self) -> bool:
-        """Whether the optimizer reached a minimum. Estimators in closed form always do."""
-        return bool(self._details.get("converged", True))
+    def llf(self) -> float:
+        raise AttributeError("An instrumental-variable or moment estimator has no likelihood.")
 
-    @property
-    def bandwidth(self) -> int | None:
-        """The bandwidth of a smoothed GEL fit, and otherwise None."""
-        return self._details.get("bandwidth")
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> FloatArray:
+        """Return the covariance of the estimates, or of `r_matrix @ params`, as in statsmodels.
 
-    @property
-    def implied_probabilities(self) -> Any:
-        """The weights at which a GEL fit's moments hold.
-
-        There is one for each row, or for each cluster in order of first appearance.
+        `scale` takes the place of the error variance, the attribute of that name. A robust
+        covariance is rescaled in proportion.
         """
-        if self._details["overid_method"] != "gel-lr":
-            raise AttributeError("Only GEL fits have implied probabilities.")
-        self.model._require_data("implied_probabilities")
-        weights, sample = self._details["probabilities"].copy(), self.model._sample
-        labelled = sample.is_pandas and not self._problem.covariance.clusters
-        return pd.Series(weights, sample.index) if labelled else weights
+        if scale is not None and cov_p is None:
+            is_robust = self._problem.covariance.is_robust
+            unit = self.cov_params_default / self.scale if is_robust else self.normalized_cov_params
+            cov_p = scale * unit
+        if r_matrix is None or cov_p is not None or column is not None:
+            return super().cov_params(r_matrix, column, None, cov_p, other)
+        estimate, other = self._fit.estimate, r_matrix if other is None else other
+        left, right = (np.asarray(matrix) @ estimate.basis for matrix in (r_matrix, other))
+        return left @ estimate.variance @ right.T
 
-    def robust_test(
-        self, hypothesis: Any = None, method: str = "auto", **options: Any
-    ) -> HypothesisTest:
-        """Test a hypothesis in a way that is valid however weak the instruments are.
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> FloatArray:
+        """Return Wald intervals, of all the parameters or of the positions or names `cols`.
+
+        They assume strong identification; `robust_conf_set` does not.
+        """
+        intervals = super().conf_int(check_alpha(alpha))
+        return intervals if cols is None else intervals[self._positions(cols)]
+
+    def _positions(self, cols: Any) -> list[int]:
+        names = self.model.exog_names
+        chosen = [cols] if np.ndim(cols) == 0 else list(cols)
+        is_position = [type(c) is not bool and c in range(-len(names), len(names)) for c in chosen]
+        return [
+            int(c) if at else find_parameter(c, names)
+            for c, at in zip(chosen, is_position, strict=True)
+        ]
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each linear restriction on its own, as in statsmodels."""
+        null = read_restrictions(r_matrix, self.model.exog_names)
+        return super().t_test((null.matrix, null.values), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear restrictions jointly, as in statsmodels, but refuse a singular covariance."""
+        null = read_restrictions(r_matrix, self.model.exog_names)
+        pair = null.matrix, null.values
+        if cov_p is None and invcov is None:
+            pair = without_units(null, self._fit.estimate)
+        return super().wald_test(pair, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test all the columns of each term of the formula jointly, as in statsmodels."""
+        return term_tests(self, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> Any:
+        """Compare every two levels of a categorical term, as in statsmodels."""
+        return pairwise_tests(self, term_name, method, alpha, factor_labels)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Any:
+        """Return the fit of the same rows under another covariance. Takes the options of `fit`.
+
+        GMM and GEL estimates change with it, because it sets their weights.
+        """
+        use_t = self.use_t if use_t is None else use_t
+        return self.model.fit(
+            cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, **self._settings.options
+        )
+
+    @property
+    def _equation(self) -> Equation:
+        """The linear equation. A moment function has none, and so none of the attributes below."""
+        return Equation(self.model._dataset.design, self._problem.as_linear("resid"), self.params)
+
+    @property
+    def resid(self) -> FloatArray:
+        """The structural residuals, unweighted."""
+        return self._equation.residuals()
+
+    @property
+    def fittedvalues(self) -> FloatArray:
+        """The regressors, not their first-stage fits, times the coefficients, and any effects."""
+        residuals = self.resid
+        return self.model.endog - residuals
+
+    @property
+    def rsquared(self) -> float:
+        """One minus `ssr` over the total sum of squares. In an IV fit it may be negative.
+
+        With absorbed effects the total is that within them.
+        """
+        total = self._equation.problem.projection.total_ss
+        return 1 - self.ssr / total if total else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for degrees of freedom."""
+        return 1 - (self.df_resid + self.df_model) / self.df_resid * (1 - self.rsquared)
+
+    @cached_property
+    def _joint_test(self) -> tuple[float, float]:
+        matrix = slope_restrictions(self._equation.problem.projection)
+        try:
+            test = self.wald_test(matrix, use_f=True)
+        except NotComputableError:
+            return math.nan, math.nan
+        return float(test.statistic), float(test.pvalue)
+
+    @property
+    def fvalue(self) -> float:
+        """The Wald F statistic of all but the constant; NaN if their covariance is singular."""
+        return self._joint_test[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return self._joint_test[1]
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Return the regressors times the coefficients, plus any absorbed effects.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New values of the regressors; neither the outcome nor the instruments are needed. A row
+            with a missing value gives NaN. By default, the rows of the fit.
+        transform : bool
+            False takes `exog` as the matrix of regressors, without applying the formula.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit()
+        >>> res.predict({"educ": [12, 16], "exper": [10, 10]}).round(2).tolist()
+        [6.06, 7.11]
+        """
+        regressors, index = self._equation.regressors(exog, transform)
+        predicted = (
+            self.fittedvalues
+            if exog is None
+            else regressors @ self.params + self._equation.effects_in(exog)
+        )
+        return predicted if index is None else pd.Series(predicted, index)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, row_labels: Any = None
+    ) -> PredictionResults:
+        """Return `predict` with Wald standard errors and intervals, as in statsmodels.
+
+        The intervals for single observations are for regressors set from outside, independently
+        of the error, and for weight one.
+        """
+        if self._equation.design.absorbed:
+            raise NotComputableError(
+                "Absorbed effects have no standard errors. Use predict, or C() dummies."
+            )
+        regressors, index = self._equation.regressors(exog, transform)
+        loadings = regressors @ self._fit.estimate.basis
+        return PredictionResults(
+            regressors @ self.params,
+            np.sum(loadings @ self._fit.estimate.variance * loadings, axis=1),
+            self.scale,
+            df=self.df_resid_inference,
+            dist="t" if self.use_t else "norm",
+            row_labels=index if row_labels is None else row_labels,
+        )
+
+    @checks_keywords
+    def subsample(
+        self,
+        hypothesis: Any = None,
+        method: str = "auto",
+        *,
+        block_size: int | Sequence[int] | str = "auto",
+        blocks: str = "auto",
+        critical: str = "hybrid",
+        alternative: str = "two-sided",
+        alpha: float = 0.05,
+        n_calibration: int = 1000,
+        n_blocks: int | None = None,
+        rng: Any = None,
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+    ) -> ResamplingTest:
+        """Test against the same statistic in small blocks of the data.
 
         Parameters
         ----------
         hypothesis : str, dict, float or array_like, optional
-            Linear restrictions on any parameters, as ``"educ = 0.1"`` or ``{"educ": 0.1}``; or
-            values for all the endogenous coefficients, or all those of a moment function. By
-            default these are all zero.
-        method : str
-            "ar", "k" or "clr": Anderson and Rubin's, Kleibergen's or the conditional likelihood
-            ratio test, which is Moreira's under "nonrobust" and otherwise SR-CQLR. Or a GEL test:
-            "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" or "gelr-mu-tilde". "auto" is "clr",
-            or "ar" where the model is just identified or only AR lets other parameters be weak.
-        nuisance : {"weak", "strong"}, optional
-            What is assumed of the endogenous coefficients not under test. The default is "weak"
-            for "ar", "gelr" and the homoskedastic "clr", and "strong" for the rest.
-        variance : {"centered", "uncentered", "reduced-form"}
-            How the moments' variance is estimated. "reduced-form" is Stata's choice.
-        eps : float, default 0.01
-            SR-CQLR raises the eigenvalues of Σ to this share of the largest.
-        standardize : bool, default True
-            Whether it does so at unit diagonal, free of units. False is the paper's version.
-        orthogonalize : bool, default False
-            With strong nuisance parameters, True takes the paper's variance 9.7, which
-            over-rejects in small samples.
-        rho : {"el", "et", "cue"}
-            A GEL test's criterion.
-        bandwidth, normalization
-            A GEL test's smoothing, as in `GEL.fit`. By default it follows the fit's covariance.
-
-        Returns
-        -------
-        HypothesisTest
-
-        Examples
-        --------
-        >>> from linearmodels.datasets import card
-        >>> from weakid import IV2SLS
-        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
-        >>> test = IV2SLS.from_formula(formula, card.load()).fit("HC0").robust_test("educ = 0.1")
-        >>> print(test.name, f"{test.statistic:.3f} {test.pvalue:.2g}")
-        SR-CQLR 20.952 5.7e-06
-        """
-        return robust.robust_test(self._problem, hypothesis, method, options)
-
-    def robust_conf_set(
-        self, param: str | None = None, alpha: float = 0.05, method: str = "auto", **options: Any
-    ) -> ConfidenceSet:
-        """Return the values of one parameter that `robust_test` does not reject.
-
-        It may be an interval, rays, a union, everything or empty. A linear model's set is exact
-        over the whole line. A moment function's comes from a search, and says where that stopped.
-
-        Parameters
-        ----------
-        param : str, optional
-            The parameter's name; not needed if there is one endogenous regressor.
+            Any linear restrictions, as in `robust_test`, or "overid".
+        method : {"auto", "t", "wald", "j"}
+            "t" is partially studentized: it leaves the error variance out. It is the default for
+            one restriction on a k-class fit. "wald" is fully studentized, by the fit's covariance.
+        block_size : int, list of int or "auto"
+            In rows, or in clusters if the fit is clustered. Several sizes are compared on
+            pseudo-samples, and the one that rejects nearest to `alpha` is used.
+        blocks : {"auto", "consecutive", "circular", "random"}
+            "auto" is consecutive for HAC fits and time-indexed data, and otherwise random.
+        critical : {"hybrid", "plain", "size-corrected", "adjusted"}
+            "hybrid" is the larger of the subsampling and the usual critical value. The last two
+            add a constant to the plain one. `BoundedOLS` also takes "fixed", the usual one alone.
+        alternative : {"two-sided", "equal-tailed", "larger", "smaller"}
         alpha : float
-            0.05 gives a 95% set.
-        method, **options
-            As in `robust_test`. With one instrument there is also method="tf", the interval of
-            Lee, McCrary, Moreira and Porter (2022).
-        search : (float, float), optional
-            The range to search for a moment function. By default its bounds, or else 200 standard
-            errors each way.
+        n_calibration : int
+            The number of pseudo-samples.
+        n_blocks : int, optional
+            By default 2,000 random blocks or all windows, or fewer if that would take long.
+        rng, n_jobs, progress
+            As in `bootstrap`.
 
         Returns
         -------
-        ConfidenceSet
-
-        Examples
-        --------
-        >>> from linearmodels.datasets import card
-        >>> from weakid import IV2SLS
-        >>> formula = "lwage ~ [educ ~ nearc2] + exper + black + smsa + south"
-        >>> res = IV2SLS.from_formula(formula, card.load()).fit("HC1")
-        >>> print(f"{res.robust_conf_set():.2f}")
-        (-inf, -1.37] U [0.11, inf)
-        """
-        return robust.robust_conf_set(self._problem, param, alpha, method, options)
-
-    def robust_pvalues(
-        self,
-        values: Any,
-        param: str | Sequence[str] | None = None,
-        method: str = "auto",
-        **options: Any,
-    ) -> FloatArray:
-        """Return the p-value of `robust_test` at each of many null values.
-
-        Parameters
-        ----------
-        values : array_like
-            Any shape for one parameter. For several, the last axis runs over them.
-        param : str or list of str, optional
-            By default, all the endogenous coefficients.
-        method, **options
-            As in `robust_test`.
-
-        Returns
-        -------
-        ndarray
+        ResamplingTest
 
         Examples
         --------
         >>> from linearmodels.datasets import card
         >>> from weakid import IV2SLS
         >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
-        >>> IV2SLS.from_formula(formula, card.load()).fit().robust_pvalues([0.1, 0.2]).round(3)
-        array([0.   , 0.203])
+        >>> res = IV2SLS.from_formula(formula, card.load()).fit()
+        >>> test = res.subsample("educ = 0", block_size=100, rng=0)
+        >>> test.reject(), 0.24 in test.conf_set()
+        (True, True)
         """
-        return robust.robust_pvalues(self._problem, values, param, method, options)
-
-    def overid_test(self, method: str = "auto") -> HypothesisTest:
-        """Test the overidentifying restrictions. No such test is robust to weak instruments.
-
-        Parameters
-        ----------
-        method : str
-            "sargan", "basmann", "lr", "lr-linear" and "fuller-lr" assume homoskedasticity.
-            Hansen's "j" and Kleibergen and Paap's "kp" follow the fit's covariance. "gel-lr",
-            "gel-lm" and "gel-j" are a GEL fit's own, or else those of empirical likelihood.
-            "auto" is the estimator's own test, or "j" if that would ignore the covariance.
-
-        Returns
-        -------
-        HypothesisTest
-
-        Examples
-        --------
-        >>> from linearmodels.datasets import card
-        >>> from weakid import IV2SLS
-        >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
-        >>> test = IV2SLS.from_formula(formula, card.load()).fit("HC0").overid_test()
-        >>> print(test.name, f"{test.statistic:.4f}")
-        Hansen J 1.8647
-        """
-        return overid_test(self._problem, method, self._details["overid_method"], self._details)
-
-    @checks_keywords
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        params: str | Sequence[str] | None = None,
-    ) -> EscapedSummary:
-        """Return statsmodels' summary, followed by robust sets, diagnostics and notes.
-
-        Parameters
-        ----------
-        yname, xname, title : optional
-            Replace the outcome's name, the coefficient table's names and the title.
-        alpha : float
-            0.05 gives 95% intervals and sets.
-        params : str or list of str, optional
-            The parameters that get a robust set. By default the endogenous regressors, or all
-            those of a moment function with at most three.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or use `as_text`, `as_html`, `as_latex` or `as_csv`.
-
-        Examples
-        --------
-        >>> from linearmodels.datasets import card
-        >>> from weakid import IV2SLS
-        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit("HC1")
-        >>> print(res.summary().tables[2].title)
-        Tests of educ = 0, robust to weak instruments
-        """
-        problem, alpha, notes = self._problem, check_alpha(alpha), list(self._settings.notes)
-        params = [params] if isinstance(params, str) else params
-        for name in () if params is None else params:
-            find_parameter(name, problem.names)
-        tables = robust_tables(self, problem, params, alpha, notes)
-        return summarize(
-            self,
-            self._header_fields(),
-            [*tables, diagnostic_table(self, problem, notes)],
-            notes,
-            alpha=alpha,
-            title=title or f"{self.model._name} Regression Results",
-            yname=yname,
-            xname=xname,
+        self.model._require_data("Subsampling")
+        request = Request(
+            block_size,
+            blocks,
+            critical,
+            choose("alternative", alternative, ALTERNATIVES, {"symmetric": "two-sided"}),
+            check_alpha(alpha),
+            check_count("n_calibration", n_calibration),
+            None if n_blocks is None else check_count("n_blocks", n_blocks),
+            Engine.of(rng, n_jobs, progress),
+            isinstance(self.model._dataset.sample.index, pd.DatetimeIndex | pd.PeriodIndex),
+            self._settings.options.get("sandwich", False),
         )
+        return self._subsample(hypothesis, method, request)
+
+    def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:
+        raise NotImplementedError
+
+    def _header_fields(self) -> list[tuple[str, str]]:
+        """Return the right side of the summary's header."""
+        fields, sample = self._model_fields(), self.model._dataset.sample
+        if self._settings.options:
+            fields["Method"], fields["Converged"] = (
+                self._settings.options["method"],
+                str(self._fit.converged),
+            )
+        fields |= {"Bandwidth": self._fit.bandwidth, **self._problem.covariance.header()}
+        fields["Dropped, missing"], fields["Dropped, zero weight"] = (
+            sample.n_missing,
+            sample.n_zero_weight,
+        )
+        fields["Dropped, singleton"] = sample.n_singletons
+        return [(label, str(value)) for label, value in fields.items() if value]
+
+    def _model_fields(self, **sizes: Any) -> dict[str, Any]:
+        absorbed = self._equation.design.absorbed
+        return {
+            "Within R-squared" if absorbed else "R-squared": format_statistic(self.rsquared),
+            "F-statistic": format_statistic(self.fvalue),
+            "Prob (F-statistic)": format_pvalue(self.f_pvalue),
+            **sizes,
+            "Weights": None if self.model.weights is None else "analytic",
+            "Absorbed Effects": len(absorbed),
+        }
+
+    def remove_data(self) -> None:
+        """Discard everything of length n, from this fit only.
+
+        A linear model keeps its summary, diagnostics, prediction from new data, and the AR, K and
+        CLR tests and sets of its endogenous coefficients. What needs the rows says so.
+        """
+        self._fit, self._problem = (
+            replace(self._fit, probabilities=None),
+            self._problem.without_rows(),
+        )
+        self.model = self.model._with(self.model._dataset.stripped())
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open a saved fit, from a path or a file. It is a pickle, so open only those you trust."""
+        return load(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce(self)
+
+    @property
+    def _covariance(self) -> Covariance:
+        return self._problem.covariance
+
+    @property
+    def _stored_settings(self) -> FitSettings:
+        return replace(self._settings, use_t=self.use_t)
+
+    @property
+    def _stored_variances(self) -> dict[str, Any]:
+        """Variances belong to one choice of basis, so they are stored only with that basis."""
+        return {} if self.model._dataset.has_rows else getattr(self._problem, "variances", {})
+
+    @classmethod
+    def _from_state(cls, model: Any, **state: Any) -> Results:
+        problem = model._dataset.problem(state["_covariance"])
+        for kind, variance in state["_stored_variances"].items():
+            problem.variances[kind] = variance
+        return cls(model, problem, state["_fit"], state["_stored_settings"])

@@ -6,10 +6,11 @@ from typing import Any
 
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from weakid.models import storage
+from weakid.storage.files import load, reduce
+from weakid.storage.records import stored
 
 
-@storage.stored_as("ResultsWrapper")
+@stored("ResultsWrapper", "_results")
 class ResultsWrapper(LikelihoodResultsWrapper):
     """A fit whose arrays carry the names and the index of the data it came from."""
 
@@ -21,20 +22,23 @@ class ResultsWrapper(LikelihoodResultsWrapper):
         whole = r_matrix is None and column is None
         return self.model.data.wrap_output(cov, "cov") if whole else cov
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
         """Return Wald intervals. They assume strong identification; `robust_conf_set` does not."""
-        return self.model.data.wrap_output(self._results.conf_int(alpha), "columns")
+        intervals = self.model.data.wrap_output(self._results.conf_int(alpha), "columns")
+        return intervals if cols is None else intervals.take(self._positions(cols), axis=0)
 
     def __repr__(self) -> str:
         model = self.model._name
         return f"<{model} results, {self.cov_type} covariance: see summary()>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduce(self)
-
-    def _state(self) -> storage.State:
-        return {"results": self._results}
+        return reduce(self)
 
     @classmethod
-    def _from_state(cls, state: storage.State) -> ResultsWrapper:
-        return cls(state["results"])
+    def _from_state(cls, _results: Any) -> ResultsWrapper:
+        return cls(_results)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open a saved fit."""
+        return load(fname)

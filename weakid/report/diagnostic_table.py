@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
 
 from weakid.errors import NotComputableError, quietly
-from weakid.inference.diagnostics import Diagnostics
+from weakid.estimators.estimator import Fit
+from weakid.inference.diagnostics import diagnostics
 from weakid.inference.display import format_statistic
-from weakid.inference.linear import LinearProblem
-from weakid.inference.moment import Problem
+from weakid.inference.overid import JustIdentifiedError, overid_test
+from weakid.problems.linear import LinearProblem
+from weakid.problems.problem import Problem
 from weakid.report.robust_tables import figures
 from weakid.report.tables import text_table
 
@@ -23,37 +24,30 @@ _MISFIT = (
 )
 
 
-def diagnostic_table(results: Any, problem: Problem, notes: list[str]) -> SimpleTable:
-    is_linear = isinstance(problem, LinearProblem)
-    rows = []
-    if isinstance(problem, LinearProblem):
-        rows = _strength_rows(results.diagnostics(), problem.projection.is_perfect_fit, notes)
+def diagnostic_table(problem: Problem, fit: Fit, notes: list[str]) -> SimpleTable:
+    rows = problem.dispatch(lambda linear: _strength_rows(linear, fit, notes), lambda _: [])
     try:
         with quietly():
-            overid = results.overid_test()
-        notes += [*overid.notes, *[_MISFIT] * overid.reject()]
-        rows.append(
-            [
-                overid.name,
-                *figures(overid),
-                f"H0: the {'instruments' if is_linear else 'moments'} agree",
-            ]
-        )
+            overid = overid_test(problem, "auto", fit)
+        notes += overid.notes
+        if overid.reject():
+            notes.append(_MISFIT)
+        rows.append([overid.name, *figures(overid), f"H0: the {problem.moment_noun} agree"])
     except NotComputableError as error:
         # Any other reason has stopped the robust tests too, and is in the notes.
-        reason = "just identified" if "just identified" in str(error) else "see the notes"
+        reason = "just identified" if isinstance(error, JustIdentifiedError) else "see the notes"
         rows.append(["Overidentification", "n/a", "", reason])
-    title = "Instrument strength and overidentification" if is_linear else "Overidentification"
+    title = (
+        "Instrument strength and overidentification" if problem.is_linear else "Overidentification"
+    )
     return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")
 
 
-def _strength_rows(
-    strength: Diagnostics, is_perfect_fit: bool, notes: list[str]
-) -> list[list[str]]:
+def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[list[str]]:
     def row(label: str, value: float, remark: str = "") -> list[str]:
         return [label, format_statistic(value), "", remark]
 
-    single = len(strength.first_stage_f) == 1
+    strength, single = diagnostics(problem, fit.estimator), len(problem.targets) == 1
     rows = [
         row(
             f"First-stage F, {name}",
@@ -63,7 +57,7 @@ def _strength_rows(
         for name, value in strength.first_stage_f.items()
     ]
     threshold = _WEAK_F
-    if single and math.isfinite(strength.effective_f) and not is_perfect_fit:
+    if single and math.isfinite(strength.effective_f) and not problem.projection.is_perfect_fit:
         threshold = strength.effective_f_critical(simplified=True)
         rows.append(
             row("Effective F", strength.effective_f, f"simplified critical value {threshold:.1f}")

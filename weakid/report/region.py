@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError
-from weakid.inference.display import Card, format_level
-from weakid.inference.hypotheses import read_numbers
+from weakid.inference.display import Printable, format_level
+from weakid.inference.registry import RobustTest
 from weakid.inference.tester import Tester
+from weakid.problems.hypotheses import read_numbers
+from weakid.problems.problem import Problem
 from weakid.report.plots import plot_region
+from weakid.storage.files import saved
 
 _COARSE, _FINE, _MAX_WIDENINGS = 21, 61, 3
 
 
+@saved("ConfidenceRegion", "params alpha name covariance notes _problem _test _matrix _frame")
 @dataclass(frozen=True, repr=False, eq=False)
-class ConfidenceRegion(Card):
+class ConfidenceRegion(Printable):
     """The pairs of values that a joint robust test does not reject. ``pair in region`` is exact.
 
     Attributes
@@ -43,9 +48,15 @@ class ConfidenceRegion(Card):
     name: str
     covariance: str
     notes: tuple[str, ...]
-    _tester: Tester = field(repr=False)
+    _problem: Problem
+    _test: RobustTest
+    _matrix: FloatArray
     # The estimates, their standard errors, and the parameters' lower and upper bounds.
-    _frame: FloatArray = field(repr=False)
+    _frame: FloatArray
+
+    @cached_property
+    def _tester(self) -> Tester:
+        return self._test.tester(self._problem, self._matrix)
 
     def pvalues(self, points: Any) -> FloatArray:
         """Return the test's p-values at `points`, whose last axis runs over the two parameters."""
@@ -74,7 +85,7 @@ class ConfidenceRegion(Card):
             raise WeakIDError("limits must be two finite ranges, ((low, high), (low, high)).")
         grids, pvalues = self._scan(window, _FINE)
         return plot_region(
-            self.params, grids, pvalues, self._frame[0], self._card()[0], self.alpha, ax
+            self.params, grids, pvalues, self._frame[0], self._printed()[0], self.alpha, ax
         )
 
     def _scan(self, window: FloatArray, size: int) -> tuple[list[FloatArray], FloatArray]:
@@ -90,6 +101,6 @@ class ConfidenceRegion(Card):
                 break
         return window
 
-    def _card(self) -> tuple[str, list[tuple[str, str]]]:
+    def _printed(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"{format_level(self.alpha)} {self.name} confidence region"
         return title, [("parameters", ", ".join(self.params)), ("covariance", self.covariance)]

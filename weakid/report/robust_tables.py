@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
 
-from weakid.errors import NotComputableError, WeakIDError
-from weakid.inference.answers import ConfidenceSet, HypothesisTest
-from weakid.inference.choice import choose_tester
+from weakid.errors import NotComputableError, WeakIDError, quietly
+from weakid.inference.answers import HypothesisTest
 from weakid.inference.display import format_level, format_pvalue, format_statistic
-from weakid.inference.hypotheses import Restrictions, read_hypothesis
-from weakid.inference.linear import LinearProblem
-from weakid.inference.moment import Problem
-from weakid.inference.robust import run_inversion, run_test
-from weakid.inference.tester import ASSUMPTIONS, FEW_CLUSTERS, Tester
+from weakid.inference.registry import FEW_CLUSTERS, TESTS, choose_tester
+from weakid.inference.robust import as_set, run_test
+from weakid.inference.tester import Tester, distinct
+from weakid.problems.hypotheses import Restrictions, read_hypothesis
+from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
 
-_LABELS = {"ar": "AR", "k": "K", "clr": "CLR"}
 _MOST_SETS = 3
 
 
@@ -29,18 +26,19 @@ def recommended_method(problem: Problem) -> str:
 
 
 def robust_tables(
-    results: Any, problem: Problem, params: Sequence[str] | None, alpha: float, notes: list[str]
+    wald: list[str], problem: Problem, params: Sequence[str] | None, alpha: float, notes: list[str]
 ) -> list[SimpleTable]:
     """Compare the tests of all the targets, then give each of `params` its own set."""
-    is_linear, targets = isinstance(problem, LinearProblem), problem.targets
+    is_linear, targets = problem.is_linear, problem.targets
     if params is None:
         params = targets if is_linear or len(targets) <= _MOST_SETS else ()
-        notes += ["summary(params=[...]) adds robust sets for the parameters named."] * (not params)
+        if not params:
+            notes.append("summary(params=[...]) adds robust sets for the parameters named.")
     params = [name for name in params if (name,) != targets]
     tables = []
     try:
         if is_linear or len(targets) == 1:
-            tables.append(_comparison(results, problem, alpha, notes))
+            tables.append(_comparison(wald, problem, alpha, notes))
         if params:
             tables.append(_one_by_one(problem, params, alpha, notes))
     except NotComputableError as error:
@@ -56,25 +54,27 @@ def robust_tables(
     return tables
 
 
-def _comparison(results: Any, problem: Problem, alpha: float, notes: list[str]) -> SimpleTable:
+def _comparison(wald: list[str], problem: Problem, alpha: float, notes: list[str]) -> SimpleTable:
     null = read_hypothesis(None, problem.names, problem.targets)
     has_sets = len(problem.targets) == 1
-    recommended = choose_tester(problem, null.matrix, recommended_method(problem), {}).method.key
-    rows = [_wald_row(results, null, alpha)]
-    for key, label in _LABELS.items():
+    recommended = choose_tester(problem, null.matrix, recommended_method(problem), {}).test.key
+    rows = [wald]
+    for key in (key for key, test in TESTS.items() if test.abbreviation):
         tester = choose_tester(problem, null.matrix, key, {})
-        rows.append([label + " (recommended)" * (key == recommended), *_at_zero(tester, null), ""])
-        notes += tester.notes * (key == "ar")
+        label = tester.test.abbreviation + (" (recommended)" if key == recommended else "")
+        rows.append([label, *_at_zero(tester, null), ""])
+        if key == "ar":
+            notes += tester.notes
         if has_sets:
-            found = run_inversion(tester, problem.targets[0], alpha)
-            rows[-1][-1] = str(found)
+            found = tester.invert(alpha)
+            shown = as_set(found, alpha, "", problem.targets[0], "")
+            rows[-1][-1] = str(shown)
+            notes += found.notes
             # K is zero wherever AR turns, so its far pieces say nothing about identification.
             if key != "k" or found.edges:
-                notes += [
-                    note for note in found.notes if note not in tester.notes + tester.cautions
-                ]
+                notes += shown.notes
     last = f"{format_level(alpha)} confidence set" if has_sets else ""
-    weak = "instruments" if isinstance(problem, LinearProblem) else "identification"
+    weak = "instruments" if problem.is_linear else "identification"
     title = f"Tests of {null}, robust to weak {weak}"
     if len(title) > 70:
         title = f"Tests that the endogenous coefficients are 0, robust to weak {weak}"
@@ -89,9 +89,10 @@ def _one_by_one(
         null = read_hypothesis({name: 0.0}, problem.names, problem.targets)
         tester = choose_tester(problem, null.matrix, recommended_method(problem), {})
         pvalue = _at_zero(tester, null)[1]
-        found = run_inversion(tester, name, alpha)
-        rows.append([name, _LABELS[tester.method.key], pvalue, str(found)])
-        notes += [note for note in found.notes if note not in ASSUMPTIONS.values()]
+        found = tester.invert(alpha)
+        shown = as_set(found, alpha, "", name, "")
+        rows.append([name, tester.test.abbreviation, pvalue, str(shown)])
+        notes += distinct(shown.notes, tester.notes, found.notes, tester.cautions, found.cautions)
     notes.append(
         "Each parameter's own set holds however weakly the others are identified, and may be "
         "conservative. If they are strongly identified, robust_conf_set(name, nuisance='strong') "
@@ -105,22 +106,10 @@ def _one_by_one(
 
 def _at_zero(tester: Tester, null: Restrictions) -> list[str]:
     try:
-        return figures(run_test(tester, null))
+        with quietly():
+            return figures(run_test(tester, null))
     except WeakIDError:  # zero may be outside a moment model's domain
         return ["n/a", "n/a"]
-
-
-def _wald_row(results: Any, null: Restrictions, alpha: float) -> list[str]:
-    try:
-        wald = results.wald_test((null.matrix, null.values))
-    except NotComputableError:
-        return ["Wald (not robust)", "n/a", "n/a", ""]
-    interval = ""
-    if len(null.values) == 1:
-        low, high = results.conf_int(alpha)[null.matrix.argmax()]
-        interval = str(ConfidenceSet(((low, high),)))
-    shown = [format_statistic(float(wald.statistic)), format_pvalue(float(wald.pvalue))]
-    return ["Wald (not robust)", *shown, interval]
 
 
 def figures(test: HypothesisTest) -> list[str]:

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_count
+from weakid.storage.records import stored
 
 # Makes the draws numbered `part`, as an array with one row for each. It must be picklable.
 Task = Callable[[np.random.Generator, slice], FloatArray]
@@ -24,6 +25,7 @@ _MAX_RESULT_BYTES = 2**30
 _QUIET_SECONDS = 3
 
 
+@stored("Engine", "seed n_jobs progress")
 @dataclass(frozen=True)
 class Engine:
     """A seed and how to spend it. Draws depend on the seed and the chunk size alone."""

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray
-from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, check_alpha, warn
+from weakid.errors import NotComputableError, WeakIDError, check_alpha
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.display import format_level, format_statistic
 from weakid.inference.robust import as_set
 from weakid.inference.tester import Inversion
 from weakid.report import plots
+from weakid.storage.files import saved
 
 # Statistics this close count as equal, as when a draw repeats the sample.
 TIE = 1e-9
@@ -38,6 +39,10 @@ class Reference(ABC):
         raise NotImplementedError
 
 
+@saved(
+    "ResamplingTest",
+    "draws alpha critical_value n_failed seed scheme dgp a rho block_size calibration _reference",
+)
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ResamplingTest(HypothesisTest):
     """A `HypothesisTest` whose p-value comes from the bootstrap or from subsampling.
@@ -141,8 +146,8 @@ class ResamplingTest(HypothesisTest):
             self.name, self.draws, self.statistic, self.critical_value, self.alpha, ax
         )
 
-    def _card(self) -> tuple[str, list[tuple[str, str]]]:
-        title, fields = super()._card()
+    def _printed(self) -> tuple[str, list[tuple[str, str]]]:
+        title, fields = super()._printed()
         critical = " and ".join(map(format_statistic, np.atleast_1d(self.critical_value)))
         fields[3:4] = [
             (f"{format_level(1 - self.alpha)} critical", critical),
@@ -154,62 +159,7 @@ class ResamplingTest(HypothesisTest):
         return title, fields
 
 
-@dataclass(frozen=True, eq=False)
-class BootstrapReference(Reference):
-    """Draws of a statistic that rejects when large. `exhaustive` draws include the sample's own."""
-
-    statistic: float
-    draws: FloatArray
-    exhaustive: bool = False
-    param: str | None = None
-
-    def pvalue(self, alpha: float = 0.05) -> float:
-        extra = not self.exhaustive
-        exceeding = (self.draws >= self.statistic * (1 - TIE)).sum()
-        return float((exceeding + extra) / (len(self.draws) + extra))
-
-    def critical_value(self, alpha: float) -> float:
-        extra = not self.exhaustive
-        return order_statistic(self.draws, alpha * (len(self.draws) + extra) - extra)
-
-    def as_test(
-        self, name: str, null: str, covariance: str, notes: list[str], **fields: Any
-    ) -> ResamplingTest:
-        return ResamplingTest(
-            f"Bootstrap {name}",
-            null,
-            self.statistic,
-            self.pvalue(),
-            distribution="bootstrap",
-            covariance=covariance,
-            notes=tuple(notes),
-            draws=self.draws,
-            alpha=0.05,
-            critical_value=self.critical_value(0.05),
-            _reference=self,
-            **fields,
-        )
-
-
 def order_statistic(draws: FloatArray, allowed: float) -> float:
     """Return the value that a statistic must exceed for at most `allowed` draws to reach it."""
     above = int(np.floor(allowed + TIE))
     return np.inf if above < 0 else float(np.partition(draws, -1 - above)[-1 - above])
-
-
-def without_failures(draws: FloatArray, notes: list[str]) -> tuple[FloatArray, int]:
-    """Drop and report the bootstrap draws that have no statistic."""
-    failed = np.isnan(draws)
-    message = (
-        f"{int(failed.sum())} of the {len(draws)} draws have no statistic, because a fit failed or "
-        "a variance was singular."
-    )
-    if failed.mean() > 0.5:
-        raise NotComputableError(
-            f"{message} The sample is too small or too weak for this bootstrap."
-        )
-    if failed.any():
-        notes.append(f"{message} They are left out.")
-    if failed.mean() > 0.05:
-        warn(notes[-1], InferenceWarning)
-    return draws[~failed], int(failed.sum())

@@ -10,6 +10,7 @@ import pandas as pd
 
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError
+from weakid.resampling.result import TIE
 
 
 class Design(ABC):
@@ -68,4 +69,4 @@ def numbered(prefix: str, arrays: FloatArray) -> dict[str, FloatArray]:
 
 
 def rejects(pvalues: FloatArray, alpha: float) -> FloatArray:
-    return np.where(np.isnan(pvalues), np.nan, pvalues <= alpha * (1 + 1e-9))
+    return np.where(np.isnan(pvalues), np.nan, pvalues <= alpha * (1 + TIE))

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import signal, special
 
-from weakid.core.covariance import Covariance, bartlett_weights
-from weakid.core.linear import moments_at
+from weakid.core.ar_k_qlr import whiten
 from weakid.core.pooling import Pooling
-from weakid.core.robust import whiten
+from weakid.core.projection import moments_at
+from weakid.core.scores import bartlett_weights
 from weakid.core.types import FloatArray
+from weakid.covariance.serial import HAC
 from weakid.errors import NotComputableError
-from weakid.inference.gel_methods import GelMethod
-from weakid.inference.methods import Method
+from weakid.inference.ar_k_clr import Kleibergen
+from weakid.inference.registry import TESTS
 from weakid.models.gmm import GMM
 from weakid.models.kclass import IV2SLS
 from weakid.simulate.design import Design, correlated_normals, numbered, rejects
@@ -183,18 +184,20 @@ class TimeSeriesIV(Design):
             np.stack([y, x], axis=1),
             max(self.bandwidth, 1),
         )
-        covariance = Covariance("HAC", lag_weights=bartlett_weights(span - 1))
+        covariance = HAC(name="HAC", lag_weights=bartlett_weights(span - 1))
         sums = outcomes @ z.transpose(0, 2, 1)
         variance = covariance.of_products(outcomes, z, 0)
         whitened = whiten(moments_at(np.array([1.0, 0]), sums, variance, np.eye(2)))
-        pvalues = {
-            "k": Method("k", covariance, self.n - self.k, self.k == 1).evaluate(whitened).pvalue
-        }
+        score = Kleibergen(
+            covariance=covariance, df_resid=self.n - self.k, just_identified=self.k == 1
+        )
+        pvalues, pooling = (
+            {"k": score.evaluate(whitened).pvalue},
+            Pooling(None, self.bandwidth, self.normalization),
+        )
         for key in ("gelr", "gel-s", "gel-lm", "gel-k"):
-            method = GelMethod(
-                key, covariance, "el", Pooling(None, self.bandwidth, self.normalization)
-            )
-            outcome = method.evaluate(
+            test = cast(Any, TESTS[key])(covariance=covariance, rho="el", pooling=pooling)
+            outcome = test.evaluate(
                 z * y[:, None], lambda w: (x * w)[:, None] @ z.transpose(0, 2, 1), 1
             )
             pvalues[key] = outcome.pvalue

@@ -14,14 +14,14 @@ from weakid.core.overid import HOMOSKEDASTIC_TESTS
 from weakid.core.types import FloatArray
 from weakid.errors import choose
 from weakid.models.kclass import IV2SLS
-from weakid.resampling.overid_bootstrap import (
+from weakid.resampling.bootstrap.overidentification import (
     DGPS,
     OveridStatistic,
     ParametricSampler,
     estimated_process,
 )
-from weakid.resampling.result import BootstrapReference
-from weakid.resampling.schemes import Drawn
+from weakid.resampling.bootstrap.reference import BootstrapReference
+from weakid.resampling.bootstrap.schemes import SampleProducts
 from weakid.simulate.design import Design, correlated_normals, numbered, rejects
 
 
@@ -85,7 +85,7 @@ class Overidentified(Design):
             self.n - self.restrictions - 1,
             symmetric_root(np.array([[1, self.rho], [self.rho, 1]])),
         )
-        samples = Drawn(*gaussian_products(rng, count, self._fit, root, df), None)
+        samples = SampleProducts(*gaussian_products(rng, count, self._fit, root, df), None)
         tests = {
             key: OveridStatistic(key, False, self.n, df, self.restrictions)
             for key in HOMOSKEDASTIC_TESTS

@@ -9,17 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from weakid.core.corrections import boundary_correction, iv_correction
-from weakid.core.covariance import Covariance
+from weakid.core.corrections import boundary_correction
 from weakid.core.types import FloatArray
+from weakid.covariance.independent import Homoskedastic
 from weakid.errors import NotComputableError, WeakIDError
+from weakid.estimators.kclass import TWO_STAGE
 from weakid.models.bounded import BoundedOLS
 from weakid.models.kclass import IV2SLS
-from weakid.resampling.blocks import window_starts
-from weakid.resampling.calibration import block_statistics, fit_sequences
-from weakid.resampling.fitters import LinearFitter, Target
-from weakid.resampling.rules import ALTERNATIVES, share_reaching, t_pvalue
-from weakid.resampling.units import Units
+from weakid.resampling.subsampling.blocks import window_starts
+from weakid.resampling.subsampling.calibration import block_statistics, fit_sequences
+from weakid.resampling.subsampling.critical_values import (
+    ALTERNATIVES,
+    IVCorrection,
+    share_reaching,
+    t_pvalue,
+)
+from weakid.resampling.subsampling.fitters import LinearFitter, Target
 from weakid.simulate.design import Design, correlated_normals, numbered, rejects
 
 
@@ -30,13 +35,7 @@ def _windows(
     count, n = variables[0].shape
     data = np.reshape(variables, (len(variables), -1))
     fitter = LinearFitter(
-        data,
-        c,
-        k,
-        False,
-        ("kclass", 0.0),
-        target,
-        Units(Covariance("nonrobust"), count * n, "rows"),
+        data, c, k, False, TWO_STAGE, target, Homoskedastic(name="nonrobust").units(count * n)
     )
     starts = [np.zeros(1, dtype=int), window_starts(n, size, "circular", n - 1)]
     whole, blocks = fit_sequences(fitter, np.arange(count * n).reshape(count, n), [n, size], starts)
@@ -106,9 +105,7 @@ class WeakIV(Design):
             pvalues[f"plain {side}"] = t_pvalue(statistic, draws, side)
             pvalues[f"hybrid {side}"] = t_pvalue(statistic, draws, side, studentized)
             for name, share in (("size-corrected", None), ("adjusted", self.block_size / self.n)):
-                shift = sigma * iv_correction(
-                    self.k, alpha, side.replace("smaller", "larger"), share, False
-                )
+                shift = sigma * IVCorrection(self.k, side, share, False)(alpha)[0]
                 pvalues[f"{name} {side}"] = t_pvalue(statistic, draws, side, None, (shift, shift))
         outcomes = {name: rejects(values, alpha) for name, values in pvalues.items()}
         for key, (whole, blocks) in fits.items():  # 2.33

@@ -1,0 +1,178 @@
+"""The AR, K and QLR statistics. Equation numbers are Andrews and Guggenberger's (2019)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.linalg import (
+    LEAST_SHARE,
+    ROUNDING,
+    apply,
+    eigh,
+    gram,
+    row_space,
+    squared_norm,
+    transpose,
+    upper_factor,
+    whitener,
+)
+from weakid.core.types import BoolArray, FloatArray, IntArray
+
+# Below this share of a moment's own sum of squares, its variance is rounding error.
+CONSTANT_TOLERANCE = 1e-26
+# A sum that should be zero, and has no variance, may keep this share of the moments' squared size.
+_VIOLATION_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Moments:
+    """All that the tests need of a model at a null value, for k moments and p parameters.
+
+    Attributes
+    ----------
+    sums : ndarray, (..., 1 + p, k)
+        The sum over rows of the moments, then of each column of their Jacobian. The k moments
+        must be in comparable units, because the rank of their variance is judged on them.
+    variance : ndarray, (..., 1 + p, k, 1 + p, k)
+        The covariance of `sums`.
+    loadings : ndarray, (..., 1 + p, 1 + tested)
+        B of 5.3, which turns the moments and the Jacobian into the reduced form. It has no
+        columns for nuisance parameters.
+    """
+
+    sums: FloatArray
+    variance: FloatArray
+    loadings: FloatArray
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """Moments scaled to unit variance, and the Jacobian made independent of them.
+
+    Attributes
+    ----------
+    root : ndarray, (..., k, k)
+        Ω^(-1/2).
+    moments : ndarray, (..., k)
+        Ω^(-1/2) g, with zeros for the combinations that are not random.
+    jacobian : ndarray, (..., p, k)
+        Ω^(-1/2) D, of 5.2 and 5.10.
+    sigma : ndarray, (..., 1 + p, 1 + p)
+        Σ of 5.5 and 5.11.
+    loadings : ndarray, (..., 1 + p, 1 + p)
+        As in `Moments`.
+    rank : ndarray
+        The number of random combinations of the moments.
+    violated : ndarray
+        The extra rejection rule of 4.7: a combination that is not random is not zero.
+    """
+
+    root: FloatArray
+    moments: FloatArray
+    jacobian: FloatArray
+    sigma: FloatArray
+    loadings: FloatArray
+    rank: IntArray
+    violated: BoolArray
+
+    @cached_property
+    def ar(self) -> FloatArray:
+        """The singularity-robust Anderson-Rubin statistic, 4.6."""
+        return squared_norm(self.moments)
+
+    @cached_property
+    def scores(self) -> FloatArray:
+        """The moments' coordinates in the span of the Jacobian; signed as AR's slope if p = 1."""
+        return apply(row_space(self.jacobian), self.moments)
+
+    @property
+    def k(self) -> FloatArray:
+        """Kleibergen's statistic, 7.1. Without spare moments it is AR, even where D is singular."""
+        return np.where(self._overidentified, squared_norm(self.scores), self.ar)
+
+    def qlr(self, eps: float, standardize: bool) -> tuple[FloatArray, FloatArray]:
+        """Return QLR of 5.7 and the eigenvalues of D*'D*, in rising order, that its law needs."""
+        starred = _conditioning_root(self.sigma, self.loadings, eps, standardize) @ self.jacobian
+        if starred.shape[-2] == 1:
+            conditioning = squared_norm(starred)
+            statistic = _larger_root(self.ar - conditioning[..., 0], self.k * conditioning[..., 0])
+        else:
+            # Singular values keep the small eigenvalues that cross products would round away.
+            conditioning = _singular_values(starred)[..., ::-1] ** 2
+            joined = np.concatenate([self.moments[..., None, :], starred], axis=-2)
+            statistic = np.clip(self.ar - _singular_values(joined)[..., -1] ** 2, self.k, None)
+        return np.where(self._overidentified, statistic, self.ar), conditioning
+
+    @property
+    def _overidentified(self) -> BoolArray:
+        return self.rank > self.jacobian.shape[-2]
+
+
+def anderson_rubin(
+    moments: FloatArray, variance: FloatArray, floor: FloatArray | float = 0.0
+) -> tuple[FloatArray, IntArray]:
+    """Return AR = g'Ω⁺g (4.6) and the rank of Ω. Eigenvalues up to `floor` count as zero."""
+    root, kept, _ = whitener(variance, floor)
+    return squared_norm(apply(root, moments)), kept.sum(axis=-1)
+
+
+def whiten(moments: Moments) -> Whitened:
+    """Apply 4.3 to 4.5, 5.2 and 5.5."""
+    g, omega = moments.sums[..., 0, :], moments.variance[..., 0, :, 0, :]
+    root, kept, null_space = whitener(omega, CONSTANT_TOLERANCE * squared_norm(g))
+    rank = kept.sum(axis=-1)
+    precision = gram(transpose(root))
+    gamma = moments.variance[..., 1:, :, 0, :]
+    jacobian = moments.sums[..., 1:, :] - apply(gamma, apply(precision, g)[..., None, :])
+    traces = np.einsum("...aibj,...ij->...ab", moments.variance, precision)
+    sigma = transpose(moments.loadings) @ traces @ moments.loadings
+    violated = np.zeros(rank.shape, dtype=bool)
+    if null_space is not None:
+        size = np.einsum("...ii->...", omega) + squared_norm(g)
+        violated = squared_norm(apply(null_space, g)) > _VIOLATION_TOLERANCE * size
+    return Whitened(
+        root=root,
+        moments=apply(root, g),
+        jacobian=jacobian @ transpose(root),
+        sigma=sigma / np.maximum(rank, 1)[..., None, None],
+        loadings=moments.loadings,
+        rank=rank,
+        violated=violated,
+    )
+
+
+def _conditioning_root(
+    sigma: FloatArray, loadings: FloatArray, eps: float, standardize: bool
+) -> FloatArray:
+    """Return A with A'A = L of 5.7, after the eigenvalue adjustment 5.6."""
+    rows = loadings[..., 1:, :]  # -(θ, I) in the paper's coordinates
+    if standardize:
+        diagonal = np.einsum("...ii->...i", sigma)
+        # A variable without variance has no unit; a tiny one says that it is known exactly.
+        tiny = ROUNDING**2 * squared_norm(transpose(loadings))
+        unit = np.sqrt(np.maximum(diagonal, tiny))
+        sigma, rows = sigma / (unit[..., :, None] * unit[..., None, :]), rows / unit[..., None, :]
+    values, vectors = eigh(sigma)
+    largest = np.where(values[..., -1:] > 0, values[..., -1:], 1)
+    factor = (
+        rows @ vectors / np.sqrt(np.maximum(values, max(eps, LEAST_SHARE) * largest))[..., None, :]
+    )
+    if factor.shape[-2] == 1:
+        return np.sqrt(squared_norm(factor))[..., None]
+    return upper_factor(transpose(factor))
+
+
+def _singular_values(matrix: FloatArray) -> FloatArray:
+    """Return one singular value for each row, zeros included."""
+    values = np.linalg.svd(matrix, compute_uv=False)
+    padding = np.zeros((*values.shape[:-1], matrix.shape[-2] - values.shape[-1]))
+    return np.concatenate([values, padding], axis=-1)
+
+
+def _larger_root(b: FloatArray, c: FloatArray) -> FloatArray:
+    """Solve x² - bx - c = 0 for x >= 0, without cancellation when b is negative."""
+    half_sum = (np.abs(b) + np.sqrt(b * b + 4 * c)) / 2
+    return np.where(b >= 0, half_sum, c / np.where(half_sum > 0, half_sum, 1))

@@ -1,0 +1,162 @@
+"""Generalized empirical likelihood at given parameters. Equations: Guggenberger and Smith (2005)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakid.core.linalg import TINY, apply, gram, row_space, squared_norm, transpose, whitener
+from weakid.core.types import BoolArray, FloatArray, IntArray
+
+# Newton's method for λ: the ridge that keeps a singular Hessian solvable, the fall in the criterion
+# that is only rounding, the promised rise at which it stops, and the index that shows divergence.
+_RIDGE, _NO_FALL, _CONVERGED, _DIVERGED = 1e-14, 1e-10, 1e-13, 1e12
+
+RHOS = ("el", "et", "cue")
+
+
+def rho_terms(rho: str, v: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return ρ(v) - ρ(0), -ρ'(v) and -ρ''(v).
+
+    Where an implied probability would exceed one, EL's logarithm continues as a parabola
+    (Owen 2001), which leaves any solution as it is and lets Newton's method step anywhere.
+    """
+    if rho == "cue":
+        return -v - v * v / 2, 1 + v, np.ones_like(v)
+    if rho == "et":
+        grown = np.expm1(np.minimum(v, 200))
+        return -grown, grown + 1, grown + 1
+    if rho != "el":
+        raise ValueError(f"There is no criterion {rho!r}.")
+    inside = np.minimum(v, 1 - 1 / v.shape[-1])
+    slope = 1 / (1 - inside)
+    beyond = (v - inside) * slope
+    return np.log1p(-inside) - beyond * (1 + beyond / 2), slope * (1 + beyond), slope * slope
+
+
+@dataclass(frozen=True, eq=False)
+class Dual:
+    """The inner problem of 2.4, solved for a batch of moments (..., k, n).
+
+    Attributes
+    ----------
+    root : ndarray, (..., k, k)
+        Makes the moments' cross products the identity, on the `rank` combinations that vary.
+    rows : ndarray, (..., k, n)
+        The moments times `root`. The `multiplier` λ belongs to these.
+    value : ndarray
+        2 Σ(ρ(λ'g) - ρ(0)).
+    weights, curvatures : ndarray, (..., n)
+        -ρ' and -ρ''. The implied probabilities are proportional to `weights`.
+    solved : ndarray
+        False where zero is not inside the convex hull of the rows, so that there is no solution.
+    """
+
+    root: FloatArray
+    rank: IntArray
+    rows: FloatArray
+    multiplier: FloatArray
+    value: FloatArray
+    weights: FloatArray
+    curvatures: FloatArray
+    solved: BoolArray
+
+
+def solve_dual(rho: str, moments: FloatArray) -> Dual:
+    """Maximize over λ by Newton steps, each halved until the criterion rises."""
+    size = np.sqrt(squared_norm(moments))
+    unit = np.where(size > 0, size, 1)[..., None]
+    root, kept, _ = whitener(gram(moments / unit))
+    root = root / transpose(unit)
+    rows = root @ moments
+    flat = rows.reshape(-1, *rows.shape[-2:])
+    multiplier, solved = _newton(rho, flat)
+    multiplier = multiplier.reshape(rows.shape[:-1])
+    terms, weights, curvatures = rho_terms(rho, (multiplier[..., None, :] @ rows)[..., 0, :])
+    value = np.maximum(2 * terms.sum(axis=-1), 0)
+    return Dual(
+        root,
+        kept.sum(axis=-1),
+        rows,
+        multiplier,
+        value,
+        weights,
+        curvatures,
+        solved.reshape(value.shape),
+    )
+
+
+def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
+    count, k, nobs = rows.shape
+    multiplier, solved = np.zeros((count, k)), np.zeros(count, dtype=bool)
+    active, index = np.arange(count), np.zeros((count, nobs))
+    value, weights, curvatures = np.zeros(count), np.ones_like(index), np.ones_like(index)
+    for _ in range(200):
+        gradient = -(rows @ weights[..., None])
+        hessian = (rows * curvatures[:, None]) @ transpose(rows)
+        ridge = _RIDGE * np.einsum("...ii->...", hessian) + TINY
+        step = np.linalg.solve(hessian + ridge[:, None, None] * np.eye(k), gradient)
+        promised, shift = (gradient * step).sum(axis=(1, 2)), (transpose(step) @ rows)[:, 0]
+        length = np.ones(len(active))
+        for _ in range(50):
+            terms, weights, curvatures = rho_terms(rho, index + length[:, None] * shift)
+            fell = terms.sum(axis=-1) < value - _NO_FALL * (1 + value)
+            if not fell.any():
+                break
+            length[fell] /= 2
+        multiplier[active] += length[:, None] * step[..., 0]
+        index, value = index + length[:, None] * shift, terms.sum(axis=-1)
+        done = (
+            promised < _CONVERGED * np.minimum(weights.mean(axis=-1), 1)
+            if rho != "cue"
+            else length > 0
+        )
+        # A λ with every λ'g negative is a plane that separates zero from the rows.
+        outside = (index.max(axis=-1) <= 0) & (index.min(axis=-1) < 0) & ~done
+        solved[active[done]] = True
+        going = ~done & ~outside & (np.abs(index).max(axis=-1) < _DIVERGED)
+        if not going.all():
+            active, rows, index, value = active[going], rows[going], index[going], value[going]
+            weights, curvatures = weights[going], curvatures[going]
+        if not len(active):
+            break
+    return multiplier, solved
+
+
+def gel_statistic(
+    test: str,
+    rho: str,
+    dual: Dual,
+    weighted_jacobian: Callable[[FloatArray], FloatArray],
+    n_tested: int,
+) -> tuple[FloatArray, FloatArray]:
+    """Return the statistic of a `test` before its division, and the moments' part in the span of D.
+
+    `weighted_jacobian` sums the Jacobian's rows (..., p, k) with the weights it is given: D of 2.9.
+    Its columns after the first `n_tested` belong to nuisance parameters, and are partialled out.
+    """
+    sums = dual.rows.sum(axis=-1)
+    if test == "gelr":
+        return dual.value, np.zeros_like(sums[..., :1])
+    jacobian = weighted_jacobian(dual.weights) @ transpose(dual.root)
+    tested = jacobian[..., :n_tested, :]
+    if jacobian.shape[-2] > n_tested:
+        nuisance = row_space(jacobian[..., n_tested:, :])
+        tested = tested - tested @ transpose(nuisance) @ nuisance
+    span = row_space(tested)
+    scores, multiplier = apply(span, sums), apply(span, dual.multiplier)
+    if test in ("gel-lm", "gel-s"):
+        return squared_norm(scores if test == "gel-lm" else multiplier), scores  # 2.11 and 2.10
+    projected = span @ dual.rows
+    if test == "gel-k":
+        return solve_dual(rho, projected).value, scores  # 2.14
+    guess = {"gelr-mu": -scores, "gelr-mu-tilde": multiplier}[test]
+    index = (guess[..., None, :] @ projected)[..., 0, :]
+    shortcut = 2 * rho_terms(rho, index)[0].sum(axis=-1)  # Theorem 2
+    # Far from the null a shortcut can leave ρ's domain or collapse through zero, and would then
+    # accept. Otsu's K, the maximum that it approximates, takes its place there.
+    otsu = solve_dual(rho, projected).value
+    failed = (shortcut < np.minimum(otsu / 2, otsu - 2)) | (rho == "el") & (index.max(axis=-1) >= 1)
+    return np.where(failed, otsu, shortcut), scores

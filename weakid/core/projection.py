@@ -1,0 +1,250 @@
+"""The linear IV model reduced to small matrices, after which no statistic depends on n.
+
+Notation: W are the c controls, Z the k instruments with W partialled out and made orthonormal,
+and Y an orthonormal basis of the outcome y and the m endogenous regressors X with W partialled
+out. Y's first variable is the OLS residual and the others span X, so no choice of units or of
+coefficients makes a residual y - Xβ = Yb cancel. All rows carry the roots of their weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from weakid.core.ar_k_qlr import Moments
+from weakid.core.basis import Columns
+from weakid.core.effects import Effects
+from weakid.core.hat import Hat
+from weakid.core.linalg import DEPENDENT, gram, rotation_to, transpose, upper_factor
+from weakid.core.types import FloatArray, IntArray
+from weakid.storage.records import stored
+
+
+@stored(
+    "Projection",
+    "nobs n_controls sums residual_gram loadings control_map control_sums constant total_ss",
+)
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The cross products of a linear IV model.
+
+    Attributes
+    ----------
+    nobs : int
+    n_controls : int
+        The degrees of freedom that the controls use.
+    sums : ndarray, (1 + m, k)
+        Y'Z.
+    residual_gram : ndarray, (1 + m, 1 + m)
+        The cross products of Y's residuals on Z.
+    loadings : ndarray, (1 + m, 1 + m)
+        T such that y and X, with W partialled out, are YT.
+    control_map : ndarray, (c, c)
+        A such that WA is orthonormal.
+    control_sums : ndarray, (c, 1 + m)
+        (WA)'[y X].
+    constant : ndarray, (c,), optional
+        The unit vector that makes the orthonormal controls a constant, if there is one.
+    total_ss : float
+        The outcome's sum of squares, about its mean if there is a constant.
+    """
+
+    nobs: int
+    n_controls: int
+    sums: FloatArray
+    residual_gram: FloatArray
+    loadings: FloatArray
+    control_map: FloatArray
+    control_sums: FloatArray
+    constant: FloatArray | None
+    total_ss: float
+
+    @property
+    def n_instruments(self) -> int:
+        return self.sums.shape[-1]
+
+    @property
+    def n_endogenous(self) -> int:
+        return self.sums.shape[-2] - 1
+
+    @property
+    def n_exogenous(self) -> int:
+        """l, the number of controls and instruments."""
+        return self.n_controls + self.n_instruments
+
+    @property
+    def df_reduced_form(self) -> int:
+        return self.nobs - self.n_exogenous
+
+    @property
+    def is_perfect_fit(self) -> bool:
+        return bool(self.loadings[0, 0] == 0)
+
+    def direction(self, beta: FloatArray) -> FloatArray:
+        """Return b with y - Xβ a multiple of Yb, or its limit where β is infinite."""
+        weights = np.concatenate([np.ones((*beta.shape[:-1], 1)), -beta], axis=-1)
+        infinite = np.isinf(weights)
+        weights = np.where(infinite.any(axis=-1)[..., None], np.sign(weights) * infinite, weights)
+        direction = weights / np.abs(weights).max(axis=-1, keepdims=True) @ self.loadings.T
+        return direction / np.abs(direction).max(axis=-1, keepdims=True)
+
+    def coefficient(self, angle: FloatArray) -> FloatArray:
+        """Return the one coefficient whose direction is `angle_direction(angle)`."""
+        (residual_scale, _), (ols_sum, x_scale) = self.loadings
+        beta = (ols_sum + residual_scale * np.tan(angle)) / x_scale
+        return np.where(np.abs(angle) < np.pi / 2, beta, np.copysign(np.inf, angle))
+
+
+def angle_direction(angle: FloatArray) -> FloatArray:
+    """Map angles in [-π/2, π/2] to directions: the whole line of one coefficient, in order."""
+    return np.stack([np.cos(angle), -np.sin(angle)], axis=-1)
+
+
+def moments_at(
+    direction: FloatArray, sums: FloatArray, variance: FloatArray, loadings: FloatArray
+) -> Moments:
+    """Return the moments Z'Yb for each direction b, given Y'Z and its covariance.
+
+    The tests do not change when the Jacobian -Z'X is mixed with the moments, so the directions
+    orthogonal to b stand in for it. Unlike X they stay distinct from b as β goes to infinity.
+    """
+    rotation = rotation_to(direction)
+    return Moments(*change_basis(rotation, sums, variance), rotation @ loadings)
+
+
+def change_basis(
+    basis: FloatArray, sums: FloatArray, variance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the sums and their covariance for the combinations `basis` (..., s, r) of Y."""
+    (s, r), k = basis.shape[-2:], sums.shape[-1]
+    pairs = np.einsum("...ac,...bd->...abcd", basis, basis)
+    blocks = np.swapaxes(variance, -3, -2).reshape(*variance.shape[:-4], r * r, k * k)
+    changed = pairs.reshape(*pairs.shape[:-4], s * s, r * r) @ blocks
+    return basis @ sums, np.swapaxes(changed.reshape(*changed.shape[:-2], s, s, k, k), -3, -2)
+
+
+@stored("Rows", "controls instruments outcomes sums effects")
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The orthonormal variables themselves, which only covariances and resampling need."""
+
+    controls: FloatArray
+    instruments: FloatArray
+    outcomes: FloatArray
+    sums: FloatArray
+    effects: Effects | None = None
+
+    def absorbed(self, series: FloatArray) -> FloatArray:
+        """Return new series (..., n) without any absorbed fixed effects."""
+        return series if self.effects is None else self.effects.removed_from(series)
+
+    def stays_absorbed(self, clusters: IntArray) -> bool:
+        """Tell whether a series stays free of the effects when each cluster's part is rescaled."""
+        return self.effects is None or all(self.effects.nested_in(clusters))
+
+    @property
+    def reduced_form_residuals(self) -> FloatArray:
+        return self.outcomes - self.sums @ self.instruments
+
+    @cached_property
+    def hat(self) -> Hat:
+        """The hat matrix of the reduced form."""
+        return Hat(self.controls, self.instruments, self.effects)
+
+
+def project(
+    columns: Columns, factor: FloatArray, n_controls: int, n_instruments: int, perfect_fit: bool
+) -> tuple[Projection, Rows]:
+    """Reduce variables ordered W, Z, X, y, of which `factor` is the triangular factor.
+
+    If the variables are shifted, the first control is the constant that takes the shifts up.
+    """
+    c, ell, size = n_controls, n_controls + n_instruments, factor.shape[1]
+    exogenous_map = _invert_upper(factor[:ell, :ell])
+    outcome_first = np.roll(np.arange(size - ell), 1)
+    upper = upper_factor(factor[c:, ell:])
+    upper *= np.copysign(1, np.diag(upper))[:, None]
+    upper[-1, -1] = 1 if perfect_fit else upper[-1, -1]
+    outcome_map = _invert_upper(upper)[:, outcome_first]
+    if perfect_fit:
+        upper[-1, -1] = outcome_map[:, 0] = 0
+
+    basis_map = np.zeros((size, size))
+    basis_map[:ell, :ell], basis_map[ell:, ell:] = exogenous_map, outcome_map
+    basis_map[:c, ell:] = -exogenous_map[:c, :c] @ factor[:c, ell:] @ outcome_map
+    basis = columns.combine(basis_map.T)
+    coordinates = transpose(factor[c:, ell:] @ outcome_map)
+
+    unshifted = factor[:c].copy()
+    if columns.shift.any():
+        unshifted[0] += factor[0, 0] / columns.data[columns.order[0], 0] * columns.shift
+    constant = _find_constant(columns, basis[:c])
+    deviations = factor[:, -1].copy()
+    if constant is not None:
+        deviations[:c] -= constant * (constant @ deviations[:c])
+    projection = Projection(
+        nobs=basis.shape[1],
+        n_controls=c,
+        sums=coordinates[:, :n_instruments],
+        residual_gram=gram(coordinates[:, n_instruments:]),
+        loadings=upper[np.ix_(outcome_first, outcome_first)],
+        control_map=_invert_upper(unshifted[:, :c])[np.argsort(columns.order[:c])],
+        control_sums=unshifted[:, ell + outcome_first],
+        constant=constant,
+        total_ss=float(deviations @ deviations),
+    )
+    return projection, Rows(basis[:c], basis[c:ell], basis[ell:], projection.sums)
+
+
+def instrumenting_controls(
+    projection: Projection, rows: Rows, rotation: FloatArray, count: int
+) -> tuple[Projection, Rows]:
+    """Move the first `count` rotated controls to the ends of both Y and Z, for robust tests."""
+    controls, moved = rotation[count:] @ rows.controls, rotation[:count] @ rows.controls
+    loadings = linalg.block_diag(projection.loadings, np.eye(count))
+    loadings[-count:, :-count] = rotation[:count] @ projection.control_sums
+    extended = replace(
+        projection,
+        n_controls=projection.n_controls - count,
+        sums=linalg.block_diag(projection.sums, np.eye(count)),
+        residual_gram=np.pad(projection.residual_gram, (0, count)),
+        loadings=loadings,
+    )
+    instruments, outcomes = (np.vstack([part, moved]) for part in (rows.instruments, rows.outcomes))
+    return extended, replace(
+        rows, controls=controls, instruments=instruments, outcomes=outcomes, sums=extended.sums
+    )
+
+
+def _find_constant(columns: Columns, controls: FloatArray) -> FloatArray | None:
+    """Look for a constant in the span of the controls, where a full set of dummies also puts it."""
+    ones = np.ones(controls.shape[1]) if columns.root_weights is None else columns.root_weights
+    constant = controls @ ones / np.linalg.norm(ones)
+    return constant if constant @ constant > 1 - DEPENDENT else None
+
+
+def _invert_upper(upper: FloatArray) -> FloatArray:
+    return linalg.lapack.dtrtri(upper)[0] if upper.size else upper
+
+
+def regressor_basis(projection: Projection) -> FloatArray:
+    """Return A such that [W X]A is the orthonormal controls followed by Y's basis of X."""
+    c, m = len(projection.control_map), projection.n_endogenous
+    basis = np.zeros((c + m, c + m))
+    basis[:c, :c] = projection.control_map
+    basis[c:, c:] = linalg.lapack.dtrtri(projection.loadings[1:, 1:])[0]
+    basis[:c, c:] = -projection.control_map @ projection.control_sums[:, 1:] @ basis[c:, c:]
+    return basis
+
+
+def slope_restrictions(projection: Projection) -> FloatArray:
+    """Return R such that R·params = 0 says that the fitted values are constant, or zero."""
+    matrix = np.linalg.inv(regressor_basis(projection))
+    if projection.constant is None:
+        return matrix
+    return (
+        rotation_to(np.append(projection.constant, np.zeros(projection.n_endogenous)))[1:] @ matrix
+    )

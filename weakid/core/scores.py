@@ -1,0 +1,113 @@
+"""Sums and cross products of per-row scores, made a slice of the rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from weakid.core.linalg import chunks, transpose
+from weakid.core.types import FloatArray, IntArray
+
+# An eigenvalue is negative, and not rounding error, below minus this share of the largest.
+NEGATIVE = 1e-10
+# Scores for a slice of the rows, with the rows on the last axis.
+Scores = Callable[[slice], FloatArray]
+# Not a power of two, at which the rows of a piece would compete for the same cache lines.
+_CHUNK_ROWS = 5000
+
+
+def bartlett_weights(lags: int) -> FloatArray:
+    """Return the weights of the Bartlett kernel at lags 0 to `lags`."""
+    return 1 - np.arange(lags + 1) / (lags + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """The `Scores` that multiply each residual by each instrument, less `mean`."""
+
+    residuals: FloatArray
+    instruments: FloatArray
+    mean: FloatArray | None = None
+
+    def __call__(self, rows: slice) -> FloatArray:
+        products = self.residuals[..., :, None, rows] * self.instruments[..., None, :, rows]
+        if self.mean is not None:
+            products -= self.mean[..., None]
+        return products.reshape(*products.shape[:-3], -1, products.shape[-1])
+
+    @property
+    def is_one_long_sample(self) -> bool:
+        unbatched = self.residuals.ndim == self.instruments.ndim == 2
+        return unbatched and self.residuals.shape[-1] > _CHUNK_ROWS
+
+    def group_sums(self, codes: IntArray, count: int) -> FloatArray:
+        """Sum without forming the products: a residual weights the matrix of memberships."""
+        positions, shape = np.arange(len(codes) + 1), (count, len(codes))
+        weighted = (sparse.csc_array((row, codes, positions), shape) for row in self.residuals)
+        sums = np.array([matrix @ column for matrix in weighted for column in self.instruments])
+        if self.mean is not None:
+            sums -= self.mean.reshape(-1, 1) * np.bincount(codes)
+        return sums
+
+
+def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
+    """Sum the scores within groups, which replace the rows on the last axis."""
+    count = int(codes.max()) + 1
+    if isinstance(scores, Products) and scores.is_one_long_sample:
+        return scores.group_sums(codes, count)
+
+    def part(rows: slice) -> FloatArray:
+        piece = scores(rows)
+        size = piece.shape[-1]
+        members = sparse.csc_array((np.ones(size), codes[rows], np.arange(size + 1)), (count, size))
+        return (members @ piece.reshape(-1, size).T).T.reshape(*piece.shape[:-1], count)
+
+    # Each piece makes a whole table of sums, so pieces are no shorter than that table.
+    return sum_over_slices(part, len(codes), count)
+
+
+def long_run_gram(scores: Scores, nobs: int, lag_weights: FloatArray) -> FloatArray:
+    """Newey and West (1987), with one filter over the rows in place of one product per lag."""
+    lags = len(lag_weights) - 1
+    taps = np.concatenate([lag_weights[:0:-1], [lag_weights[0] / 2], np.zeros(lags)])
+
+    def part(rows: slice) -> FloatArray:
+        history = min(lags, rows.start)
+        piece = scores(slice(rows.start - history, rows.stop))
+        filtered = ndimage.correlate1d(piece, taps, mode="constant")
+        return piece[..., history:] @ transpose(filtered[..., history:])
+
+    half = sum_over_slices(part, nobs)
+    return half + transpose(half)
+
+
+def sum_over_slices(part: Scores, nobs: int, least: int = 0) -> FloatArray:
+    first, *others = chunks(nobs, max(_CHUNK_ROWS, least))
+    total = part(first)
+    for rows in others:
+        total = total + part(rows)
+    return total
+
+
+def is_indefinite(variance: FloatArray) -> bool:
+    """Tell whether some combination of the residuals has moments of negative variance.
+
+    `variance` is (r, k, r, k). Alternates between the worst combination of instruments and the
+    worst combination of residuals, from fixed starting points.
+    """
+    r, k = variance.shape[:2]
+    spectrum = np.linalg.eigvalsh(variance.reshape(r * k, r * k))
+    threshold = -NEGATIVE * spectrum[-1]
+    if spectrum[0] >= threshold:
+        return False
+    residual = np.random.default_rng(0).standard_normal((16 * r, r))
+    for _ in range(8):
+        moments = np.einsum("sa,aibj,sb->sij", residual, variance, residual, optimize=True)
+        instrument = np.linalg.eigh(moments)[1][..., 0]
+        blocks = np.einsum("si,aibj,sj->sab", instrument, variance, instrument, optimize=True)
+        values, vectors = np.linalg.eigh(blocks)
+        residual = vectors[..., 0]
+    return bool(values.min() < threshold)

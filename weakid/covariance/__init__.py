@@ -1,0 +1,5 @@
+"""The covariance estimators, one class for each kind. Importing a module registers its kinds."""
+
+from weakid.covariance import cluster, independent, serial
+
+__all__ = ["cluster", "independent", "serial"]

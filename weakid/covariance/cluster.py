@@ -1,0 +1,157 @@
+"""Covariances of rows that are dependent within clusters, one way or two."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.effects import Effects
+from weakid.core.hat import Hat
+from weakid.core.linalg import gram
+from weakid.core.pooling import Pooling
+from weakid.core.scores import Scores, group_sums
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.independent import HC0
+from weakid.covariance.interface import Covariance, cov_type, require_more
+from weakid.covariance.request import CovarianceRequest
+from weakid.covariance.units import Units
+from weakid.errors import DataError, NotComputableError
+from weakid.inputs.columns import number_labels
+from weakid.storage.records import stored
+
+NO_OVERLAP = (
+    "The two-way clustered variance of the moments is not positive at every coefficient value. "
+    "The two one-way variances are added instead, which is conservative."
+)
+
+
+@cov_type("cluster")
+@stored("Clustered", "clusters cluster_counts")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clustered(Covariance):
+    """Liang and Zeger (1986). `clusters` has every row's cluster, numbered from 0 without gaps."""
+
+    clusters: tuple[IntArray, ...]
+    cluster_counts: tuple[int, ...]
+
+    options = ("groups", "use_correction", "df_correction")
+    sums_over_units: ClassVar[bool] = True
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        needs = "the clusters: pass cov_kwds={'groups': ...}, with a list of two for two ways"
+        codes = tuple(map(_numbered, request.labels(needs, most=2)["groups"]))
+        return (cls if len(codes) == 1 else TwoWayClustered)(
+            name=request.name,
+            use_correction=request.flag("use_correction", True),
+            clusters=codes,
+            cluster_counts=tuple(int(way.max()) + 1 for way in codes),
+        )
+
+    @property
+    def _terms(self) -> list[tuple[int, IntArray]]:
+        """The groupings whose one-way estimates are added or subtracted, with their signs."""
+        (codes,) = self.clusters
+        return [(1, codes)]
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        sums = ((sign, group_sums(scores, codes)) for sign, codes in self._terms)
+        parts = [sign * self.factor(nobs, n_params, s.shape[-1]) * gram(s) for sign, s in sums]
+        return np.sum(parts, axis=0)
+
+    def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        return np.sum([sign * np.bincount(way, scores)[way] for sign, way in self._terms], axis=0)
+
+    @property
+    def n_clusters(self) -> int:
+        return min(self.cluster_counts)
+
+    def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
+        """AR is Hotelling's statistic on the clusters' sums."""
+        count = self.n_clusters
+        return (
+            ((count - rank) / (rank * (count - 1)), count - rank) if self.use_correction else None
+        )
+
+    def require_rank(self, n_moments: int, noun: str) -> None:
+        require_more(self.n_clusters, "clusters", n_moments, noun)
+
+    def given_effects(self, effects: Effects) -> Covariance:
+        return replace(self, nested_df=effects.nested_df(self.clusters))
+
+    def without_rows(self) -> Covariance:
+        return replace(self, clusters=())
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, {self.header()['No. Clusters']} groups"
+
+    def header(self) -> dict[str, str]:
+        return {"No. Clusters": " x ".join(map(str, self.cluster_counts))}
+
+    def settled_options(self) -> dict[str, Any]:
+        return {"use_correction": self.use_correction}
+
+    def pooling(self) -> Pooling:
+        return Pooling(self.clusters[0])
+
+    def units(self, nobs: int) -> Units:
+        return Units(self, HC0, self.n_clusters, "clusters", self.clusters[0])
+
+    def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
+        return replace(self, clusters=(place,), cluster_counts=(int(place[-1]) + 1,))
+
+
+@stored("TwoWayClustered", "subtract_overlap")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoWayClustered(Clustered):
+    """Cameron, Gelbach and Miller (2011): add both ways, and subtract their intersection."""
+
+    subtract_overlap: bool = True
+
+    may_be_indefinite, sums_over_units = True, False
+
+    @cached_property
+    def _terms(self) -> list[tuple[int, IntArray]]:
+        first, second = self.clusters
+        if not self.subtract_overlap:
+            return [(1, first), (1, second)]
+        pairs = first.astype(np.int64) * self.cluster_counts[1] + second
+        return [(1, first), (1, second), (-1, np.unique(pairs, return_inverse=True)[1])]
+
+    def definite(self) -> Covariance:
+        return replace(self, subtract_overlap=False)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.subtract_overlap else (NO_OVERLAP,)
+
+    def pooling(self) -> Pooling:
+        return Covariance.pooling(self)
+
+    def units(self, nobs: int) -> Units:
+        raise NotComputableError(
+            "Two-way clusters have no independent units to resample. Cluster one way, or use "
+            "robust_test. A linear model also has the wild bootstrap."
+        )
+
+    def wild_units(self, nobs: int) -> Units:
+        """Draw by the way with fewer clusters (MacKinnon, Nielsen and Webb 2021)."""
+        codes = min(self.clusters, key=lambda way: (way.max(), way.tobytes()))
+        return Units(self, HC0, self.n_clusters, "clusters", codes)
+
+
+def _numbered(labels: pd.Series) -> IntArray:
+    codes, distinct = number_labels(labels, repr(labels.name))
+    if len(distinct) < 2:
+        raise DataError(
+            f"The cluster variable {labels.name!r} has only one cluster in the rows used, and "
+            "a clustered covariance needs several. Cluster at a finer level, or use cov_type='HC1'."
+        )
+    return codes

@@ -1,0 +1,107 @@
+"""Covariances of independent rows."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from weakid.core.hat import Hat
+from weakid.core.linalg import gram
+from weakid.core.pooling import Pooling
+from weakid.core.projection import Rows
+from weakid.core.scores import Scores, sum_over_slices
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import Covariance, cov_type
+from weakid.covariance.request import CovarianceRequest
+from weakid.covariance.units import Units
+from weakid.storage.records import stored
+
+# A row with leverage this near one is fitted exactly, so there is no residual to inflate.
+EXACT_LEVERAGE = 1 - 1e-9
+
+
+@cov_type("HC0", "HC1")
+@stored("Heteroskedastic")
+class Heteroskedastic(Covariance):
+    """White's (1980) estimator."""
+
+    sums_over_units: ClassVar[bool] = True
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        return cls(name=request.name, use_correction=request.name == "HC1")
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        return sum_over_slices(lambda rows: gram(scores(rows)), nobs) * self.factor(nobs, n_params)
+
+    def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        return scores
+
+    def pooling(self) -> Pooling:
+        return Pooling()
+
+    def units(self, nobs: int) -> Units:
+        return Units(self, HC0, nobs, "rows")
+
+    def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
+        return self
+
+
+HC0 = Heteroskedastic(name="HC0")
+
+
+@cov_type("HC2", "HC3")
+@stored("LeverageAdjusted")
+class LeverageAdjusted(Heteroskedastic):
+    """MacKinnon and White (1985): each score over the root of 1 - leverage, or over all of it."""
+
+    needs_regression = allows_for_controls = True
+    sums_over_units = False
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        if hat is None:
+            return super().of_scores(scores, nobs, n_params)
+        power = {"HC2": 0.5, "HC3": 1.0}[self.name]
+        inflation = np.where(hat.leverage < EXACT_LEVERAGE, 1 - hat.leverage, 1) ** -power
+        return super().of_scores(lambda rows: scores(rows) * inflation[rows], nobs, n_params)
+
+    def uncorrected(self) -> Covariance:
+        return HC0
+
+
+@cov_type("nonrobust")
+@stored("Homoskedastic")
+class Homoskedastic(Heteroskedastic):
+    """Errors of one variance. Scores that are no products of residuals get White's estimator."""
+
+    options = ("use_correction",)
+    is_robust, needs_regression = False, True
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        return cls(name=request.name, use_correction=request.flag("use_correction", True))
+
+    def of_products(
+        self,
+        residuals: FloatArray,
+        instruments: FloatArray,
+        n_params: int,
+        hat: Hat | None = None,
+        mean: FloatArray | None = None,
+    ) -> FloatArray:
+        sigma = gram(residuals) / residuals.shape[-1] * self.factor(residuals.shape[-1], n_params)
+        return np.einsum("...ab,...ij->...aibj", sigma, gram(instruments))
+
+    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+        """To centre the moments is here to take the residuals on the instruments."""
+        if kind == "uncentered":
+            return super().of_reduced_form(rows, kind, n_exogenous - len(rows.instruments))
+        return super().of_reduced_form(rows, "reduced-form", n_exogenous)
+
+    def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
+        return (1 / rank, np.full_like(rank, df_resid)) if self.use_correction else None

@@ -1,0 +1,237 @@
+"""What every covariance estimator offers. An operation that a kind lacks raises."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+
+from weakid.core.effects import Effects
+from weakid.core.hat import Hat
+from weakid.core.linalg import TINY, squared_norm
+from weakid.core.pooling import Pooling
+from weakid.core.projection import Rows
+from weakid.core.scores import NEGATIVE, Products, Scores
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.units import Units
+from weakid.errors import NotComputableError
+from weakid.storage.records import stored
+
+if TYPE_CHECKING:
+    from weakid.covariance.request import CovarianceRequest
+
+_Class = TypeVar("_Class", bound="type[Covariance]")
+
+
+COV_TYPES: dict[str, type[Covariance]] = {}
+
+
+def cov_type(*names: str) -> Callable[[_Class], _Class]:
+    """Make a class the one that `fit` uses for these values of `cov_type`."""
+
+    def register(cls: _Class) -> _Class:
+        COV_TYPES.update(dict.fromkeys(names, cls))
+        return cls
+
+    return register
+
+
+def small_sample_factor(nobs: Any, n_params: Any, groups: int = 0, nested_df: int = 0) -> Any:
+    """Return n/(n - p), or for G `groups` G/(G - 1) · (n - 1)/(n - p + nested_df)."""
+    if not groups:
+        return nobs / (nobs - n_params)
+    return groups / (groups - 1) * (nobs - 1) / (nobs - n_params + nested_df)
+
+
+@stored("Covariance", "name use_correction nested_df")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Covariance(ABC):
+    """An estimator of the covariance of a sum of per-row scores, with statsmodels' factors.
+
+    A new kind needs `of_scores`, and `read` if it has options.
+
+    Attributes
+    ----------
+    name : str
+        Its `cov_type`.
+    use_correction : bool
+        Whether the degrees-of-freedom factor applies.
+    nested_df : int
+        Absorbed effects that are nested in clusters, which the factor does not count.
+    """
+
+    name: str
+    use_correction: bool = False
+    nested_df: int = 0
+
+    # The keys that `cov_kwds` may have.
+    options: ClassVar[tuple[str, ...]] = ()
+    is_robust: ClassVar[bool] = True
+    is_serial: ClassVar[bool] = False
+    may_be_indefinite: ClassVar[bool] = False
+    # Whether it reads a regression's residuals or leverages, which a moment function has not.
+    needs_regression: ClassVar[bool] = False
+    # Whether it is `units().across` with the usual factor, which blocks compute in closed form.
+    sums_over_units: ClassVar[bool] = False
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        """Build the estimator that a fit's options ask for."""
+        return cls(name=request.name)
+
+    @abstractmethod
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        """Estimate the covariance of the scores' sum, holding only a slice of the rows at once."""
+
+    def of_rows(self, rows: FloatArray, n_params: int, hat: Hat | None = None) -> FloatArray:
+        """Estimate the covariance of the sum of scores (..., k, n) that are at hand."""
+        return self.of_scores(lambda part: rows[..., part], rows.shape[-1], n_params, hat)
+
+    def of_products(
+        self,
+        residuals: FloatArray,
+        instruments: FloatArray,
+        n_params: int,
+        hat: Hat | None = None,
+        mean: FloatArray | None = None,
+    ) -> FloatArray:
+        """Estimate the covariance of the sums of each residual times each instrument.
+
+        `residuals` is (..., r, n) and `instruments` (..., k, n); the result is (..., r, k, r, k).
+        `mean` (..., r, k) is subtracted from every row's products first.
+        """
+        nobs, shape = residuals.shape[-1], (residuals.shape[-2], instruments.shape[-2])
+        flat = self.of_scores(Products(residuals, instruments, mean), nobs, n_params, hat)
+        return flat.reshape(flat.shape[:-2] + shape + shape)
+
+    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+        """Estimate the covariance of Y'Z, shaped (1 + m, k, 1 + m, k).
+
+        "centered" is 4.1 and 5.3 of Andrews and Guggenberger (2019), "uncentered" keeps the means
+        in, and "reduced-form" takes Y's residuals on Z.
+        """
+        residuals = rows.reduced_form_residuals if kind == "reduced-form" else rows.outcomes
+        mean = {
+            "centered": rows.sums / residuals.shape[-1],
+            "uncentered": None,
+            "reduced-form": None,
+        }
+        return self.of_products(residuals, rows.instruments, n_exogenous, rows.hat, mean[kind])
+
+    def definite_for(
+        self, rows: FloatArray, n_params: int, hat: Hat | None = None
+    ) -> tuple[Covariance, FloatArray]:
+        """Return `of_rows` with the estimator used, which is `definite()` if it must be."""
+        variance = self.of_rows(rows, n_params, hat)
+        if self.may_be_indefinite:
+            unit = np.sqrt(squared_norm(rows)) + TINY**0.5
+            if np.linalg.eigvalsh(variance / unit / unit[:, None])[0] <= -NEGATIVE:
+                return self.definite(), self.definite().of_rows(rows, n_params, hat)
+        return self, variance
+
+    def definite(self) -> Covariance:
+        """Return a conservative version that cannot be indefinite."""
+        raise NotComputableError(
+            f"The {self.name} variance of the moments is negative at some values."
+        )
+
+    def factor(self, nobs: Any, n_params: Any, groups: int = 0) -> Any:
+        """Return the degrees-of-freedom factor, for a term of `groups` clusters if given."""
+        if not self.use_correction:
+            return 1.0
+        return small_sample_factor(nobs, n_params, groups or self.factor_groups, self.nested_df)
+
+    @property
+    def factor_groups(self) -> int:
+        """The G of the small-sample factor, or 0 if it has none."""
+        return self.n_clusters or 0
+
+    @property
+    def inference_groups(self) -> int:
+        """The groups that give t and F tests their degrees of freedom, or 0 if the rows do."""
+        return self.n_clusters or 0
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters that inference rests on, if there are clusters."""
+        return None
+
+    @property
+    def allows_for_controls(self) -> bool:
+        """Whether a factor or an adjustment makes up for the degrees of freedom that controls use."""
+        return self.use_correction
+
+    def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
+        """Return the factor that makes AR an F statistic and its denominator's freedom, if any."""
+        return None
+
+    def require_rank(self, n_moments: int, noun: str) -> None:  # noqa: B027
+        """Refuse where the moments' variance must be singular, which would reject every value."""
+
+    def uncorrected(self) -> Covariance:
+        """Return the same estimator without its small-sample factors."""
+        return replace(self, use_correction=False)
+
+    def given_effects(self, effects: Effects) -> Covariance:
+        """Return the estimator for a model that absorbs `effects`."""
+        return self
+
+    def without_rows(self) -> Covariance:
+        """Return a copy that holds nothing of length n."""
+        return self
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a user should know about a statistic that used this estimator."""
+        return ()
+
+    def header(self) -> dict[str, str]:
+        """Return the summary's lines about this estimator."""
+        return {}
+
+    def settled_options(self) -> dict[str, Any]:
+        """Return the options that `read` settled, for `results.cov_kwds`."""
+        return {}
+
+    def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        """Return Ks for one score s (n,), where s'Ks is `of_rows` without any factor."""
+        raise self._lacks("Continuous updating", "Use two-step GMM.")
+
+    def pooling(self) -> Pooling:
+        """Return how GEL makes the rows independent observations."""
+        raise self._lacks("GEL", "Cluster one way, or use GMM and the 'ar', 'k' or 'clr' test.")
+
+    def units(self, nobs: int) -> Units:
+        """Return the observations that subsampling and the bootstrap of moments draw."""
+        raise self._lacks("Resampling", "Use robust_test.")
+
+    def wild_units(self, nobs: int) -> Units:
+        """Return the observations that get one multiplier each in the wild bootstrap."""
+        return self.units(nobs)
+
+    def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
+        """Return the estimator for a block of units, given what `Units.rows_of` returned."""
+        raise self._lacks("Subsampling", "Use robust_test.")
+
+    def _lacks(self, what: str, remedy: str) -> NotComputableError:
+        return NotComputableError(
+            f"{what} has no version for the covariance '{self.label}'. {remedy}"
+        )
+
+
+def require_more(count: int, units: str, n_moments: int, noun: str) -> None:
+    """Refuse a variance that is made of no more terms than there are moments."""
+    if 0 < count <= n_moments:
+        raise NotComputableError(
+            f"There are {count} {units} for {n_moments} {noun}, and the variance of the moments "
+            f"needs more {units} than {noun}. Use fewer {noun}, or a finer level of {units}."
+        )

@@ -1,0 +1,70 @@
+"""Read statsmodels' `cov_type` and `cov_kwds`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import BoolArray
+from weakid.covariance.interface import COV_TYPES, Covariance
+from weakid.errors import WeakIDError, check_options, choose
+from weakid.inputs.sample import Sample
+
+_ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
+# The options that give each row a label.
+_LABELS = ("groups", "time")
+
+
+class CovarianceRequest:
+    """A checked `cov_type` and its options, with the labels that they name aligned to the sample.
+
+    `unlabelled` marks the rows that lack a label, and `roles` names the options that give one.
+    """
+
+    def __init__(self, cov_type: str, cov_kwds: Mapping[str, Any] | None, sample: Sample) -> None:
+        self.name = choose("cov_type", cov_type, COV_TYPES, _ALIASES)
+        if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+            raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
+        self.options, self.index = dict(cov_kwds or {}), sample.index
+        check_options(f"cov_type={self.name!r}", self.options, COV_TYPES[self.name].options)
+        self.roles = [role for role in _LABELS if self.options.get(role) is not None]
+        self._labels = {role: sample.columns(self.options[role], role) for role in self.roles}
+        self.unlabelled: BoolArray = np.zeros(len(sample.index), dtype=bool)
+        for labels in itertools.chain(*self._labels.values()):
+            self.unlabelled |= labels.isna().to_numpy()
+
+    def keep(self, kept: BoolArray) -> None:
+        """Leave out the rows that are not `kept`."""
+        self.index = self.index[kept]
+        self._labels = {role: [p[kept] for p in parts] for role, parts in self._labels.items()}
+
+    def labels(self, needs: str, most: int = 1) -> dict[str, list[pd.Series]]:
+        """Return the labels by role, at `most` so many variables each, or say what the kind `needs`."""
+        if not self._labels:
+            raise WeakIDError(f"cov_type={self.name!r} needs {needs}. Give column names or arrays.")
+        for role, columns in self._labels.items():
+            if not 1 <= len(columns) <= most:
+                raise WeakIDError(
+                    f"{role} has {len(columns)} variables, and {self.name!r} takes at most {most}."
+                )
+        return self._labels
+
+    def flag(self, name: str, default: bool) -> bool:
+        value = self.options.get(name)
+        if value not in (None, True, False):
+            raise WeakIDError(f"{name}={value!r} is not valid. Choose True or False.")
+        return default if value is None else bool(value)
+
+    def settled(self, covariance: Covariance) -> dict[str, Any]:
+        """Return the options as used, without the arrays and functions, for `results.cov_kwds`."""
+        plain = {name: value for name, value in self.options.items() if _is_plain(value)}
+        return plain | covariance.settled_options()
+
+
+def _is_plain(value: Any) -> bool:
+    names = isinstance(value, list | tuple) and len(value) <= 2
+    return all(isinstance(part, str | int) for part in (value if names else [value]))

@@ -1,0 +1,254 @@
+"""Covariances of serially correlated rows: in one time series, within panels, or across them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from weakid.core.hat import Hat
+from weakid.core.pooling import Pooling
+from weakid.core.scores import Scores, bartlett_weights, group_sums, long_run_gram
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.independent import HC0
+from weakid.covariance.interface import Covariance, cov_type, require_more
+from weakid.covariance.request import CovarianceRequest
+from weakid.covariance.units import Units
+from weakid.errors import (
+    DataError,
+    NotComputableError,
+    SpecificationWarning,
+    WeakIDError,
+    choose,
+    warn,
+)
+from weakid.inputs.panel import number_periods, panel_slots, panels_and_periods
+from weakid.storage.records import stored
+
+_KERNELS: dict[str, Callable[[int], FloatArray]] = {
+    "bartlett": bartlett_weights,
+    "uniform": lambda lags: np.ones(lags + 1),
+}
+
+
+@cov_type("HAC")
+@stored("HAC", "lag_weights")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HAC(Covariance):
+    """Newey and West (1987). `lag_weights` are the kernel's weights of lags 0, 1, ..."""
+
+    lag_weights: FloatArray
+
+    options: ClassVar[tuple[str, ...]] = ("maxlags", "kernel", "weights_func", "use_correction")
+    is_serial: ClassVar[bool] = True
+    sums_over_units: ClassVar[bool] = True
+    may_be_indefinite = True
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        weights, index = _lag_weights(request, len(request.index)), request.index
+        correction = request.flag("use_correction", False)
+        in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not in_order:
+            warn(
+                "HAC takes the rows in the order given, and their dates are not in order. Sort the data "
+                "by date, or for a panel use cov_type='hac-panel'.",
+                SpecificationWarning,
+            )
+        return cls(name=request.name, use_correction=correction, lag_weights=weights)
+
+    @property
+    def lags(self) -> int:
+        return len(self.lag_weights) - 1
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        return long_run_gram(scores, nobs, self.lag_weights) * self.factor(nobs, n_params)
+
+    def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        taps = np.concatenate([self.lag_weights[:0:-1], self.lag_weights])
+        return ndimage.correlate1d(scores, taps, mode="constant")
+
+    def definite(self) -> Covariance:
+        raise NotComputableError(
+            "The kernel gives the moments a negative variance at some coefficient values. Use "
+            "kernel='bartlett', which cannot."
+        )
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, {self.lags} lags"
+
+    def header(self) -> dict[str, str]:
+        return {"No. Lags": str(self.lags)}
+
+    def settled_options(self) -> dict[str, Any]:
+        return {"use_correction": self.use_correction, "maxlags": self.lags}
+
+    def pooling(self) -> Pooling:
+        """Sums over a window of 2b + 1 rows amount to the Bartlett kernel with 2b lags."""
+        return Pooling(None, (self.lags + 1) // 2)
+
+    def units(self, nobs: int) -> Units:
+        return self._in_time(nobs, "rows", None)
+
+    def _in_time(self, count: int, noun: str, codes: IntArray | None) -> Units:
+        across = HAC(name="HAC", lag_weights=self.lag_weights) if self.lags else HC0
+        return Units(self, across, count, noun, codes, self.lags + 1)
+
+    def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
+        return self
+
+
+@stored("PanelCovariance", "slots correction_groups")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _OnTimeLine(HAC):
+    """HAC of the scores' sums in `slots`, the rows' places on one time line.
+
+    With `correction_groups`, the small-sample factor is that of so many clusters.
+    """
+
+    slots: IntArray
+    correction_groups: int = 0
+
+    sums_over_units = False
+
+    @classmethod
+    def _checked(
+        cls, request: CovarianceRequest, default: str, periods: int, units: int, **own: Any
+    ) -> Covariance:
+        """Read statsmodels' `use_correction`: "hac", "cluster", False, or True for the `default`."""
+        correction = request.options.get("use_correction")
+        if isinstance(correction, str):
+            aliases = {"c": "cluster", "clu": "cluster"}
+            correction = choose("use_correction", correction, ("hac", "cluster"), aliases)
+        else:
+            correction = default if request.flag("use_correction", True) else None
+        groups = units if correction == "cluster" else 0
+        if periods < 2 or groups == 1:
+            raise DataError(
+                f"cov_type={request.name!r} needs several periods, and its correction several units."
+            )
+        return cls(
+            name=request.name, use_correction=bool(correction), correction_groups=groups, **own
+        )
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        line = group_sums(scores, self.slots)
+        total = long_run_gram(lambda part: line[..., part], line.shape[-1], self.lag_weights)
+        return total * self.factor(nobs, n_params)
+
+    def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        return super().neighbour_sums(np.bincount(self.slots, scores))[self.slots]
+
+    @property
+    def factor_groups(self) -> int:
+        return self.correction_groups
+
+    def without_rows(self) -> Covariance:
+        return replace(self, slots=np.empty(0, dtype=int))
+
+    def settled_options(self) -> dict[str, Any]:
+        return {"maxlags": self.lags}
+
+    def pooling(self) -> Pooling:
+        return Covariance.pooling(self)
+
+    def wild_units(self, nobs: int) -> Units:
+        return self._in_time(int(self.slots.max()) + 1, "periods", self.slots)
+
+    def _on_slots(self, slots: IntArray, n_units: int) -> Covariance:
+        groups = n_units if self.correction_groups else 0
+        return replace(self, slots=slots - slots.min(), correction_groups=groups)
+
+
+@cov_type("hac-panel")
+@stored("PanelHAC")
+class PanelHAC(_OnTimeLine):
+    """HAC within independent panels, which lie so far apart on the time line that no lag joins two."""
+
+    options = ("groups", "time", *HAC.options, "df_correction")
+    is_serial = False
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        labels = request.labels("the panels: pass cov_kwds={'groups': ..., 'time': ...}")
+        panels, periods = panels_and_periods(
+            *(labels.get(r, [None])[0] for r in ("groups", "time"))
+        )
+        n_periods, n_panels = int(periods.max()) + 1, int(panels.max()) + 1
+        weights = _lag_weights(request, n_periods)
+        slots = panel_slots(panels, periods, len(weights))
+        return cls._checked(request, "hac", n_periods, n_panels, lag_weights=weights, slots=slots)
+
+    @property
+    def inference_groups(self) -> int:
+        return self.units(len(self.slots)).count
+
+    def units(self, nobs: int) -> Units:
+        used, position = np.unique(self.slots, return_inverse=True)
+        panels = np.cumsum(np.diff(used, prepend=used[0]) > self.lags + 1)
+        return Units(self, HC0, int(panels[-1]) + 1, "panels", panels[position])
+
+    def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
+        return self._on_slots(self.slots[rows], int(place[-1]) + 1)
+
+
+@cov_type("hac-groupsum")
+@stored("DriscollKraay", "n_periods")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DriscollKraay(_OnTimeLine):
+    """Driscoll and Kraay (1998): HAC of each period's sum over all the panels."""
+
+    n_periods: int
+
+    options = ("time", *HAC.options, "df_correction")
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        slots = number_periods(
+            request.labels("the periods: pass cov_kwds={'time': ...}")["time"][0]
+        )
+        count = int(slots.max()) + 1
+        own = {"lag_weights": _lag_weights(request, count), "slots": slots, "n_periods": count}
+        return cls._checked(request, "cluster", count, count, **own)
+
+    @property
+    def inference_groups(self) -> int:
+        return int(np.bincount(self.slots).max())
+
+    def require_rank(self, n_moments: int, noun: str) -> None:
+        require_more(self.n_periods, "periods", n_moments, noun)
+
+    def units(self, nobs: int) -> Units:
+        return self.wild_units(nobs)
+
+    def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
+        return self._on_slots(place, int(place[-1]) + 1)
+
+
+def _lag_weights(request: CovarianceRequest, periods: int) -> FloatArray:
+    lags = request.options.get("maxlags")
+    if lags is None:
+        lags = min(int(4 * (periods / 100) ** (2 / 9)), periods - 1)  # Newey and West (1994)
+    if not isinstance(lags, numbers.Real) or lags % 1 or not 0 <= float(lags) < periods:
+        raise WeakIDError(
+            f"maxlags={lags!r} is not valid. Give a whole number from 0 to {periods - 1}, "
+            "or leave it out for an automatic choice."
+        )
+    lags = int(float(lags))
+    kernel = request.options.get("kernel") or request.options.get("weights_func") or "bartlett"
+    if not callable(kernel):
+        kernel = _KERNELS[choose("kernel", kernel, _KERNELS)]
+    weights = np.asarray(kernel(lags), dtype=float)
+    if weights.shape != (lags + 1,) or not np.isfinite(weights).all():
+        raise WeakIDError(f"kernel({lags}) must return the {lags + 1} weights of lags 0 to {lags}.")
+    return weights

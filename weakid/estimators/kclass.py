@@ -1,0 +1,164 @@
+"""The k-class: two-stage least squares, a given κ, LIML and Fuller's estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from weakid.core.closed_form import Stack, VarianceOf, fit_kclass, kclass_variance, least_explained
+from weakid.core.estimate import Estimate
+from weakid.core.hat import Hat
+from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose
+from weakid.core.projection import regressor_basis
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import Covariance
+from weakid.estimators.estimator import Estimator, Fit
+from weakid.problems.linear import LinearProblem
+from weakid.storage.records import stored
+
+# In a draw or a block the instruments can fit every variable. This share of the cross products is
+# added to M there, and κ is capped, so that the draw fails its own check and not the whole stack.
+_RIDGE, _LARGEST_KAPPA = 1e-14, 1e15
+
+
+class _KClass(Estimator):
+    """(X'(I - κM)X)⁻¹X'(I - κM)y. Subclasses give κ - 1, whose digits κ would round away."""
+
+    is_kclass = True
+
+    def excess_of(self, sums: FloatArray, residual: FloatArray, df: IntArray | int) -> Any:
+        """Return κ - 1 for each sample."""
+        raise NotImplementedError
+
+    @property
+    def score_excess(self) -> float:
+        """A robust covariance takes its scores from (I - (1 + this)M)X: as in Stata, fitted values."""
+        return 0.0
+
+    def fit_linear(self, problem: LinearProblem) -> Fit:
+        projection, covariance = problem.projection, problem.covariance
+        sums, residual = projection.sums, projection.residual_gram
+        # A perfect fit is the same at every κ, like a just identified one, so LIML's is taken as 1.
+        known = sums[:, : len(sums) - 1] if projection.is_perfect_fit else sums
+        excess = float(self.excess_of(known, residual, projection.df_reduced_form))
+        problem.require_solution(excess)
+        rows, n_params = problem.require_rows("A fit"), problem.nobs - problem.df_resid
+        bread = np.linalg.inv((gram(sums) - excess * residual)[1:, 1:])
+        slopes = bread @ (gram(sums) - excess * residual)[1:, 0]
+        direction = np.append(1, -slopes) * projection.loadings[0, 0]
+        ssr, score_variance = direction @ direction, None
+        if covariance.is_robust:
+            fitted = sums[1:] @ rows.instruments
+            if self.score_excess:
+                fitted -= self.score_excess * (rows.outcomes[1:] - fitted)
+            scored, hat = (
+                np.concatenate([rows.controls, fitted]),
+                Hat(rows.controls, fitted, rows.effects),
+            )
+            residuals = direction[None] @ rows.outcomes
+            score_variance = covariance.of_products(residuals, scored, n_params, hat)[0, :, 0]
+        error_variance = ssr / problem.nobs * covariance.factor(problem.nobs, n_params)
+        bread = linalg.block_diag(np.eye(len(rows.controls)), bread)
+        basis = regressor_basis(projection)
+        sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0] - direction[1:])
+        estimate = Estimate(
+            basis @ sums, basis, kclass_variance(bread, error_variance, score_variance)
+        )
+        return Fit(estimate, self, ssr=float(ssr), kappa=1 + excess)
+
+    @property
+    def closed_form(self) -> Estimator:
+        return self
+
+    def equals_closed_form(self, covariance: Covariance) -> bool:
+        return not (self.score_excess and covariance.is_robust)
+
+    def stack_variance(
+        self, stack: Stack, sums: FloatArray, nobs: IntArray | int, variance_of: VarianceOf | None
+    ) -> FloatArray:
+        scores = variance_of and sums[:, 1:] @ variance_of(stack.direction) @ transpose(sums[:, 1:])
+        return kclass_variance(stack.bread, stack.ssr / nobs, scores)
+
+
+@stored("KClassEstimator", "excess")
+@dataclass(frozen=True, eq=False)
+class KClassEstimator(_KClass):
+    """A given κ = 1 + excess."""
+
+    excess: float
+
+    def excess_of(self, sums: FloatArray, residual: FloatArray, df: IntArray | int) -> Any:
+        return self.excess
+
+    @property
+    def score_excess(self) -> float:
+        """Fitted values serve where κ tends to 1, and give a fixed κ below it wrong errors."""
+        return min(self.excess, 0.0)
+
+    def fit_stack(
+        self,
+        sums: FloatArray,
+        residual: FloatArray,
+        df: Any,
+        variance_of: Any = None,
+        floor: Any = 0.0,
+    ) -> Stack:
+        return fit_kclass(sums, residual, self.excess, floor)
+
+    @property
+    def nagar_name(self) -> str:
+        return "" if self.excess else "2sls"
+
+
+@stored("LIMLEstimator", "eta")
+@dataclass(frozen=True, eq=False)
+class LIMLEstimator(_KClass):
+    """LIML's κ, less `eta` / (n - l)."""
+
+    eta: float = 0.0
+
+    overid_method: ClassVar[str] = "lr"
+
+    def excess_of(self, sums: FloatArray, residual: FloatArray, df: IntArray | int) -> Any:
+        is_just_identified = sums.shape[-1] < sums.shape[-2]
+        liml = 0.0 if is_just_identified else least_explained(gram(sums), residual)[0]
+        return liml - self.eta / np.maximum(df, 1)
+
+    def fit_stack(
+        self,
+        sums: FloatArray,
+        residual: FloatArray,
+        df: Any,
+        variance_of: Any = None,
+        floor: Any = 0.0,
+    ) -> Stack:
+        ridge = (
+            _RIDGE * (squared_norm(sums).sum(axis=-1) + np.einsum("...ii->...", residual)) + TINY
+        )
+        identity = np.eye(sums.shape[-2])
+        regular = residual + ridge[:, None, None] * identity
+        usable = np.ones(len(sums), dtype=bool)
+        try:
+            excess = self.excess_of(sums, regular, df)
+        except np.linalg.LinAlgError:  # rounding has left some block's cross products indefinite
+            usable = is_definite(gram(sums) + regular)
+            excess = self.excess_of(sums, np.where(usable[:, None, None], regular, identity), df)
+        stack = fit_kclass(sums, residual, np.minimum(excess, _LARGEST_KAPPA), floor)
+        return replace(stack, valid=stack.valid & usable)
+
+    @property
+    def nagar_name(self) -> str:
+        return "" if self.eta else "liml"
+
+
+@stored("FullerEstimator")
+class FullerEstimator(LIMLEstimator):
+    """Fuller (1977)."""
+
+    overid_method = "fuller-lr"
+
+
+TWO_STAGE = KClassEstimator(0.0)

@@ -1,0 +1,193 @@
+"""What GMM and GEL share: starting points, and a linear model in orthonormal coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from weakid.core.estimate import Estimate
+from weakid.core.gmm_weights import influence_map, is_dominated, precision_root
+from weakid.core.linalg import whitener
+from weakid.core.optimize import Criterion, Minimum, local_minima, spread
+from weakid.core.profile import local_ar_minima
+from weakid.core.projection import regressor_basis
+from weakid.core.sources import LinearSource, Source, unbounded
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError, WeakIDError, check_count
+from weakid.estimators.estimator import Estimator, Fit
+from weakid.problems.hypotheses import read_numbers
+from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+
+_DOMINATED = (
+    "At the estimate, one row is nearly all of some combination of the moments, as with an outlier "
+    "or a dummy for one row. Standard errors and tests are then unreliable: drop that row, or bound "
+    "the parameters."
+)
+_ABSORBED = "The absorbed effects were partialled out; dummies would give slightly other estimates."
+_PARTIALLED = (
+    "The variance of the controls' moments is singular, as with few clusters or a dummy for one "
+    "row. The controls were partialled out, and their coefficients are least squares given the rest."
+)
+# Equal first-step weights on moments whose sizes differ by more than this factor would leave the
+# small ones to rounding, so each is then divided by its size.
+_UNEQUAL_UNITS = 1e5
+# A minimum of AR with less weight than this on the outcome lies at infinity, and is no start.
+_AT_INFINITY = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class OptimizerOptions:
+    """A user's choices for the optimizer."""
+
+    start: Any = None
+    n_starts: int = 8
+    maxiter: int = 200
+
+    def __post_init__(self) -> None:
+        check_count("n_starts", self.n_starts)
+        check_count("maxiter", self.maxiter)
+
+    def given(self, n_params: int) -> FloatArray:
+        starts = (
+            np.empty((0, n_params)) if self.start is None else read_numbers(self.start, "start")
+        )
+        starts = np.atleast_2d(starts)
+        if starts.shape[1:] != (n_params,) or np.isinf(starts).any():
+            raise WeakIDError(f"start needs {n_params} finite values, or several rows of as many.")
+        return starts
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Where and how long to look for a minimum."""
+
+    starts: FloatArray
+    maxiter: int = 200
+
+    def minima(self, criterion: Criterion, source: Source, *first: FloatArray) -> list[Minimum]:
+        found = local_minima(criterion, [*first, *self.starts], source.bounds, self.maxiter)
+        if not np.isfinite(found[0].value):
+            raise NotComputableError(
+                "The criterion is undefined at every starting point. For EL and ET that means "
+                "that zero is outside the convex hull of the moments, as when the model is false "
+                "or a moment is an exact restriction. Try other starting values, or two-step GMM."
+            )
+        if isinstance(source, LinearSource) or len(found) == 1:
+            return found
+        finite = [minimum for minimum in found if np.isfinite(minimum.value)]
+        return [m for m in finite if not is_dominated(source.moments(m.params))] or finite
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OptimizedEstimator(Estimator):
+    """An estimator that minimizes a criterion of the moments. A subclass gives `solve`."""
+
+    optimizer: OptimizerOptions = field(default_factory=OptimizerOptions)
+
+    @property
+    def divides_by_variance(self) -> bool:
+        """Whether the criterion's weights move with the parameters, so that it has local minima."""
+        return True
+
+    def solve(
+        self, problem: Problem, source: Source, first_root: FloatArray, search: Search
+    ) -> Fit:
+        """Estimate the parameters of `source`, after a first step weighted by `first_root`."""
+        raise NotImplementedError
+
+    def first_root(self, moments: FloatArray) -> FloatArray:
+        size = np.linalg.norm(np.nan_to_num(moments), axis=1)
+        size = np.where(size > 0, size, size.max() or 1)
+        return np.diag(1 / size) if size.max() > _UNEQUAL_UNITS * size.min() else np.eye(len(size))
+
+    def refit(self, problem: Problem) -> Fit | None:
+        """A moment model starts from the whole sample's estimate alone."""
+        optimizer = OptimizerOptions() if problem.is_linear else OptimizerOptions(n_starts=1)
+        return Estimator.refit(replace(self, optimizer=optimizer), problem)
+
+    def fit_moments(self, problem: MomentProblem) -> Fit:
+        problem.require_rank()
+        source, given = problem.source, self.optimizer.given(len(problem.names))
+        given = given if len(given) else problem.centre[None]
+        reach = np.where(given[0] == 0, 1, np.abs(given[0]))
+        others = spread(
+            given[0], reach, source.bounds, max(self.optimizer.n_starts - len(given), 0)
+        )
+        search = Search(np.vstack([given, others]), self.optimizer.maxiter)
+        fit = self.solve(problem, source, self.first_root(source.moments(given[0])), search)
+        if is_dominated(source.moments(fit.estimate.params)):
+            # A criterion that divides by the variance means nothing where one row makes that variance.
+            converged = fit.converged and not self.divides_by_variance
+            fit = replace(fit, notes=(_DOMINATED,), converged=converged)
+        at_bound = (fit.estimate.params == source.bounds).any(axis=0)
+        if not at_bound.any():
+            return fit
+        note = (
+            f"The estimate of {', '.join(np.array(problem.names)[at_bound])} is at a bound, where "
+            "standard errors and the overidentification test do not have their usual laws."
+        )
+        return replace(fit, notes=(*fit.notes, note))
+
+    def fit_linear(self, problem: LinearProblem) -> Fit:
+        """Estimate the coefficients of the OLS residual on the orthonormal regressors."""
+        projection, rows = problem.projection, problem.require_rows("A fit")
+        problem.require_solution(0.0)
+        c, scale, basis = len(rows.controls), projection.loadings[0, 0], regressor_basis(projection)
+        ols = np.concatenate([projection.control_sums[:, 0], projection.loadings[1:, 0]])
+        slopes = np.pad(self._starting_slopes(problem), ((0, 0), (c, 0)))
+        given = (np.linalg.solve(basis, self.optimizer.given(len(ols)).T).T - ols) / scale
+        starts, maxiter = np.vstack([slopes, given]), self.optimizer.maxiter
+
+        regressors = np.concatenate([rows.controls, rows.outcomes[1:]])
+        instruments = np.concatenate([rows.controls, rows.instruments])
+        source = LinearSource(rows.outcomes[0], regressors, instruments, unbounded(len(ols)))
+        used, full_variance = problem.covariance.definite_for(source.moments(starts[0]), 0)
+        notes = list(used.notes)
+        if self.divides_by_variance and rows.effects:
+            notes.append(_ABSORBED)
+        # All these moments are in one unit, so one that is rounding error stays small.
+        if not c or whitener(full_variance)[1].all():
+            fit = self.solve(problem, source, np.eye(len(instruments)), Search(starts, maxiter))
+            found = fit.estimate
+        else:
+            source = LinearSource(
+                source.outcome, regressors[c:], instruments[c:], source.bounds[:, c:]
+            )
+            fit = self.solve(
+                problem, source, np.eye(problem.n_moments), Search(starts[:, c:], maxiter)
+            )
+            found = _with_controls(problem, source, fit.estimate.params)
+            notes.append(_PARTIALLED)
+        estimate = Estimate(basis @ (ols + scale * found.params), basis, scale**2 * found.variance)
+        ssr = scale**2 * (1 + found.params @ found.params)
+        return replace(fit, estimate=estimate, ssr=ssr, notes=tuple(notes))
+
+    def _starting_slopes(self, problem: LinearProblem) -> FloatArray:
+        """Return 2SLS, and for a criterion close to AR its local minima, which cost nothing in n."""
+        sums, variance = problem.projection.sums, problem.variance(SCORE_VARIANCE).matrix
+        slopes = np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0][None]
+        if not self.divides_by_variance:
+            return slopes
+        minima = local_ar_minima(sums[None], variance[None])[0]
+        minima = minima[np.abs(minima[:, 0]) > _AT_INFINITY]
+        distinct = np.unique((-minima[:, 1:] / minima[:, :1]).round(3), axis=0)
+        return np.vstack([slopes, distinct])[: self.optimizer.n_starts]
+
+
+def _with_controls(problem: LinearProblem, source: LinearSource, slopes: FloatArray) -> Estimate:
+    """Add the controls' least-squares coefficients to an estimate of the partialled model."""
+    rows, covariance, moments = (
+        problem.require_rows("A fit"),
+        problem.covariance,
+        source.moments(slopes),
+    )
+    root = precision_root(covariance.uncorrected().definite_for(moments, 0)[1], moments)[0]
+    influence = influence_map(-source.jacobian_sum(slopes, moments), root)
+    residuals = (source.outcome - slopes @ source.regressors)[None]
+    scored = np.concatenate([rows.controls, influence @ rows.instruments])
+    variance = covariance.of_products(residuals, scored, problem.nobs - problem.df_resid, rows.hat)
+    return Estimate.of(np.pad(slopes, (len(rows.controls), 0)), variance[0, :, 0])

@@ -1,0 +1,159 @@
+"""The tests of Anderson and Rubin, of Kleibergen, and the conditional likelihood ratio test."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from weakid.core.ar_k_qlr import Whitened
+from weakid.core.laws import chi2_sf, clr_sf
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import Covariance
+from weakid.inference.registry import robust_method
+from weakid.inference.tester import Outcome, Tester
+from weakid.inference.whitened import WhitenedTest
+from weakid.problems.linear import LinearProblem
+
+
+@robust_method
+class AndersonRubin(WhitenedTest):
+    """g'Ω⁻¹g. The tests below are this one when the model is just identified."""
+
+    key: ClassVar[str] = "ar"
+    aliases: ClassVar[tuple[str, ...]] = ("sr-ar",)
+    abbreviation: ClassVar[str] = "AR"
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return True
+
+    @property
+    def name(self) -> str:
+        return "Anderson-Rubin"
+
+    @property
+    def is_ar(self) -> bool:
+        return True
+
+    @property
+    def distribution(self) -> str:
+        return "chi2" if self.f_form(np.array(1)) is None else "F"
+
+    def f_form(self, rank: IntArray) -> tuple[FloatArray, IntArray] | None:
+        """The homoskedastic F law is not exact once nuisance coefficients are estimated."""
+        if self.variance == "uncentered" or (self.nuisance and not self.covariance.is_robust):
+            return None
+        return self.covariance.f_form(rank, self.df_resid)
+
+    def ar_critical(self, alpha: float, rank: int) -> float | None:
+        if not self.is_ar:
+            return None
+        if form := self.f_form(np.array(rank)):
+            return float(special.fdtri(rank, form[1], 1 - alpha) / form[0])
+        return float(special.chdtri(rank, alpha))
+
+    def evaluate(self, whitened: Whitened) -> Outcome:
+        ar, df = whitened.ar, whitened.rank
+        if not self.is_ar:
+            outcome = self._overidentified(whitened)
+        elif form := self.f_form(np.maximum(df, 1)):
+            df, (scale, denominator) = np.maximum(df, 1), form
+            pvalue = special.fdtrc(df, denominator, ar * scale)
+            outcome = Outcome(ar * scale, pvalue, df, np.log1p(ar)[None], denominator)
+        else:
+            outcome = Outcome(ar, chi2_sf(ar, df), df, np.log1p(ar)[None])
+        pvalue = np.where(whitened.violated, 0.0, outcome.pvalue)
+        return replace(outcome, pvalue=pvalue, violated=whitened.violated)
+
+    def evaluate_profile(
+        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+    ) -> Outcome:
+        return self.evaluate(whitened)
+
+    def _overidentified(self, whitened: Whitened) -> Outcome:
+        raise NotImplementedError
+
+
+@robust_method
+class Kleibergen(AndersonRubin):
+    """The part of AR that lies in the span of the Jacobian."""
+
+    key, abbreviation = "k", "K"
+    aliases: ClassVar[tuple[str, ...]] = ("lm",)
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return False
+
+    @property
+    def name(self) -> str:
+        return "Kleibergen K"
+
+    @property
+    def is_ar(self) -> bool:
+        return self.just_identified
+
+    @property
+    def distribution(self) -> str:
+        return super().distribution if self.is_ar else "chi2"
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        tester = super().linear_tester(problem, matrix)
+        if self.is_ar and not self.nuisance:
+            tester.notes += ("The model is just identified, so this is the Anderson-Rubin test.",)
+        return tester
+
+    def _overidentified(self, whitened: Whitened) -> Outcome:
+        df = np.minimum(whitened.rank, whitened.jacobian.shape[-2])
+        return Outcome(whitened.k, chi2_sf(whitened.k, df), df, score_monitors(whitened))
+
+
+@robust_method
+class ConditionalLR(Kleibergen):
+    """Moreira's (2003) test, and under a robust covariance Andrews and Guggenberger's SR-CQLR."""
+
+    key, aliases, abbreviation = "clr", ("cqlr", "sr-cqlr"), "CLR"
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return not covariance.is_robust
+
+    @property
+    def name(self) -> str:
+        homoskedastic = "Kleibergen CLR" if self.nuisance == "weak" else "Moreira CLR"
+        return "SR-CQLR" if self.covariance.is_robust else homoskedastic
+
+    @property
+    def distribution(self) -> str:
+        return super().distribution if self.is_ar else "CLR"
+
+    def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
+        """Moreira's statistic is QLR with an exact Kronecker product and no adjustment."""
+        robust = self.covariance.is_robust
+        return whitened.qlr(self.eps, self.standardize) if robust else whitened.qlr(0, True)
+
+    def _overidentified(self, whitened: Whitened) -> Outcome:
+        (statistic, conditioning), df = self.qlr(whitened), whitened.rank
+        monitors = score_monitors(whitened, np.log1p(conditioning[..., 0]))
+        return Outcome(statistic, clr_sf(statistic, conditioning, df), df, monitors)
+
+    def evaluate_profile(
+        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+    ) -> Outcome:
+        """Kleibergen (2021): the homoskedastic LR, against a bound on its conditional law."""
+        if self.is_ar:
+            return self.evaluate(whitened)
+        statistic, df = np.maximum(least_ar - roots[0], 0), whitened.rank
+        conditioning = np.maximum(roots[1] - statistic, 0)[:, None].repeat(
+            whitened.jacobian.shape[-2], 1
+        )
+        pvalue, monitors = clr_sf(statistic, conditioning, df), np.log1p(whitened.ar)[None]
+        return Outcome(statistic, pvalue, df, monitors, violated=whitened.violated)
+
+
+def score_monitors(whitened: Whitened, *others: FloatArray) -> FloatArray:
+    """K has a narrow accepted piece wherever its score changes sign, so an inversion watches that."""
+    return np.array([np.log1p(whitened.ar), *others, np.arcsinh(whitened.scores[..., 0])])

@@ -1,0 +1,150 @@
+"""The GEL tests of Guggenberger and Smith (2005) and Otsu (2006)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from weakid.core.gel_dual import RHOS, gel_statistic, solve_dual
+from weakid.core.inversion import HOPELESS
+from weakid.core.laws import chi2_sf
+from weakid.core.optimize import Criterion
+from weakid.core.pooling import Pooling
+from weakid.core.sources import Source
+from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance
+from weakid.errors import choose
+from weakid.estimators.gel import FOLLOW_FIT, gel_criterion, pooling_label, read_pooling
+from weakid.inference.linear_tester import LinearGELTester
+from weakid.inference.moment_tester import MomentTester
+from weakid.inference.registry import RobustTest, robust_method
+from weakid.inference.tester import Outcome, Tester
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
+
+# With fewer independent observations than this for each moment, zero is often outside their hull.
+_FEWEST_PER_MOMENT = 3
+
+
+@stored("GELTest", "rho pooling")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GELTest(RobustTest):
+    """A test that reweights the `pooling` observations by the criterion `rho`."""
+
+    rho: str
+    pooling: Pooling
+
+    options = ("rho", "bandwidth", "normalization", "nuisance")
+    title: ClassVar[str]
+    violation = (
+        "Zero is not inside the convex hull of the moments at this value: no weighting of the "
+        "observations satisfies them, so the test rejects."
+    )
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        problem.require_rows("A GEL test")
+        bandwidth = options.get("bandwidth", FOLLOW_FIT)
+        pooling = read_pooling(problem, bandwidth, options.get("normalization", "exact"))
+        rho = choose("rho", options.get("rho", "el"), RHOS)
+        return cls(covariance=problem.covariance, nuisance=nuisance, rho=rho, pooling=pooling)
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return cls.key == "gelr"
+
+    @property
+    def name(self) -> str:
+        return f"{self.title} ({self.rho.upper()})"
+
+    @property
+    def label(self) -> str:
+        return pooling_label(self.pooling, self.covariance)
+
+    def cautions(self, problem: Problem) -> tuple[str, ...]:
+        cautions = super().cautions(problem)
+        cautions += problem.control_inflation_notes("GEL tests have none: prefer 'ar' or 'clr'.")
+        count = self.covariance.n_clusters or problem.nobs // (2 * self.pooling.bandwidth + 1)
+        if count >= _FEWEST_PER_MOMENT * problem.n_moments:
+            return cautions
+        return (
+            *cautions,
+            f"The sample holds about {count} independent observations for {problem.n_moments} "
+            "moments. GEL then often has no solution even at the true value, and rejects it. Use "
+            "fewer moments, a smaller bandwidth, or the 'ar' test.",
+        )
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        if not self.nuisance:
+            return LinearGELTester(problem, self, matrix)
+        return MomentTester(problem, self, matrix)
+
+    def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
+        return MomentTester(problem, self, matrix)
+
+    def criterion(self, source: Source) -> Criterion:
+        return gel_criterion(source, self.rho, self.pooling)
+
+    def evaluate_rows(self, rows: FloatArray, value: FloatArray) -> Outcome:
+        p = len(value)
+        return self.evaluate(rows[:1], lambda w: (rows[1:] @ w[0])[None], p, len(rows) - 1 - p)
+
+    def evaluate(
+        self,
+        moments: FloatArray,
+        weighted_jacobian: Callable[[FloatArray], FloatArray],
+        n_tested: int,
+        n_nuisance: int = 0,
+    ) -> Outcome:
+        """Test a batch of moments (N, k, n), with any nuisance parameters already estimated."""
+        pooling = self.pooling
+        dual = solve_dual(self.rho, pooling.pool(moments))
+        jacobian = lambda weights: weighted_jacobian(pooling.row_weights(weights))  # noqa: E731
+        statistic, scores = gel_statistic(self.key, self.rho, dual, jacobian, n_tested)
+        statistic = np.where(dual.solved, statistic / pooling.divisor, np.inf)
+        df = np.maximum(dual.rank - n_nuisance * (self.nuisance == "strong"), 0)
+        # Without spare moments the scores only flip their sign, where D passes through zero.
+        turning = np.arcsinh(scores[..., 0]) * (df > n_tested) * dual.solved
+        if self.key != "gelr":
+            df = np.minimum(df, n_tested)
+        monitors = [
+            np.log1p(np.where(dual.solved, np.minimum(dual.value, HOPELESS), HOPELESS)),
+            turning,
+        ]
+        pvalue = np.where(dual.solved, chi2_sf(statistic, df), 0.0)
+        return Outcome(statistic, pvalue, df, np.array(monitors), violated=~dual.solved)
+
+
+@robust_method
+class GELR(GELTest):
+    key, title = "gelr", "GELR"
+
+
+@robust_method
+class GELS(GELTest):
+    key, title = "gel-s", "GEL S"
+
+
+@robust_method
+class GELLM(GELTest):
+    key, title = "gel-lm", "GEL LM"
+
+
+@robust_method
+class OtsuK(GELTest):
+    key, title = "gel-k", "Otsu K"
+
+
+@robust_method
+class GELRMu(GELTest):
+    key, title = "gelr-mu", "GELR(mu)"
+
+
+@robust_method
+class GELRMuTilde(GELTest):
+    key, title = "gelr-mu-tilde", "GELR(mu tilde)"

@@ -1,0 +1,139 @@
+"""What every robust test offers, and the one registry from which `method=` picks them.
+
+Tests, sets, regions, the summary, power and the bootstrap all find their tests here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance
+from weakid.errors import NotComputableError, check_options, choose
+from weakid.inference.tester import Tester
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
+
+_Class = TypeVar("_Class", bound="type[RobustTest]")
+
+# Below this many clusters, large-sample p-values are unreliable.
+FEW_CLUSTERS = 30
+
+TESTS: dict[str, type[RobustTest]] = {}
+
+
+def robust_method(cls: _Class) -> _Class:
+    """Make a class the test that `method` names by its `key`, and let it be stored."""
+    TESTS[cls.key] = cls
+    return stored(f"{cls.key} test")(cls)
+
+
+@stored("RobustTest", "covariance nuisance")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RobustTest:
+    """A test whose level does not depend on the strength of identification, with its options settled.
+
+    `nuisance` is what it assumes of the parameters not under test, "weak" or "strong", if any.
+    """
+
+    covariance: Covariance
+    nuisance: str | None = None
+
+    key: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    options: ClassVar[tuple[str, ...]] = ("nuisance",)
+    # Its row in the summary, if it has one.
+    abbreviation: ClassVar[str] = ""
+    # Why it rejects a value that is `violated`.
+    violation: ClassVar[str] = ""
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        """Build the test from a user's `options`, whose names have been checked."""
+        return cls(covariance=problem.covariance, nuisance=nuisance)
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return False
+
+    @property
+    def name(self) -> str:
+        return self.key
+
+    @property
+    def label(self) -> str:
+        """The name of the variance that it uses."""
+        return self.covariance.label
+
+    @property
+    def distribution(self) -> str:
+        return "chi2"
+
+    def cautions(self, problem: Problem) -> tuple[str, ...]:
+        """Say where it is unreliable on this problem."""
+        count = self.covariance.n_clusters
+        if count is None or count >= FEW_CLUSTERS or self.distribution == "F":
+            return ()
+        return (
+            f"With only {count} clusters, the large-sample p-values of the {self.name} test "
+            "are unreliable, usually too small. Prefer the wild cluster bootstrap, "
+            "bootstrap(hypothesis), or AR, whose F law allows for few clusters.",
+        )
+
+    def tester(self, problem: Problem, matrix: FloatArray) -> Tester:
+        """Return the test of `matrix @ targets`."""
+        problem.require_residuals()
+        return problem.dispatch(
+            lambda linear: self.linear_tester(linear, matrix),
+            lambda moments: self.moment_tester(moments, matrix),
+        )
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        raise self.lacks("a linear model")
+
+    def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
+        raise self.lacks("a moment function")
+
+    def lacks(self, what: str) -> NotComputableError:
+        return NotComputableError(
+            f"method={self.key!r} has no version for {what}. Use method='auto'."
+        )
+
+
+def read_key(option: str, method: Any, *extra: str, base: type[RobustTest] = RobustTest) -> str:
+    """Return the key that `method` names: that of a registered `base` test, or one of `extra`."""
+    tests = {key: test for key, test in TESTS.items() if issubclass(test, base)}
+    aliases = {alias: key for key, test in tests.items() for alias in test.aliases}
+    return choose(option, method, (*extra, *tests), aliases)
+
+
+def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nuisance: bool) -> Any:
+    """Check a method's name and options, and settle "auto" and the nuisance assumption."""
+    key, covariance = read_key("method", method, "auto"), problem.covariance
+    asked = options.get("nuisance")
+    asked = None if asked is None else choose("nuisance", asked, ("weak", "strong"))
+    if key == "auto":
+        projects = has_nuisance and covariance.is_robust and asked != "strong"
+        key = "clr" if problem.is_overidentified and not projects else "ar"
+    may_be_weak = TESTS[key].allows_weak_nuisance(covariance)
+    if has_nuisance and asked == "weak" and not may_be_weak:
+        raise NotComputableError(
+            f"method={key!r} has no version that lets the other parameters be weakly identified "
+            "under this covariance. Use method='ar', or nuisance='strong' if they are not."
+        )
+    check_options(f"method={key!r}", options, TESTS[key].options)
+    nuisance = asked or ("weak" if may_be_weak else "strong")
+    return TESTS[key].read(problem, options, nuisance if has_nuisance else None)
+
+
+def choose_tester(
+    problem: Problem, matrix: FloatArray, method: str, options: Mapping[str, Any]
+) -> Tester:
+    """Return the test of the combinations `matrix @ params`."""
+    problem, matrix = problem.with_controls_tested(matrix)
+    test = read_test(problem, method, options, len(matrix) < len(problem.targets))
+    return test.tester(problem, matrix)

@@ -1,0 +1,131 @@
+"""Tests that are functions of the whitened moments and Jacobian, as AR, K and CLR are.
+
+Such a test needs only `evaluate`. It then has sets under every covariance, for linear models and
+moment functions, beside strong nuisance parameters, in `power` and in the bootstrap.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from weakid.core.ar_k_qlr import Moments, Whitened, whiten
+from weakid.core.optimize import Criterion
+from weakid.core.sources import Source
+from weakid.core.subvector import without_nuisance
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError, WeakIDError, choose
+from weakid.estimators.gmm import cue_criterion
+from weakid.inference.linear_subvector import SubvectorTester
+from weakid.inference.linear_tester import LinearTester
+from weakid.inference.moment_tester import MomentTester
+from weakid.inference.registry import RobustTest
+from weakid.inference.tester import Outcome, Tester
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
+
+
+@stored("WhitenedTest", "df_resid just_identified variance eps standardize orthogonalize")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WhitenedTest(RobustTest):
+    """`df_resid` is n - l. The other fields are the options of `robust_test`."""
+
+    df_resid: int
+    just_identified: bool
+    variance: str = "centered"
+    eps: float = 0.01
+    standardize: bool = True
+    orthogonalize: bool = False
+
+    options = ("variance", "nuisance", "eps", "standardize", "orthogonalize")
+    violation = (
+        "A combination of the moments has no variance and is not zero at this value, so the test "
+        "rejects whatever its statistic."
+    )
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        british, covariance = {"centred": "centered", "uncentred": "uncentered"}, problem.covariance
+        variance = choose(
+            "variance", options.get("variance", "centered"), problem.variance_kinds, british
+        )
+        eps, standardize = options.get("eps", cls.eps), options.get("standardize", True)
+        if not isinstance(eps, numbers.Real) or not 0 <= float(eps) <= 1:
+            raise WeakIDError(
+                f"eps={eps!r} is not valid. Give a number from 0 to 1; 0.01 is advised."
+            )
+        orthogonalize = options.get("orthogonalize", False)
+        if not all(isinstance(flag, bool | np.bool_) for flag in (standardize, orthogonalize)):
+            raise WeakIDError("standardize and orthogonalize must be True or False.")
+        if orthogonalize and (not covariance.is_robust or covariance.may_be_indefinite):
+            raise NotComputableError(
+                "orthogonalize needs a robust covariance with independent rows or clusters."
+            )
+        return cls(
+            covariance=covariance,
+            nuisance=nuisance,
+            df_resid=problem.df_resid + len(problem.targets) - problem.n_moments,
+            just_identified=not problem.is_overidentified,
+            variance=variance,
+            eps=float(eps),
+            standardize=bool(standardize),
+            orthogonalize=bool(orthogonalize),
+        )
+
+    def evaluate(self, whitened: Whitened) -> Outcome:
+        """Run the test on a batch of null values."""
+        raise NotImplementedError
+
+    def evaluate_profile(
+        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+    ) -> Outcome:
+        """Run it beside weak nuisance coefficients, under homoskedasticity.
+
+        `least_ar` is AR's minimum over those, and `roots` are its stationary values over all.
+        """
+        raise self.lacks("weak nuisance coefficients")
+
+    @property
+    def is_ar(self) -> bool:
+        """Whether it reads the moments alone, and not their Jacobian."""
+        return False
+
+    def ar_critical(self, alpha: float, rank: int) -> float | None:
+        """Return the value of g'Ω⁻¹g above which it rejects, if that decides it."""
+        return None
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        return (SubvectorTester if self.nuisance else LinearTester)(problem, self, matrix)
+
+    def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
+        return MomentTester(problem, self, matrix)
+
+    def criterion(self, source: Source) -> Criterion:
+        """Return what a moment model's nuisance parameters minimize."""
+        return cue_criterion(source, self.covariance.uncorrected(), self.variance == "centered")
+
+    def evaluate_rows(self, rows: FloatArray, value: FloatArray) -> Outcome:
+        """Test one `value` from the moments and their Jacobian, (1 + p, k, n), the tested part first.
+
+        This is 4.1, 5.1 and 5.3 of Andrews and Guggenberger (2019).
+        """
+        p, sums, covariance = len(value), rows.sum(axis=-1), self.covariance
+        scores = rows - rows.mean(axis=-1, keepdims=True) if self.variance == "centered" else rows
+        if covariance.may_be_indefinite:
+            covariance = covariance.definite_for(scores[0], 0)[0]
+        variance = covariance.of_rows(scores.reshape(sums.size, -1), sums.shape[-1])
+        loadings = -np.eye(len(rows), 1 + p)
+        loadings[0, 0], loadings[1 : 1 + p, 0] = 1, -value
+        whitened = whiten(Moments(sums[None], variance.reshape(1, *2 * sums.shape), loadings[None]))
+        if self.nuisance == "strong":
+            pooled = covariance.pooling().pool(rows[:1]) if self.orthogonalize else None
+            whitened = without_nuisance(whitened, p, pooled)
+        elif self.nuisance == "weak":
+            whitened = replace(whitened, jacobian=whitened.jacobian[:, :p])
+        return replace(self.evaluate(whitened), notes=covariance.notes)

@@ -1,0 +1,127 @@
+"""A model's data: a linear design, or a user's moment function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.projection import Projection, Rows
+from weakid.covariance.interface import Covariance
+from weakid.errors import NotComputableError, UnavailableError
+from weakid.inputs.design import Design
+from weakid.inputs.moment_function import MomentFunction
+from weakid.inputs.rank import reduce_design
+from weakid.inputs.rebuild import restrict
+from weakid.inputs.sample import Sample
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.storage.records import stored
+
+
+@stored("LinearData", "design stored_projection")
+@dataclass(frozen=True, eq=False)
+class LinearData:
+    """A design, its cross products, and its orthonormal rows unless they were discarded."""
+
+    design: Design
+    projection: Projection
+    rows: Rows | None
+
+    @classmethod
+    def of(cls, design: Design) -> LinearData:
+        return cls(*reduce_design(design))
+
+    @property
+    def stored_projection(self) -> Projection | None:
+        """The cross products belong to one choice of basis, so rows that are there make them anew."""
+        return None if self.rows else self.projection
+
+    @classmethod
+    def _from_state(cls, design: Design, stored_projection: Projection | None) -> LinearData:
+        return cls(design, stored_projection, None) if stored_projection else cls.of(design)
+
+    @property
+    def sample(self) -> Sample:
+        return self.design.sample
+
+    @property
+    def has_rows(self) -> bool:
+        return self.rows is not None
+
+    def variables(self) -> tuple[Any, Any, str, Sequence[str]]:
+        """Return statsmodels' endog and exog, and their names."""
+        design = self.design
+        endog, exog, names = design.dependent, design.regressors, design.regressor_names
+        if design.sample.is_pandas:
+            endog = pd.Series(endog, design.sample.index, name=design.dependent_name, copy=False)
+            exog = pd.DataFrame(exog, design.sample.index, list(names), copy=False)
+        return endog, exog, design.dependent_name, names
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the model's public attributes that come from its data."""
+        found = {
+            "k_constant": int(self.projection.constant is not None),
+            "weights": self.design.weights,
+        }
+        return found | ({"formula": self.design.recipe.formula.text} if self.design.recipe else {})
+
+    def problem(self, covariance: Covariance) -> LinearProblem:
+        if self.rows and self.rows.effects:
+            covariance = covariance.given_effects(self.rows.effects)
+        return LinearProblem(self.projection, self.rows, covariance, self.design.regressor_names)
+
+    def restricted(self, sample: Sample) -> LinearData:
+        return self.of(restrict(self.design, sample))
+
+    def stripped(self) -> LinearData:
+        return LinearData(self.design.stripped(), self.projection, None)
+
+
+@stored("MomentData", "function sample nobs")
+@dataclass(frozen=True, eq=False)
+class MomentData:
+    """`moments(params, data)` on the `nobs` rows of `sample`. It has the methods of `LinearData`."""
+
+    function: MomentFunction
+    sample: Sample
+    nobs: int
+
+    @classmethod
+    def of(cls, function: MomentFunction, sample: Sample) -> MomentData:
+        return cls(function, sample, len(sample.index))
+
+    @property
+    def design(self) -> NoReturn:
+        raise UnavailableError("A moment function has no outcome, regressors or instruments.")
+
+    @property
+    def has_rows(self) -> bool:
+        return len(self.sample.kept) > 0
+
+    def variables(self) -> tuple[Any, Any, str, Sequence[str]]:
+        # statsmodels labels results with pandas indexes only if it is given pandas data.
+        return pd.Series([0.0]), None, "moments", self.function.names
+
+    def attributes(self) -> dict[str, Any]:
+        return {"k_constant": 0, "endog": None}
+
+    def problem(self, covariance: Covariance) -> MomentProblem:
+        if covariance.needs_regression:
+            raise NotComputableError(
+                f"cov_type={covariance.name!r} needs the residuals and instruments of a linear "
+                "model. For a moment function use 'HC0', 'HC1', 'cluster' or a HAC type."
+            )
+        function = self.function
+        source = function.source(self.sample) if self.has_rows else None
+        sizes, scale = (self.nobs, function.moments.shape[1]), np.maximum(np.abs(function.start), 1)
+        return MomentProblem(source, covariance, function.names, *sizes, function.start, scale)
+
+    def restricted(self, sample: Sample) -> MomentData:
+        return self.of(self.function, sample)
+
+    def stripped(self) -> MomentData:
+        return MomentData(self.function.stripped(), self.sample.stripped(), self.nobs)

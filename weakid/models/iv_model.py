@@ -1,0 +1,144 @@
+"""The constructors and shorthands that the IV estimators share."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+from patsy import EvalEnvironment
+
+from weakid.covariance.interface import Covariance
+from weakid.errors import check_options
+from weakid.estimators.estimator import Estimator
+from weakid.inference.answers import HypothesisTest
+from weakid.inputs.array_design import design_from_arrays
+from weakid.inputs.design import require_instruments
+from weakid.inputs.formula import parse_formula
+from weakid.inputs.formula_design import design_from_formula
+from weakid.models.datasets import LinearData
+from weakid.models.iv_results import IVResults, MomentResults
+from weakid.models.model import Model
+from weakid.models.results import FitSettings
+from weakid.models.wrapper import ResultsWrapper
+from weakid.resampling.result import ResamplingTest
+
+_Self = TypeVar("_Self", bound="IVModel")
+
+
+class IVModel(Model):
+    """A model with endogenous regressors and excluded instruments, or with a moment function."""
+
+    def __init__(
+        self,
+        dependent: Any,
+        controls: Any,
+        endogenous: Any,
+        instruments: Any,
+        *,
+        weights: Any = None,
+        absorb: Any = None,
+        missing: str = "drop",
+        **options: Any,
+    ) -> None:
+        self._read_options(options)
+        if endogenous is None:
+            require_instruments((), ())
+        arrays = (dependent, controls, endogenous, instruments)
+        design = design_from_arrays(*arrays, weights=weights, absorb=absorb, missing=missing)
+        self._attach(LinearData.of(design))
+
+    @classmethod
+    def from_formula(
+        cls: type[_Self],
+        formula: str,
+        data: Any,
+        *,
+        subset: Any = None,
+        weights: Any = None,
+        absorb: Any = None,
+        missing: str = "drop",
+        eval_env: int | EvalEnvironment = 0,
+        **options: Any,
+    ) -> _Self:
+        """Build the model from a formula such as ``y ~ [x ~ z1 + z2] + w``.
+
+        The formula has an intercept unless ``0 +`` or ``- 1`` removes it. In linearmodels the same
+        formula has none.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula with one ``[endogenous ~ instruments]`` block on its right side.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of arrays. It is never changed.
+        subset : array_like, optional
+            The rows to use, as a boolean mask or index labels.
+        weights : str or array_like, optional
+            Analytic weights, as in weighted least squares. Rows of weight zero are dropped.
+        absorb : str, array_like or list of those, optional
+            Fixed effects to remove without making their dummies. They take the intercept's place.
+            Rows that are alone in a level are dropped.
+        missing : {"drop", "raise"}
+            What to do with a row that lacks a value the model needs.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look for names that are not in `data`: 0 is the caller, 1 its caller.
+        **options
+            The estimator's own options, such as Fuller's `eta`.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import mroz
+        >>> from weakid import IV2SLS
+        >>> model = IV2SLS.from_formula("lwage ~ [educ ~ motheduc] + exper", mroz.load())
+        >>> model.exog_names
+        ['Intercept', 'exper', 'educ']
+        """
+        model = cls.__new__(cls)
+        model._read_options(options)
+        namespace = EvalEnvironment.capture(eval_env, reference=1).namespace
+        rows = {"subset": subset, "weights": weights, "absorb": absorb, "missing": missing}
+        model._attach(
+            LinearData.of(design_from_formula(parse_formula(formula), data, namespace, **rows))
+        )
+        return model
+
+    def _read_options(self, options: dict[str, Any]) -> None:
+        check_options(type(self).__name__, options, self._option_names)
+        self._configure(**options)
+
+    @property
+    def endogenous_names(self) -> list[str]:
+        """The names of the endogenous regressors, which come last in `exog_names`."""
+        return list(self._dataset.design.endogenous_names)
+
+    @property
+    def absorbed_names(self) -> list[str]:
+        """The names of the absorbed effects."""
+        return list(self._dataset.design.absorbed)
+
+    @property
+    def instrument_names(self) -> list[str]:
+        """The names of the excluded instruments that are used."""
+        return list(self._dataset.design.instrument_names)
+
+    def robust_test(
+        self, hypothesis: Any = None, method: str = "auto", **options: Any
+    ) -> HypothesisTest:
+        """Shorthand for ``fit().robust_test(...)``."""
+        return self.fit().robust_test(hypothesis, method, **options)
+
+    def overid_test(self, method: str = "auto") -> HypothesisTest:
+        """Shorthand for ``fit().overid_test(...)``."""
+        return self.fit().overid_test(method)
+
+    def bootstrap(
+        self, hypothesis: Any = None, method: str = "auto", **options: Any
+    ) -> ResamplingTest:
+        """Shorthand for ``fit().bootstrap(...)``."""
+        return self.fit().bootstrap(hypothesis, method, **options)
+
+    def _fit(
+        self, estimator: Estimator, covariance: Covariance, settings: FitSettings
+    ) -> ResultsWrapper:
+        problem = self._dataset.problem(covariance)
+        cls = IVResults if problem.is_linear else MomentResults
+        return self._results(cls, problem, estimator.fit(problem), settings)

@@ -1,0 +1,204 @@
+"""What every model shares: its data, the options of a fit, and statsmodels' conventions."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from statsmodels.base.data import ModelData, PandasData
+from statsmodels.base.model import Model as StatsmodelsModel
+
+from weakid.core.types import FloatArray
+from weakid.covariance.interface import COV_TYPES, Covariance
+from weakid.covariance.request import CovarianceRequest
+from weakid.errors import (
+    ConvergenceWarning,
+    InferenceWarning,
+    NotComputableError,
+    UnavailableError,
+    WeakIDError,
+    warn,
+)
+from weakid.estimators.estimator import Fit
+from weakid.inputs.sample import Sample
+from weakid.models.datasets import LinearData, MomentData
+from weakid.models.results import FitSettings
+from weakid.models.wald import clip_if_negative
+from weakid.models.wrapper import ResultsWrapper
+from weakid.problems.problem import Problem
+from weakid.resampling.result import ResamplingTest
+from weakid.storage.files import reduce
+from weakid.storage.records import stored
+
+_Self = TypeVar("_Self", bound="Model")
+
+_UNIDENTIFIED = (
+    "The Jacobian is singular at the estimate, so the parameters are not all identified: the "
+    "estimate is one of many, and has no standard errors. The robust tests stay valid."
+)
+_NOT_CONVERGED = (
+    "The optimizer stopped before it converged, so the estimate and its standard errors are not "
+    "reliable. Raise maxiter, or give other starting values or bounds."
+)
+
+
+def _refused(reason: str) -> Any:
+    """Return an attribute that statsmodels' tools for OLS read, and that says why it is not there."""
+
+    def refuse(self: Any) -> NoReturn:
+        raise UnavailableError(reason)
+
+    return property(refuse)
+
+
+_NO_SANDWICH = _refused(
+    "statsmodels' sandwich functions use the scores of OLS, which are wrong for this fit. Use "
+    "get_robustcov_results(cov_type, ...).cov_params()."
+)
+_NO_ANOVA = _refused(
+    "This fit has no analysis of variance: its sums of squares do not add up as those of OLS do. "
+    "wald_test_terms() tests each term."
+)
+
+
+class _ArrayData(ModelData):
+    model_spec = design_info = _NO_ANOVA
+
+
+class _FrameData(PandasData):
+    model_spec = design_info = _NO_ANOVA
+
+
+@stored("Model", "_options _dataset")
+class Model(StatsmodelsModel):
+    """A statsmodels model whose tests are shorthand for those of its default fit."""
+
+    _dataset: LinearData | MomentData
+    # The names of an estimator's own constructor options, which `_configure` takes.
+    _option_names: tuple[str, ...] = ()
+
+    wexog = pinv_wexog = _NO_SANDWICH
+
+    def _configure(self, **options: Any) -> None:
+        """Check and keep the options in `_option_names`, as attributes of the same names."""
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._option_names}
+
+    @classmethod
+    def _from_state(
+        cls: type[_Self], _options: dict[str, Any], _dataset: LinearData | MomentData
+    ) -> _Self:
+        model = cls.__new__(cls)
+        model._configure(**_options)
+        model._attach(_dataset)
+        return model
+
+    def _attach(self, dataset: LinearData | MomentData) -> None:
+        endog, exog, outcome, names = dataset.variables()
+        # statsmodels' own search for a constant would cost two decompositions of the rows.
+        super().__init__(endog, exog, hasconst=False)
+        self.data.__class__ = _FrameData if isinstance(self.data, PandasData) else _ArrayData
+        self.__dict__.update(dataset.attributes(), _dataset=dataset)
+        self.data.xnames, self.data.ynames, self.data.k_constant = (
+            list(names),
+            outcome,
+            self.k_constant,
+        )
+        if not dataset.has_rows:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+
+    def _with(self: _Self, dataset: LinearData | MomentData) -> _Self:
+        model = copy.copy(self)
+        model._attach(dataset)
+        return model
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce(self)
+
+    def __copy__(self: _Self) -> _Self:
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def subsample(
+        self, hypothesis: Any = None, method: str = "auto", **options: Any
+    ) -> ResamplingTest:
+        """Shorthand for ``fit().subsample(...)``."""
+        return self.fit().subsample(hypothesis, method, **options)
+
+    def predict(self, params: Any, exog: Any = None) -> FloatArray:
+        """Return ``exog @ params``, by default for the rows of the fit."""
+        design = self._dataset.design
+        if exog is None:
+            self._require_data("Prediction without new data")
+        return np.asarray(design.regressors if exog is None else exog) @ np.asarray(params)
+
+    def _restricted(self, sample: Sample) -> LinearData | MomentData:
+        return self._dataset.restricted(sample)
+
+    def _prepare(
+        self: _Self,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+        use_t: bool | None,
+        **options: Any,
+    ) -> tuple[_Self, Covariance, FitSettings]:
+        """Read a fit's options. The model returned lacks the rows that have no cluster label."""
+        self._require_data("A new fit")
+        if use_t not in (None, True, False):
+            raise WeakIDError(f"use_t={use_t!r} is not valid. Choose True, False or None.")
+        model, sample = self, self._dataset.sample
+        request = CovarianceRequest(cov_type, cov_kwds, sample)
+        if request.unlabelled.any():
+            gaps = {" or ".join(request.roles): sample.spread(request.unlabelled)}
+            model = self._with(self._restricted(sample.without_missing(gaps)))
+            request.keep(sample.take(model._dataset.sample.kept))
+        covariance = COV_TYPES[request.name].read(request)
+        groups = covariance.inference_groups
+        settings = FitSettings(
+            cov_kwds=request.settled(covariance),
+            use_t=not covariance.is_robust if use_t is None else bool(use_t),
+            df_inference=groups - 1 if groups > 1 and request.flag("df_correction", True) else None,
+            options=options,
+        )
+        return model, covariance, settings
+
+    def _results(
+        self, cls: Any, problem: Problem, fit: Fit, settings: FitSettings
+    ) -> ResultsWrapper:
+        """Wrap a fit as a `cls`, and warn of what must not wait for its summary."""
+        estimate, cautions = clip_if_negative(fit.estimate, problem.covariance)
+        if not problem.covariance.allows_for_controls:
+            cautions += problem.control_inflation_notes(
+                "This covariance has none: prefer 'HC1' or use_correction."
+            )
+        if np.isnan(estimate.variance).any():
+            cautions += (_UNIDENTIFIED,)
+        for caution in cautions:
+            warn(caution, InferenceWarning)
+        notes = [*fit.notes, *cautions]
+        if not fit.converged:
+            warn(_NOT_CONVERGED, ConvergenceWarning)
+            notes.append(_NOT_CONVERGED)
+        if fit.n_minima > 1:
+            notes.append(
+                f"The criterion has at least {fit.n_minima} local minima, and the "
+                "estimate is the lowest. Standard errors describe that one only."
+            )
+        fit = replace(fit, estimate=estimate, notes=tuple(notes))
+        return ResultsWrapper(cls(self, problem, fit, settings))
+
+    def _require_data(self, purpose: str) -> None:
+        if not self._dataset.has_rows:
+            raise NotComputableError(
+                f"{purpose} needs the rows, which remove_data() discarded. Build the model again."
+            )

@@ -1,0 +1,186 @@
+"""A linear IV model and a covariance: what every test on it starts from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from weakid.core.estimate import Estimate
+from weakid.core.linalg import TINY, gram
+from weakid.core.projection import Projection, Rows, instrumenting_controls
+from weakid.core.scores import is_indefinite
+from weakid.core.sources import LinearSource, unbounded
+from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance, small_sample_factor
+from weakid.errors import NotComputableError
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
+
+_T = TypeVar("_T")
+
+# The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
+SCORE_VARIANCE = "score"
+# Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
+# test rejects about 6.5%, and this number, below which any sample is simply small.
+_MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
+# X'(I - κM)X, in units where X'X is the identity, is singular if an eigenvalue is rounding error
+# beside the largest, or beside the square of an instrument's rounding error.
+_SINGULAR_SHARE, _SINGULAR_SIZE = 1e-14, 1e-24
+
+
+@stored("Variance", "matrix covariance")
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """The covariance of Y'Z, and the estimator that gave it, which may be a conservative one."""
+
+    matrix: FloatArray
+    covariance: Covariance
+
+
+@stored("LinearProblem", "projection rows covariance names variances")
+@dataclass(frozen=True, eq=False)
+class LinearProblem(Problem):
+    """The cross products, names and covariance of a fit. Each variance reads the rows once."""
+
+    projection: Projection
+    rows: Rows | None
+    covariance: Covariance
+    names: tuple[str, ...]
+    # By kind, None if it is indefinite. It is no argument, so a changed copy starts without any.
+    variances: dict[str, Variance | None] = field(default_factory=dict, init=False)
+
+    is_linear, moment_noun = True, "instruments"
+    variance_kinds = ("centered", "uncentered", "reduced-form")
+
+    def __post_init__(self) -> None:
+        projection, m = self.projection, self.projection.n_endogenous
+        vars(self).update(
+            targets=self.names[-m:],
+            nobs=projection.nobs,
+            n_moments=projection.n_instruments,
+            df_resid=projection.nobs - projection.n_controls - m,
+        )
+
+    @classmethod
+    def _from_state(cls, variances: Mapping[str, Variance | None], **fields: Any) -> LinearProblem:
+        problem = cls(**fields)
+        problem.variances.update(variances)
+        return problem
+
+    def dispatch(self, linear: Callable[[LinearProblem], _T], moments: Any) -> _T:
+        return linear(self)
+
+    def as_linear(self, refusal: str) -> LinearProblem:
+        return self
+
+    def as_moments(self) -> MomentProblem:
+        """The controls are partialled out, and searches start from 2SLS."""
+        projection, rows = self.projection, self.require_rows("This test")
+        variables = projection.loadings.T @ rows.outcomes
+        source = LinearSource(
+            variables[0], variables[1:], rows.instruments, unbounded(len(self.targets))
+        )
+        reduced = projection.loadings.T @ projection.sums
+        unit = np.linalg.norm(reduced[1:], axis=1)
+        inverse = np.linalg.pinv(reduced[1:].T / unit) / unit[:, None]
+        centre = inverse @ reduced[0]
+        errors = np.std(variables[0] - centre @ variables[1:]) * np.linalg.norm(inverse, axis=1)
+        sizes = self.nobs, self.n_moments
+        return MomentProblem(source, self.covariance, self.targets, *sizes, centre, errors)
+
+    def pilot_moments(self) -> FloatArray:
+        rows = self.require_rows("An automatic bandwidth")
+        return (rows.reduced_form_residuals[:, None] * rows.instruments).reshape(-1, self.nobs)
+
+    def extent(self, estimate: Estimate) -> FloatArray:
+        errors = np.sqrt(np.diag(estimate.cov_params))
+        return np.vstack([estimate.params, errors, unbounded(len(errors))])
+
+    def with_controls_tested(self, matrix: FloatArray) -> tuple[LinearProblem, FloatArray]:
+        """The controls under test become endogenous regressors that instrument themselves."""
+        projection, m = self.projection, len(self.targets)
+        on_controls = matrix[:, :-m]
+        if not on_controls.any():
+            return self, matrix[:, -m:]
+        rank = np.linalg.matrix_rank(on_controls / (np.abs(on_controls).max(axis=0) + TINY))
+        in_basis = on_controls @ projection.control_map
+        unit = np.linalg.norm(in_basis, axis=1, keepdims=True)
+        rotation = np.linalg.svd(in_basis / np.where(unit > 0, unit, 1))[2]
+        rows = self.require_rows("A robust test of a control")
+        names = (*self.targets, *(f"control {j}" for j in range(rank)))
+        moved = instrumenting_controls(projection, rows, rotation, rank)
+        restrictions = np.hstack([matrix[:, -m:], in_basis @ rotation[:rank].T])
+        return LinearProblem(*moved, self.covariance, names), restrictions
+
+    @property
+    def control_inflation(self) -> float:
+        used = self.projection.n_controls - self.covariance.nested_df
+        is_many = used > max(_MANY_CONTROLS_SHARE * self.nobs, _MANY_CONTROLS)
+        return small_sample_factor(self.nobs, used) if is_many else 1.0
+
+    def require_rows(self, purpose: str) -> Rows:
+        if self.rows is None:
+            raise NotComputableError(f"{purpose} needs the rows, which remove_data() discarded.")
+        return self.rows
+
+    def require_solution(self, excess: float) -> None:
+        """Refuse a k-class estimator with κ = 1 + excess that does not exist."""
+        explained, residual = gram(self.projection.sums), self.projection.residual_gram
+        if math.isfinite(excess):
+            spectrum = np.linalg.eigvalsh((explained - excess * residual)[1:, 1:])
+            if spectrum[0] > max(_SINGULAR_SHARE * spectrum[-1], _SINGULAR_SIZE):
+                return
+        raise NotComputableError(
+            f"There is no estimate in this sample: at kappa = {1 + excess:.6g}, "
+            "X'(I - kappa M)X is not positive definite. Either the instruments are exactly "
+            "uncorrelated with the endogenous regressors, or kappa is too large. Fuller's "
+            "estimator exists in both cases, and has the same robust tests."
+        )
+
+    def require_residuals(self) -> None:
+        if self.projection.is_perfect_fit:
+            raise NotComputableError(
+                "The regressors fit the outcome perfectly, so there is no error variance to test "
+                "against. Check whether the outcome is built from the regressors."
+            )
+
+    def variance(self, kind: str) -> Variance:
+        """Return one of `variance_kinds`, or `SCORE_VARIANCE`."""
+        self.require_rank()
+        if kind not in self.variances:
+            self.variances[kind] = self._estimate(kind, self.require_rows(f"The {kind} variance"))
+        variance = self.variances[kind]
+        if variance is None:
+            self.covariance.definite()  # which says why there is none
+        assert variance is not None
+        return variance
+
+    def _estimate(self, kind: str, rows: Rows) -> Variance | None:
+        covariance, n_exogenous = self.covariance, self.projection.n_exogenous
+        if kind == SCORE_VARIANCE:
+            kind, covariance = "uncentered", covariance.uncorrected()
+        matrix = covariance.of_reduced_form(rows, kind, n_exogenous)
+        if covariance.may_be_indefinite and is_indefinite(matrix):
+            try:
+                covariance = covariance.definite()
+            except NotComputableError:
+                return None
+            matrix = covariance.of_reduced_form(rows, kind, n_exogenous)
+        return Variance(matrix, covariance)
+
+    def without_rows(self) -> LinearProblem:
+        for kind in (*self.variance_kinds, SCORE_VARIANCE):
+            with suppress(NotComputableError):
+                self.variance(kind)
+        stripped = replace(self, rows=None, covariance=self.covariance.without_rows())
+        for kind, found in self.variances.items():
+            stripped.variances[kind] = found and replace(
+                found, covariance=found.covariance.without_rows()
+            )
+        return stripped

@@ -1,0 +1,107 @@
+"""What estimators and tests may ask of any model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+from weakid.core.estimate import Estimate
+from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance
+from weakid.errors import NotComputableError
+
+if TYPE_CHECKING:
+    from weakid.problems.linear import LinearProblem
+    from weakid.problems.moments import MomentProblem
+
+_T = TypeVar("_T")
+
+
+class Problem(ABC):
+    """The data of a linear or a moment model, its parameters' names, and a covariance.
+
+    Attributes
+    ----------
+    targets : tuple of str
+        The parameters that a hypothesis is about unless it says otherwise.
+    n_moments : int
+        The moments that identify the targets: for a linear model, the excluded instruments.
+    moment_noun : str
+        What messages call those.
+    variance_kinds : tuple of str
+        The values that a test's option `variance` may take.
+    """
+
+    covariance: Covariance
+    names: tuple[str, ...]
+    targets: tuple[str, ...]
+    nobs: int
+    n_moments: int
+    df_resid: int
+    is_linear: ClassVar[bool]
+    moment_noun: ClassVar[str]
+    variance_kinds: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def dispatch(
+        self, linear: Callable[[LinearProblem], _T], moments: Callable[[MomentProblem], _T]
+    ) -> _T:
+        """Call the function that is written for this kind of model."""
+
+    def as_linear(self, refusal: str) -> LinearProblem:
+        """Return the linear model, or refuse a moment function with these words."""
+        raise NotComputableError(refusal)
+
+    @abstractmethod
+    def as_moments(self) -> MomentProblem:
+        """Return the model as moments in the targets."""
+
+    @abstractmethod
+    def require_rows(self, purpose: str) -> Any:
+        """Return the data row by row, or say that `purpose` needs what remove_data() discarded."""
+
+    @abstractmethod
+    def without_rows(self) -> Problem:
+        """Return a problem that holds nothing of length n, and answers what it still can."""
+
+    @abstractmethod
+    def pilot_moments(self) -> FloatArray:
+        """Return moments (k, n) whose persistence sets a bandwidth, the same at every null value."""
+
+    @abstractmethod
+    def extent(self, estimate: Estimate) -> FloatArray:
+        """Return each parameter's estimate, scale, lower and upper bound, as four rows."""
+
+    def anchored(self, estimate: Estimate) -> Problem:
+        """Return the problem whose searches start from `estimate`."""
+        return self
+
+    def with_controls_tested(self, matrix: FloatArray) -> tuple[Problem, FloatArray]:
+        """Return a problem in which the restrictions `matrix` bear on targets alone, and those."""
+        return self, matrix
+
+    def require_residuals(self) -> None:  # noqa: B027
+        """Refuse a model that fits perfectly."""
+
+    def require_rank(self) -> None:
+        self.covariance.require_rank(self.n_moments, self.moment_noun)
+
+    @property
+    def is_overidentified(self) -> bool:
+        return self.n_moments > len(self.targets)
+
+    @property
+    def control_inflation(self) -> float:
+        """How much many controls inflate a statistic without a small-sample factor; 1 if little."""
+        return 1.0
+
+    def control_inflation_notes(self, remedy: str) -> tuple[str, ...]:
+        inflation = self.control_inflation
+        if inflation == 1:
+            return ()
+        return (
+            f"Controls and absorbed effects use {1 - 1 / inflation:.0%} of the degrees of freedom, which "
+            f"makes statistics without a small-sample factor about {inflation:.2f} times too large. "
+            f"{remedy}",
+        )

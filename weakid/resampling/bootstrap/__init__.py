@@ -1,0 +1,1 @@
+"""The bootstrap of coefficients and of overidentification tests."""

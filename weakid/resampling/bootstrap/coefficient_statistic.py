@@ -1,0 +1,88 @@
+"""The statistics that the bootstrap of coefficients computes in the sample and in each draw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from weakid.core.ar_k_qlr import Moments, Whitened, whiten
+from weakid.core.closed_form import wald_statistic
+from weakid.core.laws import clr_sf
+from weakid.core.linalg import TINY, gram
+from weakid.core.overid import moment_variance
+from weakid.core.projection import moments_at
+from weakid.core.types import FloatArray
+from weakid.estimators.estimator import Estimator
+from weakid.inference.ar_k_clr import ConditionalLR
+from weakid.inference.whitened import WhitenedTest
+from weakid.resampling.bootstrap.schemes import SampleProducts
+from weakid.resampling.result import TIE
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientStatistic:
+    """The statistic of `test`, or the Wald statistic of the estimator `wald`; large rejects.
+
+    CLR is not pivotal, so what is bootstrapped is its conditional p-value, on a chi-square scale.
+    """
+
+    test: WhitenedTest
+    wald: Estimator | None
+    loadings: FloatArray
+    nobs: int
+    df_resid: int
+
+    @property
+    def only_residual(self) -> bool:
+        """AR reads nothing but the structural residual, which is then the one series drawn."""
+        return self.wald is None and self.test.is_ar
+
+    def __call__(self, direction: FloatArray, drawn: SampleProducts) -> FloatArray:
+        if self.wald is not None:
+            return self._wald(self.wald, direction, drawn)
+        whitened = self.whitened(direction, drawn)
+        outcome = self.test.evaluate(whitened)
+        statistic = outcome.statistic
+        if self.test.distribution == "CLR":
+            statistic = special.ndtri(np.clip(outcome.pvalue, TINY, 1) / 2) ** 2
+        return np.where(whitened.violated, np.nan, statistic)
+
+    def whitened(self, direction: FloatArray, drawn: SampleProducts) -> Whitened:
+        variance = drawn.variance
+        if variance is None:
+            products, used = drawn.residual, self.nobs - self.test.df_resid
+            if self.test.variance == "uncentered":
+                products, used = products + gram(drawn.sums), used - drawn.sums.shape[-1]
+            sigma = products / self.nobs * self.test.covariance.factor(self.nobs, used)
+            variance = np.einsum("...ab,ij->...aibj", sigma, np.eye(drawn.sums.shape[-1]))
+        if not self.only_residual:
+            return whiten(moments_at(direction, drawn.sums, variance, self.loadings))
+        return whiten(Moments(drawn.sums, variance, np.ones((1, 1))))
+
+    def _wald(
+        self, estimator: Estimator, direction: FloatArray, drawn: SampleProducts
+    ) -> FloatArray:
+        covariance, sums = self.test.covariance, drawn.sums
+        variance_of = None if drawn.variance is None else partial(moment_variance, drawn.variance)
+        stack = estimator.fit_stack(sums, drawn.residual, self.test.df_resid, variance_of)
+        variance = estimator.stack_variance(stack, sums, self.nobs, variance_of)
+        variance = variance * covariance.factor(self.nobs, self.nobs - self.df_resid)
+        statistic = wald_statistic(stack.params + direction[1:] / direction[0], variance)
+        return np.where(stack.valid, statistic, np.nan)
+
+
+def on_clr_scale(
+    test: ConditionalLR, whitened: Whitened, observed: float, draws: FloatArray
+) -> tuple[float, FloatArray]:
+    """Show each draw as the CLR value that has its p-value at the sample's own strength."""
+    statistic, conditioning = test.qlr(whitened)
+    grid = np.unique(np.append(np.linspace(0, 30, 301) ** 2, statistic))
+    pvalues = clr_sf(grid, np.repeat(conditioning, len(grid), axis=0), whitened.rank[0])
+    scale = np.maximum.accumulate(special.ndtri(np.clip(pvalues, TINY, 1) / 2) ** 2)
+    shown = np.where(
+        np.abs(draws - observed) <= TIE * observed, statistic[0], np.interp(draws, scale, grid)
+    )
+    return float(statistic[0]), shown

@@ -1,0 +1,179 @@
+"""The bootstrap of a linear model's overidentification tests (Davidson and MacKinnon 2015)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from weakid.core.ar_k_qlr import anderson_rubin
+from weakid.core.closed_form import fit_kclass
+from weakid.core.gaussian import gaussian_products, symmetric_root
+from weakid.core.linalg import apply, transpose
+from weakid.core.overid import (
+    HOMOSKEDASTIC_TESTS,
+    homoskedastic_statistic,
+    moment_variance,
+)
+from weakid.core.strength import EXACT_FIT
+from weakid.core.types import FloatArray
+from weakid.covariance.independent import HC0
+from weakid.errors import NotComputableError, choose
+from weakid.estimators.kclass import TWO_STAGE, FullerEstimator, LIMLEstimator
+from weakid.inference.overid import NAMES, NULL, robust_overid
+from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
+from weakid.resampling.bootstrap.process import Process
+from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
+from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme
+from weakid.resampling.engine import Engine, chunk_size
+from weakid.resampling.result import ResamplingTest
+
+DGPS = {
+    "iv-r": TWO_STAGE,
+    "iv-er": TWO_STAGE,
+    "liml-er": LIMLEstimator(),
+    "fuller-er": FullerEstimator(1.0),
+}
+# Davidson and MacKinnon's (2015) figures show every test failing from about here: a below 4, net
+# of its bias, with errors this correlated.
+_WEAK_CONCENTRATION, _HIGH_CORRELATION = 16, 0.8
+# The estimator at whose residuals each test takes its robust form, 49.
+_RESIDUALS = {
+    **dict.fromkeys(("sargan", "basmann", "robust-score"), ("2SLS", DGPS["iv-r"])),
+    **dict.fromkeys(("lr", "lr-linear"), ("LIML", DGPS["liml-er"])),
+    "fuller-lr": ("Fuller", DGPS["fuller-er"]),
+}
+
+
+@dataclass(frozen=True)
+class OveridStatistic:
+    """A statistic of `restrictions` degrees of freedom; `robust` ones need the variance."""
+
+    key: str
+    robust: bool
+    nobs: int
+    df: int
+    restrictions: int
+
+    @property
+    def name(self) -> str:
+        if self.robust and self.key in _RESIDUALS:
+            return f"robust score ({_RESIDUALS[self.key][0]})"
+        return NAMES["kp" if self.key == "sargan-liml" else self.key]
+
+    def __call__(self, drawn: SampleProducts) -> FloatArray:
+        sums, residual, variance = drawn.sums, drawn.residual, drawn.variance
+        usable = fit_kclass(sums, residual)
+        usable_at = usable.valid & (usable.ssr - usable.explained > EXACT_FIT * usable.ssr)
+        if not usable_at.all():
+            statistic = np.full(len(sums), np.nan)
+            kept = None if variance is None else variance[usable_at]
+            statistic[usable_at] = self(SampleProducts(sums[usable_at], residual[usable_at], kept))
+            return statistic
+        if variance is None:
+            return homoskedastic_statistic(self.key, sums, residual, self.nobs, self.df)
+        if self.key in ("j", "kp"):
+            statistic, rank = robust_overid(self.key, sums, residual, variance)
+            return np.where(rank == self.restrictions, statistic, np.nan)
+        direction = _RESIDUALS[self.key][1].fit_stack(sums, residual, self.df).direction
+        score, rank = anderson_rubin(
+            apply(transpose(sums), direction), moment_variance(variance, direction)
+        )
+        return np.where(rank == sums.shape[-1], score, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricSampler:
+    fit: FloatArray
+    root: FloatArray
+    df: int
+
+    @classmethod
+    def of(cls, process: Process, df: int) -> ParametricSampler:
+        return cls(process.fit, symmetric_root(process.error_gram / df), df)
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
+        return SampleProducts(
+            *gaussian_products(rng, part.stop - part.start, self.fit, self.root, self.df), None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class StatisticTask:
+    sampler: Callable[[np.random.Generator, slice], SampleProducts]
+    statistic: Callable[[SampleProducts], FloatArray]
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        return self.statistic(self.sampler(rng, part))
+
+
+def estimated_process(sums: FloatArray, residual: FloatArray, df: int, dgp: str) -> Process:
+    direction = DGPS[dgp].fit_stack(sums[None], residual[None], df).direction[0]
+    return Process.imposing(sums, residual, direction, efficient=dgp != "iv-r")
+
+
+def bootstrap_overid(
+    problem: LinearProblem,
+    key: str,
+    dgp: str,
+    scheme: Scheme,
+    n_resamples: int,
+    engine: Engine,
+    notes: list[str],
+) -> ResamplingTest:
+    projection, dgp = problem.projection, choose("dgp", dgp, ("auto", *DGPS))
+    dgp, df = "fuller-er" if dgp == "auto" else dgp, projection.df_reduced_form
+    problem.require_solution(0.0)
+    robust = scheme.kind == "wild" or key == "robust-score"
+    robust = robust or (key not in HOMOSKEDASTIC_TESTS and problem.covariance.is_robust)
+    if robust and scheme.kind == "parametric":
+        raise NotComputableError(
+            f"The parametric scheme has no rows for the robust statistic {key!r}. Use scheme='wild', "
+            "or a homoskedastic method such as 'lr'."
+        )
+    if robust and not problem.covariance.is_robust:
+        problem = replace(problem, covariance=HC0)
+    # Under homoskedasticity J is Sargan's statistic, and KP is Sargan's at LIML's residuals.
+    key = key if robust else {"j": "sargan", "kp": "sargan-liml"}.get(key, key)
+    statistic = OveridStatistic(
+        key, robust, projection.nobs, df, problem.n_moments - projection.n_endogenous
+    )
+    variance = problem.variance(SCORE_VARIANCE) if robust else None
+    sample = SampleProducts.of_sample(projection, variance and variance.matrix)
+    covariance = variance.covariance if variance else problem.covariance
+    process = estimated_process(projection.sums, projection.residual_gram, df, dgp)
+    sampler: Callable[[np.random.Generator, slice], SampleProducts] = ParametricSampler.of(
+        process, df
+    )
+    chunk = chunk_size(len(process.fit) ** 2)
+    if scheme.kind != "parametric":
+        rows, kind = problem.require_rows("The bootstrap"), "uncentered" if robust else None
+        errors = scheme.rescaling(problem.nobs, df) * process.errors(rows)
+        resampler = Resampler(rows, process.fit, errors, scheme, covariance, kind, 0)
+        sampler, chunk = resampler.sampler(), resampler.chunk_for(len(process.fit))
+    task, observed = StatisticTask(sampler, statistic), float(statistic(sample)[0])
+    if np.isnan(observed):
+        raise NotComputableError(
+            "The statistic does not exist here: the moments' variance is singular."
+        )
+    draws, n_failed = without_failures(engine.run(task, n_resamples, chunk, "bootstrap"), notes)
+    a, rho = process.strength(df)
+    if a**2 - problem.n_moments < _WEAK_CONCENTRATION and abs(rho) > _HIGH_CORRELATION:
+        notes.append(
+            f"The estimates a = {a:.1f} and rho = {rho:.2f} are near the singularity a = 0, |rho| = 1, "
+            "where no overidentification test is reliable, bootstrapped or not."
+        )
+    return BootstrapReference(observed, draws, scheme.exhaustive).as_test(
+        statistic.name,
+        NULL,
+        problem.covariance.label if robust else "nonrobust",
+        [*notes, *covariance.notes],
+        df=statistic.restrictions,
+        n_failed=n_failed,
+        seed=engine.seed,
+        scheme=scheme.label,
+        dgp=dgp,
+        a=a,
+        rho=rho,
+    )

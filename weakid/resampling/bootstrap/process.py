@@ -1,0 +1,63 @@
+"""The data-generating processes of Davidson and MacKinnon (2015), section 5."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakid.core.closed_form import least_explained
+from weakid.core.linalg import gram
+from weakid.core.projection import Rows
+from weakid.core.strength import EXACT_FIT
+from weakid.core.types import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Y = fit·Z + errors, in which the structural residual b'Y is unrelated to the instruments.
+
+    `removal` (r, r) is the map from Y'Z to the part of it that counts as error.
+    """
+
+    sums: FloatArray
+    residual: FloatArray
+    direction: FloatArray
+    removal: FloatArray
+
+    @classmethod
+    def imposing(
+        cls, sums: FloatArray, residual: FloatArray, direction: FloatArray, efficient: bool = True
+    ) -> Process:
+        """The efficient reduced form is regression 31; the other is least squares."""
+        loadings = residual @ direction if efficient else np.eye(len(direction))[0]
+        if not abs(loadings @ direction) > EXACT_FIT * (direction @ direction):
+            loadings = direction  # the instruments fit the residual exactly
+        return cls(
+            sums, residual, direction, np.outer(loadings / (loadings @ direction), direction)
+        )
+
+    @property
+    def fit(self) -> FloatArray:
+        return self.sums - self.removal @ self.sums
+
+    @property
+    def error_gram(self) -> FloatArray:
+        return self.residual + gram(self.removal @ self.sums)
+
+    def errors(self, rows: Rows) -> FloatArray:
+        return rows.outcomes - self.fit @ rows.instruments
+
+    def strength(self, df: int) -> tuple[float, float]:
+        """Return the instruments' strength a and the errors' correlation ρ.
+
+        a² estimates the concentration parameter (Davidson and MacKinnon 2015, equation 30). With
+        several regressors these are the least a and the largest |ρ|.
+        """
+        errors = self.error_gram
+        a = np.sqrt(df * least_explained(gram(self.fit[1:]), errors[1:, 1:])[0])
+        covariances = (errors @ self.direction)[1:] / np.sqrt(
+            self.direction @ errors @ self.direction
+        )
+        size = np.sqrt(covariances @ np.linalg.pinv(errors[1:, 1:]) @ covariances)
+        return float(a), float(size * (np.sign(covariances[0]) if len(covariances) == 1 else 1))

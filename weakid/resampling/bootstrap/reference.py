@@ -1,0 +1,78 @@
+"""From a bootstrap's draws to p-values, critical values and its result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from weakid.core.types import FloatArray
+from weakid.errors import InferenceWarning, NotComputableError, warn
+from weakid.inference.tester import Inversion
+from weakid.resampling.result import TIE, Reference, ResamplingTest, order_statistic
+from weakid.storage.records import stored
+
+# A bootstrap is refused if more than this share of its draws fail, and warns above the second.
+_MOST_FAILED, _MANY_FAILED = 0.5, 0.05
+
+
+@stored("BootstrapReference", "statistic draws exhaustive param experiment")
+@dataclass(frozen=True, eq=False)
+class BootstrapReference(Reference):
+    """Draws of a statistic that rejects when large. `exhaustive` draws include the sample's own."""
+
+    statistic: float
+    draws: FloatArray
+    exhaustive: bool = False
+    param: str | None = None
+    # What draws again at other null values, through its `invert`.
+    experiment: Any = None
+
+    def pvalue(self, alpha: float = 0.05) -> float:
+        extra = not self.exhaustive
+        exceeding = (self.draws >= self.statistic * (1 - TIE)).sum()
+        return float((exceeding + extra) / (len(self.draws) + extra))
+
+    def critical_value(self, alpha: float) -> float:
+        extra = not self.exhaustive
+        return order_statistic(self.draws, alpha * (len(self.draws) + extra) - extra)
+
+    def invert(self, alpha: float) -> Inversion:
+        return self.experiment.invert(alpha)
+
+    def as_test(
+        self, name: str, null: str, covariance: str, notes: list[str], **fields: Any
+    ) -> ResamplingTest:
+        return ResamplingTest(
+            f"Bootstrap {name}",
+            null,
+            self.statistic,
+            self.pvalue(),
+            distribution="bootstrap",
+            covariance=covariance,
+            notes=tuple(notes),
+            draws=self.draws,
+            alpha=0.05,
+            critical_value=self.critical_value(0.05),
+            _reference=self,
+            **fields,
+        )
+
+
+def without_failures(draws: FloatArray, notes: list[str]) -> tuple[FloatArray, int]:
+    """Drop and report the bootstrap draws that have no statistic."""
+    failed = np.isnan(draws)
+    message = (
+        f"{int(failed.sum())} of the {len(draws)} draws have no statistic, because a fit failed or "
+        "a variance was singular."
+    )
+    if failed.mean() > _MOST_FAILED:
+        raise NotComputableError(
+            f"{message} The sample is too small or too weak for this bootstrap."
+        )
+    if failed.any():
+        notes.append(f"{message} They are left out.")
+    if failed.mean() > _MANY_FAILED:
+        warn(notes[-1], InferenceWarning)
+    return draws[~failed], int(failed.sum())

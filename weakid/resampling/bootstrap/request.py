@@ -1,0 +1,82 @@
+"""From the arguments of `bootstrap` to the procedure that fits the model and the hypothesis."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from weakid.errors import NotComputableError, WeakIDError, check_count, check_options, choose
+from weakid.estimators.estimator import Fit
+from weakid.inference.overid import read_overid_method
+from weakid.problems.hypotheses import is_overid, read_hypothesis
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+from weakid.resampling.bootstrap.coefficients import bootstrap_coefficients
+from weakid.resampling.bootstrap.moment_models import bootstrap_moment_ar, bootstrap_moment_overid
+from weakid.resampling.bootstrap.overidentification import DGPS, bootstrap_overid
+from weakid.resampling.bootstrap.schemes import read_scheme
+from weakid.resampling.engine import Engine
+from weakid.resampling.result import ResamplingTest
+
+
+def bootstrap(
+    problem: Problem,
+    fit: Fit,
+    hypothesis: Any,
+    method: str,
+    drawing: tuple[str, str, str],
+    n_resamples: int,
+    engine: Engine,
+    options: Mapping[str, Any],
+) -> ResamplingTest:
+    """`drawing` holds the arguments dgp, scheme and multipliers."""
+    n_resamples, key, (dgp, scheme, multipliers) = (
+        check_count("n_resamples", n_resamples),
+        "",
+        drawing,
+    )
+    notes: list[str] = []
+    if is_overid(hypothesis):
+        check_options("bootstrap('overid')", options, ())
+        own = "j" if problem.is_linear else fit.estimator.overid_method
+        key = read_overid_method(problem, method, own, "robust-score")
+    if problem.is_linear and key.startswith("gel-"):
+        notes.append("The model is refitted in each draw with its controls partialled out.")
+        if problem.control_inflation > 1:
+            raise NotComputableError(
+                "Resampling rows cannot allow for this many controls or effects. Use method='j', whose "
+                "bootstrap removes them anew in each draw."
+            )
+        problem = problem.as_moments()
+
+    def of_moments(problem: MomentProblem) -> ResamplingTest:
+        if drawing != ("auto", "auto", "rademacher"):
+            raise WeakIDError(
+                "dgp, scheme and multipliers need a linear model's residuals. A moment model "
+                "resamples its rows, clusters or blocks, as its covariance requires."
+            )
+        if key:
+            return bootstrap_moment_overid(problem, fit, key, n_resamples, engine, notes)
+        null = read_hypothesis(hypothesis, problem.names, problem.targets)
+        return bootstrap_moment_ar(problem, null, method, options, n_resamples, engine)
+
+    def of_linear(problem: LinearProblem) -> ResamplingTest:
+        if scheme != "parametric":
+            problem.require_rows("The bootstrap")
+        chosen = read_scheme(
+            scheme, multipliers, problem.covariance, problem.nobs, n_resamples, notes
+        )
+        run = chosen, 2**chosen.count if chosen.exhaustive else n_resamples, engine, notes
+        if key:
+            # Fuller's LR holds its level best in Davidson and MacKinnon's (2015) experiments.
+            is_free = method.casefold() == "auto" and chosen.kind != "wild"
+            return bootstrap_overid(problem, "fuller-lr" if is_free else key, dgp, *run)
+        if choose("dgp", dgp, ("auto", *DGPS)) != "auto":
+            raise WeakIDError(
+                "dgp is for 'overid'. A test of coefficients takes its process from the null."
+            )
+        null = read_hypothesis(hypothesis, problem.names, problem.targets)
+        return bootstrap_coefficients(problem, fit.estimator, null, method, options, *run)
+
+    return problem.dispatch(of_linear, of_moments)

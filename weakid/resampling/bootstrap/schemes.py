@@ -1,0 +1,242 @@
+"""How the linear bootstrap redraws errors, and what each new sample reduces to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from weakid.core.linalg import gram, transpose
+from weakid.core.projection import Projection, Rows
+from weakid.core.scores import Products, group_sums
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import Covariance
+from weakid.errors import InferenceWarning, choose, warn
+from weakid.resampling.engine import chunk_size
+from weakid.storage.records import stored
+
+SCHEMES = ("auto", "parametric", "residual", "wild")
+_WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
+
+
+@stored("Scheme", "kind count codes span multipliers exhaustive")
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """One of `SCHEMES`, settled for a covariance.
+
+    A wild scheme has one multiplier for each of `count` units, to which `codes` assigns the rows.
+    Multipliers within `span` units of each other are correlated, as the Bartlett kernel says.
+    """
+
+    kind: str
+    count: int
+    codes: IntArray | None = None
+    span: int = 1
+    multipliers: str = "rademacher"
+    exhaustive: bool = False
+
+    @property
+    def label(self) -> str:
+        if self.kind != "wild":
+            return self.kind
+        if self.span > 1:
+            return f"dependent wild, {self.span - 1} lags"
+        detail = (
+            f"all {2**self.count} sign patterns" if self.exhaustive else self.multipliers.title()
+        )
+        return f"wild{'' if self.codes is None else ' cluster'}, {detail}"
+
+    def rescaling(self, nobs: int, df: int) -> float:
+        """Give residuals the unbiased variance (37), unless one draw must be the sample itself."""
+        return 1.0 if self.exhaustive else float(np.sqrt(nobs / df))
+
+    def draw_multipliers(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        shape = part.stop - part.start, self.count
+        if self.exhaustive:
+            return 1.0 - 2 * (
+                np.arange(part.start, part.stop)[:, None] >> np.arange(self.count) & 1
+            )
+        if self.span > 1:  # Shao (2010)
+            totals = rng.standard_normal((shape[0], self.count + self.span)).cumsum(axis=1)
+            return (totals[:, self.span :] - totals[:, : -self.span]) / np.sqrt(self.span)
+        if self.multipliers == "webb":
+            return _WEBB[rng.integers(6, size=shape, dtype=np.uint8)]
+        return 1.0 - 2 * rng.integers(2, size=shape, dtype=np.int8)
+
+    def redraw(self, errors: FloatArray, rng: np.random.Generator, part: slice) -> FloatArray:
+        """Return new errors (B, s, n), keeping each row's s errors together."""
+        if self.kind == "residual":
+            chosen = rng.integers(self.count, size=(part.stop - part.start, self.count))
+            return np.swapaxes(errors.take(chosen, axis=1), 0, 1)
+        multipliers = self.draw_multipliers(rng, part)
+        return errors * (multipliers if self.codes is None else multipliers[:, self.codes])[:, None]
+
+
+def read_scheme(
+    scheme: str,
+    multipliers: str,
+    covariance: Covariance,
+    nobs: int,
+    n_resamples: int,
+    notes: list[str],
+) -> Scheme:
+    kind = choose("scheme", scheme, SCHEMES)
+    multipliers = choose("multipliers", multipliers, ("rademacher", "webb"))
+    if kind == "auto":
+        kind = "wild" if covariance.is_robust or multipliers == "webb" else "residual"
+    if kind != "wild":
+        if covariance.is_robust:
+            notes.append(
+                f"The {kind} scheme draws independent errors of equal variance, whatever the fit's "
+                f"{covariance.name} covariance allows for. scheme='wild' follows that covariance."
+            )
+            warn(notes[-1], InferenceWarning)
+        return Scheme(kind, nobs)
+    units = covariance.wild_units(nobs)
+    count, codes, span = units.count, units.codes, units.span
+    exhaustive = (
+        span == 1 and multipliers == "rademacher" and count < 60 and 2**count <= n_resamples
+    )
+    if exhaustive and count < 10:
+        notes.append(
+            f"With {count} clusters the p-value has only {2**count} draws to rest on. "
+            "multipliers='webb' gives more."
+        )
+    return Scheme(kind, count, codes, span, multipliers, exhaustive)
+
+
+@dataclass(frozen=True, eq=False)
+class SampleProducts:
+    """B samples of s series Y: Y'Z, M = Y'M_Z Y, and the covariance of Y'Z if it is robust."""
+
+    sums: FloatArray
+    residual: FloatArray
+    variance: FloatArray | None
+
+    @classmethod
+    def of_sample(cls, projection: Projection, variance: Any) -> SampleProducts:
+        stacked = None if variance is None else variance[None]
+        return cls(projection.sums[None], projection.residual_gram[None], stacked)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Draws the series `fit @ Z + errors`, and partials the controls out of each new sample.
+
+    `variance` is the kind of robust variance that the statistic needs, if any.
+    """
+
+    rows: Rows
+    fit: FloatArray
+    errors: FloatArray
+    scheme: Scheme
+    covariance: Covariance
+    variance: str | None
+    n_exogenous: int
+
+    def chunk_for(self, s: int) -> int:
+        """Return the number of draws to make at once, were there `s` series."""
+        k = self.fit.shape[1]
+        if self._by_cluster:
+            return chunk_size(s * k * max(self.scheme.count, s * k))
+        scores = s * k * max(min(self.errors.shape[1], 5000), s * k) if self.variance else 0
+        return chunk_size(max(s * self.errors.shape[1], scores))
+
+    @cached_property
+    def _by_cluster(self) -> bool:
+        codes, covariance = self.scheme.codes, self.covariance
+        if codes is None or not (covariance.sums_over_units and self.variance):
+            return False
+        small = self.scheme.count * (len(self.rows.controls) + 6) * (self.fit.shape[1] + 6) < 2**25
+        return small and self.rows.stays_absorbed(codes)
+
+    def sampler(self) -> Resampler | ClusterResampler:
+        """Return the fastest equivalent, which for wild cluster draws holds nothing of length n."""
+        return ClusterResampler.of(self) if self._by_cluster else self
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
+        rows = self.rows
+        errors = rows.absorbed(self.scheme.redraw(self._errors, rng, part))
+        flat = errors.reshape(-1, errors.shape[-1])
+        on_controls, on_instruments = (
+            (flat @ basis.T).reshape(*errors.shape[:2], -1)
+            for basis in (rows.controls, rows.instruments)
+        )
+        sums = self.fit + on_instruments
+        residual = gram(errors) - gram(on_controls) - gram(on_instruments)
+        if self.variance is None:
+            return SampleProducts(sums, residual, None)
+        explained = on_controls.reshape(len(flat), -1) @ rows.controls
+        outcomes = (flat - explained).reshape(errors.shape) + self._fitted
+        drawn = Rows(rows.controls, rows.instruments, outcomes, sums, rows.effects)
+        variance = self.covariance.of_reduced_form(drawn, self.variance, self.n_exogenous)
+        return SampleProducts(sums, residual, variance)
+
+    @cached_property
+    def _errors(self) -> FloatArray:
+        """Without a constant, residuals that are resampled must first lose their mean."""
+        centre = self.scheme.kind == "residual"
+        return self.errors - self.errors.mean(axis=-1, keepdims=True) if centre else self.errors
+
+    @cached_property
+    def _fitted(self) -> FloatArray:
+        return self.fit @ self.rows.instruments
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterResampler:
+    """Wild cluster draws from each cluster's cross products, with clusters on the last axis."""
+
+    scheme: Scheme
+    fitted_z: FloatArray
+    errors_z: FloatArray
+    errors_w: FloatArray
+    errors_errors: FloatArray
+    w_z: FloatArray
+    # What one unit of Y'Z adds to each cluster's scores, in the variance that removes it.
+    removed: FloatArray | None
+    factor: float
+
+    @classmethod
+    def of(cls, source: Resampler) -> ClusterResampler:
+        rows, errors, codes = source.rows, source.errors, source.scheme.codes
+        assert codes is not None
+        count, k = source.scheme.count, len(rows.instruments)
+
+        def summed(left: FloatArray, right: FloatArray) -> FloatArray:
+            if not len(left) * len(right):
+                return np.zeros((len(left), len(right), count))
+            return group_sums(Products(left, right), codes).reshape(len(left), len(right), count)
+
+        removed = None
+        if source.variance == "centered":
+            removed = np.eye(k)[..., None] * np.bincount(codes) / len(codes)
+        elif source.variance == "reduced-form":
+            removed = summed(rows.instruments, rows.instruments)
+        return cls(
+            source.scheme,
+            summed(source._fitted, rows.instruments),
+            summed(errors, rows.instruments),
+            summed(errors, rows.controls),
+            summed(errors, errors),
+            summed(rows.controls, rows.instruments),
+            removed,
+            source.covariance.factor(len(codes), source.n_exogenous),
+        )
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
+        signs = self.scheme.draw_multipliers(rng, part)
+        on_controls, on_instruments = (
+            np.tensordot(signs, x, (1, 2)) for x in (self.errors_w, self.errors_z)
+        )
+        scores = self.fitted_z + self.errors_z * signs[:, None, None]
+        scores -= np.tensordot(on_controls, self.w_z, 1)
+        sums = scores.sum(axis=-1)
+        if self.removed is not None:
+            scores -= np.tensordot(sums, self.removed, 1)
+        flat = scores.reshape(len(signs), -1, signs.shape[1])
+        variance = (self.factor * flat @ transpose(flat)).reshape(*sums.shape, *sums.shape[1:])
+        squares = np.tensordot(signs**2, self.errors_errors, (1, 2))
+        return SampleProducts(sums, squares - gram(on_controls) - gram(on_instruments), variance)

@@ -1,0 +1,1 @@
+"""Subsampling: a statistic against its own values in small blocks of the data."""

@@ -1,0 +1,88 @@
+"""Choose the blocks of a sample, and fit them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakid.core.types import FloatArray, IntArray
+from weakid.errors import NotComputableError
+from weakid.resampling.engine import Engine, chunk_size
+from weakid.resampling.subsampling.fitters import Fitter, LinearFitter
+
+BLOCKS = ("auto", "consecutive", "circular", "random")
+# If more than this share of the blocks fail, the rest no longer stand for the sample.
+MOST_FAILED = 0.2
+# Blocks that share no running sums are limited to about this much work, a few seconds' worth.
+_WORK, _FEWEST_BLOCKS, _RANDOM_BLOCKS = 5e8, 200, 2000
+
+
+def window_starts(n_units: int, size: int, kind: str, most: int | None = None) -> IntArray:
+    """Return where the windows start: everywhere, or at `most` evenly spaced places."""
+    count = n_units if kind == "circular" else n_units - size + 1
+    if most is None or count <= most:
+        return np.arange(count)
+    return np.arange(most) * count // most
+
+
+@dataclass(frozen=True, eq=False)
+class _BlockTask:
+    fitter: Fitter
+    size: int
+    starts: IntArray | None
+    sliding: bool
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        fitter, size, count = self.fitter, self.size, self.fitter.units.count
+        if self.starts is None:
+            drawn = [
+                rng.choice(count, size, replace=False, shuffle=False)
+                for _ in range(part.start, part.stop)
+            ]
+            return fitter.on(np.sort(drawn, axis=1))
+        if self.sliding and isinstance(fitter, LinearFitter):
+            return fitter.on_windows(np.arange(part.start, part.stop + size - 1) % count, size)
+        return fitter.on((self.starts[part, None] + np.arange(size)) % count)
+
+
+def fit_blocks(
+    fitter: Fitter, size: int, kind: str, n_blocks: int | None, engine: Engine, notes: list[str]
+) -> FloatArray:
+    """Return `fitter`'s row for each block."""
+    count, affordable = fitter.units.count, max(int(_WORK / fitter.cost(size)), _FEWEST_BLOCKS)
+    if kind == "random":
+        starts, total, wanted = None, n_blocks or min(affordable, _RANDOM_BLOCKS), _RANDOM_BLOCKS
+    else:
+        starts = window_starts(
+            count, size, kind, n_blocks or (None if fitter.slides else affordable)
+        )
+        total, wanted = len(starts), len(window_starts(count, size, kind))
+    if total < wanted and not n_blocks:
+        notes.append(
+            f"To save time, {total} blocks were used in place of {wanted}. n_blocks sets more."
+        )
+    sliding = fitter.slides and starts is not None and total == wanted
+    chunk = max(2 * size, 2048) if sliding else chunk_size(fitter.cost(size) / 8)
+    task = _BlockTask(fitter, size, starts, sliding)
+    return engine.run(task, total, chunk, "subsampling", width=fitter.target.width)
+
+
+def account_for_blocks(
+    failed: FloatArray, reduced: FloatArray, size: int, notes: list[str]
+) -> None:
+    """Refuse if too many blocks have no statistic, and otherwise say what became of them."""
+    summary = f"{int(failed.sum())} of the {len(failed)} blocks of size {size} have no statistic"
+    if failed.mean() > MOST_FAILED:
+        raise NotComputableError(
+            f"{summary}, because the model cannot be fitted in them or a variable that is needed "
+            f"is constant. Use a larger block_size, such as {2 * size}, or blocks='random' if the "
+            "rows are sorted."
+        )
+    if failed.any():
+        notes.append(f"{summary} and are left out.")
+    if reduced.any():
+        notes.append(
+            f"In {int(reduced.sum())} blocks a control or an instrument was constant or collinear, "
+            "and the block was fitted without it."
+        )

@@ -1,0 +1,173 @@
+"""The choice of the block size: Algorithm 4.1 of Guggenberger and Wolf (2004)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.closed_form import wald_statistic
+from weakid.core.linalg import chunks
+from weakid.core.types import FloatArray, IntArray
+from weakid.errors import NotComputableError
+from weakid.resampling.engine import Engine, chunk_size
+from weakid.resampling.result import TIE
+from weakid.resampling.subsampling.blocks import MOST_FAILED, window_starts
+from weakid.resampling.subsampling.critical_values import share_reaching, t_pvalue
+from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
+
+# The default calibration handles about this many numbers, a few seconds' worth.
+_WORK, _FEWEST_SAMPLES = 1e9, 100
+_BLOCKS_PER_SAMPLE = 200
+
+
+def default_sizes(n_units: int, smallest: int) -> list[int]:
+    """Return sizes from about n^(1/3) to 4√n, above `smallest` and at most a third of n."""
+    low = max(smallest, round(n_units ** (1 / 3)))
+    high = max(min(round(4 * n_units**0.5), n_units // 3), min(3 * smallest, n_units // 2))
+    return np.unique(np.geomspace(low, high, 7).round().astype(int)).tolist() if low <= high else []
+
+
+def block_statistics(target: Target, fits: FloatArray, null: FloatArray) -> FloatArray:
+    """Return J, the signed statistic of one restriction, or the Wald statistic of several."""
+    if target.statistic == "j":
+        return fits[..., 0]
+    estimates, variance = target.unpack(fits)
+    if len(target.matrix) > 1:
+        return wald_statistic(estimates - null, np.nan_to_num(variance))
+    return (estimates - null)[..., 0] / np.sqrt(np.where(variance > 0, variance, np.nan)[..., 0, 0])
+
+
+def pseudo_samples(rng: np.random.Generator, count: int, n_units: int, span: float) -> IntArray:
+    """Return the units of Efron's bootstrap, or of the stationary one with mean block `span`."""
+    drawn = rng.integers(n_units, size=(count, n_units))
+    if span <= 1:
+        return drawn
+    position = np.arange(n_units)
+    began = np.maximum.accumulate(position * (rng.random((count, n_units)) < 1 / span), axis=1)
+    return (np.take_along_axis(drawn, began, axis=1) + position - began) % n_units
+
+
+def fit_sequences(
+    fitter: Fitter, sequences: IntArray, sizes: Sequence[int], starts: Sequence[IntArray]
+) -> list[FloatArray]:
+    """Fit the windows of each size in each of the `sequences` (L, n): arrays (L, N, width)."""
+    n_units, reach = (
+        sequences.shape[1],
+        max(int(s[-1]) + size for s, size in zip(starts, sizes, strict=True)),
+    )
+    sequences = sequences[:, np.arange(reach) % n_units]
+    fits = []
+    if isinstance(fitter, LinearFitter) and _shares_sums(fitter):
+        data = fitter.data.take(sequences, axis=1)
+        totals = np.zeros((len(data), len(data), len(sequences), reach + 1))
+        np.cumsum(data[:, None] * data, axis=-1, out=totals[..., 1:])
+        for size, firsts in zip(sizes, starts, strict=True):
+            if len(firsts) == firsts[-1] + 1:
+                grams = totals[..., size : size + len(firsts)] - totals[..., : len(firsts)]
+            else:
+                grams = totals.take(firsts + size, axis=-1) - totals.take(firsts, axis=-1)
+            fits.append(fitter.from_grams(grams.reshape(len(data), len(data), -1), size))
+    else:
+        for size, firsts in zip(sizes, starts, strict=True):
+            blocks = sequences[:, firsts[:, None] + np.arange(size)].reshape(-1, size)
+            parts = chunks(len(blocks), chunk_size(fitter.cost(size) / 8))
+            fits.append(np.concatenate([fitter.on(blocks[part]) for part in parts]))
+    return [part.reshape(len(sequences), -1, fitter.target.width) for part in fits]
+
+
+def _shares_sums(fitter: LinearFitter) -> bool:
+    return fitter.slides and len(fitter.data) * fitter.data.size <= 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The plain subsampling test, run on pseudo-samples in which its null is true."""
+
+    fitter: Fitter
+    sizes: Sequence[int]
+    blocks: str
+    span: float
+    alternative: str
+    alpha: float
+    null: FloatArray
+
+    @property
+    def _starts(self) -> list[IntArray]:
+        # A pseudo-sample is in random order already, so its windows are random blocks.
+        return [
+            window_starts(self.fitter.units.count, size, self.blocks, _BLOCKS_PER_SAMPLE)
+            for size in self.sizes
+        ]
+
+    @property
+    def cost(self) -> float:
+        """The work of one pseudo-sample."""
+        fitter, count = self.fitter, self.fitter.units.count
+        shared = isinstance(fitter, LinearFitter) and _shares_sums(fitter)
+        each = [
+            len(s) * fitter.cost(0 if shared else size)
+            for s, size in zip(self._starts, self.sizes, strict=True)
+        ]
+        return sum(each) + 10 * fitter.cost(count)
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        """Return, for each pseudo-sample and size, whether it rejects and the share that failed."""
+        target, count = self.fitter.target, self.fitter.units.count
+        sequences = pseudo_samples(rng, part.stop - part.start, count, self.span)
+        whole, *parts = fit_sequences(
+            self.fitter, sequences, [count, *self.sizes], [np.zeros(1, int), *self._starts]
+        )
+        statistic = block_statistics(target, whole[:, 0], self.null)
+        outcomes = []
+        for fits in parts:
+            draws = block_statistics(
+                target, fits, self.null if target.bound is None else whole[..., :1]
+            )
+            if target.statistic == "j" or len(target.matrix) > 1:
+                pvalue = share_reaching(draws, statistic)
+            else:
+                pvalue = t_pvalue(statistic, draws, self.alternative)
+            failed = np.isnan(draws).mean(axis=-1)
+            rejects = np.where(
+                np.isnan(statistic) | (failed == 1), np.nan, pvalue <= self.alpha * (1 + TIE)
+            )
+            outcomes.append(np.column_stack([rejects, failed]))
+        return np.stack(outcomes, axis=1)
+
+    def affordable_samples(self, wanted: int) -> int:
+        """Return how many pseudo-samples keep a default run interactive; 0 if too few to help."""
+        count = min(int(_WORK / self.cost), wanted)
+        return count if count >= min(_FEWEST_SAMPLES, wanted) else 0
+
+    def run(self, n_samples: int, engine: Engine, notes: list[str]) -> tuple[int, pd.DataFrame]:
+        """Return the size whose rejection rate is nearest the level, and the table of rates."""
+        chunk = chunk_size(self.cost / 8 / len(self.sizes) * 4, most=50)
+        outcomes = engine.run(
+            self, n_samples, chunk, "block size", width=2 * len(self.sizes), stream=1
+        )
+        rejects, failed = (
+            pd.DataFrame(outcomes[..., 0], columns=self.sizes),
+            outcomes[..., 1].mean(axis=0),
+        )
+        rate = rejects.mean()
+        table = pd.DataFrame(
+            {
+                "rejection_rate": rate,
+                "std_error": np.sqrt(rate * (1 - rate) / rejects.count()),
+                "failed_share": failed,
+            }
+        ).rename_axis("block_size")
+        usable = rate[(failed <= MOST_FAILED / 2) & rate.notna()]
+        if usable.empty:
+            raise NotComputableError(
+                f"The model cannot be fitted in too many blocks at every size up to {max(self.sizes)}. "
+                f"Use a larger block_size, such as {2 * max(self.sizes)}."
+            )
+        if self.fitter.units.count - min(self.sizes) >= _BLOCKS_PER_SAMPLE:
+            notes.append(
+                f"The calibration used at most {_BLOCKS_PER_SAMPLE} blocks in each pseudo-sample."
+            )
+        return int((usable - self.alpha).abs().idxmin()), table

@@ -1,0 +1,237 @@
+"""From block statistics to p-values, critical values and sets (Andrews and Guggenberger 2007)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from weakid.core.corrections import boundary_correction, iv_correction
+from weakid.core.intervals import Interval, intersection, union, where_enough
+from weakid.core.types import FloatArray
+from weakid.inference.tester import Inversion
+from weakid.resampling.result import TIE, Reference, order_statistic
+from weakid.storage.records import stored
+
+ALTERNATIVES = ("two-sided", "equal-tailed", "larger", "smaller")
+# The sides on which each alternative rejects: 1 is above, -1 below, and 0 in absolute value.
+SIDES = {"two-sided": (0,), "equal-tailed": (1, -1), "larger": (1,), "smaller": (-1,)}
+
+
+def oriented(values: FloatArray, side: int) -> FloatArray:
+    return side * values if side else np.abs(values)
+
+
+def share_reaching(draws: FloatArray, statistic: FloatArray) -> FloatArray:
+    """Return the share of the blocks (last axis) with a fit that reach the statistic: 2.5, 2.6."""
+    reach = (draws >= (statistic - TIE * np.abs(statistic))[..., None]).sum(axis=-1)
+    return reach / np.maximum((~np.isnan(draws)).sum(axis=-1), 1)
+
+
+def t_pvalue(
+    statistic: FloatArray,
+    draws: FloatArray | None,
+    alternative: str,
+    studentized: FloatArray | None = None,
+    shifts: tuple[FloatArray | float, FloatArray | float] = (0.0, 0.0),
+) -> FloatArray:
+    """Return the p-values of signed statistics from their blocks' `draws`.
+
+    With the fully `studentized` statistic the test is the hybrid 2.7, or without draws the fixed
+    one. `shifts` move the upper and the lower critical value outward, as in 2.24 and 2.25.
+    """
+    tails = []
+    for side in SIDES[alternative]:
+        tail = np.zeros(np.shape(statistic))
+        if draws is not None:
+            tail = share_reaching(
+                oriented(draws, side), oriented(statistic, side) - shifts[side < 0]
+            )
+        if studentized is not None:
+            tail = np.maximum(tail, special.ndtr(-oriented(studentized, side)) * (1 if side else 2))
+        tails.append(tail)
+    return np.minimum(len(tails) * np.min(tails, axis=0), 1)
+
+
+@stored("QuadraticReference", "statistic draws df")
+@dataclass(frozen=True, eq=False)
+class QuadraticReference(Reference):
+    """A Wald or J statistic against its blocks (3.6 of Guggenberger and Wolf 2004).
+
+    With `df`, the chi-square critical value is a floor.
+    """
+
+    statistic: float
+    draws: FloatArray
+    df: int | None
+    param: None = None
+
+    def pvalue(self, alpha: float) -> float:
+        fixed = special.chdtrc(self.df, self.statistic) if self.df else 0.0
+        return float(max(share_reaching(self.draws, np.array(self.statistic)), fixed))
+
+    def critical_value(self, alpha: float) -> float:
+        fixed = special.chdtri(self.df, alpha) if self.df else 0.0
+        return float(max(order_statistic(self.draws, alpha * len(self.draws)), fixed))
+
+
+@stored(
+    "SignedReference",
+    "param null alternative estimate scale estimates scales standard_error correction residual_variance",
+)
+@dataclass(frozen=True, eq=False)
+class SignedReference(Reference):
+    """The statistics (estimate - θ) / scale of the sample and of each block.
+
+    Attributes
+    ----------
+    standard_error : float, optional
+        The sample's, if the normal critical value is a floor.
+    correction : callable, optional
+        The upper and lower κ at each level, in units of σ(θ).
+    residual_variance : ndarray
+        The coefficients of σ(θ)² as a polynomial in (θ - estimate), lowest power first.
+    """
+
+    param: str
+    null: float
+    alternative: str
+    estimate: float
+    scale: float
+    estimates: FloatArray
+    scales: FloatArray
+    standard_error: float | None
+    correction: Callable[[float], tuple[float, float]] | None
+    residual_variance: FloatArray
+
+    @property
+    def statistic(self) -> float:
+        return (self.estimate - self.null) / self.scale
+
+    @property
+    def draws(self) -> FloatArray:
+        return (self.estimates - self.null) / self.scales
+
+    def _kappas(self, alpha: float) -> tuple[float, float]:
+        return self.correction(alpha) if self.correction else (0.0, 0.0)
+
+    def _sigma(self, value: FloatArray | float) -> FloatArray:
+        return np.sqrt(np.polyval(self.residual_variance[::-1], value - self.estimate))
+
+    def pvalue(self, alpha: float) -> float:
+        upper, lower = np.multiply(self._kappas(alpha), self._sigma(self.null))
+        error, draws = self.standard_error, self.draws if len(self.scales) else None
+        studentized = None if error is None else np.array((self.estimate - self.null) / error)
+        return float(
+            t_pvalue(np.array(self.statistic), draws, self.alternative, studentized, (upper, lower))
+        )
+
+    def _critical(self, alpha: float, side: int) -> float:
+        tail, values = alpha / len(SIDES[self.alternative]), []
+        if len(self.scales):
+            shift = self._kappas(alpha)[side < 0] * self._sigma(self.null)
+            values.append(
+                order_statistic(oriented(self.draws, side), tail * len(self.scales)) + shift
+            )
+        if self.standard_error is not None:
+            values.append(
+                -special.ndtri(tail if side else tail / 2) * self.standard_error / self.scale
+            )
+        return float(max(values))
+
+    def critical_value(self, alpha: float) -> float | tuple[float, float]:
+        values = sorted(
+            (side or 1) * self._critical(alpha, side) for side in SIDES[self.alternative]
+        )
+        return values[0] if len(values) == 1 else (values[0], values[1])
+
+    def invert(self, alpha: float) -> Inversion:
+        accepted: list[Interval] = [(-np.inf, np.inf)]
+        for side in SIDES[self.alternative]:
+            accepted = intersection(accepted, self._accepted(alpha, side))
+        return Inversion(accepted)
+
+    def _accepted(self, alpha: float, side: int) -> list[Interval]:
+        """2.31: the values at which enough blocks reach the sample, which change only at 2.32."""
+        tail, kappa = alpha / len(SIDES[self.alternative]), self._kappas(alpha)[side < 0]
+        # In units of the sample's scale, t = (θ - estimate) / scale, a block has offset - slope·t.
+        offset, slope = (self.estimates - self.estimate) / self.scales, self.scale / self.scales
+        variance = kappa**2 * self.residual_variance * self.scale ** np.arange(3)
+
+        def reaches(t: FloatArray) -> FloatArray:
+            shift = np.sqrt(np.polyval(variance[::-1], t))
+            return oriented(offset - slope * t, side) + shift >= oriented(-t, side)
+
+        roots = [_crossings(offset, sign - slope, variance) for sign in ((1,) if side else (1, -1))]
+        pieces = where_enough(reaches, np.vstack(roots), tail * len(offset) * (1 + TIE))
+        pieces = [
+            (self.estimate + self.scale * low, self.estimate + self.scale * high)
+            for low, high in pieces
+        ]
+        if self.standard_error is None:
+            return pieces
+        reach = -special.ndtri(tail if side else tail / 2) * self.standard_error
+        return union(pieces, [around(self.estimate, float(reach), side)])
+
+
+def around(estimate: float, reach: float, side: int) -> Interval:
+    """Return the values θ at which estimate - θ, on this side, is at most `reach`."""
+    return estimate - reach if side >= 0 else -np.inf, estimate + reach if side <= 0 else np.inf
+
+
+def _crossings(offset: FloatArray, slope: FloatArray, variance: FloatArray) -> FloatArray:
+    """Solve (offset + slope·t)² = variance(t). Where there is no root, any point will do."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if not variance.any():
+            return np.nan_to_num(-offset / slope, posinf=0, neginf=0)[None]
+        a, b, c = slope**2 - variance[2], offset * slope - variance[1] / 2, offset**2 - variance[0]
+        larger = -(b + np.copysign(np.sqrt(b * b - a * c), b))
+        return np.nan_to_num(np.array([larger / a, c / larger]), posinf=0, neginf=0)
+
+
+@stored("BoundaryReference", "bounds")
+@dataclass(frozen=True, eq=False)
+class BoundaryReference(SignedReference):
+    """Section 3: blocks are centred at the estimate, so a set is the interval 3.4 within `bounds`."""
+
+    bounds: Interval = (-np.inf, np.inf)
+
+    @property
+    def draws(self) -> FloatArray:
+        return (self.estimates - self.estimate) / self.scales
+
+    def _accepted(self, alpha: float, side: int) -> list[Interval]:
+        reach = self._critical(alpha, side) * self.scale
+        return intersection([around(self.estimate, reach, side)], [self.bounds])
+
+
+@stored("IVCorrection", "k alternative share full")
+@dataclass(frozen=True)
+class IVCorrection:
+    """At each level, what the size correction adds to both critical values of a t test."""
+
+    k: int
+    alternative: str
+    share: float | None
+    full: bool
+
+    def __call__(self, alpha: float) -> tuple[float, float]:
+        side = "larger" if self.alternative == "smaller" else self.alternative
+        kappa = iv_correction(self.k, alpha, side, self.share, self.full)
+        return kappa, kappa
+
+
+@stored("BoundaryCorrection", "alternative share mirrored")
+@dataclass(frozen=True)
+class BoundaryCorrection:
+    """The same near a lower bound, or if `mirrored` near an upper one."""
+
+    alternative: str
+    share: float | None
+    mirrored: bool
+
+    def __call__(self, alpha: float) -> tuple[float, float]:
+        upper, lower = boundary_correction(alpha, self.alternative, self.share)
+        return (lower, upper) if self.mirrored else (upper, lower)

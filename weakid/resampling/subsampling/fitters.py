@@ -1,0 +1,197 @@
+"""Closed-form estimates of a linear model on each of many blocks of its units."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.blocks import locally_orthonormal, reduce_blocks, sliding_grams
+from weakid.core.closed_form import VarianceOf
+from weakid.core.linalg import apply, gram, transpose, whitener
+from weakid.core.overid import hansen_j, sargan
+from weakid.core.scores import Products, group_sums
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import small_sample_factor
+from weakid.covariance.units import Units
+from weakid.errors import NotComputableError
+from weakid.estimators.estimator import Estimator
+from weakid.estimators.kclass import TWO_STAGE
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What to take from each block: the `statistic` "t", "wald" or "j", of `offset + matrix @ θ`.
+
+    With a `bound`, the one estimate is kept from falling below it.
+    """
+
+    statistic: str
+    matrix: FloatArray
+    offset: FloatArray
+    unit: float = 1.0
+    bound: float | None = None
+
+    @property
+    def width(self) -> int:
+        return 2 if self.statistic == "j" else len(self.matrix) * (len(self.matrix) + 1) + 1
+
+    def pack(self, params: FloatArray, variance: FloatArray, reduced: FloatArray) -> FloatArray:
+        """Return rows of estimates, their variance, and whether the block lost a variable."""
+        if self.matrix.size == 1:
+            estimates, variance = (
+                self.offset + params * self.matrix[0],
+                variance[:, 0] * self.matrix[0] ** 2,
+            )
+        else:
+            estimates = self.offset + params @ self.matrix.T
+            variance = (self.matrix @ variance @ self.matrix.T).reshape(len(params), -1)
+        return np.column_stack([estimates, variance, reduced])
+
+    def unpack(self, fits: FloatArray) -> tuple[FloatArray, FloatArray]:
+        q = len(self.matrix)
+        return fits[..., :q], fits[..., q:-1].reshape(*fits.shape[:-1], q, q)
+
+
+class Fitter(ABC):
+    """Returns one row of `target.width` numbers for each block, NaN where it has no fit."""
+
+    target: Target
+    units: Units
+
+    @abstractmethod
+    def on(self, blocks: IntArray) -> FloatArray:
+        """Fit the blocks (B, b) of units."""
+
+    @abstractmethod
+    def cost(self, size: int) -> float:
+        """Return roughly how many numbers the fit of one block handles."""
+
+    @property
+    def slides(self) -> bool:
+        """Whether neighbouring blocks can share running sums."""
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFitter(Fitter):
+    """Closed-form estimates from the orthonormal variables `data`: c controls, k instruments, Y.
+
+    If the model `absorbs` effects, they are gone from `data`, and count in a block as its constant.
+    """
+
+    data: FloatArray
+    c: int
+    k: int
+    absorbs: bool
+    estimator: Estimator
+    target: Target
+    units: Units
+
+    @property
+    def _robust(self) -> bool:
+        return self.units.covariance.is_robust and self.target.statistic != "t"
+
+    @property
+    def slides(self) -> bool:
+        return self.units.codes is None and not self._robust and len(self.data) <= 64
+
+    def cost(self, size: int) -> float:
+        d = len(self.data)
+        return (d if self.units.codes is None else d * d) * size * (1 + 2 * self._robust) + d**3 / 2
+
+    @cached_property
+    def _unit_grams(self) -> FloatArray:
+        d, codes = len(self.data), self.units.codes
+        assert codes is not None
+        if self.units.count * d * d > 2**27:
+            raise NotComputableError(
+                f"The {self.units.noun}' cross products exceed the limit of 1 GB."
+            )
+        return np.ascontiguousarray(group_sums(Products(self.data, self.data), codes).T).reshape(
+            -1, d, d
+        )
+
+    def on(self, blocks: IntArray) -> FloatArray:
+        if self.units.codes is None:
+            members = np.swapaxes(self.data.take(blocks, axis=1), 0, 1)
+            grams = gram(members)
+        else:
+            members = self._unit_grams[blocks]
+            grams = members.sum(axis=1)
+        return self.from_grams(
+            np.moveaxis(grams, 0, -1).copy(), self.units.sizes[blocks].sum(axis=1), members
+        )
+
+    def on_windows(self, stretch: IntArray, size: int) -> FloatArray:
+        """Fit every window of `size` rows in a stretch of rows."""
+        local = locally_orthonormal(self.data.take(stretch, axis=1), self.c, self.k)
+        return np.concatenate(
+            [self.from_grams(grams, size) for grams in sliding_grams(local, size)]
+        )
+
+    def from_grams(
+        self, grams: FloatArray, nobs: IntArray | int, members: FloatArray | None = None
+    ) -> FloatArray:
+        """Fit cross products (d, d, B). A robust covariance needs the blocks' `members` too."""
+        block, target = reduce_blocks(grams, self.c, self.k, self._robust), self.target
+        n_params = block.n_controls + self.absorbs + len(self.data) - self.c - self.k - 1
+        df = nobs - self.absorbs - block.n_controls - block.n_instruments
+        variance_of = None
+        if block.maps is not None and members is not None:
+            variance_of = self._variance_of(block.maps, members)
+        estimator = TWO_STAGE if target.statistic == "j" else self.estimator
+        stack = estimator.fit_stack(block.sums, block.residual, df, variance_of, block.floor)
+        valid = stack.valid & (df > 0)
+        reduced = block.n_controls + block.n_instruments < self.c + self.k
+        if target.statistic == "t":
+            fits = target.pack(stack.params, stack.bread / target.unit**2, reduced)
+        elif target.statistic == "j":
+            valid &= block.n_instruments == self.k
+            if variance_of is None:
+                valid &= stack.ssr > block.floor
+                j = sargan(stack.explained, np.where(valid, stack.ssr, 1), nobs)
+            else:
+                j = regular_j(block.sums, variance_of(stack.direction))
+            fits = np.column_stack([j, reduced])
+        else:
+            if estimator.is_kclass:
+                valid &= stack.ssr > block.floor
+            variance = estimator.stack_variance(stack, block.sums, nobs, variance_of)
+            if self.units.covariance.use_correction:
+                groups = 0 if self.units.codes is None or members is None else members.shape[1]
+                usable = np.where(valid, nobs, n_params + 1)
+                variance = variance * small_sample_factor(usable, n_params, groups)[:, None, None]
+            fits = target.pack(stack.params, variance, reduced)
+            if target.bound is not None:
+                self._censor(fits, nobs)
+        fits[~valid] = np.nan
+        return fits
+
+    def _censor(self, fits: FloatArray, nobs: IntArray | int) -> None:
+        """3.2 and 3.3 of Andrews and Guggenberger (2007): the residuals obey the bound too."""
+        assert self.target.bound is not None
+        moved = np.maximum(self.target.bound - fits[:, 0], 0)
+        fits[:, 0] = np.maximum(fits[:, 0], self.target.bound)
+        if not self._robust:
+            fits[:, 1] += moved**2 / nobs
+
+    def _variance_of(self, maps: FloatArray, members: FloatArray) -> VarianceOf:
+        def variance_of(direction: FloatArray) -> FloatArray:
+            residual = direction[:, None] @ maps[:, self.k :]
+            if self.units.codes is None:
+                scores = (maps[:, : self.k] @ members) * (residual @ members)
+            else:
+                scores = maps[:, : self.k] @ transpose(apply(members, residual))
+            return self.units.across.of_rows(scores, 0)
+
+        return variance_of
+
+
+def regular_j(sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return each block's J, or NaN where the `variance` of its moments at 2SLS is singular."""
+    return np.where(
+        whitener(variance)[1].all(axis=-1), hansen_j(sums, lambda _: variance)[0], np.nan
+    )

@@ -1,0 +1,194 @@
+"""What every subsampling test shares: its options, its blocks and the form of its result."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.types import FloatArray
+from weakid.errors import (
+    InferenceWarning,
+    NotComputableError,
+    WeakIDError,
+    check_count,
+    choose,
+    warn,
+)
+from weakid.estimators.estimator import Estimator
+from weakid.problems.problem import Problem
+from weakid.resampling.engine import Engine
+from weakid.resampling.result import ResamplingTest
+from weakid.resampling.subsampling.blocks import BLOCKS, account_for_blocks, fit_blocks
+from weakid.resampling.subsampling.calibration import Calibration, block_statistics, default_sizes
+from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
+from weakid.resampling.subsampling.refitters import fitters_for
+
+CORRECTED = ("size-corrected", "adjusted")
+CRITICALS = ("plain", "hybrid", *CORRECTED)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The checked options of a subsampling test."""
+
+    block_size: Any
+    blocks: str
+    critical: str
+    alternative: str
+    alpha: float
+    n_calibration: int
+    n_blocks: int | None
+    engine: Engine
+    time_indexed: bool
+    # A GMM fit with sandwich=True is refitted in each block, even where it is a k-class fit.
+    refits: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The fits of the blocks that have a statistic, and how those blocks were chosen."""
+
+    fits: FloatArray
+    label: str
+    notes: list[str]
+    size: int | None = None
+    n_failed: int = 0
+    calibration: pd.DataFrame | None = None
+
+    def as_test(
+        self,
+        name: str,
+        null: str,
+        reference: Any,
+        covariance: str,
+        request: Request,
+        df: int | None = None,
+    ) -> ResamplingTest:
+        notes = list(self.notes)
+        if request.critical in CORRECTED:
+            notes.append(
+                f"The correction, and with it the p-value, holds at the level {request.alpha:g} only."
+            )
+        sided = "" if request.alternative == "two-sided" else f", {request.alternative}"
+        return ResamplingTest(
+            f"{'Subsampled' if self.size else 'Bounded'} {name} ({request.critical}{sided})",
+            null,
+            reference.statistic,
+            reference.pvalue(request.alpha),
+            df,
+            "subsampling",
+            covariance,
+            tuple(notes),
+            draws=reference.draws,
+            alpha=request.alpha,
+            critical_value=reference.critical_value(request.alpha),
+            n_failed=self.n_failed,
+            seed=request.engine.seed,
+            scheme=self.label,
+            block_size=self.size,
+            calibration=self.calibration,
+            _reference=reference,
+        )
+
+
+def run_blocks(
+    problem: Problem,
+    estimator: Estimator,
+    target: Target,
+    request: Request,
+    notes: list[str],
+    overid: tuple[str, int] = ("j", 0),
+) -> Blocks:
+    """Settle the kind and the size of the blocks, and fit them."""
+    units = problem.covariance.units(problem.nobs)
+    is_serial = problem.covariance.is_serial or (request.time_indexed and units.codes is None)
+    kind = choose("blocks", request.blocks, BLOCKS)
+    kind = kind if kind != "auto" else "consecutive" if is_serial else "random"
+    if kind == "random" and units.span > 1:
+        notes.append(
+            "Random blocks break the serial correlation that the fit's covariance allows for."
+        )
+        warn(notes[-1], InferenceWarning)
+    fitter, stand_in = fitters_for(problem, estimator, target, units, overid, request.refits)
+    sizes, table = _candidates(problem, stand_in, request.block_size), None
+    size = sizes[len(sizes) // 2]
+    if not isinstance(request.block_size, numbers.Integral):
+        whole = stand_in.on(np.arange(units.count)[None])[0]
+        span = max(units.span, units.count ** (1 / 3)) if is_serial and kind != "random" else 1
+        null = whole[: len(target.matrix)]
+        calibration = Calibration(
+            stand_in, sizes, kind, span, request.alternative, request.alpha, null
+        )
+        count = request.n_calibration
+        if isinstance(request.block_size, str):
+            count = calibration.affordable_samples(count)
+            notes += _economies(count, request.n_calibration, size)
+        if count and not isinstance(fitter, LinearFitter):
+            notes.append(
+                "To save time, the block size was calibrated on a closed-form approximation of the fit."
+            )
+        if count:
+            size, table = calibration.run(count, request.engine, notes)
+    fits = fit_blocks(fitter, size, kind, request.n_blocks, request.engine, notes)
+    if problem.is_linear:
+        _allow_for_effects(problem, target, fits, notes)
+    failed = np.isnan(block_statistics(fitter.target, fits, np.zeros(len(target.matrix))))
+    account_for_blocks(failed, fits[~failed, -1], size, notes)
+    label = f"{kind} blocks of {size} {units.noun}"
+    return Blocks(fits[~failed], label, notes, size, int(failed.sum()), table)
+
+
+def _allow_for_effects(
+    problem: Problem, target: Target, fits: FloatArray, notes: list[str]
+) -> None:
+    """Rescale blocks that cut through absorbed effects, whose removal has shrunk their errors."""
+    effects, covariance = problem.require_rows("Subsampling").effects, problem.covariance
+    kept = 1 - (effects.rank - 1 - covariance.nested_df) / problem.nobs if effects else 1
+    if kept == 1:
+        return
+    notes.append("The fixed effects are absorbed once, in the whole sample, not in each block.")
+    if target.statistic == "j":
+        fits[:, 0] /= kept
+    elif target.statistic == "t" or not covariance.allows_for_controls:
+        fits[:, len(target.matrix) : -1] *= kept
+
+
+def _economies(count: int, wanted: int, size: int) -> list[str]:
+    ask = "Pass block_size a list to calibrate in full."
+    if not count:
+        return [
+            f"To save time, the block size was not calibrated: {size} is a rule of thumb. {ask}"
+        ]
+    fewer = f"To save time, the calibration used {count} pseudo-samples, not {wanted}. {ask}"
+    return [fewer] if count < wanted else []
+
+
+def _candidates(problem: Problem, fitter: Fitter, block_size: Any) -> list[int]:
+    units = fitter.units
+    if isinstance(block_size, str):
+        choose("block_size", block_size, ("auto",))
+        width = (
+            len(fitter.data)
+            if isinstance(fitter, LinearFitter)
+            else problem.n_moments + len(problem.names)
+        )
+        smallest = max(int(np.ceil(2 * width * units.count / problem.nobs)), 2, 2 * units.span)
+        if fitter.target.statistic != "t" and problem.covariance.is_robust:
+            smallest = max(smallest, problem.n_moments + 2)
+        if sizes := default_sizes(units.count, smallest):
+            return sizes
+        raise NotComputableError(
+            f"{units.count} {units.noun} are too few to subsample this model, whose blocks need about "
+            f"{smallest}. Use robust_test or bootstrap."
+        )
+    given = list(block_size) if np.ndim(block_size) == 1 and len(block_size) else [block_size]
+    sizes = sorted({check_count("block_size", size, least=2) for size in given})
+    if sizes[-1] >= units.count:
+        raise WeakIDError(
+            f"block_size={sizes[-1]} must be less than the sample's {units.count} {units.noun}."
+        )
+    return sizes

@@ -1,0 +1,184 @@
+"""Blocks of estimators that have no closed form, and the choice between those and the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from weakid.core.basis import Columns, independent_columns
+from weakid.core.closed_form import fit_kclass
+from weakid.core.gmm_weights import precision_root
+from weakid.core.linalg import gram, upper_factor
+from weakid.core.projection import project
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import Covariance
+from weakid.covariance.units import Units
+from weakid.errors import NotComputableError, quietly
+from weakid.estimators.estimator import Estimator
+from weakid.estimators.gmm import TWO_STEP
+from weakid.inference.overid import overid_test
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target, regular_j
+
+# The overhead of one call of the optimizer, in the array elements that take as long. Costs decide
+# how many blocks a default run uses, and are fixed so that it does not depend on the machine.
+_CALL_COST = 2e6
+# A block's variable adds nothing below this share of its length, where cross products lose it, or
+# below the rounding error of the whole sample's unit length.
+_BLOCK_NOISE, _SAMPLE_NOISE = 1e-7, 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class TangentFitter(Fitter):
+    """Two-step GMM on a moment model linearized at its estimate: a fast stand-in for calibration.
+
+    `data` (1 + p, k, units) holds the sums of the moments, and of minus their Jacobian.
+    """
+
+    data: FloatArray
+    target: Target
+    units: Units
+
+    @classmethod
+    def of(cls, problem: MomentProblem, target: Target, units: Units) -> TangentFitter:
+        moments = problem.source.moments(problem.centre)
+        jacobian = problem.source.jacobian(problem.centre, moments) * problem.errors[:, None, None]
+        root = precision_root(gram(moments), moments)[0]
+        if target.statistic == "j":
+            moments = moments - moments.mean(axis=-1, keepdims=True)
+        rows = root[root.any(axis=1)] @ np.concatenate([moments[None], -jacobian])
+        tangent = replace(target, matrix=target.matrix * problem.errors)
+        return cls(np.array([units.sums(part) for part in rows]), tangent, units)
+
+    def cost(self, size: int) -> float:
+        return 3 * self.data[..., 0].size * (size + 20)
+
+    def on(self, blocks: IntArray) -> FloatArray:
+        members = np.moveaxis(self.data.take(blocks, axis=-1), 2, 0)
+
+        def variance_of(direction: FloatArray) -> FloatArray:
+            return self.units.across.of_rows(np.einsum("ba,bakn->bkn", direction, members), 0)
+
+        sums, whole = members.sum(axis=-1), np.zeros(len(blocks))
+        residual = np.zeros((len(self.data), len(self.data)))
+        if self.target.statistic == "j":
+            stack = fit_kclass(sums, residual)
+            fits = np.column_stack([regular_j(sums, variance_of(stack.direction)), whole])
+        else:
+            stack = TWO_STEP.fit_stack(sums, residual, 1, variance_of)
+            fits = self.target.pack(stack.params, stack.bread, whole)
+        return np.where(stack.valid[:, None], fits, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class LoopFitter(Fitter):
+    """Runs the fit's own estimator on each block. `linear` holds the data of a linear model."""
+
+    problem: Problem
+    linear: LinearFitter | None
+    estimator: Estimator
+    overid: tuple[str, int]
+    target: Target
+    units: Units
+
+    def cost(self, size: int) -> float:
+        evaluations = 30 * len(self.problem.names) * self.problem.nobs * self.problem.n_moments
+        return _CALL_COST + (100 * self.linear.cost(size) if self.linear else evaluations)
+
+    def on(self, blocks: IntArray) -> FloatArray:
+        fits = np.full((len(blocks), self.target.width), np.nan)
+        for at, block in enumerate(blocks):
+            try:
+                fits[at] = self._one(*self.units.rows_of(block))
+            except NotComputableError:
+                continue
+        return fits
+
+    def _one(self, rows: IntArray, place: IntArray) -> FloatArray | float:
+        covariance, linear = self.units.covariance.of_block(rows, place), self.linear
+        problem: Problem
+        if linear is None:
+            problem, reduced = self.problem.as_moments().on_rows(rows, covariance), False
+        else:
+            problem = _linear_block(linear, rows, replace(covariance, nested_df=-linear.absorbs))
+            reduced = problem.projection.n_exogenous < linear.c + linear.k
+        fit = self.estimator.refit(problem) if problem.nobs > problem.n_moments else None
+        if fit is None:
+            return np.nan
+        if self.target.statistic == "j":
+            with quietly():
+                test = overid_test(problem, self.overid[0], fit)
+            return np.array([test.statistic, reduced]) if test.df == self.overid[1] else np.nan
+        m = len(problem.targets)
+        params, variance = fit.estimate.params[None, -m:], fit.estimate.cov_params[None, -m:, -m:]
+        return self.target.pack(params, variance, np.array([reduced]))[0]
+
+
+def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) -> LinearProblem:
+    c, ell, d = linear.c, linear.c + linear.k, len(linear.data)
+    columns = Columns(
+        linear.data[:, rows], np.array([*range(ell), *range(ell + 1, d), ell]), np.zeros(d), None
+    )
+    factor = columns.triangular_factor()
+    noise = _BLOCK_NOISE * np.linalg.norm(factor, axis=0) + _SAMPLE_NOISE
+    kept = np.append(
+        independent_columns(factor[:, :ell], noise[:ell]), np.ones(d - ell, dtype=bool)
+    )
+    structural = np.append(np.flatnonzero(kept[:c]), np.arange(ell, d))
+    n_controls, n_instruments = int(kept[:c].sum()), int(kept[c:ell].sum())
+    is_regular = independent_columns(factor[:, structural], noise[structural]).all()
+    if not is_regular or n_instruments < d - ell - 1 or len(rows) <= n_controls + n_instruments:
+        raise NotComputableError("The model is not identified in this block.")
+    columns = replace(columns, order=columns.order[kept], shift=columns.shift[kept])
+    projection, variables = project(
+        columns, upper_factor(factor[:, kept]), n_controls, n_instruments, False
+    )
+    return LinearProblem(
+        projection, variables, covariance, tuple(map(str, range(n_controls + d - ell - 1)))
+    )
+
+
+def fitters_for(
+    problem: Problem,
+    estimator: Estimator,
+    target: Target,
+    units: Units,
+    overid: tuple[str, int],
+    refits: bool,
+) -> tuple[Fitter, Fitter]:
+    """Return the fitter of the blocks, and a closed-form one for calibration."""
+
+    def of_moments(problem: MomentProblem) -> tuple[Fitter, Fitter]:
+        loop = LoopFitter(problem, None, estimator, overid, target, units)
+        return loop, TangentFitter.of(problem, target, units)
+
+    def of_linear(problem: LinearProblem) -> tuple[Fitter, Fitter]:
+        projection, rows = problem.projection, problem.require_rows("Subsampling")
+        scale, k = projection.loadings[0, 0], problem.n_moments
+        matrix = target.matrix @ np.linalg.inv(projection.loadings[1:, 1:])
+        offset = matrix @ projection.loadings[1:, 0]
+        own = replace(target, matrix=scale * matrix, offset=offset, unit=scale)
+        c, data = (
+            len(rows.controls),
+            np.concatenate([rows.controls, rows.instruments, rows.outcomes]),
+        )
+        stacked = LinearFitter(data, c, k, bool(rows.effects), estimator.closed_form, own, units)
+        covariance, fitter = problem.covariance, cast(Fitter, stacked)
+        is_exact = (
+            covariance.sums_over_units and estimator.equals_closed_form(covariance) and not refits
+        )
+        if not (is_exact or target.statistic == "t" or target.bound is not None):
+            fitter = LoopFitter(replace(problem, rows=None), stacked, estimator, overid, own, units)
+        if target.statistic != "j":
+            return fitter, stacked
+        # 4.2 of Guggenberger and Wolf (2004): the pseudo-data satisfy the overidentifying restrictions.
+        direction = fit_kclass(projection.sums[None], projection.residual_gram[None]).direction[0]
+        imposed = data.copy()
+        imposed[c + k] -= direction @ projection.sums @ rows.instruments
+        return fitter, replace(stacked, data=imposed)
+
+    return problem.dispatch(of_linear, of_moments)

@@ -1,0 +1,175 @@
+"""The subsampled t, Wald and J tests."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from weakid.core.closed_form import wald_statistic
+from weakid.core.types import FloatArray
+from weakid.errors import (
+    NotComputableError,
+    WeakIDError,
+    choose,
+    quietly,
+)
+from weakid.estimators.estimator import Estimator, Fit
+from weakid.inference.overid import NULL, overid_test
+from weakid.problems.hypotheses import is_overid, read_hypothesis
+from weakid.problems.linear import LinearProblem
+from weakid.problems.problem import Problem
+from weakid.resampling.result import ResamplingTest
+from weakid.resampling.subsampling.calibration import block_statistics
+from weakid.resampling.subsampling.critical_values import (
+    IVCorrection,
+    QuadraticReference,
+    SignedReference,
+)
+from weakid.resampling.subsampling.fitters import Target
+from weakid.resampling.subsampling.procedure import CORRECTED, CRITICALS, Request, run_blocks
+
+_POINTWISE = (
+    "Validity is pointwise only: the uniform guarantee covers two-stage least squares with one "
+    "endogenous regressor and homoskedastic errors."
+)
+_PLAIN = (
+    "Plain subsampling can reject far too often when instruments are weak, most of all one-sided."
+)
+
+
+def subsample(
+    problem: Problem, fit: Fit, hypothesis: Any, method: str, request: Request
+) -> ResamplingTest:
+    key, estimator = choose("method", method, ("auto", "t", "wald", "j")), fit.estimator
+    request = replace(request, critical=choose("critical", request.critical, CRITICALS))
+    if is_overid(hypothesis) or (key == "j" and hypothesis is None):
+        choose("method", key, ("auto", "j"))
+        return _subsample_j(problem, fit, request)
+    if key == "j":
+        raise WeakIDError(
+            "method='j' tests the overidentifying restrictions: use hypothesis='overid'."
+        )
+    null = read_hypothesis(hypothesis, problem.names, problem.targets)
+    count = len(null.values)
+    has_t = estimator.is_kclass and count == 1
+    if key == "t" and not has_t:
+        raise NotComputableError(
+            "method='t' needs a k-class fit and one restriction. Use method='wald'."
+        )
+    key = key if key != "auto" else "t" if has_t else "wald"
+
+    problem.require_residuals()
+    tested, matrix = problem.with_controls_tested(null.matrix)
+    loadings, estimates = null.matrix @ fit.estimate.basis, null.matrix @ fit.estimate.params
+    variance = loadings @ fit.estimate.variance @ loadings.T
+    statistic = float(wald_statistic(estimates - null.values, np.nan_to_num(variance)))
+    if np.isnan(statistic):
+        raise NotComputableError(
+            "The estimates' covariance is singular, so there is no Wald statistic."
+        )
+    obstacle = _obstacle(tested, estimator)
+    if count > 1:
+        _require_quadratic(request, "a test of several restrictions")
+    elif request.critical in CORRECTED:
+        _require_correction(obstacle, key, request)
+    notes = [_POINTWISE] if obstacle else [_PLAIN] if request.critical == "plain" else []
+    target, label = Target(key, matrix, np.zeros(count)), problem.covariance.label
+    blocks = run_blocks(tested, estimator, target, request, notes)
+
+    if count > 1:
+        draws = block_statistics(target, blocks.fits, null.values)
+        joint = QuadraticReference(
+            statistic, draws, count if request.critical == "hybrid" else None
+        )
+        return blocks.as_test("Wald", str(null), joint, label, request, count)
+    error, correction = float(variance[0, 0]) ** 0.5, None
+    if request.critical in CORRECTED:
+        share = (
+            blocks.size / problem.nobs if request.critical == "adjusted" and blocks.size else None
+        )
+        correction = IVCorrection(tested.n_moments, request.alternative, share, key == "wald")
+    scale, residual_variance = error, np.array([1.0, 0, 0])
+    if key == "t":
+        scale, residual_variance = _partial_scale(tested.as_linear(key), estimator, matrix)
+    reference = SignedReference(
+        null.left_side(null.matrix[0]),
+        float(null.values[0]),
+        request.alternative,
+        float(estimates[0]),
+        scale,
+        blocks.fits[:, 0],
+        np.sqrt(blocks.fits[:, 1]),
+        error if request.critical == "hybrid" else None,
+        correction,
+        residual_variance,
+    )
+    if key == "t" or request.alternative != "two-sided":
+        name = f"{'partially' if key == 't' else 'fully'} studentized t"
+        return blocks.as_test(name, str(null), reference, label, request)
+    test = blocks.as_test("Wald", str(null), reference, label, request, 1)
+    critical = float(np.square(test.critical_value))
+    return replace(test, statistic=statistic, draws=test.draws**2, critical_value=critical)
+
+
+def _partial_scale(
+    problem: LinearProblem, estimator: Estimator, matrix: FloatArray
+) -> tuple[float, FloatArray]:
+    """Return the standard error without σ, and σ² under the null as a polynomial in its distance."""
+    projection, loadings = problem.projection, problem.projection.loadings
+    sample = projection.sums[None], projection.residual_gram[None]
+    stack = estimator.fit_stack(*sample, projection.df_reduced_form)
+    row = (matrix @ np.linalg.inv(loadings[1:, 1:]))[0]
+    # κ is in units of σ_u. Under the null that is estimated however weak the instruments are.
+    residual, slope = loadings[0, 0] * stack.direction[0, :2], np.array([0, -1 / (row[0] or 1)])
+    squares = np.array([residual @ residual, 2 * residual @ slope, slope @ slope])
+    return float(np.sqrt(row @ stack.bread[0] @ row)), squares / (problem.df_resid + 1)
+
+
+def _obstacle(problem: Problem, estimator: Estimator) -> str:
+    """Return what puts a test outside section 2 of Andrews and Guggenberger (2007), if anything."""
+    if not problem.is_linear:
+        return "this is a moment function"
+    if len(problem.targets) > 1:
+        return "the model has several endogenous regressors, or the hypothesis names a control"
+    if problem.require_rows("Subsampling").effects:
+        return "the model absorbs effects"
+    if estimator.nagar_name != "2sls" and not (
+        estimator.nagar_name == "liml" and problem.n_moments == 1
+    ):
+        return "the estimator is another one"
+    return f"the covariance is {problem.covariance.name}" if problem.covariance.is_robust else ""
+
+
+def _require_correction(obstacle: str, key: str, request: Request) -> None:
+    if key == "wald" and request.alternative != "two-sided" and not obstacle:
+        obstacle = "the fully studentized t has unbounded one-sided quantiles, unlike method='t'"
+    if obstacle:
+        raise NotComputableError(
+            f"critical={request.critical!r} has a valid constant only for the endogenous coefficient "
+            f"of homoskedastic two-stage least squares, and {obstacle}. Use critical='hybrid'."
+        )
+
+
+def _require_quadratic(request: Request, what: str) -> None:
+    if request.critical in CORRECTED:
+        raise NotComputableError(f"No size correction is known for {what}. Use critical='hybrid'.")
+    if request.alternative != "two-sided":
+        raise WeakIDError(f"alternative={request.alternative!r} has no meaning for {what}.")
+
+
+def _subsample_j(problem: Problem, fit: Fit, request: Request) -> ResamplingTest:
+    _require_quadratic(request, "an overidentification test")
+    key = "gel-lr" if fit.estimator.overid_method == "gel-lr" else "j"
+    with quietly():  # the blocks are inflated by many controls as the sample is
+        test = overid_test(problem, key, fit)
+    assert isinstance(test.df, int)
+    notes = ["Validity is pointwise only: no overidentification test is uniformly valid."]
+    target = Target("j", np.eye(1, len(problem.targets)), np.zeros(1))
+    blocks = run_blocks(problem, fit.estimator, target, request, notes, (key, test.df))
+    reference = QuadraticReference(
+        test.statistic, blocks.fits[:, 0], test.df if request.critical == "hybrid" else None
+    )
+    name = test.name if problem.covariance.is_robust else "Sargan"
+    return blocks.as_test(name, NULL, reference, problem.covariance.label, request, test.df)
