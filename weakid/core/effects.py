@@ -170,6 +170,21 @@ class Effects:
             nested.append(bool((home[codes] == clusters).all()))
         return nested
 
+    def split(self, clusters: IntArray) -> tuple[Effects | None, Effects | None]:
+        """Return the effects that are nested in the clusters, and those that cut across them."""
+        pairs = list(zip(self.codes, self.nested_in(clusters), strict=True))
+        nested, crossed = (
+            tuple(c for c, inside in pairs if inside == side) for side in (True, False)
+        )
+        return (
+            Effects(nested, self.root_weights) if nested else None,
+            Effects(crossed, self.root_weights) if crossed else None,
+        )
+
+    def dense(self) -> FloatArray:
+        """Return all the dummies, (levels, n)."""
+        return sparse.vstack(self._dummies).toarray()
+
     def nested_df(self, clusters: tuple[IntArray, ...]) -> int:
         """Return the degrees of freedom that only effects nested in some clustering use."""
         nested = np.any([self.nested_in(way) for way in clusters], axis=0)

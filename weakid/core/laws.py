@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special, stats
 
-from weakid.core.linalg import ROUNDING, chunks
+from weakid.core.linalg import ROUNDING, TINY, chunks
 from weakid.core.types import FloatArray, IntArray
 
 # Stands in for a statistic or an eigenvalue of zero, whose tail probability is then one.
@@ -125,3 +125,17 @@ def _squared_directions(p: int, n_nodes: int) -> FloatArray:
     left = special.betaincinv(np.arange(p - 1, 0, -1) / 2, 0.5, cube).cumprod(axis=1)
     squares = -np.diff(left, axis=1, prepend=1, append=0)
     return np.ascontiguousarray(squares.T).reshape(p, n_nodes, _DIRECTIONS_PER_NODE)
+
+
+def chi2_equivalent(f: FloatArray, df: IntArray, df_denominator: FloatArray) -> FloatArray:
+    """Return the χ²(df) value that has the same p-value as `f` has under F(df, df_denominator)."""
+    upper, lower = special.fdtrc(df, df_denominator, f), special.fdtr(df, df_denominator, f)
+    exact = np.where(
+        upper < lower,
+        special.chdtri(df, np.maximum(upper, TINY)),
+        2 * special.gammaincinv(df / 2, lower),
+    )
+    # Where the tail underflows, its leading term keeps the value rising.
+    return np.where(
+        upper > TINY, exact, np.maximum(exact, df_denominator * np.log1p(f * df / df_denominator))
+    )

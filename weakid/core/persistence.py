@@ -1,0 +1,71 @@
+"""How persistent the scores of a time series are, and blocks of periods long enough for that."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from weakid.core.linalg import gram, whitener
+from weakid.core.types import FloatArray, IntArray
+
+# Beyond this, an estimated autocorrelation cannot be told from a unit root.
+_LARGEST = 0.97
+# A lag beyond the first counts only if its autocorrelation is so many standard errors from zero.
+_SIGNIFICANT = 3.5
+
+
+def persistence(scores: FloatArray, lags: int) -> float:
+    """Return the coefficient of an AR(1) that is as persistent as `scores` (r, k, T), from 0 to 0.97.
+
+    The scores are r series times k instruments. The most persistent combination of the r series is
+    taken, so the result is the same at every null value, and in any units.
+    """
+    r, k, length = scores.shape
+    flat, found = scores.reshape(r, -1), 0.0
+    series = whitener(gram(flat))[0]
+    for lag in range(1, min(lags, length - 1) + 1):
+        ahead = np.einsum("akt,bkt->ab", scores[..., lag:], scores[..., :-lag])
+        worst = np.tensordot(
+            np.linalg.eigh(series @ (ahead + ahead.T) @ series.T)[1][:, -1] @ series, scores, 1
+        )
+        root, kept, _ = whitener(gram(worst))
+        worst, rank = root[kept] @ worst, max(int(kept.sum()), 1)
+        terms = np.einsum("kt,kt->t", worst[:, lag:], worst[:, :-lag]) / rank
+        if lag > 1:
+            # A season, or errors that overlap, can outlast what the first lag shows.
+            error = np.sqrt(terms @ terms * (1 + found**2) / (1 - found**2))
+            if terms.sum() > _SIGNIFICANT * error:
+                found = min(max(found, (terms.sum() - error) ** (1 / lag)), _LARGEST)
+        elif kept.any():
+            # One instrument may be more persistent than the rest. Noise alone gives the largest
+            # of k autocorrelations about √(2k/T).
+            first = worst[:, 1:] @ worst[:, :-1].T
+            largest = np.linalg.eigvalsh(first + first.T)[-1] / 2 - np.sqrt(2 * k / length)
+            found = max(terms.sum(), largest, 0.0)
+            # Fitting k instruments to persistent series hides about this much, in simulations.
+            found = min(found + 7 * k * found**2 / length, _LARGEST)
+    return float(found)
+
+
+def block_length(coefficient: float, length: int, k: int) -> float:
+    """Return the length of blocks for `length` periods of AR(1) scores, and k instruments.
+
+    Blocks of length b miss the share 2φ/((1 - φ²)b) of the variance, and cost a test power in
+    proportion to b/T. The length balances the two, with a constant from the level study.
+    """
+    balanced = 0.5 * np.sqrt(2 * coefficient / (1 - coefficient**2) * length)
+    # More blocks than the first bound would add no power, and fewer than the second leave none.
+    return float(max(min(max(balanced, length / max(150, 30 * k)), length / (k + 5)), 1))
+
+
+def share_kept(coefficient: float, block: float) -> float:
+    """Return the share of an AR(1)'s long-run variance that sums over blocks of this length have."""
+    return 1 - 2 * coefficient * (1 - coefficient**block) / (block * (1 - coefficient**2))
+
+
+def staggered_blocks(distance: FloatArray, block: float) -> tuple[IntArray, IntArray]:
+    """Cut periods at `distance` from their series' middle into blocks twice, half a block apart.
+
+    Both cuts are symmetric, so it does not matter which way time runs.
+    """
+    steps, side = np.abs(distance) / block, np.sign(distance)
+    return (side * np.ceil(steps - 0.5)).astype(int), (side * np.ceil(steps)).astype(int)
