@@ -1,0 +1,1 @@
+"""The level study: the size and power of the default test, design by design."""

@@ -1,0 +1,257 @@
+"""Data-generating processes. Each returns a function from a Generator to a fit; the truth is zero."""
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import ndtri
+
+from weakid import GMM, IV2SLS
+
+BURN_IN = 200
+
+
+def shocks(rng, shape, law="normal"):
+    """Independent draws with mean 0 and variance 1."""
+    if law == "t4":
+        return rng.standard_t(4, shape) / 2**0.5
+    if law == "chi2":
+        return (rng.standard_normal(shape) ** 2 - 1) / 2**0.5
+    if law == "lognormal":
+        return (np.exp(rng.standard_normal(shape)) - np.e**0.5) / (np.e**2 - np.e) ** 0.5
+    assert law == "normal"
+    return rng.standard_normal(shape)
+
+
+def grouped(rng, width, ways, shares, law="normal"):
+    """Series that owe `shares` of their variance to each of the `ways` of grouping the rows."""
+    total = np.sqrt(1 - sum(shares)) * shocks(rng, (len(ways[0]), width), law)
+    for codes, share in zip(ways, shares, strict=True):
+        total += np.sqrt(share) * shocks(rng, (codes.max() + 1, width), law)[codes]
+    return total
+
+
+def persistent(rng, length, width, ar=0.0, ma=0, law="normal"):
+    """Series of unit variance: AR(1), or overlapping sums of `ma` + 1 shocks."""
+    noise = shocks(rng, (length + BURN_IN, width), law)
+    noise = lfilter(np.ones(ma + 1) / np.sqrt(ma + 1), [1], noise, axis=0)
+    return lfilter([np.sqrt(1 - ar**2)], [1, -ar], noise, axis=0)[BURN_IN:]
+
+
+def fitted(
+    z,
+    errors,
+    covariance,
+    *,
+    concentration=100,
+    pi=None,
+    rho=0.5,
+    controls=None,
+    as_moments=False,
+    **model,
+):
+    """Fit y = u on x = Zπ + ρu + √(1 - ρ²)v, where `errors` holds u and then one v for each x."""
+    (n, k), m, u = z.shape, errors.shape[1] - 1, errors[:, 0]
+    loadings = np.arange(k)[:, None] % m == np.arange(m)
+    first_stage = loadings * (
+        np.sqrt(concentration / n / loadings.sum(axis=0)) if pi is None else pi
+    )
+    x = z @ first_stage + rho * u[:, None] + np.sqrt(1 - rho**2) * errors[:, 1:]
+    if as_moments:
+        data, bounds = (u, x[:, 0], z), [(-1e6, 1e6)]
+        function = GMM.from_moments(
+            linear_moments, data, [0.0], jacobian=linear_jacobian, bounds=bounds
+        )
+        return function.fit("one-step", *covariance, n_starts=1)
+    constant = np.ones((n, 0 if "absorb" in model else 1))
+    controls = constant if controls is None else np.column_stack([constant, controls])
+    return IV2SLS(u, controls if controls.size else None, x, z, **model).fit(*covariance)
+
+
+def linear_moments(params, data):
+    return data[2] * (data[0] - params[0] * data[1])[:, None]
+
+
+def linear_jacobian(params, data):
+    return -data[2] * data[1][:, None]
+
+
+def rare(errors, mean):
+    """Make the outcome an event of this probability, standardized."""
+    errors[:, 0] = ((errors[:, 0] < ndtri(mean)) - mean) / np.sqrt(mean * (1 - mean))
+    return errors
+
+
+def rows(
+    n,
+    k,
+    *,
+    m=1,
+    cov="HC1",
+    law="normal",
+    z_law="normal",
+    spread=0.0,
+    n_controls=0,
+    levels=0,
+    weighted=0.0,
+    **options,
+):
+    """Independent rows, whose errors' standard deviation is exp(spread · the first instrument)."""
+
+    def draw(rng):
+        z = shocks(rng, (n, k), z_law)
+        errors = shocks(rng, (n, 1 + m), law) * np.exp(spread * z[:, :1] - spread**2)
+        model = {"absorb": np.arange(n) % levels} if levels else {}
+        if weighted:
+            model["weights"] = np.exp(weighted * rng.standard_normal(n))
+        return fitted(
+            z,
+            errors,
+            (cov, None),
+            controls=rng.standard_normal((n, n_controls)),
+            **model,
+            **options,
+        )
+
+    return draw
+
+
+def marked_rows(n, count, *, mean=None, law="normal", ratio=1.0, **options):
+    """The instrument marks `count` rows, whose errors are `ratio` times as large."""
+
+    def draw(rng):
+        z, errors = 1.0 * (np.arange(n) < count)[:, None], shocks(rng, (n, 2), law)
+        errors = rare(errors, mean) * [np.sqrt(mean * (1 - mean)), 1] if mean else errors
+        return fitted(z, errors * np.where(z, ratio, 1), ("HC1", None), **options)
+
+    return draw
+
+
+def long_tailed_instrument(n, **options):
+    def draw(rng):
+        z, errors = np.exp(1.5 * rng.standard_normal((n, 1))), rng.standard_normal((n, 2))
+        errors[:, :1] *= np.sqrt(1 + z)
+        return fitted(z, errors, ("HC1", None), **options)
+
+    return draw
+
+
+def judges(cases, mean, *, n_clusters=0, leniency=0.25):
+    """Judges with `cases` each decide a binary x, and the outcome is an event of probability `mean`."""
+    judge = np.repeat(np.arange(len(cases)), cases)
+    z = 1.0 * (judge[:, None] == np.arange(1, len(cases)))
+
+    def draw(rng):
+        clusters = rng.permutation(len(judge)) % (n_clusters or len(judge))
+        errors = grouped(rng, 2, [clusters], [0.2])
+        latent = leniency * rng.standard_normal(len(cases))[judge] - errors @ [0.5, 0.87]
+        y = 1.0 * (rare(errors, mean)[:, 0] > 0)
+        covariance = ("cluster", {"groups": clusters}) if n_clusters else ("HC1", None)
+        return IV2SLS(y, np.ones(len(y)), 1.0 * (latent > 0), z).fit(*covariance)
+
+    return draw
+
+
+def clusters(
+    sizes,
+    k,
+    *,
+    m=1,
+    within=(0.5, 0.3),
+    law="normal",
+    spread=0.0,
+    mean=None,
+    treated=0,
+    ratio=1.0,
+    absorb=None,
+    weighted=0.0,
+    n_controls=0,
+    **options,
+):
+    """Clusters that hold the shares `within` of the instruments' and the errors' variance.
+
+    With `treated`, the instrument marks so many clusters, whose errors are `ratio` times as large.
+    `absorb` is "cluster", or a number of levels that cut across the clusters.
+    """
+    codes = np.repeat(np.arange(len(sizes)), sizes)
+
+    def draw(rng):
+        z = 1.0 * (codes < treated)[:, None] if treated else grouped(rng, k, [codes], within[:1])
+        errors = grouped(rng, 1 + m, [codes], within[1:], law)
+        errors = rare(errors, mean) if mean else errors
+        errors *= (
+            np.exp(spread * z[:, :1] - spread**2) * np.where(codes < treated, ratio, 1)[:, None]
+        )
+        model = {"controls": grouped(rng, n_controls, [codes], [0.5])} if n_controls else {}
+        if absorb:
+            model["absorb"] = codes if absorb == "cluster" else np.arange(len(codes)) % absorb
+        if weighted:
+            model["weights"] = np.exp(weighted * grouped(rng, 1, [codes], [0.5])[:, 0])
+        return fitted(z, errors, ("cluster", {"groups": codes}), **model, **options)
+
+    return draw
+
+
+def two_way(first, second, k, *, within=(0.25, 0.25), per_cell=1, uneven=0.0, **options):
+    """A grid of cells, or with `uneven` as many rows in clusters of very different sizes."""
+    cells, fixed = np.arange(first * second * per_cell), np.random.default_rng(0)
+    ways = [cells % first, cells // first % second]
+    if uneven:
+        odds = [np.exp(uneven * np.arange(count) / count) for count in (first, second)]
+        ways = [fixed.choice(len(p), len(cells), p=p / p.sum()) for p in odds]
+
+    def draw(rng):
+        z, errors = grouped(rng, k, ways, within), grouped(rng, 2, ways, within)
+        return fitted(z, errors, ("cluster", {"groups": ways}), **options)
+
+    return draw
+
+
+def series(n, k, ar, *, m=1, z_ar=None, ma=0, lags=None, law="normal", spread=0.0, **options):
+    """A time series. The instruments' AR coefficients `z_ar` are by default the errors'."""
+
+    def draw(rng):
+        own = np.broadcast_to(ar if z_ar is None else z_ar, k)
+        z = np.hstack([persistent(rng, n, 1, coefficient) for coefficient in own])
+        errors = persistent(rng, n, 1 + m, ar, ma, law) * np.exp(spread * z[:, :1] - spread**2)
+        return fitted(z, errors, ("HAC", {"maxlags": lags}), **{"concentration": 50, **options})
+
+    return draw
+
+
+def panel(units, periods, k, cov, *, ar=0.0, common=0.0, absorb=True, **options):
+    """Panels of AR(1) series, which owe the share `common` of their variance to each period."""
+    unit, time = np.repeat(np.arange(units), periods), np.tile(np.arange(periods), units)
+    labels = {"time": time, **({"groups": unit} if cov == "hac-panel" else {})}
+
+    def draw(rng):
+        own = persistent(rng, periods, units * (k + 2), ar).reshape(periods, units, -1)[time, unit]
+        both = (
+            np.sqrt(1 - common) * own + np.sqrt(common) * persistent(rng, periods, k + 2, ar)[time]
+        )
+        return fitted(
+            both[:, :k],
+            both[:, k:],
+            (cov, labels),
+            **({"absorb": unit} if absorb else {}),
+            **options,
+        )
+
+    return draw
+
+
+def observed(load, *, m=1, within=0.3, ar=0.0, ma=0, mean=None, concentration=100, **options):
+    """A study's own instruments, controls, weights and clusters, with drawn errors.
+
+    `load` returns the instruments, the covariance, and the other arguments of the model.
+    """
+
+    def draw(rng):
+        z, covariance, model = load()
+        if covariance[0] == "HAC":
+            errors = persistent(rng, len(z), 1 + m, ar, ma)
+        else:
+            codes = (covariance[1] or {}).get("groups", np.arange(len(z)))
+            errors = grouped(rng, 1 + m, [codes], [within])
+        errors = rare(errors, mean) if mean else errors
+        return fitted(z, errors, covariance, concentration=concentration, **model, **options)
+
+    return draw
