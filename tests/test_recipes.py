@@ -89,7 +89,9 @@ def test_a_new_test():
     stricter = stats.chi2.sf(2 * stats.chi2.isf(0.05, 4), 4)
     found = res.robust_conf_set(method="half-ar")
     assert_allclose(found.intervals, res.robust_conf_set(None, stricter, "ar").intervals)
-    row = next(line for line in str(res.summary()).splitlines() if line.startswith("AR/2"))
+    row = next(
+        line for line in str(res.summary(method="half-ar")).splitlines() if line.startswith("AR/2")
+    )
     assert str(found) in row
     power = res.power([0.4], ["ar", "half-ar"], n_replications=500, rng=0).iloc[0]
     assert 0 < power["half-ar"] < power["ar"]

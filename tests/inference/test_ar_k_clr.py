@@ -99,7 +99,7 @@ def test_tests_do_not_depend_on_the_estimator(estimator):
         assert_allclose(sample.fit("HC1", estimator).robust_test(0.2, method).pvalue, expected)
 
 
-@pytest.mark.parametrize(("k", "method"), [(1, "ar"), (3, "clr")])
+@pytest.mark.parametrize(("k", "method"), [(1, "ar-f"), (3, "clr-f")])
 def test_default_is_ar_when_just_identified_and_otherwise_clr(k, method):
     res = samples.draw(8, k=k).fit("HC1")
     assert res.robust_test().pvalue == res.robust_test(0.0, method).pvalue
@@ -127,10 +127,10 @@ def test_no_more_clusters_than_instruments_is_refused(n_clusters, method):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["k", "clr"])
-def test_k_and_clr_warn_below_thirty_clusters(method):
+def test_k_and_clr_warn_with_few_clusters(method):
     few = samples.draw(11, n_clusters=(29, 2)).fit("cluster")
-    with pytest.warns(InferenceWarning, match="cluster"):
+    with pytest.warns(InferenceWarning, match="only 29 clusters"):
         few.robust_test(0.3, method)
     # Any warning from these two fails the test.
-    few.robust_test(0.3, "ar")
-    samples.draw(11, n_clusters=(30, 2)).fit("cluster").robust_test(0.3, method)
+    few.robust_test(0.3)
+    samples.draw(11, n=1200, n_clusters=(300, 2)).fit("cluster").robust_test(0.3, method)

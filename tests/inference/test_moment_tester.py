@@ -111,7 +111,7 @@ def test_a_moment_without_variance_is_an_exact_restriction():
         assert rejected.pvalue == 0
         assert "no variance" in rejected.notes[0]
     assert_allclose(
-        res.robust_test("b = 0.5").statistic, plain.robust_test([0.3, 0.5], "ar").statistic
+        res.robust_test("b = 0.5", "ar").statistic, plain.robust_test([0.3, 0.5], "ar").statistic
     )
 
 
@@ -173,7 +173,7 @@ def test_subvector_tests_follow_section_9(strength):
         for m in ("ar", "clr")
     )
     assert_allclose([ar.statistic, clr.statistic, clr.pvalue], expected, rtol=1e-5)
-    projected = res.robust_test("b = 0.4")
+    projected = res.robust_test("b = 0.4", "ar")
     assert_allclose(projected.statistic, least.fun)
     assert (ar.df, projected.df, projected.nuisance) == (3, 4, "weak")
     with pytest.raises(NotComputableError, match="nuisance='strong'"):

@@ -32,7 +32,7 @@ def test_homoskedastic_tests_match_ivmodels(seed, m, tested):
     )
     assert_allclose([ar.statistic / ar.df, ar.pvalue], [statistic, pvalue])
     clr, (statistic, pvalue) = (
-        res.robust_test(null),
+        res.robust_test(null, "clr"),
         ivmodels.conditional_likelihood_ratio_test(**data, beta=beta),
     )
     assert (clr.name, clr.nuisance) == ("Kleibergen CLR", "weak")
@@ -85,7 +85,7 @@ def test_the_projected_minimum_is_global(seed, m):
     least = optimize.minimize(
         lambda rest: res.robust_test([0.3, *rest], "ar").statistic, start, method="Nelder-Mead"
     )
-    test = res.robust_test("x1 = 0.3")
+    test = res.robust_test("x1 = 0.3", "ar")
     assert (test.name, test.df, test.nuisance) == ("Anderson-Rubin", 6, "weak")
     assert test.statistic < least.fun + 1e-9
     if m == 2:  # on a line the scan is dense enough to be global too

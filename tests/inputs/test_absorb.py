@@ -177,6 +177,10 @@ def test_panel_covariances_are_statsmodels(cov_type, label, correction):
         smf.ols(formula, DATA).fit(cov_type=cov_type, cov_kwds=dict(options), use_t=True)
         for formula in ("y ~ w + x", "x ~ w + z + z2")
     )
+    if cov_type == "hac-groupsum":  # statsmodels counts the panels, and Stata's ivreg2 the periods
+        theirs._results.df_resid_inference = first._results.df_resid_inference = (
+            DATA.year.nunique() - 1
+        )
     assert_allclose(ours.conf_int(), theirs.conf_int())
     assert_allclose(ours.first_stage["x"].conf_int(), first.conf_int())
     assert_allclose(ours.diagnostics().first_stage_f, first.f_test("z = 0, z2 = 0").fvalue)

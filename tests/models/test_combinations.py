@@ -27,11 +27,12 @@ ESTIMATORS = {
 COVARIANCES = {
     **{name: (name, None) for name in ("nonrobust", "HC0", "HC1", "HC2", "HC3", "HAC")},
     "cluster": ("cluster", {"groups": "firm"}),
+    "CR2": ("CR2", {"groups": "firm"}),
     "two-way": ("cluster", {"groups": ["firm", "cl"]}),
     "hac-panel": ("hac-panel", {"groups": "firm", "time": "year"}),
     "hac-groupsum": ("hac-groupsum", {"time": "period", "maxlags": 1}),
 }
-GEL_LACKS = {"nonrobust", "HC2", "HC3", "two-way", "hac-panel", "hac-groupsum"}
+GEL_LACKS = {"nonrobust", "HC2", "HC3", "CR2", "two-way", "hac-panel", "hac-groupsum"}
 PANEL = DATA.assign(period=DATA.index // 4)
 
 
@@ -52,7 +53,8 @@ def answers(res, covariance):
     )
     calls = {
         **{
-            method: partial(res.robust_test, 0.4, method) for method in ("ar", "k", "clr", "gel-lm")
+            method: partial(res.robust_test, 0.4, method)
+            for method in ("ar", "k", "clr", "gel-lm", "auto")
         },
         "control": partial(res.robust_test, "w = 1"),
         "overid": res.overid_test,
@@ -90,7 +92,7 @@ def test_every_combination(estimator, covariance, extras):
         return
     res = fit(estimator, covariance, **extras)
     found = answers(res, covariance)
-    assert found.shape[1] == 11 - (covariance in ("two-way", "hac-panel", "hac-groupsum")) - 2 * (
+    assert found.shape[1] == 12 - (covariance in ("two-way", "hac-panel", "hac-groupsum")) - 2 * (
         covariance == "two-way"
     )
     assert res.converged
@@ -104,7 +106,7 @@ def test_every_combination(estimator, covariance, extras):
     )
     assert_allclose(again, found, rtol=1e-5)
     # The robust tests owe nothing to the estimator.
-    assert_allclose(found.clr[1], fit("2sls", covariance, **extras).robust_test(0.4).pvalue)
+    assert_allclose(found.clr[1], fit("2sls", covariance, **extras).robust_test(0.4, "clr").pvalue)
 
 
 def messy():

@@ -118,7 +118,7 @@ def test_arrays_give_arrays():
     assert isinstance(res.params, np.ndarray)
     assert_allclose(res.params, DATA.nearc4 @ DATA.lwage / (DATA.nearc4 @ DATA.educ))
     assert_allclose(res.predict([1.0, 2.0]), res.params * [1, 2])
-    assert "AR (recommended)" in res.summary().as_text()
+    assert "AR-F (recommended)" in res.summary().as_text()
 
 
 def test_prediction_keeps_the_index(fit):

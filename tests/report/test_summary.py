@@ -37,7 +37,7 @@ def test_the_summary_repeats_the_methods_at_statsmodels_width(estimator, covaria
     assert not recwarn.list
     assert max(map(len, summary.as_text().splitlines())) == 78
     rows = {row[0].split(" (")[0]: row for row in csv.reader(io.StringIO(summary.as_csv())) if row}
-    for label in ("AR", "K", "CLR"):
+    for label in ("AR-F", "K-F", "CLR-F"):
         assert rows[label][1] == f"{res.robust_test(method=label).statistic:.3f}"
         assert rows[label][3] == str(res.robust_conf_set(alpha=0.1, method=label))
     assert rows[res.overid_test().name][1] == f"{res.overid_test().statistic:.3f}"
@@ -45,13 +45,13 @@ def test_the_summary_repeats_the_methods_at_statsmodels_width(estimator, covaria
 
 def test_notes_appear_only_where_they_apply():
     assert "Notes" not in text(sample())
-    assert "CLR (recommended)" in text(sample())
+    assert "CLR-F (recommended)" in text(sample())
     assert "An unbounded set" in text(sample(strength=0))
     assert "may be weak" in text(sample(strength=0.2))
     assert "An empty set" in text(sample(violation=2))
     few = text(sample().assign(g=lambda d: d.g % 12), "cluster", {"groups": "g"})
-    assert "only 12 clusters" in few
-    assert "AR (recommended)" in few
+    assert "CR2, 12 clusters" in few
+    assert "CLR-F (recommended)" in few
 
 
 def test_dropped_rows_are_counted():

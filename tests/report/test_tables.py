@@ -141,7 +141,7 @@ def test_the_pvalue_plot_draws_the_tests_and_marks_rays(fits):
     ax = plt.subplots()[1]
     assert fits[1].plot_pvalues(methods=["ar"], ax=ax) is ax
     values, pvalues = ax.lines[0].get_data()
-    assert_allclose(pvalues, fits[1].robust_pvalues(values))
+    assert_allclose(pvalues, fits[1].robust_pvalues(values, method="ar"))
     assert {"<", ">"} <= {line.get_marker() for line in ax.lines}
 
 

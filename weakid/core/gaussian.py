@@ -8,7 +8,7 @@ from weakid.core.linalg import ROUNDING, gram
 from weakid.core.types import FloatArray
 
 
-def wishart_root(rng: np.random.Generator, count: int, size: int, df: int) -> FloatArray:
+def wishart_root(rng: np.random.Generator, count: int, size: int, df: float) -> FloatArray:
     """Return Bartlett's triangular factors of `count` standard Wishart matrices."""
     root = np.tril(rng.standard_normal((count, size, size)), -1)
     freedom = np.maximum(df - np.arange(size), 0)

@@ -7,28 +7,74 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid.core.cr2 import ClusterBlocks
 from weakid.core.effects import Effects
-from weakid.core.linalg import gram, squared_norm, whitener
-from weakid.core.types import FloatArray
+from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
+from weakid.core.types import FloatArray, IntArray
+
+# Absorbed effects enter exactly while the rows times their levels stay below this, 160 MB.
+_MOST_DUMMY_ELEMENTS = 2e7
 
 
 @dataclass(frozen=True, eq=False)
 class Hat:
-    """The projection on absorbed `effects`, orthonormal `controls`, and `regressors` free of both.
+    """The projection on absorbed `effects`, and on `controls` and `regressors`, both orthonormal.
 
     Nothing is computed until a covariance asks, so every caller can pass one.
     """
 
     controls: FloatArray
     regressors: FloatArray
-    effects: Effects | None
+    effects: Effects | None = None
 
     @cached_property
-    def basis(self) -> FloatArray:
-        """The controls and the regressors, orthonormal, (l, n)."""
-        return np.vstack([self.controls, whitener(gram(self.regressors))[0] @ self.regressors])
+    def regressor_leverage(self) -> FloatArray:
+        return squared_norm(self.regressors.T)
+
+    @cached_property
+    def own_leverage(self) -> FloatArray:
+        """The diagonal, without the effects' part."""
+        return squared_norm(self.controls.T) + self.regressor_leverage
 
     @cached_property
     def leverage(self) -> FloatArray:
-        """The matrix's diagonal."""
-        return squared_norm(self.basis.T) + (0 if self.effects is None else self.effects.leverage)
+        """The diagonal."""
+        return self.own_leverage + (0 if self.effects is None else self.effects.leverage)
+
+    def quick_leverage(self) -> FloatArray:
+        """The diagonal. Where that would take long, effects beside the widest count as even."""
+        effects, nobs = self.effects, self.regressors.shape[1]
+        if effects is None or nobs * sum(effects.counts[1:]) <= _MOST_DUMMY_ELEMENTS:
+            return self.leverage
+        widest = self.own_leverage + Effects(effects.codes[:1], effects.root_weights).leverage
+        return widest + (1 - widest) * (effects.rank - effects.counts[0]) / (nobs - widest.sum())
+
+    def cluster_blocks(self, clusters: IntArray) -> tuple[ClusterBlocks, float]:
+        """Return each cluster's block, and a factor on variances for the effects that those omit."""
+        basis, omitted = self.basis_across(clusters)
+        return ClusterBlocks(basis, clusters), self.factor_for(omitted)
+
+    def factor_for(self, omitted: int) -> float:
+        """Return how much a variance shrinks when so many dummies or controls are partialled out."""
+        free = self.regressors.shape[1] - len(self.controls) - len(self.regressors)
+        free -= self.effects.rank if self.effects else 0
+        return 1 + omitted / free
+
+    def basis_across(self, clusters: IntArray) -> tuple[FloatArray, int]:
+        """Return an orthonormal basis (L, n) of what cluster-wise adjustments must allow for.
+
+        Effects nested in the clusters change nothing (Pustejovsky and Tipton 2018, theorem 2) and
+        are left out. So are the others if they are too many, and their rank is returned.
+        """
+        own, effects = [self.controls, self.regressors], self.effects
+        if effects is None:
+            return np.vstack(own), 0
+        nested, crossed = effects.split(clusters)
+        if crossed is None:
+            return np.vstack(own), 0
+        levels = sum(crossed.counts)
+        if levels * max(len(clusters), 10 * levels) > _MOST_DUMMY_ELEMENTS:
+            return np.vstack(own), effects.rank - (nested.rank if nested else 0)
+        dummies = nested.removed_from(crossed.dense()) if nested else crossed.dense()
+        root, kept, _ = whitener(gram(dummies), DEPENDENT)
+        return np.vstack([root[kept] @ dummies, *own]), 0

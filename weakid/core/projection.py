@@ -126,7 +126,7 @@ def change_basis(
     return basis @ sums, np.swapaxes(changed.reshape(*changed.shape[:-2], s, s, k, k), -3, -2)
 
 
-@stored("Rows", "controls instruments outcomes sums effects")
+@stored("Rows", "controls instruments outcomes sums effects root_weights")
 @dataclass(frozen=True, eq=False)
 class Rows:
     """The orthonormal variables themselves, which only covariances and resampling need."""
@@ -136,6 +136,7 @@ class Rows:
     outcomes: FloatArray
     sums: FloatArray
     effects: Effects | None = None
+    root_weights: FloatArray | None = None
 
     def absorbed(self, series: FloatArray) -> FloatArray:
         """Return new series (..., n) without any absorbed fixed effects."""

@@ -13,8 +13,10 @@ from weakid.core.effects import Effects
 from weakid.core.hat import Hat
 from weakid.core.linalg import gram
 from weakid.core.pooling import Pooling
+from weakid.core.projection import Rows
 from weakid.core.scores import Scores, group_sums
 from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.grouping import Grouping, number_pairs
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
@@ -38,13 +40,13 @@ class Clustered(Covariance):
     clusters: tuple[IntArray, ...]
     cluster_counts: tuple[int, ...]
 
-    options = ("groups", "use_correction", "df_correction")
+    options: ClassVar[tuple[str, ...]] = ("groups", "use_correction", "df_correction")
     sums_over_units: ClassVar[bool] = True
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
         needs = "the clusters: pass cov_kwds={'groups': ...}, with a list of two for two ways"
-        codes = tuple(map(_numbered, request.labels(needs, most=2)["groups"]))
+        codes = tuple(map(_cluster_codes, request.labels(needs, most=2)["groups"]))
         return (cls if len(codes) == 1 else TwoWayClustered)(
             name=request.name,
             use_correction=request.flag("use_correction", True),
@@ -98,6 +100,12 @@ class Clustered(Covariance):
     def settled_options(self) -> dict[str, Any]:
         return {"use_correction": self.use_correction}
 
+    def grouping(self, scores: Any) -> Grouping | None:
+        return Grouping("clusters", self.clusters, crossed=len(self.clusters) == 2)
+
+    def cluster_ways(self) -> tuple[IntArray, ...]:
+        return self.clusters
+
     def pooling(self) -> Pooling:
         return Pooling(self.clusters[0])
 
@@ -122,8 +130,8 @@ class TwoWayClustered(Clustered):
         first, second = self.clusters
         if not self.subtract_overlap:
             return [(1, first), (1, second)]
-        pairs = first.astype(np.int64) * self.cluster_counts[1] + second
-        return [(1, first), (1, second), (-1, np.unique(pairs, return_inverse=True)[1])]
+
+        return [(1, first), (1, second), (-1, number_pairs(first, second))]
 
     def definite(self) -> Covariance:
         return replace(self, subtract_overlap=False)
@@ -147,7 +155,63 @@ class TwoWayClustered(Clustered):
         return Units(self, HC0, self.n_clusters, "clusters", codes)
 
 
-def _numbered(labels: pd.Series) -> IntArray:
+@cov_type("CR2", "CR3")
+@stored("AdjustedClustered")
+class AdjustedClustered(Clustered):
+    """Bell and McCaffrey (2002): each cluster's residuals are adjusted for its leverage."""
+
+    options = ("groups",)
+    needs_regression = has_contrast_df = True
+    sums_over_units = False
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        request.labels("the clusters: pass cov_kwds={'groups': ...}")
+        return super().read(request)
+
+    @property
+    def power(self) -> float:
+        return {"CR2": 0.5, "CR3": 1.0}[self.name]
+
+    def of_products(
+        self,
+        residuals: FloatArray,
+        instruments: FloatArray,
+        n_params: int,
+        hat: Hat | None = None,
+        mean: FloatArray | None = None,
+    ) -> FloatArray:
+        assert hat is not None and mean is None
+        blocks, factor = hat.cluster_blocks(self.clusters[0])
+        adjusted = blocks.adjusted(residuals, self.power) * factor**self.power
+        return super().of_products(adjusted, instruments, n_params)
+
+    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+        """To centre the moments is here to take the residuals on the instruments."""
+        if kind != "uncentered":
+            return super().of_reduced_form(rows, "reduced-form", n_exogenous)
+        hat = Hat(rows.controls, rows.instruments[:0], rows.effects)
+        return self.of_products(rows.outcomes, rows.instruments, n_exogenous, hat)
+
+    def factor(self, nobs: Any, n_params: Any, groups: int = 0) -> Any:
+        return 1.0
+
+    def uncorrected(self) -> Covariance:
+        return Clustered(
+            name="cluster",
+            nested_df=self.nested_df,
+            clusters=self.clusters,
+            cluster_counts=self.cluster_counts,
+        )
+
+    def settled_options(self) -> dict[str, Any]:
+        return {}
+
+    def grouping(self, scores: Any) -> Grouping | None:
+        return Grouping("clusters", self.clusters, power=self.power)
+
+
+def _cluster_codes(labels: pd.Series) -> IntArray:
     codes, distinct = number_labels(labels, repr(labels.name))
     if len(distinct) < 2:
         raise DataError(

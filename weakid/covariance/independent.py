@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from weakid.core.cr2 import EXACT_LEVERAGE
 from weakid.core.hat import Hat
 from weakid.core.linalg import gram
 from weakid.core.pooling import Pooling
 from weakid.core.projection import Rows
 from weakid.core.scores import Scores, sum_over_slices
 from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.interface import Covariance, cov_type
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
 from weakid.storage.records import stored
-
-# A row with leverage this near one is fitted exactly, so there is no residual to inflate.
-EXACT_LEVERAGE = 1 - 1e-9
 
 
 @cov_type("HC0", "HC1")
@@ -39,6 +38,9 @@ class Heteroskedastic(Covariance):
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         return scores
+
+    def grouping(self, scores: Any) -> Grouping | None:
+        return Grouping("rows", power=1.0 if self.name == "HC3" else 0.5)
 
     def pooling(self) -> Pooling:
         return Pooling()

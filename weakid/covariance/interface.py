@@ -16,6 +16,7 @@ from weakid.core.pooling import Pooling
 from weakid.core.projection import Rows
 from weakid.core.scores import NEGATIVE, Products, Scores
 from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.units import Units
 from weakid.errors import NotComputableError
 from weakid.storage.records import stored
@@ -72,6 +73,8 @@ class Covariance(ABC):
     is_robust: ClassVar[bool] = True
     is_serial: ClassVar[bool] = False
     may_be_indefinite: ClassVar[bool] = False
+    # Whether each contrast of the coefficients has degrees of freedom of its own.
+    has_contrast_df: ClassVar[bool] = False
     # Whether it reads a regression's residuals or leverages, which a moment function has not.
     needs_regression: ClassVar[bool] = False
     # Whether it is `units().across` with the usual factor, which blocks compute in closed form.
@@ -88,9 +91,9 @@ class Covariance(ABC):
     ) -> FloatArray:
         """Estimate the covariance of the scores' sum, holding only a slice of the rows at once."""
 
-    def of_rows(self, rows: FloatArray, n_params: int, hat: Hat | None = None) -> FloatArray:
+    def of_rows(self, rows: FloatArray, n_params: int) -> FloatArray:
         """Estimate the covariance of the sum of scores (..., k, n) that are at hand."""
-        return self.of_scores(lambda part: rows[..., part], rows.shape[-1], n_params, hat)
+        return self.of_scores(lambda part: rows[..., part], rows.shape[-1], n_params)
 
     def of_products(
         self,
@@ -123,15 +126,13 @@ class Covariance(ABC):
         }
         return self.of_products(residuals, rows.instruments, n_exogenous, rows.hat, mean[kind])
 
-    def definite_for(
-        self, rows: FloatArray, n_params: int, hat: Hat | None = None
-    ) -> tuple[Covariance, FloatArray]:
+    def definite_for(self, rows: FloatArray, n_params: int) -> tuple[Covariance, FloatArray]:
         """Return `of_rows` with the estimator used, which is `definite()` if it must be."""
-        variance = self.of_rows(rows, n_params, hat)
+        variance = self.of_rows(rows, n_params)
         if self.may_be_indefinite:
             unit = np.sqrt(squared_norm(rows)) + TINY**0.5
             if np.linalg.eigvalsh(variance / unit / unit[:, None])[0] <= -NEGATIVE:
-                return self.definite(), self.definite().of_rows(rows, n_params, hat)
+                return self.definite(), self.definite().of_rows(rows, n_params)
         return self, variance
 
     def definite(self) -> Covariance:
@@ -201,6 +202,17 @@ class Covariance(ABC):
     def settled_options(self) -> dict[str, Any]:
         """Return the options that `read` settled, for `results.cov_kwds`."""
         return {}
+
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
+        """Return the groups of the small-sample tests, or None if this kind has no such tests.
+
+        `scores` gives products or moments (k, n), for a kind that follows their persistence.
+        """
+        return None
+
+    def cluster_ways(self) -> tuple[IntArray, ...]:
+        """Return each way in which the fit declares clusters, panels or periods."""
+        return ()
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         """Return Ks for one score s (n,), where s'Ks is `of_rows` without any factor."""

@@ -5,16 +5,19 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from weakid.core.effects import Effects
 from weakid.core.hat import Hat
+from weakid.core.persistence import block_length, persistence, share_kept, staggered_blocks
 from weakid.core.pooling import Pooling
-from weakid.core.scores import Scores, bartlett_weights, group_sums, long_run_gram
+from weakid.core.scores import Products, Scores, bartlett_weights, group_sums, long_run_gram
 from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.grouping import Grouping, number_pairs
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
@@ -98,6 +101,40 @@ class HAC(Covariance):
     def units(self, nobs: int) -> Units:
         return self._in_time(nobs, "rows", None)
 
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
+        """A time series is a few long clusters, as long as the scores' persistence requires."""
+        if not self.lags:
+            return self._single_periods()
+        found = scores()
+        read = found if isinstance(found, Products) else lambda rows: found[..., rows]
+        k, nobs = found.instruments.shape if isinstance(found, Products) else found.shape
+        slots, series = self._time_line(nobs)
+        line = group_sums(read, slots)
+        coefficient = persistence(line.reshape(-1, k, line.shape[-1]), self.lags)
+        first, last = (
+            extreme(slots, series, np.arange(series.max() + 1))
+            for extreme in (ndimage.minimum, ndimage.maximum)
+        )
+        lengths = last - first + 1
+        block = block_length(coefficient, int(lengths.sum()), k)
+        # A panel that would not make two blocks stays whole, and loses nothing at their borders.
+        is_cut = (lengths >= 2 * block) | (len(lengths) == 1)
+        lost = (1 - share_kept(coefficient, block)) * lengths[is_cut].sum() / lengths.sum()
+        if block == 1:
+            return replace(self._single_periods(), inflation=1 / (1 - lost))
+        distance = (slots - (first + last)[series] / 2) * is_cut[series]
+        ways = tuple(number_pairs(series, cut) for cut in staggered_blocks(distance, block))
+        if not is_cut.any():
+            return Grouping("panels", ways[:1])
+        return Grouping("blocks", ways, inflation=1 / (1 - lost))
+
+    def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
+        """Return each row's place in time, and which of several independent series it is in."""
+        return np.arange(nobs), np.zeros(nobs, dtype=int)
+
+    def _single_periods(self) -> Grouping:
+        return Grouping("rows")
+
     def _in_time(self, count: int, noun: str, codes: IntArray | None) -> Units:
         across = HAC(name="HAC", lag_weights=self.lag_weights) if self.lags else HC0
         return Units(self, across, count, noun, codes, self.lags + 1)
@@ -165,6 +202,9 @@ class _OnTimeLine(HAC):
     def wild_units(self, nobs: int) -> Units:
         return self._in_time(int(self.slots.max()) + 1, "periods", self.slots)
 
+    def _single_periods(self) -> Grouping:
+        return Grouping("periods", (np.unique(self.slots, return_inverse=True)[1],))
+
     def _on_slots(self, slots: IntArray, n_units: int) -> Covariance:
         groups = n_units if self.correction_groups else 0
         return replace(self, slots=slots - slots.min(), correction_groups=groups)
@@ -198,6 +238,12 @@ class PanelHAC(_OnTimeLine):
         panels = np.cumsum(np.diff(used, prepend=used[0]) > self.lags + 1)
         return Units(self, HC0, int(panels[-1]) + 1, "panels", panels[position])
 
+    def cluster_ways(self) -> tuple[IntArray, ...]:
+        return (self._time_line(len(self.slots))[1],)
+
+    def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
+        return self.slots, cast(IntArray, self.units(nobs).codes)
+
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
         return self._on_slots(self.slots[rows], int(place[-1]) + 1)
 
@@ -223,7 +269,17 @@ class DriscollKraay(_OnTimeLine):
 
     @property
     def inference_groups(self) -> int:
-        return int(np.bincount(self.slots).max())
+        return self.n_periods
+
+    def given_effects(self, effects: Effects) -> Covariance:
+        """Without lags this is clustering by period, in which effects can be nested."""
+        return self if self.lags else replace(self, nested_df=effects.nested_df((self.slots,)))
+
+    def cluster_ways(self) -> tuple[IntArray, ...]:
+        return (self.slots,)
+
+    def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
+        return self.slots, np.zeros(nobs, dtype=int)
 
     def require_rank(self, n_moments: int, noun: str) -> None:
         require_more(self.n_periods, "periods", n_moments, noun)

@@ -9,6 +9,7 @@ import numpy as np
 
 from weakid.core.closed_form import Stack, VarianceOf
 from weakid.core.estimate import Estimate
+from weakid.core.projection import Rows
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
@@ -104,6 +105,10 @@ class Estimator:
     ) -> FloatArray:
         """Return those estimates' covariance without small-sample factors; homoskedastic by default."""
         raise self._lacks("closed form")
+
+    def scored_regressors(self, rows: Rows) -> FloatArray:
+        """Return what stands for the endogenous regressors in the scores: their fitted values."""
+        return rows.sums[1:] @ rows.instruments
 
     @property
     def nagar_name(self) -> str:

@@ -117,8 +117,21 @@ class GMMEstimator(OptimizedEstimator):
 
         influence = influence_map(source.jacobian_sum(params, source.moments(params)), root)
         moments = scores(source.moments(params if self.sandwich else weighted_at))
-        hat = problem.dispatch(lambda linear: linear.require_rows("A fit").hat, lambda _: None)
-        variance = problem.covariance.definite_for(moments, problem.nobs - problem.df_resid, hat)[1]
+        covariance, n_params = problem.covariance, problem.nobs - problem.df_resid
+        if (
+            covariance.needs_regression
+            and covariance.is_robust
+            and isinstance(source, LinearSource)
+        ):
+            residuals = (
+                source.outcome - (params if self.sandwich else weighted_at) @ source.regressors
+            )
+            hat = problem.require_rows("A fit").hat
+            variance = covariance.of_products(residuals[None], source.instruments, n_params, hat)[
+                0, :, 0
+            ]
+        else:
+            variance = covariance.definite_for(moments, n_params)[1]
         return Fit(
             Estimate.of(params, influence @ variance @ influence.T),
             self,

@@ -11,8 +11,8 @@ from scipy import linalg
 from weakid.core.closed_form import Stack, VarianceOf, fit_kclass, kclass_variance, least_explained
 from weakid.core.estimate import Estimate
 from weakid.core.hat import Hat
-from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose
-from weakid.core.projection import regressor_basis
+from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose, whitener
+from weakid.core.projection import Rows, regressor_basis
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.estimators.estimator import Estimator, Fit
@@ -38,6 +38,14 @@ class _KClass(Estimator):
         """A robust covariance takes its scores from (I - (1 + this)M)X: as in Stata, fitted values."""
         return 0.0
 
+    def scored_regressors(self, rows: Rows) -> FloatArray:
+        fitted = super().scored_regressors(rows)
+        return (
+            fitted - self.score_excess * (rows.outcomes[1:] - fitted)
+            if self.score_excess
+            else fitted
+        )
+
     def fit_linear(self, problem: LinearProblem) -> Fit:
         projection, covariance = problem.projection, problem.covariance
         sums, residual = projection.sums, projection.residual_gram
@@ -51,13 +59,9 @@ class _KClass(Estimator):
         direction = np.append(1, -slopes) * projection.loadings[0, 0]
         ssr, score_variance = direction @ direction, None
         if covariance.is_robust:
-            fitted = sums[1:] @ rows.instruments
-            if self.score_excess:
-                fitted -= self.score_excess * (rows.outcomes[1:] - fitted)
-            scored, hat = (
-                np.concatenate([rows.controls, fitted]),
-                Hat(rows.controls, fitted, rows.effects),
-            )
+            fitted = self.scored_regressors(rows)
+            hat = Hat(rows.controls, whitener(gram(fitted))[0] @ fitted, rows.effects)
+            scored = np.concatenate([rows.controls, fitted])
             residuals = direction[None] @ rows.outcomes
             score_variance = covariance.of_products(residuals, scored, n_params, hat)[0, :, 0]
         error_variance = ssr / problem.nobs * covariance.factor(problem.nobs, n_params)

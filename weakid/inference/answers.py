@@ -28,7 +28,7 @@ class HypothesisTest(Printable):
     null : str
         The null hypothesis, in words or as equations.
     statistic, pvalue : float
-    df : int or tuple of int
+    df : int or tuple
         Degrees of freedom: a pair for an F law, and the number of moments for the CLR law.
     distribution : str
         The law that gives the p-value, such as "chi2", "F" or "CLR".
@@ -60,7 +60,7 @@ class HypothesisTest(Printable):
     null: str
     statistic: float
     pvalue: float
-    df: int | tuple[int, int] | None
+    df: int | tuple[int, float] | None
     distribution: str
     covariance: str
     notes: tuple[str, ...] = ()
@@ -72,8 +72,12 @@ class HypothesisTest(Printable):
 
     @property
     def _distribution(self) -> str:
-        df = "" if self.df is None else f"({str(self.df).strip('()')})"
-        return self.distribution + df
+        if self.df is None:
+            return self.distribution
+        shown = (
+            f"{round(df, 2):.10g}" for df in (self.df if isinstance(self.df, tuple) else [self.df])
+        )
+        return f"{self.distribution}({', '.join(shown)})"
 
     def _printed(self) -> tuple[str, list[tuple[str, str]]]:
         return f"{self.name} test", [

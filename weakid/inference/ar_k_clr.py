@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -82,6 +82,7 @@ class Kleibergen(AndersonRubin):
     """The part of AR that lies in the span of the Jacobian."""
 
     key, abbreviation = "k", "K"
+    accepts_turning_points: ClassVar[bool] = True
     aliases: ClassVar[tuple[str, ...]] = ("lm",)
 
     @classmethod
@@ -116,6 +117,7 @@ class ConditionalLR(Kleibergen):
     """Moreira's (2003) test, and under a robust covariance Andrews and Guggenberger's SR-CQLR."""
 
     key, aliases, abbreviation = "clr", ("cqlr", "sr-cqlr"), "CLR"
+    accepts_turning_points = False
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
@@ -130,6 +132,10 @@ class ConditionalLR(Kleibergen):
     def distribution(self) -> str:
         return super().distribution if self.is_ar else "CLR"
 
+    @property
+    def companions(self) -> tuple[str, ...]:
+        return "ar", "k"
+
     def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
         """Moreira's statistic is QLR with an exact Kronecker product and no adjustment."""
         robust = self.covariance.is_robust
@@ -143,15 +149,17 @@ class ConditionalLR(Kleibergen):
     def evaluate_profile(
         self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
     ) -> Outcome:
-        """Kleibergen (2021): the homoskedastic LR, against a bound on its conditional law."""
-        if self.is_ar:
-            return self.evaluate(whitened)
-        statistic, df = np.maximum(least_ar - roots[0], 0), whitened.rank
-        conditioning = np.maximum(roots[1] - statistic, 0)[:, None].repeat(
-            whitened.jacobian.shape[-2], 1
+        return (
+            self.evaluate(whitened) if self.is_ar else subvector_lr(whitened, least_ar, *roots[:2])
         )
-        pvalue, monitors = clr_sf(statistic, conditioning, df), np.log1p(whitened.ar)[None]
-        return Outcome(statistic, pvalue, df, monitors, violated=whitened.violated)
+
+
+def subvector_lr(whitened: Whitened, least_ar: FloatArray, first: Any, second: Any) -> Outcome:
+    """Kleibergen (2021): the homoskedastic LR from AR's two lowest roots, against a bound on its law."""
+    statistic, df = np.maximum(least_ar - first, 0), whitened.rank
+    conditioning = np.maximum(second - statistic, 0)[:, None].repeat(whitened.jacobian.shape[-2], 1)
+    pvalue, monitors = clr_sf(statistic, conditioning, df), np.log1p(whitened.ar)[None]
+    return Outcome(statistic, pvalue, df, monitors, violated=whitened.violated)
 
 
 def score_monitors(whitened: Whitened, *others: FloatArray) -> FloatArray:

@@ -14,7 +14,7 @@ from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.estimators.estimator import Estimator
 from weakid.inference.answers import HypothesisTest
-from weakid.inference.display import Printable, format_pvalue, format_statistic
+from weakid.inference.display import Printable, format_count, format_pvalue, format_statistic
 from weakid.inference.overid import chi2_test
 from weakid.inference.stock_yogo import stock_yogo
 from weakid.inference.tester import distinct
@@ -30,7 +30,8 @@ _SINGULAR = (
 @saved(
     "Diagnostics",
     "first_stage_f partial_rsquared shea_rsquared sanderson_windmeijer_f cragg_donald_f "
-    "kleibergen_paap_f kleibergen_paap_lm effective_f stock_yogo covariance notes _reduced_form",
+    "kleibergen_paap_f kleibergen_paap_lm effective_f stock_yogo covariance notes _reduced_form "
+    "effective_clusters",
 )
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Printable):
@@ -55,6 +56,10 @@ class Diagnostics(Printable):
     stock_yogo : Series
         Critical values of `cragg_donald_f` by criterion and tolerance, valid under
         homoskedasticity only. Empty where Stock and Yogo's tables do not reach.
+    effective_clusters : float
+        How many equal clusters would tell as much about the instruments' variance: the smaller of
+        Carter, Schnepel and Steigerwald's figures for independent and for perfectly correlated
+        errors. Panels or periods count as clusters under the panel kinds. NaN without clusters.
     covariance : str
     notes : tuple of str
 
@@ -81,6 +86,7 @@ class Diagnostics(Printable):
     notes: tuple[str, ...]
     # The fit's estimator, and the covariances of the reduced form's sums and of its residuals.
     _reduced_form: tuple[str, FloatArray, FloatArray] | None
+    effective_clusters: float = math.nan
 
     def effective_f_critical(
         self,
@@ -146,6 +152,8 @@ class Diagnostics(Printable):
             ):
                 critical = self.effective_f_critical(simplified=label == "simplified")
                 rows.append((f"  critical, 10% bias, {label}", format_statistic(critical)))
+        if not math.isnan(self.effective_clusters):
+            rows.append(("Effective clusters", format_count(self.effective_clusters)))
         rank = self.kleibergen_paap_lm
         tabulated = self.stock_yogo[self.stock_yogo.index.isin([0.1], level="tolerance")]
         return f"Instrument strength ({self.covariance})", [
@@ -197,6 +205,7 @@ def diagnostics(problem: LinearProblem, estimator: Estimator) -> Diagnostics:
             "Kleibergen-Paap LM", null, np.array(score), k - m + 1, label, notes
         ),
         effective_f=effective,
+        effective_clusters=problem.effective_clusters,
         covariance=label,
         notes=notes,
     )

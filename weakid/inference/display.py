@@ -23,6 +23,11 @@ def format_pvalue(value: float) -> str:
     return f"{value:.4f}" if value >= 1e-4 or value == 0 else f"{value:.2e}"
 
 
+def format_count(value: float) -> str:
+    """Format an effective number of clusters or degrees of freedom."""
+    return f"{value:.1f}" if value < 100 else f"{value:.0f}"
+
+
 def format_level(alpha: float) -> str:
     return f"{100 * (1 - alpha):.6g}%"
 

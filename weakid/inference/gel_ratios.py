@@ -68,7 +68,7 @@ class GELTest(RobustTest):
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         cautions = super().cautions(problem)
-        cautions += problem.control_inflation_notes("GEL tests have none: prefer 'ar' or 'clr'.")
+        cautions += problem.control_inflation_notes("GEL tests have none: prefer the default test.")
         count = self.covariance.n_clusters or problem.nobs // (2 * self.pooling.bandwidth + 1)
         if count >= _FEWEST_PER_MOMENT * problem.n_moments:
             return cautions
@@ -76,7 +76,7 @@ class GELTest(RobustTest):
             *cautions,
             f"The sample holds about {count} independent observations for {problem.n_moments} "
             "moments. GEL then often has no solution even at the true value, and rejects it. Use "
-            "fewer moments, a smaller bandwidth, or the 'ar' test.",
+            "fewer moments, a smaller bandwidth, or the default test.",
         )
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:

@@ -33,7 +33,7 @@ class SubvectorTester(Tester):
 
     def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
-        variance = problem.variance(test.variance)
+        variance = test.variance_of(problem)
         self._variance, self.notes, self._p = (
             variance.matrix,
             variance.covariance.notes,

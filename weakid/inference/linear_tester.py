@@ -52,7 +52,7 @@ class LinearTester(_OnDirections):
 
     def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
-        variance = problem.variance(test.variance)
+        variance = test.variance_of(problem)
         self._variance, self.notes = variance.matrix, variance.covariance.notes
 
     def _along(self, directions: FloatArray) -> Outcome:

@@ -12,6 +12,8 @@ from typing import Any, ClassVar, TypeVar
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, check_options, choose
+from weakid.inference.guarded import UninformativeTester
+from weakid.inference.reliability import large_sample_cautions
 from weakid.inference.tester import Tester
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
@@ -20,8 +22,6 @@ from weakid.storage.records import stored
 
 _Class = TypeVar("_Class", bound="type[RobustTest]")
 
-# Below this many clusters, large-sample p-values are unreliable.
-FEW_CLUSTERS = 30
 
 TESTS: dict[str, type[RobustTest]] = {}
 
@@ -46,7 +46,7 @@ class RobustTest:
     key: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[tuple[str, ...]] = ("nuisance",)
-    # Its row in the summary, if it has one.
+    # Its label in the summary, if that is not its name.
     abbreviation: ClassVar[str] = ""
     # Why it rejects a value that is `violated`.
     violation: ClassVar[str] = ""
@@ -70,18 +70,34 @@ class RobustTest:
         return self.covariance.label
 
     @property
+    def variance_description(self) -> str:
+        """The label, with whatever else a reader of the summary needs to tell that variance."""
+        return self.label
+
+    @property
+    def companions(self) -> tuple[str, ...]:
+        """The tests that the summary shows above it when it is the default."""
+        return ()
+
+    @property
     def distribution(self) -> str:
         return "chi2"
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         """Say where it is unreliable on this problem."""
-        count = self.covariance.n_clusters
-        if count is None or count >= FEW_CLUSTERS or self.distribution == "F":
-            return ()
+        return large_sample_cautions(problem, self.name, None, has_f_law=False)
+
+    def obstacle(self, problem: Problem) -> str:
+        """Say why the data cannot support it, if they cannot."""
+        return ""
+
+    def unbounded_cause(self) -> str:
+        """Say why a set can be unbounded beside a strong first stage, if it can."""
+        if not self.covariance.is_robust:
+            return ""
         return (
-            f"With only {count} clusters, the large-sample p-values of the {self.name} test "
-            "are unreliable, usually too small. Prefer the wild cluster bootstrap, "
-            "bootstrap(hypothesis), or AR, whose F law allows for few clusters.",
+            "this test estimates its variance under the null, which counts the first stage as noise "
+            "where few clusters or rows carry it. The default test does not"
         )
 
     def tester(self, problem: Problem, matrix: FloatArray) -> Tester:
@@ -111,14 +127,25 @@ def read_key(option: str, method: Any, *extra: str, base: type[RobustTest] = Rob
     return choose(option, method, (*extra, *tests), aliases)
 
 
+def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) -> str:
+    """Return the test that "auto" stands for, wherever a fit shows or uses one.
+
+    It is a small-sample test. An option of the large-sample tests asks for one of those instead.
+    """
+    key = "clr" if problem.is_overidentified and not projects else "ar"
+    problem.require_residuals()
+    return key if options or problem.small_sample is None else f"{key}-f"
+
+
 def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nuisance: bool) -> Any:
     """Check a method's name and options, and settle "auto" and the nuisance assumption."""
     key, covariance = read_key("method", method, "auto"), problem.covariance
     asked = options.get("nuisance")
     asked = None if asked is None else choose("nuisance", asked, ("weak", "strong"))
     if key == "auto":
-        projects = has_nuisance and covariance.is_robust and asked != "strong"
-        key = "clr" if problem.is_overidentified and not projects else "ar"
+        key = default_key(
+            problem, options, has_nuisance and covariance.is_robust and asked != "strong"
+        )
     may_be_weak = TESTS[key].allows_weak_nuisance(covariance)
     if has_nuisance and asked == "weak" and not may_be_weak:
         raise NotComputableError(
@@ -136,4 +163,12 @@ def choose_tester(
     """Return the test of the combinations `matrix @ params`."""
     problem, matrix = problem.with_controls_tested(matrix)
     test = read_test(problem, method, options, len(matrix) < len(problem.targets))
+    if (obstacle := test.obstacle(problem)) and method.casefold() != "auto":
+        raise NotComputableError(obstacle)
+    return tester_of(problem, test, matrix)
+
+
+def tester_of(problem: Problem, test: RobustTest, matrix: FloatArray) -> Tester:
+    if obstacle := test.obstacle(problem):
+        return UninformativeTester(problem, test, matrix, obstacle)
     return test.tester(problem, matrix)

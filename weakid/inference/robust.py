@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from weakid.core.strength import first_stage_rank
 from weakid.core.types import FloatArray
 from weakid.errors import (
     InferenceWarning,
@@ -18,7 +20,7 @@ from weakid.errors import (
     warn,
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
-from weakid.inference.registry import choose_tester
+from weakid.inference.registry import RobustTest, choose_tester
 from weakid.inference.tester import ASSUMPTIONS, Inversion, Outcome, Tester, distinct, joined
 from weakid.problems.hypotheses import Restrictions, read_hypothesis, read_numbers, selector
 from weakid.problems.problem import Problem
@@ -31,6 +33,8 @@ UNBOUNDED_SET = (
     "An unbounded set means that the data cannot rule out arbitrarily large values: "
     "identification is too weak at this confidence level."
 )
+# A first stage that is significant at this share of the level is not why a set is unbounded.
+_CLEARLY = 0.1
 _NOTHING_FOUND = (
     "No value in the range searched is accepted. If that range holds the estimate, this is evidence "
     "against the model."
@@ -57,9 +61,31 @@ def robust_conf_set(
     found = (
         tester.invert(alpha) if span is None else tester.search(alpha, read_numbers(span, "search"))
     )
+    return run_inversion(tester, found, name, alpha)
+
+
+def run_inversion(tester: Tester, found: Inversion, param: str, alpha: float) -> ConfidenceSet:
     test, notes = tester.test, remarks(tester, found)
-    plain = as_set(found, alpha, test.name, name, test.label)
-    return replace(plain, notes=(*plain.notes, *notes), nuisance=test.nuisance)
+    plain = as_set(
+        with_cause(found, tester.problem, test, alpha), alpha, test.name, param, test.label
+    )
+    return replace(plain, notes=distinct(plain.notes, notes), nuisance=test.nuisance)
+
+
+def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: float) -> Inversion:
+    """Give an unbounded set its cause, unless that is a first stage that any test would find weak."""
+    if found.cause or found.search or not np.isinf(found.intervals).any() or not problem.is_linear:
+        return found
+    linear, cause = problem.as_linear("A first stage"), test.unbounded_cause()
+    try:
+        wald = first_stage_rank(linear.projection, linear.variance("reduced-form").matrix)
+    except NotComputableError:
+        return found
+    df = problem.n_moments - len(problem.targets) + 1
+    if not cause or not wald > special.chdtri(df, _CLEARLY * alpha):
+        return found
+    strong = f"the first stage looks strong (F = {wald / problem.n_moments:.1f})"
+    return replace(found, cause=f"The set is unbounded although {strong}: {cause}.")
 
 
 def only_target(problem: Problem, param: str | None) -> str:
@@ -109,7 +135,8 @@ def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
     outcome, test = joined([tester.at(null.values[None])]), tester.test
     if np.isnan(outcome.pvalue[0]):
         raise NotComputableError(f"The moments or their Jacobian are not finite at {null}.")
-    df, df_denominator = int(outcome.df[0]), int(outcome.df_denominator[0])
+    df, df_denominator = int(outcome.df[0]), outcome.df_denominator[0].item()
+    df_denominator = int(df_denominator) if df_denominator % 1 == 0 else df_denominator
     violation = (test.violation,) if outcome.violated[0] else ()
     return HypothesisTest(
         name=test.name,
@@ -143,7 +170,7 @@ def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: st
         if found.edges:
             notes.append(_EDGE)
     elif np.isinf(found.intervals).any():
-        notes.append(UNBOUNDED_SET)
+        notes.append(found.cause or UNBOUNDED_SET)
     intervals = tuple(found.intervals)
     return ConfidenceSet(
         intervals, alpha, name, param, covariance, tuple(notes), None, found.search, found.edges

@@ -6,6 +6,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -89,13 +90,17 @@ def in_batches(test: Callable[[FloatArray], Outcome], values: FloatArray, size: 
 
 @dataclass(frozen=True)
 class Inversion:
-    """The accepted values. A bounded `search` lists the ends that are only its `edges`."""
+    """The accepted values. A bounded `search` lists the ends that are only its `edges`.
+
+    `cause` says why they are unbounded, if that is not weak identification.
+    """
 
     intervals: list[Interval]
     search: Interval | None = None
     edges: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    cause: str = ""
 
 
 class Tester(ABC):
@@ -108,7 +113,10 @@ class Tester(ABC):
 
     def __init__(self, problem: Any, test: Any, matrix: FloatArray) -> None:
         self.problem, self.test, self.matrix = problem, test, matrix
-        self.cautions: tuple[str, ...] = test.cautions(problem)
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        return self.test.cautions(self.problem)
 
     @abstractmethod
     def at(self, values: FloatArray) -> Outcome:

@@ -56,6 +56,9 @@ class TF(RobustTest):
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         return ()
 
+    def unbounded_cause(self) -> str:
+        return ""
+
     def tester(self, problem: Problem, matrix: FloatArray) -> Tester:
         return _TFInterval(problem, self, matrix)
 

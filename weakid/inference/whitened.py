@@ -9,7 +9,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,8 +24,9 @@ from weakid.inference.linear_subvector import SubvectorTester
 from weakid.inference.linear_tester import LinearTester
 from weakid.inference.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest
+from weakid.inference.reliability import large_sample_cautions
 from weakid.inference.tester import Outcome, Tester
-from weakid.problems.linear import LinearProblem
+from weakid.problems.linear import LinearProblem, Variance
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
@@ -43,7 +44,16 @@ class WhitenedTest(RobustTest):
     standardize: bool = True
     orthogonalize: bool = False
 
-    options = ("variance", "nuisance", "eps", "standardize", "orthogonalize")
+    accepts_turning_points: ClassVar[bool] = False
+    # Whether its law treats the variance as known, which the bootstrap can then replace.
+    is_large_sample: ClassVar[bool] = True
+    options: ClassVar[tuple[str, ...]] = (
+        "variance",
+        "nuisance",
+        "eps",
+        "standardize",
+        "orthogonalize",
+    )
     violation = (
         "A combination of the moments has no variance and is not zero at this value, so the test "
         "rejects whatever its statistic."
@@ -99,6 +109,31 @@ class WhitenedTest(RobustTest):
     def ar_critical(self, alpha: float, rank: int) -> float | None:
         """Return the value of g'Ω⁻¹g above which it rejects, if that decides it."""
         return None
+
+    @property
+    def variance_description(self) -> str:
+        if self.variance == "centered" and not self.covariance.is_robust:
+            return self.label
+        return f"{self.label}, variance={self.variance!r}"
+
+    def variance_of(self, problem: LinearProblem) -> Variance:
+        return problem.variance(self.variance)
+
+    def cautions(self, problem: Problem) -> tuple[str, ...]:
+        return large_sample_cautions(
+            problem, self.name, self.ar_critical(0.05, problem.n_moments), self.distribution == "F"
+        )
+
+    def unbounded_cause(self) -> str:
+        if self.accepts_turning_points and not self.is_ar:
+            return "this statistic is zero wherever AR turns, also at values that fit worst"
+        if self.nuisance == "weak" and self.covariance.is_robust:
+            return "projection needs more than that, as it tests every coefficient at once"
+        return (
+            ""
+            if self.variance == "reduced-form" or not self.is_large_sample
+            else super().unbounded_cause()
+        )
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
         return (SubvectorTester if self.nuisance else LinearTester)(problem, self, matrix)

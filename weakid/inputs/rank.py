@@ -23,6 +23,7 @@ def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
     """Return the design without its collinear columns, with its cross products and its rows."""
     c, k = len(design.control_names), len(design.instrument_names)
     columns, effects = _centred_columns(design), _effects(design)
+    root_weights = columns.root_weights
     all_names = (*design.instrument_names, *design.control_names)
     names = [all_names[column] for column in columns.order[: c + k]]
     if effects is None:
@@ -52,7 +53,8 @@ def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
         design = design.without_columns(dropped_controls + dropped_instruments)
     c, k = len(design.control_names), len(design.instrument_names)
     projection, rows = project(columns, factor, c, k, perfect_fit=not outcomes[-1])
-    return design, replace(projection, n_controls=c + n_absorbed), replace(rows, effects=effects)
+    rows = replace(rows, effects=effects, root_weights=root_weights)
+    return design, replace(projection, n_controls=c + n_absorbed), rows
 
 
 def _effects(design: Design) -> Effects | None:

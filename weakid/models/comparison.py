@@ -11,7 +11,6 @@ from statsmodels.iolib.table import SimpleTable
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, quietly
 from weakid.inference.display import format_level, wrap_notes
 from weakid.problems.hypotheses import find_parameter
-from weakid.report.robust_tables import recommended_method
 from weakid.report.tables import EscapedSummary
 
 _STARS = "* p<0.1, ** p<0.05, *** p<0.01, by Wald tests, which assume strong instruments."
@@ -40,7 +39,7 @@ def summary_col(
         The coefficients to show, in order. By default all, the endogenous ones first.
     alpha : float
     method : str
-        The test behind the sets. "auto" is the one that each fit's summary recommends.
+        The test behind the sets. "auto" is each fit's default, which its summary recommends.
     digits : int
         The decimals of coefficients, standard errors and sets.
     stars : bool
@@ -144,9 +143,7 @@ def _column(
         cells[f"Absorbed: {name}", 4] = "yes"
     for name in (name for name in shown if name in problem.targets):
         try:
-            found = fit.robust_conf_set(
-                name, alpha, recommended_method(problem) if method == "auto" else method
-            )
+            found = fit.robust_conf_set(name, alpha, method)
         except NotComputableError as error:
             cells[f"param {name}", 2] = "n/a"
             notes.append(str(error))

@@ -37,7 +37,7 @@ def from_linearmodels(fitted: Any) -> ResultsWrapper:
     >>> formula = "lwage ~ 1 + [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
     >>> fitted = linearmodels.iv.IV2SLS.from_formula(formula, card.load()).fit()
     >>> print(weakid.from_linearmodels(fitted).robust_conf_set())
-    [0.1763, 0.3556]
+    [0.1764, 0.3557]
     """
     from linearmodels import iv
 

@@ -12,6 +12,7 @@ from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, check_alpha
 from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet
+from weakid.inference.registry import choose_tester
 from weakid.problems.hypotheses import read_numbers, selector
 from weakid.report import plots
 
@@ -31,6 +32,8 @@ def tidy(
         },
         pd.Index(results.model.exog_names, name="term"),
     )
+    if results._has_own_df(None):
+        frame.insert(3, "df", results._params_df)
     sets = {name: results.robust_conf_set(name, alpha, method, **options) for name in targets}
     tests = {name: _pvalue_of_zero(results, name, method, options) for name in targets}
     return frame.assign(
@@ -60,7 +63,11 @@ def plot_curves(
     name = robust.only_target(problem, param)
     row = selector([name], problem.names)
     at, sets = int(row.argmax()), {}
-    for method in [methods] if isinstance(methods, str) else methods or ("wald", "ar", "auto"):
+    if not methods:
+        default = choose_tester(problem, row, "auto", options)
+        others = () if default.test.obstacle(default.problem) else default.test.companions[:1]
+        methods = "wald", *others, "auto"
+    for method in [methods] if isinstance(methods, str) else methods:
         if method.casefold() == "wald":
             low, high = results.conf_int(alpha)[at]
             sets["Wald"] = method, ConfidenceSet(((low, high),))

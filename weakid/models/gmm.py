@@ -30,7 +30,7 @@ class GMM(IVModel):
     >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
     >>> res = GMM.from_formula(formula, card.load()).fit("cue")
     >>> print(f"{res.params['educ']:.3f}", res.robust_conf_set())
-    0.247 [0.1763, 0.3556]
+    0.247 [0.1764, 0.3557]
     """
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -9,6 +10,7 @@ from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import Diagnostics, diagnostics
+from weakid.inference.display import format_count
 from weakid.inference.endogeneity import endogeneity_test
 from weakid.models.first_stage import regress_on_exogenous
 from weakid.models.robust_results import RobustResults
@@ -30,6 +32,7 @@ class IVResults(RobustResults):
     nobs, df_model, df_resid : int
     df_resid_inference : int
         The degrees of freedom of t and F tests: one less than the clusters in a clustered fit.
+        Under CR2 and CR3 each test has its own, in its `df_denom` and in `tidy`.
     cov_type : str
     cov_kwds : dict
     normalized_cov_params : array_like
@@ -115,6 +118,12 @@ class IVResults(RobustResults):
         }
         kappa = None if self._fit.kappa in (None, 1) else f"{self.kappa:.8g}"
         return super()._model_fields(**sizes, Kappa=kappa)
+
+    def _covariance_fields(self) -> dict[str, str]:
+        fields, count = super()._covariance_fields(), self._problem.effective_clusters
+        return (
+            fields if math.isnan(count) else {**fields, "Effective Clusters": format_count(count)}
+        )
 
     def remove_data(self) -> None:
         super().remove_data()

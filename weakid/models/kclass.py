@@ -33,13 +33,15 @@ class KClassModel(IVModel):
         ----------
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", ...}
             Also "hac-panel" and "hac-groupsum" (Driscoll-Kraay). All have statsmodels'
-            small-sample factors.
+            small-sample factors. "CR2" and "CR3" adjust one-way clusters for their leverage, and
+            give each Wald test its own degrees of freedom.
         cov_kwds : dict, optional
             For "cluster": `groups` (a column name or an array, or a list of two),
-            `use_correction` and `df_correction`. For "HAC": `maxlags`, `kernel` and
-            `use_correction`. The panel kinds take those and `time`, and "hac-panel" `groups`.
+            `use_correction` and `df_correction`. For "CR2" and "CR3": `groups`. For "HAC": `maxlags`,
+            `kernel` and `use_correction`. The panel kinds take those and `time`, and "hac-panel"
+            `groups`.
         use_t : bool, optional
-            Whether Wald tests use t and F laws. By default they do under "nonrobust" only.
+            Whether Wald tests use t and F laws. By default they do under "nonrobust", CR2 and CR3.
 
         Returns
         -------
@@ -96,7 +98,7 @@ class IV2SLS(KClassModel):
     >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
     >>> res = IV2SLS.from_formula(formula, card.load()).fit(cov_type="HC0")
     >>> print(f"{res.params['educ']:.4f}", res.robust_conf_set("educ"))
-    0.2403 [0.1763, 0.3556]
+    0.2403 [0.1764, 0.3557]
     """
 
 

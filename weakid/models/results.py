@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression._prediction import PredictionResults
 
 from weakid.core.projection import slope_restrictions
 from weakid.core.types import FloatArray
-from weakid.covariance.interface import Covariance
+from weakid.covariance.interface import COV_TYPES, Covariance
 from weakid.errors import NotComputableError, check_alpha, check_count, checks_keywords, choose
 from weakid.estimators.estimator import Fit
 from weakid.inference.display import format_pvalue, format_statistic
+from weakid.models.contrast_df import ContrastDf, hotelling_test, with_own_df
 from weakid.models.equation import Equation
 from weakid.models.wald import pairwise_tests, term_tests, without_units
-from weakid.problems.hypotheses import find_parameter, read_restrictions
+from weakid.problems.hypotheses import find_parameter, independent, read_restrictions
 from weakid.problems.problem import Problem
 from weakid.resampling.engine import Engine
 from weakid.resampling.result import ResamplingTest
@@ -31,18 +33,20 @@ from weakid.storage.files import load, reduce
 from weakid.storage.records import stored
 
 
-@stored("FitSettings", "cov_kwds use_t df_inference options")
+@stored("FitSettings", "cov_kwds use_t df_inference options table_df")
 @dataclass(frozen=True)
 class FitSettings:
     """The arguments of a fit. `options` are the estimator's own, which a new covariance keeps.
 
-    `df_inference` replaces the residual degrees of freedom in t and F tests if it is set.
+    `df_inference` replaces the residual degrees of freedom in t and F tests if it is set. Under
+    CR2 and CR3, `table_df` keeps those of the summary's tests, for when the rows are gone.
     """
 
     cov_kwds: dict[str, Any]
     use_t: bool
     df_inference: int | None
     options: dict[str, Any]
+    table_df: dict[str, Any] = field(default_factory=dict)
 
 
 @stored("Results", "model _covariance _stored_variances _fit _stored_settings")
@@ -99,7 +103,38 @@ class Results(LikelihoodModelResults):
         They assume strong identification; `robust_conf_set` does not.
         """
         intervals = super().conf_int(check_alpha(alpha))
+        if self._has_own_df(self.use_t):
+            intervals = self.params[:, None] + np.outer(
+                stats.t.isf(alpha / 2, self._params_df) * self.bse, [-1, 1]
+            )
         return intervals if cols is None else intervals[self._positions(cols)]
+
+    @property
+    def pvalues(self) -> FloatArray:
+        """The two-sided p-values of `tvalues`."""
+        if not self.use_t:
+            return 2 * stats.norm.sf(np.abs(self.tvalues))
+        df = self._params_df if self._has_own_df(True) else self.df_resid_inference
+        return 2 * stats.t.sf(np.abs(self.tvalues), df)
+
+    def _has_own_df(self, use_t: bool | None) -> bool:
+        return self._problem.covariance.has_contrast_df and (self.use_t if use_t is None else use_t)
+
+    @cached_property
+    def _contrasts(self) -> ContrastDf:
+        return ContrastDf(self._equation.problem, self._fit)
+
+    @property
+    def _params_df(self) -> FloatArray:
+        kept = self._settings.table_df
+        if "params" not in kept:
+            kept["params"] = self._contrasts.each(np.eye(len(self.params)))
+        return kept["params"]
+
+    def _df_of(self, matrix: FloatArray) -> float:
+        if len(matrix) == 1 and np.count_nonzero(matrix) == 1:
+            return float(self._params_df[np.flatnonzero(matrix)[0]])
+        return self._contrasts.joint(matrix)
 
     def _positions(self, cols: Any) -> list[int]:
         names = self.model.exog_names
@@ -113,7 +148,10 @@ class Results(LikelihoodModelResults):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear restriction on its own, as in statsmodels."""
         null = read_restrictions(r_matrix, self.model.exog_names)
-        return super().t_test((null.matrix, null.values), cov_p, use_t)
+        test = super().t_test((null.matrix, null.values), cov_p, use_t)
+        if cov_p is not None or not self._has_own_df(use_t):
+            return test
+        return with_own_df(test, np.array([self._df_of(row[None]) for row in null.matrix]))
 
     def wald_test(
         self,
@@ -126,10 +164,17 @@ class Results(LikelihoodModelResults):
     ) -> Any:
         """Test linear restrictions jointly, as in statsmodels, but refuse a singular covariance."""
         null = read_restrictions(r_matrix, self.model.exog_names)
-        pair = null.matrix, null.values
-        if cov_p is None and invcov is None:
-            pair = without_units(null, self._fit.estimate)
-        return super().wald_test(pair, cov_p, invcov, use_f, df_constraints, scalar)
+        if cov_p is not None or invcov is not None:
+            return super().wald_test(
+                (null.matrix, null.values), cov_p, invcov, use_f, df_constraints, scalar
+            )
+        pair = without_units(null, self._fit.estimate)
+        test = super().wald_test(pair, None, None, use_f, df_constraints, scalar)
+        return (
+            hotelling_test(test, self._df_of(independent(null).matrix))
+            if self._has_own_df(use_f)
+            else test
+        )
 
     def wald_test_terms(
         self,
@@ -158,7 +203,8 @@ class Results(LikelihoodModelResults):
 
         GMM and GEL estimates change with it, because it sets their weights.
         """
-        use_t = self.use_t if use_t is None else use_t
+        kind = COV_TYPES.get(str(cov_type).upper(), Covariance)
+        use_t = (self.use_t or kind.has_contrast_df) if use_t is None else use_t
         return self.model.fit(
             cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, **self._settings.options
         )
@@ -195,6 +241,8 @@ class Results(LikelihoodModelResults):
 
     @cached_property
     def _joint_test(self) -> tuple[float, float]:
+        if known := self._settings.table_df.get("slopes"):
+            return known
         matrix = slope_restrictions(self._equation.problem.projection)
         try:
             test = self.wald_test(matrix, use_f=True)
@@ -345,13 +393,16 @@ class Results(LikelihoodModelResults):
                 self._settings.options["method"],
                 str(self._fit.converged),
             )
-        fields |= {"Bandwidth": self._fit.bandwidth, **self._problem.covariance.header()}
+        fields |= {"Bandwidth": self._fit.bandwidth, **self._covariance_fields()}
         fields["Dropped, missing"], fields["Dropped, zero weight"] = (
             sample.n_missing,
             sample.n_zero_weight,
         )
         fields["Dropped, singleton"] = sample.n_singletons
         return [(label, str(value)) for label, value in fields.items() if value]
+
+    def _covariance_fields(self) -> dict[str, str]:
+        return self._problem.covariance.header()
 
     def _model_fields(self, **sizes: Any) -> dict[str, Any]:
         absorbed = self._equation.design.absorbed
@@ -368,8 +419,12 @@ class Results(LikelihoodModelResults):
         """Discard everything of length n, from this fit only.
 
         A linear model keeps its summary, diagnostics, prediction from new data, and the AR, K and
-        CLR tests and sets of its endogenous coefficients. What needs the rows says so.
+        CLR tests and sets of its endogenous coefficients, in both their forms. What needs the rows
+        says so.
         """
+        if self._has_own_df(True):
+            self._settings.table_df.update(params=self._params_df, slopes=self._joint_test)
+            self.__dict__.pop("_contrasts", None)
         self._fit, self._problem = (
             replace(self._fit, probabilities=None),
             self._problem.without_rows(),

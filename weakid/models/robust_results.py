@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from weakid.problems.hypotheses import find_parameter, read_hypothesis, read_num
 from weakid.report import plots
 from weakid.report.diagnostic_table import diagnostic_table
 from weakid.report.region import ConfidenceRegion
-from weakid.report.robust_tables import robust_tables
+from weakid.report.robust_tables import Choice, effective_cluster_notes, robust_tables
 from weakid.report.tables import EscapedSummary
 from weakid.resampling.bootstrap.request import bootstrap
 from weakid.resampling.engine import Engine, chunk_size
@@ -71,15 +71,22 @@ class RobustResults(Results):
             values for all the endogenous coefficients, or all those of a moment function. By
             default these are all zero.
         method : str
-            "ar", "k" or "clr": Anderson and Rubin's, Kleibergen's or the conditional likelihood
-            ratio test, which is Moreira's under "nonrobust" and otherwise SR-CQLR. Or a GEL test:
-            "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" or "gelr-mu-tilde". "auto" is "clr",
-            or "ar" where the model is just identified or only AR lets other parameters be weak.
+            "auto" is the recommended test: "clr-f", or "ar-f" where the model is just identified or
+            only AR lets other parameters be weak. With any option below it is "clr" or "ar".
+
+            "ar-f", "k-f" and "clr-f" allow for the noise in their variance, and hold their level
+            with few or unequal clusters, persistent series and sparse instruments.
+
+            "ar", "k" and "clr" are the large-sample tests of Anderson and Rubin, of Kleibergen, and
+            of the conditional likelihood ratio, which is Moreira's under "nonrobust" and otherwise
+            SR-CQLR. They warn where they are unreliable.
+
+            The GEL tests are "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" and "gelr-mu-tilde".
         nuisance : {"weak", "strong"}, optional
             What is assumed of the endogenous coefficients not under test. The default is "weak"
-            for "ar", "gelr" and the homoskedastic "clr", and "strong" for the rest.
+            for AR, "gelr" and the homoskedastic CLR, and "strong" for the rest.
         variance : {"centered", "uncentered", "reduced-form"}
-            How the moments' variance is estimated. "reduced-form" is Stata's choice.
+            How a large-sample test estimates the variance. "reduced-form" is Stata's choice.
         eps : float, default 0.01
             SR-CQLR raises the eigenvalues of Σ to this share of the largest.
         standardize : bool, default True
@@ -103,7 +110,7 @@ class RobustResults(Results):
         >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
         >>> test = IV2SLS.from_formula(formula, card.load()).fit("HC0").robust_test("educ = 0.1")
         >>> print(test.name, f"{test.statistic:.3f} {test.pvalue:.2g}")
-        SR-CQLR 20.952 5.7e-06
+        CLR-F 21.120 5.2e-06
         """
         return robust.robust_test(self._problem, hypothesis, method, options)
 
@@ -139,7 +146,7 @@ class RobustResults(Results):
         >>> formula = "lwage ~ [educ ~ nearc2] + exper + black + smsa + south"
         >>> res = IV2SLS.from_formula(formula, card.load()).fit("HC1")
         >>> print(f"{res.robust_conf_set():.2f}")
-        (-inf, -1.37] U [0.11, inf)
+        (-inf, -1.36] U [0.11, inf)
         """
         return robust.robust_conf_set(self._problem, param, alpha, method, options)
 
@@ -234,7 +241,7 @@ class RobustResults(Results):
         *,
         dgp: str = "auto",
         scheme: str = "auto",
-        multipliers: str = "rademacher",
+        multipliers: str = "auto",
         n_resamples: int = 9999,
         rng: Any = None,
         n_jobs: int | None = 1,
@@ -257,8 +264,9 @@ class RobustResults(Results):
         scheme : {"auto", "parametric", "residual", "wild"}
             "auto" is "residual" under "nonrobust", and otherwise "wild": by cluster in a
             clustered fit, and with dependent multipliers in a HAC fit.
-        multipliers : {"rademacher", "webb"}
-            Of the wild scheme. Rademacher's are enumerated if that takes at most `n_resamples`.
+        multipliers : {"auto", "rademacher", "webb"}
+            Of the wild scheme. "auto" is Rademacher's, or Webb's with five clusters or fewer, whose
+            signs cannot reject at 5%. Rademacher's are enumerated if `n_resamples` allows.
         n_resamples : int
         rng : int or numpy.random.Generator, optional
         n_jobs : int
@@ -297,6 +305,8 @@ class RobustResults(Results):
         title: str | None = None,
         alpha: float = 0.05,
         params: str | Sequence[str] | None = None,
+        method: str = "auto",
+        options: Mapping[str, Any] | None = None,
     ) -> EscapedSummary:
         """Return statsmodels' summary, followed by robust sets, diagnostics and notes.
 
@@ -309,6 +319,11 @@ class RobustResults(Results):
         params : str or list of str, optional
             The parameters that get a robust set. By default the endogenous regressors, or all
             those of a moment function with at most three.
+        method : str
+            The robust test to show, as in `robust_test`. By default the recommended one.
+        options : dict, optional
+            That method's options. Stata's figures are those of ``method="ar"`` with
+            ``options={"variance": "reduced-form"}``.
 
         Returns
         -------
@@ -328,7 +343,10 @@ class RobustResults(Results):
         for name in () if params is None else params:
             find_parameter(name, problem.names)
         wald = wald_row(self, read_hypothesis(None, problem.names, problem.targets), alpha)
-        tables = robust_tables(wald, problem, params, alpha, notes)
+        if options is not None and not isinstance(options, Mapping):
+            raise WeakIDError("options must be a dict, such as {'variance': 'reduced-form'}.")
+        tables = robust_tables(wald, problem, params, alpha, Choice(method, options or {}), notes)
+        notes += effective_cluster_notes(problem)
         tables.append(diagnostic_table(problem, self._fit, notes))
         title = title or f"{self.model._name} Regression Results"
         return summarize(self, tables, notes, alpha, title, yname, xname)
@@ -338,7 +356,8 @@ class RobustResults(Results):
 
         The columns are estimate, std_error, statistic, p_value, conf_low, conf_high, robust_test,
         robust_p_value (of zero) and robust_set (a `ConfidenceSet`). The last three are filled for
-        the endogenous regressors, or for all the parameters of a moment function.
+        the endogenous regressors, or for all the parameters of a moment function. Under CR2 and CR3
+        a column df has each coefficient's degrees of freedom.
 
         Examples
         --------
@@ -346,7 +365,7 @@ class RobustResults(Results):
         >>> from weakid import IV2SLS
         >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit()
         >>> res.tidy().loc["educ", "robust_test"]
-        'Anderson-Rubin'
+        'AR-F'
         """
         return tidy(self, self._problem.targets, check_alpha(alpha), method, options)
 
@@ -367,7 +386,7 @@ class RobustResults(Results):
         values : array_like, optional
             By default a range that shows the sets' ends near the estimate.
         methods : list of str, optional
-            Those of `robust_test`, and "wald". By default "wald", "ar" and "auto".
+            Those of `robust_test`, and "wald". By default Wald, AR and the recommended test.
         alpha : float
         ax : matplotlib.axes.Axes, optional
         **options
@@ -391,7 +410,7 @@ class RobustResults(Results):
     def power(
         self,
         values: Any,
-        methods: Sequence[str] = ("wald", "ar", "k", "clr"),
+        methods: Sequence[str] = ("wald", "ar", "k", "clr", "auto"),
         *,
         null: float = 0.0,
         alpha: float = 0.05,
@@ -411,7 +430,9 @@ class RobustResults(Results):
         ----------
         values : array_like
             True values of the one endogenous coefficient.
-        methods : list of {"wald", "ar", "k", "clr"}
+        methods : list of str
+            "wald", "auto" (the recommended test), and AR, K or CLR in either form. The large-sample
+            tests are told their variance, and the others only an estimate as noisy as the fit's.
         null, alpha : float
         debias : bool
             An estimated first stage looks stronger than it is. True shrinks it by that bias.

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
 from weakid.errors import NotComputableError
 from weakid.inference.answers import ConfidenceSet
-from weakid.inference.display import format_pvalue, format_statistic, wrap_notes
+from weakid.inference.display import format_count, format_pvalue, format_statistic, wrap_notes
 from weakid.inference.tester import distinct
 from weakid.problems.hypotheses import Restrictions
 from weakid.report.tables import EscapedSummary
@@ -42,6 +43,14 @@ def summarize(
         for cell in row[1:]:
             cell.data = cell.data.replace("nan", "n/a")
     summary.tables += tables
+    if results._has_own_df(None):
+        df, last = results._params_df, results.model.exog_names[-1]
+        own = (
+            f"Each coefficient's t test has its own degrees of freedom, from "
+            f"{format_count(np.nanmin(df))} to {format_count(np.nanmax(df))}; "
+            f"that of {last} has {format_count(df[-1])}."
+        )
+        notes = [own, *notes]
     if notes:
         summary.add_extra_txt(["Notes:", *wrap_notes(distinct(notes))])
     return summary

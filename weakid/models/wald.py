@@ -72,21 +72,21 @@ def term_tests(results: Any, skip_single: bool, extra_constraints: Any, combine_
     table = pd.DataFrame(
         [_term_test(results, name, restrictions) for name, restrictions in tests],
         index=[name for name, _ in tests],
-        columns=["statistic", "pvalue", "df_constraint"],
+        columns=["statistic", "pvalue", "df_constraint", "df_denom"],
     )
-    if results.use_t:
-        table["df_denom"] = results.df_resid_inference
+    if not results.use_t:
+        del table["df_denom"]
     return contrast.WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)
 
 
-def _term_test(results: Any, name: str, restrictions: Any) -> tuple[float, float, int]:
+def _term_test(results: Any, name: str, restrictions: Any) -> tuple[float, float, int, float]:
     count = len(independent(read_restrictions(restrictions, results.model.exog_names)).values)
     try:
         test = results.wald_test(restrictions)
     except NotComputableError as error:
         warn(f"{name}: {error}", InferenceWarning)
-        return np.nan, np.nan, count
-    return float(test.statistic), float(test.pvalue), count
+        return np.nan, np.nan, count, results.df_resid_inference
+    return float(test.statistic), float(test.pvalue), count, test.df_denom
 
 
 def pairwise_tests(

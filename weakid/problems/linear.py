@@ -11,21 +11,24 @@ from typing import Any, TypeVar
 import numpy as np
 
 from weakid.core.estimate import Estimate
-from weakid.core.linalg import TINY, gram
+from weakid.core.linalg import TINY, gram, whitener
 from weakid.core.projection import Projection, Rows, instrumenting_controls
 from weakid.core.scores import is_indefinite
 from weakid.core.sources import LinearSource, unbounded
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance, small_sample_factor
+from weakid.covariance.working_model import ClusterShares
 from weakid.errors import NotComputableError
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
+from weakid.problems.small_sample import SmallSample, small_sample_of_rows
 from weakid.storage.records import stored
 
 _T = TypeVar("_T")
 
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
+_SMALL_SAMPLE = "small-sample"
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
 # test rejects about 6.5%, and this number, below which any sample is simply small.
 _MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
@@ -53,7 +56,7 @@ class LinearProblem(Problem):
     covariance: Covariance
     names: tuple[str, ...]
     # By kind, None if it is indefinite. It is no argument, so a changed copy starts without any.
-    variances: dict[str, Variance | None] = field(default_factory=dict, init=False)
+    variances: dict[str, Any] = field(default_factory=dict, init=False)
 
     is_linear, moment_noun = True, "instruments"
     variance_kinds = ("centered", "uncentered", "reduced-form")
@@ -68,7 +71,7 @@ class LinearProblem(Problem):
         )
 
     @classmethod
-    def _from_state(cls, variances: Mapping[str, Variance | None], **fields: Any) -> LinearProblem:
+    def _from_state(cls, variances: Mapping[str, Any], **fields: Any) -> LinearProblem:
         problem = cls(**fields)
         problem.variances.update(variances)
         return problem
@@ -174,7 +177,38 @@ class LinearProblem(Problem):
             matrix = covariance.of_reduced_form(rows, kind, n_exogenous)
         return Variance(matrix, covariance)
 
+    @property
+    def small_sample(self) -> SmallSample | None:
+        self.require_rank()
+        covariance, df = self.covariance, self.projection.df_reduced_form
+        if not covariance.is_robust:
+            matrix = (
+                self.projection.residual_gram[:, None, :, None]
+                / df
+                * np.eye(self.n_moments)[:, None]
+            )
+            return SmallSample(covariance, covariance.label, df, matrix)
+        if _SMALL_SAMPLE not in self.variances and self.rows is not None:
+            self.variances[_SMALL_SAMPLE] = small_sample_of_rows(self.rows, covariance, df)
+        return self.variances.get(_SMALL_SAMPLE)
+
+    @property
+    def effective_clusters(self) -> float:
+        """The effective number of clusters, panels or periods, or NaN if the covariance has none."""
+        if known := self.variances.get(_SMALL_SAMPLE):
+            return known.effective_clusters
+        ways = self.covariance.cluster_ways() if self.rows else ()
+        counts = (ClusterShares(self.require_rows("Clusters"), way).effective_count for way in ways)
+        return min(counts, default=math.nan)
+
+    def understatement(self) -> float:
+        assert self.small_sample is not None
+        root = whitener(self.variance("reduced-form").matrix[0, :, 0])[0]
+        return float(np.trace(root @ self.small_sample.matrix[0, :, 0] @ root.T) / self.n_moments)
+
     def without_rows(self) -> LinearProblem:
+        with suppress(NotComputableError):
+            _ = self.small_sample  # which is kept once it is made
         for kind in (*self.variance_kinds, SCORE_VARIANCE):
             with suppress(NotComputableError):
                 self.variance(kind)

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from weakid.core.estimate import Estimate
+from weakid.core.gmm_weights import precision_root
+from weakid.core.linalg import gram, whitener
 from weakid.core.sources import Source, SubsetSource
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
+from weakid.covariance.weighted_clusters import WeightedClusters
 from weakid.errors import NotComputableError
 from weakid.problems.problem import Problem
+from weakid.problems.small_sample import SmallSample
 from weakid.storage.records import stored
 
 _T = TypeVar("_T")
@@ -66,6 +71,29 @@ class MomentProblem(Problem):
 
     def extent(self, estimate: Estimate) -> FloatArray:
         return np.vstack([self.centre, self.errors, self.source.bounds])
+
+    @cached_property
+    def small_sample(self) -> SmallSample | None:
+        """Blocks of a time series follow the moments at the estimate, and stay as they are."""
+        self.require_rank()
+        self.require_rows("A test")
+        grouping = self.covariance.grouping(self._centred_pilot)
+        if grouping is None:
+            return None
+        covariance = WeightedClusters.of(grouping, self.nobs)
+        return SmallSample(covariance, covariance.name, covariance.df)
+
+    def _centred_pilot(self) -> FloatArray:
+        moments = np.nan_to_num(self.pilot_moments())
+        moments = moments - moments.mean(axis=-1, keepdims=True)
+        return precision_root(gram(moments), moments)[0] @ moments
+
+    def understatement(self) -> float:
+        assert self.small_sample is not None
+        moments = self._centred_pilot()
+        root, kept, _ = whitener(self.covariance.definite_for(moments, self.n_moments)[1])
+        adjusted = self.small_sample.covariance.definite_for(moments, 0)[1]
+        return float(np.trace(root @ adjusted @ root.T) / max(kept.sum(), 1))
 
     def anchored(self, estimate: Estimate) -> MomentProblem:
         errors = np.sqrt(np.maximum(np.diag(estimate.cov_params), 0))

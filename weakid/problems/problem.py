@@ -10,6 +10,7 @@ from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
+from weakid.problems.small_sample import SmallSample
 
 if TYPE_CHECKING:
     from weakid.problems.linear import LinearProblem
@@ -72,6 +73,19 @@ class Problem(ABC):
     @abstractmethod
     def extent(self, estimate: Estimate) -> FloatArray:
         """Return each parameter's estimate, scale, lower and upper bound, as four rows."""
+
+    @property
+    @abstractmethod
+    def small_sample(self) -> SmallSample | None:
+        """The variance of the small-sample tests, or None if there is none.
+
+        That is so for a kind of covariance without groups, and for a fit that an older release saved
+        without its rows.
+        """
+
+    @abstractmethod
+    def understatement(self) -> float:
+        """Return how many times larger g'Ω⁻¹g is on average with the fit's Ω than with that one."""
 
     def anchored(self, estimate: Estimate) -> Problem:
         """Return the problem whose searches start from `estimate`."""

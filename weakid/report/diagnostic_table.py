@@ -78,6 +78,6 @@ def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[l
     if value < threshold:
         notes.append(
             f"The instruments may be weak ({name} {value:.1f}, below {threshold:.1f}): the coefficient "
-            "table and the overidentification test can mislead. The robust tests allow for this."
+            "table and the overidentification test can mislead."
         )
     return rows

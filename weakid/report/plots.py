@@ -144,7 +144,12 @@ def plot_calibration(table: pd.DataFrame, chosen: int | None, alpha: float, ax: 
 def plot_power(table: pd.DataFrame, null: float, alpha: float, ax: Any) -> Any:
     ax = _axes(ax)
     for method in table.columns:
-        ax.plot(table.index, table[method], "--" if method == "wald" else "-", label=method)
+        ax.plot(
+            table.index,
+            table[method],
+            "--" if method == "wald" else "-",
+            label="recommended" if method == "auto" else method,
+        )
     ax.axhline(alpha, **_GUIDE)
     ax.axvline(null, **_GUIDE)
     ax.set(

@@ -11,7 +11,7 @@ import numpy as np
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.display import Printable, format_level
-from weakid.inference.registry import RobustTest
+from weakid.inference.registry import RobustTest, tester_of
 from weakid.inference.tester import Tester
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.problem import Problem
@@ -56,7 +56,7 @@ class ConfidenceRegion(Printable):
 
     @cached_property
     def _tester(self) -> Tester:
-        return self._test.tester(self._problem, self._matrix)
+        return tester_of(self._problem, self._test, self._matrix)
 
     def pvalues(self, points: Any) -> FloatArray:
         """Return the test's p-values at `points`, whose last axis runs over the two parameters."""

@@ -3,76 +3,93 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
 
 from weakid.errors import NotComputableError, WeakIDError, quietly
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.display import format_level, format_pvalue, format_statistic
-from weakid.inference.registry import FEW_CLUSTERS, TESTS, choose_tester
-from weakid.inference.robust import as_set, run_test
-from weakid.inference.tester import Tester, distinct
+from weakid.inference.registry import choose_tester
+from weakid.inference.robust import run_inversion, run_test
+from weakid.inference.tester import ASSUMPTIONS, Tester, distinct
 from weakid.problems.hypotheses import Restrictions, read_hypothesis
 from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
 
 _MOST_SETS = 3
+# With fewer effective clusters than this, Wald tests reject about twice as often as they should.
+_FEW_EFFECTIVE = 5
 
 
-def recommended_method(problem: Problem) -> str:
-    """Return "auto", except that with few clusters only AR has a reliable law."""
-    return "ar" if (problem.covariance.n_clusters or math.inf) < FEW_CLUSTERS else "auto"
+@dataclass(frozen=True)
+class Choice:
+    """The `method` and `options` that a summary was asked for."""
+
+    method: str
+    options: Mapping[str, Any]
+
+    @property
+    def is_default(self) -> bool:
+        return str(self.method).casefold() == "auto" and not self.options
+
+    def tester(self, problem: Problem, null: Restrictions) -> Tester:
+        return choose_tester(problem, null.matrix, self.method, self.options)
 
 
 def robust_tables(
-    wald: list[str], problem: Problem, params: Sequence[str] | None, alpha: float, notes: list[str]
+    wald: list[str],
+    problem: Problem,
+    params: Sequence[str] | None,
+    alpha: float,
+    choice: Choice,
+    notes: list[str],
 ) -> list[SimpleTable]:
-    """Compare the tests of all the targets, then give each of `params` its own set."""
-    is_linear, targets = problem.is_linear, problem.targets
+    """Test all the targets, then give each of `params` its own set. Adds to `notes`."""
+    targets, tables = problem.targets, []
     if params is None:
-        params = targets if is_linear or len(targets) <= _MOST_SETS else ()
+        params = targets if problem.is_linear or len(targets) <= _MOST_SETS else ()
         if not params:
             notes.append("summary(params=[...]) adds robust sets for the parameters named.")
     params = [name for name in params if (name,) != targets]
-    tables = []
     try:
-        if is_linear or len(targets) == 1:
-            tables.append(_comparison(wald, problem, alpha, notes))
-        if params:
-            tables.append(_one_by_one(problem, params, alpha, notes))
+        with quietly():
+            if problem.is_linear or len(targets) == 1:
+                tables.append(_comparison(wald, problem, alpha, choice, notes))
+            if params:
+                tables.append(_one_by_one(problem, params, alpha, choice, notes))
     except NotComputableError as error:
         notes.append(
             f"No robust {'sets for single parameters' if tables else 'tests or sets'}. {error}"
         )
-    if recommended_method(problem) == "ar":
-        notes.append(
-            f"With only {problem.covariance.n_clusters} clusters, large-sample p-values tend to be "
-            "too small and sets too short. The corrected AR test allows for few clusters of "
-            "similar size. If their sizes differ much, use bootstrap()."
-        )
     return tables
 
 
-def _comparison(wald: list[str], problem: Problem, alpha: float, notes: list[str]) -> SimpleTable:
+def _comparison(
+    wald: list[str], problem: Problem, alpha: float, choice: Choice, notes: list[str]
+) -> SimpleTable:
+    """The chosen test, and beside the default the two others of its family, unless all are one."""
     null = read_hypothesis(None, problem.names, problem.targets)
-    has_sets = len(problem.targets) == 1
-    recommended = choose_tester(problem, null.matrix, recommended_method(problem), {}).test.key
-    rows = [wald]
-    for key in (key for key, test in TESTS.items() if test.abbreviation):
-        tester = choose_tester(problem, null.matrix, key, {})
-        label = tester.test.abbreviation + (" (recommended)" if key == recommended else "")
-        rows.append([label, *_at_zero(tester, null), ""])
-        if key == "ar":
-            notes += tester.notes
+    chosen, has_sets = choice.tester(problem, null), len(problem.targets) == 1
+    testers, rows = [chosen], [wald]
+    if choice.is_default and not chosen.test.obstacle(problem):
+        testers[:0] = [
+            choose_tester(problem, null.matrix, key, {}) for key in chosen.test.companions
+        ]
+    notes += _variance_notes(problem, testers)
+    for tester in testers:
+        mark = " (recommended)" if choice.is_default and tester is chosen else ""
+        shown, remarks = _at_zero(tester, null)
+        rows.append([_label(tester) + mark, *shown, ""])
         if has_sets:
-            found = tester.invert(alpha)
-            shown = as_set(found, alpha, "", problem.targets[0], "")
-            rows[-1][-1] = str(shown)
-            notes += found.notes
-            # K is zero wherever AR turns, so its far pieces say nothing about identification.
-            if key != "k" or found.edges:
-                notes += shown.notes
+            found = run_inversion(tester, tester.invert(alpha), problem.targets[0], alpha)
+            rows[-1][-1], remarks = str(found), distinct(found.notes, remarks)
+            if found.edges or found.is_empty:
+                notes += found.notes
+        if tester is chosen:
+            notes += remarks
     last = f"{format_level(alpha)} confidence set" if has_sets else ""
     weak = "instruments" if problem.is_linear else "identification"
     title = f"Tests of {null}, robust to weak {weak}"
@@ -82,34 +99,56 @@ def _comparison(wald: list[str], problem: Problem, alpha: float, notes: list[str
 
 
 def _one_by_one(
-    problem: Problem, params: Sequence[str], alpha: float, notes: list[str]
+    problem: Problem, params: Sequence[str], alpha: float, choice: Choice, notes: list[str]
 ) -> SimpleTable:
-    rows = []
+    rows, title = [], "Robust sets for single parameters"
     for name in params:
         null = read_hypothesis({name: 0.0}, problem.names, problem.targets)
-        tester = choose_tester(problem, null.matrix, recommended_method(problem), {})
-        pvalue = _at_zero(tester, null)[1]
-        found = tester.invert(alpha)
-        shown = as_set(found, alpha, "", name, "")
-        rows.append([name, tester.test.abbreviation, pvalue, str(shown)])
-        notes += distinct(shown.notes, tester.notes, found.notes, tester.cautions, found.cautions)
-    notes.append(
-        "Each parameter's own set holds however weakly the others are identified, and may be "
-        "conservative. If they are strongly identified, robust_conf_set(name, nuisance='strong') "
-        "is shorter."
-    )
+        tester = choice.tester(problem, null)
+        found = run_inversion(tester, tester.invert(alpha), name, alpha)
+        rows.append([name, _label(tester), _at_zero(tester, null)[0][1], str(found)])
+        if name not in problem.targets or not problem.is_linear:
+            notes += _variance_notes(problem, [tester])
+        notes += [note for note in found.notes if note != ASSUMPTIONS["weak"]]
+    if tester.test.nuisance == "weak":
+        title += "; the others may be weak"
+        notes.append(
+            "Each parameter's own set holds however weakly the others are identified, and may be "
+            "conservative. If they are strongly identified, robust_conf_set(name, method='clr-f', "
+            "nuisance='strong') is shorter."
+        )
     header = ["", "test", "p-value of 0", f"{format_level(alpha)} confidence set"]
-    return text_table(
-        "Robust sets for single parameters; the others may be weak", header, rows, "llrl"
-    )
+    return text_table(title, header, rows, "llrl")
 
 
-def _at_zero(tester: Tester, null: Restrictions) -> list[str]:
+def _label(tester: Tester) -> str:
+    return tester.test.abbreviation or tester.test.name
+
+
+def _variance_notes(problem: Problem, testers: Sequence[Tester]) -> list[str]:
+    """Say which variance is behind each row, unless all have the one in the header."""
+    labels, used = ", ".join(map(_label, testers)), testers[-1].test.variance_description
+    own = problem.covariance.label
+    return [] if used == own else [f"Variance of {labels}: {used}. Of the Wald tests: {own}."]
+
+
+def effective_cluster_notes(problem: Problem) -> list[str]:
+    count = problem.dispatch(lambda linear: linear.effective_clusters, lambda _: math.nan)
+    if not count < _FEW_EFFECTIVE or problem.covariance.has_contrast_df:
+        return []
+    return [
+        f"A few clusters carry the instruments (effectively {count:.1f}), so the coefficient table's "
+        "errors and the first-stage F statistics are unreliable.  One-way clusters can take "
+        "cov_type='CR2'."
+    ]
+
+
+def _at_zero(tester: Tester, null: Restrictions) -> tuple[list[str], tuple[str, ...]]:
     try:
-        with quietly():
-            return figures(run_test(tester, null))
-    except WeakIDError:  # zero may be outside a moment model's domain
-        return ["n/a", "n/a"]
+        test = run_test(tester, null)
+    except WeakIDError:  # zero may be outside a moment model's domain, and tF has no test
+        return ["n/a", "n/a"], ()
+    return figures(test), test.notes
 
 
 def figures(test: HypothesisTest) -> list[str]:

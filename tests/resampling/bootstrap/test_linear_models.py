@@ -132,7 +132,7 @@ def test_clr_is_bootstrapped_through_its_conditional_pvalue(covariance):
     )
     d = statistics(np.array([0.3]))[-1]
     expected = [
-        new.fit(covariance).robust_test(0.3).pvalue
+        new.fit(covariance).robust_test(0.3, "clr").pvalue
         for new in literal_samples(sample, res, np.array([0.3]), True)
     ]
     assert_allclose([literal.clr_pvalue(draw, d) for draw in test.draws], expected, atol=2e-3)
@@ -292,6 +292,10 @@ def test_refusals(arguments, options, error, message):
 
 @pytest.mark.parametrize("arguments", [(0, "k"), (0, "clr"), (0, "wald"), ("overid",)])
 def test_the_first_enumerated_draw_is_the_sample(arguments):
-    test = samples.draw(0, k=2, n_clusters=(5, 2)).fit("cluster").bootstrap(*arguments)
+    test = (
+        samples.draw(0, k=2, n_clusters=(5, 2))
+        .fit("cluster")
+        .bootstrap(*arguments, multipliers="rademacher")
+    )
     assert_allclose(test.draws[0], test.statistic)
     assert test.pvalue >= 1 / 32

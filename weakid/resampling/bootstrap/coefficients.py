@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, check_options
 from weakid.estimators.estimator import Estimator
 from weakid.inference.registry import read_key, read_test
+from weakid.inference.robust import with_cause
 from weakid.inference.tester import Inversion
 from weakid.inference.whitened import WhitenedTest
 from weakid.problems.hypotheses import Restrictions
@@ -178,7 +179,13 @@ class CoefficientBootstrap:
         two_stage = fit_kclass(projection.sums[None], projection.residual_gram[None])
         angles = np.append(angles, np.arctan(two_stage.params[0]))
         arcs = np.array(accepted_intervals(probe, angles, _RESOLUTION, 2, limit=200))
-        return Inversion([(low, high) for low, high in projection.coefficient(arcs).tolist()])
+        found = Inversion([(low, high) for low, high in projection.coefficient(arcs).tolist()])
+        if (least := self.scheme.least_pvalue(self.n_resamples)) > alpha:
+            return replace(
+                found,
+                cause=f"No value is rejected, as these draws give no p-value below {least:.3g}.",
+            )
+        return with_cause(found, self.problem, self.test, alpha)
 
 
 def _mapped(weights: FloatArray, drawn: SampleProducts) -> SampleProducts:
@@ -228,6 +235,10 @@ def bootstrap_coefficients(
         f"method={key!r}", options, () if key == "wald" else ("variance", "eps", "standardize")
     )
     test = read_test(problem, "ar" if key in ("auto", "wald") else key, options, False)
+    if not test.is_large_sample:
+        raise NotComputableError(
+            f"The bootstrap takes the place of the law that {key!r} corrects. Use method={key[:-2]!r}."
+        )
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
     experiment = CoefficientBootstrap(problem, test, wald, scheme, n_resamples, engine)
     statistic, direction = (

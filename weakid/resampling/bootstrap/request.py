@@ -51,7 +51,7 @@ def bootstrap(
         problem = problem.as_moments()
 
     def of_moments(problem: MomentProblem) -> ResamplingTest:
-        if drawing != ("auto", "auto", "rademacher"):
+        if (dgp, scheme) != ("auto", "auto") or multipliers not in ("auto", "rademacher"):
             raise WeakIDError(
                 "dgp, scheme and multipliers need a linear model's residuals. A moment model "
                 "resamples its rows, clusters or blocks, as its covariance requires."

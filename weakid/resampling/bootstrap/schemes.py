@@ -18,6 +18,8 @@ from weakid.resampling.engine import chunk_size
 from weakid.storage.records import stored
 
 SCHEMES = ("auto", "parametric", "residual", "wild")
+# The least p-value from flipping G signs is 2/2^G, which is above 5% up to this many.
+_FEWEST_SIGNS = 5
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
 
@@ -47,6 +49,10 @@ class Scheme:
             f"all {2**self.count} sign patterns" if self.exhaustive else self.multipliers.title()
         )
         return f"wild{'' if self.codes is None else ' cluster'}, {detail}"
+
+    def least_pvalue(self, n_resamples: int) -> float:
+        """All signs kept and all signs flipped both repeat the sample's AR statistic."""
+        return (2 if self.exhaustive else 1) / (n_resamples + (not self.exhaustive))
 
     def rescaling(self, nobs: int, df: int) -> float:
         """Give residuals the unbiased variance (37), unless one draw must be the sample itself."""
@@ -83,7 +89,7 @@ def read_scheme(
     notes: list[str],
 ) -> Scheme:
     kind = choose("scheme", scheme, SCHEMES)
-    multipliers = choose("multipliers", multipliers, ("rademacher", "webb"))
+    multipliers = choose("multipliers", multipliers, ("auto", "rademacher", "webb"))
     if kind == "auto":
         kind = "wild" if covariance.is_robust or multipliers == "webb" else "residual"
     if kind != "wild":
@@ -96,10 +102,19 @@ def read_scheme(
         return Scheme(kind, nobs)
     units = covariance.wild_units(nobs)
     count, codes, span = units.count, units.codes, units.span
+    is_coarse = span == 1 and count <= _FEWEST_SIGNS
+    if multipliers == "auto":
+        multipliers = "webb" if is_coarse else "rademacher"
+    if is_coarse and multipliers == "rademacher":
+        notes.append(
+            f"With {count} clusters, flipping signs gives no p-value below {2 / 2**count:.3g}, so "
+            "this test cannot reject at 5%. multipliers='webb' can."
+        )
+        warn(notes[-1], InferenceWarning)
     exhaustive = (
         span == 1 and multipliers == "rademacher" and count < 60 and 2**count <= n_resamples
     )
-    if exhaustive and count < 10:
+    if exhaustive and not is_coarse and count < 10:
         notes.append(
             f"With {count} clusters the p-value has only {2**count} draws to rest on. "
             "multipliers='webb' gives more."

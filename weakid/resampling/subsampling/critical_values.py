@@ -151,7 +151,12 @@ class SignedReference(Reference):
         accepted: list[Interval] = [(-np.inf, np.inf)]
         for side in SIDES[self.alternative]:
             accepted = intersection(accepted, self._accepted(alpha, side))
-        return Inversion(accepted)
+        cause = (
+            "The set is unbounded because identification is weak in the blocks, which are small."
+        )
+        if self.alternative in ("larger", "smaller"):
+            cause = "The test is one-sided, so its set is unbounded on the other side."
+        return Inversion(accepted, cause=cause)
 
     def _accepted(self, alpha: float, side: int) -> list[Interval]:
         """2.31: the values at which enough blocks reach the sample, which change only at 2.32."""

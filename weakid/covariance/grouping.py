@@ -1,0 +1,70 @@
+"""The groups of rows that the small-sample tests treat as independent."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.linalg import squared_norm
+from weakid.core.types import FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """One or two `ways` of grouping the rows, each numbered from 0 without gaps.
+
+    Attributes
+    ----------
+    noun : str
+        What the groups are called.
+    ways : tuple of ndarray
+        Empty if the rows are independent. Two ways are either `crossed` clusterings, or two
+        staggered cuts of one time line whose estimates are averaged.
+    power : float
+        1/2 for HC2 and CR2, and 1 for HC3 and CR3.
+    inflation : float
+        Makes up for the serial correlation between neighbouring blocks.
+    """
+
+    noun: str
+    ways: tuple[IntArray, ...] = ()
+    crossed: bool = False
+    power: float = 0.5
+    inflation: float = 1.0
+
+    @property
+    def label(self) -> str:
+        order = 2 if self.power == 0.5 else 3
+        if not self.ways:
+            return f"HC{order}"
+        counts = [int(way.max()) + 1 for way in self.ways]
+        shown = " x ".join(map(str, counts)) if self.crossed else min(counts)
+        return f"CR{order}, {shown} {self.noun}"
+
+    @cached_property
+    def cells(self) -> IntArray:
+        """The groups in which both ways agree."""
+        return number_pairs(*self.ways)
+
+    def combined_df(self, dfs: Sequence[float], shares: FloatArray) -> float:
+        """Return the degrees of freedom of the estimate from all the ways, given each one's.
+
+        The noise of two staggered estimates is common to the extent that their blocks overlap, each
+        row counting by its share of the variance.
+        """
+        if len(dfs) == 1 or self.crossed or not min(dfs):
+            return min(dfs)
+        own, shared = (
+            [squared_norm(np.bincount(w, shares)) for w in ways]
+            for ways in (self.ways, [self.cells])
+        )
+        return float(2 / (np.mean(np.reciprocal(dfs)) * (1 + shared[0] / np.mean(own))))
+
+
+def number_pairs(first: IntArray, second: IntArray) -> IntArray:
+    """Number the distinct pairs from 0."""
+    second = second - second.min()
+    return np.unique(first.astype(np.int64) * (second.max() + 1) + second, return_inverse=True)[1]

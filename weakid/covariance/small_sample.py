@@ -1,0 +1,128 @@
+"""The variance behind a linear model's small-sample tests, and how noisy it is.
+
+It rests on the reduced form's residuals, adjusted for leverage. Residuals under the null would put
+the first stage itself into the variance, and make sets unbounded where few clusters carry it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from weakid.core.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflation
+from weakid.core.linalg import gram, whitener
+from weakid.core.projection import Rows
+from weakid.core.scores import Products, group_sums
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.grouping import Grouping
+from weakid.covariance.independent import HC0
+
+# On more data than this (rows times controls and instruments), clusters are not adjusted one by one
+# if none has this much leverage in all. The adjustment could then change the variance by 5% at most,
+# and its average takes its place.
+_LARGE_DATA, _NEGLIGIBLE_LEVERAGE = 2_000_000, 0.05
+# The terms of η that join two rows are summed if the rows' leverage is above this, where they could
+# change η by as much, and if that takes fewer operations than this.
+_NOTABLE_LEVERAGE, _MOST_OPERATIONS = 0.02, 2e9
+# A share of the variance below this that no residual shows is made up without a caution.
+_NOTABLE_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedVariance:
+    """The covariance of Y'Z, shaped (r, k, r, k), and its degrees of freedom η.
+
+    `hidden` is the largest share of some instrument's variance that no residual shows.
+    """
+
+    matrix: FloatArray
+    df: float
+    hidden: float = 0.0
+
+
+def adjusted_variance(rows: Rows, residuals: FloatArray, grouping: Grouping) -> AdjustedVariance:
+    if not grouping.ways:
+        found = _of_rows(rows, residuals, grouping.power)
+        return replace(found, matrix=grouping.inflation * found.matrix)
+    parts = [_of_clusters(rows, residuals, way, grouping.power) for way in grouping.ways]
+    if grouping.crossed:
+        coarse, fine = sorted(parts, key=lambda part: part.df)
+        cells = _of_clusters(rows, residuals, grouping.cells, grouping.power)
+        matrix = coarse.matrix + positive_difference(fine.matrix, cells.matrix)
+    else:
+        matrix = grouping.inflation * np.mean([part.matrix for part in parts], axis=0)
+    df = grouping.combined_df([part.df for part in parts], rows.hat.regressor_leverage)
+    return AdjustedVariance(matrix, df, max(part.hidden for part in parts))
+
+
+def hidden_variance_cautions(variance: AdjustedVariance, noun: str) -> tuple[str, ...]:
+    if variance.hidden < _NOTABLE_SHARE:
+        return ()
+    return (
+        f"Some instrument varies in a single one of the {noun}, which is then fitted exactly, so no "
+        f"residual shows its variance. The test assumes that it is like that of the other {noun}.",
+    )
+
+
+def positive_difference(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return the part of the difference of two variances that is a variance, in any units."""
+    size = math.isqrt(first.size)
+    total, difference = (first + second).reshape(size, size), (first - second).reshape(size, size)
+    root = whitener(total)[0]
+    values, vectors = np.linalg.eigh(root @ difference @ root.T)
+    return gram(total @ root.T @ vectors * np.sqrt(np.maximum(values, 0))).reshape(first.shape)
+
+
+def _of_rows(rows: Rows, residuals: FloatArray, power: float) -> AdjustedVariance:
+    hat, instruments = rows.hat, rows.instruments
+    (k, nobs), leverage, basis = instruments.shape, hat.quick_leverage(), None
+    operations = nobs**2 * (leverage.sum() + k)
+    if (
+        k > 1
+        and operations < _MOST_OPERATIONS
+        and leverage @ hat.regressor_leverage > _NOTABLE_LEVERAGE * k
+    ):
+        found, omitted = hat.basis_across(np.arange(nobs))
+        basis = None if omitted else found
+    mean, df = hotelling_of_rows(instruments * inflation(leverage, 0.5), leverage, basis)
+    matrix = HC0.of_products(residuals * inflation(leverage, power), instruments, 0)
+    return _completed(matrix, mean, df)
+
+
+def _of_clusters(
+    rows: Rows, residuals: FloatArray, codes: IntArray, power: float
+) -> AdjustedVariance:
+    hat, instruments = rows.hat, rows.instruments
+    k, width = len(instruments), len(hat.controls) + len(instruments)
+    is_large = len(codes) * width > _LARGE_DATA
+    if is_large and np.bincount(codes, hat.own_leverage).max() < _NEGLIGIBLE_LEVERAGE:
+        nested = hat.effects and hat.effects.split(codes)[0]
+        omitted = width + (hat.effects.rank - (nested.rank if nested else 0) if hat.effects else 0)
+        shares = np.bincount(codes, hat.regressor_leverage)
+        # A cluster's noise is largest, and this, if its instruments all point one way.
+        mean, df, factor = (
+            np.eye(k),
+            float(k * (k + 1) / (2 * shares @ shares)),
+            hat.factor_for(omitted),
+        )
+    else:
+        blocks, factor = hat.cluster_blocks(codes)
+        unbiased = blocks.adjusted(instruments, 0.5)
+        mean, df = blocks.hotelling(unbiased)
+        instruments = unbiased if power == 0.5 else blocks.adjusted(instruments, power)
+    matrix = gram(group_sums(Products(residuals, instruments), codes)) * factor ** (2 * power)
+    return _completed(matrix.reshape(2 * (len(residuals), k)), mean, df)
+
+
+def _completed(matrix: FloatArray, mean: FloatArray, df: float) -> AdjustedVariance:
+    """Give the directions that are fitted exactly the average variance of the others.
+
+    `mean` is the estimate's mean under unit errors: the identity, unless there are such directions.
+    """
+    missing = np.eye(len(mean)) - mean
+    hidden = float(np.linalg.eigvalsh(missing)[-1])
+    if df and hidden > 1 - EXACT_LEVERAGE:
+        matrix = matrix + np.einsum("aibi,jk->ajbk", matrix, missing) / np.trace(mean)
+    return AdjustedVariance(matrix, df, hidden)

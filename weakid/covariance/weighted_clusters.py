@@ -1,0 +1,78 @@
+"""The variance behind a moment function's small-sample tests.
+
+Without a regression there is only the moments' mean to adjust for. A group's leverage in that is its
+share of the rows, so the degrees of freedom follow from the groups' sizes alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from weakid.core.cr2 import inflation
+from weakid.core.hat import Hat
+from weakid.core.linalg import transpose
+from weakid.core.scores import Scores, group_sums
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.cluster import NO_OVERLAP
+from weakid.covariance.grouping import Grouping
+from weakid.covariance.interface import Covariance
+from weakid.storage.records import stored
+
+
+@stored("WeightedClusters", "terms df")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedClusters(Covariance):
+    """Σ w_g s_g s_g' over the groups of each term, a pair of the rows' groups and their weights."""
+
+    terms: tuple[tuple[IntArray, FloatArray], ...]
+    df: float
+
+    @classmethod
+    def of(cls, grouping: Grouping, nobs: int) -> WeightedClusters:
+        # Clusters take CR3, since no working model guards the test where their sizes differ.
+        if grouping.noun == "clusters":
+            grouping = replace(grouping, power=1.0)
+        ways = grouping.ways or (np.arange(nobs),)
+        signs = [1, 1, -1] if grouping.crossed else [grouping.inflation / len(ways)] * len(ways)
+        terms = [*ways, grouping.cells] if grouping.crossed else ways
+        shares = [np.bincount(codes) / nobs for codes in terms]
+        weights = [
+            sign * inflation(share, 2 * grouping.power)
+            for sign, share in zip(signs, shares, strict=True)
+        ]
+        df = grouping.combined_df(
+            [_df_of_mean(share) for share in shares[: len(ways)]], np.ones(nobs)
+        )
+        kind = _Crossed if grouping.crossed else cls
+        return kind(name=grouping.label, terms=tuple(zip(terms, weights, strict=True)), df=df)
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        sums = ((group_sums(scores, codes), weights) for codes, weights in self.terms)
+        return np.sum([part * weights @ transpose(part) for part, weights in sums], axis=0)
+
+    def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        return np.sum([(w * np.bincount(codes, scores))[codes] for codes, w in self.terms], axis=0)
+
+
+@stored("CrossedWeightedClusters")
+class _Crossed(WeightedClusters):
+    """Two ways, less their intersection."""
+
+    may_be_indefinite = True
+
+    def definite(self) -> Covariance:
+        return replace(self, terms=self.terms[:2])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (NO_OVERLAP,) if len(self.terms) == 2 else ()
+
+
+def _df_of_mean(shares: FloatArray) -> float:
+    """Return Bell and McCaffrey's degrees of freedom for a mean: G - 1 if the groups are equal."""
+    joint = shares**2 / (1 - shares)
+    return float(1 / (shares @ shares + joint.sum() ** 2 - joint @ joint))

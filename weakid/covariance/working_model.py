@@ -1,0 +1,141 @@
+"""A model-based variance that guards the small-sample tests where a robust one cannot be trusted.
+
+A robust variance sees only the errors that occurred. A judge whose cases had no event shows none,
+and a giant cluster shows its common shock once. There a test takes the larger of two p-values: the
+robust one, and that under the working model of homoskedastic errors, equally correlated within
+clusters. The working model's variance is scaled by a weight that fades to zero as the need does,
+so that no design lies at a cliff. The constants come from the tuning half of the level study.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm, whitener
+from weakid.core.projection import Rows
+from weakid.core.strength import EXACT_FIT
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.small_sample import positive_difference
+from weakid.storage.records import stored
+
+# Informative rows per instrument, over the root of the number of instruments: the guard has full
+# weight below the first figure and none above the second. Below the third, large-sample tests fail.
+_FULL_WEIGHT, _NO_WEIGHT, _FRAGILE_ROWS = 8, 16, 2
+# It also starts where correlation within clusters cuts their effective number to this share, unless
+# this many remain. From this weight on, large-sample tests fail.
+_CLUSTER_SHARE, _ENOUGH_CLUSTERS, _FRAGILE_WEIGHT = 0.35, 50, 0.1
+
+
+@stored("Guard", "matrix reason is_fragile")
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """The weighted covariance of Y'Z under the working model, and the `reason` that it is needed."""
+
+    matrix: FloatArray
+    reason: str
+    is_fragile: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterShares:
+    """How the instruments' variance is spread over the clusters `codes`."""
+
+    rows: Rows
+    codes: IntArray
+
+    def totals(self, series: FloatArray) -> FloatArray:
+        """Return each series' sums (s, G), weighted as a shock to a whole cluster would be."""
+        weights = self.rows.root_weights
+        return np.array(
+            [np.bincount(self.codes, x if weights is None else x * weights) for x in series]
+        )
+
+    @cached_property
+    def instrument_totals(self) -> FloatArray:
+        return self.totals(self.rows.instruments)
+
+    @cached_property
+    def extremes(self) -> tuple[FloatArray, FloatArray]:
+        """Each cluster's variance if the errors are independent, and if perfectly correlated."""
+        independent = np.bincount(self.codes, self.rows.hat.regressor_leverage)
+        return independent, squared_norm(self.instrument_totals.T)
+
+    @property
+    def effective_count(self) -> float:
+        """The smaller effective number of clusters (Carter, Schnepel and Steigerwald 2017)."""
+        independent, correlated = self.extremes
+        weights = self.rows.root_weights
+        # Effects for the clusters remove every shock that is common to one.
+        is_removed = correlated.sum() < DEPENDENT * (1 if weights is None else np.mean(weights**2))
+        return min(_count(independent), np.inf if is_removed else _count(correlated))
+
+
+def guard_for(
+    rows: Rows, residuals: FloatArray, df: int, shares: ClusterShares | None, noun: str
+) -> Guard | None:
+    """Return the guard, or None if the robust variance needs none."""
+    k, leverage = len(rows.instruments), rows.hat.regressor_leverage
+    root, kept, _ = whitener(gram(residuals) / df, EXACT_FIT / df)
+    if not kept.any():
+        return None
+    standard = root[kept] @ residuals
+    informative = k / (leverage @ leverage) / max(_largest_kurtosis(standard, df) - 2, 1)
+    weight = float(
+        np.clip(np.log(_NO_WEIGHT * k**0.5 / informative) / np.log(_NO_WEIGHT / _FULL_WEIGHT), 0, 1)
+    )
+    reason = "few informative rows stand behind the instruments"
+    is_fragile = informative < _FRAGILE_ROWS * k**0.5
+    variance = np.einsum("ab,ij->aibj", np.eye(len(standard)), np.eye(k))
+    if shares is not None and (weight or shares.effective_count < _ENOUGH_CLUSTERS):
+        within, between = _components(standard, shares)
+        variance = np.einsum("ab,ij->aibj", within, np.eye(k))
+        variance += np.einsum("ab,ij->aibj", between, gram(shares.instrument_totals))
+        values, vectors = np.linalg.eigh(between)
+        independent, correlated = shares.extremes
+        count = _count(
+            vectors[:, -1] @ within @ vectors[:, -1] * independent + values[-1] * correlated
+        )
+        dominance = 1 - count / (_CLUSTER_SHARE * _count(independent))
+        if dominance > weight:
+            weight, is_fragile = dominance, dominance > _FRAGILE_WEIGHT
+            reason = f"shocks to a few large {noun} make most of the variance"
+    if not weight:
+        return None
+    units = gram(residuals) @ root[kept].T / df
+    return Guard(
+        weight * np.einsum("ac,cidj,bd->aibj", units, variance, units, optimize=True),
+        reason,
+        bool(is_fragile),
+    )
+
+
+def _count(shares: FloatArray) -> float:
+    return float(shares.sum() ** 2 / max(shares @ shares, TINY))
+
+
+def _largest_kurtosis(standard: FloatArray, df: int) -> float:
+    """Return about the largest kurtosis of any combination of uncorrelated series (Cardoso 1989)."""
+    fourth = standard * squared_norm(standard.T) @ standard.T * standard.shape[1] / df**2
+    return float(np.linalg.eigvalsh(fourth)[-1] - (len(standard) - 1))
+
+
+def _components(series: FloatArray, shares: ClusterShares) -> tuple[FloatArray, FloatArray]:
+    """Return the covariances of the rows' own errors and of their cluster's common shock."""
+    rows, nobs = shares.rows, series.shape[1]
+    sizes = np.bincount(shares.codes, None if rows.root_weights is None else rows.root_weights**2)
+    means, identity = shares.totals(series) / np.sqrt(sizes), np.eye(len(series))
+    fitted = (
+        squared_norm(np.vstack([*shares.totals(rows.controls), shares.instrument_totals]).T) / sizes
+    )
+    if not np.sum(means**2) > DEPENDENT or nobs == len(sizes):
+        return (
+            identity,
+            0 * identity,
+        )  # effects have removed the common shocks, or rows are clusters
+    used = nobs - np.trace(gram(series)) / len(series) - fitted.sum()
+    within = (gram(series) - gram(means)) / max(nobs - len(sizes) - used, 1)
+    between = means / sizes @ means.T / max(np.sum(1 - fitted), 1)
+    return within, positive_difference(between, within * np.mean(1 / sizes))

@@ -1,0 +1,247 @@
+"""AR-F, K-F and CLR-F: the three tests with laws that allow for the noise in the variance Ω.
+
+If Ω is a Wishart matrix with η degrees of freedom, k moments and m parameters leave q = k - m, and
+J = AR - K, then exactly (Hotelling 1931; Rao 1948)
+
+    AR·(η - k + 1)/(ηk)             ~ F(k, η - k + 1)
+    J·(η - q + 1)/(ηq)              ~ F(q, η - q + 1)
+    K/(1 + J/η)·(η - k + 1)/(ηm)    ~ F(m, η - k + 1), independently of J.
+
+Under homoskedasticity only a scalar is estimated, and every denominator has η = n - l.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from weakid.core.ar_k_qlr import Whitened
+from weakid.core.laws import chi2_equivalent, clr_sf
+from weakid.core.linalg import ROUNDING, TINY, apply, row_space, squared_norm, transpose
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import Covariance
+from weakid.errors import NotComputableError
+from weakid.inference.ar_k_clr import score_monitors, subvector_lr
+from weakid.inference.display import format_count
+from weakid.inference.guarded import GuardedTester
+from weakid.inference.registry import robust_method
+from weakid.inference.tester import Outcome, Tester
+from weakid.inference.whitened import WhitenedTest
+from weakid.problems.linear import LinearProblem, Variance
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
+
+
+@stored("SmallSampleTest", "df source is_guard")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmallSampleTest(WhitenedTest):
+    """`df` is η, and `source` names the variance. A guard takes the working model's in its place."""
+
+    df: float
+    source: str
+    is_guard: bool = False
+
+    options = ("nuisance", "eps", "standardize")
+    is_large_sample = False
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        problem.require_residuals()
+        found = problem.small_sample
+        if found is None:
+            raise NotComputableError(
+                f"method={cls.key!r} needs a covariance with groups, and rows that remove_data() has not "
+                f"discarded under an older release. Fit again, or use method={cls.key[:-2]!r}."
+            )
+        settled = {
+            **vars(WhitenedTest.read(problem, options, nuisance)),
+            "covariance": found.covariance,
+        }
+        return cls(**settled, df=found.df, source=found.label)
+
+    @property
+    def name(self) -> str:
+        return self.abbreviation
+
+    @property
+    def label(self) -> str:
+        is_robust = self.covariance.is_robust
+        return f"{self.source}, {format_count(self.df)} df" if is_robust else self.source
+
+    @property
+    def variance_description(self) -> str:
+        if not self.covariance.is_robust:
+            return self.source
+        return f"{self.source}, with {format_count(self.df)} effective degrees of freedom"
+
+    @property
+    def distribution(self) -> str:
+        return "F"
+
+    @property
+    def is_ar(self) -> bool:
+        return self.just_identified
+
+    def cautions(self, problem: Problem) -> tuple[str, ...]:
+        assert problem.small_sample is not None
+        return problem.small_sample.cautions
+
+    def obstacle(self, problem: Problem) -> str:
+        if self._denominator(problem.n_moments) > 0:
+            return ""
+        return (
+            f"The data cannot support a robust test: the variance ({self.source}) has {self.df:.1f} "
+            f"effective degrees of freedom, and {problem.n_moments} {problem.moment_noun} need more than "
+            f"{problem.n_moments - 1}. Use fewer {problem.moment_noun}, or ones that vary "
+            "in more of the sample."
+        )
+
+    def unbounded_cause(self) -> str:
+        return super().unbounded_cause() or (
+            f"its variance has only {self.df:.1f} effective degrees of freedom, and allowing "
+            "for that it is not significant"
+        )
+
+    def variance_of(self, problem: LinearProblem) -> Variance:
+        found = problem.small_sample
+        assert found is not None
+        return Variance(
+            found.guard.matrix if self.is_guard and found.guard else found.matrix, self.covariance
+        )
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        tester, found = super().linear_tester(problem, matrix), problem.small_sample
+        if self.is_guard or found is None or found.guard is None:
+            return tester
+        return GuardedTester(
+            tester, self.guard().linear_tester(problem, matrix), found.guard.reason
+        )
+
+    def guard(self) -> SmallSampleTest:
+        return replace(self, df=self.df_resid, is_guard=True)
+
+    def _denominator(self, count: Any) -> Any:
+        """Return the denominator's degrees of freedom in a test of `count` moments."""
+        is_scalar = self.is_guard or not self.covariance.is_robust
+        return self.df - (0 if is_scalar else 1) * (count - 1.0)
+
+    def _as_f(self, statistic: FloatArray, df: IntArray, count: IntArray) -> tuple[Any, Any, Any]:
+        """Return an F statistic of `df` restrictions among `count` moments, and both its freedoms."""
+        df, denominator = np.maximum(df, 1), self._denominator(np.maximum(count, 1))
+        return statistic * denominator / (self.df * df), df, denominator
+
+    def _k_as_f(self, whitened: Whitened) -> tuple[Any, Any, Any]:
+        spare, df = (
+            np.maximum(whitened.ar - whitened.k, 0),
+            np.minimum(whitened.rank, whitened.jacobian.shape[-2]),
+        )
+        return self._as_f(whitened.k / (1 + spare / self.df), df, whitened.rank)
+
+    def ar_critical(self, alpha: float, rank: int) -> float | None:
+        if not self.is_ar:
+            return None
+        scale, _, denominator = self._as_f(np.array(1.0), np.array(rank), np.array(rank))
+        return min(float(special.fdtri(rank, denominator, 1 - alpha) / scale), 1 / ROUNDING)
+
+    def evaluate(self, whitened: Whitened) -> Outcome:
+        if self.is_ar:
+            f, df, denominator = self._as_f(whitened.ar, whitened.rank, whitened.rank)
+            outcome = Outcome(
+                f, special.fdtrc(df, denominator, f), df, np.log1p(whitened.ar)[None], denominator
+            )
+        else:
+            outcome = self._overidentified(whitened)
+        pvalue = np.where(whitened.violated, 0.0, outcome.pvalue)
+        return replace(outcome, pvalue=pvalue, violated=whitened.violated)
+
+    def evaluate_profile(
+        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+    ) -> Outcome:
+        return self.evaluate(whitened)
+
+    def _overidentified(self, whitened: Whitened) -> Outcome:
+        raise NotImplementedError
+
+
+@robust_method
+class SmallSampleAR(SmallSampleTest):
+    key, abbreviation = "ar-f", "AR-F"
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return True
+
+    @property
+    def is_ar(self) -> bool:
+        return True
+
+
+@robust_method
+class SmallSampleK(SmallSampleTest):
+    key, abbreviation = "k-f", "K-F"
+    accepts_turning_points = True
+
+    def _overidentified(self, whitened: Whitened) -> Outcome:
+        f, df, denominator = self._k_as_f(whitened)
+        return Outcome(
+            f, special.fdtrc(df, denominator, f), df, score_monitors(whitened), denominator
+        )
+
+
+@robust_method
+class SmallSampleCLR(SmallSampleTest):
+    """QLR from the χ² values that have K's and J's p-values, against its usual conditional law."""
+
+    key, abbreviation = "clr-f", "CLR-F"
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return not covariance.is_robust
+
+    @property
+    def distribution(self) -> str:
+        return "F" if self.is_ar else "CLR"
+
+    @property
+    def companions(self) -> tuple[str, ...]:
+        return "ar-f", "k-f"
+
+    def _overidentified(self, whitened: Whitened) -> Outcome:
+        rank, k = whitened.rank, whitened.k
+        inside = apply(transpose(row_space(whitened.jacobian)), whitened.scores)
+        inside = np.where((rank > whitened.jacobian.shape[-2])[..., None], inside, whitened.moments)
+        outside, spare = (
+            whitened.moments - inside,
+            np.maximum(rank - whitened.jacobian.shape[-2], 0),
+        )
+        j = squared_norm(outside)
+        parts = [(inside, k, self._k_as_f(whitened)), (outside, j, self._as_f(j, spare, spare))]
+        moments: Any = sum(
+            part * np.sqrt(chi2_equivalent(*f) / (length + TINY))[..., None]
+            for part, length, f in parts
+        )
+        # The Jacobian's regression on the moments is estimated, which inflates D's variance by this.
+        noise = 1 + whitened.ar / self.df
+        exact = replace(
+            whitened, moments=moments, jacobian=whitened.jacobian / np.sqrt(noise)[..., None, None]
+        )
+        statistic, conditioning = exact.qlr(
+            *((self.eps, self.standardize) if self.covariance.is_robust else (0, True))
+        )
+        monitors = score_monitors(whitened, np.log1p(conditioning[..., 0]))
+        return Outcome(statistic, clr_sf(statistic, conditioning, rank), rank, monitors)
+
+    def evaluate_profile(
+        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+    ) -> Outcome:
+        if self.is_ar:
+            return self.evaluate(whitened)
+        rank = whitened.rank
+        least, first, second = (
+            chi2_equivalent(*self._as_f(x, rank, rank)) for x in (least_ar, *roots[:2])
+        )
+        return subvector_lr(whitened, least, first, second)

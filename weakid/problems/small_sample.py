@@ -1,0 +1,66 @@
+"""What the small-sample tests need to know of a problem's variance."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from weakid.core.projection import Rows
+from weakid.core.scores import Products
+from weakid.covariance.interface import Covariance
+from weakid.covariance.small_sample import adjusted_variance, hidden_variance_cautions
+from weakid.covariance.working_model import ClusterShares, Guard, guard_for
+from weakid.storage.records import stored
+
+
+@stored("SmallSample", "covariance label df matrix guard effective_clusters cautions")
+@dataclass(frozen=True, eq=False)
+class SmallSample:
+    """A variance that is treated as a Wishart matrix with `df` degrees of freedom.
+
+    Attributes
+    ----------
+    covariance : Covariance
+        For a moment function, the estimator to apply at each null value.
+    label : str
+        Its name, with the groups that it rests on.
+    matrix : ndarray, optional
+        For a linear model, the covariance of Y'Z.
+    guard : Guard, optional
+    effective_clusters : float
+        NaN unless a linear model has clusters, panels or periods.
+    """
+
+    covariance: Covariance
+    label: str
+    df: float
+    matrix: Any = None
+    guard: Guard | None = None
+    effective_clusters: float = math.nan
+    cautions: tuple[str, ...] = ()
+
+
+def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> SmallSample | None:
+    """Return that of a linear model under a robust covariance, or None if the kind has none."""
+    residuals = rows.reduced_form_residuals
+    grouping = covariance.grouping(lambda: Products(residuals, rows.instruments))
+    if grouping is None:
+        return None
+    variance = adjusted_variance(rows, residuals, grouping)
+    declared = [ClusterShares(rows, way) for way in covariance.cluster_ways()]
+    groups = (
+        declared
+        if grouping.noun == "clusters"
+        else [ClusterShares(rows, w) for w in grouping.ways[:1]]
+    )
+    coarsest = min(groups, key=lambda shares: shares.effective_count, default=None)
+    return SmallSample(
+        covariance.without_rows(),
+        grouping.label,
+        variance.df,
+        variance.matrix,
+        guard_for(rows, residuals, df_resid, coarsest, grouping.noun),
+        min((shares.effective_count for shares in declared), default=math.nan),
+        hidden_variance_cautions(variance, grouping.noun),
+    )
