@@ -1,0 +1,338 @@
+"""AR-F, K-F and CLR-F against their definitions, written out with n-by-n matrices."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from numpy.linalg import eigvalsh, inv
+from numpy.testing import assert_allclose
+from scipy import linalg, special, stats
+
+from tests import literal
+from tests.samples import BETA, draw
+from weakid import GMM, IV2SLS, LIML, Fuller, NotComputableError
+from weakid.core.laws import chi2_equivalent
+from weakid.covariance import small_sample
+
+METHODS = ("ar-f", "k-f", "clr-f")
+
+
+# The definitions
+
+
+def together(labels):
+    """The n-by-n matrix that marks the pairs of rows with the same labels."""
+    labels = np.reshape(labels, (len(labels), -1))
+    return (labels[:, None] == labels[None]).all(axis=2)
+
+
+def members(same):
+    return [np.flatnonzero(same[first]) for first in np.unique(same.argmax(axis=1))]
+
+
+class Literal(literal.Model):
+    """The tests of one sample. A variance is that of vec(Q'[y, x]), for orthonormal instruments."""
+
+    def __init__(self, sample):
+        super().__init__(sample)
+        self.groups = sample.groups
+        self.q = self.z @ literal.power(self.z.T @ self.z, -0.5)
+        self.errors = self.m_exogenous @ self.yx
+
+    def adjustment(self, same, exponent=0.5):
+        """The block diagonal matrix of (I - H_gg)^-exponent."""
+        matrix = np.zeros((self.n, self.n))
+        for rows in members(same):
+            block = np.ix_(rows, rows)
+            matrix[block] = literal.power(self.m_exogenous[block], -exponent)
+        return matrix
+
+    def clustered(self, same, exponent=0.5):
+        scores = literal.row_products(self.errors, self.adjustment(same, exponent) @ self.q)
+        return scores.T @ same @ scores
+
+    def hotelling_df(self, same):
+        """Pustejovsky and Tipton's η. B_gh is the covariance of two clusters' scores."""
+        adjusted = self.adjustment(same) @ self.q
+        scores = np.array([adjusted[rows].T @ self.m_exogenous[rows] for rows in members(same)])
+        flat = scores.reshape(-1, self.n)
+        b = (flat @ flat.T).reshape(len(scores), self.k, len(scores), self.k)
+        noise = np.einsum("gihj,gjhi->", b, b) + np.sum(np.einsum("gihi->gh", b) ** 2)
+        return self.k * (self.k + 1) / noise
+
+    def df_of_rows(self):
+        """The bound on the noise has weight 1/k, or all of it where leverage is negligible."""
+        p, h, k = np.diag(self.q @ self.q.T), 1 - np.diag(self.m_exogenous), self.k
+        bound = k * (k + 1) / (2 * np.sum(p**2 / (1 - h)))
+        if h @ p <= 0.02 * k:
+            return bound
+        return k / (1 / bound + (k - 1) / self.hotelling_df(np.eye(self.n, dtype=bool)))
+
+    def two_way(self):
+        """The noisier way, plus the positive part of what the other adds to the intersection."""
+        coarse, fine = sorted(map(together, self.groups.T), key=self.hotelling_df)
+        first, second = self.clustered(fine), self.clustered(coarse & fine)
+        values, vectors = linalg.eigh(first - second, first + second)
+        added = inv(vectors).T @ np.diag(np.maximum(values, 0)) @ inv(vectors)
+        return self.clustered(coarse) + added, self.hotelling_df(coarse)
+
+    def variance(self, name):
+        """The variance and η under a covariance of `samples`, or CR2 or CR3."""
+        if name == "nonrobust":
+            return np.kron(self.errors.T @ self.errors / self.df, np.eye(self.k)), self.df
+        if name == "two-way":
+            return self.two_way()
+        exponent = 1 if name in ("HC3", "CR3") else 0.5
+        if name.startswith("HC"):
+            return self.clustered(np.eye(self.n, dtype=bool), exponent), self.df_of_rows()
+        same = together(self.groups[:, 0])
+        return self.clustered(same, exponent), self.hotelling_df(same)
+
+    def outcomes(self, theta, variance, eta, is_scalar=False):
+        """Each method's statistic, and its p-value."""
+        k, m, theta = self.k, self.m, np.atleast_1d(theta)
+        b, a = np.append(1, -theta), np.column_stack([theta, np.eye(m)])
+        blocks = variance.reshape(m + 1, k, m + 1, k)
+        omega, gamma = np.einsum("a,aibj,b->ij", b, blocks, b), blocks[1:].swapaxes(2, 3) @ b
+        g, root = self.q.T @ self.yx @ b, literal.power(omega, -0.5)
+        d = root @ (self.q.T @ self.x - (gamma @ inv(omega) @ g).T)
+        inside = literal.projection(d) @ root @ g
+        outside = root @ g - inside
+        score, j = inside @ inside, outside @ outside
+
+        def law(statistic, df, count):
+            denominator = eta if is_scalar else eta - count + 1
+            f = statistic * denominator / (eta * df)
+            return literal.Outcome(f, stats.f.sf(f, df, denominator))
+
+        ar = law(score + j, k, k)
+        if k == m:
+            return dict.fromkeys(METHODS, ar)
+        kf, jf = law(score / (1 + j / eta), m, k), law(j, k - m, k - m)
+        s = inside * np.sqrt(stats.chi2.isf(kf.pvalue, m) / score)
+        s += outside * np.sqrt(stats.chi2.isf(jf.pvalue, k - m) / j)
+        sigma = np.einsum("aibj,ij->ab", blocks, inv(omega)) / k
+        if not is_scalar:
+            sigma = literal.eigenvalue_adjusted(sigma, 0.01, standardize=True)
+        t = d @ literal.power(a @ inv(sigma) @ a.T, 0.5) / np.sqrt(1 + (score + j) / eta)
+        both = np.column_stack([s, t])
+        qlr = s @ s - eigvalsh(both.T @ both)[0]
+        return {"ar-f": ar, "k-f": kf, "clr-f": literal.Outcome(qlr, literal.clr_pvalue(qlr, t))}
+
+
+def fit(sample, name, estimator=IV2SLS):
+    model = estimator(*sample.arrays, weights=sample.weights)
+    if name.startswith("CR"):
+        return model.fit(cov_type=name, cov_kwds={"groups": sample.groups[:, 0]})
+    return model.fit(**sample.covariance(name))
+
+
+def plain(seed, **options):
+    """A sample with enough informative rows to need no guard."""
+    options = {"n": 200, "k": 3, "heteroskedasticity": 0.1, "n_clusters": (25, 14), **options}
+    sample = draw(seed, **options)
+    if sample.weights is not None:
+        sample = replace(sample, weights=np.sqrt(sample.weights))
+    # Unequal clusters, of which some have more rows than the model has columns, and some fewer.
+    first = sample.groups[:, 0]
+    first = np.where(first < 6, first // 2, first)
+    return replace(sample, groups=np.column_stack([first, sample.groups[:, 1]]))
+
+
+DESIGNS = {
+    "one-regressor": {},
+    "weighted": {"weighted": True},
+    "weak": {"concentration": 3.0},
+    "just-identified": {"k": 1},
+    "two-regressors-weighted": {"m": 2, "k": 4, "weighted": True},
+}
+
+
+CASES = [
+    *product(DESIGNS, ["nonrobust", "HC1", "cluster"]),
+    *product(["weighted"], ["HC3", "CR3", "two-way"]),
+    ("two-regressors-weighted", "two-way"),
+]
+
+
+@pytest.mark.parametrize(("design", "name"), CASES)
+def test_the_three_tests_follow_their_definitions(design, name):
+    sample = plain(1, **DESIGNS[design])
+    oracle, res = Literal(sample), fit(sample, name)
+    variance, eta = oracle.variance(name)
+    for shift in (0.1, -0.5) if oracle.m == 1 else (0.08,):
+        theta = BETA + shift * np.arange(1, oracle.m + 1)
+        for method, expected in oracle.outcomes(theta, variance, eta, name == "nonrobust").items():
+            test = res.robust_test(theta, method)
+            assert not test.notes
+            assert_allclose(test.statistic, expected.statistic, rtol=1e-9)
+            if method == "clr-f" and oracle.m > 1:
+                error = np.sqrt(expected.pvalue * (1 - expected.pvalue) / literal.CLR_DRAWS)
+                assert abs(test.pvalue - expected.pvalue) < 4 * error
+            else:
+                assert_allclose(test.pvalue, expected.pvalue, rtol=1e-8)
+
+
+def test_rows_of_negligible_leverage_take_the_bound_on_their_noise():
+    oracle = Literal(sample := plain(2, n=400, k=2, n_controls=1))
+    p, h = np.diag(oracle.q @ oracle.q.T), 1 - np.diag(oracle.m_exogenous)
+    eta = 3 / np.sum(p**2 / (1 - h))
+    assert_allclose(fit(sample, "HC1").robust_test(BETA, "ar-f").df, (2, eta - 1), rtol=1e-10)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_set_ends_where_the_definition_gives_alpha(method):
+    oracle = Literal(sample := plain(1, weighted=True))
+    ends = np.ravel(fit(sample, "cluster").robust_conf_set(alpha=0.1, method=method).intervals)
+    variance = oracle.variance("cluster")
+    pvalues = [oracle.outcomes(end, *variance)[method].pvalue for end in ends[np.isfinite(ends)]]
+    assert len(pvalues) >= 2
+    assert_allclose(pvalues, 0.1, rtol=1e-7)
+
+
+@pytest.mark.parametrize("estimator", [LIML, Fuller, GMM])
+def test_the_tests_do_not_depend_on_the_estimator(estimator):
+    sample = plain(1)
+    found, expected = (fit(sample, "cluster", kind) for kind in (estimator, IV2SLS))
+    for method in METHODS:
+        assert_allclose(*(res.robust_test(0.2, method).pvalue for res in (found, expected)))
+
+
+def test_too_few_degrees_of_freedom_are_refused_by_name_and_reject_nothing_by_default():
+    sample = draw(3, n=120, k=5, n_clusters=(40, 2))
+    sample.groups[:, 0] = np.minimum(sample.groups[:, 0], 6)
+    assert Literal(sample).variance("cluster")[1] < 4
+    res = fit(sample, "cluster")
+    with pytest.raises(NotComputableError, match="effective degrees of freedom"):
+        res.robust_test(BETA, "ar-f")
+    with pytest.warns(UserWarning, match="No value is rejected"):
+        assert res.robust_test(100.0).pvalue == 1
+
+
+# The guard
+
+
+def judges(seed):
+    """Eight judges of 25 cases each, with a rare binary outcome."""
+    rng, judge = np.random.default_rng(seed), np.arange(200) % 8
+    x = (rng.random(200) < 0.15 + 0.1 * judge).astype(float)
+    y = (rng.random(200) < 0.06).astype(float)
+    return replace(
+        draw(seed, n=200, n_controls=1),
+        dependent=y,
+        endogenous=x[:, None],
+        instruments=np.eye(8)[judge, 1:],
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_with_rare_events_the_larger_of_two_pvalues_decides(method):
+    oracle = Literal(sample := judges(0))
+    res, robust, scalar = fit(sample, "HC1"), oracle.variance("HC1"), oracle.variance("nonrobust")
+    decided = []
+    for theta in (-1.0, -0.2, 0.1):
+        own = oracle.outcomes(theta, *robust)[method]
+        guard = oracle.outcomes(theta, *scalar, is_scalar=True)[method]
+        test, expected = res.robust_test(theta, method), max(own, guard, key=lambda o: o.pvalue)
+        assert_allclose((test.statistic, test.pvalue), expected, rtol=1e-8)
+        assert any("model-based" in note for note in test.notes) == (expected is guard)
+        decided.append(expected is guard)
+    assert decided == [True, method != "k-f", True]
+
+
+# The effective number of clusters
+
+
+def effective_clusters(oracle, labels, root_weights):
+    """Carter, Schnepel and Steigerwald's count, for independent errors and for common shocks."""
+    groups = members(together(labels))
+    independent = np.array([np.sum(oracle.q[rows] ** 2) for rows in groups])
+    common = np.array([np.sum((root_weights[rows] @ oracle.q[rows]) ** 2) for rows in groups])
+    return min(v.sum() ** 2 / (v @ v) for v in (independent, common))
+
+
+@pytest.mark.parametrize("name", ["cluster", "CR2", "two-way"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_effective_clusters_follow_their_definition(name, weighted):
+    oracle = Literal(sample := plain(4, weighted=weighted))
+    root = np.sqrt(sample.weights) if weighted else np.ones(oracle.n)
+    ways = sample.groups.T[: 2 if name == "two-way" else 1]
+    expected = min(effective_clusters(oracle, way, root) for way in ways)
+    assert_allclose(fit(sample, name).diagnostics().effective_clusters, expected, rtol=1e-10)
+
+
+def test_cards_nine_regions_count_as_five_and_a_half(card_data):
+    regions = card_data[[f"reg66{i}" for i in range(1, 10)]].to_numpy().argmax(axis=1)
+    formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + smsa + south"
+    res = IV2SLS.from_formula(formula, card_data).fit("cluster", {"groups": regions})
+    assert round(res.diagnostics().effective_clusters, 2) == 5.55
+
+
+# The shortcut for large data
+
+
+def with_and_without_shortcut(monkeypatch, build):
+    exact = build().robust_test(BETA + 0.1, "ar-f")
+    monkeypatch.setattr(small_sample, "_LARGE_DATA", 0)
+    return build().robust_test(BETA + 0.1, "ar-f"), exact
+
+
+@pytest.mark.parametrize(("name", "exponent"), [("cluster", 1), ("CR3", 2)])
+def test_the_shortcut_inflates_the_plain_variance_by_the_average_leverage(
+    monkeypatch, name, exponent
+):
+    monkeypatch.setattr(small_sample, "_LARGE_DATA", 0)
+    sample = draw(5, n=2000, k=2, n_clusters=(400, 20), heteroskedasticity=0.1)
+    y, controls, _, z = sample.arrays
+    basis = np.linalg.qr(np.hstack([controls, z]))[0]
+    q, sums = basis[:, 3:], np.eye(400)[sample.groups[:, 0]].T
+    scores = sums @ (q * (y - basis @ (basis.T @ y))[:, None])
+    ar = y @ q @ inv(scores.T @ scores * (2000 / 1995) ** exponent) @ q.T @ y
+    eta = 3 / np.sum((sums @ np.sum(q**2, axis=1)) ** 2)
+    test = fit(sample, name).robust_test(0, "ar-f")
+    assert_allclose([test.statistic, test.df[1]], [ar * (eta - 1) / (2 * eta), eta - 1], rtol=1e-9)
+
+
+@pytest.mark.parametrize("absorbed", [None, 0, 1], ids=["no-effects", "nested", "crossed"])
+def test_the_shortcut_is_near_the_exact_path(monkeypatch, absorbed):
+    sample = draw(5, n=4000, k=2, n_clusters=(400, 20), heteroskedasticity=0.1, weighted=True)
+    y, controls, x, z = sample.arrays
+    options = {} if absorbed is None else {"absorb": sample.groups[:, absorbed]}
+
+    def build():
+        model = IV2SLS(y, controls[:, len(options) :], x, z, weights=sample.weights, **options)
+        return model.fit("cluster", {"groups": sample.groups[:, 0]})
+
+    short, exact = with_and_without_shortcut(monkeypatch, build)
+    # No cluster has a leverage of 0.05, and its average is allowed for.
+    assert_allclose(short.statistic, exact.statistic, rtol=0.01)
+    assert exact.df[1] / 2 < short.df[1] < exact.df[1]
+
+
+def test_the_shortcut_is_not_taken_if_a_cluster_has_leverage(monkeypatch):
+    short, exact = with_and_without_shortcut(monkeypatch, lambda: fit(plain(1), "cluster"))
+    assert (short.statistic, short.df) == (exact.statistic, exact.df)
+
+
+# From F to χ²
+
+
+@pytest.mark.parametrize("df", [1, 2, 7, 150])
+@pytest.mark.parametrize("denominator", [0.3, 4.7, 60.0, 1e5])
+def test_the_chi2_equivalent_has_the_same_tails(df, denominator):
+    f = np.logspace(-30, 30, 241)
+    found = chi2_equivalent(f, np.array(df), np.array(denominator))
+    for own, other in [(stats.chi2.sf, stats.f.sf), (stats.chi2.cdf, stats.f.cdf)]:
+        tail = other(f, df, denominator)
+        kept = tail > 1e-290
+        assert_allclose(own(found, df)[kept], tail[kept], rtol=1e-9)
+    assert np.isfinite(found).all() and (np.diff(found) >= 0).all()
+
+
+@pytest.mark.parametrize("denominator", [4.7, 60.0, 1e5])
+def test_the_chi2_equivalent_keeps_rising_where_the_tail_underflows(denominator):
+    """With two degrees of freedom both tails are elementary, so the value is known everywhere."""
+    f = np.append(0, np.logspace(-10, 200, 85))
+    expected = denominator * special.log1p(2 * f / denominator)
+    assert_allclose(chi2_equivalent(f, np.array(2), np.array(denominator)), expected, rtol=1e-9)
