@@ -2,20 +2,28 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from tests import samples
 from weakid import GMM, IV2SLS, simulate
 
 
 def assert_rates(table, low, high=None):
-    """Targets are in percent."""
+    """Targets are in percent. The band must be one that a test which never rejects would miss."""
     high = low if high is None else high
     for name, row in table.iterrows():
-        nearest = np.clip(row.rate, np.divide(low, 100), np.divide(high, 100))
+        nearest, count = (
+            np.clip(row.rate, np.divide(low, 100), np.divide(high, 100)),
+            row.n_replications,
+        )
         assert not row.n_failed
-        assert abs(row.rate - nearest) < 3.5 * np.sqrt(
-            nearest * (1 - nearest) / row.n_replications
-        ), (name, row.rate)
+        assert abs(row.rate - nearest) < 3.5 * np.sqrt(nearest * (1 - nearest) / count), (
+            name,
+            row.rate,
+        )
+        # The normal band reaches zero in short runs, and the binomial one of the same level does not.
+        fewest = stats.binom.ppf(stats.norm.cdf(-3.5), count, low / 100)
+        assert 0 < fewest <= round(row.rate * count), (name, row.rate)
 
 
 def rates(design, tests=None, n=1000):
@@ -83,16 +91,25 @@ def test_subvector_tests_with_an_unidentified_nuisance_coefficient(covariance):
         x = np.column_stack([z[:, 0] + 0.5 * u + v, 0.95 * u + 0.3 * w])
         return IV2SLS(u, None, x, z).fit(covariance)
 
-    tests = {
-        method: lambda res, method=method: res.robust_test("x1 = 0", method)
-        for method in ("auto", "ar")
-    }
-    assert_rates(rates(design, tests, 150), 0.5, 5)
+    # These tests are conservative, so a short run at 5% could not tell them from one that never rejects.
+    # Their statistic is here the smaller root of a Wishart matrix, which gives their size at 50%.
+    normal = np.random.default_rng(0).standard_normal((20_000, 2, 5))
+    roots = np.linalg.eigvalsh(normal @ normal.transpose(0, 2, 1))[:, 0]
+    expected = np.mean(roots > stats.chi2.median(4 if covariance == "nonrobust" else 5))
+    fits = [design(np.random.default_rng(seed)) for seed in range(150)]
+    for method in ("ar", "ar-f"):
+        pvalues = np.array([res.robust_test("x1 = 0", method).pvalue for res in fits])
+        assert np.mean(pvalues < 0.05) <= 0.05
+        assert (
+            abs(np.mean(pvalues < 0.5) - expected)
+            < 3.5 * np.sqrt(expected * (1 - expected) / 150)
+            < expected
+        )
 
 
 def test_the_endogenous_probit():
     """Andrews and Guggenberger (2019), section 9.4."""
-    table = rates(simulate.EndogenousProbit(pi=0.2, rho=0.9), n=150)
+    table = rates(simulate.EndogenousProbit(pi=0.2, rho=0.9), n=170)
     assert_rates(table.loc[["clr"]], 5.0, 6.7)
     assert_rates(table.loc[["ar"]], 5.4, 6.8)
 

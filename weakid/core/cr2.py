@@ -108,7 +108,9 @@ def hotelling_of_rows(
 
 def _gathered(series: FloatArray, rows: IntArray) -> FloatArray:
     """Return (G, s, size) from series (s, n). The row numbered n is padding."""
-    return np.swapaxes(series.take(rows, axis=1, mode="clip") * (rows < series.shape[1]), 0, 1)
+    by_row = np.zeros((series.shape[1] + 1, len(series)))
+    by_row[:-1] = series.T
+    return transpose(by_row.take(rows, axis=0))
 
 
 def _paired(left: FloatArray, right: FloatArray) -> float:

@@ -11,6 +11,8 @@ from weakid.core.types import FloatArray, IntArray
 _LARGEST = 0.97
 # A lag beyond the first counts only if its autocorrelation is so many standard errors from zero.
 _SIGNIFICANT = 3.5
+# The middle of a longer series gives the coefficient to two digits, and its blocks are long anyway.
+_MOST_PERIODS = 20_000
 
 
 def persistence(scores: FloatArray, lags: int) -> float:
@@ -19,6 +21,8 @@ def persistence(scores: FloatArray, lags: int) -> float:
     The scores are r series times k instruments. The most persistent combination of the r series is
     taken, so the result is the same at every null value, and in any units.
     """
+    left_out = max(scores.shape[-1] - _MOST_PERIODS, 0) // 2
+    scores = scores[..., left_out : scores.shape[-1] - left_out]
     r, k, length = scores.shape
     flat, found = scores.reshape(r, -1), 0.0
     series = whitener(gram(flat))[0]

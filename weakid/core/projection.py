@@ -148,7 +148,8 @@ class Rows:
 
     @property
     def reduced_form_residuals(self) -> FloatArray:
-        return self.outcomes - self.sums @ self.instruments
+        fitted = self.sums @ self.instruments
+        return np.subtract(self.outcomes, fitted, out=fitted)
 
     @cached_property
     def hat(self) -> Hat:
