@@ -4,12 +4,15 @@ import datetime
 import decimal
 import pickle
 import threading
+import time
 from fractions import Fraction
+from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from dateutil import tz
 
 from weakid import SpecificationWarning
 from weakid.storage.values import decode, dump_foreign, encode
@@ -71,16 +74,47 @@ def test_frequencies_repeated_names_and_empty_frames():
     ("values", "kind"),
     [
         ([2**60 + 1, None], pa.int64()),
-        (["a", None], pa.string()),
+        (["a", None], pa.large_string()),
         ([True, None], pa.bool_()),
+        ([np.float16(0.5), None], pa.float16()),
         ([DATES[0], None], pa.timestamp("us")),
+        ([DATES[0].tz_localize("Europe/Paris"), None], pa.timestamp("us", "Europe/Paris")),
+        ([DATES[0].date(), None], pa.date32()),
     ],
 )
-def test_arrow_columns_keep_their_values_without_arrow(values, kind):
-    column = again(pd.Series(values, dtype=pd.ArrowDtype(kind)))
-    assert not isinstance(column.dtype, pd.ArrowDtype)
-    assert column[0] == values[0]
-    assert column.isna().tolist() == [False, True]
+def test_arrow_columns_keep_their_values_with_and_without_arrow(values, kind):
+    column = pd.Series(pd.arrays.ArrowExtensionArray(pa.array(values, kind)))
+    kept = again(column)
+    assert (kept[0], kept.isna().tolist()) == (values[0], [False, True])
+    assert kept.dtype == column.dtype or kind == pa.float16()
+    _, plain, _ = encode(column.array)
+    bare = pd.Series(decode(("other dtype", plain, "a dtype of an absent library")))
+    assert bare.isna().tolist() == [False, True]
+    assert bare[0] == (DATES[0] if kind == pa.date32() else values[0])
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="The local zone cannot be set here.")
+def test_a_time_zone_without_a_name_keeps_its_summer_time(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "EST5EDT,M3.2.0,M11.1.0")
+        time.tzset()
+        dates = pd.DatetimeIndex(["2001-01-01", "2001-07-01"]).tz_localize(tz.tzlocal())
+        hours = again(dates).hour.tolist()
+    time.tzset()
+    assert hours == [0, 0]
+
+
+def test_any_attribute_and_any_text_can_be_saved():
+    texts = ["a\0b", "a\0c", "a\udce9", "b\udce9"]
+    frame = pd.DataFrame({"text": pd.array(texts, "string[python]")})
+    frame.attrs = {
+        "source": PurePosixPath("a.csv"),
+        "lag": datetime.timedelta(days=1),
+        "rows": range(4),
+    }
+    assert again(frame).attrs == frame.attrs
+    assert again(frame).text.tolist() == texts
+    assert again(np.zeros(1, [("a", int)])).dtype.names == ("a",)
 
 
 def test_arrays_keep_their_order_and_can_be_written_to():

@@ -6,7 +6,7 @@ from typing import Any
 
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from weakid.storage.files import load, reduce
+from weakid.storage.files import load, reduce, save
 from weakid.storage.records import stored
 
 
@@ -37,6 +37,12 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     @classmethod
     def _from_state(cls, _results: Any) -> ResultsWrapper:
         return cls(_results)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the fit to a path or a file. `remove_data` first discards its rows, for good."""
+        if remove_data:
+            self.remove_data()
+        save(self, fname)
 
     @classmethod
     def load(cls, fname: Any) -> Any:

@@ -19,9 +19,9 @@ FORMAT_VERSION = 2
 _Class = TypeVar("_Class", bound=type)
 
 
-def reduce(instance: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+def reduce(instance: Any, strict: bool = False) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """Implement `__reduce__` for an instance of a stored class."""
-    payload = pickle.dumps(encode(instance), protocol=4)
+    payload = pickle.dumps(encode(instance, strict), protocol=4)
     return restore, (FORMAT_VERSION, type(instance).__name__, payload, zlib.crc32(payload))
 
 
@@ -55,6 +55,16 @@ def saved(tag: str, fields: str) -> Callable[[_Class], _Class]:
     return register
 
 
+def save(instance: Any, file: Any) -> None:
+    """Write to a path or a binary file, which is not touched unless the pickle can be made."""
+    pickled = pickle.dumps(instance, protocol=4)
+    if hasattr(file, "write"):
+        file.write(pickled)
+    else:
+        with open(file, "wb") as opened:
+            opened.write(pickled)
+
+
 def load(file: Any) -> Any:
     """Open a path or a binary file, and say why if that fails."""
     with _explained("The file"):
@@ -76,7 +86,8 @@ def _explained(subject: str) -> Iterator[None]:
         raise WeakIDError(f"{subject} is cut short, damaged or no saved fit ({error}).") from error
     except Exception as error:
         raise WeakIDError(
-            f"{subject} needs a module or a version that is not installed ({error!r}). Install it, "
+            f"{subject} is no saved fit, or needs a module or a version that is not installed "
+            f"({error!r}). Install it, "
             "or open the file where it was made and save it again with this release of weakid, "
             "whose files do not depend on NumPy, pandas or pyarrow."
         ) from error

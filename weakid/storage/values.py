@@ -12,8 +12,10 @@ import io
 import itertools
 import math
 import pickle
+import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 import cloudpickle
@@ -32,12 +34,17 @@ class UnknownTypeError(WeakIDError):
     """A value has no plain form, or a file holds a kind that this release does not know."""
 
 
-def encode(value: Any) -> Any:
-    """Return the plain form of `value`."""
+def encode(value: Any, strict: bool = False) -> Any:
+    """Return the plain form of `value`. A user's own object is pickled, or if `strict` refused."""
     if type(value) in _ATOMS:
         return value
-    kind, *parts = _parts(value)
-    return (kind, *map(encode, parts))
+    try:
+        kind, *parts = _parts(value)
+    except UnknownTypeError:
+        if strict:
+            raise
+        return "foreign", dump_foreign(value)
+    return (kind, *(encode(part, strict) for part in parts))
 
 
 def decode(plain: Any) -> Any:
@@ -67,17 +74,14 @@ def _parts(value: Any) -> tuple[Any, ...]:
     return _array_parts(value) if isinstance(value, _ARRAYS) else _scalar_parts(value)
 
 
-def _subclass(cls: Any, base: Any) -> bytes:
-    """Name a user's subclass, unless its base's serializer would lose some of its fields."""
-    if (
-        getattr(cls, "__dataclass_fields__", {}).keys()
-        - getattr(base, "__dataclass_fields__", {}).keys()
-    ):
-        raise UnknownTypeError(f"A {cls.__name__} cannot be saved: it has no serializer.")
-    try:
-        return pickle.dumps(cls, protocol=4)
-    except (AttributeError, pickle.PicklingError):
-        return dump_foreign(cls)  # it was defined inside a function
+def _subclass(cls: Any, base: Any) -> tuple[str, str, bytes]:
+    """Name a user's subclass, with a copy for a process that lacks it, as one from a notebook does."""
+    own, known = (getattr(one, "__dataclass_fields__", {}).keys() for one in (cls, base))
+    if own - known:
+        raise UnknownTypeError(
+            f"The serializer of {base.__name__} would lose fields of {cls.__name__}."
+        )
+    return cls.__module__, cls.__qualname__, dump_foreign(cls)
 
 
 def _values(column: pd.Series | pd.Index) -> Any:
@@ -100,7 +104,11 @@ def _array_parts(array: Any) -> tuple[Any, ...]:
         return "array", dtype.str, array.shape, order, array.tobytes(order)
     if type(array) is np.ndarray and dtype.kind == "O":
         try:
-            return "objects", array.shape, pickle.dumps([*map(encode, array.flat)], protocol=4)
+            return (
+                "objects",
+                array.shape,
+                pickle.dumps([encode(x, True) for x in array.flat], protocol=4),
+            )
         except UnknownTypeError:
             return "foreign objects", array.shape, dump_foreign(array.ravel().tolist())
     if isinstance(array, pd.Categorical):
@@ -108,8 +116,17 @@ def _array_parts(array: Any) -> tuple[Any, ...]:
     if isinstance(array, _MASKED):
         return "masked", array.to_numpy(dtype.numpy_dtype, na_value=dtype.type(0)), array.isna()
     if isinstance(dtype, pd.StringDtype):
-        codes, distinct = pd.factorize(array)
-        return "text", codes, np.asarray(distinct, dtype=object), dtype.na_value is pd.NA
+        # pandas' own factorize merges strings that differ after a null or in a lone surrogate.
+        seen: dict[Any, int] = {None: -1}
+        codes = [
+            seen.setdefault(text, len(seen) - 1) for text in array.to_numpy(object, na_value=None)
+        ]
+        return (
+            "text",
+            np.array(codes, dtype=np.int32),
+            np.array([*seen][1:], dtype=object),
+            dtype.na_value is pd.NA,
+        )
     if isinstance(dtype, pd.DatetimeTZDtype):
         return "zoned times", np.asarray(array.tz_convert(None)), _zone(dtype.tz)
     if isinstance(dtype, pd.PeriodDtype):
@@ -120,22 +137,37 @@ def _array_parts(array: Any) -> tuple[Any, ...]:
         return "sparse", np.asarray(array), array.fill_value
     if isinstance(array, np.ndarray):
         raise UnknownTypeError(f"An array of {dtype} cannot be saved.")
-    # Arrow's and other libraries' arrays become the nearest of pandas' own, which need no library.
-    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
-        return (
-            "masked",
-            array.to_numpy(dtype.numpy_dtype, na_value=dtype.type(0)),
-            np.asarray(array.isna()),
-        )
-    return _array_parts(_values(pd.Series(array.tolist()).convert_dtypes()))
+    return "other dtype", _without_library(array), str(dtype)
 
 
-def _zone(zone: Any) -> str | float | None:
-    """Return a time zone's name, or else its offset from UTC in seconds."""
+def _without_library(array: Any) -> Any:
+    """Return Arrow's or another library's array as the nearest of pandas' own."""
+    dtype = array.dtype
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
+        return _values(array.__arrow_array__().to_pandas(date_as_object=False))
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "biuf":
+        if dtype.kind == "f":  # pandas has no nullable float16
+            values = np.asarray(
+                array.__arrow_array__(), np.promote_types(dtype.numpy_dtype, np.float32)
+            )
+        else:
+            values = array.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return _masked(values, array.isna())
+    return _objects((len(array),), array)
+
+
+def _masked(values: np.ndarray, gaps: np.ndarray) -> Any:
+    return type(pd.array(values[:0]))(values, np.asarray(gaps))
+
+
+def _zone(zone: Any) -> str | float | bytes | None:
+    """Return a time zone's name, or its fixed offset from UTC in seconds, or else its pickle."""
     if zone is None:
         return None
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return name or (zone.utcoffset(None) or datetime.timedelta(0)).total_seconds()
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    offset = zone.utcoffset(None)
+    return dump_foreign(zone) if offset is None else offset.total_seconds()
 
 
 def _scalar_parts(value: Any) -> tuple[Any, ...]:
@@ -157,6 +189,8 @@ def _scalar_parts(value: Any) -> tuple[Any, ...]:
         return "offset", type(value).__name__, value.n, options
     if type(value) in (datetime.date, datetime.datetime, datetime.time):
         return "date or time", type(value).__name__, value.isoformat()
+    if type(value) is datetime.timedelta:
+        return "duration", value.days, value.seconds, value.microseconds
     if type(value) in (decimal.Decimal, complex):
         return type(value).__name__.lower(), str(value)
     raise UnknownTypeError(f"A {type(value).__name__} cannot be saved: it has no serializer.")
@@ -171,7 +205,7 @@ class _ForeignPickler(cloudpickle.Pickler):
         is_data = isinstance(value, (*_ARRAYS, np.generic, pd.Index, pd.Series, pd.DataFrame))
         if is_data and type(value).__module__.partition(".")[0] in ("numpy", "pandas"):
             with suppress(UnknownTypeError):
-                return reduce(value)
+                return reduce(value, strict=True)
         return super().reducer_override(value)
 
 
@@ -189,19 +223,23 @@ def _objects(shape: tuple[int, ...], items: Iterable[Any]) -> np.ndarray:
     return np.fromiter(items, dtype=object, count=math.prod(shape)).reshape(shape)
 
 
-def _foreign_objects(shape: tuple[int, ...], pickled: bytes) -> np.ndarray:
+def _foreign(pickled: bytes, otherwise: Any = None) -> Any:
     try:
-        return _objects(shape, pickle.loads(pickled))
+        return pickle.loads(pickled)
     except Exception as error:
-        message = f"A column of Python objects could not be restored ({error}), and is now empty."
+        message = f"Python objects in the data could not be restored ({error}), and are now None."
         warn(message, SpecificationWarning)
-        return np.full(shape, None)
+        return otherwise
 
 
-def _record(tag: str, state: State, subclass: bytes | None) -> Any:
+def _record(tag: str, state: State, subclass: tuple[str, str, bytes] | None) -> Any:
     if tag not in BY_TAG or not state.keys() <= set(BY_TAG[tag].fields):
         raise UnknownTypeError(f"it holds a {tag} that needs a newer weakid")
-    return BY_TAG[tag].build(state, subclass and pickle.loads(subclass))
+    try:
+        cls = subclass and attrgetter(subclass[1])(sys.modules[subclass[0]])
+    except (KeyError, AttributeError):
+        cls = subclass and pickle.loads(subclass[2])
+    return BY_TAG[tag].build(state, cls)
 
 
 def _frame(index: pd.Index, names: pd.Index, attrs: State, *columns: Any) -> pd.DataFrame:
@@ -222,14 +260,26 @@ def _index(values: Any, name: Any, freq: Any) -> pd.Index:
 def _text(codes: np.ndarray, distinct: np.ndarray, nullable: bool) -> Any:
     values = np.append(distinct, np.nan)[codes]
     default = pd.Series(["text"]).dtype  # object before pandas 3
-    return _values(pd.Series(values, dtype="string" if nullable else default))
+    try:
+        return _values(pd.Series(values, dtype="string" if nullable else default))
+    except UnicodeEncodeError:  # Arrow holds no lone surrogates
+        return pd.array(values, "string[python]") if nullable else values
 
 
-def _in_zone(times: Any, zone: str | float | None) -> Any:
-    if zone is None:
-        return times
-    tz = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
-    return times.tz_localize("UTC").tz_convert(tz)
+def _in_zone(times: Any, zone: Any) -> Any:
+    if isinstance(zone, float):
+        zone = datetime.timezone(datetime.timedelta(seconds=zone))
+    elif isinstance(zone, bytes):
+        zone = pickle.loads(zone)
+    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
+
+
+def _as_dtype(values: Any, name: str) -> Any:
+    """Give values their own dtype back, if the library that it needs is installed."""
+    try:
+        return pd.Series(values).astype(name).array
+    except (ImportError, NameError, TypeError, ValueError, NotImplementedError):
+        return values
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
@@ -246,9 +296,13 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "index": _index,
     "array": lambda dtype, shape, order, raw: np.ndarray(shape, dtype, bytearray(raw), order=order),
     "objects": lambda shape, items: _objects(shape, map(decode, pickle.loads(items))),
-    "foreign objects": _foreign_objects,
+    "foreign": _foreign,
+    "foreign objects": lambda shape, items: _objects(
+        shape, _foreign(items, itertools.repeat(None))
+    ),
+    "other dtype": _as_dtype,
     "categorical": pd.Categorical.from_codes,
-    "masked": lambda values, gaps: type(pd.array(values[:0]))(values, gaps),
+    "masked": _masked,
     "text": _text,
     "zoned times": lambda times, zone: _in_zone(pd.DatetimeIndex(times), zone).array,
     "periods": lambda ordinals, freq: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(freq)),
@@ -263,6 +317,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "interval": pd.Interval,
     "offset": lambda name, n, options: getattr(pd.offsets, name)(n, **options),
     "date or time": lambda name, text: getattr(datetime, name).fromisoformat(text),
+    "duration": datetime.timedelta,
     "decimal": decimal.Decimal,
     "complex": complex,
 }
