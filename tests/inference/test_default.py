@@ -14,6 +14,7 @@ from tests.level import studies
 from tests.level.designs import DESIGNS
 from tests.moments import models
 from weakid import IV2SLS, InferenceWarning, NotComputableError, WeakIDError, summary_col
+from weakid.core import hat
 
 METHODS = ("ar-f", "k-f", "clr-f")
 N = 240
@@ -251,3 +252,52 @@ def test_ramey_and_zubairys_four_year_multiplier_is_bounded():
     res = IV2SLS.from_formula(f"Y ~ [G ~ newsy] + {lags}", data).fit("HAC", {"maxlags": 28})
     low, high = res.robust_conf_set().hull
     assert 0 < low < res.params["G"] < high < 2
+
+
+@pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
+def test_one_mover_among_nested_effects_changes_little(cov_type):
+    """There are too many levels here for their dummies, so an average factor stands in."""
+    z, u, v = np.random.default_rng(0).standard_normal((3, 4000))
+    workers = np.arange(4000) // 2
+    model, firms = IV2SLS(u, None, z + u + v, z, absorb=workers), workers // 40
+    nested, moved = (model.fit(cov_type, {"groups": g}) for g in (firms, np.append(1, firms[1:])))
+    assert_allclose(moved.bse, nested.bse, rtol=0.01)
+    assert_allclose(moved.robust_test(0.1).statistic, nested.robust_test(0.1).statistic, rtol=0.01)
+
+
+def test_the_average_factor_is_unbiased_as_the_exact_adjustment_is(monkeypatch):
+    monkeypatch.setattr(hat, "_MOST_DUMMY_ELEMENTS", 0)
+    rng, ratios = np.random.default_rng(0), []
+    workers, firms = np.arange(900) // 3, np.arange(900) // 9
+    firms = np.where(rng.random(900) < 0.4, rng.integers(100, size=900), firms)
+    for z, u in rng.standard_normal((150, 2, 900)):
+        res = IV2SLS(u, None, z, z, absorb=workers).fit("CR2", {"groups": firms})
+        ratios.append(res.bse[0] ** 2 / res.normalized_cov_params[0, 0])
+    # The mean's standard error is 0.013. Without the factor it would be 0.8, and with every level's 1.2.
+    assert_allclose(np.mean(ratios), 1, atol=0.04)
+
+
+@pytest.mark.filterwarnings("ignore::weakid.InferenceWarning")
+@pytest.mark.parametrize("seed", range(25, 29))
+def test_an_instrument_inside_one_absorbed_cluster_supports_no_test(seed):
+    codes, (z, u, v) = np.arange(300) // 20, np.random.default_rng(seed).standard_normal((3, 300))
+    z = z * (codes == 0)
+    res = IV2SLS(u, None, 2 * z + v, z, absorb=codes).fit("CR2", {"groups": codes})
+    assert res.robust_test().pvalue == 1
+    assert np.isnan(res.pvalues).all()
+    assert "cannot support" in notes(res)
+
+
+def test_the_reduced_form_and_a_stripped_fit_keep_their_degrees_of_freedom():
+    res = IV2SLS(*SAMPLE.arrays).fit("CR2", {"groups": UNIT})
+    joint, test = res.reduced_form.f_test("z1 = 0, z2 = 0, z3 = 0"), res.robust_test(0, "ar-f")
+    assert_allclose([joint.df_denom, np.squeeze(joint.fvalue)], [test.df[1], test.statistic])
+    single = res.reduced_form.t_test("z1 = 0")
+    assert single.df_denom < 5
+    assert_allclose(res.reduced_form.conf_int().loc["z1"], single.conf_int()[0])
+    assert "CR2" in str(res.reduced_form.summary())
+    several = samples.draw(0, m=2).fit()
+    several = several.get_robustcov_results("CR2", groups=np.arange(N) % 30)
+    before = several.summary().tables[2].as_csv()
+    several.remove_data()
+    assert pickle.loads(pickle.dumps(several)).summary().tables[2].as_csv() == before

@@ -325,7 +325,8 @@ def test_the_chi2_equivalent_has_the_same_tails(df, denominator):
     found = chi2_equivalent(f, np.array(df), np.array(denominator))
     for own, other in [(stats.chi2.sf, stats.f.sf), (stats.chi2.cdf, stats.f.cdf)]:
         tail = other(f, df, denominator)
-        kept = tail > 1e-290
+        # Each point is checked by its smaller tail: older SciPy loses digits in the one near 1.
+        kept = (tail > 1e-290) & (tail <= 0.5)
         assert_allclose(own(found, df)[kept], tail[kept], rtol=1e-9)
     assert np.isfinite(found).all() and (np.diff(found) >= 0).all()
 

@@ -58,18 +58,21 @@ class ClusterBlocks:
             result[:, rows] = np.swapaxes(parts, 0, 1)
         return result[:, :-1].reshape(series.shape)
 
-    def hotelling(self, weights: FloatArray) -> tuple[FloatArray, float]:
+    def hotelling(self, weights: FloatArray, size: float) -> tuple[FloatArray, float]:
         """Describe Ω = Σ s_g s_g', where s_g sums `weights` (k, n) times the residuals of cluster g.
 
         Returns its mean under independent errors of unit variance, and η. The scores of clusters g
         and h then have covariance B_gh = 1{g = h}·A_g - T_g T_h', where A_g holds the weights' cross
-        products within the cluster and T_g their cross products with the basis.
+        products within the cluster and T_g their cross products with the basis. `size` is their
+        sum of squares before any adjustment, beside which a variance can be rounding error.
         """
         parts = [(_gathered(weights, rows), blocks) for rows, blocks, _, _ in self._stacks]
         own = np.concatenate([part @ transpose(part) for part, _ in parts])
         shared = np.concatenate([part @ transpose(blocks) for part, blocks in parts])
         mean = own.sum(axis=0) - np.tensordot(shared, shared, ((0, 2), (0, 2)))
-        root, kept, _ = whitener(mean, DEPENDENT * np.trace(own.sum(axis=0)))
+        root, kept, _ = whitener(mean, DEPENDENT * size)
+        if not kept.any():
+            return mean, 0.0
         root = root[kept]
         own, shared = root @ own @ root.T, root @ shared
         count, k, size = shared.shape
@@ -80,7 +83,7 @@ class ClusterBlocks:
             )  # exact for the clusters' own terms as leverage vanishes
         else:
             noise = _paired(own, own - 2 * fitted) + _between_clusters(shared)
-        return mean, k * (k + 1) / noise if k else 0.0
+        return mean, k * (k + 1) / noise
 
 
 def hotelling_of_rows(

@@ -181,6 +181,23 @@ class Effects:
             Effects(crossed, self.root_weights) if crossed else None,
         )
 
+    def crossing_df(self, clusters: IntArray) -> float:
+        """Return the degrees of freedom whose removal shrinks the variance of the clusters' sums.
+
+        A level counts as the share of its pairs of rows that lie in different clusters.
+        """
+        total = 0.0
+        for codes, is_nested in zip(self.codes, self.nested_in(clusters), strict=True):
+            if not is_nested:
+                cells, sizes = (
+                    sparse.csr_array((np.ones(len(codes)), (codes, clusters))),
+                    np.bincount(codes),
+                )
+                total += np.sum(
+                    (sizes**2 - (cells * cells).sum(axis=1)) / np.maximum(sizes * (sizes - 1), 1)
+                )
+        return min(total, self.rank)
+
     def dense(self) -> FloatArray:
         """Return all the dummies, (levels, n)."""
         return sparse.vstack(self._dummies).toarray()

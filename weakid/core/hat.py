@@ -51,30 +51,29 @@ class Hat:
 
     def cluster_blocks(self, clusters: IntArray) -> tuple[ClusterBlocks, float]:
         """Return each cluster's block, and a factor on variances for the effects that those omit."""
-        basis, omitted = self.basis_across(clusters)
-        return ClusterBlocks(basis, clusters), self.factor_for(omitted)
+        basis, is_whole = self.basis_across(clusters)
+        return ClusterBlocks(basis, clusters), 1.0 if is_whole else self.average_factor(clusters, 0)
 
-    def factor_for(self, omitted: int) -> float:
-        """Return how much a variance shrinks when so many dummies or controls are partialled out."""
-        free = self.regressors.shape[1] - len(self.controls) - len(self.regressors)
-        free -= self.effects.rank if self.effects else 0
-        return 1 + omitted / free
+    def average_factor(self, clusters: IntArray, n_columns: int) -> float:
+        """Return the factor that makes up, on average, for the effects and so many other columns."""
+        omitted = n_columns + (self.effects.crossing_df(clusters) if self.effects else 0)
+        return len(clusters) / (len(clusters) - omitted)
 
-    def basis_across(self, clusters: IntArray) -> tuple[FloatArray, int]:
+    def basis_across(self, clusters: IntArray) -> tuple[FloatArray, bool]:
         """Return an orthonormal basis (L, n) of what cluster-wise adjustments must allow for.
 
         Effects nested in the clusters change nothing (Pustejovsky and Tipton 2018, theorem 2) and
-        are left out. So are the others if they are too many, and their rank is returned.
+        are left out. So are the others if they are too many, and the basis is then not whole.
         """
         own, effects = [self.controls, self.regressors], self.effects
         if effects is None:
-            return np.vstack(own), 0
+            return np.vstack(own), True
         nested, crossed = effects.split(clusters)
         if crossed is None:
-            return np.vstack(own), 0
+            return np.vstack(own), True
         levels = sum(crossed.counts)
         if levels * max(len(clusters), 10 * levels) > _MOST_DUMMY_ELEMENTS:
-            return np.vstack(own), effects.rank - (nested.rank if nested else 0)
+            return np.vstack(own), False
         dummies = nested.removed_from(crossed.dense()) if nested else crossed.dense()
         root, kept, _ = whitener(gram(dummies), DEPENDENT)
-        return np.vstack([root[kept] @ dummies, *own]), 0
+        return np.vstack([root[kept] @ dummies, *own]), True

@@ -202,9 +202,6 @@ class _OnTimeLine(HAC):
     def wild_units(self, nobs: int) -> Units:
         return self._in_time(int(self.slots.max()) + 1, "periods", self.slots)
 
-    def _single_periods(self) -> Grouping:
-        return Grouping("periods", (np.unique(self.slots, return_inverse=True)[1],))
-
     def _on_slots(self, slots: IntArray, n_units: int) -> Covariance:
         groups = n_units if self.correction_groups else 0
         return replace(self, slots=slots - slots.min(), correction_groups=groups)
@@ -237,6 +234,11 @@ class PanelHAC(_OnTimeLine):
         used, position = np.unique(self.slots, return_inverse=True)
         panels = np.cumsum(np.diff(used, prepend=used[0]) > self.lags + 1)
         return Units(self, HC0, int(panels[-1]) + 1, "panels", panels[position])
+
+    def _single_periods(self) -> Grouping:
+        """A panel can have several rows in one period, which are then one observation."""
+        used, codes = np.unique(self.slots, return_inverse=True)
+        return Grouping("rows") if len(used) == len(codes) else Grouping("panel-periods", (codes,))
 
     def cluster_ways(self) -> tuple[IntArray, ...]:
         return (self._time_line(len(self.slots))[1],)
@@ -280,6 +282,9 @@ class DriscollKraay(_OnTimeLine):
 
     def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
         return self.slots, np.zeros(nobs, dtype=int)
+
+    def _single_periods(self) -> Grouping:
+        return Grouping("periods", (self.slots,))
 
     def require_rank(self, n_moments: int, noun: str) -> None:
         require_more(self.n_periods, "periods", n_moments, noun)

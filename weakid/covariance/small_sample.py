@@ -20,8 +20,8 @@ from weakid.covariance.grouping import Grouping
 from weakid.covariance.independent import HC0
 
 # On more data than this (rows times controls and instruments), clusters are not adjusted one by one
-# if none has this much leverage in all. The adjustment could then change the variance by 5% at most,
-# and its average takes its place.
+# if these give none this much leverage in all. Adjusting for them could then change CR2 by 5% at
+# most, and the average adjustment, with that for any effects, takes its place.
 _LARGE_DATA, _NEGLIGIBLE_LEVERAGE = 2_000_000, 0.05
 # The terms of η that join two rows are summed if the rows' leverage is above this, where they could
 # change η by as much, and if that takes fewer operations than this.
@@ -84,8 +84,8 @@ def _of_rows(rows: Rows, residuals: FloatArray, power: float) -> AdjustedVarianc
         and operations < _MOST_OPERATIONS
         and leverage @ hat.regressor_leverage > _NOTABLE_LEVERAGE * k
     ):
-        found, omitted = hat.basis_across(np.arange(nobs))
-        basis = None if omitted else found
+        found, is_whole = hat.basis_across(np.arange(nobs))
+        basis = found if is_whole else None
     mean, df = hotelling_of_rows(instruments * inflation(leverage, 0.5), leverage, basis)
     matrix = HC0.of_products(residuals * inflation(leverage, power), instruments, 0)
     return _completed(matrix, mean, df)
@@ -98,19 +98,17 @@ def _of_clusters(
     k, width = len(instruments), len(hat.controls) + len(instruments)
     is_large = len(codes) * width > _LARGE_DATA
     if is_large and np.bincount(codes, hat.own_leverage).max() < _NEGLIGIBLE_LEVERAGE:
-        nested = hat.effects and hat.effects.split(codes)[0]
-        omitted = width + (hat.effects.rank - (nested.rank if nested else 0) if hat.effects else 0)
         shares = np.bincount(codes, hat.regressor_leverage)
         # A cluster's noise is largest, and this, if its instruments all point one way.
         mean, df, factor = (
             np.eye(k),
             float(k * (k + 1) / (2 * shares @ shares)),
-            hat.factor_for(omitted),
+            hat.average_factor(codes, width),
         )
     else:
         blocks, factor = hat.cluster_blocks(codes)
         unbiased = blocks.adjusted(instruments, 0.5)
-        mean, df = blocks.hotelling(unbiased)
+        mean, df = blocks.hotelling(unbiased, k)
         instruments = unbiased if power == 0.5 else blocks.adjusted(instruments, power)
     matrix = gram(group_sums(Products(residuals, instruments), codes)) * factor ** (2 * power)
     return _completed(matrix.reshape(2 * (len(residuals), k)), mean, df)

@@ -25,6 +25,8 @@ def format_pvalue(value: float) -> str:
 
 def format_count(value: float) -> str:
     """Format an effective number of clusters or degrees of freedom."""
+    if math.isnan(value):
+        return "n/a"
     return f"{value:.1f}" if value < 100 else f"{value:.0f}"
 
 

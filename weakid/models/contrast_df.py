@@ -1,60 +1,63 @@
 """The degrees of freedom of Wald tests under CR2 and CR3 (Pustejovsky and Tipton 2018).
 
-Each contrast has its own, which are few if few clusters inform it. They are those of the regression
-on the first stage's fitted values.
+Each contrast has its own, which are few if few clusters inform it.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import stats
+from statsmodels.base.wrapper import populate_wrapper
+from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
 from statsmodels.stats import contrast
 
-from weakid.core.cr2 import ClusterBlocks
 from weakid.core.hat import Hat
 from weakid.core.linalg import gram, row_space, whitener
 from weakid.core.types import FloatArray
-from weakid.covariance.cluster import AdjustedClustered
 from weakid.errors import NotComputableError
 from weakid.estimators.estimator import Fit
+from weakid.problems.hypotheses import read_restrictions
 from weakid.problems.linear import LinearProblem
 
 
-@dataclass(frozen=True, eq=False)
 class ContrastDf:
-    problem: LinearProblem
-    fit: Fit
+    """Those of a regression with this `hat`, whose estimates err by `basis @ influence @ errors`."""
 
-    @cached_property
-    def _regression(self) -> tuple[ClusterBlocks, FloatArray]:
-        """The hat matrix's blocks, and what each row's error adds to each coefficient, adjusted."""
-        rows, covariance = (
-            self.problem.require_rows("A new contrast under CR2 or CR3"),
-            self.problem.covariance,
+    def __init__(self, covariance: Any, hat: Hat, influence: FloatArray, basis: FloatArray) -> None:
+        self._blocks, self._basis = hat.cluster_blocks(covariance.clusters[0])[0], basis
+        self._adjusted, self._products = (
+            self._blocks.adjusted(influence, covariance.power),
+            gram(influence),
         )
-        assert isinstance(covariance, AdjustedClustered)
-        fitted = self.fit.estimator.scored_regressors(rows)
+
+    @classmethod
+    def of_fit(cls, problem: LinearProblem, fit: Fit) -> ContrastDf:
+        """An IV fit has those of the regression on the first stage's fitted values."""
+        rows = problem.require_rows("A new contrast under CR2 or CR3")
+        fitted = fit.estimator.scored_regressors(rows)
         root = whitener(gram(fitted))[0]
-        blocks = Hat(rows.controls, root @ fitted, rows.effects).cluster_blocks(
-            covariance.clusters[0]
-        )[0]
-        influence = np.vstack([rows.controls, root.T @ root @ fitted])
-        return blocks, blocks.adjusted(influence, covariance.power)
+        hat, influence = Hat(rows.controls, root @ fitted, rows.effects), root.T @ root @ fitted
+        return cls(
+            problem.covariance, hat, np.vstack([rows.controls, influence]), fit.estimate.basis
+        )
 
     def joint(self, matrix: FloatArray) -> float:
-        """Return η for the restrictions `matrix @ params` together."""
-        blocks, influence = self._regression
-        return (
-            blocks.hotelling(row_space(matrix @ self.fit.estimate.basis) @ influence)[1] or math.nan
-        )
+        """Return η for the restrictions `matrix @ params` together, or NaN if no residual informs them."""
+        contrasts = row_space(matrix @ self._basis)
+        size = np.sum(contrasts @ self._products * contrasts)
+        return self._blocks.hotelling(contrasts @ self._adjusted, size)[1] or math.nan
 
     def each(self, matrix: FloatArray) -> FloatArray:
         """Return Satterthwaite's degrees of freedom for each restriction alone."""
         return np.array([self.joint(row[None]) for row in matrix])
+
+
+def t_intervals(results: Any, df: FloatArray, alpha: float) -> FloatArray:
+    return results.params[:, None] + np.outer(stats.t.isf(alpha / 2, df) * results.bse, [-1, 1])
 
 
 def with_own_df(test: Any, df: FloatArray) -> Any:
@@ -65,14 +68,60 @@ def with_own_df(test: Any, df: FloatArray) -> Any:
     )
 
 
-def hotelling_test(test: Any, df: float) -> Any:
+def hotelling_test(test: Any, df: float, refuse: bool = True) -> Any:
     """Return statsmodels' F test with the law of a Wishart variance of `df` degrees of freedom."""
     denominator = df - test.df_num + 1
-    if not denominator > 0:
+    if refuse and not denominator > 0:
         raise NotComputableError(
             f"These {test.df_num:g} restrictions have no joint test: their variance has only {df:.1f} "
             "effective degrees of freedom. Test fewer."
         )
+    statistic = test.fvalue * denominator / df
     return contrast.ContrastResults(
-        F=test.fvalue * denominator / df, df_denom=denominator, df_num=test.df_num
+        F=statistic if np.ndim(statistic) else float(statistic),
+        df_denom=denominator,
+        df_num=test.df_num,
     )
+
+
+class ContrastRegressionResults(RegressionResults):
+    """statsmodels' regression results, with the degrees of freedom of `contrasts`."""
+
+    contrasts: ContrastDf
+
+    @cached_property
+    def _df(self) -> FloatArray:
+        return self.contrasts.each(np.eye(len(self.params)))
+
+    @property
+    def pvalues(self) -> FloatArray:
+        return 2 * stats.t.sf(np.abs(self.tvalues), self._df)
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> FloatArray:
+        return t_intervals(self, self._df, alpha)[slice(None) if cols is None else cols]
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        test, null = (
+            super().t_test(r_matrix, cov_p, use_t),
+            read_restrictions(r_matrix, self.model.exog_names),
+        )
+        return (
+            with_own_df(test, self.contrasts.each(null.matrix))
+            if test.distribution == "t"
+            else test
+        )
+
+    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        test = super().wald_test(r_matrix, *args, **kwargs)
+        if test.distribution != "F":
+            return test
+        df = self.contrasts.joint(read_restrictions(r_matrix, self.model.exog_names).matrix)
+        # The summary asks for the test of all the slopes, which must not stop it.
+        return hotelling_test(test, df if df > test.df_num - 1 else math.nan, refuse=False)
+
+
+class ContrastResultsWrapper(RegressionResultsWrapper):
+    """statsmodels' own wrapper would run the parent's `conf_int`."""
+
+
+populate_wrapper(ContrastResultsWrapper, ContrastRegressionResults)

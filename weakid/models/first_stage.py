@@ -19,6 +19,7 @@ from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, warn
 from weakid.inputs.design import Design
+from weakid.models.contrast_df import ContrastDf, ContrastRegressionResults, ContrastResultsWrapper
 from weakid.models.results import FitSettings
 from weakid.models.wald import clip_if_negative
 from weakid.problems.linear import LinearProblem
@@ -55,10 +56,14 @@ def regress_on_exogenous(
     for caution in cautions:
         warn(caution, InferenceWarning)
     kind = OLSResults if design.weights is None else RegressionResults
+    if has_own_df := covariance.has_contrast_df and settings.use_t:
+        kind = ContrastRegressionResults
     results = kind(model, estimate.params, model.normalized_cov_params, use_t=settings.use_t)
+    if has_own_df:
+        results.contrasts = ContrastDf(covariance, rows.hat, basis.T, inverse)
     results.cov_params_default = estimate.cov_params
     results.cov_type = covariance.name
     results.cov_kwds = {**settings.cov_kwds, "description": f"Covariance: {covariance.label}."}
     if settings.df_inference is not None:
         results.df_resid_inference = settings.df_inference
-    return RegressionResultsWrapper(results)
+    return (ContrastResultsWrapper if has_own_df else RegressionResultsWrapper)(results)

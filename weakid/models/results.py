@@ -20,16 +20,16 @@ from weakid.covariance.interface import COV_TYPES, Covariance
 from weakid.errors import NotComputableError, check_alpha, check_count, checks_keywords, choose
 from weakid.estimators.estimator import Fit
 from weakid.inference.display import format_pvalue, format_statistic
-from weakid.models.contrast_df import ContrastDf, hotelling_test, with_own_df
+from weakid.models.contrast_df import ContrastDf, hotelling_test, t_intervals, with_own_df
 from weakid.models.equation import Equation
 from weakid.models.wald import pairwise_tests, term_tests, without_units
-from weakid.problems.hypotheses import find_parameter, independent, read_restrictions
+from weakid.problems.hypotheses import find_parameter, independent, read_restrictions, selector
 from weakid.problems.problem import Problem
 from weakid.resampling.engine import Engine
 from weakid.resampling.result import ResamplingTest
 from weakid.resampling.subsampling.critical_values import ALTERNATIVES
 from weakid.resampling.subsampling.procedure import Request
-from weakid.storage.files import load, reduce
+from weakid.storage.files import load, reduce, save
 from weakid.storage.records import stored
 
 
@@ -104,9 +104,7 @@ class Results(LikelihoodModelResults):
         """
         intervals = super().conf_int(check_alpha(alpha))
         if self._has_own_df(self.use_t):
-            intervals = self.params[:, None] + np.outer(
-                stats.t.isf(alpha / 2, self._params_df) * self.bse, [-1, 1]
-            )
+            intervals = t_intervals(self, self._params_df, alpha)
         return intervals if cols is None else intervals[self._positions(cols)]
 
     @property
@@ -122,7 +120,7 @@ class Results(LikelihoodModelResults):
 
     @cached_property
     def _contrasts(self) -> ContrastDf:
-        return ContrastDf(self._equation.problem, self._fit)
+        return ContrastDf.of_fit(self._equation.problem, self._fit)
 
     @property
     def _params_df(self) -> FloatArray:
@@ -134,7 +132,13 @@ class Results(LikelihoodModelResults):
     def _df_of(self, matrix: FloatArray) -> float:
         if len(matrix) == 1 and np.count_nonzero(matrix) == 1:
             return float(self._params_df[np.flatnonzero(matrix)[0]])
+        if np.array_equal(matrix, self._targets_matrix) and "targets" in self._settings.table_df:
+            return self._settings.table_df["targets"]
         return self._contrasts.joint(matrix)
+
+    @property
+    def _targets_matrix(self) -> FloatArray:
+        return selector(self._problem.targets, self._problem.names)
 
     def _positions(self, cols: Any) -> list[int]:
         names = self.model.exog_names
@@ -293,7 +297,8 @@ class Results(LikelihoodModelResults):
         """Return `predict` with Wald standard errors and intervals, as in statsmodels.
 
         The intervals for single observations are for regressors set from outside, independently
-        of the error, and for weight one.
+        of the error, and for weight one. Under CR2 and CR3 they take the fewest degrees of freedom
+        of any coefficient; `t_test` gives a row its own.
         """
         if self._equation.design.absorbed:
             raise NotComputableError(
@@ -305,7 +310,9 @@ class Results(LikelihoodModelResults):
             regressors @ self.params,
             np.sum(loadings @ self._fit.estimate.variance * loadings, axis=1),
             self.scale,
-            df=self.df_resid_inference,
+            df=np.fmin.reduce(self._params_df)
+            if self._has_own_df(None)
+            else self.df_resid_inference,
             dist="t" if self.use_t else "norm",
             row_labels=index if row_labels is None else row_labels,
         )
@@ -423,13 +430,22 @@ class Results(LikelihoodModelResults):
         says so.
         """
         if self._has_own_df(True):
-            self._settings.table_df.update(params=self._params_df, slopes=self._joint_test)
+            targets = self._df_of(self._targets_matrix)
+            self._settings.table_df.update(
+                params=self._params_df, slopes=self._joint_test, targets=targets
+            )
             self.__dict__.pop("_contrasts", None)
         self._fit, self._problem = (
             replace(self._fit, probabilities=None),
             self._problem.without_rows(),
         )
         self.model = self.model._with(self.model._dataset.stripped())
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the fit to a path or a file. `remove_data` first discards its rows, for good."""
+        if remove_data:
+            self.remove_data()
+        save(self, fname)
 
     @classmethod
     def load(cls, fname: Any) -> Any:

@@ -47,7 +47,7 @@ def summarize(
         df, last = results._params_df, results.model.exog_names[-1]
         own = (
             f"Each coefficient's t test has its own degrees of freedom, from "
-            f"{format_count(np.nanmin(df))} to {format_count(np.nanmax(df))}; "
+            f"{format_count(np.fmin.reduce(df))} to {format_count(np.fmax.reduce(df))}; "
             f"that of {last} has {format_count(df[-1])}."
         )
         notes = [own, *notes]
