@@ -301,3 +301,15 @@ def test_the_reduced_form_and_a_stripped_fit_keep_their_degrees_of_freedom():
     before = several.summary().tables[2].as_csv()
     several.remove_data()
     assert pickle.loads(pickle.dumps(several)).summary().tables[2].as_csv() == before
+
+
+@pytest.mark.parametrize(
+    ("design", "note"),
+    [
+        ("Driscoll-Kraay, 10 periods, AR(0.8)", "too short"),
+        ("moments: 20 judges, rare outcome", "Few rows make up"),
+    ],
+)
+def test_the_default_says_where_it_is_beyond_its_reach(design, note):
+    assert note in " ".join(drawn(design).robust_test(0).notes)
+    assert not drawn("moments: 100 rows, k=10").robust_test(0).notes

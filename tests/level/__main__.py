@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from tests.level.designs import DESIGNS, TUNING
+from tests.level.designs import GROUPS
 from tests.level.draws import PIECE, TESTS, pvalues
 from tests.level.studies import MissingStudyError
 from tests.level.targets import misses
@@ -29,7 +29,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.level", description=__doc__)
     parser.add_argument("words", nargs="*", help="run the designs whose names hold one of these")
     parser.add_argument("--draws", type=int, default=2000, help=f"in multiples of {PIECE}")
-    parser.add_argument("--half", choices=["tuning", "held-out"])
+    parser.add_argument("--group", choices=GROUPS)
     parser.add_argument("--folder", type=Path, default=Path(".level"))
     parser.add_argument("--csv", type=Path, help="write the table here")
     arguments = parser.parse_args()
@@ -38,9 +38,8 @@ def main():
     rows = {}
     print(f"{'percent rejected at 0, 0.4 and far out':52}", *(f"{test:14}" for test in TESTS))
     with joblib.Parallel(-1) as parallel:
-        for name in DESIGNS:
-            half = "tuning" if name in TUNING else "held-out"
-            if arguments.half not in (None, half) or not any(
+        for group, name in ((group, name) for group, names in GROUPS.items() for name in names):
+            if arguments.group not in (None, group) or not any(
                 w in name for w in arguments.words or [""]
             ):
                 continue
@@ -54,19 +53,19 @@ def main():
             print(
                 f"{name:52}", *("{:4.1f} {:3.0f} {:3.0f}  ".format(*r) for r in rates), flush=True
             )
-            rows[name] = [half, *rates[0], *rates[1], rates[2, 0]]
-    columns = ["half", "size", "power", "bounded"]
+            rows[name] = [group, *rates[0], *rates[1], rates[2, 0]]
+    columns = ["group", "size", "power", "bounded"]
     columns += ["papers' size", "papers' power", "papers' bounded", "Wald size"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("design")
     print(
         "\n",
-        table.groupby("half")[["size", "papers' size", "Wald size"]].agg(
+        table.groupby("group")[["size", "papers' size", "Wald size"]].agg(
             ["count", "median", "max"]
         ),
     )
     if arguments.csv:
         table.round(1).to_csv(arguments.csv)
-    missed = misses(table)
+    missed = misses(table[table.group != "beyond"])
     print("", *missed or ["Every target is met."], sep="\n")
     return 1 if missed else 0
 

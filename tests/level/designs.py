@@ -6,6 +6,7 @@ from tests.level import studies
 from tests.level.generators import (
     clusters,
     judges,
+    judges_as_moments,
     long_tailed_instrument,
     marked_rows,
     observed,
@@ -55,6 +56,7 @@ REGULAR = {
 TUNING = {
     **HARD,
     **REGULAR,
+    "one cluster of 1,000, 19 of 20": clusters([1000] + [20] * 19, 1),
     "100 clusters, k=50": clusters([10] * 100, 50),
     "12 unequal clusters, k=1, heteroskedastic": clusters(TWELVE, 1, spread=0.3, **WEAK),
     "20 clusters, k=5, irrelevant": clusters([15] * 20, 5, **IRRELEVANT),
@@ -147,4 +149,13 @@ HELD_OUT = {
     "patent examiners, rare outcome": observed(studies.examiners, mean=0.1),
 }
 
-DESIGNS = {**TUNING, **HELD_OUT}
+# Found by looking for failures. No target covers them, and the test has a note in most of their draws.
+BEYOND = {
+    "Driscoll-Kraay, 10 periods, AR(0.8)": panel(30, 10, 2, "hac-groupsum", ar=0.8, common=0.5),
+    "Driscoll-Kraay, 30 periods, AR(0.9)": panel(20, 30, 1, "hac-groupsum", ar=0.9, common=0.5),
+    "AR(0.95), n=200, k=3": series(200, 3, 0.95),
+    "moments: 20 judges, rare outcome": judges_as_moments(20, 30, 0.1),
+}
+
+GROUPS = {"tuning": TUNING, "held-out": HELD_OUT, "beyond": BEYOND}
+DESIGNS = {**TUNING, **HELD_OUT, **BEYOND}

@@ -150,6 +150,15 @@ def judges(cases, mean, *, n_clusters=0, leniency=0.25):
     return draw
 
 
+def judges_as_moments(count, cases, mean):
+    def draw(rng):
+        z = 1.0 * (np.arange(count * cases)[:, None] % count == np.arange(count))
+        errors = rare(rng.standard_normal((len(z), 2)), mean)
+        return fitted(z, errors, ("HC1", None), pi=0.5, as_moments=True)
+
+    return draw
+
+
 def clusters(
     sizes,
     k,

@@ -38,6 +38,6 @@ def misses(table):
             found.append(
                 f"{name}: power {row.power:.1f}, over {REGULAR_LOSS} below the papers' test"
             )
-    if not MEDIAN_SIZE[0] <= table["size"].median() <= MEDIAN_SIZE[1]:
+    if len(table) and not MEDIAN_SIZE[0] <= table["size"].median() <= MEDIAN_SIZE[1]:
         found.append(f"median size {table['size'].median():.1f}, outside {MEDIAN_SIZE}")
     return found

@@ -13,6 +13,8 @@ _LARGEST = 0.97
 _SIGNIFICANT = 3.5
 # The middle of a longer series gives the coefficient to two digits, and its blocks are long anyway.
 _MOST_PERIODS = 20_000
+# Tests of series that are worth fewer independent periods reject up to 14% in the level study.
+_FEWEST_INDEPENDENT = 15
 
 
 def persistence(scores: FloatArray, lags: int) -> float:
@@ -59,6 +61,11 @@ def block_length(coefficient: float, length: int, k: int) -> float:
     balanced = 0.5 * np.sqrt(2 * coefficient / (1 - coefficient**2) * length)
     # More blocks than the first bound would add no power, and fewer than the second leave none.
     return float(max(min(max(balanced, length / max(150, 30 * k)), length / (k + 5)), 1))
+
+
+def is_too_short(coefficient: float, length: int) -> bool:
+    """Tell whether a series is worth too few independent periods for its persistence to be known."""
+    return length * (1 - coefficient) / (1 + coefficient) < _FEWEST_INDEPENDENT
 
 
 def share_kept(coefficient: float, block: float) -> float:

@@ -19,6 +19,7 @@ from weakid.core.basis import Columns
 from weakid.core.effects import Effects
 from weakid.core.hat import Hat
 from weakid.core.linalg import DEPENDENT, gram, rotation_to, transpose, upper_factor
+from weakid.core.scores import Products, group_sums
 from weakid.core.types import FloatArray, IntArray
 from weakid.storage.records import stored
 
@@ -150,6 +151,19 @@ class Rows:
     def reduced_form_residuals(self) -> FloatArray:
         fitted = self.sums @ self.instruments
         return np.subtract(self.outcomes, fitted, out=fitted)
+
+    def cluster_products(self, clusters: IntArray) -> FloatArray:
+        """Return the cross products of the clusters' sums of each residual times each instrument.
+
+        The last are kept, since diagnostics and the small-sample tests both start from them.
+        """
+        known, products = vars(self).get("_last_products", (None, None))
+        if known is not clusters:
+            products = gram(
+                group_sums(Products(self.reduced_form_residuals, self.instruments), clusters)
+            )
+            vars(self)["_last_products"] = clusters, products
+        return products
 
     @cached_property
     def hat(self) -> Hat:

@@ -67,6 +67,12 @@ class Clustered(Covariance):
         parts = [sign * self.factor(nobs, n_params, s.shape[-1]) * gram(s) for sign, s in sums]
         return np.sum(parts, axis=0)
 
+    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+        if kind != "reduced-form" or not self.sums_over_units or rows.outcomes.ndim > 2:
+            return super().of_reduced_form(rows, kind, n_exogenous)
+        factor = self.factor(rows.outcomes.shape[-1], n_exogenous)
+        return factor * rows.cluster_products(self.clusters[0]).reshape(2 * rows.sums.shape)
+
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         return np.sum([sign * np.bincount(way, scores)[way] for sign, way in self._terms], axis=0)
 

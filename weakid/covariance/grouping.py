@@ -34,6 +34,11 @@ class Grouping:
     crossed: bool = False
     power: float = 0.5
     inflation: float = 1.0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def is_staggered(self) -> bool:
+        return len(self.ways) == 2 and not self.crossed
 
     @property
     def label(self) -> str:
@@ -55,7 +60,7 @@ class Grouping:
         The noise of two staggered estimates is common to the extent that their blocks overlap, each
         row counting by its share of the variance.
         """
-        if len(dfs) == 1 or self.crossed or not min(dfs):
+        if not self.is_staggered or not min(dfs):
             return min(dfs)
         own, shared = (
             [squared_norm(np.bincount(w, shares)) for w in ways]

@@ -13,7 +13,13 @@ from scipy import ndimage
 
 from weakid.core.effects import Effects
 from weakid.core.hat import Hat
-from weakid.core.persistence import block_length, persistence, share_kept, staggered_blocks
+from weakid.core.persistence import (
+    block_length,
+    is_too_short,
+    persistence,
+    share_kept,
+    staggered_blocks,
+)
 from weakid.core.pooling import Pooling
 from weakid.core.scores import Products, Scores, bartlett_weights, group_sums, long_run_gram
 from weakid.core.types import FloatArray, IntArray
@@ -37,6 +43,12 @@ _KERNELS: dict[str, Callable[[int], FloatArray]] = {
     "bartlett": bartlett_weights,
     "uniform": lambda lags: np.ones(lags + 1),
 }
+
+
+_TOO_SHORT = (
+    "The series is too short to measure its persistence well. If it is more persistent than it looks, "
+    "even this test rejects too often."
+)
 
 
 @cov_type("HAC")
@@ -120,13 +132,14 @@ class HAC(Covariance):
         # A panel that would not make two blocks stays whole, and loses nothing at their borders.
         is_cut = (lengths >= 2 * block) | (len(lengths) == 1)
         lost = (1 - share_kept(coefficient, block)) * lengths[is_cut].sum() / lengths.sum()
+        notes = (_TOO_SHORT,) if is_too_short(coefficient, int(lengths.sum())) else ()
         if block == 1:
-            return replace(self._single_periods(), inflation=1 / (1 - lost))
+            return replace(self._single_periods(), inflation=1 / (1 - lost), notes=notes)
         distance = (slots - (first + last)[series] / 2) * is_cut[series]
         ways = tuple(number_pairs(series, cut) for cut in staggered_blocks(distance, block))
         if not is_cut.any():
             return Grouping("panels", ways[:1])
-        return Grouping("blocks", ways, inflation=1 / (1 - lost))
+        return Grouping("blocks", ways, inflation=1 / (1 - lost), notes=notes)
 
     def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
         """Return each row's place in time, and which of several independent series it is in."""

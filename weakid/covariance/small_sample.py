@@ -100,17 +100,15 @@ def _of_clusters(
     if is_large and np.bincount(codes, hat.own_leverage).max() < _NEGLIGIBLE_LEVERAGE:
         shares = np.bincount(codes, hat.regressor_leverage)
         # A cluster's noise is largest, and this, if its instruments all point one way.
-        mean, df, factor = (
-            np.eye(k),
-            float(k * (k + 1) / (2 * shares @ shares)),
-            hat.average_factor(codes, width),
-        )
+        mean, df = np.eye(k), float(k * (k + 1) / (2 * shares @ shares))
+        products, factor = rows.cluster_products(codes), hat.average_factor(codes, width)
     else:
         blocks, factor = hat.cluster_blocks(codes)
         unbiased = blocks.adjusted(instruments, 0.5)
         mean, df = blocks.hotelling(unbiased, k)
         instruments = unbiased if power == 0.5 else blocks.adjusted(instruments, power)
-    matrix = gram(group_sums(Products(residuals, instruments), codes)) * factor ** (2 * power)
+        products = gram(group_sums(Products(residuals, instruments), codes))
+    matrix = products * factor ** (2 * power)
     return _completed(matrix.reshape(2 * (len(residuals), k)), mean, df)
 
 

@@ -32,7 +32,7 @@ class WeightedClusters(Covariance):
     @classmethod
     def of(cls, grouping: Grouping, nobs: int) -> WeightedClusters:
         # Clusters take CR3, since no working model guards the test where their sizes differ.
-        if grouping.noun == "clusters":
+        if grouping.ways and not grouping.is_staggered:
             grouping = replace(grouping, power=1.0)
         ways = grouping.ways or (np.arange(nobs),)
         signs = [1, 1, -1] if grouping.crossed else [grouping.inflation / len(ways)] * len(ways)

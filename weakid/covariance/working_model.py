@@ -24,9 +24,9 @@ from weakid.storage.records import stored
 # Informative rows per instrument, over the root of the number of instruments: the guard has full
 # weight below the first figure and none above the second. Below the third, large-sample tests fail.
 _FULL_WEIGHT, _NO_WEIGHT, _FRAGILE_ROWS = 8, 16, 2
-# It also starts where correlation within clusters cuts their effective number to this share, unless
-# this many remain. From this weight on, large-sample tests fail.
-_CLUSTER_SHARE, _ENOUGH_CLUSTERS, _FRAGILE_WEIGHT = 0.35, 50, 0.1
+# It also starts where correlation within clusters cuts their effective number to this share, or to
+# this few, unless this many remain. From the last weight on, large-sample tests fail.
+_CLUSTER_SHARE, _FEWEST_CLUSTERS, _ENOUGH_CLUSTERS, _FRAGILE_WEIGHT = 0.35, 2, 50, 0.1
 
 
 @stored("Guard", "matrix reason is_fragile")
@@ -81,15 +81,25 @@ def guard_for(
     root, kept, _ = whitener(gram(residuals) / df, EXACT_FIT / df)
     if not kept.any():
         return None
+    per_instrument, is_clustered = (
+        k / (leverage @ leverage),
+        shares and shares.effective_count < _ENOUGH_CLUSTERS,
+    )
+    # No kurtosis exceeds the largest squared residual, which settles a large sample at a glance.
+    largest = squared_norm(np.abs(root) @ np.maximum(residuals.max(axis=1), -residuals.min(axis=1)))
+    if not is_clustered and per_instrument > _NO_WEIGHT * k**0.5 * max(
+        largest * len(leverage) / df, 1
+    ):
+        return None
     standard = root[kept] @ residuals
-    informative = k / (leverage @ leverage) / max(_largest_kurtosis(standard, df) - 2, 1)
+    informative = per_instrument / max(_largest_kurtosis(standard, df) - 2, 1)
     weight = float(
         np.clip(np.log(_NO_WEIGHT * k**0.5 / informative) / np.log(_NO_WEIGHT / _FULL_WEIGHT), 0, 1)
     )
     reason = "few informative rows stand behind the instruments"
     is_fragile = informative < _FRAGILE_ROWS * k**0.5
     variance = np.einsum("ab,ij->aibj", np.eye(len(standard)), np.eye(k))
-    if shares is not None and (weight or shares.effective_count < _ENOUGH_CLUSTERS):
+    if shares is not None and (weight or is_clustered):
         within, between = _components(standard, shares)
         variance = np.einsum("ab,ij->aibj", within, np.eye(k))
         variance += np.einsum("ab,ij->aibj", between, gram(shares.instrument_totals))
@@ -98,10 +108,10 @@ def guard_for(
         count = _count(
             vectors[:, -1] @ within @ vectors[:, -1] * independent + values[-1] * correlated
         )
-        dominance = 1 - count / (_CLUSTER_SHARE * _count(independent))
+        dominance = 1 - count / max(_CLUSTER_SHARE * _count(independent), _FEWEST_CLUSTERS)
         if dominance > weight:
             weight, is_fragile = dominance, dominance > _FRAGILE_WEIGHT
-            reason = f"shocks to a few large {noun} make most of the variance"
+            reason = f"shocks to a few {noun} make most of the variance"
     if not weight:
         return None
     units = gram(residuals) @ root[kept].T / df

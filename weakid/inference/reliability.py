@@ -45,7 +45,7 @@ def _size(problem: Problem, df: float, critical: float | None) -> float:
     if df <= k - 1:
         return 1.0
     try:
-        understatement = max(problem.understatement(), TINY)
+        understatement = max(problem.understatement, TINY)
     except NotComputableError:
         return 0.0  # the test will say for itself that this variance does not exist
     adjusted = (critical or special.chdtri(k, 0.05)) / understatement

@@ -113,6 +113,11 @@ class SmallSampleTest(WhitenedTest):
             found.guard.matrix if self.is_guard and found.guard else found.matrix, self.covariance
         )
 
+    def tester(self, problem: Problem, matrix: FloatArray) -> Tester:
+        tester = super().tester(problem, matrix)
+        tester.notes += problem.small_sample.notes if problem.small_sample else ()
+        return tester
+
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
         tester, found = super().linear_tester(problem, matrix), problem.small_sample
         if self.is_guard or found is None or found.guard is None:

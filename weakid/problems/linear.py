@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -201,6 +202,7 @@ class LinearProblem(Problem):
         counts = (ClusterShares(self.require_rows("Clusters"), way).effective_count for way in ways)
         return min(counts, default=math.nan)
 
+    @cached_property
     def understatement(self) -> float:
         assert self.small_sample is not None
         root = whitener(self.variance("reduced-form").matrix[0, :, 0])[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from weakid.core.estimate import Estimate
 from weakid.core.gmm_weights import precision_root
-from weakid.core.linalg import gram, whitener
+from weakid.core.linalg import gram, squared_norm, whitener
 from weakid.core.sources import Source, SubsetSource
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
@@ -22,6 +22,13 @@ from weakid.problems.small_sample import SmallSample
 from weakid.storage.records import stored
 
 _T = TypeVar("_T")
+
+# A typical moment that rests on fewer rows than this, in a sample of twenty times as many, is sparse.
+_FEWEST_INFORMATIVE = 6
+_SPARSE = (
+    "Few rows make up each moment, as with rare events and judges. A robust variance can then be far "
+    "too small, and this test reject far too often. Only a linear model's test guards against that."
+)
 
 
 @stored("MomentProblem", "moments covariance names nobs n_moments centre errors")
@@ -81,13 +88,19 @@ class MomentProblem(Problem):
         if grouping is None:
             return None
         covariance = WeightedClusters.of(grouping, self.nobs)
-        return SmallSample(covariance, covariance.name, covariance.df)
+        squares = np.nan_to_num(self.pilot_moments()) ** 2
+        squares = squares[squares.any(axis=-1)] / squares.max(axis=-1)[squares.any(axis=-1), None]
+        informative = squares.sum(axis=-1) ** 2 / squared_norm(squares)
+        is_sparse = len(squares) and np.median(informative) < _FEWEST_INFORMATIVE < self.nobs / 20
+        notes = (*grouping.notes, _SPARSE) if is_sparse else grouping.notes
+        return SmallSample(covariance, covariance.name, covariance.df, notes=notes)
 
     def _centred_pilot(self) -> FloatArray:
         moments = np.nan_to_num(self.pilot_moments())
         moments = moments - moments.mean(axis=-1, keepdims=True)
         return precision_root(gram(moments), moments)[0] @ moments
 
+    @cached_property
     def understatement(self) -> float:
         assert self.small_sample is not None
         moments = self._centred_pilot()

@@ -83,9 +83,10 @@ class Problem(ABC):
         without its rows.
         """
 
+    @property
     @abstractmethod
     def understatement(self) -> float:
-        """Return how many times larger g'Ω⁻¹g is on average with the fit's Ω than with that one."""
+        """How many times larger g'Ω⁻¹g is on average with the fit's Ω than with that one."""
 
     def anchored(self, estimate: Estimate) -> Problem:
         """Return the problem whose searches start from `estimate`."""

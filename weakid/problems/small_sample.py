@@ -14,7 +14,7 @@ from weakid.covariance.working_model import ClusterShares, Guard, guard_for
 from weakid.storage.records import stored
 
 
-@stored("SmallSample", "covariance label df matrix guard effective_clusters cautions")
+@stored("SmallSample", "covariance label df matrix guard effective_clusters cautions notes")
 @dataclass(frozen=True, eq=False)
 class SmallSample:
     """A variance that is treated as a Wishart matrix with `df` degrees of freedom.
@@ -39,6 +39,7 @@ class SmallSample:
     guard: Guard | None = None
     effective_clusters: float = math.nan
     cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> SmallSample | None:
@@ -49,11 +50,9 @@ def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> S
         return None
     variance = adjusted_variance(rows, residuals, grouping)
     declared = [ClusterShares(rows, way) for way in covariance.cluster_ways()]
-    groups = (
-        declared
-        if grouping.noun == "clusters"
-        else [ClusterShares(rows, w) for w in grouping.ways[:1]]
-    )
+    known = {id(shares.codes): shares for shares in declared}
+    ways = grouping.ways[:1] if grouping.is_staggered else grouping.ways
+    groups = [known.get(id(way)) or ClusterShares(rows, way) for way in ways]
     coarsest = min(groups, key=lambda shares: shares.effective_count, default=None)
     return SmallSample(
         covariance.without_rows(),
@@ -63,4 +62,5 @@ def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> S
         guard_for(rows, residuals, df_resid, coarsest, grouping.noun),
         min((shares.effective_count for shares in declared), default=math.nan),
         hidden_variance_cautions(variance, grouping.noun),
+        grouping.notes,
     )
