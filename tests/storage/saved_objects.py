@@ -58,7 +58,8 @@ def fits():
 
 
 def moments(params, data):
-    return data[["z", "z2", "z3"]].mul(data.y - data[["x", "w"][: len(params)]] @ params, axis=0)
+    y, x, w, *z = (data[name].to_numpy() for name in ("y", "x", "w", "z", "z2", "z3"))
+    return np.transpose(z * (y - params @ [x, w][: len(params)]))
 
 
 def objects():
