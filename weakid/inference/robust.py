@@ -21,7 +21,7 @@ from weakid.errors import (
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.registry import RobustTest, choose_tester
-from weakid.inference.tester import ASSUMPTIONS, Inversion, Outcome, Tester, distinct, joined
+from weakid.inference.tester import ASSUMPTIONS, Inversion, Outcome, Tester, distinct
 from weakid.problems.hypotheses import Restrictions, read_hypothesis, read_numbers, selector
 from weakid.problems.problem import Problem
 
@@ -132,12 +132,12 @@ def robust_pvalues(
 
 
 def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
-    outcome, test = joined([tester.at(null.values[None])]), tester.test
+    outcome, test = tester.at(null.values[None]), tester.test
     if np.isnan(outcome.pvalue[0]):
         raise NotComputableError(f"The moments or their Jacobian are not finite at {null}.")
-    df, df_denominator = int(outcome.df[0]), outcome.df_denominator[0].item()
+    df, df_denominator = int(np.ravel(outcome.df)[0]), np.ravel(outcome.df_denominator)[0].item()
     df_denominator = int(df_denominator) if df_denominator % 1 == 0 else df_denominator
-    violation = (test.violation,) if outcome.violated[0] else ()
+    violation = (test.violation,) if np.any(outcome.violated) else ()
     return HypothesisTest(
         name=test.name,
         null=str(null),
