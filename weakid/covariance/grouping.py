@@ -47,7 +47,7 @@ class Grouping:
             return f"HC{order}"
         counts = [int(way.max()) + 1 for way in self.ways]
         shown = " x ".join(map(str, counts)) if self.crossed else min(counts)
-        return f"CR{order}, {shown} {self.noun}"
+        return f"CR{order}, {shown} {'staggered ' * self.is_staggered}{self.noun}"
 
     @cached_property
     def cells(self) -> IntArray:
