@@ -39,7 +39,8 @@ HARD = {
     "AR(0.9), k=1": series(200, 1, 0.9),
     "AR(0.9), k=4": series(200, 4, 0.9),
     "white series, 12 lags, k=12": series(160, 12, 0.0, lags=12),
-    "50 judges, rare outcome": judges([20] * 50, 0.1),
+    # At this spread of leniency the papers' test has the size and power that it had in the benchmark.
+    "50 judges, rare outcome": judges([20] * 50, 0.1, leniency=0.3),
     "20 marked rows, rare outcome": marked_rows(1000, 20, mean=0.05, pi=2),
     "10 marked rows, lognormal": marked_rows(1000, 10, law="lognormal", pi=2),
     "long-tailed instrument": long_tailed_instrument(200, pi=0.3),
@@ -65,6 +66,7 @@ TUNING = {
     ),
     "40 clusters, k=2, weights": clusters([20] * 40, 2, weighted=1.0),
     "25 clusters, k=4, m=2": clusters([20] * 25, 4, m=2, **WEAK),
+    "50 judges, rare outcome, weaker": judges([20] * 50, 0.1),
     "30 judges, 60 clusters": judges([30] * 30, 0.1, n_clusters=60),
     "two-way 15 x 12, k=3": two_way(15, 12, 3, per_cell=2),
     "100 rows, k=20, irrelevant": rows(100, 20, spread=0.3, **IRRELEVANT),
@@ -149,7 +151,7 @@ HELD_OUT = {
     "patent examiners, rare outcome": observed(studies.examiners, mean=0.1),
 }
 
-# Found by looking for failures. No target covers them, and the test has a note in most of their draws.
+# Found by looking for failures, at and past the edge of what the default can do. No target covers them.
 BEYOND = {
     "Driscoll-Kraay, 10 periods, AR(0.8)": panel(30, 10, 2, "hac-groupsum", ar=0.8, common=0.5),
     "Driscoll-Kraay, 30 periods, AR(0.9)": panel(20, 30, 1, "hac-groupsum", ar=0.9, common=0.5),
