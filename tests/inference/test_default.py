@@ -15,6 +15,7 @@ from tests.level.designs import DESIGNS
 from tests.moments import models
 from weakid import IV2SLS, InferenceWarning, NotComputableError, WeakIDError, summary_col
 from weakid.core import hat
+from weakid.inference.registry import choose_tester
 
 METHODS = ("ar-f", "k-f", "clr-f")
 N = 240
@@ -313,3 +314,17 @@ def test_the_reduced_form_and_a_stripped_fit_keep_their_degrees_of_freedom():
 def test_the_default_says_where_it_is_beyond_its_reach(design, note):
     assert note in " ".join(drawn(design).robust_test(0).notes)
     assert not drawn("moments: 100 rows, k=10").robust_test(0).notes
+
+
+@pytest.mark.parametrize("method", ["k-f", "clr-f"])
+@pytest.mark.parametrize("shift", [0, 2])
+def test_rounding_does_not_decide_beside_a_value_where_the_variance_is_singular(method, shift):
+    rng, judge = np.random.default_rng(0), np.arange(240) // 20
+    x = 1.0 * (rng.random(240) < 0.2 + judge / 20)
+    y = (rng.random(240) < 0.5) * (judge % 3 > 0) + shift * x  # four judges see no event
+    res = IV2SLS(y, np.ones(240), x, 1.0 * (judge[:, None] == np.arange(1, 12))).fit("HC1")
+    main = choose_tester(res._problem, np.array([[0.0, 1]]), method, {})._main
+    values = shift + np.geomspace(1e-7, 1e-3, 200)[:, None]
+    statistics = [main.at(values + step).statistic for step in (0, 1e-13)]
+    assert_allclose(*statistics, rtol=1e-3)
+    assert not np.any(main.at(values).violated)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid.core.inversion import HOPELESS
 from weakid.core.linalg import (
     LEAST_SHARE,
     ROUNDING,
@@ -119,10 +120,12 @@ def anderson_rubin(
     return squared_norm(apply(root, moments)), kept.sum(axis=-1)
 
 
-def whiten(moments: Moments) -> Whitened:
-    """Apply 4.3 to 4.5, 5.2 and 5.5."""
+def whiten(moments: Moments, least_share: float = 0.0) -> Whitened:
+    """Apply 4.3 to 4.5, 5.2 and 5.5, without the directions below `least_share` of the variance."""
     g, omega = moments.sums[..., 0, :], moments.variance[..., 0, :, 0, :]
-    root, kept, null_space = whitener(omega, CONSTANT_TOLERANCE * squared_norm(g))
+    trace = np.einsum("...ii->...", omega)
+    floor = CONSTANT_TOLERANCE * squared_norm(g) + least_share * trace
+    root, kept, null_space = whitener(omega, floor)
     rank = kept.sum(axis=-1)
     precision = gram(transpose(root))
     gamma = moments.variance[..., 1:, :, 0, :]
@@ -131,8 +134,11 @@ def whiten(moments: Moments) -> Whitened:
     sigma = transpose(moments.loadings) @ traces @ moments.loadings
     violated = np.zeros(rank.shape, dtype=bool)
     if null_space is not None:
-        size = np.einsum("...ii->...", omega) + squared_norm(g)
-        violated = squared_norm(apply(null_space, g)) > _VIOLATION_TOLERANCE * size
+        allowed = _VIOLATION_TOLERANCE * (trace + squared_norm(g))
+        if least_share:
+            # What was left out has some variance, so its sums need not be zero.
+            allowed += HOPELESS * np.einsum("...ij,...ij->...", null_space @ omega, null_space)
+        violated = squared_norm(apply(null_space, g)) > allowed
     return Whitened(
         root=root,
         moments=apply(root, g),

@@ -108,7 +108,8 @@ class SubvectorTester(Tester):
         inside = rotation_to(best) @ plane
         basis = np.concatenate([inside[:, :1], complete[:, :p], inside[:, 1:]], axis=1)
         moments = change_basis(basis, projection.sums, self._variance)
-        whitened = whiten(Moments(*moments, basis @ self._reduced_form(inside[:, 0])))
+        loadings = basis @ self._reduced_form(inside[:, 0])
+        whitened = whiten(Moments(*moments, loadings), test.least_share)
         if test.nuisance == "weak" and test.covariance.is_robust:
             return test.evaluate(whitened)  # projection: the least AR against its full law
         rows = None

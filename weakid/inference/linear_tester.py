@@ -59,7 +59,8 @@ class LinearTester(_OnDirections):
         sums, loadings = self.problem.projection.sums, self.problem.projection.loadings
 
         def test(batch: FloatArray) -> Outcome:
-            return self.test.evaluate(whiten(moments_at(batch, sums, self._variance, loadings)))
+            moments = moments_at(batch, sums, self._variance, loadings)
+            return self.test.evaluate(whiten(moments, self.test.least_share))
 
         return in_batches(test, directions, _BATCH_ELEMENTS // self._variance.size)
 

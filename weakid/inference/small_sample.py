@@ -47,6 +47,9 @@ class SmallSampleTest(WhitenedTest):
 
     options = ("nuisance", "eps", "standardize")
     is_large_sample = False
+    # Judges without events leave Ω singular at zero, and nearly so beside it. A direction with the share
+    # s of the variance puts a rounding error of 1e-16/s^1.5 into D, which must stay far below one.
+    least_share = 1e-8
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:

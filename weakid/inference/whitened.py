@@ -45,6 +45,8 @@ class WhitenedTest(RobustTest):
     orthogonalize: bool = False
 
     accepts_turning_points: ClassVar[bool] = False
+    # Directions with less than this share of the moments' variance are left out.
+    least_share: ClassVar[float] = 0.0
     # Whether its law treats the variance as known, which the bootstrap can then replace.
     is_large_sample: ClassVar[bool] = True
     options: ClassVar[tuple[str, ...]] = (
