@@ -189,10 +189,8 @@ class Effects:
         total = 0.0
         for codes, is_nested in zip(self.codes, self.nested_in(clusters), strict=True):
             if not is_nested:
-                cells, sizes = (
-                    sparse.csr_array((np.ones(len(codes)), (codes, clusters))),
-                    np.bincount(codes),
-                )
+                cells = sparse.csr_array((np.ones(len(codes)), (codes, clusters)))
+                sizes = np.bincount(codes)
                 total += np.sum(
                     (sizes**2 - (cells * cells).sum(axis=1)) / np.maximum(sizes * (sizes - 1), 1)
                 )

@@ -68,13 +68,11 @@ def minimize(criterion: Criterion, start: FloatArray, bounds: FloatArray, maxite
         trial_gradient, fresh = slopes()
         if trial_value > 0.8 * value:
             fresh = _bfgs(hessian, trial - x, trial_gradient - gradient)
-        x, value, gradient, hessian, damping = (
-            trial,
-            trial_value,
-            trial_gradient,
-            fresh,
-            damping / 16,
-        )
+        x = trial
+        value = trial_value
+        gradient = trial_gradient
+        hessian = fresh
+        damping = damping / 16
     return Minimum(x, value, False)
 
 

@@ -81,10 +81,8 @@ def guard_for(
     root, kept, _ = whitener(gram(residuals) / df, EXACT_FIT / df)
     if not kept.any():
         return None
-    per_instrument, is_clustered = (
-        k / (leverage @ leverage),
-        shares and shares.effective_count < _ENOUGH_CLUSTERS,
-    )
+    per_instrument = k / (leverage @ leverage)
+    is_clustered = shares and shares.effective_count < _ENOUGH_CLUSTERS
     # No kurtosis exceeds the largest squared residual, which settles a large sample at a glance.
     largest = squared_norm(np.abs(root) @ np.maximum(residuals.max(axis=1), -residuals.min(axis=1)))
     if not is_clustered and per_instrument > _NO_WEIGHT * k**0.5 * max(

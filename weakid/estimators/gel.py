@@ -46,10 +46,8 @@ class GELEstimator(OptimizedEstimator):
         self, problem: Problem, source: Source, first_root: FloatArray, search: Search
     ) -> Fit:
         """The moments' variance is weighted by the implied probabilities, as in R's gmm."""
-        covariance, pooling = (
-            problem.covariance,
-            read_pooling(problem, FOLLOW_FIT, self.normalization),
-        )
+        covariance = problem.covariance
+        pooling = read_pooling(problem, FOLLOW_FIT, self.normalization)
         pilot = TWO_STEP.solve(problem, source, first_root, search).estimate.params
         found = search.minima(gel_criterion(source, self.rho, pooling), source, pilot)
         params = found[0].params

@@ -104,10 +104,8 @@ class GMMEstimator(OptimizedEstimator):
         elif method == "cue":
             found = search.minima(cue_criterion(source, plain), source, *(m.params for m in found))
             weighted_at, converged = found[0].params, True
-        j, params = (
-            found[0].value,
-            found[0].params,
-        )  # Hansen's J is the efficient criterion's minimum
+        # Hansen's J is the efficient criterion's minimum.
+        j, params = found[0].value, found[0].params
         if method == "one-step":
             found, params, root = first, first[0].params, first_root
         elif method != "two-step":

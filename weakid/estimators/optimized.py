@@ -180,11 +180,9 @@ class OptimizedEstimator(Estimator):
 
 def _with_controls(problem: LinearProblem, source: LinearSource, slopes: FloatArray) -> Estimate:
     """Add the controls' least-squares coefficients to an estimate of the partialled model."""
-    rows, covariance, moments = (
-        problem.require_rows("A fit"),
-        problem.covariance,
-        source.moments(slopes),
-    )
+    rows = problem.require_rows("A fit")
+    covariance = problem.covariance
+    moments = source.moments(slopes)
     root = precision_root(covariance.uncorrected().definite_for(moments, 0)[1], moments)[0]
     influence = influence_map(-source.jacobian_sum(slopes, moments), root)
     residuals = (source.outcome - slopes @ source.regressors)[None]

@@ -34,11 +34,9 @@ class SubvectorTester(Tester):
     def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         variance = test.variance_of(problem)
-        self._variance, self.notes, self._p = (
-            variance.matrix,
-            variance.covariance.notes,
-            len(matrix),
-        )
+        self._variance = variance.matrix
+        self.notes = variance.covariance.notes
+        self._p = len(matrix)
         loadings = problem.projection.loadings
         # The regressors in new coordinates: first those of the tested combinations.
         change = completed(matrix)

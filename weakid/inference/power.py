@@ -133,10 +133,8 @@ class PowerExperiment:
     def _small_sample(self, test: Any, sums: FloatArray, estimated: FloatArray) -> FloatArray:
         if test.obstacle(self.fitted):
             return np.ones(len(sums))
-        pvalue, found = (
-            test.evaluate(self._whitened(sums, estimated)).pvalue,
-            self.fitted.small_sample,
-        )
+        pvalue = test.evaluate(self._whitened(sums, estimated)).pvalue
+        found = self.fitted.small_sample
         if found is None or found.guard is None:
             return pvalue
         return np.maximum(

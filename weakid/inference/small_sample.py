@@ -143,10 +143,8 @@ class SmallSampleTest(WhitenedTest):
         return statistic * denominator / (self.df * df), df, denominator
 
     def _k_as_f(self, whitened: Whitened) -> tuple[Any, Any, Any]:
-        spare, df = (
-            np.maximum(whitened.ar - whitened.k, 0),
-            np.minimum(whitened.rank, whitened.jacobian.shape[-2]),
-        )
+        spare = np.maximum(whitened.ar - whitened.k, 0)
+        df = np.minimum(whitened.rank, whitened.jacobian.shape[-2])
         return self._as_f(whitened.k / (1 + spare / self.df), df, whitened.rank)
 
     def ar_critical(self, alpha: float, rank: int) -> float | None:
@@ -222,10 +220,8 @@ class SmallSampleCLR(SmallSampleTest):
         rank, k = whitened.rank, whitened.k
         inside = apply(transpose(row_space(whitened.jacobian)), whitened.scores)
         inside = np.where((rank > whitened.jacobian.shape[-2])[..., None], inside, whitened.moments)
-        outside, spare = (
-            whitened.moments - inside,
-            np.maximum(rank - whitened.jacobian.shape[-2], 0),
-        )
+        outside = whitened.moments - inside
+        spare = np.maximum(rank - whitened.jacobian.shape[-2], 0)
         j = squared_norm(outside)
         parts = [(inside, k, self._k_as_f(whitened)), (outside, j, self._as_f(j, spare, spare))]
         moments: Any = sum(

@@ -29,10 +29,8 @@ class ContrastDf:
 
     def __init__(self, covariance: Any, hat: Hat, influence: FloatArray, basis: FloatArray) -> None:
         self._blocks, self._basis = hat.cluster_blocks(covariance.clusters[0])[0], basis
-        self._adjusted, self._products = (
-            self._blocks.adjusted(influence, covariance.power),
-            gram(influence),
-        )
+        self._adjusted = self._blocks.adjusted(influence, covariance.power)
+        self._products = gram(influence)
 
     @classmethod
     def of_fit(cls, problem: LinearProblem, fit: Fit) -> ContrastDf:
@@ -101,10 +99,8 @@ class ContrastRegressionResults(RegressionResults):
         return t_intervals(self, self._df, alpha)[slice(None) if cols is None else cols]
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        test, null = (
-            super().t_test(r_matrix, cov_p, use_t),
-            read_restrictions(r_matrix, self.model.exog_names),
-        )
+        test = super().t_test(r_matrix, cov_p, use_t)
+        null = read_restrictions(r_matrix, self.model.exog_names)
         return (
             with_own_df(test, self.contrasts.each(null.matrix))
             if test.distribution == "t"

@@ -125,10 +125,8 @@ class GMM(IVModel):
         >>> print(f"{res.params['educ']:.5f} {res.bse['educ']:.5f}")
         0.23898 0.04024
         """
-        method, optimizer = (
-            choose("method", method, GMM_METHODS),
-            OptimizerOptions(start, n_starts, maxiter),
-        )
+        method = choose("method", method, GMM_METHODS)
+        optimizer = OptimizerOptions(start, n_starts, maxiter)
         own = {"method": method, "weight_matrix": weight_matrix, "sandwich": sandwich}
         model, covariance, settings = self._prepare(
             cov_type, cov_kwds, use_t, **own, **vars(optimizer)

@@ -104,11 +104,9 @@ class Model(StatsmodelsModel):
         super().__init__(endog, exog, hasconst=False)
         self.data.__class__ = _FrameData if isinstance(self.data, PandasData) else _ArrayData
         self.__dict__.update(dataset.attributes(), _dataset=dataset)
-        self.data.xnames, self.data.ynames, self.data.k_constant = (
-            list(names),
-            outcome,
-            self.k_constant,
-        )
+        self.data.xnames = list(names)
+        self.data.ynames = outcome
+        self.data.k_constant = self.k_constant
         if not dataset.has_rows:
             self.endog = self.exog = self.data.endog = self.data.exog = None
 

@@ -396,15 +396,11 @@ class Results(LikelihoodModelResults):
         """Return the right side of the summary's header."""
         fields, sample = self._model_fields(), self.model._dataset.sample
         if self._settings.options:
-            fields["Method"], fields["Converged"] = (
-                self._settings.options["method"],
-                str(self._fit.converged),
-            )
+            fields["Method"] = self._settings.options["method"]
+            fields["Converged"] = str(self._fit.converged)
         fields |= {"Bandwidth": self._fit.bandwidth, **self._covariance_fields()}
-        fields["Dropped, missing"], fields["Dropped, zero weight"] = (
-            sample.n_missing,
-            sample.n_zero_weight,
-        )
+        fields["Dropped, missing"] = sample.n_missing
+        fields["Dropped, zero weight"] = sample.n_zero_weight
         fields["Dropped, singleton"] = sample.n_singletons
         return [(label, str(value)) for label, value in fields.items() if value]
 
@@ -435,10 +431,8 @@ class Results(LikelihoodModelResults):
                 params=self._params_df, slopes=self._joint_test, targets=targets
             )
             self.__dict__.pop("_contrasts", None)
-        self._fit, self._problem = (
-            replace(self._fit, probabilities=None),
-            self._problem.without_rows(),
-        )
+        self._fit = replace(self._fit, probabilities=None)
+        self._problem = self._problem.without_rows()
         self.model = self.model._with(self.model._dataset.stripped())
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

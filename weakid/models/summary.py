@@ -25,10 +25,8 @@ def summarize(
     yname: str | None,
     xname: Sequence[str] | None,
 ) -> EscapedSummary:
-    summary, filled_in = (
-        EscapedSummary(),
-        ("Date", "Time", "No. Observations", "Df Residuals", "Df Model"),
-    )
+    summary = EscapedSummary()
+    filled_in = ("Date", "Time", "No. Observations", "Df Residuals", "Df Model")
     left = [("Dep. Variable:", None), ("Model:", [results.model._name])]
     left += [
         *((f"{label}:", None) for label in filled_in),

@@ -179,11 +179,9 @@ class TimeSeriesIV(Design):
         self, rng: np.random.Generator, count: int, alpha: float
     ) -> dict[str, FloatArray]:
         y, x, *instruments = self._draw(rng, count).values()
-        z, outcomes, span = (
-            np.stack(instruments, axis=1),
-            np.stack([y, x], axis=1),
-            max(self.bandwidth, 1),
-        )
+        z = np.stack(instruments, axis=1)
+        outcomes = np.stack([y, x], axis=1)
+        span = max(self.bandwidth, 1)
         covariance = HAC(name="HAC", lag_weights=bartlett_weights(span - 1))
         sums = outcomes @ z.transpose(0, 2, 1)
         variance = covariance.of_products(outcomes, z, 0)
@@ -191,10 +189,8 @@ class TimeSeriesIV(Design):
         score = Kleibergen(
             covariance=covariance, df_resid=self.n - self.k, just_identified=self.k == 1
         )
-        pvalues, pooling = (
-            {"k": score.evaluate(whitened).pvalue},
-            Pooling(None, self.bandwidth, self.normalization),
-        )
+        pvalues = {"k": score.evaluate(whitened).pvalue}
+        pooling = Pooling(None, self.bandwidth, self.normalization)
         for key in ("gelr", "gel-s", "gel-lm", "gel-k"):
             test = cast(Any, TESTS[key])(covariance=covariance, rho="el", pooling=pooling)
             outcome = test.evaluate(

@@ -81,10 +81,8 @@ class Overidentified(Design):
     def _rejections(
         self, rng: np.random.Generator, count: int, alpha: float
     ) -> dict[str, FloatArray]:
-        df, root = (
-            self.n - self.restrictions - 1,
-            symmetric_root(np.array([[1, self.rho], [self.rho, 1]])),
-        )
+        df = self.n - self.restrictions - 1
+        root = symmetric_root(np.array([[1, self.rho], [self.rho, 1]]))
         samples = SampleProducts(*gaussian_products(rng, count, self._fit, root, df), None)
         tests = {
             key: OveridStatistic(key, False, self.n, df, self.restrictions)

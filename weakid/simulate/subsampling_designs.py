@@ -94,10 +94,8 @@ class WeakIV(Design):
             for key, target in targets.items()
         }
         statistic, draws = (block_statistics(targets["t"], part, np.zeros(1)) for part in fits["t"])
-        studentized, sigma = (
-            block_statistics(targets["wald"], fits["wald"][0], np.zeros(1)),
-            np.sqrt(np.mean(y**2, axis=1)),
-        )
+        studentized = block_statistics(targets["wald"], fits["wald"][0], np.zeros(1))
+        sigma = np.sqrt(np.mean(y**2, axis=1))
         # Equation 2.3 divides the squared residuals by n - 1. Table III comes out only with n.
         studentized, pvalues = studentized * np.sqrt(1 - 1 / self.n), {}
         for side in ALTERNATIVES:
@@ -209,10 +207,8 @@ class BlockCalibration(Design):
         if self.experiment not in _SIZES:
             raise WeakIDError(f"experiment={self.experiment!r} is not valid. Choose 1, 2 or 3.")
         if self.experiment == 1:
-            z, (u, v) = (
-                rng.standard_normal((3, count, 100)),
-                correlated_normals(rng, (count, 100), 0.25),
-            )
+            z = rng.standard_normal((3, count, 100))
+            u, v = correlated_normals(rng, (count, 100), 0.25)
             x = (self.pi1 * z.sum(axis=0) + v)[None]
         else:
             k, n = (2, 100) if self.experiment == 2 else (4, 200)
@@ -220,15 +216,13 @@ class BlockCalibration(Design):
                 [[self.pi1, 2 * self.pi1, 1e-4, 1e-4], [2 * self.pi2, self.pi2, 1e-4, 1e-4]]
             )
             root = np.linalg.cholesky([[1, 0.8, 0.8], [0.8, 1, 0.3], [0.8, 0.3, 1]])
-            z, errors = (
-                1 + rng.standard_normal((k, count, n)),
-                np.tensordot(root, rng.standard_normal((3, count, n)), 1),
-            )
-            u, x = (
-                errors[0],
+            z = 1 + rng.standard_normal((k, count, n))
+            errors = np.tensordot(root, rng.standard_normal((3, count, n)), 1)
+            u = errors[0]
+            x = (
                 np.tensordot(first_stage[:, :k], z, 1)
                 + np.array([0.1, 0.5])[:, None, None]
-                + errors[1:],
+                + errors[1:]
             )
         return {
             "y": u * np.linalg.norm(z, axis=0) if self.heteroskedastic else u,

@@ -115,10 +115,8 @@ class CoefficientBootstrap:
             return _Gaussian(weights[:, :r] @ sums, weights[:, r:], df), chunk_size(
                 (2 * r * k) ** 2
             )
-        rows, scale = (
-            self.problem.require_rows("The bootstrap"),
-            self.scheme.rescaling(projection.nobs, df),
-        )
+        rows = self.problem.require_rows("The bootstrap")
+        scale = self.scheme.rescaling(projection.nobs, df)
         size = r if self.statistic.only_residual else 3 * r
         weights = np.eye(size) if weights is None else weights
         if self.statistic.only_residual:
@@ -241,10 +239,8 @@ def bootstrap_coefficients(
         )
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
     experiment = CoefficientBootstrap(problem, test, wald, scheme, n_resamples, engine)
-    statistic, direction = (
-        experiment.statistic,
-        problem.projection.direction(np.linalg.solve(matrix, null.values)),
-    )
+    statistic = experiment.statistic
+    direction = problem.projection.direction(np.linalg.solve(matrix, null.values))
     sample = experiment.sample(direction)
     observed = float(statistic(direction, sample)[0])
     if np.isnan(observed):

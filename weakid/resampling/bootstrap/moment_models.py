@@ -94,10 +94,8 @@ def bootstrap_moment_overid(
         )
     test, params = overid_test(problem, key, fit), fit.estimate.params
     assert isinstance(test.df, int)
-    units, shift = (
-        problem.covariance.units(problem.nobs),
-        problem.source.moments(params).mean(axis=-1),
-    )
+    units = problem.covariance.units(problem.nobs)
+    shift = problem.source.moments(params).mean(axis=-1)
     task = _OveridTask(replace(problem, centre=params), estimator, key, test.df, units, shift)
     draws, n_failed = without_failures(engine.run(task, n_resamples, 20, "bootstrap"), notes)
     notes.append(

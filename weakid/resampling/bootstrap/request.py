@@ -31,11 +31,9 @@ def bootstrap(
     options: Mapping[str, Any],
 ) -> ResamplingTest:
     """`drawing` holds the arguments dgp, scheme and multipliers."""
-    n_resamples, key, (dgp, scheme, multipliers) = (
-        check_count("n_resamples", n_resamples),
-        "",
-        drawing,
-    )
+    n_resamples = check_count("n_resamples", n_resamples)
+    key = ""
+    dgp, scheme, multipliers = drawing
     notes: list[str] = []
     if is_overid(hypothesis):
         check_options("bootstrap('overid')", options, ())

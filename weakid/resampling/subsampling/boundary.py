@@ -45,10 +45,8 @@ def subsample_boundary(
     side = (
         request.alternative if sign > 0 else MIRRORED.get(request.alternative, request.alternative)
     )
-    request, notes = (
-        replace(request, critical=critical),
-        [_UNDERCOVERS] if critical == "plain" else [],
-    )
+    request = replace(request, critical=critical)
+    notes = [_UNDERCOVERS] if critical == "plain" else []
     blocks = Blocks(np.empty((0, 3)), "none: the normal critical value", notes)
     correction, covariance = None, problem.covariance
     if critical != "fixed":

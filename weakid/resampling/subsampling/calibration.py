@@ -54,10 +54,8 @@ def fit_sequences(
     fitter: Fitter, sequences: IntArray, sizes: Sequence[int], starts: Sequence[IntArray]
 ) -> list[FloatArray]:
     """Fit the windows of each size in each of the `sequences` (L, n): arrays (L, N, width)."""
-    n_units, reach = (
-        sequences.shape[1],
-        max(int(s[-1]) + size for s, size in zip(starts, sizes, strict=True)),
-    )
+    n_units = sequences.shape[1]
+    reach = max(int(s[-1]) + size for s, size in zip(starts, sizes, strict=True))
     sequences = sequences[:, np.arange(reach) % n_units]
     fits = []
     if isinstance(fitter, LinearFitter) and _shares_sums(fitter):
@@ -148,10 +146,8 @@ class Calibration:
         outcomes = engine.run(
             self, n_samples, chunk, "block size", width=2 * len(self.sizes), stream=1
         )
-        rejects, failed = (
-            pd.DataFrame(outcomes[..., 0], columns=self.sizes),
-            outcomes[..., 1].mean(axis=0),
-        )
+        rejects = pd.DataFrame(outcomes[..., 0], columns=self.sizes)
+        failed = outcomes[..., 1].mean(axis=0)
         rate = rejects.mean()
         table = pd.DataFrame(
             {

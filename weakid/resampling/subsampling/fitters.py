@@ -41,10 +41,8 @@ class Target:
     def pack(self, params: FloatArray, variance: FloatArray, reduced: FloatArray) -> FloatArray:
         """Return rows of estimates, their variance, and whether the block lost a variable."""
         if self.matrix.size == 1:
-            estimates, variance = (
-                self.offset + params * self.matrix[0],
-                variance[:, 0] * self.matrix[0] ** 2,
-            )
+            estimates = self.offset + params * self.matrix[0]
+            variance = variance[:, 0] * self.matrix[0] ** 2
         else:
             estimates = self.offset + params @ self.matrix.T
             variance = (self.matrix @ variance @ self.matrix.T).reshape(len(params), -1)

@@ -162,10 +162,8 @@ def fitters_for(
         matrix = target.matrix @ np.linalg.inv(projection.loadings[1:, 1:])
         offset = matrix @ projection.loadings[1:, 0]
         own = replace(target, matrix=scale * matrix, offset=offset, unit=scale)
-        c, data = (
-            len(rows.controls),
-            np.concatenate([rows.controls, rows.instruments, rows.outcomes]),
-        )
+        c = len(rows.controls)
+        data = np.concatenate([rows.controls, rows.instruments, rows.outcomes])
         stacked = LinearFitter(data, c, k, bool(rows.effects), estimator.closed_form, own, units)
         covariance, fitter = problem.covariance, cast(Fitter, stacked)
         is_exact = (
