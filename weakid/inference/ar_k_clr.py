@@ -18,8 +18,37 @@ from weakid.inference.whitened import WhitenedTest
 from weakid.problems.linear import LinearProblem
 
 
+class ARFamily(WhitenedTest):
+    """AR, K or CLR under either set of laws. Without spare moments, each of them is AR."""
+
+    @property
+    def is_ar(self) -> bool:
+        return self.just_identified
+
+    def evaluate(self, whitened: Whitened) -> Outcome:
+        outcome = self._as_ar(whitened) if self.is_ar else self._overidentified(whitened)
+        pvalue = np.where(whitened.violated, 0.0, outcome.pvalue)
+        return replace(outcome, pvalue=pvalue, violated=whitened.violated)
+
+    def evaluate_profile(
+        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+    ) -> Outcome:
+        return self.evaluate(whitened)
+
+    def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
+        """Moreira's statistic is QLR with an exact Kronecker product and no adjustment."""
+        robust = self.covariance.is_robust
+        return whitened.qlr(self.eps, self.standardize) if robust else whitened.qlr(0, True)
+
+    def _as_ar(self, whitened: Whitened) -> Outcome:
+        raise NotImplementedError
+
+    def _overidentified(self, whitened: Whitened) -> Outcome:
+        raise NotImplementedError
+
+
 @robust_method
-class AndersonRubin(WhitenedTest):
+class AndersonRubin(ARFamily):
     """g'Ω⁻¹g. The tests below are this one when the model is just identified."""
 
     key: ClassVar[str] = "ar"
@@ -55,26 +84,13 @@ class AndersonRubin(WhitenedTest):
             return float(special.fdtri(rank, form[1], 1 - alpha) / form[0])
         return float(special.chdtri(rank, alpha))
 
-    def evaluate(self, whitened: Whitened) -> Outcome:
+    def _as_ar(self, whitened: Whitened) -> Outcome:
         ar, df = whitened.ar, whitened.rank
-        if not self.is_ar:
-            outcome = self._overidentified(whitened)
-        elif form := self.f_form(np.maximum(df, 1)):
+        if form := self.f_form(np.maximum(df, 1)):
             df, (scale, denominator) = np.maximum(df, 1), form
             pvalue = special.fdtrc(df, denominator, ar * scale)
-            outcome = Outcome(ar * scale, pvalue, df, np.log1p(ar)[None], denominator)
-        else:
-            outcome = Outcome(ar, chi2_sf(ar, df), df, np.log1p(ar)[None])
-        pvalue = np.where(whitened.violated, 0.0, outcome.pvalue)
-        return replace(outcome, pvalue=pvalue, violated=whitened.violated)
-
-    def evaluate_profile(
-        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
-    ) -> Outcome:
-        return self.evaluate(whitened)
-
-    def _overidentified(self, whitened: Whitened) -> Outcome:
-        raise NotImplementedError
+            return Outcome(ar * scale, pvalue, df, np.log1p(ar)[None], denominator)
+        return Outcome(ar, chi2_sf(ar, df), df, np.log1p(ar)[None])
 
 
 @robust_method
@@ -135,11 +151,6 @@ class ConditionalLR(Kleibergen):
     @property
     def companions(self) -> tuple[str, ...]:
         return "ar", "k"
-
-    def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
-        """Moreira's statistic is QLR with an exact Kronecker product and no adjustment."""
-        robust = self.covariance.is_robust
-        return whitened.qlr(self.eps, self.standardize) if robust else whitened.qlr(0, True)
 
     def _overidentified(self, whitened: Whitened) -> Outcome:
         (statistic, conditioning), df = self.qlr(whitened), whitened.rank

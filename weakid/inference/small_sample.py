@@ -25,7 +25,7 @@ from weakid.core.linalg import ROUNDING, TINY, apply, row_space, squared_norm, t
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
-from weakid.inference.ar_k_clr import score_monitors, subvector_lr
+from weakid.inference.ar_k_clr import ARFamily, score_monitors, subvector_lr
 from weakid.inference.display import format_count
 from weakid.inference.guarded import GuardedTester
 from weakid.inference.registry import robust_method
@@ -38,7 +38,7 @@ from weakid.storage.records import stored
 
 @stored("SmallSampleTest", "df source is_guard")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SmallSampleTest(WhitenedTest):
+class SmallSampleTest(ARFamily):
     """`df` is η, and `source` names the variance. A guard takes the working model's in its place."""
 
     df: float
@@ -84,10 +84,6 @@ class SmallSampleTest(WhitenedTest):
     @property
     def distribution(self) -> str:
         return "F"
-
-    @property
-    def is_ar(self) -> bool:
-        return self.just_identified
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         assert problem.small_sample is not None
@@ -153,24 +149,11 @@ class SmallSampleTest(WhitenedTest):
         scale, _, denominator = self._as_f(np.array(1.0), np.array(rank), np.array(rank))
         return min(float(special.fdtri(rank, denominator, 1 - alpha) / scale), 1 / ROUNDING)
 
-    def evaluate(self, whitened: Whitened) -> Outcome:
-        if self.is_ar:
-            f, df, denominator = self._as_f(whitened.ar, whitened.rank, whitened.rank)
-            outcome = Outcome(
-                f, special.fdtrc(df, denominator, f), df, np.log1p(whitened.ar)[None], denominator
-            )
-        else:
-            outcome = self._overidentified(whitened)
-        pvalue = np.where(whitened.violated, 0.0, outcome.pvalue)
-        return replace(outcome, pvalue=pvalue, violated=whitened.violated)
-
-    def evaluate_profile(
-        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
-    ) -> Outcome:
-        return self.evaluate(whitened)
-
-    def _overidentified(self, whitened: Whitened) -> Outcome:
-        raise NotImplementedError
+    def _as_ar(self, whitened: Whitened) -> Outcome:
+        f, df, denominator = self._as_f(whitened.ar, whitened.rank, whitened.rank)
+        return Outcome(
+            f, special.fdtrc(df, denominator, f), df, np.log1p(whitened.ar)[None], denominator
+        )
 
 
 @robust_method
@@ -233,9 +216,7 @@ class SmallSampleCLR(SmallSampleTest):
         exact = replace(
             whitened, moments=moments, jacobian=whitened.jacobian / np.sqrt(noise)[..., None, None]
         )
-        statistic, conditioning = exact.qlr(
-            *((self.eps, self.standardize) if self.covariance.is_robust else (0, True))
-        )
+        statistic, conditioning = self.qlr(exact)
         monitors = score_monitors(whitened, np.log1p(conditioning[..., 0]))
         return Outcome(statistic, clr_sf(statistic, conditioning, rank), rank, monitors)
 
