@@ -5,7 +5,8 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -241,12 +242,15 @@ class PanelHAC(_OnTimeLine):
 
     @property
     def inference_groups(self) -> int:
-        return self.units(len(self.slots)).count
+        return int(self._panels.max()) + 1
+
+    @cached_property
+    def _panels(self) -> IntArray:
+        used, position = np.unique(self.slots, return_inverse=True)
+        return np.cumsum(np.diff(used, prepend=used[0]) > self.lags + 1)[position]
 
     def units(self, nobs: int) -> Units:
-        used, position = np.unique(self.slots, return_inverse=True)
-        panels = np.cumsum(np.diff(used, prepend=used[0]) > self.lags + 1)
-        return Units(self, HC0, int(panels[-1]) + 1, "panels", panels[position])
+        return Units(self, HC0, self.inference_groups, "panels", self._panels)
 
     def _single_periods(self) -> Grouping:
         """A panel can have several rows in one period, which are then one observation."""
@@ -254,10 +258,10 @@ class PanelHAC(_OnTimeLine):
         return Grouping("rows") if len(used) == len(codes) else Grouping("panel-periods", (codes,))
 
     def cluster_ways(self) -> tuple[IntArray, ...]:
-        return (self._time_line(len(self.slots))[1],)
+        return (self._panels,)
 
     def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
-        return self.slots, cast(IntArray, self.units(nobs).codes)
+        return self.slots, self._panels
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
         return self._on_slots(self.slots[rows], int(place[-1]) + 1)

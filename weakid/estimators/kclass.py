@@ -54,8 +54,9 @@ class _KClass(Estimator):
         excess = float(self.excess_of(known, residual, projection.df_reduced_form))
         problem.require_solution(excess)
         rows, n_params = problem.require_rows("A fit"), problem.nobs - problem.df_resid
-        bread = np.linalg.inv((gram(sums) - excess * residual)[1:, 1:])
-        slopes = bread @ (gram(sums) - excess * residual)[1:, 0]
+        normal = gram(sums) - excess * residual
+        bread = np.linalg.inv(normal[1:, 1:])
+        slopes = bread @ normal[1:, 0]
         direction = np.append(1, -slopes) * projection.loadings[0, 0]
         ssr, score_variance = direction @ direction, None
         if covariance.is_robust:

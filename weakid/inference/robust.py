@@ -77,12 +77,14 @@ def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: floa
     if found.cause or found.search or not np.isinf(found.intervals).any() or not problem.is_linear:
         return found
     linear, cause = problem.as_linear("A first stage"), test.unbounded_cause()
+    if not cause:
+        return found
     try:
         wald = first_stage_rank(linear.projection, linear.variance("reduced-form").matrix)
     except NotComputableError:
         return found
     df = problem.n_moments - len(problem.targets) + 1
-    if not cause or not wald > special.chdtri(df, _CLEARLY * alpha):
+    if not wald > special.chdtri(df, _CLEARLY * alpha):
         return found
     strong = f"the first stage looks strong (F = {wald / problem.n_moments:.1f})"
     return replace(found, cause=f"The set is unbounded although {strong}: {cause}.")

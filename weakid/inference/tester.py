@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,6 @@ from weakid.core.inversion import pvalue_margin
 from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError
-
-if TYPE_CHECKING:
-    pass
 
 ASSUMPTIONS = {
     "weak": "The parameters not under test may be weakly identified.",

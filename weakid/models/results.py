@@ -102,9 +102,11 @@ class Results(LikelihoodModelResults):
 
         They assume strong identification; `robust_conf_set` does not.
         """
-        intervals = super().conf_int(check_alpha(alpha))
-        if self._has_own_df(self.use_t):
+        alpha = check_alpha(alpha)
+        if self._has_own_df(None):
             intervals = t_intervals(self, self._params_df, alpha)
+        else:
+            intervals = super().conf_int(alpha)
         return intervals if cols is None else intervals[self._positions(cols)]
 
     @property

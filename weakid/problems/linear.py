@@ -195,7 +195,7 @@ class LinearProblem(Problem):
 
     @property
     def effective_clusters(self) -> float:
-        """The effective number of clusters, panels or periods, or NaN if the covariance has none."""
+
         if known := self.variances.get(_SMALL_SAMPLE):
             return known.effective_clusters
         ways = self.covariance.cluster_ways() if self.rows else ()

@@ -89,7 +89,8 @@ class MomentProblem(Problem):
             return None
         covariance = WeightedClusters.of(grouping, self.nobs)
         squares = np.nan_to_num(self.pilot_moments()) ** 2
-        squares = squares[squares.any(axis=-1)] / squares.max(axis=-1)[squares.any(axis=-1), None]
+        squares = squares[squares.any(axis=-1)]
+        squares = squares / squares.max(axis=-1, keepdims=True)
         informative = squares.sum(axis=-1) ** 2 / squared_norm(squares)
         is_sparse = len(squares) and np.median(informative) < _FEWEST_INFORMATIVE < self.nobs / 20
         notes = (*grouping.notes, _SPARSE) if is_sparse else grouping.notes

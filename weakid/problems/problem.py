@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
@@ -105,6 +106,11 @@ class Problem(ABC):
     @property
     def is_overidentified(self) -> bool:
         return self.n_moments > len(self.targets)
+
+    @property
+    def effective_clusters(self) -> float:
+        """The effective number of clusters, panels or periods, or NaN if there is none."""
+        return math.nan
 
     @property
     def control_inflation(self) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -133,7 +132,7 @@ def _variance_notes(problem: Problem, testers: Sequence[Tester]) -> list[str]:
 
 
 def effective_cluster_notes(problem: Problem) -> list[str]:
-    count = problem.dispatch(lambda linear: linear.effective_clusters, lambda _: math.nan)
+    count = problem.effective_clusters
     if not count < _FEW_EFFECTIVE or problem.covariance.has_contrast_df:
         return []
     return [
