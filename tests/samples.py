@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from linearmodels.datasets import card, mroz
+from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 from weakid import IV2SLS
@@ -141,3 +142,28 @@ DESIGNS = {
 def design(name):
     """The sample for one of DESIGNS."""
     return draw(list(name.encode()), **DESIGNS[name])
+
+
+def interacted(seed, *, n=150, k=(1, 1), concentration=(100, 100), units=None):
+    """Separate samples of one regressor each, and the fully interacted model of them all.
+
+    `units` multiplies each sample's outcome.
+    """
+    parts = [
+        draw([seed, j], n=n, k=count, n_controls=2, concentration=strength)
+        for j, (count, strength) in enumerate(zip(k, concentration, strict=True))
+    ]
+    for part, unit in zip(parts, units or (), strict=False):
+        part.dependent[:] *= unit
+    blocks = (block_diag(*(part.arrays[j] for part in parts)) for j in (1, 2, 3))
+    groups = np.vstack([part.groups + 100 * j for j, part in enumerate(parts)])
+    return parts, Sample(np.concatenate([part.dependent for part in parts]), *blocks, groups)
+
+
+def sharing_an_error(seed, **options):
+    """The last regressor is the last instrument less the first regressor, as experience is in Card's."""
+    sample = draw(seed, **{"m": 2, **options})
+    x = sample.endogenous.copy()
+    x[:, -1] = sample.instruments[:, -1] - x[:, 0]
+    y = sample.dependent + BETA * (x - sample.endogenous).sum(axis=1)
+    return replace(sample, dependent=y, endogenous=x)

@@ -122,23 +122,12 @@ def anderson_rubin(
 
 def whiten(moments: Moments, least_share: float = 0.0) -> Whitened:
     """Apply 4.3 to 4.5, 5.2 and 5.5, without the directions below `least_share` of the variance."""
-    g, omega = moments.sums[..., 0, :], moments.variance[..., 0, :, 0, :]
-    trace = np.einsum("...ii->...", omega)
-    floor = CONSTANT_TOLERANCE * squared_norm(g) + least_share * trace
-    root, kept, null_space = whitener(omega, floor)
-    rank = kept.sum(axis=-1)
+    g, variance = moments.sums[..., 0, :], moments.variance
+    root, rank, violated = moment_root(g, variance[..., 0, :, 0, :], least_share)
     precision = gram(transpose(root))
-    gamma = moments.variance[..., 1:, :, 0, :]
-    jacobian = moments.sums[..., 1:, :] - apply(gamma, apply(precision, g)[..., None, :])
-    traces = np.einsum("...aibj,...ij->...ab", moments.variance, precision)
+    jacobian = decorrelated(moments.sums[..., 1:, :], variance[..., 1:, :, 0, :], precision, g)
+    traces = np.einsum("...aibj,...ij->...ab", variance, precision)
     sigma = transpose(moments.loadings) @ traces @ moments.loadings
-    violated = np.zeros(rank.shape, dtype=bool)
-    if null_space is not None:
-        allowed = _VIOLATION_TOLERANCE * (trace + squared_norm(g))
-        if least_share:
-            # What was left out has some variance, so its sums need not be zero.
-            allowed += HOPELESS * np.einsum("...ij,...ij->...", null_space @ omega, null_space)
-        violated = squared_norm(apply(null_space, g)) > allowed
     return Whitened(
         root=root,
         moments=apply(root, g),
@@ -148,6 +137,30 @@ def whiten(moments: Moments, least_share: float = 0.0) -> Whitened:
         rank=rank,
         violated=violated,
     )
+
+
+def moment_root(
+    g: FloatArray, omega: FloatArray, least_share: float = 0.0
+) -> tuple[FloatArray, IntArray, BoolArray]:
+    """Return Ω^(-1/2), its rank, and whether a combination without variance is not zero (4.7)."""
+    trace = np.einsum("...ii->...", omega)
+    floor = CONSTANT_TOLERANCE * squared_norm(g) + least_share * trace
+    root, kept, null_space = whitener(omega, floor)
+    violated = np.zeros(trace.shape, dtype=bool)
+    if null_space is not None:
+        allowed = _VIOLATION_TOLERANCE * (trace + squared_norm(g))
+        if least_share:
+            # What was left out has some variance, so its sums need not be zero.
+            allowed += HOPELESS * np.einsum("...ij,...ij->...", null_space @ omega, null_space)
+        violated = squared_norm(apply(null_space, g)) > allowed
+    return root, kept.sum(axis=-1), violated
+
+
+def decorrelated(
+    jacobian: FloatArray, gamma: FloatArray, precision: FloatArray, g: FloatArray
+) -> FloatArray:
+    """Return D of 5.2: the Jacobian less its regression on the moments, given their covariance Γ."""
+    return jacobian - apply(gamma, apply(precision, g)[..., None, :])
 
 
 def _conditioning_root(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.linalg import (
+    LEAST_SHARE,
     apply,
     eigh,
     gram,
@@ -61,6 +62,13 @@ def least_explained(explained: FloatArray, residual: FloatArray) -> tuple[FloatA
     share = np.clip(shares[..., 0], 0, 1)
     with np.errstate(divide="ignore"):
         return share / (1 - share), apply(transpose(root), directions[..., 0])
+
+
+def explained_ratios(explained: FloatArray, residual: FloatArray) -> FloatArray:
+    """Return all the stationary values of b'Pb / b'Mb, in rising order."""
+    root = inverse_cholesky(explained + residual)
+    shares = eigh(root @ explained @ transpose(root))[0]
+    return np.maximum(shares, 0) / np.maximum(1 - shares, LEAST_SHARE)
 
 
 def fit_kclass(

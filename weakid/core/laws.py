@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -12,7 +13,7 @@ from weakid.core.types import FloatArray, IntArray
 
 # Stands in for a statistic or an eigenvalue of zero, whose tail probability is then one.
 _ZERO = 1e-30
-_N_NODES = 24
+_N_NODES, _N_MIXTURE_NODES = 24, 96
 _DIRECTIONS_PER_NODE = 128
 # The chi density is below 1e-11 of its peak beyond this distance from its mode.
 _CHI_HALF_WIDTH = 7.0
@@ -139,3 +140,59 @@ def chi2_equivalent(f: FloatArray, df: IntArray, df_denominator: FloatArray) -> 
     return np.where(
         upper > TINY, exact, np.maximum(exact, df_denominator * np.log1p(f * df / df_denominator))
     )
+
+
+def f_evidence(f: FloatArray, df: IntArray, df_denominator: Any) -> FloatArray:
+    """Return -log P(F > f), which keeps rising where that underflows. χ²/df has `df_denominator` None."""
+    if df_denominator is None:
+        upper, leading = special.chdtrc(df, f * df), f * df / 2
+    else:
+        upper = special.fdtrc(df, df_denominator, f)
+        leading = df_denominator / 2 * np.log1p(f * df / df_denominator)
+    exact = -np.log(np.maximum(upper, TINY))
+    return np.where(upper > TINY, exact, np.maximum(exact, leading))
+
+
+def chi2_of_evidence(evidence: FloatArray, df: int) -> FloatArray:
+    """Return the χ²(df) value whose p-value is exp(-evidence)."""
+    pvalue = np.exp(-np.maximum(evidence, 0))
+    exact = special.chdtri(df, np.maximum(pvalue, TINY))
+    return np.where(pvalue > TINY, exact, np.maximum(exact, 2 * evidence))
+
+
+def combination_sf(x: FloatArray, weight: float, df: int, spare: IntArray | int) -> FloatArray:
+    """Return P((1 + weight)·χ²(df) + weight·χ²(spare) > x), the law of I. Andrews's (2018) LC.
+
+    The first term's share B of the two χ² has a beta law, and is independent of their sum.
+    """
+    x, spare = np.broadcast_arrays(np.maximum(x, 0), spare)
+    # With B = sin² of this angle, the integrand is smooth at both ends.
+    nodes, weights = _legendre(_N_MIXTURE_NODES)
+    sine, cosine = np.sin(np.pi / 2 * nodes), np.cos(np.pi / 2 * nodes)
+    others = np.maximum(spare, 1)[..., None]
+    density = weights * sine ** (df - 1) * cosine ** (others - 1)
+    tails = special.chdtrc(df + others, x[..., None] / (weight + sine**2))
+    mixed = np.sum(density * tails, axis=-1) / density.sum(axis=-1)
+    return np.where((spare > 0) & (weight > 0), mixed, special.chdtrc(df, x / (1 + weight)))
+
+
+def conditional_ar_sf(least: FloatArray, largest: FloatArray, df: IntArray) -> FloatArray:
+    """Return Guggenberger, Kleibergen and Mavroeidis's (2019) p-value of AR's `least` root.
+
+    It is the mass above that root of the χ²(df) density times √(largest - t), on (0, largest).
+    """
+    nodes, weights = _legendre(_N_MIXTURE_NODES)
+    least, largest, df = (x[..., None] for x in np.broadcast_arrays(least, largest, df))
+    largest = np.maximum(largest, _ZERO)
+
+    def mass(start: Any) -> FloatArray:
+        """Integrate over t = largest·sin², as far as the χ density lasts."""
+        reach = (np.maximum(np.sqrt(start), np.sqrt(df)) + 2 * _CHI_HALF_WIDTH) ** 2
+        low, high = (np.arcsin(np.sqrt(np.minimum(t / largest, 1))) for t in (start, reach))
+        angle = low + (high - low) * nodes
+        t = largest * np.sin(angle) ** 2 + TINY
+        peak = np.minimum(df, largest)
+        density = np.exp((df - 1) / 2 * np.log(t / peak) - (t - peak) / 2) * np.cos(angle) ** 2
+        return density @ weights * (high - low)[..., 0]
+
+    return np.where(df[..., 0] > 0, np.minimum(mass(least) / mass(0.0), 1), 1.0)

@@ -37,6 +37,11 @@ def squared_norm(vector: FloatArray) -> FloatArray:
     return np.einsum("...i,...i->...", vector, vector)
 
 
+def unit_length(vector: FloatArray) -> FloatArray:
+    """Divide by the length over the last axis."""
+    return vector / np.sqrt(squared_norm(vector))[..., None]
+
+
 def quadratic_form(matrix: FloatArray, vector: FloatArray) -> FloatArray:
     """Return v'Av."""
     return np.einsum("...i,...ij,...j->...", vector, matrix, vector)
@@ -91,6 +96,8 @@ def inverse_cholesky(variance: FloatArray) -> FloatArray:
 
 def eigh(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return rising eigenvalues and their vectors; 2-by-2 matrices take one Jacobi rotation."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0], np.ones(matrix.shape)
     if matrix.shape[-1] != 2:
         return np.linalg.eigh(matrix)
     a, b, d = matrix[..., 0, 0], matrix[..., 1, 0], matrix[..., 1, 1]
@@ -133,6 +140,17 @@ def row_space(rows: FloatArray) -> FloatArray:
     return basis * (values > DEPENDENT)[..., None]
 
 
+def gram_schmidt(rows: FloatArray) -> FloatArray:
+    """Return each row's part outside the span of those before it, at unit length or else zero."""
+    basis, floor = rows.copy(), DEPENDENT**2 * squared_norm(rows)
+    for j in range(rows.shape[-2]):
+        row, later = basis[..., j, :], basis[..., j + 1 :, :]
+        size = squared_norm(row)
+        row *= ((size > floor[..., j]) / np.sqrt(size + TINY))[..., None]
+        later -= apply(later, row)[..., None] * row[..., None, :]
+    return basis
+
+
 def upper_factor(matrix: FloatArray) -> FloatArray:
     """Return R of the QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
@@ -140,7 +158,7 @@ def upper_factor(matrix: FloatArray) -> FloatArray:
 
 def rotation_to(direction: FloatArray) -> FloatArray:
     """Return an orthogonal matrix whose first row is a multiple of `direction`."""
-    mirror = direction / np.sqrt(squared_norm(direction))[..., None]
+    mirror = unit_length(direction)
     mirror[..., 0] += np.copysign(1, mirror[..., 0])
     outer = mirror[..., :, None] * mirror[..., None, :]
     return np.eye(direction.shape[-1]) - outer / np.abs(mirror[..., :1, None])

@@ -19,6 +19,7 @@ from weakid.core.linalg import (
     rotation_to,
     squared_norm,
     transpose,
+    unit_length,
     whitener,
 )
 from weakid.core.overid import moment_variance
@@ -38,6 +39,8 @@ def least_ar(sums: FloatArray, variance: FloatArray) -> FloatArray:
     On a circle (r = 2) the minimum is certified: AR is evaluated between all the points where it
     equals the value found. For r > 2 the best of many fixed directions are polished.
     """
+    if sums.shape[-2] == 1:
+        return np.ones((len(sums), 1))
     directions = local_ar_minima(sums, variance)[:, 0]
     if sums.shape[-2] == 2:
         for at in range(len(sums)):
@@ -49,16 +52,29 @@ def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
     """Return several local minima (N, s, r) for each problem, the lowest first."""
     # In these coordinates the variance is as even over the sphere as a linear map can make it.
     traces = np.einsum("...aibi->...ab", variance)
-    floor = DEPENDENT * np.einsum("...aa->...", traces)[..., None, None] * np.eye(traces.shape[-1])
-    even = whitener(traces + floor)[0]
+    floor = DEPENDENT * np.einsum("...aa->...", traces)[..., None, None] + TINY**0.5
+    even = whitener(traces + floor * np.eye(traces.shape[-1]))[0]
+    two_stage = np.linalg.solve(transpose(even), two_stage_direction(sums)[..., None])
+    two_stage = unit_length(transpose(two_stage))
     sums, variance = (part[:, None] for part in change_basis(even, sums, variance))
     stationary = transpose(np.linalg.eigh(gram(sums[:, 0]))[1])
-    fixed = np.broadcast_to(_sphere(even.shape[-1]), (len(even), *_sphere(even.shape[-1]).shape))
+    fixed = np.repeat(sphere(even.shape[-1])[None], len(even), axis=0)
     best = np.argsort(_ar(fixed, sums, variance), axis=1)[:, :_POLISHED, None]
-    starts = np.concatenate([stationary[:, :1], np.take_along_axis(fixed, best, axis=1)], axis=1)
+    starts = np.concatenate(
+        [stationary[:, :1], two_stage, np.take_along_axis(fixed, best, axis=1)], axis=1
+    )
     directions, values = _polish(starts, sums, variance)
     directions = np.take_along_axis(directions, np.argsort(values)[..., None], axis=1) @ even
-    return directions / np.sqrt(squared_norm(directions))[..., None]
+    return unit_length(directions)
+
+
+def two_stage_direction(sums: FloatArray) -> FloatArray:
+    """Return the unit direction of two-stage least squares, with the first variable as the outcome.
+
+    It fits each block of an interacted model on its own, however narrow AR's valley is there.
+    """
+    slopes = apply(np.linalg.pinv(transpose(sums[..., 1:, :]), DEPENDENT), sums[..., 0, :])
+    return unit_length(np.concatenate([np.ones((*slopes.shape[:-1], 1)), -slopes], axis=-1))
 
 
 def _ar(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
@@ -83,8 +99,7 @@ def _polish(
         promised, length = -np.sum(gradient * step, axis=-1), np.sqrt(squared_norm(step))
         step *= np.minimum(radius / (length + TINY), 1)[..., None]
         rotation = rotation_to(directions)
-        trial = rotation[..., 0, :] + apply(transpose(rotation[..., 1:, :]), step)
-        trial /= np.sqrt(squared_norm(trial))[..., None]
+        trial = unit_length(rotation[..., 0, :] + apply(transpose(rotation[..., 1:, :]), step))
         trial_values = _ar(trial, sums, variance)
         better = trial_values <= values + _NO_WORSE * (1 + values)
         directions = np.where(better[..., None], trial, directions)
@@ -127,9 +142,9 @@ def _certified(direction: FloatArray, sums: FloatArray, variance: FloatArray) ->
 
 
 @cache
-def _sphere(r: int) -> FloatArray:
+def sphere(r: int) -> FloatArray:
+    """Return fixed directions that are spread evenly in r dimensions, the first ones too."""
     if r == 2:
         return angle_direction(np.arange(16) * np.pi / 16)
     size = min(4 ** (r + 1), 1024)
-    points = special.ndtri(qmc.Halton(r, scramble=False).random(size + 1)[1:])
-    return points / np.sqrt(squared_norm(points))[:, None]
+    return unit_length(special.ndtri(qmc.Halton(r, scramble=False).random(size + 1)[1:]))

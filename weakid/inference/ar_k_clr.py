@@ -31,7 +31,7 @@ class ARFamily(WhitenedTest):
         return replace(outcome, pvalue=pvalue, violated=whitened.violated)
 
     def evaluate_profile(
-        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
     ) -> Outcome:
         return self.evaluate(whitened)
 
@@ -158,11 +158,11 @@ class ConditionalLR(Kleibergen):
         return Outcome(statistic, clr_sf(statistic, conditioning, df), df, monitors)
 
     def evaluate_profile(
-        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
     ) -> Outcome:
-        return (
-            self.evaluate(whitened) if self.is_ar else subvector_lr(whitened, least_ar, *roots[:2])
-        )
+        if self.is_ar:
+            return self.evaluate(whitened)
+        return subvector_lr(whitened, inside[..., 0], overall[..., 0], overall[..., 1])
 
 
 def subvector_lr(whitened: Whitened, least_ar: FloatArray, first: Any, second: Any) -> Outcome:

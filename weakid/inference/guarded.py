@@ -34,7 +34,11 @@ class GuardedTester(Tester):
             for name, part in vars(both).items()
             if isinstance(part, np.ndarray)
         }
-        return replace(both, **arrays, notes=(self._note,) if is_guarded.any() else ())
+        return replace(both, **arrays, notes=both.notes + (self._note,) * bool(is_guarded.any()))
+
+    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+        own = self._main.in_draws(value, sums, variance)
+        return np.maximum(own, self._guard.in_draws(value, sums, None))
 
     def invert(self, alpha: float) -> Inversion:
         own = self._main.invert(alpha).intervals
@@ -56,6 +60,9 @@ class UninformativeTester(Tester):
     def at(self, values: FloatArray) -> Outcome:
         ones = np.ones(len(values))
         return Outcome(0 * ones, ones, np.full(len(values), self.problem.n_moments), ones[None])
+
+    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+        return np.ones(len(sums))
 
     def invert(self, alpha: float) -> Inversion:
         return Inversion([(-np.inf, np.inf)], cause=self._reason)

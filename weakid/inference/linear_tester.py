@@ -2,100 +2,69 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
 from weakid.core.ar_k_qlr import whiten
-from weakid.core.circle import ANGLE_RESOLUTION, PROFILED_RESOLUTION, ar_boundary, starting_angles
-from weakid.core.inversion import accepted_intervals
-from weakid.core.linalg import rotation_to
-from weakid.core.projection import angle_direction, moments_at
+from weakid.core.circle import ANGLE_RESOLUTION, ar_boundary, starting_angles
+from weakid.core.linalg import chunks, rotation_to
+from weakid.core.projection import change_basis, moments_at
 from weakid.core.types import FloatArray
-from weakid.inference.tester import Inversion, Outcome, Tester, in_batches
+from weakid.inference.circle_tester import CircleTester, CrossProductTester
+from weakid.inference.tester import Outcome, joined
 from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**18
 
 
-class _OnDirections(Tester):
-    """Tests `matrix @ β = values`, where `matrix` is square, as a direction of the residual."""
-
-    _resolution = ANGLE_RESOLUTION
-
-    def at(self, values: FloatArray) -> Outcome:
-        if not np.array_equal(self.matrix, np.eye(len(self.matrix))):
-            values = np.linalg.solve(self.matrix, values.T).T
-        return self._along(self.problem.projection.direction(values))
-
-    def invert(self, alpha: float) -> Inversion:
-        def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
-            return self._along(angle_direction(angles)).probe(alpha)
-
-        arcs = np.array(accepted_intervals(probe, self._angles(alpha), self._resolution))
-        return Inversion(
-            [(low, high) for low, high in self.problem.projection.coefficient(arcs).tolist()]
-        )
-
-    @abstractmethod
-    def _along(self, directions: FloatArray) -> Outcome:
-        """Test the directions (N, 1 + m)."""
-
-    @abstractmethod
-    def _angles(self, alpha: float) -> FloatArray:
-        """Return the angles from which an inversion starts."""
-
-
-class LinearTester(_OnDirections):
+class LinearTester(CrossProductTester):
     """AR, K and CLR, from the cross products alone."""
 
-    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
-        super().__init__(problem, test, matrix)
-        variance = test.variance_of(problem)
-        self._variance, self.notes = variance.matrix, variance.covariance.notes
+    resolution, most_angles = ANGLE_RESOLUTION, 20_000
 
-    def _along(self, directions: FloatArray) -> Outcome:
-        sums, loadings = self.problem.projection.sums, self.problem.projection.loadings
+    @property
+    def batch_size(self) -> int:
+        return _BATCH_ELEMENTS // self.variance.size
 
-        def test(batch: FloatArray) -> Outcome:
-            moments = moments_at(batch, sums, self._variance, loadings)
-            return self.test.evaluate(whiten(moments, self.test.least_share))
+    def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
+        loadings = self.problem.projection.loadings
+        moments = moments_at(points @ self.spaces.axes, sums, variance, loadings)
+        return self.test.evaluate(whiten(moments, self.test.least_share))
 
-        return in_batches(test, directions, _BATCH_ELEMENTS // self._variance.size)
-
-    def _angles(self, alpha: float) -> FloatArray:
-        angles = starting_angles(self._variance)
+    def starting_angles(self, alpha: float) -> FloatArray:
+        sums, variance = change_basis(self.spaces.axes, self.sums, self.variance)
         critical = self.test.ar_critical(alpha, self.problem.n_moments)
-        if critical is None:
-            return angles
-        return np.append(
-            angles, ar_boundary(self.problem.projection.sums, self._variance, critical)
-        )
+        crossings = np.empty(0) if critical is None else ar_boundary(sums, variance, critical)
+        return np.append(starting_angles(variance), crossings)
 
 
-class LinearGELTester(_OnDirections):
+class LinearGELTester(CircleTester):
     """The GEL tests, on the rows with the controls partialled out."""
 
-    _resolution = PROFILED_RESOLUTION
+    most_angles = 20_000
 
     def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
-        super().__init__(problem, test, matrix)
-        self._rows = problem.require_rows("A GEL test")
-        self._variance = problem.variance("centered").matrix
+        self._rows = rows = problem.require_rows("A GEL test")
+        super().__init__(problem, test, matrix, problem.variance("centered"))
+        self.notes = ()
+        self._instruments = (
+            rows.instruments if self.balance is None else self.balance @ rows.instruments
+        )
 
-    def _along(self, directions: FloatArray) -> Outcome:
-        instruments = self._rows.instruments
+    def along(self, points: FloatArray) -> Outcome:
+        instruments = self._instruments
 
         def test(batch: FloatArray) -> Outcome:
-            variables = rotation_to(batch) @ self._rows.outcomes
+            variables = rotation_to(batch @ self.spaces.axes) @ self._rows.outcomes
             return self.test.evaluate(
                 variables[:, :1] * instruments,
                 lambda weights: variables[:, 1:] * weights[:, None] @ instruments.T,
                 len(self.matrix),
             )
 
-        return in_batches(test, directions, _BATCH_ELEMENTS // instruments.size)
+        parts = chunks(len(points), _BATCH_ELEMENTS // instruments.size)
+        return joined([test(points[part]) for part in parts])
 
-    def _angles(self, alpha: float) -> FloatArray:
-        return starting_angles(self._variance)
+    def starting_angles(self, alpha: float) -> FloatArray:
+        return starting_angles(change_basis(self.spaces.axes, self.sums, self.variance)[1])

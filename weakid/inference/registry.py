@@ -134,7 +134,9 @@ def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) ->
     """
     key = "clr" if problem.is_overidentified and not projects else "ar"
     problem.require_residuals()
-    return key if options or problem.small_sample is None else f"{key}-f"
+    if options or problem.small_sample is None:
+        return key
+    return "refined" if projects and problem.is_linear else f"{key}-f"
 
 
 def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nuisance: bool) -> Any:

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -45,7 +45,7 @@ class SmallSampleTest(ARFamily):
     source: str
     is_guard: bool = False
 
-    options = ("nuisance", "eps", "standardize")
+    options: ClassVar[tuple[str, ...]] = ("nuisance", "eps", "standardize")
     is_large_sample = False
     # Judges without events leave Ω singular at zero, and nearly so beside it. A direction with the share
     # s of the variance puts a rounding error of 1e-16/s^1.5 into D, which must stay far below one.
@@ -221,12 +221,13 @@ class SmallSampleCLR(SmallSampleTest):
         return Outcome(statistic, clr_sf(statistic, conditioning, rank), rank, monitors)
 
     def evaluate_profile(
-        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
     ) -> Outcome:
         if self.is_ar:
             return self.evaluate(whitened)
         rank = whitened.rank
         least, first, second = (
-            chi2_equivalent(*self._as_f(x, rank, rank)) for x in (least_ar, *roots[:2])
+            chi2_equivalent(*self._as_f(x, rank, rank))
+            for x in (inside[..., 0], overall[..., 0], overall[..., 1])
         )
         return subvector_lr(whitened, least, first, second)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,6 @@ import numpy as np
 
 from weakid.core.intervals import Interval
 from weakid.core.inversion import pvalue_margin
-from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError
 
@@ -78,13 +77,6 @@ def distinct(*notes: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(itertools.chain(*notes)))
 
 
-def in_batches(test: Callable[[FloatArray], Outcome], values: FloatArray, size: int) -> Outcome:
-    """Run `test` on at most `size` null values at a time."""
-    if len(values) <= size:
-        return test(values)
-    return joined([test(values[part]) for part in chunks(len(values), size)])
-
-
 @dataclass(frozen=True)
 class Inversion:
     """The accepted values. A bounded `search` lists the ends that are only its `edges`.
@@ -122,6 +114,13 @@ class Tester(ABC):
     @abstractmethod
     def invert(self, alpha: float) -> Inversion:
         """Return the values of one combination that are not rejected."""
+
+    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+        """Return the p-values of one null `value` in draws of Y'Z and of its variance.
+
+        Without a `variance`, each draw has the sample's.
+        """
+        raise self.test.lacks("power()")
 
     def search(self, alpha: float, span: FloatArray) -> Inversion:
         """Return those within `span`."""

@@ -95,11 +95,11 @@ class WhitenedTest(RobustTest):
         raise NotImplementedError
 
     def evaluate_profile(
-        self, whitened: Whitened, least_ar: FloatArray, roots: FloatArray
+        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
     ) -> Outcome:
         """Run it beside weak nuisance coefficients, under homoskedasticity.
 
-        `least_ar` is AR's minimum over those, and `roots` are its stationary values over all.
+        AR's stationary values, in rising order, are `inside` over those and `overall` over all.
         """
         raise self.lacks("weak nuisance coefficients")
 

@@ -1,0 +1,116 @@
+"""What the testers of a linear model share: one combination's values lie on a circle."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from weakid.core.circle import PROFILED_RESOLUTION
+from weakid.core.inversion import accepted_intervals
+from weakid.core.limits import balancing, change_moments, horizon
+from weakid.core.linalg import chunks
+from weakid.core.null_spaces import NullSpaces
+from weakid.core.projection import angle_direction
+from weakid.core.types import FloatArray
+from weakid.inference.tester import Inversion, Outcome, Tester, joined
+from weakid.problems.hypotheses import completed
+from weakid.problems.linear import LinearProblem, Variance
+
+_AT_LIMIT = (
+    "This value is so far out that some moments are rounding error beside the others, so the test is "
+    "interpolated between the furthest values on either side at which they are not."
+)
+
+
+class CircleTester(Tester):
+    """Tests null values as the points of `NullSpaces`, from Y'Z and its `variance`."""
+
+    # The precision of a set's ends, as an angle, and the most angles that its search may add.
+    resolution, most_angles = PROFILED_RESOLUTION, 2000
+
+    def __init__(
+        self, problem: LinearProblem, test: Any, matrix: FloatArray, variance: Variance
+    ) -> None:
+        super().__init__(problem, test, matrix)
+        projection = problem.projection
+        self.notes, self._estimated = variance.covariance.notes, variance.matrix
+        self.spaces = NullSpaces(projection.loadings, completed(matrix), len(matrix))
+        self.balance = balancing(projection.sums, variance.matrix)
+        self.sums, self.variance = change_moments(self.balance, projection.sums, variance.matrix)
+
+    @abstractmethod
+    def along(self, points: FloatArray) -> Outcome:
+        """Test the points (N, 1 + p)."""
+
+    @abstractmethod
+    def starting_angles(self, alpha: float) -> FloatArray:
+        """Return the angles from which an inversion starts, both ends of the circle included."""
+
+    def at(self, values: FloatArray) -> Outcome:
+        if len(self.matrix) > 1:
+            return self.along(self.spaces.points(values))
+        return self.at_angles(self.spaces.angles(values[:, 0]))
+
+    def invert(self, alpha: float) -> Inversion:
+        arcs = accepted_intervals(
+            lambda angles: self.at_angles(angles).probe(alpha),
+            np.append(self.starting_angles(alpha), [-self.horizon, self.horizon]),
+            self.resolution,
+            limit=self.most_angles,
+        )
+        return Inversion(self.spaces.intervals(arcs))
+
+    def at_angles(self, angles: FloatArray) -> Outcome:
+        edge = self.horizon
+        inside = self.along(angle_direction(np.clip(angles, -edge, edge)))
+        beyond = np.abs(angles) > edge
+        if not beyond.any():
+            return inside
+        # The statistics are smooth in 1/value, which passes through zero at infinity.
+        weights = (1 + np.tan(edge) / np.tan(angles[beyond])) / 2
+        bridged = replace(joined([inside]), notes=(_AT_LIMIT,))
+        for name in ("statistic", "pvalue"):
+            low, high = getattr(self._at_horizon, name)
+            getattr(bridged, name)[beyond] = (1 - weights) * low + weights * high
+        return bridged
+
+    @cached_property
+    def horizon(self) -> float:
+        return horizon(self.spaces, self.sums, self.variance)
+
+    @cached_property
+    def _at_horizon(self) -> Outcome:
+        return self.along(angle_direction(np.array([-self.horizon, self.horizon])))
+
+
+class CrossProductTester(CircleTester):
+    """A test that reads nothing but Y'Z and its covariance, so that it can be run on draws of them."""
+
+    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+        super().__init__(problem, test, matrix, test.variance_of(problem))
+
+    @abstractmethod
+    def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
+        """Test each point, in the sample or in a draw of its own if `sums` has a leading axis."""
+
+    @property
+    @abstractmethod
+    def batch_size(self) -> int:
+        """The number of points to test at once."""
+
+    def along(self, points: FloatArray) -> Outcome:
+        parts = chunks(len(points), self.batch_size)
+        return joined([self.evaluate(points[part], self.sums, self.variance) for part in parts])
+
+    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+        sums, variance = change_moments(
+            self.balance, sums, self._estimated if variance is None else variance
+        )
+        variance = np.broadcast_to(variance, (len(sums), *self.variance.shape))
+        points = np.repeat(self.spaces.points(value[None]), len(sums), axis=0)
+        parts = chunks(len(sums), self.batch_size)
+        return joined([self.evaluate(points[at], sums[at], variance[at]) for at in parts]).pvalue

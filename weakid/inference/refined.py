@@ -1,0 +1,93 @@
+"""Refined projection (Chaudhuri and Zivot 2011), the default for one of several coefficients.
+
+A null is accepted if some value of the other coefficients passes both AR at a fifth of the level and
+K1 at the other four fifths. The true value passes both with probability at least 1 - α, however weak
+the instruments. Where they are strong, AR confines the others to near their estimate, where K1 is the
+efficient test. The 95% set is then 4.8% longer than the Wald interval.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from weakid.core.efficient_score import ScoreParts
+from weakid.core.laws import chi2_of_evidence, f_evidence
+from weakid.core.types import FloatArray, IntArray
+from weakid.inference.registry import robust_method
+from weakid.inference.score_tester import EfficientScoreTest
+from weakid.inference.small_sample import SmallSampleTest
+from weakid.inference.tester import Outcome
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
+
+# The share of the level that AR spends.
+_AR_SHARE = 0.2
+_SCALE = (
+    "The p-value is the smaller of 5 times AR's and 1.25 times the efficient score's, at the most "
+    "favourable value of the other coefficients. The statistic is the χ² value that has this p-value."
+)
+
+
+@stored("large-sample refined test")
+class Refined(EfficientScoreTest):
+    """Both steps have χ² laws."""
+
+    key: ClassVar[str] = "refined"
+    abbreviation: ClassVar[str] = "Refined"
+
+    @property
+    def name(self) -> str:
+        return "Refined projection"
+
+    def as_f(self, parts: ScoreParts, n_tested: int, n_free: int) -> list[tuple[Any, Any, Any]]:
+        """Return AR and K1 on the F scale, each with both its degrees of freedom."""
+        rank = np.maximum(parts.rank, 1)
+        return [(parts.ar / rank, rank, None), (parts.k1 / n_tested, n_tested, None)]
+
+    def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
+        ar, k1 = (f_evidence(*step) for step in self.as_f(parts, n_tested, n_free))
+        return np.array([ar + math.log(_AR_SHARE), k1 + math.log(1 - _AR_SHARE)])
+
+    def conclude(self, evidence: FloatArray, rank: IntArray, n_tested: int) -> Outcome:
+        pvalue, df = np.exp(-np.maximum(evidence, 0)), np.full(len(evidence), n_tested)
+        monitors = np.minimum(np.sqrt(np.maximum(evidence, 0) + 1), 4)[None] / 2
+        return Outcome(chi2_of_evidence(evidence, n_tested), pvalue, df, monitors, notes=(_SCALE,))
+
+
+@robust_method
+class SmallSampleRefined(SmallSampleTest, Refined):
+    """Both steps have the laws of AR-F and K-F. With the option `variance` they have χ² laws.
+
+    K1/(1 + J/η) is Rao's (1948) statistic for p restrictions, given q = k - m spare moments, and
+    (η - q - p + 1)/(ηp) times it has the law F(p, η - q - p + 1).
+    """
+
+    options = ("nuisance", "variance")
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        weak = nuisance and "weak"
+        if "variance" in options:
+            return Refined.read(problem, options, weak)
+        return super().read(problem, options, weak)
+
+    name = Refined.name
+
+    @property
+    def is_ar(self) -> bool:
+        return False
+
+    @property
+    def distribution(self) -> str:
+        return "chi2"
+
+    def as_f(self, parts: ScoreParts, n_tested: int, n_free: int) -> list[tuple[Any, Any, Any]]:
+        count = np.maximum(parts.rank - n_free, n_tested)
+        return [
+            self._as_f(parts.ar, parts.rank, parts.rank),
+            self._as_f(parts.k1 / (1 + parts.spare / self.df), np.array(n_tested), count),
+        ]

@@ -1,0 +1,104 @@
+"""Tests that accept a null if some value of the other coefficients passes both AR and K1."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from weakid.core.ar_k_qlr import whiten
+from weakid.core.circle import wrap
+from weakid.core.efficient_score import ScoreParts, Subspaces
+from weakid.core.linalg import apply
+from weakid.core.nuisance_search import least_evidence
+from weakid.core.projection import angle_direction, change_basis
+from weakid.core.subvector import without_nuisance
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.interface import Covariance
+from weakid.inference.linear_subvector import SubvectorTester
+from weakid.inference.tester import Outcome, Tester
+from weakid.inference.whitened import WhitenedTest
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+
+_BATCH_ELEMENTS = 2**21
+# Around the estimate, an inversion starts at these multiples of about one standard error.
+_NEAR = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
+
+
+class EfficientScoreTest(WhitenedTest):
+    """A function of AR and the efficient score statistic, at its most favourable nuisance value."""
+
+    # Evidence this low gives a p-value of one, so that the search may stop.
+    no_evidence: ClassVar[float] = 0.0
+
+    @classmethod
+    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
+        return True
+
+    def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
+        """Return two measures (2, ...) against the null, of which the larger counts."""
+        raise NotImplementedError
+
+    def conclude(self, evidence: FloatArray, rank: IntArray, n_tested: int) -> Outcome:
+        """Return the test, given the least evidence."""
+        raise NotImplementedError
+
+    @property
+    def is_efficient(self) -> bool:
+        """Whether K1 is the score of efficient GMM, and not that of two-stage least squares."""
+        return True
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        return ScoreTester(problem, self, matrix)
+
+    def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
+        raise self.lacks("a moment function")
+
+    def unbounded_cause(self) -> str:
+        return ""
+
+
+class ScoreTester(SubvectorTester):
+    """Runs an `EfficientScoreTest`."""
+
+    resolution, most_angles = 1e-10, 400
+
+    @property
+    def _searches(self) -> bool:
+        return True
+
+    @property
+    def batch_size(self) -> int:
+        points = 32 * self.spaces.n_free**2 + 1
+        return _BATCH_ELEMENTS // (points * self.variance[0].size + self.variance.size)
+
+    def least(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> ScoreParts:
+        """Return the statistics at each point's most favourable nuisance value."""
+        weight_root = None
+        if not self.test.is_efficient:
+            k = self.problem.n_moments
+            weight_root = np.eye(k) if self.balance is None else np.linalg.inv(self.balance)
+        changed = change_basis(self.spaces.bases(points), sums, variance)
+        problems = Subspaces(*changed, self.spaces.n_free, weight_root)
+        return least_evidence(problems, self._evidence, self.test.no_evidence)
+
+    def _evidence(self, parts: ScoreParts) -> FloatArray:
+        return self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
+
+    def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
+        parts = self.least(points, sums, variance)
+        evidence = self._evidence(parts).max(axis=0)
+        outcome = self.test.conclude(evidence, parts.rank, self.spaces.n_tested)
+        return replace(outcome, violated=np.isinf(parts.ar))
+
+    def starting_angles(self, alpha: float) -> FloatArray:
+        turning = self._turning_directions[:1]
+        estimate = self.spaces.angles_through(turning)
+        bases = self.spaces.bases(angle_direction(estimate))
+        inside = apply(bases[:, : 1 + self.spaces.n_free], turning)
+        moments = self.spaces.moments(bases, inside, self.sums, self.variance)[0]
+        slope = without_nuisance(whiten(moments), 1, None).jacobian[0, 0]
+        error = 1 / (np.linalg.norm(slope) * np.linalg.norm(turning @ self.spaces.axes[:2].T) + 1)
+        return np.append(super().starting_angles(alpha), wrap(estimate + error * _NEAR))
