@@ -21,12 +21,16 @@ _LEAST_SHARE = 1e-8
 
 
 class ScoreParts(NamedTuple):
-    """AR, K1, the part J = AR - K that no coefficient explains, and the rank of the variance."""
+    """AR, K1, the part J = AR - K that no coefficient explains, and the rank of the variance.
+
+    For one tested coefficient, `score` is the root of K1 with the sign of AR's slope.
+    """
 
     ar: FloatArray
     k1: FloatArray
     spare: FloatArray
     rank: IntArray
+    score: Any = 0.0
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,7 @@ class Subspaces:
             tested = gram_schmidt(contrasts @ omega @ transpose(root))
         along = _projected(tested, moments)
         parts = np.where(violated, np.inf, ar), squared_norm(along), squared_norm(spare), rank
+        score = apply(tested, moments)[..., 0] * np.copysign(1, directions[..., 0])
 
         blocks = np.swapaxes(self.variance[:, :size, :, :size], 2, 3).reshape(count, size**2, -1)
         traces = precision.reshape(count, -1, k * k) @ transpose(blocks)
@@ -99,7 +104,7 @@ class Subspaces:
         )
         turning = tangents @ traces @ transpose(tangents) - growth[..., None] * growth[..., None, :]
         return EfficientScores(
-            ScoreParts(*parts),
+            ScoreParts(*parts, score),
             apply(transpose(root), along),
             tangents,
             gram(whitened[:, :, :d]),

@@ -60,17 +60,19 @@ def accepted_intervals(
     parts: int = 4,
     known: tuple[FloatArray, FloatArray] | None = None,
     limit: int = 20_000,
+    finest: float = 0.0,
 ) -> list[tuple[float, float]]:
     """Return the intervals where the margin is not negative, between the outermost `points`.
 
     Cells are cut into `parts` until nothing in them is unresolved, and each end is then found to
     within `resolution`. An interval that reaches an outermost point ends exactly there.
-    `known` is the probe at sorted `points`, if it has been made. Cutting stops at `limit` points.
+    `known` is the probe at sorted `points`, if it has been made. Cutting stops at `limit` points,
+    and at cells of the width `finest`.
     """
     points = np.unique(points)
     scan = _Scan(probe, points, *(known or probe(points)))
     for _ in range(_MAX_PASSES):
-        cells = scan.unresolved() & (np.diff(scan.points) > parts * resolution)
+        cells = scan.unresolved() & (np.diff(scan.points) > max(parts * resolution, finest))
         if not cells.any() or len(scan.points) > limit:
             break
         scan.split(cells, parts)

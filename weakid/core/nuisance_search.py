@@ -39,8 +39,8 @@ class _Sampled:
     values: FloatArray
 
 
-def least_evidence(spaces: Subspaces, evidence: Evidence, enough: float) -> ScoreParts:
-    """Return each problem's statistics where the evidence is least, or anywhere it is below `enough`.
+def least_evidence(spaces: Subspaces, evidence: Evidence) -> ScoreParts:
+    """Return each problem's statistics where the evidence is least, or anywhere it is not positive.
 
     One nuisance coefficient is scanned over its whole line, infinity included. For more, the best
     of many fixed points are polished.
@@ -70,7 +70,7 @@ def least_evidence(spaces: Subspaces, evidence: Evidence, enough: float) -> Scor
         metric = found.steepness[:, 0] + found.turning[:, 0]
         return usable(members[at], found.parts), found.tangents[:, 0], metric
 
-    ends, values = least_maximum(objective, starts, members, enough)
+    ends, values = least_maximum(objective, starts, members, 0.0)
     order = np.lexsort([values, members])
     best = ends[order[np.searchsorted(members[order], everyone)]]
     return ScoreParts(*(part[:, 0] for part in spaces.scores(best[:, None]).parts))

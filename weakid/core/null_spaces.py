@@ -7,6 +7,7 @@ from scipy import linalg
 
 from weakid.core.ar_k_qlr import Moments
 from weakid.core.circle import PROFILED_RESOLUTION
+from weakid.core.closed_form import wald_statistic
 from weakid.core.intervals import Interval
 from weakid.core.linalg import apply, rotation_to
 from weakid.core.projection import change_basis
@@ -46,13 +47,22 @@ class NullSpaces:
         points = np.column_stack([np.ones(len(values)), -offsets])
         return points / np.abs(points).max(axis=1, keepdims=True)
 
+    def point_of(self, directions: FloatArray) -> FloatArray:
+        """Return the point whose subspace holds each of Y's `directions`."""
+        return directions @ self.axes[: 1 + self.n_tested].T
+
+    def wald(self, distance: FloatArray, variance: FloatArray) -> FloatArray:
+        """Return the Wald statistic, from an estimate's `distance` to any slopes that fit the null."""
+        tested = self.axes[1 : 1 + self.n_tested, 1:]
+        return wald_statistic(distance @ tested.T, tested @ variance @ tested.T)
+
     def angles(self, values: FloatArray) -> FloatArray:
         """Return the angles of one combination's `values`, which may be infinite."""
         return np.arctan2(values - self.centre[0], self.scale[0, 0])
 
     def angles_through(self, directions: FloatArray) -> FloatArray:
         """Return the angle of the subspace that holds each of Y's `directions`."""
-        outcome, tested = self.axes[:2] @ directions.T
+        outcome, tested = self.point_of(directions).T
         angles = np.arctan2(-tested * np.copysign(1, outcome), np.abs(outcome))
         # Directions that differ only by rounding would make a cell of no width.
         return np.clip(

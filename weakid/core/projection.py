@@ -92,12 +92,6 @@ class Projection:
         direction = weights / np.abs(weights).max(axis=-1, keepdims=True) @ self.loadings.T
         return direction / np.abs(direction).max(axis=-1, keepdims=True)
 
-    def coefficient(self, angle: FloatArray) -> FloatArray:
-        """Return the one coefficient whose direction is `angle_direction(angle)`."""
-        (residual_scale, _), (ols_sum, x_scale) = self.loadings
-        beta = (ols_sum + residual_scale * np.tan(angle)) / x_scale
-        return np.where(np.abs(angle) < np.pi / 2, beta, np.copysign(np.inf, angle))
-
 
 def angle_direction(angle: FloatArray) -> FloatArray:
     """Map angles in [-π/2, π/2] to directions: the whole line of one coefficient, in order."""

@@ -5,13 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, stats
 
-from weakid.core.ar_k_qlr import anderson_rubin
+from weakid.core.ar_k_qlr import moment_root
 from weakid.core.circle import starting_angles
 from weakid.core.closed_form import least_explained
-from weakid.core.linalg import ROUNDING, TINY, gram, quadratic_form, squared_norm
+from weakid.core.linalg import (
+    ROUNDING,
+    TINY,
+    apply,
+    gram,
+    quadratic_form,
+    squared_norm,
+    unit_length,
+)
 from weakid.core.overid import kleibergen_paap, moment_variance
 from weakid.core.projection import Projection, angle_direction
-from weakid.core.types import FloatArray
+from weakid.core.types import FloatArray, IntArray
 
 # The worst bias is flat at its peak, so an angle this precise gives all its digits.
 _PEAK_RESOLUTION = 1e-9
@@ -34,15 +42,26 @@ def partial_rsquared(projection: Projection) -> FloatArray:
     return np.minimum(squared_norm(_regressors(projection) @ projection.sums), 1)
 
 
-def first_stage_f(projection: Projection, variance: FloatArray) -> FloatArray:
-    """Return each first stage's Wald statistic over k, or NaN where its variance is singular."""
-    return _wald(projection, variance, _regressors(projection)) / projection.n_instruments
+def first_stage_f(projection: Projection, variance: FloatArray) -> tuple[FloatArray, IntArray]:
+    """Return each first stage's Wald statistic over its degrees of freedom, and those."""
+    wald, rank = _wald(projection, variance, _regressors(projection))
+    return wald / rank, rank
 
 
-def _wald(projection: Projection, variance: FloatArray, directions: FloatArray) -> FloatArray:
-    wald, rank = anderson_rubin(directions @ projection.sums, moment_variance(variance, directions))
-    wald = np.where(rank == projection.n_instruments, wald, np.nan)
-    return np.where(_fitted_exactly(projection, directions), np.inf, wald)
+def _wald(
+    projection: Projection, variance: FloatArray, directions: FloatArray
+) -> tuple[FloatArray, IntArray]:
+    """Return the Wald statistics that the instruments explain the `directions`, and their ranks.
+
+    An instrument whose product with a regressor is zero in every row has neither a sum nor a variance,
+    and is not counted. A sum that has no variance and is not zero leaves no statistic.
+    """
+    sums = directions @ projection.sums
+    root, rank, violated = moment_root(sums, moment_variance(variance, directions))
+    wald = np.where(violated | (rank == 0), np.nan, squared_norm(apply(root, sums)))
+    is_exact = _fitted_exactly(projection, directions)
+    rank = np.where(is_exact | np.isnan(wald), projection.n_instruments, rank)
+    return np.where(is_exact, np.inf, wald), rank
 
 
 def cragg_donald_f(projection: Projection) -> float:
@@ -53,13 +72,16 @@ def cragg_donald_f(projection: Projection) -> float:
     return float(ratio * projection.df_reduced_form / projection.n_instruments)
 
 
-def first_stage_rank(projection: Projection, variance: FloatArray) -> float:
-    """Return Kleibergen and Paap's statistic for underidentification, or NaN if singular."""
-    statistic, rank = kleibergen_paap(
-        projection.sums[1:], projection.residual_gram[1:, 1:], variance[1:, :, 1:]
-    )
-    regular = rank == projection.n_instruments - projection.n_endogenous + 1
-    return float(statistic) if regular else np.nan
+def first_stage_rank(projection: Projection, variance: FloatArray) -> tuple[float, int]:
+    """Return Kleibergen and Paap's statistic for underidentification, or NaN, and its freedom."""
+    sums, residual = projection.sums[1:], projection.residual_gram[1:, 1:]
+    statistic, rank = kleibergen_paap(sums, residual, variance[1:, :, 1:])
+    df = projection.n_instruments - projection.n_endogenous + 1
+    if rank == df:
+        return float(statistic), df
+    weakest = unit_length(np.append(0, least_explained(gram(sums), residual)[1]))
+    exists = rank and np.isfinite(_wald(projection, variance, weakest[None])[0][0])
+    return (float(statistic), int(rank)) if exists else (np.nan, df)
 
 
 def effective_f(projection: Projection, variance: FloatArray) -> float:
@@ -109,7 +131,8 @@ def sanderson_windmeijer_f(projection: Projection, variance: FloatArray) -> Floa
     """Return each regressor's first-stage F given the other regressors."""
     k, m = projection.n_instruments, projection.n_endogenous
     directions = _own_parts(projection) if m > 1 else _regressors(projection)
-    return _wald(projection, variance, directions) / (k - m + 1)
+    wald, rank = _wald(projection, variance, directions)
+    return wald / np.minimum(rank, k - m + 1)
 
 
 def shea_rsquared(projection: Projection) -> FloatArray:

@@ -111,6 +111,11 @@ class Estimator:
         return rows.sums[1:] @ rows.instruments
 
     @property
+    def is_efficient(self) -> bool:
+        """Whether it weights the moments by their variance under the fit's covariance."""
+        return False
+
+    @property
     def nagar_name(self) -> str:
         """Its name in Montiel Olea and Pflueger's test, "2sls" or "liml", and "" for any other."""
         return ""

@@ -82,6 +82,10 @@ class GELEstimator(OptimizedEstimator):
         )
 
     @property
+    def is_efficient(self) -> bool:
+        return True
+
+    @property
     def closed_form(self) -> Estimator:
         return TWO_STEP
 

@@ -139,6 +139,10 @@ class GMMEstimator(OptimizedEstimator):
         )
 
     @property
+    def is_efficient(self) -> bool:
+        return self.method != "one-step"
+
+    @property
     def closed_form(self) -> Estimator:
         return self if self.method == "two-step" else TWO_STEP
 

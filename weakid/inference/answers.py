@@ -15,6 +15,8 @@ from weakid.inference.display import (
 )
 from weakid.storage.files import saved
 
+_SCALES = {"F": " (F scale)", **dict.fromkeys(["chi2", "conditional chi2"], " (chi2 scale)")}
+
 
 @saved("HypothesisTest", "name null statistic pvalue df distribution covariance notes nuisance")
 @dataclass(frozen=True, repr=False)
@@ -48,7 +50,7 @@ class HypothesisTest(Printable):
     >>> test
     Anderson-Rubin test
       null:         educ = 0.1
-      statistic:    11.663
+      statistic:    11.663 (F scale)
       p-value:      9.01e-06
       distribution: F(2, 3003)
       covariance:   nonrobust
@@ -80,9 +82,11 @@ class HypothesisTest(Printable):
         return f"{self.distribution}({', '.join(shown)})"
 
     def _printed(self) -> tuple[str, list[tuple[str, str]]]:
+        # AR is divided by its degrees of freedom in some models and not in others.
+        scale = _SCALES.get(self.distribution, "") if "Anderson-Rubin" in self.name else ""
         return f"{self.name} test", [
             ("null", self.null),
-            ("statistic", format_statistic(self.statistic)),
+            ("statistic", format_statistic(self.statistic) + scale),
             ("p-value", format_pvalue(self.pvalue)),
             ("distribution", self._distribution),
             ("covariance", self.covariance),

@@ -29,8 +29,8 @@ _AT_LIMIT = (
 class CircleTester(Tester):
     """Tests null values as the points of `NullSpaces`, from Y'Z and its `variance`."""
 
-    # The precision of a set's ends, as an angle, and the most angles that its search may add.
-    resolution, most_angles = PROFILED_RESOLUTION, 2000
+    # The precision of a set's ends, the most angles that its search may add, and their least gap.
+    resolution, most_angles, finest = PROFILED_RESOLUTION, 2000, 0.0
 
     def __init__(
         self, problem: LinearProblem, test: Any, matrix: FloatArray, variance: Variance
@@ -61,6 +61,7 @@ class CircleTester(Tester):
             np.append(self.starting_angles(alpha), [-self.horizon, self.horizon]),
             self.resolution,
             limit=self.most_angles,
+            finest=self.finest,
         )
         return Inversion(self.spaces.intervals(arcs))
 

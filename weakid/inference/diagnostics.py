@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core import strength
+from weakid.core.lewis_mertens import FirstStage
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.estimators.estimator import Estimator
@@ -27,11 +28,17 @@ _SINGULAR = (
 )
 
 
+_UNRELATED = (
+    "Some instruments cannot bear on some regressors, as in a fully interacted model. Each first-stage "
+    "F counts only the instruments that can."
+)
+
+
 @saved(
     "Diagnostics",
     "first_stage_f partial_rsquared shea_rsquared sanderson_windmeijer_f cragg_donald_f "
     "kleibergen_paap_f kleibergen_paap_lm effective_f stock_yogo covariance notes _reduced_form "
-    "effective_clusters",
+    "effective_clusters lewis_mertens_f _first_stage",
 )
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Printable):
@@ -53,6 +60,8 @@ class Diagnostics(Printable):
         The test that the model is underidentified, without small-sample factors.
     effective_f : float
         Montiel Olea and Pflueger's statistic. NaN with several endogenous regressors.
+    lewis_mertens_f : float
+        Lewis and Mertens's g_min, which extends `effective_f` to any number of regressors.
     stock_yogo : Series
         Critical values of `cragg_donald_f` by criterion and tolerance, valid under
         homoskedasticity only. Empty where Stock and Yogo's tables do not reach.
@@ -87,6 +96,8 @@ class Diagnostics(Printable):
     # The fit's estimator, and the covariances of the reduced form's sums and of its residuals.
     _reduced_form: tuple[str, FloatArray, FloatArray] | None
     effective_clusters: float = math.nan
+    lewis_mertens_f: float = math.nan
+    _first_stage: FirstStage | None = None
 
     def effective_f_critical(
         self,
@@ -116,12 +127,11 @@ class Diagnostics(Printable):
         >>> round(strength.effective_f, 2), round(strength.effective_f_critical(), 2)
         (4.55, 9.96)
         """
-        if not isinstance(tau, numbers.Real) or not 0 < float(tau) < 1:
-            raise WeakIDError(f"tau={tau!r} is not valid. It is a share: 0.1 for a 10% bias.")
+        _check_bias(tau)
         if self._reduced_form is None:
             raise NotComputableError(
                 "The effective F's critical values need one endogenous regressor, and a first stage "
-                "with a variance. With several regressors see sanderson_windmeijer_f and stock_yogo."
+                "with a variance. With several regressors see lewis_mertens_critical."
             )
         own, variance, omega = self._reduced_form
         chosen = own if estimator is None else choose("estimator", estimator, ("2sls", "liml"))
@@ -129,6 +139,42 @@ class Diagnostics(Printable):
         if chosen and not simplified:
             bound = strength.nagar_bias_bound(variance, omega if chosen == "liml" else None)
         return strength.effective_f_critical(variance, bound / tau, check_alpha(alpha))
+
+    def lewis_mertens_critical(
+        self, tau: float = 0.1, alpha: float = 0.05, simplified: bool = True, bias: str = "absolute"
+    ) -> float:
+        """Return the value above which `lewis_mertens_f` rejects that the instruments are weak.
+
+        Parameters
+        ----------
+        tau : float
+            Weak means that the bias of 2SLS can exceed this share of its benchmark. In a just
+            identified model it is the median's bias.
+        alpha : float
+        simplified : bool
+            True bounds the bias in closed form. False searches for the sharp bound, which is lower
+            if there are at least two spare instruments.
+        bias : {"absolute", "relative"}
+            The benchmark: the worst bias of least squares, as for Stock and Yogo, or that of 2SLS
+            with irrelevant instruments, as for Montiel Olea and Pflueger.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import mroz
+        >>> from weakid import IV2SLS
+        >>> formula = "lwage ~ [educ + exper ~ age + kidslt6 + motheduc + fatheduc]"
+        >>> strength = IV2SLS.from_formula(formula, mroz.load()).fit("HC1").diagnostics()
+        >>> round(strength.lewis_mertens_f, 2), round(strength.lewis_mertens_critical(), 2)
+        (24.21, 12.18)
+        """
+        _check_bias(tau)
+        relative = choose("bias", bias, ("absolute", "relative")) == "relative"
+        if self._first_stage is None:
+            raise NotComputableError(
+                "Lewis and Mertens's critical values need a first stage and an outcome that have a "
+                "variance. For a result saved by an older release, fit again."
+            )
+        return self._first_stage.critical_value(tau, check_alpha(alpha), simplified, relative)
 
     def summary(self) -> Diagnostics:
         """Return the diagnostics as a table to print or display, which is this object itself."""
@@ -146,6 +192,11 @@ class Diagnostics(Printable):
             ]
         if len(self.first_stage_f) == 1:
             rows.append(("Effective F", format_statistic(self.effective_f)))
+        else:
+            rows.append(("Lewis-Mertens F", format_statistic(self.lewis_mertens_f)))
+            if self._first_stage is not None:
+                critical = self.lewis_mertens_critical()
+                rows.append(("  critical, 10% bias, simplified", format_statistic(critical)))
         if self._reduced_form is not None:
             for label in dict.fromkeys(
                 ["simplified", self._reduced_form[0].upper() or "simplified"]
@@ -169,26 +220,37 @@ class Diagnostics(Printable):
         ]
 
 
+def _check_bias(tau: float) -> None:
+    if not isinstance(tau, numbers.Real) or not 0 < float(tau) < 1:
+        raise WeakIDError(f"tau={tau!r} is not valid. It is a share: 0.1 for a 10% bias.")
+
+
 def diagnostics(problem: LinearProblem, estimator: Estimator) -> Diagnostics:
     projection, label = problem.projection, problem.covariance.label
     k, m = projection.n_instruments, projection.n_endogenous
     cragg_donald = strength.cragg_donald_f(projection)
     first_stage, wald, score, effective = np.full(m, np.nan), math.nan, math.nan, math.nan
-    conditional, reduced_form = first_stage, None
+    conditional, reduced_form, df = first_stage, None, k - m + 1
+    least, stages = math.nan, None
     try:
         variance, score_variance = map(problem.variance, ("reduced-form", SCORE_VARIANCE))
     except NotComputableError as error:
         notes: tuple[str, ...] = (str(error),)
     else:
-        first_stage = strength.first_stage_f(projection, variance.matrix)
+        first_stage, counted = strength.first_stage_f(projection, variance.matrix)
         conditional = strength.sanderson_windmeijer_f(projection, variance.matrix)
         exact = math.isinf(cragg_donald)
-        wald = math.inf if exact else strength.first_stage_rank(projection, variance.matrix)
-        score = strength.first_stage_rank(projection, score_variance.matrix)
+        wald = math.inf if exact else strength.first_stage_rank(projection, variance.matrix)[0]
+        score, df = strength.first_stage_rank(projection, score_variance.matrix)
         effective = strength.effective_f(projection, variance.matrix) if m == 1 else math.nan
         if math.isfinite(effective) and not projection.is_perfect_fit:
             reduced_form = estimator.nagar_name, variance.matrix, projection.residual_gram
+        stages = FirstStage.of(projection, variance.matrix, problem.error_covariance)
+        least = stages.statistic
+        if not math.isfinite(least) or projection.is_perfect_fit or stages.errors is None:
+            stages = None
         notes = distinct(variance.covariance.notes, score_variance.covariance.notes)
+        notes += (_UNRELATED,) * bool((counted < k).any())
         if np.isnan([*first_stage, wald, score]).any():
             notes += (_SINGULAR,)
     null, names = "the model is underidentified", list(problem.targets)
@@ -201,10 +263,10 @@ def diagnostics(problem: LinearProblem, estimator: Estimator) -> Diagnostics:
         _reduced_form=reduced_form,
         cragg_donald_f=cragg_donald,
         kleibergen_paap_f=wald / k,
-        kleibergen_paap_lm=chi2_test(
-            "Kleibergen-Paap LM", null, np.array(score), k - m + 1, label, notes
-        ),
+        kleibergen_paap_lm=chi2_test("Kleibergen-Paap LM", null, np.array(score), df, label, notes),
         effective_f=effective,
+        lewis_mertens_f=least,
+        _first_stage=stages,
         effective_clusters=problem.effective_clusters,
         covariance=label,
         notes=notes,

@@ -20,7 +20,6 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.inference.registry import robust_method
 from weakid.inference.score_tester import EfficientScoreTest
 from weakid.inference.small_sample import SmallSampleTest
-from weakid.inference.tester import Outcome
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
@@ -38,6 +37,7 @@ class Refined(EfficientScoreTest):
 
     key: ClassVar[str] = "refined"
     abbreviation: ClassVar[str] = "Refined"
+    notes = (_SCALE,)
 
     @property
     def name(self) -> str:
@@ -52,10 +52,10 @@ class Refined(EfficientScoreTest):
         ar, k1 = (f_evidence(*step) for step in self.as_f(parts, n_tested, n_free))
         return np.array([ar + math.log(_AR_SHARE), k1 + math.log(1 - _AR_SHARE)])
 
-    def conclude(self, evidence: FloatArray, rank: IntArray, n_tested: int) -> Outcome:
-        pvalue, df = np.exp(-np.maximum(evidence, 0)), np.full(len(evidence), n_tested)
-        monitors = np.minimum(np.sqrt(np.maximum(evidence, 0) + 1), 4)[None] / 2
-        return Outcome(chi2_of_evidence(evidence, n_tested), pvalue, df, monitors, notes=(_SCALE,))
+    def conclude(
+        self, evidence: FloatArray, rank: IntArray, n_tested: int
+    ) -> tuple[FloatArray, FloatArray]:
+        return chi2_of_evidence(evidence, n_tested), np.exp(-np.maximum(evidence, 0))
 
 
 @robust_method
@@ -74,6 +74,10 @@ class SmallSampleRefined(SmallSampleTest, Refined):
         if "variance" in options:
             return Refined.read(problem, options, weak)
         return super().read(problem, options, weak)
+
+    @classmethod
+    def large_sample_form(cls) -> str:
+        return "variance='centered'"
 
     name = Refined.name
 

@@ -75,6 +75,11 @@ class RobustTest:
         return self.label
 
     @property
+    def is_conservative(self) -> bool:
+        """Whether it is far from efficient where all the parameters are strongly identified."""
+        return self.nuisance == "weak"
+
+    @property
     def companions(self) -> tuple[str, ...]:
         """The tests that the summary shows above it when it is the default."""
         return ()

@@ -22,7 +22,13 @@ from weakid.errors import (
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.registry import RobustTest, choose_tester
 from weakid.inference.tester import ASSUMPTIONS, Inversion, Outcome, Tester, distinct
-from weakid.problems.hypotheses import Restrictions, read_hypothesis, read_numbers, selector
+from weakid.problems.hypotheses import (
+    Restrictions,
+    combinations,
+    read_hypothesis,
+    read_numbers,
+    respelt,
+)
 from weakid.problems.problem import Problem
 
 EMPTY_SET = (
@@ -57,7 +63,7 @@ def robust_conf_set(
 ) -> ConfidenceSet:
     alpha, name, options = check_alpha(alpha), only_target(problem, param), dict(options)
     span = options.pop("search", None)
-    tester = choose_tester(problem, selector([name], problem.names), method, options)
+    tester = choose_tester(problem, combinations([name], problem.names), method, options)
     found = (
         tester.invert(alpha) if span is None else tester.search(alpha, read_numbers(span, "search"))
     )
@@ -80,10 +86,10 @@ def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: floa
     if not cause:
         return found
     try:
-        wald = first_stage_rank(linear.projection, linear.variance("reduced-form").matrix)
+        wald, df = first_stage_rank(linear.projection, linear.variance("reduced-form").matrix)
     except NotComputableError:
         return found
-    df = problem.n_moments - len(problem.targets) + 1
+
     if not wald > special.chdtri(df, _CLEARLY * alpha):
         return found
     strong = f"the first stage looks strong (F = {wald / problem.n_moments:.1f})"
@@ -96,6 +102,34 @@ def only_target(problem: Problem, param: str | None) -> str:
     return problem.targets[0] if param is None else param
 
 
+def read_tested(problem: Problem, param: Any) -> tuple[list[str], FloatArray]:
+    """Return the names and weights of one or several combinations; by default, of all the targets."""
+    named = list(param) if isinstance(param, list | tuple) else [param]
+    named = list(problem.targets) if param is None else named
+    matrix = combinations(named, problem.names)
+    return [respelt(name, problem.names) for name in named], matrix
+
+
+def read_points(values: Any, tested: list[str], what: str) -> FloatArray:
+    """Return numbers whose last axis runs over several `tested` parameters, matched by any labels."""
+    if len(tested) == 1:
+        return read_numbers(values, what)
+    labels = values.columns if isinstance(values, pd.DataFrame) else getattr(values, "index", None)
+    if isinstance(labels, pd.Index) and labels.inferred_type == "string":
+        if set(labels) != set(tested):
+            raise WeakIDError(
+                f"{what} is labelled {list(labels)}, but the parameters are {tested}."
+            )
+        values = values[tested]
+    points = read_numbers(values, what)
+    if points.shape[-1:] != (len(tested),):
+        raise WeakIDError(
+            f"{what} has shape {points.shape}, but its last axis needs one entry for each of the "
+            f"{len(tested)} parameters tested. For one of them, give its name as param."
+        )
+    return points
+
+
 def robust_pvalues(
     problem: Problem,
     values: Any,
@@ -103,22 +137,8 @@ def robust_pvalues(
     method: str,
     options: Mapping[str, Any],
 ) -> FloatArray:
-    named = list(param) if isinstance(param, list | tuple) else [param]
-    matrix = selector(problem.targets if param is None else named, problem.names)
-    labels = values.columns if isinstance(values, pd.DataFrame) else getattr(values, "index", None)
-    if len(matrix) > 1 and isinstance(labels, pd.Index) and labels.inferred_type == "string":
-        tested = [problem.names[at] for at in matrix.argmax(axis=1)]
-        if set(labels) != set(tested):
-            raise WeakIDError(
-                f"values is labelled {list(labels)}, but the parameters are {tested}."
-            )
-        values = values[tested]
-    points, p = read_numbers(values, "values"), len(matrix)
-    if p > 1 and points.shape[-1:] != (p,):
-        raise WeakIDError(
-            f"values has shape {points.shape}, but its last axis needs one entry for each of the "
-            f"{p} parameters tested."
-        )
+    tested, matrix = read_tested(problem, param)
+    points, p = read_points(values, tested, "values"), len(matrix)
     if p > 1 and not np.isfinite(points).all():
         raise WeakIDError("values must be finite when several parameters are tested.")
     is_column = points.ndim == 2 and points.shape[1] == 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -23,6 +22,8 @@ from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 
 _BATCH_ELEMENTS = 2**21
+# Evidence is about -log p, and from a few times this no usual level accepts.
+_HOPELESS_EVIDENCE = 5
 # Around the estimate, an inversion starts at these multiples of about one standard error.
 _NEAR = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
 
@@ -30,19 +31,22 @@ _NEAR = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
 class EfficientScoreTest(WhitenedTest):
     """A function of AR and the efficient score statistic, at its most favourable nuisance value."""
 
-    # Evidence this low gives a p-value of one, so that the search may stop.
-    no_evidence: ClassVar[float] = 0.0
+    can_be_bootstrapped = False
+    # What a reader of a single test needs to know.
+    notes: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
         return True
 
     def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
-        """Return two measures (2, ...) against the null, of which the larger counts."""
+        """Return two measures (2, ...), of which the larger counts. At zero the p-value is one."""
         raise NotImplementedError
 
-    def conclude(self, evidence: FloatArray, rank: IntArray, n_tested: int) -> Outcome:
-        """Return the test, given the least evidence."""
+    def conclude(
+        self, evidence: FloatArray, rank: IntArray, n_tested: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the statistic and the p-value, given the least evidence."""
         raise NotImplementedError
 
     @property
@@ -56,14 +60,11 @@ class EfficientScoreTest(WhitenedTest):
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         raise self.lacks("a moment function")
 
-    def unbounded_cause(self) -> str:
-        return ""
-
 
 class ScoreTester(SubvectorTester):
     """Runs an `EfficientScoreTest`."""
 
-    resolution, most_angles = 1e-10, 400
+    resolution, most_angles, finest = 1e-10, 400, 1e-5
 
     @property
     def _searches(self) -> bool:
@@ -82,7 +83,7 @@ class ScoreTester(SubvectorTester):
             weight_root = np.eye(k) if self.balance is None else np.linalg.inv(self.balance)
         changed = change_basis(self.spaces.bases(points), sums, variance)
         problems = Subspaces(*changed, self.spaces.n_free, weight_root)
-        return least_evidence(problems, self._evidence, self.test.no_evidence)
+        return least_evidence(problems, self._evidence)
 
     def _evidence(self, parts: ScoreParts) -> FloatArray:
         return self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
@@ -90,8 +91,22 @@ class ScoreTester(SubvectorTester):
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
         parts = self.least(points, sums, variance)
         evidence = self._evidence(parts).max(axis=0)
-        outcome = self.test.conclude(evidence, parts.rank, self.spaces.n_tested)
-        return replace(outcome, violated=np.isinf(parts.ar))
+        p = self.spaces.n_tested
+        statistic, pvalue = self.test.conclude(evidence, parts.rank, p)
+        # A narrow piece lies where the score changes sign, unless AR alone rejects there.
+        without_score = self._evidence(parts._replace(k1=np.zeros(len(points)))).max(axis=0)
+        turning = 0.4 * np.tanh(parts.score) * np.clip(3 - without_score / _HOPELESS_EVIDENCE, 0, 1)
+        monitors = np.array(
+            [np.sqrt(np.clip(evidence, 0, 3 * _HOPELESS_EVIDENCE) + 1) / 3, turning]
+        )
+        return Outcome(
+            statistic,
+            pvalue,
+            np.full(len(points), p),
+            monitors,
+            violated=np.isinf(parts.ar),
+            notes=self.test.notes,
+        )
 
     def starting_angles(self, alpha: float) -> FloatArray:
         turning = self._turning_directions[:1]
@@ -100,5 +115,5 @@ class ScoreTester(SubvectorTester):
         inside = apply(bases[:, : 1 + self.spaces.n_free], turning)
         moments = self.spaces.moments(bases, inside, self.sums, self.variance)[0]
         slope = without_nuisance(whiten(moments), 1, None).jacobian[0, 0]
-        error = 1 / (np.linalg.norm(slope) * np.linalg.norm(turning @ self.spaces.axes[:2].T) + 1)
+        error = 1 / (np.linalg.norm(slope) * np.linalg.norm(self.spaces.point_of(turning)) + 1)
         return np.append(super().starting_angles(alpha), wrap(estimate + error * _NEAR))

@@ -46,7 +46,7 @@ class SmallSampleTest(ARFamily):
     is_guard: bool = False
 
     options: ClassVar[tuple[str, ...]] = ("nuisance", "eps", "standardize")
-    is_large_sample = False
+    is_large_sample = can_be_bootstrapped = False
     # Judges without events leave Ω singular at zero, and nearly so beside it. A direction with the share
     # s of the variance puts a rounding error of 1e-16/s^1.5 into D, which must stay far below one.
     least_share = 1e-8
@@ -58,13 +58,17 @@ class SmallSampleTest(ARFamily):
         if found is None:
             raise NotComputableError(
                 f"method={cls.key!r} needs a covariance with groups, and rows that remove_data() has not "
-                f"discarded under an older release. Fit again, or use method={cls.key[:-2]!r}."
+                f"discarded under an older release. Fit again, or use {cls.large_sample_form()}."
             )
         settled = {
             **vars(WhitenedTest.read(problem, options, nuisance)),
             "covariance": found.covariance,
         }
         return cls(**settled, df=found.df, source=found.label)
+
+    @classmethod
+    def large_sample_form(cls) -> str:
+        return f"method={cls.key.removesuffix('-f')!r}"
 
     @property
     def name(self) -> str:

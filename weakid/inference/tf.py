@@ -78,7 +78,7 @@ class _TFInterval(Tester):
             raise NotComputableError("The tF critical values are tabulated for alpha=0.05 only.")
         problem.require_residuals()
         projection, variance = problem.projection, problem.variance("reduced-form").matrix
-        critical = tf_critical(float(first_stage_f(projection, variance)[0]))
+        critical = tf_critical(float(first_stage_f(projection, variance)[0][0]))
         if not np.isfinite(critical):
             return Inversion([(-np.inf, np.inf)])
         (reduced,), (first,) = projection.sums
@@ -87,5 +87,5 @@ class _TFInterval(Tester):
         )
         ends = reduced / first + np.array([-1, 1]) * critical * error
         (scale, _), (ols_sum, x_scale) = projection.loadings
-        low, high = ((ols_sum + scale * ends) / x_scale).tolist()
+        low, high = sorted((self.matrix[0, 0] * (ols_sum + scale * ends) / x_scale).tolist())
         return Inversion([(low, high)])

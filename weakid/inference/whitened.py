@@ -47,8 +47,9 @@ class WhitenedTest(RobustTest):
     accepts_turning_points: ClassVar[bool] = False
     # Directions with less than this share of the moments' variance are left out.
     least_share: ClassVar[float] = 0.0
-    # Whether its law treats the variance as known, which the bootstrap can then replace.
+    # Whether its law treats the variance as known, and whether the bootstrap can replace that law.
     is_large_sample: ClassVar[bool] = True
+    can_be_bootstrapped: ClassVar[bool] = True
     options: ClassVar[tuple[str, ...]] = (
         "variance",
         "nuisance",
@@ -108,6 +109,14 @@ class WhitenedTest(RobustTest):
         """Whether it reads the moments alone, and not their Jacobian."""
         return False
 
+    @property
+    def is_conservative(self) -> bool:
+        return self._is_projection or (self.is_ar and not self.just_identified)
+
+    @property
+    def _is_projection(self) -> bool:
+        return self.is_ar and self.nuisance == "weak" and self.covariance.is_robust
+
     def ar_critical(self, alpha: float, rank: int) -> float | None:
         """Return the value of g'Ω⁻¹g above which it rejects, if that decides it."""
         return None
@@ -129,7 +138,7 @@ class WhitenedTest(RobustTest):
     def unbounded_cause(self) -> str:
         if self.accepts_turning_points and not self.is_ar:
             return "this statistic is zero wherever AR turns, also at values that fit worst"
-        if self.nuisance == "weak" and self.covariance.is_robust:
+        if self._is_projection:
             return "projection needs more than that, as it tests every coefficient at once"
         return (
             ""

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakid.core.intervals import Interval
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, check_alpha
 from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.registry import choose_tester
-from weakid.problems.hypotheses import read_numbers, selector
+from weakid.problems.hypotheses import combinations, read_numbers
 from weakid.report import plots
 
 
@@ -61,23 +62,21 @@ def plot_curves(
 ) -> Any:
     problem, alpha = results._problem, check_alpha(alpha)
     name = robust.only_target(problem, param)
-    row = selector([name], problem.names)
-    at, sets = int(row.argmax()), {}
+    row, sets = combinations([name], problem.names), {}
     if not methods:
         default = choose_tester(problem, row, "auto", options)
         others = () if default.test.obstacle(default.problem) else default.test.companions[:1]
         methods = "wald", *others, "auto"
     for method in [methods] if isinstance(methods, str) else methods:
         if method.casefold() == "wald":
-            low, high = results.conf_int(alpha)[at]
-            sets["Wald"] = method, ConfidenceSet(((low, high),))
+            sets["Wald"] = method, ConfidenceSet((wald_interval(results, row, alpha),))
         else:
             found = robust.robust_conf_set(problem, name, alpha, method, options)
             sets[found.name] = method, found
     if values is None:
         count = 401 if problem.is_linear else 81
         values = _window(
-            problem.extent(results._fit.estimate)[:, at],
+            _frame(results, row[0]),
             [found for _, found in sets.values()],
             count,
         )
@@ -92,6 +91,21 @@ def plot_curves(
         else:
             curves[label] = robust.robust_pvalues(problem, values, name, method, options), found
     return plots.plot_pvalues(name, values, curves, alpha, ax)
+
+
+def wald_interval(results: Any, row: FloatArray, alpha: float) -> Interval:
+    low, high = results.t_test(row).conf_int(alpha)[0].tolist()
+    return low, high
+
+
+def _frame(results: Any, weights: FloatArray) -> FloatArray:
+    """Return a combination's estimate, its scale, and its lower and upper bound."""
+    used = weights != 0
+    centre, errors, *bounds = (
+        results._problem.extent(results._fit.estimate)[:, used] * weights[used]
+    )
+    error = abs(errors[0]) if len(errors) == 1 else results.t_test(weights[None]).sd.item()
+    return np.array([centre.sum(), error, *np.sort(bounds, axis=0).sum(axis=1)])
 
 
 def _window(frame: FloatArray, sets: Sequence[ConfidenceSet], count: int) -> FloatArray:

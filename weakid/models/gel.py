@@ -128,7 +128,9 @@ class GEL(IVModel):
                 )
             problem: Problem = model._dataset.problem(covariance)
             if isinstance(bandwidth, str):
-                problem = problem.anchored(GMMEstimator(optimizer=optimizer).fit(problem).estimate)
+                problem = problem.anchored(
+                    GMMEstimator(optimizer=optimizer).fit(problem).estimate, True
+                )
             # Smoothing over a window amounts to the Bartlett kernel of the same length.
             lags = 2 * read_pooling(problem, bandwidth, normalization).bandwidth
             covariance = replace(covariance, lag_weights=bartlett_weights(lags))

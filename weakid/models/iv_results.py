@@ -7,13 +7,17 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError
+from weakid.errors import NotComputableError, check_alpha
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import Diagnostics, diagnostics
 from weakid.inference.display import format_count
 from weakid.inference.endogeneity import endogeneity_test
+from weakid.inference.lc import distortion_cutoff
+from weakid.inference.robust import only_target
+from weakid.models.displays import wald_interval
 from weakid.models.first_stage import regress_on_exogenous
 from weakid.models.robust_results import RobustResults
+from weakid.problems.hypotheses import combinations
 from weakid.problems.linear import LinearProblem
 from weakid.storage.records import stored
 
@@ -76,6 +80,40 @@ class IVResults(RobustResults):
         19.68
         """
         return diagnostics(self._problem, self._fit.estimator)
+
+    def distortion_cutoff(self, param: str | None = None, alpha: float = 0.05) -> float:
+        """Return how much coverage a reader must be ready to lose, to use the Wald interval.
+
+        This is I. Andrews's (2018) two-step rule. A reader who accepts that the 95% interval may
+        cover only 95% less the cutoff can use it; any other should use the set of ``method="lc"``.
+        The cutoff is at least 0.05, and is that with strong instruments. It rests on χ² laws, and
+        warns where those are unreliable.
+
+        Parameters
+        ----------
+        param : str, optional
+            A coefficient or a linear combination; not needed with one endogenous regressor.
+        alpha : float
+            0.05 for the 95% interval.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import mroz
+        >>> from weakid import IV2SLS
+        >>> formula = "hours ~ [lwage ~ exper + expersq + fatheduc + motheduc]"
+        >>> controls = " + nwifeinc + educ + age + kidslt6 + kidsge6"
+        >>> res = IV2SLS.from_formula(formula + controls, mroz.load()).fit("HC0")
+        >>> round(res.distortion_cutoff(), 2)
+        0.33
+        """
+        problem, alpha = self._problem, check_alpha(alpha)
+        row = combinations([only_target(problem, param)], problem.names)
+        problem.require_residuals()
+        return distortion_cutoff(problem, row, wald_interval(self, row, alpha), alpha)
 
     def endogeneity_test(self) -> HypothesisTest:
         """Test that the endogenous regressors are exogenous, under the fit's covariance.

@@ -57,7 +57,8 @@ class Results(LikelihoodModelResults):
 
     def __init__(self, model: Any, problem: Problem, fit: Fit, settings: FitSettings) -> None:
         super().__init__(model, fit.estimate.params)
-        self._problem, self._fit, self._settings = problem.anchored(fit.estimate), fit, settings
+        self._problem = problem.anchored(fit.estimate, fit.estimator.is_efficient)
+        self._fit, self._settings = fit, settings
         self.cov_type, self.cov_kwds = problem.covariance.name, dict(settings.cov_kwds)
         self.nobs, self.df_resid = problem.nobs, problem.df_resid
         self.df_model = len(self.params) - model.k_constant

@@ -20,7 +20,12 @@ from weakid.inference.robust import remarks
 from weakid.models.displays import plot_curves, tidy
 from weakid.models.results import Results
 from weakid.models.summary import summarize, wald_row
-from weakid.problems.hypotheses import find_parameter, read_hypothesis, read_numbers, selector
+from weakid.problems.hypotheses import (
+    Restrictions,
+    combinations,
+    read_hypothesis,
+    selector,
+)
 from weakid.report import plots
 from weakid.report.diagnostic_table import diagnostic_table
 from weakid.report.region import ConfidenceRegion
@@ -341,7 +346,7 @@ class RobustResults(Results):
         problem, alpha, notes = self._problem, check_alpha(alpha), list(self._fit.notes)
         params = [params] if isinstance(params, str) else params
         for name in () if params is None else params:
-            find_parameter(name, problem.names)
+            combinations([name], problem.names)
         wald = wald_row(self, read_hypothesis(None, problem.names, problem.targets), alpha)
         if options is not None and not isinstance(options, Mapping):
             raise WeakIDError("options must be a dict, such as {'variance': 'reduced-form'}.")
@@ -412,7 +417,8 @@ class RobustResults(Results):
         values: Any,
         methods: Sequence[str] = ("wald", "ar", "k", "clr", "auto"),
         *,
-        null: float = 0.0,
+        param: str | Sequence[str] | None = None,
+        null: Any = 0.0,
         alpha: float = 0.05,
         debias: bool = False,
         n_replications: int = 10_000,
@@ -429,11 +435,15 @@ class RobustResults(Results):
         Parameters
         ----------
         values : array_like
-            True values of the one endogenous coefficient.
+            True values of `param`. If that names several, the last axis runs over them.
         methods : list of str
-            "wald", "auto" (the recommended test), and AR, K or CLR in either form. The large-sample
-            tests are told their variance, and the others only an estimate as noisy as the fit's.
-        null, alpha : float
+            "wald", and those of `robust_test` but the GEL tests. The large-sample tests are told
+            their variance, and the others only an estimate as noisy as the fit's.
+        param : str or list of str, optional
+            A coefficient, a linear combination, or several; by default all the endogenous
+            coefficients. The others' true values are their estimates.
+        null : float or array_like
+        alpha : float
         debias : bool
             An estimated first stage looks stronger than it is. True shrinks it by that bias.
         n_replications : int
@@ -453,19 +463,30 @@ class RobustResults(Results):
         >>> res.power([0.0, 0.3], rng=0)["ar"].round(2).tolist()
         [0.05, 1.0]
         """
-        values, null = np.ravel(read_numbers(values, "values")), read_numbers(null, "null").item()
+        problem = self._problem
+        tested, matrix = robust.read_tested(problem, param)
+        values = robust.read_points(values, tested, "values").reshape(-1, len(tested))
+        if not np.ndim(null):
+            null = [null] * len(tested)
+        null = np.ravel(robust.read_points(null, tested, "null"))
+        if len(null) != len(tested):
+            raise WeakIDError("null must be one value for each parameter tested.")
         if not len(values) or np.isinf([*values, null]).any():
             raise WeakIDError("values and null must be finite numbers.")
         methods = [methods] if isinstance(methods, str) else list(methods)
-        problem, total = self._problem, check_count("n_replications", n_replications)
+        total = check_count("n_replications", n_replications)
+        restrictions = Restrictions(matrix, null, problem.names)
         task = PowerExperiment(
-            problem, self._fit.estimator, methods, values, null, check_alpha(alpha), debias
+            problem, self._fit.estimator, methods, values, restrictions, check_alpha(alpha), debias
         )
         counts = Engine.of(rng, n_jobs, progress).run(
             task, total, chunk_size(task.variance.size), "power"
         )
+        index = pd.MultiIndex.from_arrays(values.T, names=tested)
         return pd.DataFrame(
-            counts.sum(axis=0) / total, pd.Index(values, name=problem.targets[0]), methods
+            counts.sum(axis=0) / total,
+            index if len(tested) > 1 else index.get_level_values(0),
+            methods,
         )
 
     def plot_power(
@@ -481,6 +502,8 @@ class RobustResults(Results):
         >>> res.plot_power([-0.1, 0, 0.1], n_replications=500).get_xlabel()
         'true value of educ'
         """
+        if len(robust.read_tested(self._problem, options.get("param"))[0]) > 1:
+            raise WeakIDError("A power curve is that of one coefficient. Give its name as param.")
         return plots.plot_power(
             self.power(values, null=null, alpha=alpha, **options), null, alpha, ax
         )

@@ -59,7 +59,9 @@ def wald_row(results: Any, null: Restrictions, alpha: float) -> list[str]:
         wald = results.wald_test((null.matrix, null.values))
     except NotComputableError:
         return ["Wald (not robust)", "n/a", "n/a", ""]
-    interval = ""
+    interval = f"chi2({len(null.values)})"
+    if wald.distribution == "F":
+        interval = f"F({len(null.values)}, {round(float(wald.df_denom), 2):.10g})"
     if len(null.values) == 1:
         low, high = results.conf_int(alpha)[null.matrix.argmax()]
         interval = str(ConfidenceSet(((low, high),)))

@@ -69,7 +69,7 @@ def read_restrictions(hypothesis: Any, names: Sequence[str]) -> Restrictions:
         hypothesis = np.eye(len(names))[positions], values
     if _is_text(hypothesis):
         parts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-        hypothesis = [_respelt(part, names) for part in parts]
+        hypothesis = [respelt(part, names) for part in parts]
     try:
         with np.errstate(divide="ignore", invalid="ignore"):
             parsed = DesignInfo(list(names)).linear_constraint(hypothesis)
@@ -117,7 +117,7 @@ def completed(matrix: FloatArray) -> FloatArray:
 
 def find_parameter(name: object, names: Sequence[str]) -> int:
     """Return the position of a parameter, or refuse with the nearest name."""
-    name = _respelt(name, names) if isinstance(name, str) else name
+    name = respelt(name, names) if isinstance(name, str) else name
     if not isinstance(name, str) or name not in names:
         raise WeakIDError(_unknown(name, names))
     return names.index(name)
@@ -134,7 +134,7 @@ def read_numbers(values: Any, what: str) -> FloatArray:
     return numbers
 
 
-def _respelt(text: str, names: Sequence[str]) -> str:
+def respelt(text: str, names: Sequence[str]) -> str:
     """Give terms such as I(w**2) the spaces that patsy has put in their parameters' names."""
     for name in (
         name
@@ -181,3 +181,20 @@ def selector(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
     if not positions or len(set(positions)) < len(positions):
         raise WeakIDError(f"Name each parameter once, not {list(chosen)}.")
     return (np.array(positions)[:, None] == np.arange(len(names))).astype(float)
+
+
+def combinations(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
+    """Return a row of weights for each of `chosen`: a parameter's name, or a sum such as "a - 2*b"."""
+    if all(not isinstance(text, str) or respelt(text, names) in names for text in chosen):
+        return selector(chosen, names)
+    if not _is_text(chosen):
+        raise WeakIDError(f"Name each parameter or combination with a string, not {list(chosen)}.")
+    read = read_restrictions(list(chosen), names)
+    if len(read.values) > len(chosen) or read.values.any():
+        raise WeakIDError(
+            f"{', '.join(map(repr, chosen))} is not a parameter or a combination of parameters. "
+            f"Write one sum without a constant, such as '{names[-1]} - {names[0]}'."
+        )
+    if len(independent(read).values) < len(chosen):
+        raise WeakIDError(f"The combinations {list(chosen)} repeat each other.")
+    return read.matrix

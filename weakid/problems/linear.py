@@ -29,7 +29,7 @@ _T = TypeVar("_T")
 
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
-_SMALL_SAMPLE = "small-sample"
+_SMALL_SAMPLE, _LONG_RUN = "small-sample", "long-run errors"
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
 # test rejects about 6.5%, and this number, below which any sample is simply small.
 _MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
@@ -58,6 +58,8 @@ class LinearProblem(Problem):
     names: tuple[str, ...]
     # By kind, None if it is indefinite. It is no argument, so a changed copy starts without any.
     variances: dict[str, Any] = field(default_factory=dict, init=False)
+    # Whether the fit weights its moments efficiently, and not as two-stage least squares does.
+    has_efficient_fit: bool = False
 
     is_linear, moment_noun = True, "instruments"
     variance_kinds = ("centered", "uncentered", "reduced-form")
@@ -98,6 +100,11 @@ class LinearProblem(Problem):
         sizes = self.nobs, self.n_moments
         return MomentProblem(source, self.covariance, self.targets, *sizes, centre, errors)
 
+    def anchored(self, estimate: Estimate, is_efficient: bool) -> LinearProblem:
+        problem = replace(self, has_efficient_fit=is_efficient)
+        problem.variances.update(self.variances)
+        return problem
+
     def pilot_moments(self) -> FloatArray:
         rows = self.require_rows("An automatic bandwidth")
         return (rows.reduced_form_residuals[:, None] * rows.instruments).reshape(-1, self.nobs)
@@ -120,7 +127,7 @@ class LinearProblem(Problem):
         names = (*self.targets, *(f"control {j}" for j in range(rank)))
         moved = instrumenting_controls(projection, rows, rotation, rank)
         restrictions = np.hstack([matrix[:, -m:], in_basis @ rotation[:rank].T])
-        return LinearProblem(*moved, self.covariance, names), restrictions
+        return replace(self, projection=moved[0], rows=moved[1], names=names), restrictions
 
     @property
     def control_inflation(self) -> float:
@@ -179,6 +186,19 @@ class LinearProblem(Problem):
         return Variance(matrix, covariance)
 
     @property
+    def error_covariance(self) -> FloatArray | None:
+        """The covariance of the reduced form's errors, up to a factor; the long-run one for a series.
+
+        None for a series that an older release saved without its rows.
+        """
+        if not self.covariance.is_serial:
+            return self.projection.residual_gram
+        if _LONG_RUN not in self.variances and self.rows is not None:
+            used, matrix = self.covariance.definite_for(self.rows.reduced_form_residuals, 0)
+            self.variances[_LONG_RUN] = Variance(matrix, used)
+        return self.variances[_LONG_RUN].matrix if _LONG_RUN in self.variances else None
+
+    @property
     def small_sample(self) -> SmallSample | None:
         self.require_rank()
         covariance, df = self.covariance, self.projection.df_reduced_form
@@ -195,7 +215,6 @@ class LinearProblem(Problem):
 
     @property
     def effective_clusters(self) -> float:
-
         if known := self.variances.get(_SMALL_SAMPLE):
             return known.effective_clusters
         ways = self.covariance.cluster_ways() if self.rows else ()
@@ -211,6 +230,8 @@ class LinearProblem(Problem):
     def without_rows(self) -> LinearProblem:
         with suppress(NotComputableError):
             _ = self.small_sample  # which is kept once it is made
+        with suppress(NotComputableError):
+            _ = self.error_covariance
         for kind in (*self.variance_kinds, SCORE_VARIANCE):
             with suppress(NotComputableError):
                 self.variance(kind)

@@ -109,7 +109,7 @@ class MomentProblem(Problem):
         adjusted = self.small_sample.covariance.definite_for(moments, 0)[1]
         return float(np.trace(root @ adjusted @ root.T) / max(kept.sum(), 1))
 
-    def anchored(self, estimate: Estimate) -> MomentProblem:
+    def anchored(self, estimate: Estimate, is_efficient: bool) -> MomentProblem:
         errors = np.sqrt(np.maximum(np.diag(estimate.cov_params), 0))
         errors = np.where(errors > 0, errors, np.maximum(np.abs(estimate.params), 1) / 10)
         return replace(self, centre=estimate.params, errors=errors)

@@ -89,9 +89,9 @@ class Problem(ABC):
     def understatement(self) -> float:
         """How many times larger g'Ω⁻¹g is on average with the fit's Ω than with that one."""
 
-    def anchored(self, estimate: Estimate) -> Problem:
-        """Return the problem whose searches start from `estimate`."""
-        return self
+    @abstractmethod
+    def anchored(self, estimate: Estimate, is_efficient: bool) -> Problem:
+        """Return the problem of a fit: searches start from its `estimate`, and LC takes its weights."""
 
     def with_controls_tested(self, matrix: FloatArray) -> tuple[Problem, FloatArray]:
         """Return a problem in which the restrictions `matrix` bear on targets alone, and those."""

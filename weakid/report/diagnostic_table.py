@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 
 from statsmodels.iolib.table import SimpleTable
 
@@ -16,8 +18,6 @@ from weakid.problems.problem import Problem
 from weakid.report.robust_tables import figures
 from weakid.report.tables import text_table
 
-# With several regressors: the largest of Montiel Olea and Pflueger's critical values for 10% bias.
-_WEAK_F = 23.1
 _MISFIT = (
     "The overidentification test rejects at 5%. Every set assumes that the model is right, and a "
     "short AR set then shows misfit, not precision."
@@ -56,28 +56,30 @@ def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[l
         )
         for name, value in strength.first_stage_f.items()
     ]
-    threshold = _WEAK_F
-    if single and math.isfinite(strength.effective_f) and not problem.projection.is_perfect_fit:
-        threshold = strength.effective_f_critical(simplified=True)
-        rows.append(
-            row("Effective F", strength.effective_f, f"simplified critical value {threshold:.1f}")
-        )
-    elif not single:
+    threshold: Callable[..., float]
+    if single:
+        label, value, threshold = "Effective F", strength.effective_f, strength.effective_f_critical
+    else:
+        label, value = "Lewis-Mertens F", strength.lewis_mertens_f
+        threshold = strength.lewis_mertens_critical
         rows += [
-            row(f"Conditional F, {name}", value, "Sanderson-Windmeijer")
-            for name, value in strength.sanderson_windmeijer_f.items()
+            row(f"Conditional F, {name}", conditional, "Sanderson-Windmeijer")
+            for name, conditional in strength.sanderson_windmeijer_f.items()
         ]
+    critical = math.nan
+    with suppress(NotComputableError):
+        critical = threshold(simplified=True)
+        rows.append(row(label, value, f"simplified critical value {critical:.1f}"))
     rows += [
         row("Cragg-Donald F", strength.cragg_donald_f, "assumes homoskedasticity"),
         row("Kleibergen-Paap F", strength.kleibergen_paap_f),
         ["Kleibergen-Paap LM", *figures(strength.kleibergen_paap_lm), "H0: underidentified"],
     ]
     notes += [note for note in strength.notes if not any(note in known for known in notes)]
-    name = "effective F" if single else "Kleibergen-Paap F"
-    value = strength.effective_f if single else strength.kleibergen_paap_f
-    if value < threshold:
+    if value < critical:
+        name = "effective F" if single else label
         notes.append(
-            f"The instruments may be weak ({name} {value:.1f}, below {threshold:.1f}): the coefficient "
+            f"The instruments may be weak ({name} {value:.1f}, below {critical:.1f}): the coefficient "
             "table and the overidentification test can mislead."
         )
     return rows

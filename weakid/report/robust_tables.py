@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
 from weakid.errors import NotComputableError, WeakIDError, quietly
@@ -14,11 +15,16 @@ from weakid.inference.display import format_level, format_pvalue, format_statist
 from weakid.inference.registry import choose_tester
 from weakid.inference.robust import run_inversion, run_test
 from weakid.inference.tester import ASSUMPTIONS, Tester, distinct
-from weakid.problems.hypotheses import Restrictions, read_hypothesis
+from weakid.problems.hypotheses import Restrictions, combinations, read_hypothesis
 from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
 
 _MOST_SETS = 3
+_OWN_SETS = "Each parameter's own set holds however weakly the others are identified."
+_SHORTER = (
+    " It may be conservative: if they are strongly identified, robust_conf_set(name, method='clr-f', "
+    "nuisance='strong') is shorter."
+)
 # With fewer effective clusters than this, Wald tests reject about twice as often as they should.
 _FEW_EFFECTIVE = 5
 
@@ -80,16 +86,18 @@ def _comparison(
     notes += _variance_notes(problem, testers)
     for tester in testers:
         mark = " (recommended)" if choice.is_default and tester is chosen else ""
-        shown, remarks = _at_zero(tester, null)
+        shown, law, remarks = _at_zero(tester, null)
         rows.append([_label(tester) + mark, *shown, ""])
-        if has_sets:
+        if not has_sets:
+            rows[-1][-1] = law
+        else:
             found = run_inversion(tester, tester.invert(alpha), problem.targets[0], alpha)
             rows[-1][-1], remarks = str(found), distinct(found.notes, remarks)
             if found.edges or found.is_empty:
                 notes += found.notes
         if tester is chosen:
             notes += remarks
-    last = f"{format_level(alpha)} confidence set" if has_sets else ""
+    last = f"{format_level(alpha)} confidence set" if has_sets else "law"
     weak = "instruments" if problem.is_linear else "identification"
     title = f"Tests of {null}, robust to weak {weak}"
     if len(title) > 70:
@@ -102,7 +110,7 @@ def _one_by_one(
 ) -> SimpleTable:
     rows, title = [], "Robust sets for single parameters"
     for name in params:
-        null = read_hypothesis({name: 0.0}, problem.names, problem.targets)
+        null = Restrictions(combinations([name], problem.names), np.zeros(1), problem.names)
         tester = choice.tester(problem, null)
         found = run_inversion(tester, tester.invert(alpha), name, alpha)
         rows.append([name, _label(tester), _at_zero(tester, null)[0][1], str(found)])
@@ -111,11 +119,7 @@ def _one_by_one(
         notes += [note for note in found.notes if note != ASSUMPTIONS["weak"]]
     if tester.test.nuisance == "weak":
         title += "; the others may be weak"
-        notes.append(
-            "Each parameter's own set holds however weakly the others are identified, and may be "
-            "conservative. If they are strongly identified, robust_conf_set(name, method='clr-f', "
-            "nuisance='strong') is shorter."
-        )
+        notes.append(_OWN_SETS + _SHORTER * tester.test.is_conservative)
     header = ["", "test", "p-value of 0", f"{format_level(alpha)} confidence set"]
     return text_table(title, header, rows, "llrl")
 
@@ -137,17 +141,18 @@ def effective_cluster_notes(problem: Problem) -> list[str]:
         return []
     return [
         f"A few clusters carry the instruments (effectively {count:.1f}), so the coefficient table's "
-        "errors and the first-stage F statistics are unreliable.  One-way clusters can take "
+        "errors and the first-stage F statistics are unreliable. One-way clusters can take "
         "cov_type='CR2'."
     ]
 
 
-def _at_zero(tester: Tester, null: Restrictions) -> tuple[list[str], tuple[str, ...]]:
+def _at_zero(tester: Tester, null: Restrictions) -> tuple[list[str], str, tuple[str, ...]]:
+    """Return the test's figures, its law and its notes."""
     try:
         test = run_test(tester, null)
     except WeakIDError:  # zero may be outside a moment model's domain, and tF has no test
-        return ["n/a", "n/a"], ()
-    return figures(test), test.notes
+        return ["n/a", "n/a"], "", ()
+    return figures(test), test._distribution, test.notes
 
 
 def figures(test: HypothesisTest) -> list[str]:

@@ -119,7 +119,7 @@ class ResamplingTest(HypothesisTest):
         if param is None:
             raise NotComputableError(
                 "A confidence set needs a test of one restriction on the coefficients, and for the "
-                "bootstrap a model with one endogenous coefficient or parameter."
+                "bootstrap of a moment function a model with one parameter."
             )
         return as_set(self._reference.invert(alpha), alpha, self.name, param, self.covariance)
 

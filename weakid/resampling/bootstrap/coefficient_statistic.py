@@ -9,11 +9,13 @@ import numpy as np
 from scipy import special
 
 from weakid.core.ar_k_qlr import Moments, Whitened, whiten
-from weakid.core.closed_form import wald_statistic
+from weakid.core.closed_form import least_explained
 from weakid.core.laws import clr_sf
 from weakid.core.linalg import TINY, gram
+from weakid.core.null_spaces import NullSpaces
 from weakid.core.overid import moment_variance
 from weakid.core.projection import moments_at
+from weakid.core.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator
 from weakid.inference.ar_k_clr import ConditionalLR
@@ -27,6 +29,8 @@ class CoefficientStatistic:
     """The statistic of `test`, or the Wald statistic of the estimator `wald`; large rejects.
 
     CLR is not pivotal, so what is bootstrapped is its conditional p-value, on a chi-square scale.
+    Coefficients that the `spaces` leave free are estimated anew in each draw, by LIML under the null,
+    and partialled out of the moments.
     """
 
     test: WhitenedTest
@@ -34,11 +38,12 @@ class CoefficientStatistic:
     loadings: FloatArray
     nobs: int
     df_resid: int
+    spaces: NullSpaces
 
     @property
     def only_residual(self) -> bool:
         """AR reads nothing but the structural residual, which is then the one series drawn."""
-        return self.wald is None and self.test.is_ar
+        return self.wald is None and self.test.is_ar and not self.spaces.n_free
 
     def __call__(self, direction: FloatArray, drawn: SampleProducts) -> FloatArray:
         if self.wald is not None:
@@ -58,6 +63,12 @@ class CoefficientStatistic:
                 products, used = products + gram(drawn.sums), used - drawn.sums.shape[-1]
             sigma = products / self.nobs * self.test.covariance.factor(self.nobs, used)
             variance = np.einsum("...ab,ij->...aibj", sigma, np.eye(drawn.sums.shape[-1]))
+        if self.spaces.n_free:
+            bases = self.spaces.bases(self.spaces.point_of(direction)[None])
+            best = restricted_liml(bases[0, : 1 + self.spaces.n_free], drawn.sums, drawn.residual)
+            bases = np.broadcast_to(bases, (len(best), *bases.shape[1:]))
+            moments = self.spaces.moments(bases, best, drawn.sums, variance)[0]
+            return without_nuisance(whiten(moments), self.spaces.n_tested, None)
         if not self.only_residual:
             return whiten(moments_at(direction, drawn.sums, variance, self.loadings))
         return whiten(Moments(drawn.sums, variance, np.ones((1, 1))))
@@ -70,8 +81,14 @@ class CoefficientStatistic:
         stack = estimator.fit_stack(sums, drawn.residual, self.test.df_resid, variance_of)
         variance = estimator.stack_variance(stack, sums, self.nobs, variance_of)
         variance = variance * covariance.factor(self.nobs, self.nobs - self.df_resid)
-        statistic = wald_statistic(stack.params + direction[1:] / direction[0], variance)
+        distance = stack.params + direction[1:] / direction[0]
+        statistic = self.spaces.wald(distance, variance)
         return np.where(stack.valid, statistic, np.nan)
+
+
+def restricted_liml(plane: FloatArray, sums: FloatArray, residual: FloatArray) -> FloatArray:
+    """Return the coordinates of LIML's direction among the rows of `plane`."""
+    return least_explained(gram(plane @ sums), plane @ residual @ plane.T)[1]
 
 
 def on_clr_scale(

@@ -5,27 +5,33 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from weakid.core.circle import NEAR_INFINITY, starting_angles
-from weakid.core.closed_form import fit_kclass
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.inversion import HOPELESS, accepted_intervals
-from weakid.core.linalg import TINY, chunks, gram, transpose
+from weakid.core.limits import horizon
+from weakid.core.linalg import TINY, chunks, gram, transpose, unit_length
+from weakid.core.null_spaces import NullSpaces
+from weakid.core.profile import two_stage_direction
 from weakid.core.projection import angle_direction, change_basis
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, check_options
 from weakid.estimators.estimator import Estimator
-from weakid.inference.registry import read_key, read_test
+from weakid.inference.registry import TESTS, read_key, read_test
 from weakid.inference.robust import with_cause
 from weakid.inference.tester import Inversion
 from weakid.inference.whitened import WhitenedTest
-from weakid.problems.hypotheses import Restrictions
+from weakid.problems.hypotheses import Restrictions, completed
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
-from weakid.resampling.bootstrap.coefficient_statistic import CoefficientStatistic, on_clr_scale
+from weakid.resampling.bootstrap.coefficient_statistic import (
+    CoefficientStatistic,
+    on_clr_scale,
+    restricted_liml,
+)
 from weakid.resampling.bootstrap.overidentification import StatisticTask
 from weakid.resampling.bootstrap.process import Process
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
@@ -36,6 +42,10 @@ from weakid.storage.records import stored
 
 # The ends of a set are found to this angle, far finer than the draws determine them.
 _RESOLUTION = 1e-10
+_ESTIMATED = (
+    "The other coefficients are estimated under the null, in the sample and in each draw, which is "
+    "exact in the limit only if they are strongly identified. robust_test does not need that."
+)
 _Sampler = Callable[[np.random.Generator, slice], SampleProducts]
 
 
@@ -53,13 +63,14 @@ class _Gaussian:
         return SampleProducts(sums, gram(self.errors @ wishart_root(rng, count, r, self.df)), None)
 
 
-@stored("CoefficientBootstrap", "problem test wald scheme n_resamples engine")
+@stored("CoefficientBootstrap", "problem test wald scheme n_resamples engine matrix")
 @dataclass(frozen=True, eq=False)
 class CoefficientBootstrap:
     """A fit, a statistic and a seeded scheme, ready to be run at any null value.
 
     At each null the bootstrap's Y is a linear map of a few base series: the instruments' fit, and
     the redrawn series. A set draws those once, and maps them anew at each value.
+    `matrix` holds the tested combinations, if they leave some coefficients free.
     """
 
     problem: LinearProblem
@@ -68,12 +79,46 @@ class CoefficientBootstrap:
     scheme: Scheme
     n_resamples: int
     engine: Engine
+    matrix: Any = None
+
+    @cached_property
+    def spaces(self) -> NullSpaces:
+        matrix = np.eye(len(self.problem.targets)) if self.matrix is None else self.matrix
+        return NullSpaces(self.problem.projection.loadings, completed(matrix), len(matrix))
+
+    @cached_property
+    def _edge(self) -> float:
+        """The furthest angle at which one combination's statistic is computed."""
+        sums, variance = self.problem.projection.sums, self.problem.variance("centered").matrix
+        return min(
+            horizon(self.spaces, sums, variance), np.pi / 2 - NEAR_INFINITY * bool(self.wald)
+        )
+
+    def direction(self, values: FloatArray) -> FloatArray:
+        """Return the residual's direction under the null, with free coefficients at their LIML values."""
+        if len(values) == 1:
+            return self._direction_at(self.spaces.angles(values)[0])
+        return self._direction_through(self.spaces.points(values[None])[0])
+
+    def _direction_at(self, angle: float) -> FloatArray:
+        return self._direction_through(angle_direction(np.clip(angle, -self._edge, self._edge)))
+
+    def _direction_through(self, point: FloatArray) -> FloatArray:
+        projection, n_free = self.problem.projection, self.spaces.n_free
+        if not n_free:
+            return point @ self.spaces.axes
+        plane = self.spaces.bases(point[None])[0, : 1 + n_free]
+        return unit_length(
+            restricted_liml(plane, projection.sums, projection.residual_gram) @ plane
+        )
 
     @cached_property
     def statistic(self) -> CoefficientStatistic:
         problem = self.problem
         sizes = problem.nobs, problem.df_resid
-        return CoefficientStatistic(self.test, self.wald, problem.projection.loadings, *sizes)
+        return CoefficientStatistic(
+            self.test, self.wald, problem.projection.loadings, *sizes, self.spaces
+        )
 
     @cached_property
     def _variance(self) -> tuple[str | None, Covariance, FloatArray | None]:
@@ -140,7 +185,7 @@ class CoefficientBootstrap:
 
     def invert(self, alpha: float) -> Inversion:
         (sampler, chunk), projection = self._sampler(None), self.problem.projection
-        size, k = self._base_map(np.array([1.0, 0])).shape[1], projection.n_instruments
+        size, k = self._base_map(self._direction_at(0.0)).shape[1], projection.n_instruments
         width = size * k + size**2 + (size * k) ** 2 * (self._variance[0] is not None)
         flat = self.engine.run(
             StatisticTask(sampler, _flatten), self.n_resamples, chunk, "bootstrap", width=width
@@ -161,23 +206,24 @@ class CoefficientBootstrap:
             critical = min(reference.critical_value(alpha), 1 / TINY)
             # K has a narrow piece wherever its score changes sign.
             turning = 0.0
-            if self.wald is None and not self.statistic.only_residual:
+            if self.wald is None and not self.test.is_ar:
                 turning = float(np.arcsinh(self.statistic.whitened(direction, sample).scores[0, 0]))
             margin = np.log1p(critical) - np.log1p(observed * (1 - TIE))
             return margin, [np.log1p(min(observed, HOPELESS)) / 2, turning / 2]
 
         def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
             margins, monitors = zip(
-                *map(probe_one, angle_direction(np.clip(angles, -edge, edge))), strict=True
+                *(probe_one(self._direction_at(angle)) for angle in angles), strict=True
             )
             return np.array(margins), np.array(monitors).T
 
-        edge = np.pi / 2 - (NEAR_INFINITY if self.wald else 0)
-        angles = starting_angles(self.problem.variance("centered").matrix)
-        two_stage = fit_kclass(projection.sums[None], projection.residual_gram[None])
-        angles = np.append(angles, np.arctan(two_stage.params[0]))
-        arcs = np.array(accepted_intervals(probe, angles, _RESOLUTION, 2, limit=200))
-        found = Inversion([(low, high) for low, high in projection.coefficient(arcs).tolist()])
+        if self.spaces.n_free:
+            angles = np.linspace(-np.pi / 2, np.pi / 2, 25)
+        else:
+            angles = starting_angles(self.problem.variance("centered").matrix)
+        angles = np.append(angles, self.spaces.angles_through(two_stage_direction(projection.sums)))
+        arcs = accepted_intervals(probe, angles, _RESOLUTION, 2, limit=200)
+        found = Inversion(self.spaces.intervals(arcs))
         if (least := self.scheme.least_pvalue(self.n_resamples)) > alpha:
             return replace(
                 found,
@@ -218,13 +264,11 @@ def bootstrap_coefficients(
 ) -> ResamplingTest:
     key = read_key("method", method, "auto", "wald", base=WhitenedTest)
     problem.require_residuals()
-    param = problem.targets[0] if len(problem.targets) == len(null.values) == 1 else None
     problem, matrix = problem.with_controls_tested(null.matrix)
-    if len(matrix) < len(problem.targets):
-        raise NotComputableError(
-            "The bootstrap imposes the null, so it must fix every endogenous coefficient. With some "
-            "left free it fails when they are weak: use robust_test or subsample."
-        )
+    has_nuisance, values = len(matrix) < len(problem.targets), null.values
+    param = null.left_side(null.matrix[0]) if has_nuisance else problem.targets[0]
+    if not has_nuisance:
+        values = np.linalg.solve(matrix, values)
     if scheme.kind == "parametric" and problem.covariance.is_robust:
         raise NotComputableError(
             "The parametric scheme has no rows for a robust covariance. Use 'wild'."
@@ -232,15 +276,19 @@ def bootstrap_coefficients(
     check_options(
         f"method={key!r}", options, () if key == "wald" else ("variance", "eps", "standardize")
     )
-    test = read_test(problem, "ar" if key in ("auto", "wald") else key, options, False)
-    if not test.is_large_sample:
+    if key not in ("auto", "wald") and not cast(WhitenedTest, TESTS[key]).can_be_bootstrapped:
         raise NotComputableError(
-            f"The bootstrap takes the place of the law that {key!r} corrects. Use method={key[:-2]!r}."
+            f"The bootstrap takes the place of the law that {key!r} corrects. Use method="
+            f"{key.removesuffix('-f') if key.endswith('-f') else 'ar'!r}."
         )
+    settled = {**options, "nuisance": "strong"}
+    test = read_test(problem, "ar" if key in ("auto", "wald") else key, settled, has_nuisance)
+    notes += [_ESTIMATED] * (has_nuisance and key != "wald")
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
-    experiment = CoefficientBootstrap(problem, test, wald, scheme, n_resamples, engine)
+    tested = matrix if has_nuisance else None
+    experiment = CoefficientBootstrap(problem, test, wald, scheme, n_resamples, engine, tested)
     statistic = experiment.statistic
-    direction = problem.projection.direction(np.linalg.solve(matrix, null.values))
+    direction = experiment.direction(values)
     sample = experiment.sample(direction)
     observed = float(statistic(direction, sample)[0])
     if np.isnan(observed):
@@ -248,15 +296,15 @@ def bootstrap_coefficients(
     draws, n_failed = without_failures(experiment.draws(direction), notes)
     if wald is None and test.distribution == "CLR":
         observed, draws = on_clr_scale(test, statistic.whitened(direction, sample), observed, draws)
-    reference = BootstrapReference(
-        observed, draws, scheme.exhaustive, param, experiment if param else None
-    )
+    inverted = (param, experiment) if len(matrix) == 1 else ()
+    reference = BootstrapReference(observed, draws, scheme.exhaustive, *inverted)
     return reference.as_test(
         "Wald" if wald else test.name,
         str(null),
         problem.covariance.label,
         notes,
-        df=problem.n_moments if statistic.only_residual else len(matrix),
+        df=len(matrix) if wald or not test.is_ar else problem.n_moments - experiment.spaces.n_free,
+        nuisance=test.nuisance,
         n_failed=n_failed,
         seed=engine.seed,
         scheme=scheme.label,

@@ -1,0 +1,153 @@
+"""I. Andrews's (2018) linear combination test, and the distortion cutoff of his two-step procedure.
+
+The statistic is K1 + a·AR, at its least over the other coefficients. The weight a is set so that the
+smaller set where it is below K1's own critical value loses the share `distortion` of coverage. Where
+identification is strong, that smaller set lies inside the Wald interval. The cutoff is the least
+distortion for which it does so in the sample.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from weakid.core.efficient_score import ScoreParts
+from weakid.core.intervals import Interval, intersection
+from weakid.core.laws import combination_sf
+from weakid.core.linalg import TINY
+from weakid.core.projection import angle_direction
+from weakid.core.types import FloatArray, IntArray
+from weakid.errors import WeakIDError, check_alpha, choose
+from weakid.inference.registry import choose_tester, robust_method
+from weakid.inference.robust import remarks
+from weakid.inference.score_tester import EfficientScoreTest, ScoreTester
+from weakid.inference.tester import Inversion, Tester
+from weakid.problems.linear import LinearProblem
+from weakid.problems.problem import Problem
+from weakid.storage.records import stored
+
+_DISTORTION = 0.05
+# The cutoff is found to this precision, in at most so many rounds.
+_PRECISION, _MOST_ROUNDS = 1e-6, 30
+
+
+@cache
+def ar_weight(alpha: float, distortion: float, df: int, spare: int) -> float:
+    """Return the a for which K1 + a·AR exceeds K1's critical value with probability α + distortion."""
+    if alpha + distortion >= 1:
+        raise WeakIDError(f"alpha + distortion must be below 1, not {alpha + distortion:g}.")
+    if not distortion:
+        return 0.0
+    critical = np.array(special.chdtri(df, alpha))
+
+    def excess(log_weight: float) -> float:
+        return float(combination_sf(critical, math.exp(log_weight), df, spare)) - alpha - distortion
+
+    return math.exp(optimize.brentq(excess, -60, 60))
+
+
+@stored("lc test", "distortion alpha efficient n_moments")
+@robust_method
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearCombination(EfficientScoreTest):
+    """`alpha` is the level at which the `distortion` is measured."""
+
+    distortion: float = _DISTORTION
+    alpha: float = 0.05
+    efficient: bool = True
+    n_moments: int = 0
+
+    key, abbreviation = "lc", "LC"
+    options = ("nuisance", "variance", "distortion", "weight", "alpha")
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        linear = problem.as_linear("method='lc' is for linear models. Use method='auto'.")
+        distortion = options.get("distortion", _DISTORTION)
+        if not isinstance(distortion, numbers.Real) or not 0 <= float(distortion) < 1:
+            raise WeakIDError(
+                f"distortion={distortion!r} is not valid. It is a share, such as 0.05."
+            )
+        own = "efficient" if linear.has_efficient_fit else "2sls"
+        return replace(
+            super().read(problem, {"variance": "reduced-form", **options}, nuisance and "weak"),
+            distortion=float(distortion),
+            n_moments=problem.n_moments,
+            alpha=check_alpha(options.get("alpha", 0.05)),
+            efficient=choose("weight", options.get("weight", own), ("2sls", "efficient")) != "2sls",
+        )
+
+    @property
+    def name(self) -> str:
+        return "LC"
+
+    @property
+    def distribution(self) -> str:
+        return "LC"
+
+    @property
+    def is_efficient(self) -> bool:
+        return self.efficient
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        return _TunedTester(problem, self, matrix)
+
+    def _weight(self, n_tested: int) -> float:
+        return ar_weight(self.alpha, self.distortion, n_tested, self.n_moments - n_tested)
+
+    def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
+        weight = self._weight(n_tested)
+        with np.errstate(invalid="ignore"):
+            half = np.where(np.isinf(parts.ar), np.inf, parts.k1 + weight * parts.ar) / 2
+        return np.array([half, half])
+
+    def conclude(
+        self, evidence: FloatArray, rank: IntArray, n_tested: int
+    ) -> tuple[FloatArray, FloatArray]:
+        weight = self._weight(n_tested)
+        return 2 * evidence, combination_sf(2 * evidence, weight, n_tested, rank - n_tested)
+
+
+class _TunedTester(ScoreTester):
+    """A set measures its distortion at its own level."""
+
+    def invert(self, alpha: float) -> Inversion:
+        return ScoreTester(self.problem, replace(self.test, alpha=alpha), self.matrix).invert(alpha)
+
+
+def distortion_cutoff(problem: Problem, row: FloatArray, wald: Interval, alpha: float) -> float:
+    """Return the least distortion whose smaller set lies within the interval `wald`.
+
+    Each round finds that set, and raises the distortion until it excludes some of its points
+    outside the interval, the ends and the middles of its pieces among them.
+    """
+    first = choose_tester(problem, row, "lc", {"alpha": alpha})
+    remarks(first)
+    distortion, critical = _DISTORTION, special.chdtri(1, alpha)
+    spare = first.problem.n_moments - 1
+    for _ in range(_MOST_ROUNDS):
+        tester = ScoreTester(
+            first.problem, replace(first.test, distortion=distortion), first.matrix
+        )
+        smaller = tester.invert(alpha + distortion).intervals
+        outside = intersection(smaller, [(-np.inf, wald[0]), (wald[1], np.inf)])
+        if not outside:
+            break
+        low, high = tester.spaces.angles(np.array(outside)).T
+        angles = np.linspace(low, high, 9).ravel().clip(-tester.horizon, tester.horizon)
+        parts = tester.least(angle_direction(angles), tester.sums, tester.variance)
+        weight = np.max((critical - parts.k1) / np.maximum(parts.ar, TINY**0.5))
+        needed = float(combination_sf(np.array(critical), weight, 1, spare)) - alpha
+        if needed > 1 - alpha - _PRECISION:
+            return 1 - alpha
+        if needed < distortion + _PRECISION:
+            break
+        distortion = needed
+    return distortion
