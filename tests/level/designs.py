@@ -1,10 +1,13 @@
 """The designs. The default's rules were chosen on `TUNING`, and `HELD_OUT` was run afterwards."""
 
+from functools import partial
+
 import numpy as np
 
 from tests.level import studies
 from tests.level.generators import (
     clusters,
+    interacted,
     judges,
     judges_as_moments,
     long_tailed_instrument,
@@ -151,6 +154,39 @@ HELD_OUT = {
     "patent examiners, rare outcome": observed(studies.examiners, mean=0.1),
 }
 
+# One coefficient is tested, and the others are left free. No rule was chosen on these.
+OTHERS = {"irrelevant": 0, "weak": 6, "strong": 1000}
+SUBVECTOR = {
+    **{
+        f"one of two: {name}, other {other}": make(m=2, concentration=(150, strength), rho=0.7)
+        for name, make in {
+            "300 rows, k=4": partial(rows, 300, 4, spread=0.3),
+            "30 clusters, k=4": partial(clusters, [20] * 30, 4),
+            "AR(0.7), n=300, k=4": partial(series, 300, 4, 0.7),
+        }.items()
+        for other, strength in OTHERS.items()
+    },
+    "one of two: 200 rows, k=2, both irrelevant": rows(200, 2, m=2, spread=0.3, **IRRELEVANT),
+    "one of two: 300 rows, k=20, weak beside strong": rows(
+        300, 20, m=2, spread=0.3, concentration=(10, 3000), rho=0.9
+    ),
+    "one of two: state sizes, k=3, weak beside strong": clusters(
+        STATES, 3, m=2, concentration=(10, 5000), rho=0.9
+    ),
+    "one of two: AR(0.9), n=200, k=2, both strong": series(200, 2, 0.9, m=2, concentration=5000),
+    "one of two: interacted, k=2, other weak": interacted(1, (100, 4), "HC1"),
+    "one of two: interacted, 96 clusters, k=6": interacted(3, (100, 100), "cluster"),
+    "one of three: 400 rows, k=6, others weak and strong": rows(
+        400, 6, m=3, spread=0.3, concentration=(150, 6, 1000), rho=0.7
+    ),
+    "one of three: 40 clusters, k=6, all strong": clusters([15] * 40, 6, m=3, concentration=2000),
+    "one of three: AR(0.6), n=300, k=4, others irrelevant": series(
+        300, 4, 0.6, m=3, concentration=(150, 0, 0), rho=0.7
+    ),
+    "a control: 300 rows, k=3, weak": rows(300, 3, spread=0.3, n_controls=1, **WEAK),
+    "a control: 30 clusters, k=3": clusters([20] * 30, 3, n_controls=1),
+}
+
 # Found by looking for failures, at and past the edge of what the default can do. No target covers them.
 BEYOND = {
     "Driscoll-Kraay, 10 periods, AR(0.8)": panel(30, 10, 2, "hac-groupsum", ar=0.8, common=0.5),
@@ -159,5 +195,5 @@ BEYOND = {
     "moments: 20 judges, rare outcome": judges_as_moments(20, 30, 0.1),
 }
 
-GROUPS = {"tuning": TUNING, "held-out": HELD_OUT, "beyond": BEYOND}
-DESIGNS = {**TUNING, **HELD_OUT, **BEYOND}
+GROUPS = {"tuning": TUNING, "held-out": HELD_OUT, "subvector": SUBVECTOR, "beyond": BEYOND}
+DESIGNS = {**TUNING, **HELD_OUT, **SUBVECTOR, **BEYOND}

@@ -15,25 +15,32 @@ NULLS = (0.0, 0.4, 1e6)
 
 
 def pvalues(name, number, count=PIECE, tests=TESTS):
-    """Return (count, tests, nulls). With two regressors, the second's null value is the truth."""
+    """Return (count, tests, nulls). In a joint test, the other null values are the truth."""
     rng = np.random.default_rng([number, *name.encode()])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WeakIDWarning)
         fits = (DESIGNS[name](rng) for _ in range(count))
-        return np.array([[_pvalues(res, test) for test in tests] for res in fits])
-
-
-def _pvalues(res, test):
-    m = len(getattr(res.model, "endogenous_names", [0]))
-    nulls = np.outer(NULLS, np.eye(m)[0])
-    if test == "Wald":
-        distance, variance = (
-            np.asarray(res.params)[-m:] - nulls,
-            np.asarray(res.cov_params())[-m:, -m:],
+        return np.array(
+            [[_pvalues(res, test, _tested(res, name)) for test in tests] for res in fits]
         )
-        return stats.chi2.sf(np.sum(distance @ np.linalg.pinv(variance) * distance, axis=1), m)
+
+
+def _tested(res, name):
+    """The positions of the coefficients under test."""
+    targets = list(range(len(res.params)))[-len(getattr(res.model, "endogenous_names", [0])) :]
+    if name.startswith("a control"):
+        return [targets[0] - 1]
+    return targets[:1] if name.startswith("one of") else targets
+
+
+def _pvalues(res, test, at):
+    nulls, names = np.outer(NULLS, np.eye(len(at))[0]), [res.model.exog_names[j] for j in at]
+    if test == "Wald":
+        distance = np.asarray(res.params)[at] - nulls
+        precision = np.linalg.pinv(np.asarray(res.cov_params())[np.ix_(at, at)])
+        return stats.chi2.sf(np.sum(distance @ precision * distance, axis=1), len(at))
     try:
-        return res.robust_pvalues(nulls, method="auto" if test == "default" else "clr")
+        return res.robust_pvalues(nulls, names, "auto" if test == "default" else "clr")
     except NotComputableError:
         if test == "default":
             raise

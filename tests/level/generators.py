@@ -4,6 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import ndtri
 
+from tests import samples
 from weakid import GMM, IV2SLS
 
 BURN_IN = 200
@@ -48,11 +49,14 @@ def fitted(
     as_moments=False,
     **model,
 ):
-    """Fit y = u on x = Zπ + ρu + √(1 - ρ²)v, where `errors` holds u and then one v for each x."""
+    """Fit y = u on x = Zπ + ρu + √(1 - ρ²)v, where `errors` holds u and then one v for each x.
+
+    `concentration` may be one figure for each x.
+    """
     (n, k), m, u = z.shape, errors.shape[1] - 1, errors[:, 0]
     loadings = np.arange(k)[:, None] % m == np.arange(m)
     first_stage = loadings * (
-        np.sqrt(concentration / n / loadings.sum(axis=0)) if pi is None else pi
+        np.sqrt(np.array(concentration) / n / loadings.sum(axis=0)) if pi is None else pi
     )
     x = z @ first_stage + rho * u[:, None] + np.sqrt(1 - rho**2) * errors[:, 1:]
     if as_moments:
@@ -195,6 +199,19 @@ def clusters(
         if weighted:
             model["weights"] = np.exp(weighted * grouped(rng, 1, [codes], [0.5])[:, 0])
         return fitted(z, errors, ("cluster", {"groups": codes}), **model, **options)
+
+    return draw
+
+
+def interacted(k, concentration, covariance, n=300):
+    """Two regimes, each with its own regressor, constant and `k` instruments."""
+
+    def draw(rng):
+        sample = samples.interacted(
+            rng.integers(2**32), n=n, k=(k, k), concentration=concentration
+        )[1]
+        outcome = sample.dependent - samples.BETA * sample.endogenous.sum(axis=1)
+        return IV2SLS(outcome, *sample.arrays[1:]).fit(**sample.covariance(covariance))
 
     return draw
 

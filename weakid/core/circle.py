@@ -21,10 +21,13 @@ def singular_angles(form: FloatArray) -> np.ndarray:
     They solve a quadratic eigenvalue problem in tan(angle), taken here in companion form.
     """
     form = form / np.abs(form).max()
-    constant, linear, square = form[0, :, 0], -form[0, :, 1] - form[1, :, 0], form[1, :, 1]
-    zero, one = np.zeros_like(constant), np.eye(len(constant))
-    left = np.block([[zero, one], [-constant, -linear]])
-    top, bottom = linalg.eigvals(left, linalg.block_diag(one, square), homogeneous_eigvals=True)
+    k = form.shape[1]
+    left, right = np.eye(2 * k, k=k), np.eye(2 * k)
+    left[k:, :k], left[k:, k:] = -form[0, :, 0], form[0, :, 1] + form[1, :, 0]
+    right[k:, k:] = form[1, :, 1]
+    # SciPy's own wrapper would take several times as long as a small problem does.
+    real, imaginary, bottom, *_ = linalg.lapack.dggev(left, right, compute_vl=0, compute_vr=0)
+    top = real + 1j * imaginary
     with np.errstate(divide="ignore", invalid="ignore"):
         angles = np.log((bottom + 1j * top) / (bottom - 1j * top)) / 2j
     return angles[np.isfinite(angles)]

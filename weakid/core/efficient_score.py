@@ -41,8 +41,9 @@ class EfficientScores:
     ----------
     parts : ScoreParts
         AR is infinite where a combination of the moments without variance is not zero.
-    pull : ndarray, (N, P, k)
-        Ω⁻¹ times the part of the moments that K1 measures. It turns round where K1 passes zero.
+    arrows : ndarray, (N, P, 3, k)
+        Combinations of the moments: the part that K1 measures, the first nuisance column of D, and the
+        first tested one. K1 passes zero where the first turns round, and may where the others do.
     tangents : ndarray, (N, P, d, 1 + d)
         Orthonormal directions in which the nuisance coefficients move.
     steepness, turning : ndarray, (N, P, d, d)
@@ -50,7 +51,7 @@ class EfficientScores:
     """
 
     parts: ScoreParts
-    pull: FloatArray
+    arrows: FloatArray
     tangents: FloatArray
     steepness: FloatArray
     turning: FloatArray
@@ -87,10 +88,10 @@ class Subspaces:
         whitened = columns @ transpose(root)
         basis = gram_schmidt(whitened)
         ar, spare = squared_norm(moments), moments - _projected(basis, moments)
-        tested = basis[:, :, d:]
+        tested, contrasts = basis[:, :, d:], basis @ root
         if self.weight_root is not None:
-            contrasts = gram_schmidt(columns @ self.weight_root.T)[:, :, d:] @ self.weight_root
-            tested = gram_schmidt(contrasts @ omega @ transpose(root))
+            contrasts = gram_schmidt(columns @ self.weight_root.T) @ self.weight_root
+            tested = gram_schmidt(contrasts[:, :, d:] @ omega @ transpose(root))
         along = _projected(tested, moments)
         parts = np.where(violated, np.inf, ar), squared_norm(along), squared_norm(spare), rank
         score = apply(tested, moments)[..., 0] * np.copysign(1, directions[..., 0])
@@ -105,7 +106,7 @@ class Subspaces:
         turning = tangents @ traces @ transpose(tangents) - growth[..., None] * growth[..., None, :]
         return EfficientScores(
             ScoreParts(*parts, score),
-            apply(transpose(root), along),
+            np.concatenate([along[:, :, None] @ root, contrasts[:, :, [0, d]]], axis=2),
             tangents,
             gram(whitened[:, :, :d]),
             turning,

@@ -21,8 +21,8 @@ from weakid.core.types import FloatArray
 _BALANCED_SHARE = 1e-2
 # A direction with the share s of the variance puts a rounding error of 1e-16/s^1.5 into D.
 _HORIZON_SHARE = 1e-7
-# The distances at which the share is measured, and the least fall that a tenfold distance brings.
-_DISTANCES, _LEAST_FALL = 10.0 ** np.arange(-7, 9), 50
+# The tangents of the angles at which the share is measured.
+_DISTANCES = 10.0 ** np.arange(-7, 9)
 
 
 def balancing(sums: FloatArray, variance: FloatArray) -> FloatArray | None:
@@ -65,15 +65,15 @@ def horizon(spaces: NullSpaces, sums: FloatArray, variance: FloatArray) -> float
     planes = spaces.bases(points)[:, : 1 + spaces.n_free]
     best = apply(transpose(planes), least_ar(*change_basis(planes, sums, variance)))
     spectra = np.maximum(np.linalg.eigvalsh(moment_variance(variance, best)), TINY)
-    shares = np.log(spectra[:, k - rank] / spectra.sum(axis=1))
-    # One fall could be a finite value at which the variance is singular; two in a row are not.
-    falls = -np.diff(shares) > np.log(_LEAST_FALL)
-    found = np.flatnonzero(falls[:-1] & falls[1:] & (shares[2:] < np.log(_HORIZON_SHARE)))
+    shares = spectra[:, k - rank] / spectra.sum(axis=1)
+    # One low share could be a finite value at which the variance is singular; two in a row are not.
+    is_low = shares < _HORIZON_SHARE
+    found = np.flatnonzero(~is_low[:-2] & is_low[1:-1] & is_low[2:])
     if not len(found):
         return np.pi / 2
-    rungs = found[0] + np.arange(3)
-    distance = np.interp(-np.log(_HORIZON_SHARE), -shares[rungs], np.log(_DISTANCES[rungs]))
-    return float(np.arctan(np.exp(distance)))
+    # The share falls with the square of the distance.
+    before, after = _DISTANCES[found[0] + np.arange(2)]
+    return float(np.arctan(max(after * np.sqrt(shares[found[0] + 1] / _HORIZON_SHARE), before)))
 
 
 def _rank(variance: FloatArray, tolerance: float = RANK_TOLERANCE) -> int:

@@ -42,10 +42,7 @@ def least_ar(sums: FloatArray, variance: FloatArray) -> FloatArray:
     if sums.shape[-2] == 1:
         return np.ones((len(sums), 1))
     directions = local_ar_minima(sums, variance)[:, 0]
-    if sums.shape[-2] == 2:
-        for at in range(len(sums)):
-            directions[at] = _certified(directions[at], sums[at], variance[at])
-    return directions
+    return _certified(directions, sums, variance) if sums.shape[-2] == 2 else directions
 
 
 def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
@@ -126,19 +123,26 @@ def _ar_slopes(
     return apply(jacobian, weights), gram((jacobian - pushed) @ transpose(root)) - bend
 
 
-def _certified(direction: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
+def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Move to a lower minimum for as long as AR dips below the present one anywhere on the circle."""
+    at, sums, variance = np.arange(len(sums)), sums[:, None], variance[:, None]
     for _ in range(20):
-        level = (
-            float(_ar(direction[None], sums, variance)[0]) * (1 - _CERTIFIED_SHARE)
-            - _CERTIFIED_AMOUNT
-        )
-        if level <= 0:
+        found = _ar(directions[at, None], sums[at], variance[at])[:, 0]
+        levels = found * (1 - _CERTIFIED_SHARE) - _CERTIFIED_AMOUNT
+        between = np.repeat(directions[at, None], 2 * sums.shape[-1], axis=1)
+        for row in np.flatnonzero(levels > 0):
+            angles = ar_boundary(sums[at[row], 0], variance[at[row], 0], levels[row])
+            between[row, : len(angles)] = angle_direction(angles)
+        is_open = (between != directions[at, None]).any(axis=(1, 2))
+        at, between, levels = at[is_open], between[is_open], levels[is_open]
+        values = _ar(between, sums[at], variance[at])
+        is_lower = values.min(axis=1, initial=np.inf) < levels
+        if not is_lower.any():
             break
-        between = angle_direction(ar_boundary(sums, variance, level))
-        if not len(between) or (values := _ar(between, sums, variance)).min() >= level:
-            break
-        direction = _polish(between[[values.argmin()]], sums, variance)[0][0]
-    return direction
+        starts = between[is_lower, values[is_lower].argmin(axis=1)]
+        at = at[is_lower]
+        directions[at] = _polish(starts[:, None], sums[at], variance[at])[0][:, 0]
+    return directions
 
 
 @cache
