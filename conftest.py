@@ -1,17 +1,12 @@
-"""Tests and doctests draw off screen, and close what they draw."""
+"""Settings that keep the test run quick."""
 
+import gc
 import os
-import sys
 
-import pytest
-
-os.environ["MPLBACKEND"] = "Agg"
-# The tests' matrices are small, and their workers fill the cores already.
+# The workers already fill the cores, and BLAS threads would only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    if "matplotlib.pyplot" in sys.modules:
-        sys.modules["matplotlib.pyplot"].close("all")
+def pytest_collection_finish():
+    """Spare the garbage collector the imported modules and the collected tests."""
+    gc.freeze()

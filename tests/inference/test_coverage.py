@@ -12,6 +12,8 @@ import pytest
 from tests import samples
 from weakid import IV2SLS
 
+pytestmark = pytest.mark.slow
+
 REPLICATIONS = 300
 METHODS = ("ar", "k", "clr")
 CONCENTRATIONS = {"irrelevant": 0, "weak": 8, "strong": 800}

@@ -24,3 +24,12 @@ def test_the_default_holds_its_level_where_the_papers_test_does_not(design, leas
     (size, power, _), (papers_size, *_) = rejected
     assert 0.01 <= size <= 0.1 < papers_size
     assert power > max(least_power, 2 * size)
+
+
+def test_one_of_two_coefficients_in_a_persistent_series():
+    design = "one of two: AR(0.9), n=200, k=2, both strong"
+    (size, power, _), (wald_size, *_) = (pvalues(design, 0, 100, ("default", "Wald")) < 0.05).mean(
+        axis=0
+    )
+    assert 0.01 <= size <= 0.12 < 0.2 < wald_size
+    assert power > 0.9

@@ -38,6 +38,8 @@ def misses(table):
             found.append(
                 f"{name}: power {row.power:.1f}, over {REGULAR_LOSS} below the papers' test"
             )
-    if len(table) and not MEDIAN_SIZE[0] <= table["size"].median() <= MEDIAN_SIZE[1]:
-        found.append(f"median size {table['size'].median():.1f}, outside {MEDIAN_SIZE}")
+    # Beside weak nuisance coefficients every valid test is conservative.
+    sizes = table.loc[table.group != "subvector", "size"]
+    if len(sizes) and not MEDIAN_SIZE[0] <= sizes.median() <= MEDIAN_SIZE[1]:
+        found.append(f"median size {sizes.median():.1f}, outside {MEDIAN_SIZE}")
     return found

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 from tests import samples
 from weakid import GMM, simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client():

@@ -107,6 +107,7 @@ def test_subvector_tests_with_an_unidentified_nuisance_coefficient(covariance):
         )
 
 
+@pytest.mark.slow
 def test_the_endogenous_probit():
     """Andrews and Guggenberger (2019), section 9.4."""
     table = rates(simulate.EndogenousProbit(pi=0.2, rho=0.9), n=170)
@@ -138,6 +139,7 @@ def test_smoothing_restores_the_level_in_the_ar1_design():
     assert_rates(rates(simulate.TimeSeriesIV(0.01, 0.5, ar=0.5, bandwidth=4)).loc[["gel-lm"]], 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "test", "printed"),
     [

@@ -14,15 +14,16 @@ from weakid.core.linalg import RANK_TOLERANCE, TINY, apply, transpose
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.overid import moment_variance
 from weakid.core.profile import least_ar, two_stage_direction
-from weakid.core.projection import change_basis
+from weakid.core.projection import angle_direction, change_basis
 from weakid.core.types import FloatArray
 
 # A moment whose usual variance is below this share of the largest is scaled up to it.
 _BALANCED_SHARE = 1e-2
 # A direction with the share s of the variance puts a rounding error of 1e-16/s^1.5 into D.
 _HORIZON_SHARE = 1e-7
-# The tangents of the angles at which the share is measured.
-_DISTANCES = 10.0 ** np.arange(-7, 9)
+# Distances from least squares, in standard deviations of the residual over those of the regressor:
+# where the share is measured, and from where a value counts as far out.
+_DISTANCES, _FAR = 10.0 ** np.arange(-7, 9), 100
 
 
 def balancing(sums: FloatArray, variance: FloatArray) -> FloatArray | None:
@@ -55,14 +56,36 @@ def change_moments(
     return sums @ change.T, np.swapaxes(blocks, -3, -2)
 
 
-def horizon(spaces: NullSpaces, sums: FloatArray, variance: FloatArray) -> float:
-    """Return the angle beyond which one combination's tests run out of digits, or π/2 if none."""
+def horizons(spaces: NullSpaces, sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return how far from the centre each tested combination's tests run out of digits, if they do."""
+    p, found = spaces.n_tested, []
+    for step in np.linalg.inv(spaces.scale).T:
+        size = np.linalg.norm(step)
+        line = step / size @ spaces.axes[1 : 1 + p]
+        basis = np.vstack([spaces.axes[0], line, spaces.axes[1 + p :]])
+        found.append(_horizon(*change_basis(basis, sums, variance)) / size)
+    return np.array(found)
+
+
+def within_horizons(values: FloatArray, spaces: NullSpaces, reach: FloatArray) -> FloatArray:
+    """Move the `values` (N, p) of several combinations in to their horizons.
+
+    That leaves the limit unchanged, unless one without a horizon is far out too and may offset them.
+    """
+    offsets = values - spaces.centre
+    is_far = np.abs(offsets) * np.linalg.norm(np.linalg.inv(spaces.scale), axis=0) > _FAR
+    moves = (np.abs(offsets) > reach) & ~(is_far & np.isinf(reach)).any(axis=1, keepdims=True)
+    return np.where(moves, spaces.centre + np.clip(offsets, -reach, reach), values)
+
+
+def _horizon(sums: FloatArray, variance: FloatArray) -> float:
+    """Y's variables are the outcome, the tested regressor and the free ones."""
     (r, k), among_regressors = sums.shape, variance[1:, :, 1:].reshape(2 * [sums[1:].size])
-    rank = int(_rank(np.einsum("aiaj->ij", variance)))
+    rank = _rank(np.einsum("aiaj->ij", variance))
     if rank < 2 or _rank(among_regressors, _HORIZON_SHARE / 10) >= (r - 1) * rank:
-        return np.pi / 2  # no moment loses its variance at infinity
-    points = np.column_stack([np.ones(len(_DISTANCES)), -_DISTANCES])
-    planes = spaces.bases(points)[:, : 1 + spaces.n_free]
+        return np.inf  # no moment loses its variance at infinity
+    planes = np.repeat(np.eye(r)[None, 1:], len(_DISTANCES), axis=0)
+    planes[:, 0, :2] = angle_direction(np.arctan(_DISTANCES))
     best = apply(transpose(planes), least_ar(*change_basis(planes, sums, variance)))
     spectra = np.maximum(np.linalg.eigvalsh(moment_variance(variance, best)), TINY)
     shares = spectra[:, k - rank] / spectra.sum(axis=1)
@@ -70,10 +93,10 @@ def horizon(spaces: NullSpaces, sums: FloatArray, variance: FloatArray) -> float
     is_low = shares < _HORIZON_SHARE
     found = np.flatnonzero(~is_low[:-2] & is_low[1:-1] & is_low[2:])
     if not len(found):
-        return np.pi / 2
+        return np.inf
     # The share falls with the square of the distance.
     before, after = _DISTANCES[found[0] + np.arange(2)]
-    return float(np.arctan(max(after * np.sqrt(shares[found[0] + 1] / _HORIZON_SHARE), before)))
+    return float(max(after * np.sqrt(shares[found[0] + 1] / _HORIZON_SHARE), before))
 
 
 def _rank(variance: FloatArray, tolerance: float = RANK_TOLERANCE) -> int:

@@ -43,7 +43,7 @@ class _Scan(NamedTuple):
         side = np.copysign(1, directions[..., 0])
         angles = np.arctan2(-directions[..., 1] * side, directions[..., 0] * side)
         change = np.maximum(scores.turning[..., 0, 0], 0)
-        speeds = np.sqrt([change + scores.steepness[..., 0, 0], change])
+        speeds = np.sqrt(change + scores.steepness[..., 0, 0]), np.sqrt(change)
         arrows = scores.arrows.copy()
         arrows[:, :, 0] *= side[..., None]
         return cls(angles, values, scores.parts.ar, scores.parts.rank, *speeds, arrows)

@@ -15,10 +15,10 @@ from weakid.inference.display import (
 )
 from weakid.storage.files import saved
 
-_SCALES = {"F": " (F scale)", **dict.fromkeys(["chi2", "conditional chi2"], " (chi2 scale)")}
 
-
-@saved("HypothesisTest", "name null statistic pvalue df distribution covariance notes nuisance")
+@saved(
+    "HypothesisTest", "name null statistic pvalue df distribution covariance notes nuisance scale"
+)
 @dataclass(frozen=True, repr=False)
 class HypothesisTest(Printable):
     """The outcome of a test.
@@ -40,6 +40,9 @@ class HypothesisTest(Printable):
         What to know before relying on the result.
     nuisance : {"weak", "strong"} or None
         What is assumed of the parameters not under test, if there are any.
+    scale : str
+        For AR, "F" if the statistic is divided by its degrees of freedom and "chi2" if it is not.
+
 
     Examples
     --------
@@ -67,6 +70,7 @@ class HypothesisTest(Printable):
     covariance: str
     notes: tuple[str, ...] = ()
     nuisance: str | None = None
+    scale: str = ""
 
     def reject(self, alpha: float = 0.05) -> bool:
         """Tell whether the test rejects at the significance level `alpha`."""
@@ -82,11 +86,13 @@ class HypothesisTest(Printable):
         return f"{self.distribution}({', '.join(shown)})"
 
     def _printed(self) -> tuple[str, list[tuple[str, str]]]:
-        # AR is divided by its degrees of freedom in some models and not in others.
-        scale = _SCALES.get(self.distribution, "") if "Anderson-Rubin" in self.name else ""
+
         return f"{self.name} test", [
             ("null", self.null),
-            ("statistic", format_statistic(self.statistic) + scale),
+            (
+                "statistic",
+                format_statistic(self.statistic) + f" ({self.scale} scale)" * bool(self.scale),
+            ),
             ("p-value", format_pvalue(self.pvalue)),
             ("distribution", self._distribution),
             ("covariance", self.covariance),

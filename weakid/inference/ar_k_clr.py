@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,15 +9,13 @@ import numpy as np
 from scipy import special
 
 from weakid.core.ar_k_qlr import Whitened
-from weakid.core.laws import chi2_sf, clr_sf, conditional_ar_sf
+from weakid.core.laws import chi2_sf, clr_sf
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
-from weakid.errors import NotComputableError
 from weakid.inference.registry import robust_method
 from weakid.inference.tester import Outcome, Tester
 from weakid.inference.whitened import WhitenedTest
 from weakid.problems.linear import LinearProblem
-from weakid.problems.problem import Problem
 
 
 class ARFamily(WhitenedTest):
@@ -94,42 +91,6 @@ class AndersonRubin(ARFamily):
             pvalue = special.fdtrc(df, denominator, ar * scale)
             return Outcome(ar * scale, pvalue, df, np.log1p(ar)[None], denominator)
         return Outcome(ar, chi2_sf(ar, df), df, np.log1p(ar)[None])
-
-
-@robust_method
-class ConditionalAR(AndersonRubin):
-    """The subvector AR test with Guggenberger, Kleibergen and Mavroeidis's (2019) critical values.
-
-    They fall below those of χ² as far as the data show the other coefficients to be weak.
-    """
-
-    key, aliases, abbreviation = "ar-conditional", (), "Conditional AR"
-    options = ("nuisance",)
-    can_be_bootstrapped = False
-
-    @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        if problem.covariance.is_robust or not problem.is_linear:
-            raise NotComputableError(
-                "method='ar-conditional' needs a linear model with homoskedastic errors, "
-                "cov_type='nonrobust'. Otherwise use method='auto'."
-            )
-        return super().read(problem, options, nuisance)
-
-    @property
-    def name(self) -> str:
-        return "Conditional Anderson-Rubin"
-
-    @property
-    def distribution(self) -> str:
-        return "conditional chi2" if self.nuisance == "weak" else super().distribution
-
-    def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
-    ) -> Outcome:
-        least = inside[..., 0]
-        pvalue = conditional_ar_sf(least, inside[..., -1], whitened.rank)
-        return Outcome(least, pvalue, whitened.rank, np.log1p(least)[None])
 
 
 @robust_method

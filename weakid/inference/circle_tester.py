@@ -11,7 +11,7 @@ import numpy as np
 
 from weakid.core.circle import PROFILED_RESOLUTION
 from weakid.core.inversion import accepted_intervals
-from weakid.core.limits import balancing, change_moments, horizon
+from weakid.core.limits import balancing, change_moments, horizons, within_horizons
 from weakid.core.linalg import chunks
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.projection import angle_direction
@@ -22,7 +22,7 @@ from weakid.problems.linear import LinearProblem, Variance
 
 _AT_LIMIT = (
     "This value is so far out that some moments are rounding error beside the others, so the test is "
-    "interpolated between the furthest values on either side at which they are not."
+    "taken from the furthest values at which they are not."
 )
 
 
@@ -51,9 +51,13 @@ class CircleTester(Tester):
         """Return the angles from which an inversion starts, both ends of the circle included."""
 
     def at(self, values: FloatArray) -> Outcome:
-        if len(self.matrix) > 1:
-            return self.along(self.spaces.points(values))
-        return self.at_angles(self.spaces.angles(values[:, 0]))
+        if len(self.matrix) == 1:
+            return self.at_angles(self.spaces.angles(values[:, 0]))
+        reached = within_horizons(values, self.spaces, self._horizons)
+        outcome = self.along(self.spaces.points(reached))
+        return replace(
+            outcome, notes=outcome.notes + (_AT_LIMIT,) * bool((reached != values).any())
+        )
 
     def invert(self, alpha: float) -> Inversion:
         arcs = accepted_intervals(
@@ -73,15 +77,20 @@ class CircleTester(Tester):
             return inside
         # The statistics are smooth in 1/value, which passes through zero at infinity.
         weights = (1 + np.tan(edge) / np.tan(angles[beyond])) / 2
-        bridged = replace(joined([inside]), notes=(_AT_LIMIT,))
+        bridged = replace(joined([inside]), notes=(*inside.notes, _AT_LIMIT))
         for name in ("statistic", "pvalue"):
             low, high = getattr(self._at_horizon, name)
             getattr(bridged, name)[beyond] = (1 - weights) * low + weights * high
         return bridged
 
     @cached_property
+    def _horizons(self) -> FloatArray:
+        return horizons(self.spaces, self.sums, self.variance)
+
+    @property
     def horizon(self) -> float:
-        return horizon(self.spaces, self.sums, self.variance)
+        """The angle beyond which one combination's test is interpolated."""
+        return float(np.arctan2(self._horizons[0], self.spaces.scale[0, 0]))
 
     @cached_property
     def _at_horizon(self) -> Outcome:

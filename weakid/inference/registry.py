@@ -88,6 +88,11 @@ class RobustTest:
     def distribution(self) -> str:
         return "chi2"
 
+    @property
+    def scale(self) -> str:
+        """What a printout says of a statistic that is on the F scale in some models only."""
+        return ""
+
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         """Say where it is unreliable on this problem."""
         return large_sample_cautions(problem, self.name, None, has_f_law=False)

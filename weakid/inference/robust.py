@@ -170,6 +170,7 @@ def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
         covariance=test.label,
         notes=(*violation, *remarks(tester, outcome)),
         nuisance=test.nuisance,
+        scale=test.scale,
     )
 
 

@@ -117,6 +117,10 @@ class WhitenedTest(RobustTest):
     def _is_projection(self) -> bool:
         return self.is_ar and self.nuisance == "weak" and self.covariance.is_robust
 
+    @property
+    def scale(self) -> str:
+        return ("F" if self.distribution == "F" else "chi2") if self.is_ar else ""
+
     def ar_critical(self, alpha: float, rank: int) -> float | None:
         """Return the value of g'Ω⁻¹g above which it rejects, if that decides it."""
         return None

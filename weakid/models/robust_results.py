@@ -76,8 +76,9 @@ class RobustResults(Results):
             values for all the endogenous coefficients, or all those of a moment function. By
             default these are all zero.
         method : str
-            "auto" is the recommended test: "clr-f", or "ar-f" where the model is just identified or
-            only AR lets other parameters be weak. With any option below it is "clr" or "ar".
+            "auto" is the recommended test: "clr-f", or "ar-f" where the model is just identified. For
+            some of the coefficients under a robust covariance it is "refined", or "ar-f" for a moment
+            function. With any option below it is "clr" or "ar".
 
             "ar-f", "k-f" and "clr-f" allow for the noise in their variance, and hold their level
             with few or unequal clusters, persistent series and sparse instruments.
@@ -86,12 +87,18 @@ class RobustResults(Results):
             of the conditional likelihood ratio, which is Moreira's under "nonrobust" and otherwise
             SR-CQLR. They warn where they are unreliable.
 
+            Three tests are for some coefficients of a linear model, however weak the others are.
+            "refined" is refined projection, with the laws of "ar-f" and "k-f", or with χ² laws if
+            `variance` is given. "lc" is I. Andrews's linear combination of K and AR. "ar-conditional"
+            is the homoskedastic AR test with conditional critical values.
+
             The GEL tests are "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" and "gelr-mu-tilde".
         nuisance : {"weak", "strong"}, optional
             What is assumed of the endogenous coefficients not under test. The default is "weak"
-            for AR, "gelr" and the homoskedastic CLR, and "strong" for the rest.
+            for those three, AR, "gelr" and the homoskedastic CLR, and "strong" for the rest.
         variance : {"centered", "uncentered", "reduced-form"}
-            How a large-sample test estimates the variance. "reduced-form" is Stata's choice.
+            How a large-sample test estimates the variance. "reduced-form" is Stata's choice, and
+            the default of "lc".
         eps : float, default 0.01
             SR-CQLR raises the eigenvalues of Σ to this share of the largest.
         standardize : bool, default True
@@ -99,6 +106,10 @@ class RobustResults(Results):
         orthogonalize : bool, default False
             With strong nuisance parameters, True takes the paper's variance 9.7, which
             over-rejects in small samples.
+        distortion, alpha : float, default 0.05
+            LC's least coverage distortion, and the level at which that is measured. A set takes its own.
+        weight : {"2sls", "efficient"}, optional
+            The estimator whose score LC uses. By default the fit's.
         rho : {"el", "et", "cue"}
             A GEL test's criterion.
         bandwidth, normalization
@@ -130,7 +141,8 @@ class RobustResults(Results):
         Parameters
         ----------
         param : str, optional
-            The parameter's name; not needed if there is one endogenous regressor.
+            The parameter's name, or a linear combination such as ``"a - b"``. It is not needed if
+            there is one endogenous regressor.
         alpha : float
             0.05 gives a 95% set.
         method, **options
@@ -169,7 +181,7 @@ class RobustResults(Results):
         values : array_like
             Any shape for one parameter. For several, the last axis runs over them.
         param : str or list of str, optional
-            By default, all the endogenous coefficients.
+            Names or linear combinations. By default, all the endogenous coefficients.
         method, **options
             As in `robust_test`.
 
@@ -258,7 +270,8 @@ class RobustResults(Results):
         Parameters
         ----------
         hypothesis : str, dict, float or array_like, optional
-            Values for all the endogenous coefficients, as in `robust_test`, or "overid".
+            As in `robust_test`, or "overid". Endogenous coefficients that it leaves free are estimated
+            anew in each draw; a moment function's parameters must all be given.
         method : str
             For coefficients "ar" (the default), "k", "clr" or "wald"; a moment function has "ar".
             For "overid", a method of `overid_test` or "robust-score". The default is "fuller-lr",
@@ -322,7 +335,7 @@ class RobustResults(Results):
         alpha : float
             0.05 gives 95% intervals and sets.
         params : str or list of str, optional
-            The parameters that get a robust set. By default the endogenous regressors, or all
+            The parameters or combinations that get a robust set. By default the endogenous regressors, or all
             those of a moment function with at most three.
         method : str
             The robust test to show, as in `robust_test`. By default the recommended one.

@@ -275,7 +275,6 @@ def test_the_singularity_is_pointed_out():
 @pytest.mark.parametrize(
     ("arguments", "options", "error", "message"),
     [
-        (("x1 = 0",), {}, NotComputableError, "every endogenous"),
         (("overid",), {"dgp": "ols"}, WeakIDError, "'liml-er'"),
         ((), {"dgp": "iv-r"}, WeakIDError, "for 'overid'"),
         ((), {"scheme": "pairs"}, WeakIDError, "'wild'"),

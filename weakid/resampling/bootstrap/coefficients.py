@@ -12,7 +12,7 @@ import numpy as np
 from weakid.core.circle import NEAR_INFINITY, starting_angles
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.inversion import HOPELESS, accepted_intervals
-from weakid.core.limits import horizon
+from weakid.core.limits import horizons
 from weakid.core.linalg import TINY, chunks, gram, transpose, unit_length
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.profile import two_stage_direction
@@ -90,9 +90,8 @@ class CoefficientBootstrap:
     def _edge(self) -> float:
         """The furthest angle at which one combination's statistic is computed."""
         sums, variance = self.problem.projection.sums, self.problem.variance("centered").matrix
-        return min(
-            horizon(self.spaces, sums, variance), np.pi / 2 - NEAR_INFINITY * bool(self.wald)
-        )
+        angle = np.arctan2(horizons(self.spaces, sums, variance)[0], self.spaces.scale[0, 0])
+        return min(angle, np.pi / 2 - NEAR_INFINITY * bool(self.wald))
 
     def direction(self, values: FloatArray) -> FloatArray:
         """Return the residual's direction under the null, with free coefficients at their LIML values."""

@@ -1,0 +1,50 @@
+"""The conditional subvector AR test of Guggenberger, Kleibergen and Mavroeidis (2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from weakid.core.ar_k_qlr import Whitened
+from weakid.core.laws import conditional_ar_sf
+from weakid.core.types import FloatArray
+from weakid.errors import NotComputableError
+from weakid.inference.ar_k_clr import AndersonRubin
+from weakid.inference.registry import robust_method
+from weakid.inference.tester import Outcome
+from weakid.problems.problem import Problem
+
+
+@robust_method
+class ConditionalAR(AndersonRubin):
+    """Its critical values fall below those of χ² as far as the other coefficients look weak."""
+
+    key, aliases, abbreviation = "ar-conditional", (), "Conditional AR"
+    options = ("nuisance",)
+    can_be_bootstrapped = False
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        if problem.covariance.is_robust or not problem.is_linear:
+            raise NotComputableError(
+                "method='ar-conditional' needs a linear model with homoskedastic errors, "
+                "cov_type='nonrobust'. Otherwise use method='auto'."
+            )
+        return super().read(problem, options, nuisance)
+
+    @property
+    def name(self) -> str:
+        return "Conditional Anderson-Rubin"
+
+    @property
+    def distribution(self) -> str:
+        return "conditional chi2" if self.nuisance == "weak" else super().distribution
+
+    def evaluate_profile(
+        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
+    ) -> Outcome:
+        least = inside[..., 0]
+        pvalue = conditional_ar_sf(least, inside[..., -1], whitened.rank)
+        return Outcome(least, pvalue, whitened.rank, np.log1p(least)[None])
