@@ -335,8 +335,8 @@ class RobustResults(Results):
         alpha : float
             0.05 gives 95% intervals and sets.
         params : str or list of str, optional
-            The parameters or combinations that get a robust set. By default the endogenous regressors, or all
-            those of a moment function with at most three.
+            The parameters or combinations that get a robust set. By default the endogenous
+            regressors, or all those of a moment function with at most three.
         method : str
             The robust test to show, as in `robust_test`. By default the recommended one.
         options : dict, optional
