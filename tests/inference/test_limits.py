@@ -148,3 +148,19 @@ def test_ramey_and_zubairys_state_dependent_multipliers(horizon, covariance):
         assert found.is_bounded == (far[0] < 0.05)
         assert len(found.intervals) <= 2
     assert np.isfinite(res.diagnostics().sanderson_windmeijer_f).all()
+
+
+def test_a_singular_jacobian_makes_no_piece_in_a_just_identified_model(card_data):
+    formula = "lwage ~ [educ + exper + expersq ~ nearc4 + age + I(age**2)] + black + south + smsa"
+    res = IV2SLS.from_formula(formula, card_data).fit()
+    assert len(res.robust_conf_set("educ", method="lc").intervals) == 1
+    assert len(res.robust_conf_set("black", method="refined").intervals) == 1
+
+
+@pytest.mark.parametrize("method", ["auto", "clr", "ar-conditional"])
+def test_exact_first_stages_reject_far_values(method):
+    sample = samples.draw(0, m=2)
+    exact = replace(sample, endogenous=sample.instruments[:, :2] @ [[1, 2], [-1, 1]])
+    res = exact.fit()
+    assert res.robust_conf_set("x1", method=method).is_bounded
+    assert not res.robust_pvalues(FAR, "x1", method).any()

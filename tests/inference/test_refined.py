@@ -285,6 +285,7 @@ def test_refusals():
         (sample.fit(), "lc", {"distortion": 5}, "share"),
         (sample.fit(), "lc", {"distortion": 0.97}, "below 1"),
         (sample.fit(), "refined", {"eps": 0.1}, "eps"),
+        (sample.fit(), "refined", {"nuisance": "strong"}, "clr-f"),
     ):
         with pytest.raises(WeakIDError, match=message):
             res.robust_test("x1 = 0", method, **options)

@@ -87,12 +87,15 @@ class Subspaces:
         columns = np.concatenate([tangents @ jacobian[:, :, :size], jacobian[:, :, size:]], axis=2)
         whitened = columns @ transpose(root)
         basis = gram_schmidt(whitened)
-        ar, spare = squared_norm(moments), moments - _projected(basis, moments)
+        # Without spare moments K is AR, even where D is singular.
+        has_spare = (rank > r - 1)[..., None]
+        ar, spare = squared_norm(moments), has_spare * (moments - _projected(basis, moments))
         tested, contrasts = basis[:, :, d:], basis @ root
         if self.weight_root is not None:
             contrasts = gram_schmidt(columns @ self.weight_root.T) @ self.weight_root
             tested = gram_schmidt(contrasts[:, :, d:] @ omega @ transpose(root))
-        along = _projected(tested, moments)
+        left = moments - _projected(basis[:, :, :d], moments)
+        along = np.where(has_spare, _projected(tested, moments), left)
         parts = np.where(violated, np.inf, ar), squared_norm(along), squared_norm(spare), rank
         score = apply(tested, moments)[..., 0] * np.copysign(1, directions[..., 0])
 

@@ -191,8 +191,8 @@ def conditional_ar_sf(least: FloatArray, largest: FloatArray, df: IntArray) -> F
         low, high = (np.arcsin(np.sqrt(np.minimum(t / largest, 1))) for t in (start, reach))
         angle = low + (high - low) * nodes
         t = largest * np.sin(angle) ** 2 + TINY
-        peak = np.minimum(df, largest)
+        peak = np.minimum(np.maximum(df, 1), largest)
         density = np.exp((df - 1) / 2 * np.log(t / peak) - (t - peak) / 2) * np.cos(angle) ** 2
         return density @ weights * (high - low)[..., 0]
 
-    return np.where(df[..., 0] > 0, np.minimum(mass(least) / mass(0.0), 1), 1.0)
+    return np.where(df[..., 0] > 0, np.minimum(mass(least) / (mass(0.0) + TINY), 1), 1.0)

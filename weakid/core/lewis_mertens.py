@@ -23,8 +23,9 @@ from weakid.storage.records import stored
 
 # With one instrument the bias is the median's, which is this share of the second-order formula.
 _MEDIAN_SHARE = 0.455
-# The search for the sharp bound: its starts, its most steps, and the gain at which it ends.
-_N_STARTS, _MOST_STEPS, _SETTLED = 64, 5000, 1e-13
+# The search for the sharp bound halves its starts every so many steps, until this many are left.
+_N_STARTS, _ROUND, _N_FINAL = 64, 50, 4
+_MOST_STEPS, _SETTLED = 5000, 1e-12
 
 
 @stored("FirstStage", "sums variance errors")
@@ -109,7 +110,7 @@ def _worst_nagar_bias(nagar: FloatArray) -> float:
     m, k = len(nagar), nagar.shape[-1]
     shift = 4 * np.linalg.norm(np.swapaxes(nagar, 1, 2).reshape(m * k, -1), 2)
     ascent, best = np.random.default_rng(0).standard_normal((_N_STARTS, k, m)), 0.0
-    for _ in range(_MOST_STEPS):
+    for step in range(1, _MOST_STEPS):
         left, _, right = np.linalg.svd(ascent, full_matrices=False)
         columns = left @ right
         inner = transpose(columns)[:, None, None] @ nagar @ columns[:, None, None]
@@ -123,6 +124,8 @@ def _worst_nagar_bias(nagar: FloatArray) -> float:
         ascent = shift * columns + (mixed + transpose(mixed)) @ columns
         ascent += np.einsum("ncij,njc->ni", blocks, columns)[..., None] * regressors[:, None]
         ascent += np.einsum("ncji,nj->nic", blocks, apply(columns, regressors))
+        if step % _ROUND == 0 and len(ascent) > _N_FINAL:
+            ascent, best = ascent[np.argsort(-sizes[:, 0])[: len(ascent) // 2]], 0.0
     return float(sizes.max() / np.sqrt(k))
 
 

@@ -170,7 +170,7 @@ def subvector_lr(whitened: Whitened, least_ar: FloatArray, first: Any, second: A
     statistic, df = np.maximum(least_ar - first, 0), whitened.rank
     conditioning = np.maximum(second - statistic, 0)[:, None].repeat(whitened.jacobian.shape[-2], 1)
     pvalue, monitors = clr_sf(statistic, conditioning, df), np.log1p(whitened.ar)[None]
-    return Outcome(statistic, pvalue, df, monitors, violated=whitened.violated)
+    return Outcome(statistic, pvalue, df, monitors)
 
 
 def score_monitors(whitened: Whitened, *others: FloatArray) -> FloatArray:

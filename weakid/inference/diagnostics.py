@@ -11,6 +11,7 @@ import pandas as pd
 
 from weakid.core import strength
 from weakid.core.lewis_mertens import FirstStage
+from weakid.core.linalg import ROUNDING
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.estimators.estimator import Estimator
@@ -169,10 +170,13 @@ class Diagnostics(Printable):
         """
         _check_bias(tau)
         relative = choose("bias", bias, ("absolute", "relative")) == "relative"
+        if simplified not in (True, False):
+            raise WeakIDError(f"simplified={simplified!r} is not valid. Choose True or False.")
         if self._first_stage is None:
+            reason = " ".join(self.notes) if math.isnan(self.lewis_mertens_f) else ""
             raise NotComputableError(
-                "Lewis and Mertens's critical values need a first stage and an outcome that have a "
-                "variance. For a result saved by an older release, fit again."
+                "Lewis and Mertens's critical values need the variances of the reduced form, which "
+                "are zero in an exact fit and were not saved by weakid 0.1. " + reason
             )
         return self._first_stage.critical_value(tau, check_alpha(alpha), simplified, relative)
 
@@ -221,7 +225,7 @@ class Diagnostics(Printable):
 
 
 def _check_bias(tau: float) -> None:
-    if not isinstance(tau, numbers.Real) or not 0 < float(tau) < 1:
+    if not isinstance(tau, numbers.Real) or not ROUNDING < float(tau) < 1:
         raise WeakIDError(f"tau={tau!r} is not valid. It is a share: 0.1 for a 10% bias.")
 
 

@@ -43,7 +43,7 @@ def ar_weight(alpha: float, distortion: float, df: int, spare: int) -> float:
     """Return the a for which K1 + a·AR exceeds K1's critical value with probability α + distortion."""
     if alpha + distortion >= 1:
         raise WeakIDError(f"alpha + distortion must be below 1, not {alpha + distortion:g}.")
-    if not distortion:
+    if distortion < _PRECISION:
         return 0.0
     critical = np.array(special.chdtri(df, alpha))
 
@@ -77,7 +77,7 @@ class LinearCombination(EfficientScoreTest):
             )
         own = "efficient" if linear.has_efficient_fit else "2sls"
         return replace(
-            super().read(problem, {"variance": "reduced-form", **options}, nuisance and "weak"),
+            super().read(problem, {"variance": "reduced-form", **options}, nuisance),
             distortion=float(distortion),
             n_moments=problem.n_moments,
             alpha=check_alpha(options.get("alpha", 0.05)),
@@ -95,6 +95,11 @@ class LinearCombination(EfficientScoreTest):
     @property
     def is_efficient(self) -> bool:
         return self.efficient
+
+    def unbounded_cause(self) -> str:
+        if self.distortion:
+            return super().unbounded_cause()
+        return "without distortion AR has no weight, and the score is zero wherever AR turns"
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
         return _TunedTester(problem, self, matrix)

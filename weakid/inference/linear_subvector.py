@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -81,7 +82,9 @@ class SubvectorTester(CrossProductTester):
             return test.evaluate(whitened)
         df = self.problem.projection.df_reduced_form
         roots = df * explained_ratios(*inside), df * explained_ratios(explained, residual)
-        return test.evaluate_profile(whitened, *roots)
+        outcome = test.evaluate_profile(whitened, *roots)
+        pvalue = np.where(whitened.violated, 0.0, outcome.pvalue)
+        return replace(outcome, pvalue=pvalue, violated=whitened.violated)
 
     def _residual_gram(self, sums: FloatArray, variance: FloatArray) -> FloatArray:
         """Return M: the sample's own, or in draws the one that their variance implies."""

@@ -70,10 +70,8 @@ class SmallSampleRefined(SmallSampleTest, Refined):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        weak = nuisance and "weak"
-        if "variance" in options:
-            return Refined.read(problem, options, weak)
-        return super().read(problem, options, weak)
+        large_sample = Refined.read(problem, options, nuisance)
+        return large_sample if "variance" in options else super().read(problem, options, nuisance)
 
     @classmethod
     def large_sample_form(cls) -> str:

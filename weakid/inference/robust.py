@@ -92,7 +92,8 @@ def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: floa
 
     if not wald > special.chdtri(df, _CLEARLY * alpha):
         return found
-    strong = f"the first stage looks strong (F = {wald / problem.n_moments:.1f})"
+    verdict = "looks strong (F" if len(problem.targets) == 1 else "has full rank (Kleibergen-Paap F"
+    strong = f"the first stage {verdict} = {wald / problem.n_moments:.1f})"
     return replace(found, cause=f"The set is unbounded although {strong}: {cause}.")
 
 

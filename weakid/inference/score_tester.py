@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,11 +16,13 @@ from weakid.core.projection import angle_direction, change_basis
 from weakid.core.subvector import without_nuisance
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
+from weakid.errors import WeakIDError
 from weakid.inference.linear_subvector import SubvectorTester
 from weakid.inference.tester import Outcome, Tester
 from weakid.inference.whitened import WhitenedTest
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
 
 _BATCH_ELEMENTS = 2**21
 # Evidence is about -log p, and from a few times this no usual level accepts.
@@ -34,6 +37,15 @@ class EfficientScoreTest(WhitenedTest):
     can_be_bootstrapped = False
     # What a reader of a single test needs to know.
     notes: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        if nuisance == "strong":
+            raise WeakIDError(
+                f"method={cls.key!r} always lets the other coefficients be weakly identified. For "
+                "nuisance='strong', use method='clr-f'."
+            )
+        return super().read(problem, options, nuisance)
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:

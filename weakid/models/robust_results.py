@@ -485,7 +485,7 @@ class RobustResults(Results):
         if len(null) != len(tested):
             raise WeakIDError("null must be one value for each parameter tested.")
         if not len(values) or np.isinf([*values, null]).any():
-            raise WeakIDError("values and null must be finite numbers.")
+            raise WeakIDError("values and null must be finite numbers, at least one of each.")
         methods = [methods] if isinstance(methods, str) else list(methods)
         total = check_count("n_replications", n_replications)
         restrictions = Restrictions(matrix, null, problem.names)

@@ -16,6 +16,8 @@ from weakid.core.linalg import DEPENDENT
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, did_you_mean
 
+_UNREADABLE = "Cannot read the hypothesis"
+
 
 @dataclass(frozen=True, eq=False)
 class Restrictions:
@@ -170,7 +172,7 @@ def _explain(hypothesis: Any, names: Sequence[str], error: Exception) -> str:
         if re.search(r"[^\W\deE]", word):
             return _unknown(word, names)
     return (
-        f"Cannot read the hypothesis {text!r}. Write linear equalities, separated by commas, "
+        f"{_UNREADABLE} {text!r}. Write linear equalities, separated by commas, "
         f"such as '{names[-1]} = 0.1'."
     )
 
@@ -189,8 +191,13 @@ def combinations(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
         return selector(chosen, names)
     if not _is_text(chosen):
         raise WeakIDError(f"Name each parameter or combination with a string, not {list(chosen)}.")
-    read = read_restrictions(list(chosen), names)
-    if len(read.values) > len(chosen) or read.values.any():
+    try:
+        read = read_restrictions(list(chosen), names)
+    except WeakIDError as error:
+        if not str(error).startswith(_UNREADABLE):
+            raise
+        read = None
+    if read is None or len(read.values) > len(chosen) or read.values.any():
         raise WeakIDError(
             f"{', '.join(map(repr, chosen))} is not a parameter or a combination of parameters. "
             f"Write one sum without a constant, such as '{names[-1]} - {names[0]}'."

@@ -277,7 +277,7 @@ def bootstrap_coefficients(
     )
     if key not in ("auto", "wald") and not cast(WhitenedTest, TESTS[key]).can_be_bootstrapped:
         raise NotComputableError(
-            f"The bootstrap takes the place of the law that {key!r} corrects. Use method="
+            f"The bootstrap replaces a large-sample law, and {key!r} has a law of its own. Use method="
             f"{key.removesuffix('-f') if key.endswith('-f') else 'ar'!r}."
         )
     settled = {**options, "nuisance": "strong"}
