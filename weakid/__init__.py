@@ -21,6 +21,7 @@ from weakid.models.convert import from_linearmodels
 from weakid.models.gel import GEL
 from weakid.models.gmm import GMM
 from weakid.models.iv_results import IVResults, MomentResults
+from weakid.models.jackknife import HFUL, JIVE
 from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
 from weakid.report.region import ConfidenceRegion
 from weakid.resampling.result import ResamplingTest
@@ -33,7 +34,9 @@ __version__ = "0.2.0"
 __all__ = [
     "GEL",
     "GMM",
+    "HFUL",
     "IV2SLS",
+    "JIVE",
     "LIML",
     "BoundedOLS",
     "BoundedOLSResults",

@@ -154,6 +154,54 @@ def judges(cases, mean, *, n_clusters=0, leniency=0.25):
     return draw
 
 
+def courts(
+    n_judges,
+    cases,
+    *,
+    per_court=10,
+    periods=0,
+    mean=0.3,
+    leniency=0.3,
+    clusters=None,
+    within=0.3,
+    model=IV2SLS,
+    covariance="HC1",
+):
+    """Judges in courts hear about `cases` each, and decide a binary x. The outcome is binary too.
+
+    Effects for each court in each of `periods` are absorbed, and move both. `clusters` is "cell", for
+    those; "day", for shifts of one judge's cases; ("defendant", size), for groups that cross both; or
+    ("period", count), for stretches of time that all the courts share.
+    """
+    fixed = np.random.default_rng(0)
+    judge = np.repeat(np.arange(n_judges), fixed.integers(cases // 2, 3 * cases // 2 + 1, n_judges))
+    n, time = len(judge), fixed.random(len(judge))
+    cell = np.unique(judge // per_court * 1000 + (time * periods).astype(int), return_inverse=True)[
+        1
+    ]
+    kind, size = clusters if isinstance(clusters, tuple) else (clusters, 1)
+    groups = {
+        None: np.arange(n),
+        "cell": cell,
+        "day": np.unique(judge * 1000 + (time * cases / 4).astype(int), return_inverse=True)[1],
+        "defendant": fixed.permutation(n) // size,
+        "period": (time * size).astype(int),
+    }[kind]
+
+    def draw(rng):
+        errors = grouped(rng, 2, [groups], [within])
+        shifts = 0.3 * rng.standard_normal((cell.max() + 1, 2))[cell] * (periods > 0)
+        latent = (
+            leniency * rng.standard_normal(n_judges)[judge] + shifts[:, 1] - errors @ [0.7, 0.71]
+        )
+        data = {"y": errors[:, 0] + shifts[:, 0] < ndtri(mean), "x": latent > 0}
+        data = {name: 1.0 * values for name, values in data.items()} | {"judge": judge}
+        built = model.from_formula("y ~ [x ~ C(judge)]", data, absorb=cell if periods else None)
+        return built.fit(*(("cluster", {"groups": groups}) if kind else (covariance,)))
+
+    return draw
+
+
 def judges_as_moments(count, cases, mean):
     def draw(rng):
         z = 1.0 * (np.arange(count * cases)[:, None] % count == np.arange(count))

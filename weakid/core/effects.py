@@ -39,7 +39,7 @@ class Effects:
         return tuple(int(codes.max()) + 1 for codes in self.codes)
 
     @cached_property
-    def _dummies(self) -> list[sparse.csc_array]:
+    def dummies(self) -> list[sparse.csc_array]:
         """The weighted dummies of each effect, (levels, n), scaled to unit length."""
         nobs = len(self.codes[0])
         root = np.ones(nobs) if self.root_weights is None else self.root_weights
@@ -56,7 +56,7 @@ class Effects:
         """The other effects' cross products with the first, and with each other."""
 
         def product(i: int, j: int) -> sparse.csr_array:
-            values = self._dummies[i].data * self._dummies[j].data
+            values = self.dummies[i].data * self.dummies[j].data
             if i == j:
                 return sparse.csr_array(sparse.identity(self.counts[i]))
             return sparse.csr_array(
@@ -87,7 +87,7 @@ class Effects:
         """Return the residuals of each series (..., n) on all the dummies."""
         flat = series.reshape(-1, series.shape[-1])
         residuals = flat if overwrite else flat.copy()
-        for dummies, levels in zip(self._dummies, self._regress(flat), strict=True):
+        for dummies, levels in zip(self.dummies, self._regress(flat), strict=True):
             for row, effects in zip(residuals, np.ascontiguousarray(levels.T), strict=True):
                 row -= dummies.T @ effects
         return residuals.reshape(series.shape)
@@ -99,7 +99,7 @@ class Effects:
         return [levels[:, 0] / np.sqrt(np.bincount(codes, weights)) for codes, levels in parts]
 
     def _regress(self, flat: FloatArray) -> list[FloatArray]:
-        sums = [np.array([dummies @ row for row in flat]).T for dummies in self._dummies]
+        sums = [np.array([dummies @ row for row in flat]).T for dummies in self.dummies]
         if len(sums) == 1:
             return sums
         cross = self._system[0]
@@ -170,6 +170,10 @@ class Effects:
             nested.append(bool((home[codes] == clusters).all()))
         return nested
 
+    def on_rows(self, kept: BoolArray) -> Effects:
+        codes = tuple(np.unique(way[kept], return_inverse=True)[1] for way in self.codes)
+        return Effects(codes, None if self.root_weights is None else self.root_weights[kept])
+
     def split(self, clusters: IntArray) -> tuple[Effects | None, Effects | None]:
         """Return the effects that are nested in the clusters, and those that cut across them."""
         pairs = list(zip(self.codes, self.nested_in(clusters), strict=True))
@@ -198,7 +202,7 @@ class Effects:
 
     def dense(self) -> FloatArray:
         """Return all the dummies, (levels, n)."""
-        return sparse.vstack(self._dummies).toarray()
+        return sparse.vstack(self.dummies).toarray()
 
     def nested_df(self, clusters: tuple[IntArray, ...]) -> int:
         """Return the degrees of freedom that only effects nested in some clustering use."""
@@ -211,7 +215,7 @@ class Effects:
     @cached_property
     def leverage(self) -> FloatArray:
         """Each row's leverage in the regression on the dummies."""
-        first = self._dummies[0]
+        first = self.dummies[0]
         leverage = first.data**2
         if len(self.codes) == 1:
             return leverage
@@ -220,7 +224,7 @@ class Effects:
                 f"HC2 and HC3 need leverages, which are limited to {MAX_DIRECT_LEVELS:,} absorbed levels "
                 "beside the widest effect's. Use 'HC1' or 'cluster'."
             )
-        others = sparse.vstack(self._dummies[1:], "csc")
+        others = sparse.vstack(self.dummies[1:], "csc")
         for part in chunks(len(self._root), 2**22 // len(leverage)):
             root = self._root[part].T
             leverage = leverage + (

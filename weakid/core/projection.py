@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +21,7 @@ from weakid.core.effects import Effects
 from weakid.core.hat import Hat
 from weakid.core.linalg import DEPENDENT, gram, rotation_to, transpose, upper_factor
 from weakid.core.scores import Products, group_sums
+from weakid.core.span import Span, require_width
 from weakid.core.types import FloatArray, IntArray
 from weakid.storage.records import stored
 
@@ -132,6 +134,18 @@ class Rows:
     sums: FloatArray
     effects: Effects | None = None
     root_weights: FloatArray | None = None
+    # The endogenous regressors and then the outcome as they were given, (m + 1, n), while a model has them.
+    given: Any = None
+
+    def fitted(self, sums: FloatArray) -> FloatArray:
+        """Return the series that `sums` (..., s, k) make of the instruments."""
+        return sums @ self.instruments
+
+    @cached_property
+    def span(self) -> Span:
+        """The projections, with exact leverages whatever the effects."""
+        require_width(self.effects, len(self.controls) + len(self.instruments))
+        return Span(self.effects, [self.controls.T], self.instruments.T)
 
     def absorbed(self, series: FloatArray) -> FloatArray:
         """Return new series (..., n) without any absorbed fixed effects."""
@@ -143,7 +157,7 @@ class Rows:
 
     @property
     def reduced_form_residuals(self) -> FloatArray:
-        fitted = self.sums @ self.instruments
+        fitted = self.fitted(self.sums)
         return np.subtract(self.outcomes, fitted, out=fitted)
 
     def cluster_products(self, clusters: IntArray) -> FloatArray:
@@ -224,8 +238,8 @@ def instrumenting_controls(
         loadings=loadings,
     )
     instruments, outcomes = (np.vstack([part, moved]) for part in (rows.instruments, rows.outcomes))
-    return extended, replace(
-        rows, controls=controls, instruments=instruments, outcomes=outcomes, sums=extended.sums
+    return extended, Rows(
+        controls, instruments, outcomes, extended.sums, rows.effects, rows.root_weights
     )
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -22,6 +24,24 @@ _CHUNK_ROWS = 5000
 def bartlett_weights(lags: int) -> FloatArray:
     """Return the weights of the Bartlett kernel at lags 0 to `lags`."""
     return 1 - np.arange(lags + 1) / (lags + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class StackedRows:
+    """Variables (·, n) that stand for one array in `Products`, and are joined only slice by slice."""
+
+    parts: tuple[FloatArray, ...]
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(map(len, self.parts)), self.parts[0].shape[1]
+
+    def __getitem__(self, index: Any) -> FloatArray:
+        return np.concatenate([part[index] for part in self.parts], axis=-2)
+
+    def __iter__(self) -> Iterator[FloatArray]:
+        return itertools.chain(*self.parts)
 
 
 @dataclass(frozen=True, eq=False)

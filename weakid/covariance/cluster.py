@@ -42,6 +42,7 @@ class Clustered(Covariance):
 
     options: ClassVar[tuple[str, ...]] = ("groups", "use_correction", "df_correction")
     sums_over_units: ClassVar[bool] = True
+    can_leave_out: ClassVar[bool] = True
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -129,7 +130,7 @@ class TwoWayClustered(Clustered):
 
     subtract_overlap: bool = True
 
-    may_be_indefinite, sums_over_units = True, False
+    may_be_indefinite, sums_over_units, can_leave_out = True, False, False
 
     @cached_property
     def _terms(self) -> list[tuple[int, IntArray]]:

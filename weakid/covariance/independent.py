@@ -26,6 +26,7 @@ class Heteroskedastic(Covariance):
     """White's (1980) estimator."""
 
     sums_over_units: ClassVar[bool] = True
+    can_leave_out = True
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -81,7 +82,7 @@ class LeverageAdjusted(Heteroskedastic):
 class Homoskedastic(Heteroskedastic):
     """Errors of one variance. Scores that are no products of residuals get White's estimator."""
 
-    options = ("use_correction",)
+    options: ClassVar[tuple[str, ...]] = ("use_correction",)
     is_robust, needs_regression = False, True
 
     @classmethod
@@ -107,3 +108,17 @@ class Homoskedastic(Heteroskedastic):
 
     def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
         return (1 / rank, np.full_like(rank, df_resid)) if self.use_correction else None
+
+
+@cov_type("bekker", "hhn")
+@stored("ManyInstrument")
+class ManyInstrument(Homoskedastic):
+    """Homoskedastic errors, with the standard errors of LIML that allow for many instruments."""
+
+    options = ()
+    is_for_liml = True
+
+    @property
+    def label(self) -> str:
+        """Tests and diagnostics are the homoskedastic ones."""
+        return "nonrobust"

@@ -77,6 +77,10 @@ class Covariance(ABC):
     has_contrast_df: ClassVar[bool] = False
     # Whether it reads a regression's residuals or leverages, which a moment function has not.
     needs_regression: ClassVar[bool] = False
+    # Whether its rows or clusters are independent, so that a jackknife can leave each out.
+    can_leave_out: ClassVar[bool] = False
+    # Whether it names a many-instrument variance that only LIML and Fuller's estimator have.
+    is_for_liml: ClassVar[bool] = False
     # Whether it is `units().across` with the usual factor, which blocks compute in closed form.
     sums_over_units: ClassVar[bool] = False
 
@@ -213,6 +217,14 @@ class Covariance(ABC):
     def cluster_ways(self) -> tuple[IntArray, ...]:
         """Return each way in which the fit declares clusters, panels or periods."""
         return ()
+
+    def jackknife_clusters(self, nobs: int) -> IntArray:
+        """Return each row's number among the independent clusters that a jackknife leaves out."""
+        if not self.can_leave_out:
+            raise self._lacks(
+                "The jackknife", "It needs independent rows, or one way of clustering."
+            )
+        return next(iter(self.cluster_ways()), np.arange(nobs))
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         """Return Ks for one score s (n,), where s'Ks is `of_rows` without any factor."""

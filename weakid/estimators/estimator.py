@@ -63,7 +63,16 @@ class Estimator:
     # Whether its covariance is the error variance times a matrix free of the outcome.
     is_kclass: ClassVar[bool] = False
 
+    # Whether it has the variances "bekker" and "hhn", and whether it is a jackknife estimator.
+    has_bekker_variance: ClassVar[bool] = False
+    leaves_out: ClassVar[bool] = False
+
     def fit(self, problem: Problem) -> Fit:
+        if problem.covariance.is_for_liml and not self.has_bekker_variance:
+            raise NotComputableError(
+                f"cov_type={problem.covariance.name!r} is for LIML and Fuller. JIVE and HFUL allow "
+                "for many instruments by default, and the other estimators are biased by them."
+            )
         return problem.dispatch(self.fit_linear, self.fit_moments)
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
@@ -108,7 +117,7 @@ class Estimator:
 
     def scored_regressors(self, rows: Rows) -> FloatArray:
         """Return what stands for the endogenous regressors in the scores: their fitted values."""
-        return rows.sums[1:] @ rows.instruments
+        return rows.fitted(rows.sums[1:])
 
     @property
     def is_efficient(self) -> bool:

@@ -13,8 +13,10 @@ from weakid.core.estimate import Estimate
 from weakid.core.hat import Hat
 from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose, whitener
 from weakid.core.projection import Rows, regressor_basis
+from weakid.core.scores import StackedRows
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
+from weakid.estimators.bekker import many_instrument_variance
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.problems.linear import LinearProblem
 from weakid.storage.records import stored
@@ -62,16 +64,18 @@ class _KClass(Estimator):
         if covariance.is_robust:
             fitted = self.scored_regressors(rows)
             hat = Hat(rows.controls, whitener(gram(fitted))[0] @ fitted, rows.effects)
-            scored = np.concatenate([rows.controls, fitted])
+            scored: Any = StackedRows((rows.controls, fitted))
             residuals = direction[None] @ rows.outcomes
             score_variance = covariance.of_products(residuals, scored, n_params, hat)[0, :, 0]
         error_variance = ssr / problem.nobs * covariance.factor(problem.nobs, n_params)
         bread = linalg.block_diag(np.eye(len(rows.controls)), bread)
         basis = regressor_basis(projection)
         sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0] - direction[1:])
-        estimate = Estimate(
-            basis @ sums, basis, kclass_variance(bread, error_variance, score_variance)
-        )
+        if covariance.is_for_liml:
+            variance = many_instrument_variance(problem, direction)
+        else:
+            variance = kclass_variance(bread, error_variance, score_variance)
+        estimate = Estimate(basis @ sums, basis, variance)
         return Fit(estimate, self, ssr=float(ssr), kappa=1 + excess)
 
     @property
@@ -126,6 +130,7 @@ class LIMLEstimator(_KClass):
     eta: float = 0.0
 
     overid_method: ClassVar[str] = "lr"
+    has_bekker_variance = True
 
     def excess_of(self, sums: FloatArray, residual: FloatArray, df: IntArray | int) -> Any:
         is_just_identified = sums.shape[-1] < sums.shape[-2]

@@ -1,5 +1,23 @@
 """Tests, sets and diagnostics. Importing a module of robust tests registers them, in this order."""
 
-from weakid.inference import ar_k_clr, conditional_ar, gel_ratios, lc, refined, small_sample, tf
+from weakid.inference import (
+    ar_k_clr,
+    conditional_ar,
+    gel_ratios,
+    jackknife,
+    lc,
+    refined,
+    small_sample,
+    tf,
+)
 
-__all__ = ["ar_k_clr", "conditional_ar", "gel_ratios", "lc", "refined", "small_sample", "tf"]
+__all__ = [
+    "ar_k_clr",
+    "conditional_ar",
+    "gel_ratios",
+    "jackknife",
+    "lc",
+    "refined",
+    "small_sample",
+    "tf",
+]

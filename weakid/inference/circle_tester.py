@@ -16,6 +16,7 @@ from weakid.core.linalg import chunks
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.projection import angle_direction
 from weakid.core.types import FloatArray
+from weakid.inference.progress import progress
 from weakid.inference.tester import Inversion, Outcome, Tester, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem, Variance
@@ -46,6 +47,11 @@ class CircleTester(Tester):
     def along(self, points: FloatArray) -> Outcome:
         """Test the points (N, 1 + p)."""
 
+    @property
+    @abstractmethod
+    def batch_size(self) -> int:
+        """The number of points to test at once."""
+
     @abstractmethod
     def starting_angles(self, alpha: float) -> FloatArray:
         """Return the angles from which an inversion starts, both ends of the circle included."""
@@ -60,13 +66,19 @@ class CircleTester(Tester):
         )
 
     def invert(self, alpha: float) -> Inversion:
-        arcs = accepted_intervals(
-            lambda angles: self.at_angles(angles).probe(alpha),
-            np.append(self.starting_angles(alpha), [-self.horizon, self.horizon]),
-            self.resolution,
-            limit=self.most_angles,
-            finest=self.finest,
-        )
+        with progress("confidence set; summary(params=[]) has none") as advance:
+
+            def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
+                parts = []
+                for part in chunks(len(angles), self.batch_size):
+                    parts.append(self.at_angles(angles[part]))
+                    advance(part.stop - part.start)
+                return joined(parts).probe(alpha)
+
+            angles = np.append(self.starting_angles(alpha), [-self.horizon, self.horizon])
+            arcs = accepted_intervals(
+                probe, angles, self.resolution, limit=self.most_angles, finest=self.finest
+            )
         return Inversion(self.spaces.intervals(arcs))
 
     def at_angles(self, angles: FloatArray) -> Outcome:
@@ -106,11 +118,6 @@ class CrossProductTester(CircleTester):
     @abstractmethod
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
         """Test each point, in the sample or in a draw of its own if `sums` has a leading axis."""
-
-    @property
-    @abstractmethod
-    def batch_size(self) -> int:
-        """The number of points to test at once."""
 
     def along(self, points: FloatArray) -> Outcome:
         parts = chunks(len(points), self.batch_size)

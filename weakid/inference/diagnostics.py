@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -23,12 +24,20 @@ from weakid.inference.tester import distinct
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.storage.files import saved
 
+# From this many instruments, printouts speak of the many-instrument methods.
+SEVERAL_INSTRUMENTS = 10
+# Mikusheva and Sun (2022): above this F-tilde, JIVE's 5% t test has a size of at most 10%.
+PRETEST_CRITICAL = 4.14
 _SINGULAR = (
     "The robust variance of the first-stage coefficients is singular, as when an instrument varies "
     "in very few rows or clusters, so the statistics shown as n/a do not exist."
 )
 
 
+_TOO_MANY = (
+    "The instruments are too many to form their variance, so the statistics that need it are n/a. The "
+    "Cragg-Donald F and the jackknife F-tilde do not."
+)
 _UNRELATED = (
     "Some instruments cannot bear on some regressors, as in a fully interacted model. Each first-stage "
     "F counts only the instruments that can."
@@ -39,7 +48,7 @@ _UNRELATED = (
     "Diagnostics",
     "first_stage_f partial_rsquared shea_rsquared sanderson_windmeijer_f cragg_donald_f "
     "kleibergen_paap_f kleibergen_paap_lm effective_f stock_yogo covariance notes _reduced_form "
-    "effective_clusters lewis_mertens_f _first_stage",
+    "effective_clusters lewis_mertens_f _first_stage jackknife_f",
 )
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Printable):
@@ -63,6 +72,9 @@ class Diagnostics(Printable):
         Montiel Olea and Pflueger's statistic. NaN with several endogenous regressors.
     lewis_mertens_f : float
         Lewis and Mertens's g_min, which extends `effective_f` to any number of regressors.
+    jackknife_f : float
+        Mikusheva and Sun's F-tilde, for many instruments. Above 4.14, JIVE's 5% t test rejects at most
+        10% of true values. NaN with several endogenous regressors, two-way clusters or a HAC kind.
     stock_yogo : Series
         Critical values of `cragg_donald_f` by criterion and tolerance, valid under
         homoskedasticity only. Empty where Stock and Yogo's tables do not reach.
@@ -99,6 +111,7 @@ class Diagnostics(Printable):
     effective_clusters: float = math.nan
     lewis_mertens_f: float = math.nan
     _first_stage: FirstStage | None = None
+    jackknife_f: float = math.nan
 
     def effective_f_critical(
         self,
@@ -207,6 +220,12 @@ class Diagnostics(Printable):
             ):
                 critical = self.effective_f_critical(simplified=label == "simplified")
                 rows.append((f"  critical, 10% bias, {label}", format_statistic(critical)))
+        if (
+            not math.isnan(self.jackknife_f)
+            and cast(int, self.kleibergen_paap_lm.df) >= SEVERAL_INSTRUMENTS
+        ):
+            rows.append(("Jackknife F-tilde", format_statistic(self.jackknife_f)))
+            rows.append(("  critical, 10% size of JIVE", format_statistic(PRETEST_CRITICAL)))
         if not math.isnan(self.effective_clusters):
             rows.append(("Effective clusters", format_count(self.effective_clusters)))
         rank = self.kleibergen_paap_lm
@@ -229,7 +248,10 @@ def _check_bias(tau: float) -> None:
         raise WeakIDError(f"tau={tau!r} is not valid. It is a share: 0.1 for a 10% bias.")
 
 
-def diagnostics(problem: LinearProblem, estimator: Estimator) -> Diagnostics:
+def diagnostics(
+    problem: LinearProblem, estimator: Estimator, with_jackknife: bool = True
+) -> Diagnostics:
+    """The jackknife's pre-test reads the rows several times, so tables that omit it can skip it."""
     projection, label = problem.projection, problem.covariance.label
     k, m = projection.n_instruments, projection.n_endogenous
     cragg_donald = strength.cragg_donald_f(projection)
@@ -237,6 +259,8 @@ def diagnostics(problem: LinearProblem, estimator: Estimator) -> Diagnostics:
     conditional, reduced_form, df = first_stage, None, k - m + 1
     least, stages = math.nan, None
     try:
+        if not problem.affords_variance:
+            raise NotComputableError(_TOO_MANY)
         variance, score_variance = map(problem.variance, ("reduced-form", SCORE_VARIANCE))
     except NotComputableError as error:
         notes: tuple[str, ...] = (str(error),)
@@ -269,6 +293,7 @@ def diagnostics(problem: LinearProblem, estimator: Estimator) -> Diagnostics:
         kleibergen_paap_f=wald / k,
         kleibergen_paap_lm=chi2_test("Kleibergen-Paap LM", null, np.array(score), df, label, notes),
         effective_f=effective,
+        jackknife_f=problem.jackknife_f if with_jackknife else math.nan,
         lewis_mertens_f=least,
         _first_stage=stages,
         effective_clusters=problem.effective_clusters,

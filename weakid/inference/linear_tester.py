@@ -52,6 +52,10 @@ class LinearGELTester(CircleTester):
             rows.instruments if self.balance is None else self.balance @ rows.instruments
         )
 
+    @property
+    def batch_size(self) -> int:
+        return _BATCH_ELEMENTS // self._instruments.size
+
     def along(self, points: FloatArray) -> Outcome:
         instruments = self._instruments
 
@@ -63,7 +67,7 @@ class LinearGELTester(CircleTester):
                 len(self.matrix),
             )
 
-        parts = chunks(len(points), _BATCH_ELEMENTS // instruments.size)
+        parts = chunks(len(points), self.batch_size)
         return joined([test(points[part]) for part in parts])
 
     def starting_angles(self, alpha: float) -> FloatArray:

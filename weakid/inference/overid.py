@@ -22,6 +22,7 @@ from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gel import GELEstimator
 from weakid.estimators.gmm import TWO_STEP
 from weakid.inference.answers import HypothesisTest
+from weakid.inference.many_overid import MANY_NAMES, many_overid_statistic
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.problems.problem import Problem
 
@@ -47,7 +48,11 @@ class JustIdentifiedError(NotComputableError):
 
 def read_overid_method(problem: Problem, method: str, own_method: str, *extra: str) -> str:
     """Settle "auto": the estimator's `own_method`, unless that ignores the covariance or many controls."""
-    if isinstance(method, str) and method.casefold() == "robust-score" and not extra:
+    if (
+        isinstance(method, str)
+        and method.casefold() == "robust-score"
+        and "robust-score" not in extra
+    ):
         raise WeakIDError(
             "The robust score statistic is not chi-square at 2SLS residuals, so it has only a "
             "bootstrap p-value: bootstrap('overid', 'robust-score'). 'j' and 'kp' are chi-square."
@@ -67,7 +72,14 @@ def read_overid_method(problem: Problem, method: str, own_method: str, *extra: s
 
 def overid_test(problem: Problem, method: str, fit: Fit) -> HypothesisTest:
     """Run a test, or report it from a `fit` that yields it."""
-    key = read_overid_method(problem, method, fit.estimator.overid_method)
+    own = fit.estimator.overid_method
+    if str(method).casefold() == "auto" and not fit.overid and problem.prefers_jackknife:
+        own = "jackknife"
+    key = read_overid_method(problem, method, own, *MANY_NAMES)
+    if key in MANY_NAMES:
+        statistic, df, label, notes = many_overid_statistic(problem.as_linear(key), key)
+        require_overidentified(df, 0)
+        return chi2_test(MANY_NAMES[key], NULL, np.array(statistic), df, label, notes)
     if key in fit.overid or key.startswith("gel-") or not problem.is_linear:
         test = _of_fit(problem, key, fit)
     else:

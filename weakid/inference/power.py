@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,7 @@ from weakid.core.linalg import TINY, gram, rotation_to, upper_factor
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.overid import moment_variance
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError
+from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.estimators.estimator import Estimator
 from weakid.inference.registry import read_key, read_test, tester_of
 from weakid.inference.tester import Tester
@@ -28,6 +29,12 @@ from weakid.problems.problem import Problem
 _REFUSAL = (
     "power() is for linear models. For others, simulate a design of your own with "
     "weakid.simulate.rejection_rates."
+)
+
+
+_NO_JACKKNIFE = (
+    "The recommended test here is a jackknife test, which needs the rows, so its power is NaN. Simulate "
+    "a design of your own with weakid.simulate.rejection_rates."
 )
 
 
@@ -62,6 +69,10 @@ class PowerExperiment:
         )
         fitted = linear.without_rows()
         self.testers = [self._tester(fitted, matrix, name) for name in methods]
+        self.is_simulated = [not t or isinstance(t.test, WhitenedTest) for t in self.testers]
+        if not all(self.is_simulated):
+            warn(_NO_JACKKNIFE, InferenceWarning)
+        self.testers = list(itertools.compress(self.testers, self.is_simulated))
         self.estimator, self.null, self.alpha = estimator, null.values, alpha
 
         change, p = completed(matrix), len(matrix)
@@ -78,7 +89,7 @@ class PowerExperiment:
             return None
         has_nuisance = len(matrix) < len(fitted.targets)
         test = read_test(fitted, key, {}, has_nuisance)
-        if test.is_large_sample:
+        if isinstance(test, WhitenedTest) and test.is_large_sample:
             test = read_test(self.problem, test.key, {}, has_nuisance)
         elif key != "auto" and (obstacle := test.obstacle(fitted)):
             raise NotComputableError(obstacle)
@@ -110,7 +121,8 @@ class PowerExperiment:
                 else:
                     sums = mean + own_noise.reshape(noise.shape)
                     pvalues.append(tester.in_draws(self.null, sums, estimated))
-            counts.append((np.array(pvalues) < self.alpha).sum(axis=1))
+            counts.append(np.full(len(self.is_simulated), np.nan))
+            counts[-1][self.is_simulated] = [np.sum(found < self.alpha) for found in pvalues]
         return np.array(counts)[None]
 
     def _estimated(

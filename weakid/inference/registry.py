@@ -85,6 +85,10 @@ class RobustTest:
         return ()
 
     @property
+    def companion_options(self) -> dict[str, Any]:
+        return {}
+
+    @property
     def distribution(self) -> str:
         return "chi2"
 
@@ -138,12 +142,11 @@ def read_key(option: str, method: Any, *extra: str, base: type[RobustTest] = Rob
 
 
 def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) -> str:
-    """Return the test that "auto" stands for, wherever a fit shows or uses one.
+    """Return the test that "auto" stands for wherever a fit shows or uses one, but for the jackknife.
 
     It is a small-sample test. An option of the large-sample tests asks for one of those instead.
     """
     key = "clr" if problem.is_overidentified and not projects else "ar"
-    problem.require_residuals()
     if options or problem.small_sample is None:
         return key
     return "refined" if projects and problem.is_linear else f"{key}-f"
@@ -154,7 +157,10 @@ def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nui
     key, covariance = read_key("method", method, "auto"), problem.covariance
     asked = options.get("nuisance")
     asked = None if asked is None else choose("nuisance", asked, ("weak", "strong"))
-    if key == "auto":
+    problem.require_residuals()
+    if key == "auto" and not (options or has_nuisance) and problem.prefers_jackknife:
+        key, options = "jackknife-lm", {"matrix": "symmetric"}
+    elif key == "auto":
         key = default_key(
             problem, options, has_nuisance and covariance.is_robust and asked != "strong"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -11,15 +12,16 @@ from typing import Any
 import numpy as np
 from patsy import LookupFactor, PatsyError, Treatment
 from patsy import Term as PatsyTerm
+from scipy import sparse
 
+from weakid.core.factored import Matrix
+from weakid.core.span import MAX_WIDTH, fits_width
 from weakid.core.types import FloatArray
+from weakid.core.wide_rows import MAX_BYTES, MAX_COLUMNS, are_many, fits_densely
 from weakid.errors import DataError, FormulaError
 from weakid.inputs.formula import Formula, Term, term_name
 from weakid.inputs.patsy_internals import patsy_internal
 from weakid.storage.records import stored
-
-MAX_COLUMNS = 5000
-MAX_BYTES = 8 * 2**30
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +63,39 @@ class Block:
                     column[:] = part
 
 
+def sparse_columns(block: Block, values: Mapping[str, Any]) -> Matrix:
+    """Return what `Block.fill` writes, as a sparse matrix (rows, columns)."""
+    parts = [
+        sparse.csr_array(np.transpose(values[code]))
+        if matrix is None
+        else sparse.csr_array(matrix)[values[code]]
+        for code, matrix in zip(block.factors, block.contrasts, strict=True)
+    ]
+    return functools.reduce(_row_products, parts)
+
+
+def _row_products(first: Matrix, second: Matrix) -> Matrix:
+    """Multiply each row's entries in pairs, with the column of `first` changing fastest."""
+    own, other = np.diff(first.indptr), np.diff(second.indptr)
+    pointers = np.append(0, np.cumsum(own * other, dtype=np.int64))
+    row = np.repeat(np.arange(len(own)), own * other)
+    right, left = np.divmod(np.arange(len(row)) - pointers[row], own[row])
+    left, right = left + first.indptr[row], right + second.indptr[row]
+    columns = first.indices[left] + first.shape[1] * second.indices[right].astype(np.int64)
+    shape = len(own), first.shape[1] * second.shape[1]
+    return sparse.csr_array((first.data[left] * second.data[right], columns, pointers), shape)
+
+
 def _combinations(choices: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
     return [picks[::-1] for picks in itertools.product(*choices[::-1])]
 
 
 def code_formula(
-    formula: Formula, infos: Mapping[str, FactorInfo], nobs: int
-) -> tuple[list[Block], list[Block], list[Block]]:
+    formula: Formula, infos: Mapping[str, FactorInfo], nobs: int, levels: Sequence[int]
+) -> tuple[list[Block], list[Block], list[Block], bool]:
     """Return the blocks of the instruments, the controls and the endogenous regressors.
+
+    Also returns whether to keep the instruments sparse, beside absorbed effects of so many `levels`.
 
     The controls are coded first. The other two are each coded to add to the controls only what
     those do not already span.
@@ -79,26 +106,47 @@ def code_formula(
         _plan(terms, infos, {key: set(used) for key, used in spanned.items()})
         for terms in (formula.instruments, formula.endogenous)
     )
-    widths: dict[str, int] = {}
-    for term, full in (*instruments, *controls, *endogenous):
-        count = math.prod(infos[code].width - (not whole) for code, whole in full.items())
-        widths[term] = widths.get(term, 0) + count
-    require_size(sum(widths.values()), nobs, max(widths, key=widths.__getitem__, default=""))
+    own, others = _widths(instruments, infos), _widths([*controls, *endogenous], infos)
+    k, kinds = (
+        sum(own.values()),
+        {infos[code].levels is None for _, full in instruments for code in full},
+    )
+    # Cross products lose digits that numeric columns may need, so those stay dense while they can.
+    is_sparse = kinds == {False} or (False in kinds and not fits_densely(8 * k, nobs))
+    is_sparse &= are_many(k, nobs) and fits_width(levels, k + sum(others.values()))
+    widths = others if is_sparse else own | others
+    widest = max(widths, key=widths.__getitem__, default="")
+    require_size(sum(widths.values()), nobs, widest, is_instrument=widest in own)
     first, second, third = (
-        [_block(term, full, infos) for term, full in plan]
+        [_block(term, full, infos, is_sparse and plan is instruments) for term, full in plan]
         for plan in (instruments, controls, endogenous)
     )
-    return first, second, third
+    return first, second, third, is_sparse
 
 
-def require_size(n_columns: int, nobs: int, widest: str = "") -> None:
+def _widths(
+    plan: Sequence[tuple[str, dict[str, bool]]], infos: Mapping[str, FactorInfo]
+) -> dict[str, int]:
+    widths: dict[str, int] = {}
+    for term, full in plan:
+        count = math.prod(infos[code].width - (not whole) for code, whole in full.items())
+        widths[term] = widths.get(term, 0) + count
+    return widths
+
+
+def require_size(n_columns: int, nobs: int, widest: str = "", is_instrument: bool = False) -> None:
     """Refuse a design that would exhaust memory, before any of it is made."""
-    if n_columns > MAX_COLUMNS or 8 * n_columns * nobs > MAX_BYTES:
+    if not fits_densely(n_columns, nobs):
+        advice = "Pass fixed effects with many levels as absorb=, which makes no dummies."
+        if is_instrument:
+            advice = (
+                f"Categorical instruments are kept sparse up to {MAX_WIDTH:,} columns, which count the "
+                "controls and the absorbed levels beside the widest effect's. Merge or drop small levels."
+            )
         culprit = f" The widest term is {widest}." if widest else ""
         raise DataError(
             f"The model has {n_columns:,} columns of {nobs:,} rows; the limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_BYTES // 2**30} GB.{culprit} Pass fixed effects "
-            "with many levels as absorb=, which makes no dummies."
+            f"{MAX_COLUMNS:,} columns and {MAX_BYTES // 2**30} GB.{culprit} {advice}"
         )
 
 
@@ -121,7 +169,9 @@ def _plan(
     return plan
 
 
-def _block(term: str, full: dict[str, bool], infos: Mapping[str, FactorInfo]) -> Block:
+def _block(
+    term: str, full: dict[str, bool], infos: Mapping[str, FactorInfo], is_sparse: bool
+) -> Block:
     contrasts: list[FloatArray | None] = []
     labels = []
     for code, whole in full.items():
@@ -131,6 +181,14 @@ def _block(term: str, full: dict[str, bool], infos: Mapping[str, FactorInfo]) ->
             labels.append(
                 [code] if info.width == 1 else [f"{code}[{j}]" for j in range(info.width)]
             )
+            continue
+        if is_sparse and info.contrast is None:
+            # patsy's own matrix of treatment contrasts is dense, with a row and a column for each level.
+            contrasts.append(sparse.csr_array(sparse.identity(info.width))[:, int(not whole) :])
+            suffixes = patsy_internal("contrasts", "_name_levels")(
+                "" if whole else "T.", info.levels
+            )
+            labels.append([code + suffix for suffix in suffixes[not whole :]])
             continue
         code_contrast_matrix = patsy_internal("contrasts", "code_contrast_matrix")
         try:

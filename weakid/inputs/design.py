@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.wide_rows import require_dense
 from weakid.errors import DataError
 from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.recipe import Recipe
@@ -21,7 +22,7 @@ from weakid.storage.records import stored
 @stored(
     "Design",
     "matrix instrument_names control_names endogenous_names dependent_name given_regressors "
-    "weights sample absorbed recipe",
+    "weights sample absorbed recipe sparse_instruments",
 )
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -37,6 +38,8 @@ class Design:
         For each absorbed effect, every row's level and the levels' labels.
     recipe : Recipe, optional
         None if the model was built from arrays.
+    sparse_instruments : scipy.sparse.csr_array, optional
+        Many categorical instruments, which `matrix` then lacks.
     """
 
     matrix: FloatArray
@@ -49,6 +52,7 @@ class Design:
     sample: Sample
     absorbed: dict[str, tuple[IntArray, pd.Index]]
     recipe: Recipe | None = None
+    sparse_instruments: Any = None
 
     @property
     def nobs(self) -> int:
@@ -63,12 +67,19 @@ class Design:
         return self.control_names + self.endogenous_names
 
     @property
+    def dense_instrument_names(self) -> tuple[str, ...]:
+        return self.instrument_names if self.sparse_instruments is None else ()
+
+    @property
     def instruments(self) -> FloatArray:
-        return self.matrix[:, : len(self.instrument_names)]
+        if self.sparse_instruments is None:
+            return self.matrix[:, : len(self.instrument_names)]
+        require_dense(len(self.instrument_names), self.nobs)
+        return self.sparse_instruments.toarray()
 
     @property
     def regressors(self) -> FloatArray:
-        return self.matrix[:, len(self.instrument_names) : -1]
+        return self.matrix[:, len(self.dense_instrument_names) : -1]
 
     @property
     def controls(self) -> FloatArray:
@@ -84,11 +95,15 @@ class Design:
 
     def without_columns(self, names: Collection[str]) -> Design:
         """Drop the named controls and instruments."""
-        kept = [name not in names for name in self.instrument_names + self.control_names]
+        names, wide = set(names), self.sparse_instruments
+        if wide is not None:
+            wide = wide[:, np.flatnonzero([name not in names for name in self.instrument_names])]
+        kept = [name not in names for name in self.dense_instrument_names + self.control_names]
         kept += [True] * (len(self.endogenous_names) + 1)
         return replace(
             self,
-            matrix=self.matrix.T[kept].T,
+            matrix=self.matrix if all(kept) else self.matrix.T[kept].T,
+            sparse_instruments=wide,
             instrument_names=tuple(name for name in self.instrument_names if name not in names),
             control_names=tuple(name for name in self.control_names if name not in names),
         )
@@ -128,6 +143,9 @@ class Design:
             sample=self.sample.stripped(),
             absorbed={name: (np.empty(0, dtype=int), pd.Index([])) for name in self.absorbed},
             recipe=self.recipe and self.recipe.stripped(),
+            sparse_instruments=None
+            if self.sparse_instruments is None
+            else self.sparse_instruments[:0],
         )
 
 

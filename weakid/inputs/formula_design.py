@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, warn
 from weakid.inputs.absorb import RowExtras
-from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks
+from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks, sparse_columns
 from weakid.inputs.columns import require_finite
 from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.expression import Expression, capture_scope
@@ -91,7 +92,8 @@ def assemble(
     written = (
         replace(formula, controls=((), *filter(None, formula.controls))) if absorbed else formula
     )
-    instruments, controls, endogenous = code_formula(written, infos, nobs)
+    counts = [len(labels) for _, labels in absorbed.values()]
+    instruments, controls, endogenous, is_sparse = code_formula(written, infos, nobs, counts)
     controls = [block for block in controls if block.factors or not absorbed]
     names = [
         tuple(name for block in blocks for name in block.names)
@@ -105,10 +107,14 @@ def assemble(
         )
     if formula.endogenous:
         require_instruments(names[0], names[2])
-    blocks = [*instruments, *controls, *endogenous, Block(outcome[0], outcome, (None,), outcome)]
+    blocks, wide = [*controls, *endogenous, Block(outcome[0], outcome, (None,), outcome)], None
+    if is_sparse:
+        wide = sparse.csr_array(
+            sparse.hstack([sparse_columns(b, values) for b in instruments if b.names], "csr")
+        )
     levels = {code: info.levels for code, info in infos.items() if info.levels is not None}
     return Design(
-        fill_blocks(blocks, values, nobs),
+        fill_blocks(blocks if is_sparse else [*instruments, *blocks], values, nobs),
         instrument_names=names[0],
         control_names=names[1],
         endogenous_names=names[2],
@@ -118,6 +124,7 @@ def assemble(
         absorbed=absorbed,
         sample=sample,
         recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt, tuple(relative)),
+        sparse_instruments=wide,
     )
 
 

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from weakid.core.basis import Columns, independent_columns
 from weakid.core.effects import Effects
-from weakid.core.linalg import squared_norm, upper_factor
+from weakid.core.linalg import gram, squared_norm, upper_factor
 from weakid.core.projection import Projection, Rows, project
 from weakid.core.types import BoolArray, FloatArray
+from weakid.core.wide_rows import WideRows
 from weakid.errors import CollinearityWarning, DataError, warn
 from weakid.inputs.design import Design
 
 # Rounding error, as shares of a column's length with and without its mean.
 _DOUBLE_NOISE, _SINGLE_NOISE, _CENTRED_NOISE = 1e-14, 1.2e-7, 1e-10
 _PREVIEW_ROWS = 512
+_EXOGENOUS = "the controls and other instruments"
 
 
 def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
     """Return the design without its collinear columns, with its cross products and its rows."""
-    c, k = len(design.control_names), len(design.instrument_names)
+    c, k = len(design.control_names), len(design.dense_instrument_names)
     columns, effects = _centred_columns(design), _effects(design)
     root_weights = columns.root_weights
-    all_names = (*design.instrument_names, *design.control_names)
+    all_names = (*design.dense_instrument_names, *design.control_names)
     names = [all_names[column] for column in columns.order[: c + k]]
     if effects is None:
         factor = columns.triangular_factor()
@@ -43,18 +47,57 @@ def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
         for part in (slice(c), slice(c, None))
     )
     _check_enough(design, int(exogenous.sum()) + n_absorbed, dropped_instruments, outcomes[:-1])
-    also = " or the absorbed effects" * bool(effects)
-    _warn_dropped("controls", dropped_controls, "the other controls" + also)
-    _warn_dropped("instruments", dropped_instruments, "the controls and other instruments" + also)
+    _warn_dropped("controls", dropped_controls, "the other controls", design)
+    _warn_dropped("instruments", dropped_instruments, _EXOGENOUS, design)
     if not exogenous.all():
         kept = np.concatenate([exogenous, np.ones(len(outcomes), dtype=bool)])
         columns = replace(columns, order=columns.order[kept], shift=columns.shift[kept])
         factor = upper_factor(factor[:, kept])
         design = design.without_columns(dropped_controls + dropped_instruments)
-    c, k = len(design.control_names), len(design.instrument_names)
+    c, k = len(design.control_names), len(design.dense_instrument_names)
     projection, rows = project(columns, factor, c, k, perfect_fit=not outcomes[-1])
-    rows = replace(rows, effects=effects, root_weights=root_weights)
-    return design, replace(projection, n_controls=c + n_absorbed), rows
+    given = design.matrix.T[-len(outcomes) :]
+    rows = replace(rows, effects=effects, root_weights=root_weights, given=given)
+    projection = replace(projection, n_controls=c + n_absorbed)
+    if design.sparse_instruments is None:
+        return design, projection, rows
+    in_order = {name: at for at, name in enumerate(design.control_names)}
+    return _with_sparse_instruments(
+        design, projection, rows, [in_order[n] for n in names if n in in_order]
+    )
+
+
+def _with_sparse_instruments(
+    design: Design, projection: Projection, rows: Rows, order: list[int]
+) -> tuple[Design, Projection, Rows]:
+    """Add the instruments to a model reduced without them, whose controls were taken in `order`."""
+    controls = (design.controls[:, at] for at in order)
+    dummies = itertools.takewhile(lambda column: ((column == 0) | (column == 1)).all(), controls)
+    marked = [np.flatnonzero(column) for column in dummies]
+    at, pointers = np.concatenate([np.empty(0, int), *marked]), np.cumsum([0, *map(len, marked)])
+    leading = sparse.csc_array((np.ones(len(at)), at, pointers), (design.nobs, len(marked)))
+    weighting = sparse.dia_array(
+        (design.root_weights * np.ones(design.nobs), 0), 2 * (design.nobs,)
+    )
+    fields = {
+        name: getattr(rows, name)
+        for name in ("controls", "outcomes", "effects", "root_weights", "given")
+    }
+    wide = WideRows(
+        **fields,
+        dummy_controls=sparse.csr_array(weighting @ leading),
+        sparse_instruments=sparse.csr_array(weighting @ design.sparse_instruments),
+    )
+    span = wide.span
+    dropped = list(itertools.compress(design.instrument_names, ~span.is_independent))
+    exists = np.ones(projection.n_endogenous, dtype=bool)
+    _check_enough(design, projection.n_controls + span.n_instruments, dropped, exists)
+    _warn_dropped("instruments", dropped, _EXOGENOUS, design)
+    vars(wide)["sums"] = span.coordinates(rows.outcomes)
+    projection = replace(
+        projection, sums=wide.sums, residual_gram=gram(wide.reduced_form_residuals)
+    )
+    return design.without_columns(dropped), projection, wide
 
 
 def _effects(design: Design) -> Effects | None:
@@ -85,7 +128,7 @@ def _centred_columns(design: Design) -> Columns:
 
     Where there is a constant, the other columns lose their means, and with them no digits.
     """
-    data, k = design.matrix.T, len(design.instrument_names)
+    data, k = design.matrix.T, len(design.dense_instrument_names)
     preview, controls = _preview(data), list(range(k, k + len(design.control_names)))
     flat = (preview == preview[:, :1]).all(axis=1) & (preview[:, 0] != 0)
     constant = next((j for j in controls if flat[j] and (data[j] == data[j, 0]).all()), None)
@@ -140,8 +183,9 @@ def _check_enough(
         )
 
 
-def _warn_dropped(role: str, names: list[str], others: str) -> None:
+def _warn_dropped(role: str, names: list[str], others: str, design: Design) -> None:
     if names:
+        others += " or the absorbed effects" * bool(design.absorbed)
         message = f"Dropped from the {role}, as constant or collinear with {others}"
         warn(f"{message}: {_listed(names)}.", CollinearityWarning)
 

@@ -17,7 +17,9 @@ from weakid.inputs.table import Table, align, is_indexed
 from weakid.storage.records import stored
 
 
-@stored("Sample", "table kept is_pandas missing n_missing n_zero_weight n_singletons")
+@stored(
+    "Sample", "table kept is_pandas missing n_missing n_zero_weight n_singletons n_leverage_one"
+)
 @dataclass(frozen=True, eq=False)
 class Sample:
     """A table and its rows in use.
@@ -30,7 +32,7 @@ class Sample:
     is_pandas : bool
         Whether the index is the user's, so that results carry it and Series are aligned to it.
     missing : {"drop", "raise"}
-    n_missing, n_zero_weight, n_singletons : int
+    n_missing, n_zero_weight, n_singletons, n_leverage_one : int
         The rows lost for each reason.
     """
 
@@ -41,6 +43,7 @@ class Sample:
     n_missing: int = 0
     n_zero_weight: int = 0
     n_singletons: int = 0
+    n_leverage_one: int = 0
 
     @classmethod
     def of(cls, table: Table, is_pandas: bool, missing: str, subset: Any = None) -> Sample:

@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, quietly
+from weakid.inference.diagnostics import diagnostics
 from weakid.inference.display import format_level, wrap_notes
 from weakid.problems.hypotheses import find_parameter
 from weakid.report.tables import EscapedSummary
@@ -154,8 +155,10 @@ def _column(
             cells[f"param {name}", line] = piece
         cells["Robust test", 5] = found.name.replace("Anderson-Rubin", "AR")
         notes += found.notes
-    if hasattr(fit, "first_stage"):
-        strength = fit.diagnostics()
+    if len(problem.targets) == 1 and (problem.prefers_jackknife or fit._fit.estimator.leaves_out):
+        cells["Jackknife F-tilde", 7] = _fixed(problem.jackknife_f, 2)
+    if hasattr(fit, "first_stage") and not (problem.is_wide or problem.prefers_jackknife):
+        strength = diagnostics(problem, fit._fit.estimator, with_jackknife=False)
         if len(problem.targets) == 1:
             cells["Effective F", 6] = _fixed(strength.effective_f, 2)
         cells["Kleibergen-Paap F", 7] = _fixed(strength.kleibergen_paap_f, 2)

@@ -44,7 +44,7 @@ class IVModel(Model):
             require_instruments((), ())
         arrays = (dependent, controls, endogenous, instruments)
         design = design_from_arrays(*arrays, weights=weights, absorb=absorb, missing=missing)
-        self._attach(LinearData.of(design))
+        self._attach(self._usable(LinearData.of(design)))
 
     @classmethod
     def from_formula(
@@ -96,10 +96,13 @@ class IVModel(Model):
         model._read_options(options)
         namespace = EvalEnvironment.capture(eval_env, reference=1).namespace
         rows = {"subset": subset, "weights": weights, "absorb": absorb, "missing": missing}
-        model._attach(
-            LinearData.of(design_from_formula(parse_formula(formula), data, namespace, **rows))
-        )
+        design = design_from_formula(parse_formula(formula), data, namespace, **rows)
+        model._attach(model._usable(LinearData.of(design)))
         return model
+
+    def _usable(self, dataset: LinearData) -> LinearData:
+        """Return the data without any rows that the estimator cannot use."""
+        return dataset
 
     def _read_options(self, options: dict[str, Any]) -> None:
         check_options(type(self).__name__, options, self._option_names)

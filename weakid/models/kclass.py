@@ -60,7 +60,7 @@ class KClassModel(IVModel):
         return model._fit(self._estimator, covariance, settings)
 
 
-def _finite(name: str, value: Any, advice: str) -> float:
+def finite_option(name: str, value: Any, advice: str) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise WeakIDError(f"{name}={value!r} is not valid. Give a number, 0 or more: {advice}.")
     return float(value)
@@ -145,7 +145,7 @@ class Fuller(KClassModel):
     _option_names = ("eta",)
 
     def _configure(self, **options: Any) -> None:
-        self.eta = _finite("eta", options.get("eta", 1.0), "1 is usual")
+        self.eta = finite_option("eta", options.get("eta", 1.0), "1 is usual")
 
     @property
     def _estimator(self) -> Estimator:  # type: ignore[override]
@@ -173,7 +173,7 @@ class KClass(KClassModel):
     _option_names = ("kappa",)
 
     def _configure(self, **options: Any) -> None:
-        self.kappa = _finite("kappa", options.get("kappa"), "0 is OLS and 1 is 2SLS")
+        self.kappa = finite_option("kappa", options.get("kappa"), "0 is OLS and 1 is 2SLS")
 
     @property
     def _estimator(self) -> Estimator:  # type: ignore[override]

@@ -405,6 +405,7 @@ class Results(LikelihoodModelResults):
         fields["Dropped, missing"] = sample.n_missing
         fields["Dropped, zero weight"] = sample.n_zero_weight
         fields["Dropped, singleton"] = sample.n_singletons
+        fields["Dropped, leverage 1"] = sample.n_leverage_one
         return [(label, str(value)) for label, value in fields.items() if value]
 
     def _covariance_fields(self) -> dict[str, str]:

@@ -336,7 +336,7 @@ class RobustResults(Results):
             0.05 gives 95% intervals and sets.
         params : str or list of str, optional
             The parameters or combinations that get a robust set. By default the endogenous
-            regressors, or all those of a moment function with at most three.
+            regressors, or all those of a moment function with at most three. ``[]`` skips every set.
         method : str
             The robust test to show, as in `robust_test`. By default the recommended one.
         options : dict, optional
@@ -360,7 +360,12 @@ class RobustResults(Results):
         params = [params] if isinstance(params, str) else params
         for name in () if params is None else params:
             combinations([name], problem.names)
-        wald = wald_row(self, read_hypothesis(None, problem.names, problem.targets), alpha)
+        wald = wald_row(
+            self,
+            read_hypothesis(None, problem.names, problem.targets),
+            alpha,
+            params is None or len(params) > 0,
+        )
         if options is not None and not isinstance(options, Mapping):
             raise WeakIDError("options must be a dict, such as {'variance': 'reduced-form'}.")
         tables = robust_tables(wald, problem, params, alpha, Choice(method, options or {}), notes)

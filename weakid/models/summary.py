@@ -54,7 +54,7 @@ def summarize(
     return summary
 
 
-def wald_row(results: Any, null: Restrictions, alpha: float) -> list[str]:
+def wald_row(results: Any, null: Restrictions, alpha: float, has_sets: bool) -> list[str]:
     try:
         wald = results.wald_test((null.matrix, null.values))
     except NotComputableError:
@@ -62,7 +62,7 @@ def wald_row(results: Any, null: Restrictions, alpha: float) -> list[str]:
     interval = f"chi2({len(null.values)})"
     if wald.distribution == "F":
         interval = f"F({len(null.values)}, {round(float(wald.df_denom), 2):.10g})"
-    if len(null.values) == 1:
+    if len(null.values) == 1 and has_sets:
         low, high = results.conf_int(alpha)[null.matrix.argmax()]
         interval = str(ConfidenceSet(((low, high),)))
     shown = [format_statistic(float(wald.statistic)), format_pvalue(float(wald.pvalue))]

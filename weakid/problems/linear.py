@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,9 +18,11 @@ from weakid.core.projection import Projection, Rows, instrumenting_controls
 from weakid.core.scores import is_indefinite
 from weakid.core.sources import LinearSource, unbounded
 from weakid.core.types import FloatArray
+from weakid.core.wide_rows import are_many
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.covariance.working_model import ClusterShares
 from weakid.errors import NotComputableError
+from weakid.problems.jackknife import Jackknife, JackknifeSums, NoValidTestError
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample, small_sample_of_rows
@@ -29,7 +32,12 @@ _T = TypeVar("_T")
 
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
-_SMALL_SAMPLE, _LONG_RUN = "small-sample", "long-run errors"
+_SMALL_SAMPLE, _LONG_RUN, _PRETEST = "small-sample", "long-run errors", "F-tilde"
+# From this many instruments, the jackknife is the default if the small-sample tests' variance has fewer
+# than so many degrees of freedom for each. It needs this many clusters.
+_SEVERAL, _LEAST_DF_EACH, _FEWEST_CLUSTERS = 20, 2, 6
+# The limits of a variance that diagnostics form unasked: in k, in n·k and in n·k².
+_MOST_INSTRUMENTS, _MOST_ENTRIES, _MOST_OPERATIONS = 2000, 2.5e8, 2e11
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
 # test rejects about 6.5%, and this number, below which any sample is simply small.
 _MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
@@ -101,8 +109,8 @@ class LinearProblem(Problem):
         return MomentProblem(source, self.covariance, self.targets, *sizes, centre, errors)
 
     def anchored(self, estimate: Estimate, is_efficient: bool) -> LinearProblem:
-        problem = replace(self, has_efficient_fit=is_efficient)
-        problem.variances.update(self.variances)
+        problem = copy.copy(self)  # which keeps what the fit has computed
+        vars(problem)["has_efficient_fit"] = is_efficient
         return problem
 
     def pilot_moments(self) -> FloatArray:
@@ -214,10 +222,67 @@ class LinearProblem(Problem):
         return self.variances.get(_SMALL_SAMPLE)
 
     @property
+    def is_wide(self) -> bool:
+        return are_many(self.n_moments, self.nobs)
+
+    @property
+    def affords_variance(self) -> bool:
+        """Whether the instruments' variance takes no more than about half a minute."""
+        k = self.n_moments
+        is_small = k <= _MOST_INSTRUMENTS and self.nobs * k <= _MOST_ENTRIES
+        return not self.is_wide or (is_small and self.nobs * k * k <= _MOST_OPERATIONS)
+
+    @cached_property
+    def jackknife(self) -> Jackknife:
+        self.covariance.jackknife_clusters(0)  # which refuses a kind that has none
+        return Jackknife(self.require_rows("The jackknife"), self.covariance)
+
+    def jackknife_sums(self, matrix: str = "symmetric", cross_fit: bool = False) -> JackknifeSums:
+        """Return the sums under one of `MATRICES`."""
+
+        def key(kind: str) -> str:
+            return f"jackknife {kind if self.covariance.n_clusters else ''} {cross_fit}"
+
+        if key(matrix) not in self.variances:
+            kind = self.jackknife.settled(matrix)
+            if key(kind) not in self.variances:
+                self.variances[key(kind)] = self.jackknife.sums(kind, cross_fit)
+            self.variances[key(matrix)] = self.variances[key(kind)]
+        return self.variances[key(matrix)]
+
+    @property
+    def jackknife_f(self) -> float:
+        """Mikusheva and Sun's F-tilde, or NaN without a jackknife or with several regressors."""
+        if _PRETEST not in self.variances and len(self.targets) == 1:
+            with suppress(NotComputableError):
+                self.variances[_PRETEST] = Variance(
+                    np.array(self.jackknife.pretest()), self.covariance
+                )
+        return float(self.variances[_PRETEST].matrix) if _PRETEST in self.variances else math.nan
+
+    @cached_property
+    def prefers_jackknife(self) -> bool:
+        covariance, k = self.covariance, self.n_moments
+        count = covariance.n_clusters or math.inf
+        if not covariance.can_leave_out or count < _FEWEST_CLUSTERS or not self.is_overidentified:
+            return False
+        if not self.is_wide and count > k:
+            found = self.small_sample if k >= _SEVERAL and covariance.is_robust else None
+            if found is None or found.df >= _LEAST_DF_EACH * k:
+                return False
+        try:
+            self.jackknife_sums()
+        except NoValidTestError:
+            return self.is_wide  # which then says so, where the other tests would take long to
+        except NotComputableError:
+            return False
+        return True
+
+    @property
     def effective_clusters(self) -> float:
         if known := self.variances.get(_SMALL_SAMPLE):
             return known.effective_clusters
-        ways = self.covariance.cluster_ways() if self.rows else ()
+        ways = self.covariance.cluster_ways() if self.rows and not self.is_wide else ()
         counts = (ClusterShares(self.require_rows("Clusters"), way).effective_count for way in ways)
         return min(counts, default=math.nan)
 
@@ -228,13 +293,16 @@ class LinearProblem(Problem):
         return float(np.trace(root @ self.small_sample.matrix[0, :, 0] @ root.T) / self.n_moments)
 
     def without_rows(self) -> LinearProblem:
-        with suppress(NotComputableError):
-            _ = self.small_sample  # which is kept once it is made
-        with suppress(NotComputableError):
-            _ = self.error_covariance
-        for kind in (*self.variance_kinds, SCORE_VARIANCE):
+        # Each of these is kept once it is made.
+        needed: list[Callable[[], Any]] = [lambda: self.error_covariance, lambda: self.jackknife_f]
+        if self.affords_variance:
+            kinds = (*self.variance_kinds, SCORE_VARIANCE)
+            needed += [lambda: self.small_sample, *(partial(self.variance, kind) for kind in kinds)]
+        if self.n_moments >= _SEVERAL or self.prefers_jackknife:
+            needed += [partial(self.jackknife_sums, matrix) for matrix in ("symmetric", "auto")]
+        for compute in needed:
             with suppress(NotComputableError):
-                self.variance(kind)
+                compute()
         stripped = replace(self, rows=None, covariance=self.covariance.without_rows())
         for kind, found in self.variances.items():
             stripped.variances[kind] = found and replace(

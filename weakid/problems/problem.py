@@ -108,6 +108,16 @@ class Problem(ABC):
         return self.n_moments > len(self.targets)
 
     @property
+    def is_wide(self) -> bool:
+        """Whether the instruments are so many that a summary must not form their variance."""
+        return False
+
+    @property
+    def prefers_jackknife(self) -> bool:
+        """Whether the instruments are too many for the small-sample tests, and a jackknife can serve."""
+        return False
+
+    @property
     def effective_clusters(self) -> float:
         """The effective number of clusters, panels or periods, or NaN if there is none."""
         return math.nan

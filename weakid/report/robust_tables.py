@@ -20,6 +20,10 @@ from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
 
 _MOST_SETS = 3
+_SLOW = (
+    "With {count:,} instruments and no jackknife for this covariance, robust and overidentification tests "
+    "take long, so they are left out. robust_conf_set() and overid_test() compute them."
+)
 _OWN_SETS = "Each parameter's own set holds however weakly the others are identified."
 _SHORTER = (
     " It may be conservative: if they are strongly identified, robust_conf_set(name, method='clr-f', "
@@ -53,16 +57,22 @@ def robust_tables(
     notes: list[str],
 ) -> list[SimpleTable]:
     """Test all the targets, then give each of `params` its own set. Adds to `notes`."""
-    targets, tables = problem.targets, []
+    targets, tables, has_sets = problem.targets, [], params is None or len(params) > 0
+    if problem.is_wide and choice.is_default and not params and not problem.prefers_jackknife:
+        notes.append(_SLOW.format(count=problem.n_moments))
+        return []
     if params is None:
-        params = targets if problem.is_linear or len(targets) <= _MOST_SETS else ()
+        is_quick = not problem.is_wide if problem.is_linear else len(targets) <= _MOST_SETS
+        params = targets if is_quick or len(targets) == 1 else ()
         if not params:
             notes.append("summary(params=[...]) adds robust sets for the parameters named.")
     params = [name for name in params if (name,) != targets]
     try:
         with quietly():
             if problem.is_linear or len(targets) == 1:
-                tables.append(_comparison(wald, problem, alpha, choice, notes))
+                tables.append(
+                    _comparison(wald, problem, alpha if has_sets else None, choice, notes)
+                )
             if params:
                 tables.append(_one_by_one(problem, params, alpha, choice, notes))
     except NotComputableError as error:
@@ -73,22 +83,23 @@ def robust_tables(
 
 
 def _comparison(
-    wald: list[str], problem: Problem, alpha: float, choice: Choice, notes: list[str]
+    wald: list[str], problem: Problem, alpha: float | None, choice: Choice, notes: list[str]
 ) -> SimpleTable:
-    """The chosen test, and beside the default the two others of its family, unless all are one."""
+    """The chosen test, and beside the default the others of its family. Without `alpha`, no sets."""
     null = read_hypothesis(None, problem.names, problem.targets)
-    chosen, has_sets = choice.tester(problem, null), len(problem.targets) == 1
+    chosen, alpha = choice.tester(problem, null), alpha if len(problem.targets) == 1 else None
     testers, rows = [chosen], [wald]
     if choice.is_default and not chosen.test.obstacle(problem):
         testers[:0] = [
-            choose_tester(problem, null.matrix, key, {}) for key in chosen.test.companions
+            choose_tester(problem, null.matrix, key, chosen.test.companion_options)
+            for key in chosen.test.companions
         ]
     notes += _variance_notes(problem, testers)
     for tester in testers:
         mark = " (recommended)" if choice.is_default and tester is chosen else ""
         shown, law, remarks = _at_zero(tester, null)
         rows.append([_label(tester) + mark, *shown, ""])
-        if not has_sets:
+        if alpha is None:
             rows[-1][-1] = law
         else:
             found = run_inversion(tester, tester.invert(alpha), problem.targets[0], alpha)
@@ -97,7 +108,7 @@ def _comparison(
                 notes += found.notes
         if tester is chosen:
             notes += remarks
-    last = f"{format_level(alpha)} confidence set" if has_sets else "law"
+    last = f"{format_level(alpha)} confidence set" if alpha else "law"
     weak = "instruments" if problem.is_linear else "identification"
     title = f"Tests of {null}, robust to weak {weak}"
     if len(title) > 70:

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_count
+from weakid.inference.progress import QUIET_SECONDS
 from weakid.storage.records import stored
 
 # Makes the draws numbered `part`, as an array with one row for each. It must be picklable.
@@ -22,7 +23,6 @@ Task = Callable[[np.random.Generator, slice], FloatArray]
 # Chunks hold about this many numbers in each working array, and at least one draw.
 CHUNK_ELEMENTS = 2**19
 _MAX_RESULT_BYTES = 2**30
-_QUIET_SECONDS = 3
 
 
 @stored("Engine", "seed n_jobs progress")
@@ -54,7 +54,7 @@ class Engine:
                 "draws, as with n_resamples."
             )
         parts = list(chunks(total, chunk))
-        delay = _QUIET_SECONDS if self.progress == "auto" else 0
+        delay = QUIET_SECONDS if self.progress == "auto" else 0
         results = []
         with tqdm(
             total=total, desc=label, delay=delay, leave=False, disable=not self.progress

@@ -34,12 +34,19 @@ BY_TAG: dict[str, Serializer] = {}
 BY_CLASS: dict[type, Serializer] = {}
 
 
-def stored(tag: str, fields: str = "") -> Callable[[_Class], _Class]:
-    """Let instances be part of a saved file. `fields` adds names to those of a stored base class."""
+def stored(tag: str, fields: str = "", without: str = "") -> Callable[[_Class], _Class]:
+    """Let instances be part of a saved file.
+
+    `fields` adds names to those of a stored base class, and `without` takes some away.
+    """
 
     def register(cls: _Class) -> _Class:
         inherited = next((BY_CLASS[base].fields for base in cls.__mro__ if base in BY_CLASS), ())
-        BY_TAG[tag] = BY_CLASS[cls] = Serializer(tag, cls, (*inherited, *fields.split()))
+        BY_TAG[tag] = BY_CLASS[cls] = Serializer(
+            tag,
+            cls,
+            (*(name for name in inherited if name not in without.split()), *fields.split()),
+        )
         return cls
 
     return register

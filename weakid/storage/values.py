@@ -21,6 +21,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from weakid.errors import SpecificationWarning, WeakIDError, warn
 from weakid.storage.records import BY_CLASS, BY_TAG, State
@@ -64,6 +65,8 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if base := next((base for base in type(value).__mro__ if base in BY_CLASS), None):
         subclass = None if base is type(value) else _subclass(type(value), base)
         return "record", BY_CLASS[base].tag, BY_CLASS[base].state(value), subclass
+    if isinstance(value, sparse.csr_array):
+        return "sparse rows", value.data, value.indices, value.indptr, value.shape
     if isinstance(value, pd.DataFrame):
         columns = [_values(value.iloc[:, at]) for at in range(value.shape[1])]
         return "frame", value.index, value.columns, dict(value.attrs), *columns
@@ -289,6 +292,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "frozenset": lambda *items: frozenset(items),
     "dict": lambda *items: dict(zip(items[::2], items[1::2], strict=True)),
     "record": _record,
+    "sparse rows": lambda *parts: sparse.csr_array(parts[:3], parts[3]),
     "frame": _frame,
     "series": lambda values, index, name: pd.Series(values, index, values.dtype, name),
     "range index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),

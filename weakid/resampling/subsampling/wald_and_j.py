@@ -43,6 +43,11 @@ def subsample(
     problem: Problem, fit: Fit, hypothesis: Any, method: str, request: Request
 ) -> ResamplingTest:
     key, estimator = choose("method", method, ("auto", "t", "wald", "j")), fit.estimator
+    if estimator.leaves_out:
+        raise NotComputableError(
+            "A jackknife estimator cannot be subsampled: small blocks have too few rows for each "
+            "instrument. Use robust_test or overid_test, whose jackknife forms allow for many."
+        )
     request = replace(request, critical=choose("critical", request.critical, CRITICALS))
     if is_overid(hypothesis) or (key == "j" and hypothesis is None):
         choose("method", key, ("auto", "j"))

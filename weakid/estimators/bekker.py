@@ -1,0 +1,44 @@
+"""LIML's and Fuller's variance under many instruments and homoskedastic errors.
+
+Bekker (1994) assumes normal errors. Hansen, Hausman and Newey (2008) add terms in their third and
+fourth moments, which vanish where the rows' leverages are equal.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from weakid.core.linalg import gram, quadratic_form
+from weakid.core.types import FloatArray
+from weakid.problems.linear import LinearProblem
+
+
+def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> FloatArray:
+    """Return that of the orthonormal regressors' coefficients, where Y @ direction is the residual."""
+    projection, rows, n = problem.projection, problem.require_rows("A fit"), problem.nobs
+    explained, ssr, c = gram(projection.sums), direction @ direction, len(rows.controls)
+    if not ssr:
+        return np.zeros(2 * (c + len(problem.targets),))
+    sigma2, alpha = ssr / problem.df_resid, quadratic_form(explained, direction) / ssr
+    # The regressors less their regression on the residuals.
+    purged = (np.eye(len(direction)) - np.outer(direction, direction) / ssr)[1:]
+    slopes = (
+        purged @ ((1 - alpha) ** 2 * explained + alpha**2 * projection.residual_gram) @ purged.T
+    )
+    middle = sigma2 * linalg.block_diag((1 - alpha) ** 2 * np.eye(c), slopes)
+    if problem.covariance.name == "hhn":
+        ell, leverage = projection.n_exogenous, rows.span.leverage
+        tau, kappa = ell / n, leverage @ leverage / ell
+        errors, squares = purged @ rows.reduced_form_residuals, (direction @ rows.outcomes) ** 2
+        uneven = np.append(
+            rows.controls @ (leverage - tau), rows.fitted(rows.sums[1:]) @ (leverage - tau)
+        )
+        third = np.outer(uneven, np.pad(errors @ squares / n, (c, 0)))
+        weight = ell * (kappa - tau) / (n * (1 - 2 * tau + kappa * tau))
+        middle += third + third.T
+        middle[c:, c:] += weight * (errors * (squares - sigma2)) @ errors.T
+    bread = np.linalg.inv(
+        linalg.block_diag(np.eye(c), explained[1:, 1:]) - alpha * np.eye(len(middle))
+    )
+    return bread @ middle @ bread

@@ -1,0 +1,260 @@
+"""Jackknife estimators, whose instrument for each row or cluster leaves out that one's own data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from weakid.core.estimate import Estimate
+from weakid.core.linalg import ROUNDING, squared_norm
+from weakid.core.projection import Rows, regressor_basis
+from weakid.core.types import FloatArray
+from weakid.errors import InferenceWarning, NotComputableError, warn
+from weakid.estimators.estimator import Estimator, Fit
+from weakid.problems.jackknife import NOTHING_LEFT, Jackknife
+from weakid.problems.linear import LinearProblem
+from weakid.storage.records import stored
+
+JIVE_KINDS, JIVE_ERRORS = ("ujive", "ijive", "symmetric"), ("auto", "many", "textbook")
+# UJIVE has a note where the outcome's level makes its error this many times as large.
+_NOTABLE_INFLATION = 1.5
+# With this share of the instruments confined to single clusters, there is no estimate.
+_MOST_CONFINED = 0.9
+# IJIVE and HFUL's own matrix serve while the controls shift a statistic by less than so many deviations.
+_NEGLIGIBLE_SHIFT = 0.25
+_MANY_CONTROLS = (
+    "With this many controls or effects, IJIVE is biased towards OLS. kind='ujive' is not."
+)
+_Operator = Callable[[FloatArray], FloatArray]
+
+
+class JackknifeEstimator(Estimator):
+    """The model has dropped its rows of leverage one."""
+
+    overid_method: ClassVar[str] = "jackknife"
+    leaves_out = True
+
+    def fit_linear(self, problem: LinearProblem) -> Fit:
+        covariance = problem.covariance
+        if covariance.needs_regression and covariance.is_robust:
+            raise NotComputableError(
+                f"A jackknife estimator has errors of its own, and none for cov_type={covariance.name!r}. "
+                "Use 'HC0', 'HC1' or 'cluster'."
+            )
+        notes = (
+            [] if covariance.is_robust else ["The standard errors allow for heteroskedasticity."]
+        )
+        return self._fit(problem, problem.require_rows("A fit"), notes)
+
+    def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
+        raise NotImplementedError
+
+    def _assembled(
+        self,
+        problem: LinearProblem,
+        shifts: FloatArray,
+        influence: FloatArray,
+        notes: list[str],
+        added: FloatArray | float = 0.0,
+    ) -> Fit:
+        """Return the fit whose coefficients on the orthonormal regressors exceed OLS's by `shifts`.
+
+        Those are the last ones, and have each cluster's `influence` and the variance `added`. The
+        others are least squares given them.
+        """
+        projection, rows = problem.projection, problem.require_rows("A fit")
+        codes = problem.covariance.jackknife_clusters(problem.nobs)
+        c, m, n_params = len(rows.controls), len(problem.targets), problem.nobs - problem.df_resid
+        n_others = c + m - len(shifts)
+        whole = np.pad(shifts, (n_others, 0))
+        residuals = _outcome(problem) - whole[c:] @ rows.outcomes[1:] - whole[:c] @ rows.controls
+        shares = (influence / np.bincount(codes))[:, codes]
+
+        def scores(part: slice) -> FloatArray:
+            return np.vstack([rows.controls[:n_others, part] * residuals[part], shares[:, part]])
+
+        variance = problem.covariance.of_scores(scores, problem.nobs, n_params)
+        variance[n_others:, n_others:] += added * problem.covariance.factor(problem.nobs, n_params)
+        basis = regressor_basis(projection)
+        sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0]) + whole
+        estimate = Estimate(basis @ sums, basis, variance)
+        return Fit(estimate, self, tuple(notes), ssr=float(residuals @ residuals))
+
+    @property
+    def closed_form(self) -> Estimator:
+        raise NotComputableError(
+            "A jackknife estimator is too costly to refit in thousands of draws, so its Wald test has "
+            "no bootstrap, subsampling or power curve. Use robust_test, or name methods such as 'ar'."
+        )
+
+
+def _outcome(problem: LinearProblem) -> FloatArray:
+    """Return the least-squares residuals, in the outcome's units."""
+    return problem.projection.loadings[0, 0] * problem.require_rows("A fit").outcomes[0]
+
+
+def _bread(normal: FloatArray) -> FloatArray:
+    if np.linalg.svd(normal, compute_uv=False)[-1] < ROUNDING:
+        raise NotComputableError(
+            "There is no estimate in this sample: once each row's own part is left out, the instruments "
+            "predict nothing. The robust tests of an IV2SLS fit do not need one."
+        )
+    return np.linalg.inv(normal)
+
+
+@stored("JIVEstimator", "kind errors")
+@dataclass(frozen=True, eq=False)
+class JIVEstimator(JackknifeEstimator):
+    """(Ax)'y / (Ax)'x, for a matrix A of one of `JIVE_KINDS` that has no entries within clusters.
+
+    A cluster's score is (Ax)'u + (A'e)'(Mx), with e the residual and u that without the controls. The
+    second term, which the textbook omits, is the noise of the others' instruments that its x makes.
+    """
+
+    kind: str
+    errors: str
+
+    def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
+        # IJIVE needs only each row's leverage in the partialled instruments to be below one.
+        is_ijive = self.kind == "ijive"
+        knife = Jackknife(rows, problem.covariance, drops=False) if is_ijive else problem.jackknife
+        x, loadings = rows.outcomes[1:], problem.projection.loadings
+        regressors, outcome = x, _outcome(problem)
+        if self.kind == "ujive":  # whose instrument is not orthogonal to the controls
+            root = np.ones(problem.nobs) if rows.root_weights is None else rows.root_weights
+            given = rows.given * root
+            if knife.has_clusters and (rows.effects or problem.projection.constant is not None):
+                # Whole clusters move its mean too much for the variables' levels to stay in.
+                given -= np.outer(given @ root / (root @ root), root)
+            regressors = np.linalg.solve(loadings[1:, 1:].T, given[:-1])
+            outcome = given[-1] - loadings[1:, 0] @ regressors
+        if is_ijive and knife.shift > _NEGLIGIBLE_SHIFT:
+            notes.append(_MANY_CONTROLS)
+            warn(_MANY_CONTROLS, InferenceWarning)
+        forward, backward = self._forms(knife, notes)
+        bread = _bread(forward(regressors, x).sum(axis=-1).T)
+        shifts = bread @ forward(outcome[None], x)[0].sum(axis=-1)
+        residuals = (_outcome(problem) - shifts @ x)[None]
+        influence = bread @ forward(residuals, x)[0]
+        # CJIVE's published error is the textbook's.
+        is_cjive = is_ijive and knife.has_clusters
+        if self.errors == "many" or (self.errors == "auto" and not is_cjive):
+            both = np.vstack([outcome - shifts @ regressors, residuals])
+            noise = backward(knife.span.residuals(x), both)
+            influence, centred = influence + np.einsum("jl,lag->ajg", bread, noise)
+            if (squared_norm(influence) > _NOTABLE_INFLATION**2 * squared_norm(centred)).any():
+                notes.append(
+                    "UJIVE changes when a constant is added to the outcome, and here the outcome's level "
+                    "makes its error much larger than need be. kind='symmetric' is free of that."
+                )
+        return self._assembled(problem, shifts, influence, notes)
+
+    def _forms(self, knife: Jackknife, notes: list[str]) -> tuple[Any, Any]:
+        """Return the functions that give each cluster's part of left @ A @ right', for A and for A'."""
+        if self.kind == "symmetric":
+            matrix, cautions = knife.matrix(knife.settled("symmetric"))
+            notes += cautions
+            return matrix.by_cluster, matrix.by_cluster
+
+        def by_cluster(operator: _Operator, left: FloatArray, right: FloatArray) -> FloatArray:
+            return np.array(
+                [[np.bincount(knife.codes, u * v) for v in operator(right)] for u in left]
+            )
+
+        forward, backward = (partial(by_cluster, side) for side in self._operators(knife, notes))
+        return forward, backward
+
+    def _operators(self, knife: Jackknife, notes: list[str]) -> tuple[_Operator, _Operator]:
+        """Return A and A'. Below, P and M project on and off the instruments, and B is block diagonal."""
+        blocks, span = knife.left_out, knife.span
+        if blocks is None:
+            raise NotComputableError(
+                f"The clusters are too large for kind={self.kind!r}, which needs a matrix with an "
+                "entry for each pair of rows in one. Use kind='symmetric'."
+            )
+        pairs, own = blocks.pairs, blocks.instruments
+        times = pairs.applied
+        # No other cluster predicts the part of the instruments that varies within one only.
+        exact = pairs.times(own, pairs.identity - pairs.power(blocks.residual, 0))
+        confined = pairs.power(pairs.times(exact, own), 0)
+        count = round(float(confined @ pairs.identity))
+        if count > _MOST_CONFINED * span.n_instruments:
+            raise NotComputableError(NOTHING_LEFT)
+        message = f"{count} of the instruments vary within a single cluster only"
+        if count and self.kind == "ijive" and knife.has_clusters:
+            raise NotComputableError(f"{message}. kind='ujive' leaves those out.")
+        notes += [f"{message}, and are left out."] * (count > 0 and self.kind == "ujive")
+        if self.kind == "ijive":  # A = (I - P_gg)⁻¹(P - P_gg)
+            scale = pairs.power(pairs.identity - own, -1)
+
+            def hollow(series: FloatArray) -> FloatArray:
+                return span.fitted(series) - times(own, series)
+
+            return lambda v: times(scale, hollow(v)), lambda v: hollow(times(scale, v))
+        scale, kept = pairs.power(blocks.residual, -1), pairs.identity - confined
+
+        def forward(series: FloatArray) -> FloatArray:  # A = P - P_gg M_gg⁻¹ M
+            return times(
+                kept, span.fitted(series) - times(own, times(scale, span.residuals(series)))
+            )
+
+        def backward(series: FloatArray) -> FloatArray:
+            series = times(kept, series)
+            return span.fitted(series) - span.residuals(times(scale, times(own, series)))
+
+        return forward, backward
+
+
+@stored("HFULEstimator", "eta")
+@dataclass(frozen=True, eq=False)
+class HFULEstimator(JackknifeEstimator):
+    """Hausman, Newey, Woutersen, Chao and Swanson (2012): Fuller's estimator without own terms."""
+
+    eta: float
+
+    def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
+        knife = problem.jackknife
+        if has_few_controls(knife):
+            matrix, kind = knife.whole(), "plain"
+            regressors = np.vstack([rows.controls, rows.outcomes[1:]])
+        else:
+            kind, regressors = knife.settled("symmetric"), rows.outcomes[1:]
+            matrix, cautions = knife.matrix(kind)
+            notes += cautions
+        if problem.projection.is_perfect_fit:
+            nothing = np.zeros((len(regressors), knife.count))
+            return self._assembled(problem, nothing[:, 0], nothing, notes)
+        forms = matrix.quadratic(np.vstack([rows.outcomes[0], regressors]))
+        direction, normal = hful_direction(forms, np.eye(len(forms)), self.eta / problem.nobs)
+        residuals = rows.outcomes[0] + direction[1:] @ regressors
+        # The regressors less their regression on the residuals, whose noise the estimator does not see.
+        purged = regressors - np.outer(direction[1:] / (direction @ direction), residuals)
+        series = knife.rescaled(np.vstack([residuals, purged]), kind)
+        others = range(1, len(series))
+        crossed = matrix.quartic(series, [(j, 0) for j in others], [(0, j) for j in others])
+        bread = problem.projection.loadings[0, 0] * _bread(normal)
+        influence = bread @ matrix.by_cluster(series[:1], purged)[0]
+        shifts = -problem.projection.loadings[0, 0] * direction[1:]
+        return self._assembled(problem, shifts, influence, notes, bread @ crossed @ bread.T)
+
+
+def has_few_controls(knife: Jackknife) -> bool:
+    """Tell whether methods that count the controls among the instruments can be trusted."""
+    span = knife.span
+    shift = span.leverage @ span.control_leverage / np.sqrt(2 * len(span.root))
+    return span.effects is None and bool(shift <= _NEGLIGIBLE_SHIFT)
+
+
+def hful_direction(
+    forms: FloatArray, total: FloatArray, share: float
+) -> tuple[FloatArray, FloatArray]:
+    """Return (1, -δ) and the normal matrix, from Y'AY and Y'Y. `share` is Fuller's constant over n."""
+    least = linalg.eigh(forms, total, eigvals_only=True)[0]
+    moved = (1 - least) * share
+    normal = forms - (least - moved) / (1 - moved) * total
+    return np.append(1, -_bread(normal[1:, 1:]) @ normal[1:, 0]), normal[1:, 1:]

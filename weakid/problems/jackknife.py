@@ -1,0 +1,219 @@
+"""A linear model as the jackknife sees it: without rows of leverage one, and in clusters."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.cr2 import EXACT_LEVERAGE
+from weakid.core.jackknife import JackknifeMatrix
+from weakid.core.leave_out import MAX_PAIRS, LeftOut, count_pairs
+from weakid.core.linalg import TINY, gram
+from weakid.core.projection import Rows
+from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance
+from weakid.errors import NotComputableError
+from weakid.storage.records import stored
+
+MATRICES = ("auto", "symmetric", "plain")
+# The plain matrix moves a statistic by some standard deviations. It serves below the first figure, if
+# there are so many clusters; a test with no other choice warns above the second and stops at the third.
+_NEGLIGIBLE_SHIFT, _ENOUGH_CLUSTERS, _NOTABLE_SHIFT, _RUINOUS_SHIFT = 0.1, 50, 0.15, 0.5
+# The random series that measure that shift where blocks are too large, and their clusters' common shock.
+_N_PROBES, _PROBE_SHOCK = 32, 0.3
+# The most entries of a product of the matrices that link the widest effect's levels.
+_MOST_LINKS = 3e7
+# A matrix whose sum of squares is below this share of the instruments' number has nothing left.
+_LEAST_INFORMATION = 0.01
+NOTHING_LEFT = (
+    "Leaving out a cluster leaves nothing from which to estimate its instruments' effect, as when judges "
+    "are the instruments and also the clusters. No valid test exists then. Cluster at the level at which "
+    "cases were assigned, or use cov_type='HC1' if that is one by one."
+)
+
+
+class NoValidTestError(NotComputableError):
+    """The instruments leave a jackknife nothing to work with."""
+
+
+@stored("JackknifeSums", "covariance rank total quadratic quartic scores notes cautions")
+@dataclass(frozen=True, eq=False)
+class JackknifeSums:
+    """All that the jackknife tests need, for the variables Y_a of the model's basis.
+
+    Attributes
+    ----------
+    rank : int
+        The number of instruments.
+    total, quadratic : ndarray, (r, r)
+        Y'Y and Y'AY.
+    quartic : ndarray, (r, r, r, r)
+        At [a, c, b, d], the sum over different clusters g and h of (Y_a'A_gh Y_b)(Y_c'A_gh Y_d).
+    scores : ndarray, (r, r, r, r)
+        At [a, b, c, d], the sum over clusters of (Y_a'(AY_b)_g)(Y_c'(AY_d)_g).
+
+    """
+
+    covariance: Covariance
+
+    rank: int
+    total: FloatArray
+    quadratic: FloatArray
+    quartic: FloatArray
+    scores: FloatArray
+
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+
+class Jackknife:
+    """The `rows` of a model, of which `covariance` says what is left out at a time.
+
+    A row of leverage one is fitted by an instrument or a control of its own. Nothing is left to predict
+    it from, so it is dropped; that changes no other row's leverage.
+    """
+
+    def __init__(self, rows: Rows, covariance: Covariance, drops: bool = True) -> None:
+        codes, span = covariance.jackknife_clusters(rows.outcomes.shape[1]), rows.span
+        self.covariance, self.kept = covariance, (span.leverage < EXACT_LEVERAGE) | (not drops)
+        if not self.kept.all():
+            span = span.on_rows(self.kept) if self.kept.any() else span
+            codes = np.unique(codes[self.kept], return_inverse=True)[1]
+        if not self.kept.any() or span.n_instruments < len(rows.outcomes) - 1:
+            raise NoValidTestError(
+                "Too few instruments are left once the rows of leverage one are dropped. A jackknife "
+                "needs instruments that each bear on several rows."
+            )
+        self.span, self.codes, self.count = span, codes, int(codes.max()) + 1
+        self.outcomes = span.partialled(rows.outcomes[:, self.kept])
+
+    @property
+    def has_clusters(self) -> bool:
+        return self.count < len(self.codes)
+
+    @cached_property
+    def left_out(self) -> LeftOut | None:
+        """The blocks within clusters, or None if they are too large to hold."""
+        return LeftOut(self.span, self.codes) if count_pairs(self.codes) <= MAX_PAIRS else None
+
+    @cached_property
+    def _centring(self) -> FloatArray | None:
+        blocks, levels = self.left_out, self.span.cells.shape[1]
+        if blocks is None or (
+            levels and min(levels**2, blocks.links.max() ** 2 / levels) > _MOST_LINKS
+        ):
+            return None
+        theta, k = blocks.centring(), self.span.n_instruments
+        if k - theta @ blocks.instruments < _LEAST_INFORMATION * k:
+            raise NoValidTestError(NOTHING_LEFT)
+        return theta
+
+    def settled(self, matrix: str) -> str:
+        """Return the kind that serves for one of `MATRICES`. Single rows always have the symmetric."""
+        if not self.has_clusters:
+            return "symmetric"
+        if matrix == "auto" and self._plain_serves:
+            return "plain"
+        return "plain" if matrix == "plain" or self._centring is None else "symmetric"
+
+    @property
+    def _plain_serves(self) -> bool:
+        return self.count >= _ENOUGH_CLUSTERS and self.shift <= _NEGLIGIBLE_SHIFT
+
+    @cached_property
+    def plain(self) -> JackknifeMatrix:
+        blocks = self.left_out
+        theta = blocks and blocks.pairs.matrix(blocks.instruments)
+        return JackknifeMatrix.plain(self.span, self.span.instrument_root, self.codes, theta)
+
+    def whole(self) -> JackknifeMatrix:
+        """Return the plain matrix of the controls and instruments together. There are no effects."""
+        blocks = self.left_out
+        theta = blocks and blocks.pairs.matrix(blocks.instruments + blocks.controls)
+        return JackknifeMatrix.plain(self.span, self.span.root, self.codes, theta)
+
+    def matrix(self, kind: str) -> tuple[JackknifeMatrix, tuple[str, ...]]:
+        """Return a `settled` kind of matrix, and the cautions that it deserves."""
+        if kind == "symmetric":
+            assert self.left_out is not None and self._centring is not None
+            theta = self.left_out.pairs.matrix(self._centring)
+            return JackknifeMatrix.centred(self.span, self.codes, theta), ()
+        message = (
+            f"Partialling out the controls shifts the jackknife's statistics by about {self.shift:.1f} "
+            "standard deviations, which only smaller clusters and matrix='symmetric' can undo."
+        )
+        if self.shift > _RUINOUS_SHIFT:
+            raise NoValidTestError(
+                f"{message} If the instruments vary within single clusters only, no valid test exists."
+            )
+        return self.plain, (message,) * (self.shift > _NOTABLE_SHIFT)
+
+    @cached_property
+    def shift(self) -> float:
+        """The mean of the plain quadratic form in partialled noise, over its standard deviation."""
+        if blocks := self.left_out:
+            left = self.span.n_instruments - blocks.instruments @ blocks.instruments
+            return float(blocks.instruments @ blocks.controls / np.sqrt(2 * max(left, TINY)))
+        rng, forms = np.random.default_rng(0), []
+        for _ in range(_N_PROBES):
+            noise = rng.standard_normal(len(self.codes))
+            noise += _PROBE_SHOCK * rng.standard_normal(self.count)[self.codes]
+            both = noise[None], self.span.partialled(noise[None])
+            forms.append([self.plain.quadratic(series).item() for series in both])
+        raw, partialled = np.transpose(forms)
+        return float(abs(np.mean(partialled - raw)) / np.sqrt(np.mean(raw**2) + TINY))
+
+    def rescaled(self, series: FloatArray, kind: str) -> FloatArray:
+        """Give partialled series the variance of the errors, for the symmetric matrix's variances."""
+        if kind == "plain":
+            return series
+        blocks = self.left_out
+        assert blocks is not None
+        return blocks.pairs.applied(
+            blocks.pairs.power(blocks.pairs.identity - blocks.controls, -0.5), series
+        )
+
+    def prediction_errors(self, series: FloatArray) -> FloatArray:
+        """Return the errors of predicting each cluster, or else each row, from all the others."""
+        residuals, blocks = self.span.residuals(series), self.left_out
+        if blocks is None:
+            return residuals / (1 - self.span.leverage)
+        return blocks.pairs.applied(blocks.pairs.power(blocks.residual, -1), residuals)
+
+    def pretest(self) -> float:
+        """Return Mikusheva and Sun's (2022) F-tilde: x'Ax over its cross-fit standard deviation."""
+        matrix = self.matrix("plain" if self._plain_serves else self.settled("symmetric"))[0]
+        x = self.outcomes[1:2]
+        series = np.vstack([x, self.prediction_errors(x)])
+        variance = matrix.quartic(series, [(0, 1)], [(0, 1)]).item()
+        if not variance > 0:  # as a cross-fit variance can be, and the plain one is then cautious
+            variance = matrix.quartic(series, [(0, 0)], [(0, 0)]).item()
+        return matrix.quadratic(x).item() / math.sqrt(2 * variance) if variance > 0 else math.nan
+
+    def sums(self, kind: str, cross_fit: bool = False) -> JackknifeSums:
+        """With `cross_fit`, a variance multiplies each residual by its prediction error, not by itself."""
+        (matrix, cautions), outcomes = self.matrix(kind), self.outcomes
+        r, scaled = len(outcomes), self.rescaled(outcomes, kind)
+        series = np.vstack([outcomes, self.prediction_errors(outcomes)]) if cross_fit else scaled
+        pairs = [(a, c + r * cross_fit) for a, c in itertools.product(range(r), repeat=2)]
+        quartic = matrix.quartic(series, pairs, pairs).reshape(r, r, r, r)
+        scores = gram(matrix.by_cluster(scaled, outcomes).reshape(r * r, -1)).reshape(r, r, r, r)
+        dropped = int((~self.kept).sum())
+        return JackknifeSums(
+            self.covariance.without_rows(),
+            matrix.rank,
+            gram(outcomes),
+            matrix.quadratic(outcomes),
+            quartic,
+            scores,
+            (f"The jackknife leaves out {dropped:,} rows of leverage one.",) * bool(dropped),
+            cautions,
+        )
+
+
+def jackknife_label(covariance: Covariance) -> str:
+    return f"jackknife, {covariance.n_clusters} clusters" if covariance.n_clusters else "jackknife"
