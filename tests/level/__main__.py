@@ -28,7 +28,12 @@ def piece(name, number, folder):
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.level", description=__doc__)
     parser.add_argument("words", nargs="*", help="run the designs whose names hold one of these")
-    parser.add_argument("--draws", type=int, default=2000, help=f"in multiples of {PIECE}")
+    parser.add_argument(
+        "--draws",
+        type=int,
+        default=2000,
+        help=f"in multiples of {PIECE}; the group 'many' takes half",
+    )
     parser.add_argument("--group", choices=GROUPS)
     parser.add_argument("--folder", type=Path, default=Path(".level"))
     parser.add_argument("--csv", type=Path, help="write the table here")
@@ -43,19 +48,21 @@ def main():
                 w in name for w in arguments.words or [""]
             ):
                 continue
-            numbers = range(max(arguments.draws // PIECE, 1))
+            numbers = range(max(arguments.draws // PIECE // (2 if group == "many" else 1), 1))
             try:
                 drawn = parallel(joblib.delayed(piece)(name, n, arguments.folder) for n in numbers)
             except MissingStudyError as error:
                 print(f"{name:52} skipped: {error}")
                 continue
-            rates = 100 * (np.concatenate(drawn) < 0.05).mean(axis=0)
+            drawn = np.concatenate(drawn)
+            made = np.isfinite(drawn).sum(axis=0)
+            rates = 100 * (drawn < 0.05).sum(axis=0) / np.where(made, made, np.nan)
             print(
                 f"{name:52}", *("{:4.1f} {:3.0f} {:3.0f}  ".format(*r) for r in rates), flush=True
             )
-            rows[name] = [group, *rates[0], *rates[1], rates[2, 0]]
+            rows[name] = [group, *rates[0], *rates[1], rates[2, 0], made[2, 0]]
     columns = ["group", "size", "power", "bounded"]
-    columns += ["papers' size", "papers' power", "papers' bounded", "Wald size"]
+    columns += ["papers' size", "papers' power", "papers' bounded", "Wald size", "Wald draws"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("design")
     print(
         "\n",

@@ -7,6 +7,7 @@ import numpy as np
 from tests.level import studies
 from tests.level.generators import (
     clusters,
+    courts,
     interacted,
     judges,
     judges_as_moments,
@@ -187,6 +188,32 @@ SUBVECTOR = {
     "a control: 30 clusters, k=3": clusters([20] * 30, 3, n_controls=1),
 }
 
+# Binary treatments and outcomes. Their Wald test is UJIVE's, where its pre-test passes.
+JUDGES = {
+    "courts: 20 judges of 50, 10 cells": courts(20, 50, periods=5),
+    "courts: 50 judges of 30, irrelevant": courts(50, 30, leniency=0),
+    "courts: 50 judges of 30, cells of 6": courts(50, 30, periods=50, leniency=0.4),
+    "courts: 120 judges of 20, rare outcome": courts(120, 20, periods=5, mean=0.03),
+    "courts: 200 judges of 6, weak": courts(200, 6, periods=3, leniency=0.25),
+    "courts: 500 judges of 10, 250 cells": courts(500, 10, periods=5),
+    "courts: 30 judges of 40, clustered by 60 cells": courts(30, 40, periods=20, clusters="cell"),
+    "courts: 150 judges of 15, clustered by 120 cells": courts(150, 15, periods=8, clusters="cell"),
+    "courts: 60 judges of 20, defendants, cells of 10": courts(
+        60, 20, periods=20, clusters=("defendant", 3), within=0.6, leniency=0.4
+    ),
+    "courts: 40 judges of 40, clustered by shift": courts(
+        40, 40, periods=2, clusters="day", within=0.5, leniency=0.5
+    ),
+    "courts: 40 judges of 20, 6 clusters": courts(40, 20, clusters=("period", 6), leniency=0.4),
+    "courts: 40 judges of 20, 15 clusters": courts(40, 20, clusters=("period", 15), leniency=0.4),
+}
+MANY = {
+    "many: 10 clusters, k=30": clusters([30] * 10, 30),
+    "many: 7 clusters, k=8, irrelevant": clusters([30] * 7, 8, **IRRELEVANT),
+    "many: 400 rows, k=120, 80 controls": rows(400, 120, spread=0.4, n_controls=80, rho=0.9),
+    "many: 40 clusters, k=25, 30 controls, m=2": clusters([10] * 40, 25, n_controls=30, m=2),
+}
+
 # Found by looking for failures, at and past the edge of what the default can do. No target covers them.
 BEYOND = {
     "Driscoll-Kraay, 10 periods, AR(0.8)": panel(30, 10, 2, "hac-groupsum", ar=0.8, common=0.5),
@@ -195,5 +222,11 @@ BEYOND = {
     "moments: 20 judges, rare outcome": judges_as_moments(20, 30, 0.1),
 }
 
-GROUPS = {"tuning": TUNING, "held-out": HELD_OUT, "subvector": SUBVECTOR, "beyond": BEYOND}
-DESIGNS = {**TUNING, **HELD_OUT, **SUBVECTOR, **BEYOND}
+GROUPS = {
+    "tuning": TUNING,
+    "held-out": HELD_OUT,
+    "subvector": SUBVECTOR,
+    "many": JUDGES | MANY,
+    "beyond": BEYOND,
+}
+DESIGNS = {**TUNING, **HELD_OUT, **SUBVECTOR, **JUDGES, **MANY, **BEYOND}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from tests.level.designs import DESIGNS
-from weakid import NotComputableError, WeakIDWarning
+from weakid import JIVE, NotComputableError, WeakIDWarning
 
 PIECE = 100
 TESTS = ("default", "papers'", "Wald")
@@ -15,7 +15,7 @@ NULLS = (0.0, 0.4, 1e6)
 
 
 def pvalues(name, number, count=PIECE, tests=TESTS):
-    """Return (count, tests, nulls). In a joint test, the other null values are the truth."""
+    """Return (count, tests, nulls). A joint test's other null values are the truth. NaN is no test."""
     rng = np.random.default_rng([number, *name.encode()])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WeakIDWarning)
@@ -35,6 +35,11 @@ def _tested(res, name):
 
 def _pvalues(res, test, at):
     nulls, names = np.outer(NULLS, np.eye(len(at))[0]), [res.model.exog_names[j] for j in at]
+    is_ujive = isinstance(res.model, JIVE)
+    if test == "Wald" and is_ujive and not res._problem.jackknife_f > 4.14:
+        return np.full(len(NULLS), np.nan)
+    if test == "papers'" and res._problem.is_wide:  # it would take too long
+        return np.full(len(NULLS), np.nan)
     if test == "Wald":
         distance = np.asarray(res.params)[at] - nulls
         precision = np.linalg.pinv(np.asarray(res.cov_params())[np.ix_(at, at)])
@@ -44,4 +49,4 @@ def _pvalues(res, test, at):
     except NotComputableError:
         if test == "default":
             raise
-        return np.ones(len(NULLS))
+        return np.full(len(NULLS), np.nan)

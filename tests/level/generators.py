@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtri
 
 from tests import samples
-from weakid import GMM, IV2SLS
+from weakid import GMM, IV2SLS, JIVE
 
 BURN_IN = 200
 
@@ -155,21 +155,11 @@ def judges(cases, mean, *, n_clusters=0, leniency=0.25):
 
 
 def courts(
-    n_judges,
-    cases,
-    *,
-    per_court=10,
-    periods=0,
-    mean=0.3,
-    leniency=0.3,
-    clusters=None,
-    within=0.3,
-    model=IV2SLS,
-    covariance="HC1",
+    n_judges, cases, *, per_court=10, periods=0, mean=0.3, leniency=0.3, clusters=None, within=0.3
 ):
     """Judges in courts hear about `cases` each, and decide a binary x. The outcome is binary too.
 
-    Effects for each court in each of `periods` are absorbed, and move both. `clusters` is "cell", for
+    The fit is UJIVE's. Effects for each court in each of `periods` are absorbed, and move both. `clusters` is "cell", for
     those; "day", for shifts of one judge's cases; ("defendant", size), for groups that cross both; or
     ("period", count), for stretches of time that all the courts share.
     """
@@ -196,8 +186,8 @@ def courts(
         )
         data = {"y": errors[:, 0] + shifts[:, 0] < ndtri(mean), "x": latent > 0}
         data = {name: 1.0 * values for name, values in data.items()} | {"judge": judge}
-        built = model.from_formula("y ~ [x ~ C(judge)]", data, absorb=cell if periods else None)
-        return built.fit(*(("cluster", {"groups": groups}) if kind else (covariance,)))
+        built = JIVE.from_formula("y ~ [x ~ C(judge)]", data, absorb=cell if periods else None)
+        return built.fit("cluster", {"groups": groups}) if kind else built.fit()
 
     return draw
 

@@ -2,6 +2,9 @@
 
 MOST_SIZE, MEDIAN_SIZE, REGULAR_LOSS = 8.5, (3.5, 6), 5
 
+# What the pre-test promises of UJIVE's t test.
+MOST_UJIVE = 10
+
 # The power at 0.4 and the share of bounded sets of a plainer construction, from 600 draws: CR2 with
 # Hotelling's laws, a fixed number of blocks, and a homoskedastic guard for rows. Nine tenths of
 # each is the target.
@@ -34,6 +37,8 @@ def misses(table):
         for column, benchmark in zip(("power", "bounded"), BENCHMARK.get(name, ()), strict=False):
             if row[column] < 0.9 * benchmark:
                 found.append(f"{name}: {column} {row[column]:.1f}, below {0.9 * benchmark:.1f}")
+        if name.startswith("courts") and row["Wald draws"] >= 200 and row["Wald size"] > MOST_UJIVE:
+            found.append(f"{name}: UJIVE's size {row['Wald size']:.1f}, above {MOST_UJIVE}")
         if name.startswith("regular") and row.power < row["papers' power"] - REGULAR_LOSS:
             found.append(
                 f"{name}: power {row.power:.1f}, over {REGULAR_LOSS} below the papers' test"

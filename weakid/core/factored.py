@@ -6,8 +6,10 @@ times such a matrix. Their cross products then cost as much as the blocks have n
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,6 +51,10 @@ def product(*matrices: Matrix) -> Matrix:
     for matrix in matrices[1:]:
         result = compact(result) @ compact(matrix)
     return result
+
+
+def _total(matrices: Iterable[Matrix]) -> Matrix:
+    return functools.reduce(operator.add, matrices)
 
 
 def inner(first: Matrix, second: Matrix) -> float:
@@ -112,14 +118,22 @@ class Factored:
         weights = assembled([[self.weights, None], [None, other.weights]])
         return Factored(self.blocks + other.blocks, weights)
 
-    def after(self, operator: Matrix) -> Factored:
-        """Return operator @ self."""
-        return Factored(tuple(operator @ block for block in self.blocks), self.weights)
+    def after(self, matrix: Matrix) -> Factored:
+        """Return matrix @ self."""
+        return Factored(tuple(matrix @ block for block in self.blocks), self.weights)
 
     def cross(self, other: Factored) -> Matrix:
         """Return self.T @ other."""
-        middle = assembled([[left.T @ right for right in other.blocks] for left in self.blocks])
-        return product(self.weights.T, middle, other.weights)
+
+        def with_other(block: Matrix) -> Matrix:
+            return _total(product(block.T @ right, weights) for right, weights in other._terms)
+
+        return _total(product(weights.T, with_other(block)) for block, weights in self._terms)
+
+    @cached_property
+    def _terms(self) -> list[tuple[Matrix, Matrix]]:
+        """Each block with its own weights."""
+        return list(zip(self.blocks, map(compact, self._split(self.weights)), strict=True))
 
     def sums(self, series: FloatArray) -> FloatArray:
         """Return series @ self, for series (s, n)."""
@@ -128,7 +142,7 @@ class Factored:
     def combination(self, coefficients: FloatArray) -> FloatArray:
         """Return the series (s, n) that the rows of `coefficients` make of the columns."""
         parts = zip(self.blocks, self._split(self.weights @ coefficients.T), strict=True)
-        return np.ascontiguousarray(np.transpose(sum(block @ part for block, part in parts)))
+        return np.ascontiguousarray(_total(block @ part for block, part in parts).T)
 
     def rows(self, index: IntArray | slice) -> FloatArray:
         """Form some of the rows."""
@@ -152,5 +166,6 @@ class Factored:
     def _dense_weights(self) -> list[FloatArray]:
         return self._split(np.ascontiguousarray(dense(self.weights)))
 
-    def _split(self, weights: FloatArray) -> list[FloatArray]:
-        return np.split(weights, list(itertools.accumulate(b.shape[1] for b in self.blocks[:-1])))
+    def _split(self, weights: Matrix) -> list[Matrix]:
+        starts = np.cumsum([0, *(block.shape[1] for block in self.blocks)])
+        return [weights[start:stop] for start, stop in itertools.pairwise(starts)]

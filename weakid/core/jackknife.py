@@ -121,26 +121,27 @@ class JackknifeMatrix:
         These are the variances of quadratic forms. The pairs number the `series`. Each sum is a trace
         of small matrices, less the terms with g = h.
         """
-        are_rows = len(self.codes) == self.codes.max() + 1
+        are_rows = np.array_equal(self.codes, np.arange(len(self.codes)))
         own = cache(lambda a, b: self.own(series[a], series[b]))
         total = -np.array([[own(a, b) @ own(c, d) for b, d in second] for a, c in first])
         # Within single rows, the order of a pair does not matter.
         first, second = (
             [(min(p), max(p)) if are_rows else p for p in side] for side in (first, second)
         )
+
+        def cross(left: Factored, right: Factored, a: int, c: int) -> Matrix:
+            if are_rows:
+                return left.cross(right.after(summing(self.codes, series[a] * series[c])))
+            return left.after(summing(self.codes, series[a])).cross(
+                right.after(summing(self.codes, series[c]))
+            )
+
         for (left, left_middle), (right, right_middle) in itertools.product(self.parts, repeat=2):
-            crosses = {
-                (a, c): compact(
-                    left.after(summing(self.codes, series[a])).cross(
-                        right.after(summing(self.codes, series[c]))
-                    )
-                )
-                for a, c in {*first, *second}
-            }
-            sums = {}
+            crosses = {pair: compact(cross(left, right, *pair)) for pair in {*first, *second}}
+            ends, sums = {pair: product(crosses[pair], right_middle) for pair in set(second)}, {}
             for pair in set(first):
-                sandwich = product(left_middle, crosses[pair], right_middle)
-                sums[pair] = {other: inner(crosses[other], sandwich) for other in set(second)}
+                start = product(left_middle, crosses[pair])
+                sums[pair] = {other: inner(start, end) for other, end in ends.items()}
             total += [[sums[pair][other] for other in second] for pair in first]
         return total
 

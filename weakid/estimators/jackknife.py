@@ -57,6 +57,7 @@ class JackknifeEstimator(Estimator):
     def _assembled(
         self,
         problem: LinearProblem,
+        knife: Jackknife,
         shifts: FloatArray,
         influence: FloatArray,
         notes: list[str],
@@ -68,7 +69,7 @@ class JackknifeEstimator(Estimator):
         others are least squares given them.
         """
         projection, rows = problem.projection, problem.require_rows("A fit")
-        codes = problem.covariance.jackknife_clusters(problem.nobs)
+        codes = knife.codes
         c, m, n_params = len(rows.controls), len(problem.targets), problem.nobs - problem.df_resid
         n_others = c + m - len(shifts)
         whole = np.pad(shifts, (n_others, 0))
@@ -152,7 +153,7 @@ class JIVEstimator(JackknifeEstimator):
                     "UJIVE changes when a constant is added to the outcome, and here the outcome's level "
                     "makes its error much larger than need be. kind='symmetric' is free of that."
                 )
-        return self._assembled(problem, shifts, influence, notes)
+        return self._assembled(problem, knife, shifts, influence, notes)
 
     def _forms(self, knife: Jackknife, notes: list[str]) -> tuple[Any, Any]:
         """Return the functions that give each cluster's part of left @ A @ right', for A and for A'."""
@@ -228,7 +229,7 @@ class HFULEstimator(JackknifeEstimator):
             notes += cautions
         if problem.projection.is_perfect_fit:
             nothing = np.zeros((len(regressors), knife.count))
-            return self._assembled(problem, nothing[:, 0], nothing, notes)
+            return self._assembled(problem, knife, nothing[:, 0], nothing, notes)
         forms = matrix.quadratic(np.vstack([rows.outcomes[0], regressors]))
         direction, normal = hful_direction(forms, np.eye(len(forms)), self.eta / problem.nobs)
         residuals = rows.outcomes[0] + direction[1:] @ regressors
@@ -240,7 +241,7 @@ class HFULEstimator(JackknifeEstimator):
         bread = problem.projection.loadings[0, 0] * _bread(normal)
         influence = bread @ matrix.by_cluster(series[:1], purged)[0]
         shifts = -problem.projection.loadings[0, 0] * direction[1:]
-        return self._assembled(problem, shifts, influence, notes, bread @ crossed @ bread.T)
+        return self._assembled(problem, knife, shifts, influence, notes, bread @ crossed @ bread.T)
 
 
 def has_few_controls(knife: Jackknife) -> bool:

@@ -23,6 +23,9 @@ from weakid.storage.records import stored
 _Class = TypeVar("_Class", bound="type[RobustTest]")
 
 
+# With fewer clusters the jackknife LM statistic can hardly reach its critical value, and AR can.
+_ENOUGH_FOR_LM = 10
+
 TESTS: dict[str, type[RobustTest]] = {}
 
 
@@ -159,7 +162,8 @@ def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nui
     asked = None if asked is None else choose("nuisance", asked, ("weak", "strong"))
     problem.require_residuals()
     if key == "auto" and not (options or has_nuisance) and problem.prefers_jackknife:
-        key, options = "jackknife-lm", {"matrix": "symmetric"}
+        has_few = (covariance.n_clusters or _ENOUGH_FOR_LM) < _ENOUGH_FOR_LM
+        key, options = "jackknife-ar" if has_few else "jackknife-lm", {"matrix": "symmetric"}
     elif key == "auto":
         key = default_key(
             problem, options, has_nuisance and covariance.is_robust and asked != "strong"

@@ -23,6 +23,8 @@ MATRICES = ("auto", "symmetric", "plain")
 # The plain matrix moves a statistic by some standard deviations. It serves below the first figure, if
 # there are so many clusters; a test with no other choice warns above the second and stops at the third.
 _NEGLIGIBLE_SHIFT, _ENOUGH_CLUSTERS, _NOTABLE_SHIFT, _RUINOUS_SHIFT = 0.1, 50, 0.15, 0.5
+# With more rows times controls than this, a shift below the second figure is not worth undoing.
+_LARGE_DATA, _INVISIBLE_SHIFT = 1e7, 0.01
 # The random series that measure that shift where blocks are too large, and their clusters' common shock.
 _N_PROBES, _PROBE_SHOCK = 32, 0.3
 # The most entries of a product of the matrices that link the widest effect's levels.
@@ -88,7 +90,8 @@ class Jackknife:
                 "Too few instruments are left once the rows of leverage one are dropped. A jackknife "
                 "needs instruments that each bear on several rows."
             )
-        self.span, self.codes, self.count = span, codes, int(codes.max()) + 1
+        self.span, self.count = span, int(codes.max()) + 1
+        self.codes = codes if self.count < len(codes) else np.arange(self.count)
         self.outcomes = span.partialled(rows.outcomes[:, self.kept])
 
     @property
@@ -113,7 +116,9 @@ class Jackknife:
         return theta
 
     def settled(self, matrix: str) -> str:
-        """Return the kind that serves for one of `MATRICES`. Single rows always have the symmetric."""
+        """Return the kind that serves for one of `MATRICES`."""
+        if len(self.codes) * self.span.n_controls > _LARGE_DATA and self.shift < _INVISIBLE_SHIFT:
+            return "plain"
         if not self.has_clusters:
             return "symmetric"
         if matrix == "auto" and self._plain_serves:
@@ -130,6 +135,13 @@ class Jackknife:
         theta = blocks and blocks.pairs.matrix(blocks.instruments)
         return JackknifeMatrix.plain(self.span, self.span.instrument_root, self.codes, theta)
 
+    @cached_property
+    def _symmetric(self) -> JackknifeMatrix:
+        assert self.left_out is not None and self._centring is not None
+        return JackknifeMatrix.centred(
+            self.span, self.codes, self.left_out.pairs.matrix(self._centring)
+        )
+
     def whole(self) -> JackknifeMatrix:
         """Return the plain matrix of the controls and instruments together. There are no effects."""
         blocks = self.left_out
@@ -139,9 +151,7 @@ class Jackknife:
     def matrix(self, kind: str) -> tuple[JackknifeMatrix, tuple[str, ...]]:
         """Return a `settled` kind of matrix, and the cautions that it deserves."""
         if kind == "symmetric":
-            assert self.left_out is not None and self._centring is not None
-            theta = self.left_out.pairs.matrix(self._centring)
-            return JackknifeMatrix.centred(self.span, self.codes, theta), ()
+            return self._symmetric, ()
         message = (
             f"Partialling out the controls shifts the jackknife's statistics by about {self.shift:.1f} "
             "standard deviations, which only smaller clusters and matrix='symmetric' can undo."

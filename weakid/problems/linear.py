@@ -33,9 +33,11 @@ _T = TypeVar("_T")
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
 _SMALL_SAMPLE, _LONG_RUN, _PRETEST = "small-sample", "long-run errors", "F-tilde"
-# From this many instruments, the jackknife is the default if the small-sample tests' variance has fewer
-# than so many degrees of freedom for each. It needs this many clusters.
-_SEVERAL, _LEAST_DF_EACH, _FEWEST_CLUSTERS = 20, 2, 6
+# The jackknife has more power from this many instruments if the small-sample variance has fewer than so
+# many degrees of freedom for each, and from the third figure if that variance needs its guard.
+_SEVERAL, _LEAST_DF_EACH, _GUARDED = 20, 3, 40
+# With fewer clusters, the signs of their sums alone agree more than 5% of the time.
+_FEWEST_CLUSTERS = 6
 # The limits of a variance that diagnostics form unasked: in k, in n·k and in n·k².
 _MOST_INSTRUMENTS, _MOST_ENTRIES, _MOST_OPERATIONS = 2000, 2.5e8, 2e11
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
@@ -268,7 +270,9 @@ class LinearProblem(Problem):
             return False
         if not self.is_wide and count > k:
             found = self.small_sample if k >= _SEVERAL and covariance.is_robust else None
-            if found is None or found.df >= _LEAST_DF_EACH * k:
+            if found is None or not (
+                found.df < _LEAST_DF_EACH * k or (found.guard and k >= _GUARDED)
+            ):
                 return False
         try:
             self.jackknife_sums()
