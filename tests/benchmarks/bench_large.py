@@ -25,6 +25,11 @@ def make_data(nobs=1_000_000):
     )
 
 
+def pyfixest_fit(data):
+    formula = f"y ~ {' + '.join(CONTROLS)} | x ~ {' + '.join(INSTRUMENTS)}"
+    return pyfixest.feols(formula, data, vcov={"CRV1": "cluster"})
+
+
 def run():
     data = make_data()
     controls, instruments = " + ".join(CONTROLS), " + ".join(INSTRUMENTS)
@@ -37,7 +42,7 @@ def run():
         return str(fit().summary())
 
     def peer():
-        return pyfixest.feols(f"y ~ {controls} | x ~ {instruments}", data, vcov={"CRV1": "cluster"})
+        return pyfixest_fit(data)
 
     res, other = fit(), peer()
     assert_allclose(

@@ -31,10 +31,12 @@ def run():
 
     fitted = []
 
+    instruments = design.instruments
+
     def peer():
         fitted[:] = [
             linearmodels.IV2SLS(
-                design.dependent, design.controls, design.endogenous, design.instruments
+                design.dependent, design.controls, design.endogenous, instruments
             ).fit(debiased=True)
         ]
 
@@ -47,8 +49,8 @@ def run():
     yield harness.speedup(
         ("weakid: formula to summary, robust sets included", our_time),
         (f"linearmodels {linearmodels.__version__}: fit from arrays", peer_time),
-        at_least=3,
+        at_least=15,
     )
     yield harness.footprint(
-        ("weakid: peak extra memory", harness.peak_memory(ours)), ("the limit", 3e9), at_most=1
+        ("weakid: peak extra memory", harness.peak_memory(ours)), ("the limit", 5e8), at_most=1
     )

@@ -60,9 +60,9 @@ def main():
             print(
                 f"{name:52}", *("{:4.1f} {:3.0f} {:3.0f}  ".format(*r) for r in rates), flush=True
             )
-            rows[name] = [group, *rates[0], *rates[1], rates[2, 0], made[2, 0]]
+            rows[name] = [group, *rates[0], *rates[1], rates[2, 0], 100 * made[2, 0] / len(drawn)]
     columns = ["group", "size", "power", "bounded"]
-    columns += ["papers' size", "papers' power", "papers' bounded", "Wald size", "Wald draws"]
+    columns += ["papers' size", "papers' power", "papers' bounded", "Wald size", "Wald made"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("design")
     print(
         "\n",

@@ -159,9 +159,9 @@ def courts(
 ):
     """Judges in courts hear about `cases` each, and decide a binary x. The outcome is binary too.
 
-    The fit is UJIVE's. Effects for each court in each of `periods` are absorbed, and move both. `clusters` is "cell", for
-    those; "day", for shifts of one judge's cases; ("defendant", size), for groups that cross both; or
-    ("period", count), for stretches of time that all the courts share.
+    The fit is UJIVE's. Effects for each court in each of `periods` are absorbed, and move both.
+    `clusters` is "cell", for those; "day", for shifts of one judge's cases; ("defendant", size), for
+    groups that cross both; or ("period", count), for stretches of time that all the courts share.
     """
     fixed = np.random.default_rng(0)
     judge = np.repeat(np.arange(n_judges), fixed.integers(cases // 2, 3 * cases // 2 + 1, n_judges))

@@ -2,7 +2,7 @@
 
 MOST_SIZE, MEDIAN_SIZE, REGULAR_LOSS = 8.5, (3.5, 6), 5
 
-# What the pre-test promises of UJIVE's t test.
+# What the pre-test promises of UJIVE's t test, in designs where it passes in most draws.
 MOST_UJIVE = 10
 
 # The power at 0.4 and the share of bounded sets of a plainer construction, from 600 draws: CR2 with
@@ -37,7 +37,7 @@ def misses(table):
         for column, benchmark in zip(("power", "bounded"), BENCHMARK.get(name, ()), strict=False):
             if row[column] < 0.9 * benchmark:
                 found.append(f"{name}: {column} {row[column]:.1f}, below {0.9 * benchmark:.1f}")
-        if name.startswith("courts") and row["Wald draws"] >= 200 and row["Wald size"] > MOST_UJIVE:
+        if name.startswith("courts") and row["Wald made"] > 50 and row["Wald size"] > MOST_UJIVE:
             found.append(f"{name}: UJIVE's size {row['Wald size']:.1f}, above {MOST_UJIVE}")
         if name.startswith("regular") and row.power < row["papers' power"] - REGULAR_LOSS:
             found.append(

@@ -220,6 +220,8 @@ class HFULEstimator(JackknifeEstimator):
 
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
         knife = problem.jackknife
+        if knife.has_clusters:
+            knife.matrix(knife.settled("auto"))  # which refuses clusters that leave nothing
         if has_few_controls(knife):
             matrix, kind = knife.whole(), "plain"
             regressors = np.vstack([rows.controls, rows.outcomes[1:]])

@@ -26,7 +26,7 @@ from weakid.storage.files import saved
 
 # From this many instruments, printouts speak of the many-instrument methods.
 SEVERAL_INSTRUMENTS = 10
-# Mikusheva and Sun (2022): above this F-tilde, JIVE's 5% t test has a size of at most 10%.
+# Mikusheva and Sun (2022): an F-tilde above this rejects that JIVE's 5% t test has a size over 10%.
 PRETEST_CRITICAL = 4.14
 _SINGULAR = (
     "The robust variance of the first-stage coefficients is singular, as when an instrument varies "
@@ -73,8 +73,8 @@ class Diagnostics(Printable):
     lewis_mertens_f : float
         Lewis and Mertens's g_min, which extends `effective_f` to any number of regressors.
     jackknife_f : float
-        Mikusheva and Sun's F-tilde, for many instruments. Above 4.14, JIVE's 5% t test rejects at most
-        10% of true values. NaN with several endogenous regressors, two-way clusters or a HAC kind.
+        Mikusheva and Sun's F-tilde, for many instruments. Above 4.14 it rejects that JIVE's 5% t test
+        has a size over 10%. NaN with several endogenous regressors, two-way clusters or a HAC kind.
     stock_yogo : Series
         Critical values of `cragg_donald_f` by criterion and tolerance, valid under
         homoskedasticity only. Empty where Stock and Yogo's tables do not reach.

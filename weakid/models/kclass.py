@@ -34,7 +34,8 @@ class KClassModel(IVModel):
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", ...}
             Also "hac-panel" and "hac-groupsum" (Driscoll-Kraay). All have statsmodels'
             small-sample factors. "CR2" and "CR3" adjust one-way clusters for their leverage, and
-            give each Wald test its own degrees of freedom.
+            give each Wald test its own degrees of freedom. For LIML and Fuller, "bekker" allows for many
+            instruments with normal homoskedastic errors, and "hhn" with any homoskedastic ones.
         cov_kwds : dict, optional
             For "cluster": `groups` (a column name or an array, or a list of two),
             `use_correction` and `df_correction`. For "CR2" and "CR3": `groups`. For "HAC": `maxlags`,

@@ -78,7 +78,8 @@ class RobustResults(Results):
         method : str
             "auto" is the recommended test: "clr-f", or "ar-f" where the model is just identified. For
             some of the coefficients under a robust covariance it is "refined", or "ar-f" for a moment
-            function. With any option below it is "clr" or "ar".
+            function. With many instruments it is a jackknife test. With any option below it is "clr"
+            or "ar".
 
             "ar-f", "k-f" and "clr-f" allow for the noise in their variance, and hold their level
             with few or unequal clusters, persistent series and sparse instruments.
@@ -91,6 +92,9 @@ class RobustResults(Results):
             "refined" is refined projection, with the laws of "ar-f" and "k-f", or with χ² laws if
             `variance` is given. "lc" is I. Andrews's linear combination of K and AR. "ar-conditional"
             is the homoskedastic AR test with conditional critical values.
+
+            "jackknife-lm" and "jackknife-ar" allow for many instruments and controls, and test all the
+            endogenous coefficients.
 
             The GEL tests are "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" and "gelr-mu-tilde".
         nuisance : {"weak", "strong"}, optional
@@ -110,6 +114,10 @@ class RobustResults(Results):
             LC's least coverage distortion, and the level at which that is measured. A set takes its own.
         weight : {"2sls", "efficient"}, optional
             The estimator whose score LC uses. By default the fit's.
+        matrix : {"auto", "symmetric", "plain"}
+            In a clustered jackknife test, "plain" is the published one, which many controls shift.
+        cross_fit : bool, default False
+            True gives the jackknife AR test a little more power, and a little more size.
         rho : {"el", "et", "cue"}
             A GEL test's criterion.
         bandwidth, normalization
@@ -234,7 +242,9 @@ class RobustResults(Results):
             "sargan", "basmann", "lr", "lr-linear" and "fuller-lr" assume homoskedasticity.
             Hansen's "j" and Kleibergen and Paap's "kp" follow the fit's covariance. "gel-lr",
             "gel-lm" and "gel-j" are a GEL fit's own, or else those of empirical likelihood.
-            "auto" is the estimator's own test, or "j" if that would ignore the covariance.
+            "jackknife" allows for many instruments and controls, "chao" for many instruments, and
+            "anatolyev-gospodinov" for both under homoskedasticity. "auto" is the estimator's own test,
+            "j" if that would ignore the covariance, or "jackknife" where the default robust test is one.
 
         Returns
         -------
