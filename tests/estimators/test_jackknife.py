@@ -1,6 +1,7 @@
 """JIVE, HFUL and LIML's many-instrument errors: equations, published figures and properties."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -174,7 +175,7 @@ def test_a_judge_seen_in_one_cluster_only_is_left_out():
     data = judges.cases()
     data.loc[data.person == 0, "judge"] = 99
     res = judges.fit(JIVE, data, cluster="person")
-    assert "1 of the instruments vary within a single cluster" in str(res.summary())
+    assert "Some instruments (1) vary within a single cluster" in str(res.summary())
     # No cluster's instrument depends on its own treatments.
     forward = res._fit.estimator._operators(res._problem.jackknife, [])[0]
     assert np.abs(forward(np.eye(120)) * judges.Literal(data, cluster="person").same).max() < 1e-9
@@ -196,12 +197,14 @@ def test_they_are_members_of_the_family(estimator):
     assert "Jackknife F-tilde" in str(summary_col([res, judges.fit(IV2SLS, data)]))
     assert_allclose(res.predict(data), res.fittedvalues)
     assert res.bootstrap(0.5, n_resamples=19, rng=0).pvalue > 0
+    power = res.power([0.5], ["wald", "ar"], null=0.5, n_replications=200, rng=0)
+    assert np.isnan(power.wald.item()) and 0 < power.ar.item() < 0.12
     assert res.get_robustcov_results("HC1").params["x"] != res.params["x"]
     for is_stripped in (False, True):
         if is_stripped:
             res.remove_data()
         assert (
-            str(pickle.loads(pickle.dumps(res)).summary()).split("\n")[5:] == text.split("\n")[5:]
+            str(pickle.loads(pickle.dumps(res)).summary()).split("\n")[6:] == text.split("\n")[6:]
         )
 
 
@@ -210,7 +213,6 @@ def test_they_are_members_of_the_family(estimator):
     [
         (lambda d: judges.fit(JIVE, d).subsample(), "Use robust_test"),
         (lambda d: judges.fit(HFUL, d).bootstrap(0, "wald"), "Use robust_test"),
-        (lambda d: judges.fit(JIVE, d).power([0]), "name methods"),
         (lambda d: judges.fit(JIVE, d).get_robustcov_results("HAC"), "independent rows"),
         (lambda d: judges.fit(JIVE, d, cluster=["person", "cell"]), "one way"),
         (lambda d: judges.fit(HFUL, d).get_robustcov_results("HC3"), "'HC0', 'HC1' or 'cluster'"),
@@ -246,3 +248,24 @@ def test_with_many_weak_instruments_only_these_t_tests_hold_their_level():
     size, power = np.mean(rejected, axis=0).T
     assert ((size[:3] > 0.01) & (size[:3] < 0.11) & (power[:3] > 0.55)).all()
     assert size[3] > 0.5
+
+
+@pytest.mark.parametrize("most_pairs", [0, 10**7])
+@pytest.mark.parametrize("effects", [[], ["court"]])
+@pytest.mark.parametrize("per_court", [1, 2, 12])
+def test_clusters_that_hold_whole_judges_are_refused_at_any_size(
+    per_court, effects, most_pairs, monkeypatch
+):
+    monkeypatch.setattr("weakid.problems.jackknife.MAX_PAIRS", most_pairs)
+    data = judges.cases(n=720, judges=120)
+    data["court"] = data.judge // per_court
+    effects = effects * (per_court > 1)
+    calls = [
+        partial(judges.fit, e, data, effects, cluster="court", **o)
+        for e, o in ((JIVE, {}), (JIVE, {"kind": "symmetric"}), (HFUL, {}))
+    ]
+    plain = judges.fit(IV2SLS, data, effects, cluster="court")
+    calls += [partial(plain.robust_test, 0, "jackknife-lm"), partial(plain.overid_test, "chao")]
+    for call in calls:
+        with pytest.raises(NotComputableError, match=r"valid test exists|too large"):
+            call()

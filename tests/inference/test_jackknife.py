@@ -123,6 +123,35 @@ def test_sets_invert_their_tests_in_any_units(seed, leniency, cluster, method):
     assert_allclose(again.intervals, found.intervals, rtol=1e-6)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("leniency", [0.4, 1, 300])
+def test_one_of_two_coefficients_is_the_projection_of_the_joint_test(leniency, method):
+    res = judges.fit(
+        IV2SLS, judges.cases(n=240, judges=30, leniency=leniency), ["month"], endogenous=["x", "x2"]
+    )
+    spread = 2 * np.tan(np.linspace(-1.57, 1.57, 4001))
+    values, others = (
+        res.params["x"] + res.bse["x"] * spread[::200],
+        res.params["x2"] + res.bse["x2"] * spread,
+    )
+    grid = res.robust_pvalues(np.stack(np.meshgrid(values, others), axis=-1), method=method).max(
+        axis=0
+    )
+    found, inverted = (
+        res.robust_pvalues(values, "x", method),
+        res.robust_conf_set("x", method=method),
+    )
+    assert (found >= grid - 1e-9).all()
+    assert_allclose(found, grid, atol=1e-3)
+    assert [value in inverted for value in values] == list(found > 0.05)
+
+
+def test_a_control_beside_more_instruments_than_clusters():
+    res = judges.fit(IV2SLS, judges.cases(n=600, judges=30), cluster="stretch")
+    found = res.robust_conf_set("w")
+    assert (found.name, 1 in found, 0 in found) == ("Jackknife LM", True, False)
+
+
 def test_rows_of_leverage_one_do_not_matter():
     data = judges.cases()
     data.loc[:2, "judge"] = [90, 91, 92]
@@ -172,7 +201,7 @@ def test_a_summary_leaves_out_what_would_take_long():
     res = judges.fit(IV2SLS, data).get_robustcov_results("HAC")
     assert "take long, so they are left out" in " ".join(str(res.summary()).split())
     several = judges.fit(IV2SLS, data, endogenous=["x", "x2"])
-    assert "summary(params=[...]) adds" in str(several.summary())
+    assert [row[1] for row in several.summary().tables[3].data[1:]] == 2 * ["Jackknife LM"]
     assert not {"instruments"} & (
         vars(res._problem.rows).keys() | vars(several._problem.rows).keys()
     )

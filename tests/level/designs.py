@@ -186,6 +186,7 @@ SUBVECTOR = {
     ),
     "a control: 300 rows, k=3, weak": rows(300, 3, spread=0.3, n_controls=1, **WEAK),
     "a control: 30 clusters, k=3": clusters([20] * 30, 3, n_controls=1),
+    "one of two: 15 clusters, k=16, both strong": clusters([20] * 15, 16, m=2, concentration=1000),
 }
 
 # Binary treatments and outcomes. Their Wald test is UJIVE's, where its pre-test passes.

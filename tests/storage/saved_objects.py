@@ -1,7 +1,7 @@
 """One of each thing that users store, and what it must answer when it is opened again.
 
 ``python -m tests.storage.saved_objects FILE`` writes them with the installed weakid. Only public
-names and named methods are used, so that any release can write a file and any later one check it.
+names and named methods are used, so that any later release can check a file.
 """
 
 import gzip
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import weakid
-from weakid import GEL, GMM, IV2SLS, LIML, BoundedOLS, Fuller, KClass
+from weakid import GEL, GMM, HFUL, IV2SLS, JIVE, LIML, BoundedOLS, Fuller, KClass
 
 FORMULA = "y ~ [x ~ z + z2] + center(w) + C(kind)"
 NEW_ROWS = {"x": [0.5, 1.0], "w": [0.1, -0.3], "kind": ["a", "c"], "firm": [3, 4]}
@@ -70,8 +70,19 @@ def objects():
     fit["moments"] = one.fit("iterated", "cluster", {"groups": "firm"}, weight_matrix=np.eye(3))
     fit["moments gel"] = two.fit()
     plain, several = fit["nonrobust"], IV2SLS.from_formula("y ~ [x + x2 ~ z + z2 + z3] + w", data)
+    judges = data.assign(judge=np.arange(96) % 48, pair=np.arange(96) // 48)
+    judges = pd.concat(
+        [judges.assign(judge=judges.judge + 48 * j, x=judges.x + j) for j in range(3)]
+    )
+    fit["sparse jive"] = JIVE.from_formula("y ~ [x ~ C(judge)] + w", judges, absorb="pair").fit()
+    fit["hful"] = HFUL.from_formula(FORMULA, frame()).fit("cluster", {"groups": "firm"})
+    fit["bekker"] = LIML.from_formula(FORMULA, frame()).fit("bekker")
     return {
         **fit,
+        "jackknife region": several.fit("HC1").robust_conf_region(method="jackknife-ar"),
+        "lc region": several.fit("HC1").robust_conf_region(["x", "w"], method="lc"),
+        "refined region": several.fit("HC1").robust_conf_region(["x", "w"], method="refined"),
+        "bootstrap of a part": several.fit("HC1").bootstrap("x = 0.9", "ar", **DRAWS),
         "model": LIML.from_formula(FORMULA, data),
         "model of moments": one,
         "model with a bound": fit["bounded"].model,

@@ -27,14 +27,15 @@ _STEP, _LONGEST, _SHORTEST = 3e-3, 2.0, 1e-7
 # The fall that is no longer worth a step, and the least curvature that a step assumes.
 _SETTLED, _FLAT = 1e-10, 1e-4
 _MOST_STEPS = 40
+# Where each null value takes such a search: the precision of a set's ends as an angle, the most values
+# that an inversion may add, and their least gap.
+SEARCH_RESOLUTION, MOST_SEARCHES, FINEST_SEARCH = 1e-10, 400, 1e-5
 
 
-def least_maximum(
-    objective: Objective, starts: FloatArray, groups: IntArray, enough: float
-) -> tuple[FloatArray, FloatArray]:
-    """Return the local minima reached from `starts` (n, 1 + d), and the larger function there.
+def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) -> FloatArray:
+    """Return the best local minimum that each of the `groups` of `starts` (n, 1 + d) reaches.
 
-    All the starts of one of the `groups` stop when one of them has a value below `enough`.
+    Groups are numbered from 0 without gaps. One stops as soon as its value is not positive.
     """
     (count, size), at = starts.shape, np.arange(len(starts))
     offsets, slope_map, curvature_map = _stencil(size - 1)
@@ -46,7 +47,7 @@ def least_maximum(
     has_model, trial, moved = np.zeros(count, bool), starts, np.zeros(count)
     for _ in range(_MOST_STEPS):
         is_done = np.zeros(groups.max() + 1, bool)
-        is_done[groups[values <= enough]] = True
+        is_done[groups[values <= 0]] = True
         is_live = np.isfinite(values[at]) & ~is_done[groups[at]]
         at, trial, moved = at[is_live], trial[is_live], moved[is_live]
         if not len(at):
@@ -69,7 +70,8 @@ def least_maximum(
         at, step = at[is_live], step[is_live]
         trial = unit_length(points[at] + apply(transpose(axes[at]), step))
         moved = np.sqrt(squared_norm(step))
-    return points, values
+    order = np.lexsort([values, groups])
+    return points[order[np.searchsorted(groups[order], np.arange(groups.max() + 1))]]
 
 
 def _step(

@@ -61,9 +61,7 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
         metric = found.steepness[:, 0] + found.turning[:, 0]
         return usable(members[at], found.parts), found.tangents[:, 0], metric
 
-    ends, values = least_maximum(objective, starts, members, 0.0)
-    order = np.lexsort([values, members])
-    best = ends[order[np.searchsorted(members[order], everyone)]]
+    best = least_maximum(objective, starts, members)
     return ScoreParts(*(part[:, 0] for part in spaces.scores(best[:, None]).parts))
 
 

@@ -90,7 +90,7 @@ class JackknifeEstimator(Estimator):
     def closed_form(self) -> Estimator:
         raise NotComputableError(
             "A jackknife estimator is too costly to refit in thousands of draws, so its Wald test has "
-            "no bootstrap, subsampling or power curve. Use robust_test, or name methods such as 'ar'."
+            "no bootstrap. Use robust_test, or bootstrap the AR test."
         )
 
 
@@ -186,7 +186,7 @@ class JIVEstimator(JackknifeEstimator):
         count = round(float(confined @ pairs.identity))
         if count > _MOST_CONFINED * span.n_instruments:
             raise NotComputableError(NOTHING_LEFT)
-        message = f"{count} of the instruments vary within a single cluster only"
+        message = f"Some instruments ({count}) vary within a single cluster only"
         if count and self.kind == "ijive" and knife.has_clusters:
             raise NotComputableError(f"{message}. kind='ujive' leaves those out.")
         notes += [f"{message}, and are left out."] * (count > 0 and self.kind == "ujive")
@@ -220,8 +220,6 @@ class HFULEstimator(JackknifeEstimator):
 
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
         knife = problem.jackknife
-        if knife.has_clusters:
-            knife.matrix(knife.settled("auto"))  # which refuses clusters that leave nothing
         if has_few_controls(knife):
             matrix, kind = knife.whole(), "plain"
             regressors = np.vstack([rows.controls, rows.outcomes[1:]])

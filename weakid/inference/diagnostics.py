@@ -22,6 +22,7 @@ from weakid.inference.overid import chi2_test
 from weakid.inference.stock_yogo import stock_yogo
 from weakid.inference.tester import distinct
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
+from weakid.problems.many_instruments import affords_variance
 from weakid.storage.files import saved
 
 # From this many instruments, printouts speak of the many-instrument methods.
@@ -259,7 +260,7 @@ def diagnostics(
     conditional, reduced_form, df = first_stage, None, k - m + 1
     least, stages = math.nan, None
     try:
-        if not problem.affords_variance:
+        if not affords_variance(problem):
             raise NotComputableError(_TOO_MANY)
         variance, score_variance = map(problem.variance, ("reduced-form", SCORE_VARIANCE))
     except NotComputableError as error:

@@ -19,6 +19,7 @@ from weakid.core.overid import moment_variance
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.estimators.estimator import Estimator
+from weakid.estimators.kclass import LIMLEstimator
 from weakid.inference.registry import read_key, read_test, tester_of
 from weakid.inference.tester import Tester
 from weakid.inference.whitened import WhitenedTest
@@ -33,8 +34,8 @@ _REFUSAL = (
 
 
 _NO_JACKKNIFE = (
-    "The recommended test here is a jackknife test, which needs the rows, so its power is NaN. Simulate "
-    "a design of your own with weakid.simulate.rejection_rates."
+    "A jackknife test, and a jackknife estimator's Wald test, need the rows, so their power is NaN. "
+    "Simulate a design of your own with weakid.simulate.rejection_rates."
 )
 
 
@@ -69,11 +70,15 @@ class PowerExperiment:
         )
         fitted = linear.without_rows()
         self.testers = [self._tester(fitted, matrix, name) for name in methods]
-        self.is_simulated = [not t or isinstance(t.test, WhitenedTest) for t in self.testers]
+        self.is_simulated = [
+            isinstance(tester.test, WhitenedTest) if tester else not estimator.leaves_out
+            for tester in self.testers
+        ]
         if not all(self.is_simulated):
             warn(_NO_JACKKNIFE, InferenceWarning)
         self.testers = list(itertools.compress(self.testers, self.is_simulated))
-        self.estimator, self.null, self.alpha = estimator, null.values, alpha
+        self.estimator = LIMLEstimator() if estimator.leaves_out else estimator
+        self.null, self.alpha = null.values, alpha
 
         change, p = completed(matrix), len(matrix)
         self.spaces = NullSpaces(projection.loadings, change, p)

@@ -161,7 +161,9 @@ def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nui
     asked = options.get("nuisance")
     asked = None if asked is None else choose("nuisance", asked, ("weak", "strong"))
     problem.require_residuals()
-    if key == "auto" and not (options or has_nuisance) and problem.prefers_jackknife:
+    # Its projection is longer than the refined one, so for some coefficients it is the last resort.
+    may_leave_out = problem.needs_jackknife or not has_nuisance
+    if key == "auto" and not options and may_leave_out and problem.prefers_jackknife:
         has_few = (covariance.n_clusters or _ENOUGH_FOR_LM) < _ENOUGH_FOR_LM
         key, options = "jackknife-ar" if has_few else "jackknife-lm", {"matrix": "symmetric"}
     elif key == "auto":

@@ -11,6 +11,7 @@ from weakid.core.ar_k_qlr import whiten
 from weakid.core.circle import wrap
 from weakid.core.efficient_score import ScoreParts, Subspaces
 from weakid.core.linalg import apply
+from weakid.core.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RESOLUTION
 from weakid.core.nuisance_search import least_evidence
 from weakid.core.projection import angle_direction, change_basis
 from weakid.core.subvector import without_nuisance
@@ -76,7 +77,7 @@ class EfficientScoreTest(WhitenedTest):
 class ScoreTester(SubvectorTester):
     """Runs an `EfficientScoreTest`."""
 
-    resolution, most_angles, finest = 1e-10, 400, 1e-5
+    resolution, most_angles, finest = SEARCH_RESOLUTION, MOST_SEARCHES, FINEST_SEARCH
 
     @property
     def _searches(self) -> bool:

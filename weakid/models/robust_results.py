@@ -93,8 +93,7 @@ class RobustResults(Results):
             `variance` is given. "lc" is I. Andrews's linear combination of K and AR. "ar-conditional"
             is the homoskedastic AR test with conditional critical values.
 
-            "jackknife-lm" and "jackknife-ar" allow for many instruments and controls, and test all the
-            endogenous coefficients.
+            "jackknife-lm" and "jackknife-ar" allow for many instruments and controls.
 
             The GEL tests are "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" and "gelr-mu-tilde".
         nuisance : {"weak", "strong"}, optional

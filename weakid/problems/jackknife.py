@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,9 +33,9 @@ _MOST_LINKS = 3e7
 # A matrix whose sum of squares is below this share of the instruments' number has nothing left.
 _LEAST_INFORMATION = 0.01
 NOTHING_LEFT = (
-    "Leaving out a cluster leaves nothing from which to estimate its instruments' effect, as when judges "
-    "are the instruments and also the clusters. No valid test exists then. Cluster at the level at which "
-    "cases were assigned, or use cov_type='HC1' if that is one by one."
+    "Leaving out a cluster leaves nothing from which to estimate its instruments' effect, as when the "
+    "instruments are judges and the clusters are judges or their courts. No valid test exists then. "
+    "Cluster at the level at which cases were assigned, or use cov_type='HC1' if that is one by one."
 )
 
 
@@ -93,6 +94,8 @@ class Jackknife:
         self.span, self.count = span, int(codes.max()) + 1
         self.codes = codes if self.count < len(codes) else np.arange(self.count)
         self.outcomes = span.partialled(rows.outcomes[:, self.kept])
+        if self.has_clusters and self._plain_squares < _LEAST_INFORMATION * span.n_instruments:
+            raise NoValidTestError(NOTHING_LEFT)
 
     @property
     def has_clusters(self) -> bool:
@@ -144,6 +147,8 @@ class Jackknife:
 
     def whole(self) -> JackknifeMatrix:
         """Return the plain matrix of the controls and instruments together. There are no effects."""
+        if self.has_clusters:
+            self.matrix(self.settled("auto"))  # which refuses clusters that leave nothing
         blocks = self.left_out
         theta = blocks and blocks.pairs.matrix(blocks.instruments + blocks.controls)
         return JackknifeMatrix.plain(self.span, self.span.root, self.codes, theta)
@@ -154,28 +159,54 @@ class Jackknife:
             return self._symmetric, ()
         message = (
             f"Partialling out the controls shifts the jackknife's statistics by about {self.shift:.1f} "
-            "standard deviations, which only smaller clusters and matrix='symmetric' can undo."
+            "standard deviations. "
         )
+        if self.left_out is None:
+            message += "The clusters are too large for the symmetric matrix, which would undo that."
+        else:
+            message += (
+                "matrix='symmetric' undoes that, unless the clusters join too many absorbed levels."
+            )
         if self.shift > _RUINOUS_SHIFT:
             raise NoValidTestError(
-                f"{message} If the instruments vary within single clusters only, no valid test exists."
+                f"{message} If each judge sits in one cluster only, no valid test exists."
             )
         return self.plain, (message,) * (self.shift > _NOTABLE_SHIFT)
+
+    @cached_property
+    def _plain_squares(self) -> float:
+        """The sum of the plain matrix's squared entries: half the variance of its form in noise."""
+        if blocks := self.left_out:
+            return float(self.span.n_instruments - blocks.instruments @ blocks.instruments)
+        return float(
+            np.mean([self.plain.quadratic(noise).item() ** 2 for noise in self._probes(0)]) / 2
+        )
 
     @cached_property
     def shift(self) -> float:
         """The mean of the plain quadratic form in partialled noise, over its standard deviation."""
         if blocks := self.left_out:
-            left = self.span.n_instruments - blocks.instruments @ blocks.instruments
-            return float(blocks.instruments @ blocks.controls / np.sqrt(2 * max(left, TINY)))
-        rng, forms = np.random.default_rng(0), []
-        for _ in range(_N_PROBES):
-            noise = rng.standard_normal(len(self.codes))
-            noise += _PROBE_SHOCK * rng.standard_normal(self.count)[self.codes]
-            both = noise[None], self.span.partialled(noise[None])
-            forms.append([self.plain.quadratic(series).item() for series in both])
-        raw, partialled = np.transpose(forms)
+            return float(
+                blocks.instruments @ blocks.controls / np.sqrt(2 * max(self._plain_squares, TINY))
+            )
+        raw, partialled = np.transpose(
+            [
+                [
+                    self.plain.quadratic(series).item()
+                    for series in (noise, self.span.partialled(noise))
+                ]
+                for noise in self._probes(_PROBE_SHOCK)
+            ]
+        )
         return float(abs(np.mean(partialled - raw)) / np.sqrt(np.mean(raw**2) + TINY))
+
+    def _probes(self, shock: float) -> Iterator[FloatArray]:
+        rng = np.random.default_rng(0)
+        for _ in range(_N_PROBES):
+            yield (
+                rng.standard_normal((1, len(self.codes)))
+                + shock * rng.standard_normal(self.count)[self.codes]
+            )
 
     def rescaled(self, series: FloatArray, kind: str) -> FloatArray:
         """Give partialled series the variance of the errors, for the symmetric matrix's variances."""

@@ -22,7 +22,8 @@ from weakid.core.wide_rows import are_many
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.covariance.working_model import ClusterShares
 from weakid.errors import NotComputableError
-from weakid.problems.jackknife import Jackknife, JackknifeSums, NoValidTestError
+from weakid.problems.jackknife import Jackknife, JackknifeSums
+from weakid.problems.many_instruments import JACKKNIFE_FROM, affords_variance, jackknife_is_better
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample, small_sample_of_rows
@@ -33,13 +34,6 @@ _T = TypeVar("_T")
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
 _SMALL_SAMPLE, _LONG_RUN, _PRETEST = "small-sample", "long-run errors", "F-tilde"
-# The jackknife has more power from this many instruments if the small-sample variance has fewer than so
-# many degrees of freedom for each, and from the third figure if that variance needs its guard.
-_SEVERAL, _LEAST_DF_EACH, _GUARDED = 20, 3, 40
-# With fewer clusters, the signs of their sums alone agree more than 5% of the time.
-_FEWEST_CLUSTERS = 6
-# The limits of a variance that diagnostics form unasked: in k, in n·k and in n·k².
-_MOST_INSTRUMENTS, _MOST_ENTRIES, _MOST_OPERATIONS = 2000, 2.5e8, 2e11
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
 # test rejects about 6.5%, and this number, below which any sample is simply small.
 _MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
@@ -227,13 +221,6 @@ class LinearProblem(Problem):
     def is_wide(self) -> bool:
         return are_many(self.n_moments, self.nobs)
 
-    @property
-    def affords_variance(self) -> bool:
-        """Whether the instruments' variance takes no more than about half a minute."""
-        k = self.n_moments
-        is_small = k <= _MOST_INSTRUMENTS and self.nobs * k <= _MOST_ENTRIES
-        return not self.is_wide or (is_small and self.nobs * k * k <= _MOST_OPERATIONS)
-
     @cached_property
     def jackknife(self) -> Jackknife:
         self.covariance.jackknife_clusters(0)  # which refuses a kind that has none
@@ -264,29 +251,15 @@ class LinearProblem(Problem):
 
     @cached_property
     def prefers_jackknife(self) -> bool:
-        covariance, k = self.covariance, self.n_moments
-        count = covariance.n_clusters or math.inf
-        if not covariance.can_leave_out or count < _FEWEST_CLUSTERS or not self.is_overidentified:
-            return False
-        if not self.is_wide and count > k:
-            found = self.small_sample if k >= _SEVERAL and covariance.is_robust else None
-            if found is None or not (
-                found.df < _LEAST_DF_EACH * k or (found.guard and k >= _GUARDED)
-            ):
-                return False
-        try:
-            self.jackknife_sums()
-        except NoValidTestError:
-            return self.is_wide  # which then says so, where the other tests would take long to
-        except NotComputableError:
-            return False
-        return True
+        return jackknife_is_better(self)
 
     @property
     def effective_clusters(self) -> float:
+        if self.is_wide:
+            return math.nan
         if known := self.variances.get(_SMALL_SAMPLE):
             return known.effective_clusters
-        ways = self.covariance.cluster_ways() if self.rows and not self.is_wide else ()
+        ways = self.covariance.cluster_ways() if self.rows else ()
         counts = (ClusterShares(self.require_rows("Clusters"), way).effective_count for way in ways)
         return min(counts, default=math.nan)
 
@@ -299,10 +272,10 @@ class LinearProblem(Problem):
     def without_rows(self) -> LinearProblem:
         # Each of these is kept once it is made.
         needed: list[Callable[[], Any]] = [lambda: self.error_covariance, lambda: self.jackknife_f]
-        if self.affords_variance:
+        if affords_variance(self):
             kinds = (*self.variance_kinds, SCORE_VARIANCE)
             needed += [lambda: self.small_sample, *(partial(self.variance, kind) for kind in kinds)]
-        if self.n_moments >= _SEVERAL or self.prefers_jackknife:
+        if self.n_moments >= JACKKNIFE_FROM or self.prefers_jackknife:
             needed += [partial(self.jackknife_sums, matrix) for matrix in ("symmetric", "auto")]
         for compute in needed:
             with suppress(NotComputableError):

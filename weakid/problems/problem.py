@@ -113,6 +113,11 @@ class Problem(ABC):
         return False
 
     @property
+    def needs_jackknife(self) -> bool:
+        """Whether the other tests would be slow, or do not exist for want of clusters."""
+        return self.is_wide or (self.covariance.n_clusters or math.inf) <= self.n_moments
+
+    @property
     def prefers_jackknife(self) -> bool:
         """Whether the instruments are too many for the small-sample tests, and a jackknife can serve."""
         return False

@@ -73,9 +73,16 @@ def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[l
     if estimator.nagar_name == "2sls" and k >= SEVERAL_INSTRUMENTS and homoskedastic < k:
         notes.append(
             f"With {k:,} instruments and F = {homoskedastic:.1f}, 2SLS is biased towards OLS, at worst by "
-            f"{math.sqrt(k / max(homoskedastic, 1)):.1f} standard errors. JIVE and HFUL remove that bias."
+            f"{math.sqrt(k / max(homoskedastic, 1)):.1f} standard errors. JIVE and HFUL remove that bias"
+            + ("." if _can_leave_out(problem) else ", but need another cov_type.")
         )
     return rows
+
+
+def _can_leave_out(problem: LinearProblem) -> bool:
+    if problem.covariance.n_clusters and len(problem.targets) == 1:
+        return not math.isnan(problem.jackknife_f)
+    return problem.covariance.can_leave_out
 
 
 def _rows_of_few(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[list[str]]:

@@ -21,8 +21,8 @@ from weakid.report.tables import text_table
 
 _MOST_SETS = 3
 _SLOW = (
-    "With {count:,} instruments and no jackknife for this covariance, robust and overidentification tests "
-    "take long, so they are left out. robust_conf_set() and overid_test() compute them."
+    "With {count:,} instruments and no jackknife for this fit, they and the overidentification test take "
+    "long, so they are left out. robust_conf_set() and overid_test() compute them."
 )
 _OWN_SETS = "Each parameter's own set holds however weakly the others are identified."
 _SHORTER = (
@@ -58,16 +58,17 @@ def robust_tables(
 ) -> list[SimpleTable]:
     """Test all the targets, then give each of `params` its own set. Adds to `notes`."""
     targets, tables, has_sets = problem.targets, [], params is None or len(params) > 0
-    if problem.is_wide and choice.is_default and not params and not problem.prefers_jackknife:
-        notes.append(_SLOW.format(count=problem.n_moments))
-        return []
+    is_slow = problem.is_wide and choice.is_default and not params and not problem.prefers_jackknife
+
     if params is None:
-        is_quick = not problem.is_wide if problem.is_linear else len(targets) <= _MOST_SETS
-        params = targets if is_quick or len(targets) == 1 else ()
+        params = targets if problem.is_linear or len(targets) <= _MOST_SETS else ()
         if not params:
             notes.append("summary(params=[...]) adds robust sets for the parameters named.")
     params = [name for name in params if (name,) != targets]
     try:
+        if is_slow:
+            problem.require_rank()
+            raise NotComputableError(_SLOW.format(count=problem.n_moments))
         with quietly():
             if problem.is_linear or len(targets) == 1:
                 tables.append(
