@@ -41,6 +41,8 @@ UNBOUNDED_SET = (
 )
 # A first stage that is significant at this share of the level is not why a set is unbounded.
 _CLEARLY = 0.1
+# Staiger and Stock's rule of thumb, by which readers take a first stage for strong.
+_STRONG_F = 10
 _NOTHING_FOUND = (
     "No value in the range searched is accepted. If that range holds the estimate, this is evidence "
     "against the model."
@@ -92,8 +94,8 @@ def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: floa
 
     if not wald > special.chdtri(df, _CLEARLY * alpha):
         return found
-    verdict = "looks strong (F" if len(problem.targets) == 1 else "has full rank (Kleibergen-Paap F"
-    strong = f"the first stage {verdict} = {wald / problem.n_moments:.1f})"
+    f, name = wald / problem.n_moments, "F" if len(problem.targets) == 1 else "Kleibergen-Paap F"
+    strong = f"the first stage {'looks strong' if f > _STRONG_F else 'is significant'} ({name} = {f:.1f})"
     return replace(found, cause=f"The set is unbounded although {strong}: {cause}.")
 
 
