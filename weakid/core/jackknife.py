@@ -61,7 +61,10 @@ class JackknifeMatrix:
         basis = span.columns @ root
 
         def own(left: FloatArray, right: FloatArray) -> FloatArray:
-            first, second = (basis.after(summing(codes, series)) for series in (left, right))
+            first = basis.after(summing(codes, left))
+            if np.array_equal(left, right):
+                return first.row_squares()
+            second = basis.after(summing(codes, right))
             pieces = chunks(first.shape[0], PIECE // basis.shape[1])
             return np.concatenate(
                 [np.sum(first.rows(at) * second.rows(at), axis=1) for at in pieces]

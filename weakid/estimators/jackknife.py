@@ -123,7 +123,9 @@ class JIVEstimator(JackknifeEstimator):
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
         # IJIVE needs only each row's leverage in the partialled instruments to be below one.
         is_ijive = self.kind == "ijive"
-        knife = Jackknife(rows, problem.covariance, drops=False) if is_ijive else problem.jackknife
+        knife = problem.jackknife
+        if is_ijive and not knife.kept.all():
+            knife = Jackknife(rows, problem.covariance, drops=False)
         x, loadings = rows.outcomes[1:], problem.projection.loadings
         regressors, outcome = x, _outcome(problem)
         if self.kind == "ujive":  # whose instrument is not orthogonal to the controls
@@ -171,7 +173,7 @@ class JIVEstimator(JackknifeEstimator):
         return forward, backward
 
     def _operators(self, knife: Jackknife, notes: list[str]) -> tuple[_Operator, _Operator]:
-        """Return A and A'. Below, P and M project on and off the instruments, and B is block diagonal."""
+        """Return A and A'. Below, P projects on the instruments and M off everything."""
         blocks, span = knife.left_out, knife.span
         if blocks is None:
             raise NotComputableError(

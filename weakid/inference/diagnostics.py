@@ -75,7 +75,8 @@ class Diagnostics(Printable):
         Lewis and Mertens's g_min, which extends `effective_f` to any number of regressors.
     jackknife_f : float
         Mikusheva and Sun's F-tilde, for many instruments. Above 4.14 it rejects that JIVE's 5% t test
-        has a size over 10%. NaN with several endogenous regressors, two-way clusters or a HAC kind.
+        has a size over 10%. NaN with several endogenous regressors, two-way clusters or a HAC kind, and
+        on large data with few instruments unless the fit is a jackknife estimator's.
     stock_yogo : Series
         Critical values of `cragg_donald_f` by criterion and tolerance, valid under
         homoskedasticity only. Empty where Stock and Yogo's tables do not reach.

@@ -68,7 +68,6 @@ class JackknifeSums:
     quadratic: FloatArray
     quartic: FloatArray
     scores: FloatArray
-
     notes: tuple[str, ...]
     cautions: tuple[str, ...]
 

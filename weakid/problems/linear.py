@@ -23,7 +23,11 @@ from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.covariance.working_model import ClusterShares
 from weakid.errors import NotComputableError
 from weakid.problems.jackknife import Jackknife, JackknifeSums
-from weakid.problems.many_instruments import JACKKNIFE_FROM, affords_variance, jackknife_is_better
+from weakid.problems.many_instruments import (
+    affords_jackknife,
+    affords_variance,
+    jackknife_is_better,
+)
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample, small_sample_of_rows
@@ -240,9 +244,14 @@ class LinearProblem(Problem):
         return self.variances[key(matrix)]
 
     @property
+    def _has_jackknife(self) -> bool:
+        """Whether the fit or its default test has made one, or making one is cheap."""
+        return "jackknife" in vars(self) or self.needs_jackknife or affords_jackknife(self)
+
+    @property
     def jackknife_f(self) -> float:
-        """Mikusheva and Sun's F-tilde, or NaN without a jackknife or with several regressors."""
-        if _PRETEST not in self.variances and len(self.targets) == 1:
+        """Mikusheva and Sun's F-tilde. NaN with several regressors, or without a jackknife at hand."""
+        if _PRETEST not in self.variances and len(self.targets) == 1 and self._has_jackknife:
             with suppress(NotComputableError):
                 self.variances[_PRETEST] = Variance(
                     np.array(self.jackknife.pretest()), self.covariance
@@ -275,7 +284,7 @@ class LinearProblem(Problem):
         if affords_variance(self):
             kinds = (*self.variance_kinds, SCORE_VARIANCE)
             needed += [lambda: self.small_sample, *(partial(self.variance, kind) for kind in kinds)]
-        if self.n_moments >= JACKKNIFE_FROM or self.prefers_jackknife:
+        if self._has_jackknife:
             needed += [partial(self.jackknife_sums, matrix) for matrix in ("symmetric", "auto")]
         for compute in needed:
             with suppress(NotComputableError):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from weakid.core.leave_out import count_pairs
 from weakid.errors import NotComputableError
 from weakid.problems.jackknife import NoValidTestError
 
@@ -18,12 +19,22 @@ JACKKNIFE_FROM, _LEAST_DF_EACH, _GUARDED_FROM = 20, 3, 40
 _FEWEST_CLUSTERS = 6
 # The limits of a variance that is formed unasked, in about half a minute: in k, in n·k and in n·k².
 _MOST_INSTRUMENTS, _MOST_ENTRIES, _MOST_OPERATIONS = 2000, 2.5e8, 2e11
+# And those of a jackknife: in rows, and in pairs of rows within clusters.
+_MOST_ROWS, _MOST_PAIRS = 10**5, 2 * 10**6
 
 
 def affords_variance(problem: LinearProblem) -> bool:
     n, k = problem.nobs, problem.n_moments
     is_small = k <= _MOST_INSTRUMENTS and n * k <= _MOST_ENTRIES and n * k * k <= _MOST_OPERATIONS
     return is_small or not problem.is_wide
+
+
+def affords_jackknife(problem: LinearProblem) -> bool:
+    """Tell whether a jackknife that nobody asked for costs no more than a few seconds or the variance."""
+    is_small = problem.nobs <= _MOST_ROWS or problem.n_moments >= JACKKNIFE_FROM
+    return is_small and all(
+        count_pairs(way) <= _MOST_PAIRS for way in problem.covariance.cluster_ways()
+    )
 
 
 def jackknife_is_better(problem: LinearProblem) -> bool:
@@ -33,7 +44,8 @@ def jackknife_is_better(problem: LinearProblem) -> bool:
     if not covariance.can_leave_out or count < _FEWEST_CLUSTERS or not problem.is_overidentified:
         return False
     if not problem.needs_jackknife:
-        found = problem.small_sample if k >= JACKKNIFE_FROM and covariance.is_robust else None
+        may_gain = k >= JACKKNIFE_FROM and covariance.is_robust and affords_jackknife(problem)
+        found = problem.small_sample if may_gain else None
         if found is None or not (
             found.df < _LEAST_DF_EACH * k or (found.guard and k >= _GUARDED_FROM)
         ):

@@ -15,6 +15,7 @@ from weakid.inference.diagnostics import PRETEST_CRITICAL, SEVERAL_INSTRUMENTS, 
 from weakid.inference.display import format_statistic
 from weakid.inference.overid import JustIdentifiedError, overid_test
 from weakid.problems.linear import LinearProblem
+from weakid.problems.many_instruments import affords_jackknife
 from weakid.problems.problem import Problem
 from weakid.report.robust_tables import figures
 from weakid.report.tables import text_table
@@ -80,7 +81,7 @@ def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[l
 
 
 def _can_leave_out(problem: LinearProblem) -> bool:
-    if problem.covariance.n_clusters and len(problem.targets) == 1:
+    if problem.covariance.n_clusters and len(problem.targets) == 1 and affords_jackknife(problem):
         return not math.isnan(problem.jackknife_f)
     return problem.covariance.can_leave_out
 
