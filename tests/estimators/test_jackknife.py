@@ -269,3 +269,12 @@ def test_clusters_that_hold_whole_judges_are_refused_at_any_size(
     for call in calls:
         with pytest.raises(NotComputableError, match=r"valid test exists|too large"):
             call()
+
+
+def test_errors_for_cards_data_match_a_separate_implementation():
+    data = judges.card()
+    fits = [HFUL.from_formula(judges.CARD, data, eta=eta).fit() for eta in (0, 1)]
+    fits += map(LIML.from_formula(judges.CARD, data).fit, ("bekker", "hhn"))
+    fits.append(JIVE.from_formula(judges.CARD, data, kind="symmetric").fit())
+    expected = [0.054544, 0.052330, 0.059035, 0.059045, 0.058395]
+    assert_allclose([res.bse["educ"] for res in fits], expected, atol=5e-7, rtol=0)

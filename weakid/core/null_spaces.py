@@ -37,7 +37,8 @@ class NullSpaces:
         signs = np.copysign(1, np.diag(upper))
         basis[:, :p] *= signs
         self.n_tested, self.n_free = p, len(change) - p
-        self.axes = linalg.block_diag(1, basis.T)
+        self.axes = np.eye(len(loadings))
+        self.axes[1:, 1:] = basis.T
         self.centre, self.scale = normals @ loadings[1:, 0], loadings[0, 0] * upper[:p].T * signs
         self._loadings = np.hstack([loadings[:, :1], loadings[:, 1:] @ np.linalg.inv(change)])
 

@@ -12,12 +12,11 @@ import numpy as np
 from weakid.core.circle import PROFILED_RESOLUTION
 from weakid.core.inversion import accepted_intervals
 from weakid.core.limits import balancing, change_moments, horizons, within_horizons
-from weakid.core.linalg import chunks
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.projection import angle_direction
 from weakid.core.types import FloatArray
 from weakid.inference.progress import progress
-from weakid.inference.tester import Inversion, Outcome, Tester, joined
+from weakid.inference.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem, Variance
 
@@ -69,11 +68,11 @@ class CircleTester(Tester):
         with progress("confidence set; summary(params=[]) has none") as advance:
 
             def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
-                parts = []
-                for part in chunks(len(angles), self.batch_size):
-                    parts.append(self.at_angles(angles[part]))
+                def test(part: slice) -> Outcome:
                     advance(part.stop - part.start)
-                return joined(parts).probe(alpha)
+                    return self.at_angles(angles[part])
+
+                return in_batches(test, len(angles), self.batch_size).probe(alpha)
 
             angles = np.append(self.starting_angles(alpha), [-self.horizon, self.horizon])
             arcs = accepted_intervals(
@@ -99,7 +98,7 @@ class CircleTester(Tester):
     def _horizons(self) -> FloatArray:
         return horizons(self.spaces, self.sums, self.variance)
 
-    @property
+    @cached_property
     def horizon(self) -> float:
         """The angle beyond which one combination's test is interpolated."""
         return float(np.arctan2(self._horizons[0], self.spaces.scale[0, 0]))
@@ -120,8 +119,11 @@ class CrossProductTester(CircleTester):
         """Test each point, in the sample or in a draw of its own if `sums` has a leading axis."""
 
     def along(self, points: FloatArray) -> Outcome:
-        parts = chunks(len(points), self.batch_size)
-        return joined([self.evaluate(points[part], self.sums, self.variance) for part in parts])
+        return in_batches(
+            lambda at: self.evaluate(points[at], self.sums, self.variance),
+            len(points),
+            self.batch_size,
+        )
 
     def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
         sums, variance = change_moments(
@@ -129,5 +131,6 @@ class CrossProductTester(CircleTester):
         )
         variance = np.broadcast_to(variance, (len(sums), *self.variance.shape))
         points = np.repeat(self.spaces.points(value[None]), len(sums), axis=0)
-        parts = chunks(len(sums), self.batch_size)
-        return joined([self.evaluate(points[at], sums[at], variance[at]) for at in parts]).pvalue
+        return in_batches(
+            lambda at: self.evaluate(points[at], sums[at], variance[at]), len(sums), self.batch_size
+        ).pvalue

@@ -8,11 +8,11 @@ import numpy as np
 
 from weakid.core.ar_k_qlr import whiten
 from weakid.core.circle import ANGLE_RESOLUTION, ar_boundary, starting_angles
-from weakid.core.linalg import chunks, rotation_to
+from weakid.core.linalg import rotation_to
 from weakid.core.projection import change_basis, moments_at
 from weakid.core.types import FloatArray
 from weakid.inference.circle_tester import CircleTester, CrossProductTester
-from weakid.inference.tester import Outcome, joined
+from weakid.inference.tester import Outcome, in_batches
 from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**18
@@ -59,16 +59,15 @@ class LinearGELTester(CircleTester):
     def along(self, points: FloatArray) -> Outcome:
         instruments = self._instruments
 
-        def test(batch: FloatArray) -> Outcome:
-            variables = rotation_to(batch @ self.spaces.axes) @ self._rows.outcomes
+        def test(part: slice) -> Outcome:
+            variables = rotation_to(points[part] @ self.spaces.axes) @ self._rows.outcomes
             return self.test.evaluate(
                 variables[:, :1] * instruments,
                 lambda weights: variables[:, 1:] * weights[:, None] @ instruments.T,
                 len(self.matrix),
             )
 
-        parts = chunks(len(points), self.batch_size)
-        return joined([test(points[part]) for part in parts])
+        return in_batches(test, len(points), self.batch_size)
 
     def starting_angles(self, alpha: float) -> FloatArray:
         return starting_angles(change_basis(self.spaces.axes, self.sums, self.variance)[1])

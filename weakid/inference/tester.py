@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 
 from weakid.core.intervals import Interval
 from weakid.core.inversion import pvalue_margin
+from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError
 
@@ -75,6 +76,13 @@ def joined(parts: Sequence[Outcome]) -> Outcome:
 def distinct(*notes: Iterable[str]) -> tuple[str, ...]:
     """Return all the notes in order, each once."""
     return tuple(dict.fromkeys(itertools.chain(*notes)))
+
+
+def in_batches(test: Callable[[slice], Outcome], count: int, size: int) -> Outcome:
+    """Run `test` on at most `size` of `count` null values at a time."""
+    if count <= size:
+        return test(slice(0, count))
+    return joined([test(part) for part in chunks(count, size)])
 
 
 @dataclass(frozen=True)
