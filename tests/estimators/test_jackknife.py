@@ -152,7 +152,8 @@ def test_only_ujive_depends_on_the_outcomes_level_and_says_so():
             [found.params["x"], found.bse["x"]],
             1e6 * np.array([expected.params["x"], expected.bse["x"]]),
         )
-    assert "kind='symmetric'" in str(judges.fit(JIVE, moved).summary())
+    # These judges have nearly equal leverage, so it takes a large constant to matter.
+    assert "kind='symmetric'" in str(judges.fit(JIVE, data.assign(y=data.y + 1e4)).summary())
     assert "kind='symmetric'" not in str(
         judges.fit(JIVE, data.assign(y=data.y - data.y.mean())).summary()
     )

@@ -93,6 +93,7 @@ def test_the_overidentification_tests_follow_their_equations():
             res.overid_test(method)
 
 
+@pytest.mark.slow
 def test_the_overidentification_test_has_its_size_and_some_power():
     rejected = []
     for seed in range(100):
@@ -216,7 +217,10 @@ def test_long_inversions_show_progress(monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("design", "least_power"),
-    [("many: 10 clusters, k=30", 0.35), ("courts: 50 judges of 30, cells of 6", 0.6)],
+    [
+        ("many: 10 clusters, k=30", 0.35),
+        pytest.param("courts: 50 judges of 30, cells of 6", 0.6, marks=pytest.mark.slow),
+    ],
 )
 def test_the_default_holds_its_level(design, least_power):
     size, power, _ = (pvalues(design, 0, 120, ("default",)) < 0.05).mean(axis=0)[0]

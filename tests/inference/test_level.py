@@ -12,11 +12,11 @@ DRAWS = 200
     ("design", "least_power"),
     [
         ("30 clusters, k=10", 0.2),
-        ("one cluster of 500, 39 of 25", 0.85),
+        pytest.param("one cluster of 500, 39 of 25", 0.85, marks=pytest.mark.slow),
         ("AR(0.9), k=1", 0.12),
-        ("Driscoll-Kraay, 10 periods, k=3", 0.27),
-        ("40 judges of 3 to 60 cases", 0.3),
-        ("two-way 15 x 12, k=3", 0.25),
+        pytest.param("Driscoll-Kraay, 10 periods, k=3", 0.27, marks=pytest.mark.slow),
+        pytest.param("40 judges of 3 to 60 cases", 0.3, marks=pytest.mark.slow),
+        pytest.param("two-way 15 x 12, k=3", 0.25, marks=pytest.mark.slow),
     ],
 )
 def test_the_default_holds_its_level_where_the_papers_test_does_not(design, least_power):

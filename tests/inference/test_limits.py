@@ -34,7 +34,7 @@ def rotated(sample):
         ((1, 1), (3, 500), None),
         ((1, 1), (200, 4), (1, 1e-3)),
         ((2, 3), (4, 100), (1e-3, 1)),
-        ((1, 2, 1), (3, 100, 20), None),
+        pytest.param((1, 2, 1), (3, 100, 20), None, marks=pytest.mark.slow),
     ],
 )
 def test_an_interacted_model_is_the_sum_of_its_parts(change, k, concentration, units):

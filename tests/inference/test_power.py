@@ -16,7 +16,7 @@ def res():
     return samples.draw(0, n=4000, m=2, concentration=4000, heteroskedasticity=0.2).fit("HC0", GMM)
 
 
-@pytest.mark.parametrize("param", ["x1", "x1 - x2", "w1"])
+@pytest.mark.parametrize("param", ["x1", "x1 - x2", pytest.param("w1", marks=pytest.mark.slow)])
 def test_one_coefficient_with_strong_instruments(res, param):
     wald = res.t_test(param)
     null, error = wald.effect.item(), wald.sd.item()

@@ -60,6 +60,7 @@ def test_batched_tests_decide_as_the_public_methods_do(design, null, public):
         assert 0 < batched[name].sum() < 25
 
 
+@pytest.mark.slow
 def test_rates_errors_failures_and_seeds():
     def sometimes(value):
         if value > 0.8:

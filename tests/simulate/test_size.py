@@ -7,6 +7,8 @@ from scipy import stats
 from tests import samples
 from weakid import GMM, IV2SLS, simulate
 
+pytestmark = pytest.mark.slow
+
 
 def assert_rates(table, low, high=None):
     """Targets are in percent. The band must be one that a test which never rejects would miss."""
@@ -107,7 +109,6 @@ def test_subvector_tests_with_an_unidentified_nuisance_coefficient(covariance):
         )
 
 
-@pytest.mark.slow
 def test_the_endogenous_probit():
     """Andrews and Guggenberger (2019), section 9.4."""
     table = rates(simulate.EndogenousProbit(pi=0.2, rho=0.9), n=170)
@@ -139,7 +140,6 @@ def test_smoothing_restores_the_level_in_the_ar1_design():
     assert_rates(rates(simulate.TimeSeriesIV(0.01, 0.5, ar=0.5, bandwidth=4)).loc[["gel-lm"]], 5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "test", "printed"),
     [
