@@ -24,6 +24,9 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 
 # Below this share of a moment's own sum of squares, its variance is rounding error.
 CONSTANT_TOLERANCE = 1e-26
+# A direction with the share s of the variance puts a rounding error of 1e-16/s^1.5 into D, which must
+# stay far below one.
+USABLE_SHARE = 1e-8
 # A sum that should be zero, and has no variance, may keep this share of the moments' squared size.
 _VIOLATION_TOLERANCE = 1e-9
 

@@ -54,20 +54,25 @@ class Stack:
         return -self.direction[..., 1:]
 
 
-def least_explained(explained: FloatArray, residual: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the least b'Pb / b'Mb, which is LIML's κ - 1, and the direction b that attains it."""
+def _explained_shares(explained: FloatArray, residual: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the stationary values of b'Pb / b'(P + M)b in rising order, and the first one's b."""
     # P + M stays regular where the instruments fit a variable exactly and M does not.
     root = inverse_cholesky(explained + residual)
     shares, directions = eigh(root @ explained @ transpose(root))
+    return shares, apply(transpose(root), directions[..., 0])
+
+
+def least_explained(explained: FloatArray, residual: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the least b'Pb / b'Mb, which is LIML's κ - 1, and the direction b that attains it."""
+    shares, direction = _explained_shares(explained, residual)
     share = np.clip(shares[..., 0], 0, 1)
     with np.errstate(divide="ignore"):
-        return share / (1 - share), apply(transpose(root), directions[..., 0])
+        return share / (1 - share), direction
 
 
 def explained_ratios(explained: FloatArray, residual: FloatArray) -> FloatArray:
     """Return all the stationary values of b'Pb / b'Mb, in rising order."""
-    root = inverse_cholesky(explained + residual)
-    shares = eigh(root @ explained @ transpose(root))[0]
+    shares = _explained_shares(explained, residual)[0]
     return np.maximum(shares, 0) / np.maximum(1 - shares, LEAST_SHARE)
 
 

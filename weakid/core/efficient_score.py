@@ -12,12 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import decorrelated, moment_root
+from weakid.core.ar_k_qlr import USABLE_SHARE, decorrelated, moment_root
 from weakid.core.linalg import apply, gram, gram_schmidt, rotation_to, squared_norm, transpose
 from weakid.core.types import FloatArray, IntArray
-
-# Nearer than this to a singular variance, D has too few digits, and neighbours stand in for a point.
-_LEAST_SHARE = 1e-8
 
 
 class ScoreParts(NamedTuple):
@@ -79,7 +76,7 @@ class Subspaces:
         by_direction = np.moveaxis(self.variance[..., :size, :], 3, 1).reshape(count, size, -1)
         gamma = (directions @ by_direction).reshape(*g.shape[:2], r, k, k)
         omega = np.einsum("npa,npaij->npij", directions, gamma[:, :, :size])
-        root, rank, violated = moment_root(g, omega, _LEAST_SHARE)
+        root, rank, violated = moment_root(g, omega, USABLE_SHARE)
         precision, moments = gram(transpose(root)), apply(root, g)
         jacobian = decorrelated(self.sums[:, None], gamma, precision, g)
 
@@ -90,8 +87,9 @@ class Subspaces:
         # Without spare moments K is AR, even where D is singular.
         has_spare = (rank > r - 1)[..., None]
         ar, spare = squared_norm(moments), has_spare * (moments - _projected(basis, moments))
-        tested, contrasts = basis[:, :, d:], basis @ root
-        if self.weight_root is not None:
+        if self.weight_root is None:
+            tested, contrasts = basis[:, :, d:], basis @ root
+        else:
             contrasts = gram_schmidt(columns @ self.weight_root.T) @ self.weight_root
             tested = gram_schmidt(contrasts[:, :, d:] @ omega @ transpose(root))
         left = moments - _projected(basis[:, :, :d], moments)

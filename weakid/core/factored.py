@@ -45,12 +45,9 @@ def dense(matrix: Matrix) -> FloatArray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def product(*matrices: Matrix) -> Matrix:
-    """Multiply from the left, each factor in its compact form."""
-    result = matrices[0]
-    for matrix in matrices[1:]:
-        result = compact(result) @ compact(matrix)
-    return result
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """Multiply, each factor in its compact form."""
+    return compact(left) @ compact(right)
 
 
 def _total(matrices: Iterable[Matrix]) -> Matrix:

@@ -27,6 +27,7 @@ from weakid.core.factored import (
     product,
 )
 from weakid.core.linalg import chunks
+from weakid.core.scores import memberships
 from weakid.core.span import Span
 from weakid.core.types import FloatArray, IntArray
 
@@ -61,10 +62,10 @@ class JackknifeMatrix:
         basis = span.columns @ root
 
         def own(left: FloatArray, right: FloatArray) -> FloatArray:
-            first = basis.after(summing(codes, left))
+            first = basis.after(_summing(codes, left))
             if np.array_equal(left, right):
                 return first.row_squares()
-            second = basis.after(summing(codes, right))
+            second = basis.after(_summing(codes, right))
             pieces = chunks(first.shape[0], PIECE // basis.shape[1])
             return np.concatenate(
                 [np.sum(first.rows(at) * second.rows(at), axis=1) for at in pieces]
@@ -134,9 +135,9 @@ class JackknifeMatrix:
 
         def cross(left: Factored, right: Factored, a: int, c: int) -> Matrix:
             if are_rows:
-                return left.cross(right.after(summing(self.codes, series[a] * series[c])))
-            return left.after(summing(self.codes, series[a])).cross(
-                right.after(summing(self.codes, series[c]))
+                return left.cross(right.after(_summing(self.codes, series[a] * series[c])))
+            return left.after(_summing(self.codes, series[a])).cross(
+                right.after(_summing(self.codes, series[c]))
             )
 
         for (left, left_middle), (right, right_middle) in itertools.product(self.parts, repeat=2):
@@ -149,9 +150,8 @@ class JackknifeMatrix:
         return total
 
 
-def summing(codes: IntArray, series: FloatArray) -> Matrix:
-    """Return the matrix (G, n) that sums a column times `series` within each cluster."""
-    return sparse.csr_array(sparse.csc_array((series, codes, np.arange(len(codes) + 1))))
+def _summing(codes: IntArray, series: FloatArray) -> Matrix:
+    return sparse.csr_array(memberships(codes, series, int(codes.max()) + 1))
 
 
 def _of_blocks(theta: Matrix, codes: IntArray) -> Callable[[FloatArray, FloatArray], FloatArray]:

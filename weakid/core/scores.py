@@ -65,12 +65,16 @@ class Products:
 
     def group_sums(self, codes: IntArray, count: int) -> FloatArray:
         """Sum without forming the products: a residual weights the matrix of memberships."""
-        positions, shape = np.arange(len(codes) + 1), (count, len(codes))
-        weighted = (sparse.csc_array((row, codes, positions), shape) for row in self.residuals)
+        weighted = (memberships(codes, row, count) for row in self.residuals)
         sums = np.array([matrix @ column for matrix in weighted for column in self.instruments])
         if self.mean is not None:
             sums -= self.mean.reshape(-1, 1) * np.bincount(codes)
         return sums
+
+
+def memberships(codes: IntArray, weights: FloatArray, count: int) -> sparse.csc_array:
+    """Return the matrix (count, n) that sums a column times `weights` within each group."""
+    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
 
 
 def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
@@ -82,7 +86,7 @@ def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
     def part(rows: slice) -> FloatArray:
         piece = scores(rows)
         size = piece.shape[-1]
-        members = sparse.csc_array((np.ones(size), codes[rows], np.arange(size + 1)), (count, size))
+        members = memberships(codes[rows], np.ones(size), count)
         return (members @ piece.reshape(-1, size).T).T.reshape(*piece.shape[:-1], count)
 
     # Each piece makes a whole table of sums, so pieces are no shorter than that table.

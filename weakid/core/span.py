@@ -62,11 +62,8 @@ class Span:
     def __init__(
         self, effects: Effects | None, controls: Sequence[Matrix], instruments: Matrix
     ) -> None:
-        self.effects, self._given, self.nobs = (
-            effects,
-            (controls, instruments),
-            instruments.shape[0],
-        )
+        self.effects, self.nobs = effects, instruments.shape[0]
+        self._given = controls, instruments
         dummies = [sparse.csr_array(part.T) for part in effects.dummies] if effects else []
         self.cells: Matrix = dummies[0] if dummies else np.empty((self.nobs, 0))
         blocks = [block for block in (*dummies[1:], *controls, instruments) if block.shape[1]]

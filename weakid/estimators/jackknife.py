@@ -140,8 +140,9 @@ class JIVEstimator(JackknifeEstimator):
             notes.append(_MANY_CONTROLS)
             warn(_MANY_CONTROLS, InferenceWarning)
         forward, backward = self._forms(knife, notes)
-        bread = _bread(forward(regressors, x).sum(axis=-1).T)
-        shifts = bread @ forward(outcome[None], x)[0].sum(axis=-1)
+        totals = forward(np.vstack([outcome, regressors]), x).sum(axis=-1)
+        bread = _bread(totals[1:].T)
+        shifts = bread @ totals[0]
         residuals = (_outcome(problem) - shifts @ x)[None]
         influence = bread @ forward(residuals, x)[0]
         # CJIVE's published error is the textbook's.
@@ -249,8 +250,10 @@ class HFULEstimator(JackknifeEstimator):
 def has_few_controls(knife: Jackknife) -> bool:
     """Tell whether methods that count the controls among the instruments can be trusted."""
     span = knife.span
+    if span.effects is not None:
+        return False
     shift = span.leverage @ span.control_leverage / np.sqrt(2 * len(span.root))
-    return span.effects is None and bool(shift <= _NEGLIGIBLE_SHIFT)
+    return bool(shift <= _NEGLIGIBLE_SHIFT)
 
 
 def hful_direction(

@@ -21,7 +21,7 @@ from weakid.inference.tester import Outcome
 from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**21
-UNCERTIFIED = (
+_UNCERTIFIED = (
     "With several other coefficients, the search for their most favourable values starts from many "
     "points but is not certified. If it missed them, a p-value would be too small and a set too short."
 )
@@ -36,7 +36,7 @@ class SubvectorTester(CrossProductTester):
     def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         if self.spaces.n_free > 1 and test.nuisance == "weak" and self._searches:
-            self.notes += (UNCERTIFIED,)
+            self.notes += (_UNCERTIFIED,)
 
     @property
     def _searches(self) -> bool:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from weakid.core.closed_form import least_explained
 from weakid.core.linalg import TINY, gram
+from weakid.core.overid import homoskedastic_statistic
 from weakid.errors import NotComputableError
 from weakid.estimators.jackknife import has_few_controls, hful_direction
 from weakid.problems.jackknife import jackknife_label
@@ -64,8 +64,10 @@ def _anatolyev_gospodinov(problem: LinearProblem) -> float:
             "use method='jackknife'."
         )
     projection, df = problem.projection, problem.n_moments - len(problem.targets)
-    ratio = least_explained(gram(projection.sums), projection.residual_gram)[0]
-    sargan = problem.df_resid * ratio / (1 + ratio)
+    products = projection.sums[None], projection.residual_gram[None]
+    sargan = homoskedastic_statistic(
+        "sargan-liml", *products, problem.df_resid, projection.df_reduced_form
+    )[0]
     score = special.ndtri(special.chdtrc(df, sargan)) / np.sqrt(
         1 - projection.n_exogenous / problem.nobs
     )

@@ -31,8 +31,6 @@ _REFUSAL = (
     "power() is for linear models. For others, simulate a design of your own with "
     "weakid.simulate.rejection_rates."
 )
-
-
 _NO_JACKKNIFE = (
     "A jackknife test, and a jackknife estimator's Wald test, need the rows, so their power is NaN. "
     "Simulate a design of your own with weakid.simulate.rejection_rates."

@@ -19,7 +19,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from weakid.core.ar_k_qlr import Whitened
+from weakid.core.ar_k_qlr import USABLE_SHARE, Whitened
 from weakid.core.laws import chi2_equivalent, clr_sf
 from weakid.core.linalg import ROUNDING, TINY, apply, row_space, squared_norm, transpose
 from weakid.core.types import FloatArray, IntArray
@@ -47,9 +47,8 @@ class SmallSampleTest(ARFamily):
 
     options: ClassVar[tuple[str, ...]] = ("nuisance", "eps", "standardize")
     is_large_sample = can_be_bootstrapped = False
-    # Judges without events leave Ω singular at zero, and nearly so beside it. A direction with the share
-    # s of the variance puts a rounding error of 1e-16/s^1.5 into D, which must stay far below one.
-    least_share = 1e-8
+    # Judges without events leave Ω singular at zero, and nearly so beside it.
+    least_share = USABLE_SHARE
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:

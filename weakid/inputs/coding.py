@@ -107,10 +107,8 @@ def code_formula(
         for terms in (formula.instruments, formula.endogenous)
     )
     own, others = _widths(instruments, infos), _widths([*controls, *endogenous], infos)
-    k, kinds = (
-        sum(own.values()),
-        {infos[code].levels is None for _, full in instruments for code in full},
-    )
+    k = sum(own.values())
+    kinds = {infos[code].levels is None for _, full in instruments for code in full}
     # Cross products lose digits that numeric columns may need, so those stay dense while they can.
     is_sparse = kinds == {False} or (False in kinds and not fits_densely(8 * k, nobs))
     is_sparse &= are_many(k, nobs) and fits_width(levels, k + sum(others.values()))

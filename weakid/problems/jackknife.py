@@ -58,11 +58,9 @@ class JackknifeSums:
         At [a, c, b, d], the sum over different clusters g and h of (Y_a'A_gh Y_b)(Y_c'A_gh Y_d).
     scores : ndarray, (r, r, r, r)
         At [a, b, c, d], the sum over clusters of (Y_a'(AY_b)_g)(Y_c'(AY_d)_g).
-
     """
 
     covariance: Covariance
-
     rank: int
     total: FloatArray
     quadratic: FloatArray
