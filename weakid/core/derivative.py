@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from weakid.core.linalg import squared_norm
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 
 # A step is too long if the second difference exceeds this share of the first, beyond rounding.
 _MOST_BEND, _BEND_NOISE = 1e-4, 1e-13
@@ -15,7 +15,7 @@ _MOST_BEND, _BEND_NOISE = 1e-4, 1e-13
 _SMALL, _LEAST_CHANGE = 1e-2, 1e-9
 # A step should move the moments by about this share of their size. Rounding and curvature then
 # both cost about 1e-10.
-_TARGET_CHANGE = 1e-5
+TARGET_CHANGE = 1e-5
 
 
 def differentiate(
@@ -27,29 +27,52 @@ def differentiate(
 ) -> FloatArray:
     """Return the slope along `direction` of the moments (k, n), which are `value` at `point`.
 
-    The differences are central, or one-sided of the same order beside a bound.
+    The differences are central, or one-sided of the same order beside a bound or the domain's edge.
     """
+    behind, ahead = room(point, direction, bounds)
     moved = direction != 0
-    room = np.sort((bounds - point)[:, moved] / direction[moved], axis=0)
-    behind, ahead = -room[0].max(), room[1].min()
-    step = _TARGET_CHANGE * (np.abs(point[moved] / direction[moved]).max() or 1.0)
-    size, may_grow = np.sqrt(squared_norm(value)), True
-    for _ in range(12):
+    step = TARGET_CHANGE * (np.abs(point[moved] / direction[moved]).max() or 1.0)
+    may_grow = True
+    for attempt in range(24):
         step = min(step, max(behind, ahead) / 2)
         if min(behind, ahead) >= step:
             after, before = (function(point + sign * step * direction) for sign in (1, -1))
             change, bend = (after - before) / 2, after + before - 2 * value
+            has_after, has_before = np.isfinite(after).all(), np.isfinite(before).all()
+            if attempt > 1 and has_after != has_before:
+                behind, ahead = (0.0, ahead) if has_after else (behind, 0.0)
+                continue
         else:
             sign = 1 if ahead > behind else -1
             near, far = (function(point + sign * k * step * direction) for k in (1, 2))
             change, bend = sign * (2 * near - far / 2 - 1.5 * value), far - 2 * near + value
-        slope, length = change / step, np.sqrt(squared_norm(change))
-        unit = np.where(size + length > 0, size + length, 1)
-        first, second = (length / unit).max(), (np.sqrt(squared_norm(bend)) / unit).max()
-        if not np.isfinite(first + second) or second > _MOST_BEND * first + _BEND_NOISE:
+        first, is_long, is_short = judge_step(value, change, bend)
+        slope = change / step
+        if attempt >= 11:
+            break
+        if is_long:
             step, may_grow = step / (30 if first < _SMALL else 1000), False
-        elif first < _SMALL * _TARGET_CHANGE and may_grow:
-            step *= _TARGET_CHANGE / max(first, _LEAST_CHANGE)
+        elif is_short and may_grow:
+            step *= TARGET_CHANGE / max(float(first), _LEAST_CHANGE)
         else:
             break
     return slope
+
+
+def judge_step(
+    value: FloatArray, change: FloatArray, bend: FloatArray
+) -> tuple[FloatArray, BoolArray, BoolArray]:
+    """Return the share by which a step moves the moments, and whether it is too long or too short."""
+    length = np.sqrt(squared_norm(change))
+    unit = np.sqrt(squared_norm(value)) + length
+    unit = np.where(unit > 0, unit, 1)
+    first, second = (length / unit).max(axis=-1), (np.sqrt(squared_norm(bend)) / unit).max(axis=-1)
+    is_long = ~np.isfinite(first + second) | (second > _MOST_BEND * first + _BEND_NOISE)
+    return first, is_long, first < _SMALL * TARGET_CHANGE
+
+
+def room(point: FloatArray, direction: FloatArray, bounds: FloatArray) -> tuple[float, float]:
+    """Return how many times `direction` fits behind and ahead of `point` within the bounds."""
+    moved = direction != 0
+    ends = np.sort((bounds - point)[:, moved] / direction[moved], axis=0)
+    return -ends[0].max(), ends[1].min()

@@ -84,18 +84,16 @@ class Subspaces:
         columns = np.concatenate([tangents @ jacobian[:, :, :size], jacobian[:, :, size:]], axis=2)
         whitened = columns @ transpose(root)
         basis = gram_schmidt(whitened)
-        # Without spare moments K is AR, even where D is singular.
-        has_spare = (rank > r - 1)[..., None]
-        ar, spare = squared_norm(moments), has_spare * (moments - _projected(basis, moments))
         if self.weight_root is None:
             tested, contrasts = basis[:, :, d:], basis @ root
         else:
             contrasts = gram_schmidt(columns @ self.weight_root.T) @ self.weight_root
             tested = gram_schmidt(contrasts[:, :, d:] @ omega @ transpose(root))
-        left = moments - _projected(basis[:, :, :d], moments)
-        along = np.where(has_spare, _projected(tested, moments), left)
-        parts = np.where(violated, np.inf, ar), squared_norm(along), squared_norm(spare), rank
-        score = apply(tested, moments)[..., 0] * np.copysign(1, directions[..., 0])
+        parts, along = _split(moments, basis, tested, rank)
+        parts = parts._replace(
+            ar=np.where(violated, np.inf, parts.ar),
+            score=parts.score * np.copysign(1, directions[..., 0]),
+        )
 
         blocks = np.swapaxes(self.variance[:, :size, :, :size], 2, 3).reshape(count, size**2, -1)
         traces = precision.reshape(count, -1, k * k) @ transpose(blocks)
@@ -106,12 +104,33 @@ class Subspaces:
         )
         turning = tangents @ traces @ transpose(tangents) - growth[..., None] * growth[..., None, :]
         return EfficientScores(
-            ScoreParts(*parts, score),
+            parts,
             np.concatenate([along[:, :, None] @ root, contrasts[:, :, [0, d]]], axis=2),
             tangents,
             gram(whitened[:, :, :d]),
             turning,
         )
+
+
+def split_moments(
+    moments: FloatArray, jacobian: FloatArray, n_tested: int, rank: IntArray
+) -> tuple[ScoreParts, FloatArray]:
+    """Return the statistics of whitened moments and D, tested columns first, and the part that is K1."""
+    basis = gram_schmidt(np.roll(jacobian, -n_tested, axis=-2))
+    return _split(moments, basis, basis[..., -n_tested:, :], rank)
+
+
+def _split(
+    moments: FloatArray, basis: FloatArray, tested: FloatArray, rank: IntArray
+) -> tuple[ScoreParts, FloatArray]:
+    """`basis` spans D with the nuisance columns first, and `tested` spans the efficient score."""
+    # Without spare moments K is AR, even where D is singular.
+    has_spare = (rank > basis.shape[-2])[..., None]
+    spare = has_spare * (moments - _projected(basis, moments))
+    left = moments - _projected(basis[..., : -tested.shape[-2], :], moments)
+    along = np.where(has_spare, _projected(tested, moments), left)
+    lengths = map(squared_norm, (moments, along, spare))
+    return ScoreParts(*lengths, rank, apply(tested, moments)[..., 0]), along
 
 
 def _projected(basis: FloatArray, vector: FloatArray) -> FloatArray:

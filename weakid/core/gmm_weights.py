@@ -18,7 +18,7 @@ _SINGULAR_JACOBIAN, RESTRICTS = 1e-9, 1e-7
 # then that combination's t statistic is about one whatever the data say.
 _DOMINANT_LEVERAGE = 0.9
 # Products of three values below this do not overflow.
-_LARGEST_USABLE = 1e100
+LARGEST_USABLE = 1e100
 
 
 def precision_root(variance: FloatArray, moments: FloatArray) -> tuple[FloatArray, int]:
@@ -109,7 +109,7 @@ def is_dominated(moments: FloatArray) -> bool:
 
 def is_usable(values: FloatArray) -> bool:
     """Tell whether `values` are finite, and small enough for their products to be."""
-    return bool(np.abs(values).max() < _LARGEST_USABLE)
+    return bool(np.abs(values).max() < LARGEST_USABLE)
 
 
 def influence_map(jacobian: FloatArray, root: FloatArray) -> FloatArray:

@@ -19,6 +19,8 @@ Probe = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 # Monitors are logarithms, so a cell is cut where a statistic changes by more than two thirds.
 _MAX_MONITOR_STEP = 0.5
 _MAX_PASSES = 40
+# Beside a margin above this, a border of the judged values is found to the first width, else the second.
+_PROMISING, _FINE_BORDER, _COARSE_BORDER = -1.0, 0.02, 0.1
 
 
 @dataclass
@@ -52,6 +54,14 @@ class _Scan:
         cells[1:] |= may_cross
         return cells
 
+    def borders(self, resolution: float) -> BoolArray:
+        """Mark the cells between a judged and an unjudged point that may hide part of a piece."""
+        judged = np.fmax(self.margin[:-1], self.margin[1:])
+        wanted = np.select(
+            [judged >= 0, judged > _PROMISING], [resolution, _FINE_BORDER], _COARSE_BORDER
+        )
+        return np.diff(np.isnan(self.margin)) & (np.diff(self.points) > wanted)
+
 
 def accepted_intervals(
     probe: Probe,
@@ -61,25 +71,38 @@ def accepted_intervals(
     known: tuple[FloatArray, FloatArray] | None = None,
     limit: int = 20_000,
     finest: float = 0.0,
+    border: float = 0.0,
 ) -> list[tuple[float, float]]:
     """Return the intervals where the margin is not negative, between the outermost `points`.
 
     Cells are cut into `parts` until nothing in them is unresolved, and each end is then found to
     within `resolution`. An interval that reaches an outermost point ends exactly there.
     `known` is the probe at sorted `points`, if it has been made. Cutting stops at `limit` points,
-    and at cells of the width `finest`.
+    and at cells of the width `finest`. A margin of NaN is no verdict: an interval ends within `border`
+    of such points.
     """
     points = np.unique(points)
     scan = _Scan(probe, points, *(known or probe(points)))
     for _ in range(_MAX_PASSES):
         cells = scan.unresolved() & (np.diff(scan.points) > max(parts * resolution, finest))
-        if not cells.any() or len(scan.points) > limit:
+        cells = cells & (len(scan.points) <= limit) | scan.borders(max(border, resolution))
+        if not cells.any():
             break
         scan.split(cells, parts)
     accepted = scan.margin >= 0
     changes = np.flatnonzero(accepted[:-1] != accepted[1:])
     pairs = np.stack([changes, changes + 1])
-    ends = find_roots(lambda x: probe(x)[0], scan.points[pairs], scan.margin[pairs], resolution)
+    ends, is_root = (
+        scan.points[changes + accepted[changes + 1]],
+        ~np.isnan(scan.margin[pairs]).any(axis=0),
+    )
+    pairs = pairs[:, is_root]
+    ends[is_root] = find_roots(
+        lambda x: np.nan_to_num(probe(x)[0], nan=-1),
+        scan.points[pairs],
+        scan.margin[pairs],
+        resolution,
+    )
     ends = np.concatenate([scan.points[:1][accepted[:1]], ends, scan.points[-1:][accepted[-1:]]])
     return list(zip(ends[::2].tolist(), ends[1::2].tolist(), strict=True))
 

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from weakid.core.types import FloatArray
+from weakid.core.cloud_search import cloud_search
+from weakid.core.linalg import TINY, gram, squared_norm
+from weakid.core.sources import Source
+from weakid.core.types import FloatArray, IntArray
 
 # Minima whose values agree to this are one minimum, reached from two starts.
 _SAME_MINIMUM = 1e-7
@@ -30,7 +33,9 @@ class Minimum:
     converged: bool
 
 
-def minimize(criterion: Criterion, start: FloatArray, bounds: FloatArray, maxiter: int) -> Minimum:
+def minimize(
+    criterion: Criterion, start: FloatArray, bounds: FloatArray, maxiter: int, tries: int = 40
+) -> Minimum:
     """Take damped Newton steps that no choice of units affects. `bounds` is (2, p).
 
     The Hessian is Gauss-Newton's while the criterion falls fast, and is otherwise updated by BFGS
@@ -57,7 +62,7 @@ def minimize(criterion: Criterion, start: FloatArray, bounds: FloatArray, maxite
         if iteration == maxiter:
             return Minimum(x, value, promised < _UNMEASURABLE)
         slack = _UNMEASURABLE * (1 + value) * (promised < _UNMEASURABLE)
-        for _ in range(40):
+        for _ in range(tries):
             trial = np.clip(x - scale * (axes @ (pull / (curvature + damping))), *bounds)
             trial_value, slopes = criterion(trial)
             if trial_value < value + slack:
@@ -88,13 +93,37 @@ def _bfgs(hessian: FloatArray, step: FloatArray, change: FloatArray) -> FloatArr
     return hessian + np.outer(change / seen, change) - np.outer(expected / modelled, expected)
 
 
+def least_near(criterion: Criterion, source: Source, start: FloatArray, maxiter: int) -> Minimum:
+    """Minimize a criterion of `source`. If that has steps, Newton's only come near the minimum."""
+    if not source.has_steps:
+        return minimize(criterion, start, source.bounds, maxiter)
+    near = minimize(criterion, start, source.bounds, min(maxiter, 20), tries=5).params
+    slopes = criterion(near)[1]
+    if slopes is None:
+        return Minimum(near, np.inf, False)
+    # Where the smoothed criterion is flat, the rows' own change sets the scale of the search.
+    moments = source.moments(near)
+    changes = source.jacobian(near, moments) / (np.sqrt(squared_norm(moments))[:, None] + TINY**0.5)
+    metric = np.nan_to_num(slopes()[1] / 2 + gram(changes.reshape(len(near), -1)) / len(moments))
+    unit = np.sqrt(np.diag(metric))
+    unit = np.where(unit > 0, unit, 1 / np.maximum(np.abs(near), 1))
+    values, vectors = np.linalg.eigh(metric / unit / unit[:, None])
+    frame = vectors.T / unit / np.sqrt(np.where(values > 1e-10, values, 1))[:, None]
+
+    def values_at(points: FloatArray, _: IntArray) -> tuple[FloatArray, FloatArray]:
+        return np.array([criterion(point)[0] for point in points]), np.zeros((len(points), 1))
+
+    points, found = cloud_search(values_at, near[None], frame[None], source.bounds)
+    return Minimum(points[0], float(found[0]), True)
+
+
 def local_minima(
-    criterion: Criterion, starts: Iterable[FloatArray], bounds: FloatArray, maxiter: int
+    criterion: Criterion, starts: Iterable[FloatArray], source: Source, maxiter: int
 ) -> list[Minimum]:
     """Return the minima of distinct value, lowest first. In a tie the earlier start wins."""
     found: list[Minimum] = []
     for start in starts:
-        new = minimize(criterion, start, bounds, maxiter)
+        new = least_near(criterion, source, start, maxiter)
         ties = [
             at
             for at, old in enumerate(found)
@@ -104,7 +133,9 @@ def local_minima(
             found.append(new)
         elif new.converged and not found[ties[0]].converged:
             found[ties[0]] = new
-    return sorted(found, key=lambda minimum: minimum.value)
+    found.sort(key=lambda minimum: minimum.value)
+    # A criterion with steps has countless local minima, and their number says nothing.
+    return found[:1] if source.has_steps else found
 
 
 def spread(centre: FloatArray, reach: FloatArray, bounds: FloatArray, count: int) -> FloatArray:

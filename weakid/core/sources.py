@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from weakid.core.derivative import differentiate
-from weakid.core.linalg import ROUNDING
+from weakid.core.derivative import TARGET_CHANGE, differentiate, judge_step, room
+from weakid.core.linalg import ROUNDING, TINY
 from weakid.core.types import FloatArray, IntArray
 from weakid.storage.records import stored
 
@@ -32,8 +33,43 @@ class Source(ABC):
         """Whether `slopes` takes differences. Only then does it read `moments`."""
         return False
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether the moments jump, so that `slopes` are smoothed and cannot find a minimum."""
+        return False
+
+    @property
+    def declared_bounds(self) -> FloatArray:
+        """The user's bounds. `bounds` may be narrower, where the moments' domain ends sooner."""
+        return self.bounds
+
+    def many(self, points: FloatArray) -> FloatArray:
+        """Return the moments (N, k, n) at `points` (N, p)."""
+        return np.array([self.moments(point) for point in points])
+
     def jacobian(self, params: FloatArray, moments: FloatArray) -> FloatArray:
         return self.slopes(params, moments, np.eye(len(params)))
+
+    def jacobians(self, points: FloatArray, moments: FloatArray, scales: FloatArray) -> FloatArray:
+        """Return the Jacobians (N, p, k, n), given `scales` over which the moments change wholly."""
+        if not self.is_numerical:
+            return np.array([self.jacobian(*pair) for pair in zip(points, moments, strict=True)])
+        (count, p), axes = points.shape, np.eye(points.shape[1])
+        steps = TARGET_CHANGE * np.broadcast_to(scales, points.shape)[..., None]
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            ends = [points[:, None] + sign * steps * axes for sign in (1, -1)]
+            inside = [np.clip(end, *self.bounds) for end in ends]
+            after, before = (
+                self.many(end.reshape(-1, p)).reshape(count, p, *moments.shape[1:])
+                for end in inside
+            )
+            change, value = (after - before) / 2, moments[:, None]
+            _, is_long, is_short = judge_step(value, change, after + before - 2 * value)
+            slopes = change / steps[..., None]
+        is_poor = is_long | is_short | np.not_equal(ends, inside).any(axis=(0, 3))
+        for at, j in zip(*np.nonzero(is_poor), strict=True):
+            slopes[at, j] = self.slopes(points[at], moments[at], axes[[j]])[0]
+        return slopes
 
     def jacobian_sum(
         self, params: FloatArray, moments: FloatArray, weights: FloatArray | None = None
@@ -66,29 +102,40 @@ class LinearSource(Source):
         return -regressors @ self.instruments.T
 
 
+class Function(Protocol):
+    """Moments at one point, or at `many`."""
+
+    def __call__(self, params: FloatArray) -> FloatArray: ...
+
+    def many(self, points: FloatArray) -> FloatArray: ...
+
+
 @stored("FunctionSource", "function derivative bounds")
 @dataclass(frozen=True, eq=False)
 class FunctionSource(Source):
     """A user's function, with its `derivative` or a numerical one."""
 
-    function: Callable[[FloatArray], FloatArray]
+    function: Function
     derivative: Callable[[FloatArray], FloatArray] | None
     bounds: FloatArray
 
     def moments(self, params: FloatArray) -> FloatArray:
         return self.function(params)
 
+    def many(self, points: FloatArray) -> FloatArray:
+        return self.function.many(points)
+
     def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
         if self.derivative is not None:
             return np.tensordot(directions, self.derivative(params), 1)
-        return _numerical_slopes(self, params, moments, directions)
+        return numerical_slopes(self, params, moments, directions)
 
     @property
     def is_numerical(self) -> bool:
         return self.derivative is None
 
 
-def _numerical_slopes(
+def numerical_slopes(
     source: Source, params: FloatArray, moments: FloatArray, directions: FloatArray
 ) -> FloatArray:
     with np.errstate(invalid="ignore", over="ignore"):
@@ -110,12 +157,16 @@ class SubsetSource(Source):
 
     def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
         if self.is_numerical:
-            return _numerical_slopes(self, params, moments, directions)
+            return numerical_slopes(self, params, moments, directions)
         return self.source.slopes(params, moments, directions).take(self.rows, axis=-1)
 
     @property
     def is_numerical(self) -> bool:
         return self.source.is_numerical
+
+    @property
+    def has_steps(self) -> bool:
+        return self.source.has_steps
 
 
 @stored("AffineSource", "source offset matrix bounds")
@@ -129,18 +180,82 @@ class AffineSource(Source):
     bounds: FloatArray
 
     def moments(self, params: FloatArray) -> FloatArray:
-        original = self.offset + params @ self.matrix
+        return self.many(params[None])[0]
+
+    def many(self, points: FloatArray) -> FloatArray:
+        original = self.offset + points @ self.matrix
         inside = np.clip(original, *self.source.bounds)
-        moments = self.source.moments(inside)
-        return (
-            moments
-            if (abs(inside - original) <= ROUNDING * abs(inside)).all()
-            else moments * np.nan
-        )
+        moments = self.source.many(inside)
+        moments[(abs(inside - original) > ROUNDING * abs(inside)).any(axis=1)] = np.nan
+        return moments
+
+    @property
+    def is_numerical(self) -> bool:
+        return self.source.is_numerical
+
+    @property
+    def has_steps(self) -> bool:
+        return self.source.has_steps
 
     def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
         original = np.clip(self.offset + params @ self.matrix, *self.source.bounds)
         return self.source.slopes(original, moments, directions @ self.matrix)
+
+
+@stored("SurveyedSource", "source bounds windows shape")
+@dataclass(frozen=True, eq=False)
+class SurveyedSource(Source):
+    """`source` with what a fit found out: `bounds` at which its domain ends, and whether it has steps.
+
+    If it has, its slopes are differences over the `windows` (p, p), one direction in each row.
+    """
+
+    source: Source
+    bounds: FloatArray
+    windows: FloatArray | None
+    shape: tuple[int, ...]
+
+    def moments(self, params: FloatArray) -> FloatArray:
+        return self.many(params[None])[0]
+
+    def many(self, points: FloatArray) -> FloatArray:
+        is_inside = ((self.bounds[0] <= points) & (points <= self.bounds[1])).all(axis=1)
+        if is_inside.all():
+            return self.source.many(points)
+        moments = np.full((len(points), *self.shape), np.nan)
+        if is_inside.any():
+            moments[is_inside] = self.source.many(points[is_inside])
+        return moments
+
+    def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
+        if self.is_numerical:
+            return numerical_slopes(self, params, moments, directions)
+        if self.windows is None or not self.source.is_numerical:
+            return self.source.slopes(params, moments, directions)
+        weights = np.linalg.solve(self.windows.T, directions.T).T
+        return np.tensordot(weights, secants(self, params, self.windows), 1)
+
+    @property
+    def is_numerical(self) -> bool:
+        return self.source.is_numerical and not self.has_steps
+
+    @property
+    def has_steps(self) -> bool:
+        return self.windows is not None
+
+    @property
+    def declared_bounds(self) -> FloatArray:
+        return self.source.bounds
+
+
+def secants(source: Source, params: FloatArray, windows: FloatArray) -> FloatArray:
+    """Return the moments' change (d, k, n) per window, from one behind to one ahead, within bounds."""
+    changes = []
+    for window in windows:
+        behind, ahead = np.minimum(room(params, window, source.bounds), 1)
+        ends = np.clip(params + np.outer([-behind, ahead], window), *source.bounds)
+        changes.append(np.diff(source.many(ends), axis=0)[0] / (behind + ahead + TINY))
+    return np.array(changes)
 
 
 def holding_first(source: Source, values: FloatArray) -> Source:

@@ -7,13 +7,14 @@ share of the rows, so the degrees of freedom follow from the groups' sizes alone
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from weakid.core.cr2 import inflation
 from weakid.core.hat import Hat
-from weakid.core.linalg import transpose
-from weakid.core.scores import Scores, group_sums
+from weakid.core.linalg import gram, transpose
+from weakid.core.scores import Scores, group_sums, sum_over_slices
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.cluster import NO_OVERLAP
 from weakid.covariance.grouping import Grouping
@@ -48,13 +49,21 @@ class WeightedClusters(Covariance):
         kind = _Crossed if grouping.crossed else cls
         return kind(name=grouping.label, terms=tuple(zip(terms, weights, strict=True)), df=df)
 
+    @cached_property
+    def _has_single_rows(self) -> bool:
+        return len(self.terms) == 1 and len(self.terms[0][0]) == len(self.terms[0][1])
+
     def of_scores(
         self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
     ) -> FloatArray:
+        if self._has_single_rows:
+            return self.terms[0][1][0] * sum_over_slices(lambda rows: gram(scores(rows)), nobs)
         sums = ((group_sums(scores, codes), weights) for codes, weights in self.terms)
         return np.sum([part * weights @ transpose(part) for part, weights in sums], axis=0)
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
+        if self._has_single_rows:
+            return self.terms[0][1][0] * scores
         return np.sum([(w * np.bincount(codes, scores))[codes] for codes, w in self.terms], axis=0)
 
 

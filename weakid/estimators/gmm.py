@@ -21,14 +21,14 @@ from weakid.core.gmm_weights import (
     precision_root,
 )
 from weakid.core.linalg import gram, squared_norm, transpose, whitener
-from weakid.core.optimize import Criterion, Minimum, Slopes, minimize
+from weakid.core.optimize import Criterion, Minimum, Slopes, least_near, minimize
 from weakid.core.sources import LinearSource, Source
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import WeakIDError, choose
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.kclass import TWO_STAGE, LIMLEstimator
-from weakid.estimators.optimized import OptimizedEstimator, Search
+from weakid.estimators.optimized import UNEQUAL_UNITS, OptimizedEstimator, Search
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
@@ -36,7 +36,7 @@ from weakid.storage.records import stored
 
 GMM_METHODS = ("one-step", "two-step", "iterated", "cue")
 # Iteration stops when a step moves the weighted moments by this little, in squared standard errors.
-_SETTLED = 1e-16
+_SETTLED, _SETTLED_STEPS = 1e-16, 0.5
 # A weight matrix that comes from an inversion is symmetric to about this share.
 _SYMMETRY = 1e-6
 
@@ -71,9 +71,9 @@ class GMMEstimator(OptimizedEstimator):
         # With homoskedastic weights GMM is 2SLS, and continuously updated GMM is LIML.
         return (LIMLEstimator() if self.method == "cue" else TWO_STAGE).fit_linear(problem)
 
-    def first_root(self, moments: FloatArray) -> FloatArray:
+    def first_root(self, moments: FloatArray, unequal: float = UNEQUAL_UNITS) -> FloatArray:
         if self.weight_matrix is None:
-            return super().first_root(moments)
+            return super().first_root(moments, unequal)
         weight, k = read_numbers(self.weight_matrix, "weight_matrix"), len(moments)
         if weight.shape == (k, k) and np.allclose(weight, weight.T, rtol=_SYMMETRY, atol=0):
             with suppress(np.linalg.LinAlgError):
@@ -210,7 +210,7 @@ def _first_step(source: Source, root: FloatArray, search: Search) -> list[Minimu
     best, *others = _step(source, root / size, search)
     size = np.linalg.norm(root @ source.moments(best.params)) or size
     criterion = fixed_criterion(source, root / size)
-    return [minimize(criterion, best.params, source.bounds, search.maxiter), *others]
+    return [least_near(criterion, source, best.params, search.maxiter), *others]
 
 
 def _iterate(
@@ -223,8 +223,10 @@ def _iterate(
     current, settled = found[0], False
     for _ in range(maxiter):
         previous, root = current.params, weight_at(current.params)[0]
-        current = minimize(fixed_criterion(source, root), previous, source.bounds, maxiter)
+        current = least_near(fixed_criterion(source, root), source, previous, maxiter)
         moved = (source.moments(current.params) - source.moments(previous)).sum(axis=-1)
-        if settled := bool(squared_norm(root @ moved) < _SETTLED):
+        if settled := bool(
+            squared_norm(root @ moved) < (_SETTLED_STEPS if source.has_steps else _SETTLED)
+        ):
             break
     return [current, *found[1:]], current.params, settled

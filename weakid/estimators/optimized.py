@@ -34,9 +34,10 @@ _PARTIALLED = (
 )
 # Equal first-step weights on moments whose sizes differ by more than this factor would leave the
 # small ones to rounding, so each is then divided by its size.
-_UNEQUAL_UNITS = 1e5
+UNEQUAL_UNITS = 1e5
 # A minimum of AR with less weight than this on the outcome lies at infinity, and is no start.
 _AT_INFINITY = 1e-8
+_MAXITER = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class OptimizerOptions:
 
     start: Any = None
     n_starts: int = 8
-    maxiter: int = 200
+    maxiter: int = _MAXITER
 
     def __post_init__(self) -> None:
         check_count("n_starts", self.n_starts)
@@ -69,7 +70,7 @@ class Search:
     maxiter: int = 200
 
     def minima(self, criterion: Criterion, source: Source, *first: FloatArray) -> list[Minimum]:
-        found = local_minima(criterion, [*first, *self.starts], source.bounds, self.maxiter)
+        found = local_minima(criterion, [*first, *self.starts], source, self.maxiter)
         if not np.isfinite(found[0].value):
             raise NotComputableError(
                 "The criterion is undefined at every starting point. For EL and ET that means "
@@ -99,10 +100,10 @@ class OptimizedEstimator(Estimator):
         """Estimate the parameters of `source`, after a first step weighted by `first_root`."""
         raise NotImplementedError
 
-    def first_root(self, moments: FloatArray) -> FloatArray:
+    def first_root(self, moments: FloatArray, unequal: float = UNEQUAL_UNITS) -> FloatArray:
         size = np.linalg.norm(np.nan_to_num(moments), axis=1)
         size = np.where(size > 0, size, size.max() or 1)
-        return np.diag(1 / size) if size.max() > _UNEQUAL_UNITS * size.min() else np.eye(len(size))
+        return np.diag(1 / size) if size.max() > unequal * size.min() else np.eye(len(size))
 
     def refit(self, problem: Problem) -> Fit | None:
         """A moment model starts from the whole sample's estimate alone."""
@@ -114,11 +115,15 @@ class OptimizedEstimator(Estimator):
         source, given = problem.source, self.optimizer.given(len(problem.names))
         given = given if len(given) else problem.centre[None]
         reach = np.where(given[0] == 0, 1, np.abs(given[0]))
-        others = spread(
-            given[0], reach, source.bounds, max(self.optimizer.n_starts - len(given), 0)
-        )
+        count = max(self.optimizer.n_starts - len(given), 0)
+        others = spread(given[0], reach, source.declared_bounds, count)
         search = Search(np.vstack([given, others]), self.optimizer.maxiter)
-        fit = self.solve(problem, source, self.first_root(source.moments(given[0])), search)
+        moments = source.moments(given[0])
+        fit = self.solve(problem, source, self.first_root(moments), search)
+        if not fit.converged and self.optimizer.maxiter >= _MAXITER:
+            # Equal weights on moments of unequal size make a valley too narrow to follow.
+            again = self.solve(problem, source, self.first_root(moments, 1.0), search)
+            fit = again if again.converged else fit
         if is_dominated(source.moments(fit.estimate.params)):
             # A criterion that divides by the variance means nothing where one row makes that variance.
             converged = fit.converged and not self.divides_by_variance
@@ -127,8 +132,8 @@ class OptimizedEstimator(Estimator):
         if not at_bound.any():
             return fit
         note = (
-            f"The estimate of {', '.join(np.array(problem.names)[at_bound])} is at a bound, where "
-            "standard errors and the overidentification test do not have their usual laws."
+            f"The estimate of {', '.join(np.array(problem.names)[at_bound])} is at a bound or at the end "
+            "of the moments' domain, where standard errors and the overidentification test do not have their usual laws."
         )
         return replace(fit, notes=(*fit.notes, note))
 

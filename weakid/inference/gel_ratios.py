@@ -7,18 +7,20 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
+from weakid.core.dominance import orthonormal
 from weakid.core.gel_dual import RHOS, gel_statistic, solve_dual
 from weakid.core.inversion import HOPELESS
 from weakid.core.laws import chi2_sf
-from weakid.core.optimize import Criterion
+from weakid.core.linalg import TINY, apply, squared_norm
 from weakid.core.pooling import Pooling
-from weakid.core.sources import Source
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import choose
-from weakid.estimators.gel import FOLLOW_FIT, gel_criterion, pooling_label, read_pooling
+from weakid.estimators.gel import FOLLOW_FIT, pooling_label, read_pooling
 from weakid.inference.linear_tester import LinearGELTester
+from weakid.inference.moment_criteria import Batch
 from weakid.inference.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest, robust_method
 from weakid.inference.tester import Outcome, Tester
@@ -87,12 +89,24 @@ class GELTest(RobustTest):
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         return MomentTester(problem, self, matrix)
 
-    def criterion(self, source: Source) -> Criterion:
-        return gel_criterion(source, self.rho, self.pooling)
+    def criterion(self, batch: Batch) -> FloatArray:
+        """Return the whitened moments, at the length whose square is GELR."""
+        pooled = self.pooling.pool(batch.rows)
+        dual, sums = solve_dual(self.rho, pooled), orthonormal(pooled).sum(axis=-1)
+        value = np.where(dual.solved, dual.value / self.pooling.divisor, np.nan)
+        return sums * np.sqrt(value / (squared_norm(sums) + TINY))[:, None]
 
-    def evaluate_rows(self, rows: FloatArray, value: FloatArray) -> Outcome:
-        p = len(value)
-        return self.evaluate(rows[:1], lambda w: (rows[1:] @ w[0])[None], p, len(rows) - 1 - p)
+    def ar_limit(self, alpha: float, rank: int) -> float:
+        return float(special.chdtri(rank, alpha))
+
+    def evaluate_rows(self, rows: FloatArray, values: FloatArray) -> Outcome:
+        p, jacobians = values.shape[1], rows[:, 1:]
+        return self.evaluate(
+            rows[:, 0],
+            lambda weights: apply(jacobians, weights[:, None]),
+            p,
+            jacobians.shape[1] - p,
+        )
 
     def evaluate(
         self,

@@ -2,38 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from weakid.core.descent import Found
+from weakid.core.dominance import orthonormal
 from weakid.core.gmm_weights import (
+    LARGEST_USABLE,
     efficient_root,
     fixed_criterion,
     has_exact_moments,
-    is_dominated,
     is_usable,
     meeting_exact_moments,
 )
 from weakid.core.linalg import ROUNDING, squared_norm
-from weakid.core.optimize import Criterion, Minimum, local_minima, minimize, spread
-from weakid.core.sources import AffineSource, Source, holding_first
+from weakid.core.optimize import minimize
+from weakid.core.sources import AffineSource, holding_first
 from weakid.core.subvector import given_exact_moments
 from weakid.core.types import FloatArray
-from weakid.covariance.interface import Covariance
 from weakid.errors import WeakIDError
-from weakid.inference.search import search_set
-from weakid.inference.tester import Inversion, Outcome, Tester, joined
+from weakid.inference.moment_criteria import BATCH_ELEMENTS, Landscape
+from weakid.inference.nuisance_profile import Profile, hopeless_for, valleys_of
+from weakid.inference.progress import progress
+from weakid.inference.search import Line, search_set
+from weakid.inference.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed
-from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 
-_MAXITER = 100
-_UNDEFINED = Outcome(np.array([np.nan]), np.array([np.nan]), np.array([0]), np.array([[np.nan]]))
+_MAXITER, _VALUES_AT_ONCE = 100, 200
 _NOT_CONVERGED = (
     "The search over the other parameters did not converge at some of the values tried, where the "
     "p-value may be too small. Bounds on those parameters usually help."
 )
+_STEPS = (
+    "The moments have steps, so the p-value is ragged: near a set's ends, single values can be "
+    "accepted outside it or rejected inside."
+)
+_FEW_ROWS = (
+    "Some values are accepted only far from the estimate, where a few rows make up the moments and no "
+    "test has power. If the other parameters cannot be so extreme, give them bounds."
+)
+# A value leans on few rows if its excess under the rule against dominant rows is above this.
+_NEAR_THE_RULE = -0.1
 
 
 class MomentTester(Tester):
@@ -42,12 +57,44 @@ class MomentTester(Tester):
     def __init__(self, problem: Problem, test: Any, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         problem.require_rank()
-        moments, self._p = problem.as_moments(), len(matrix)
-        self._source, change = tested_first(moments, matrix)
-        self._centre, self._errors = change @ moments.centre, np.sqrt(change**2 @ moments.errors**2)
+        self._moments, self._p, self._change = problem.as_moments(), len(matrix), completed(matrix)
+        source, change = self._moments.source, self._change
+        self._declared = _bounds_of(change, source.declared_bounds)
+        if not np.array_equal(change, np.eye(len(change))):
+            inverse, bounds = np.linalg.inv(change).T, _bounds_of(change, source.bounds)
+            source = AffineSource(source, np.zeros(len(change)), inverse, bounds)
+        self._source = source
+        self._centre = change @ self._moments.centre
+        self._errors = np.sqrt(change**2 @ self._moments.errors**2)
+
+    @cached_property
+    def _landscape(self) -> Landscape:
+        return Landscape.of(self._source, self._centre, self._errors, self._p)
+
+    @cached_property
+    def _profile(self) -> Profile:
+        valleys = valleys_of(self.problem, self._moments, self._landscape.advance)
+        named = np.flatnonzero(self.matrix)
+        own = (int(named[0]), float(self.matrix[0, named[0]])) if len(named) == 1 else None
+        return Profile(
+            self._landscape,
+            valleys.mapped(self._change, hopeless_for(self.test, self.problem.n_moments)),
+            self.test,
+            self._p,
+            own,
+        )
+
+    @cached_property
+    def _has_exact_moments(self) -> bool:
+        return has_exact_moments(self._source, self._centre)
+
+    @contextmanager
+    def _progress(self) -> Iterator[None]:
+        with progress(self.test.name) as self._landscape.advance:
+            yield
 
     def at(self, values: FloatArray) -> Outcome:
-        low, high = self._source.bounds[:, : self._p]
+        low, high = self._declared[:, : self._p]
         outside = ~np.isfinite(values) | (values < low) | (values > high)
         if outside.any():
             j = int(outside.any(axis=0).argmax())
@@ -55,105 +102,133 @@ class MomentTester(Tester):
                 f"The null value {values[outside[:, j], j][0]:g} must be finite and within the "
                 f"parameter's bounds, {low[j]:g} to {high[j]:g}."
             )
-        return joined([self._evaluate(value) for value in values])
+        with self._progress():
+            return in_batches(lambda part: self._test(values[part]), len(values), _VALUES_AT_ONCE)
 
     def invert(self, alpha: float) -> Inversion:
-        return search_set(
-            self.at, alpha, self._centre[0], self._errors[0], self._source.bounds[:, 0]
-        )
+        return self._search(alpha, None)
 
     def search(self, alpha: float, span: FloatArray) -> Inversion:
         if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
             raise WeakIDError("search must be a finite range (low, high).")
-        bounds = self._source.bounds[:, 0]
-        return search_set(self.at, alpha, self._centre[0], self._errors[0], bounds, span)
+        return self._search(alpha, span)
 
-    def _evaluate(self, value: FloatArray) -> Outcome:
-        source, params, settled = self._source, value, True
-        if self.test.nuisance:
-            found = self._fit_nuisance(holding_first(source, value))
-            if found is None:
-                return _UNDEFINED
-            params = np.concatenate([value, found.params])
-            settled = found.converged or not np.isfinite(found.value)
-        moments, outcome = source.moments(params), _UNDEFINED
-        jacobian = source.jacobian(params, moments) if is_usable(moments) else moments
+    def _search(self, alpha: float, span: FloatArray | None) -> Inversion:
+        # A pole is most often at zero, and a search would step over it.
+        line = Line(self._centre[0], self._errors[0], self._source.bounds[:, 0], np.zeros(1))
+        with self._progress():
+            if self.test.nuisance:
+                valleys = self._profile.valleys
+                self._profile.trail.clear()
+                line = replace(
+                    line,
+                    landmarks=np.append(valleys.outposts().points[:, 0], 0),
+                    resolution=1e-8,
+                    edge_resolution=2e-3,
+                    finest=0.02,
+                    furthest=8.0,
+                )
+                if self.test.nuisance == "weak":
+                    level = hopeless_for(self.test, self.problem.n_moments, alpha)
+                    noise = 8e-7 if self.test.uses_score else 1e-9
+                    line = replace(line, promising=valleys.promising(level), noise=noise)
+            if self._source.has_steps:
+                line = replace(line, resolution=2e-3, edge_resolution=2e-3, finest=0.1)
+            found = search_set(partial(self._test, alpha=alpha), alpha, line, span)
+        return replace(found, notes=found.notes + (_STEPS,) * self._source.has_steps)
+
+    def _test(self, values: FloatArray, alpha: float | None = None) -> Outcome:
+        """Given `alpha`, only the p-values near it need be precise."""
+        test = self.test
+        if not test.nuisance:
+            return self._evaluate(values)
+        if self._has_exact_moments:
+            return joined([self._given_exact_moments(value, alpha) for value in values])
+        found, is_rough = (
+            self._nuisance(values, alpha),
+            alpha is not None and test.nuisance == "weak",
+        )
+        outcome = (
+            _from_evidence(found) if is_rough and test.uses_score else self._evaluate(found.points)
+        )
+        if is_rough:
+            # Far from the critical value a closer look would find nothing.
+            monitors = np.minimum(outcome.monitors, np.log1p(self._profile.valleys.hopeless))
+            leans = (outcome.pvalue >= alpha) & (found.excess > _NEAR_THE_RULE)
+            outcome = replace(
+                outcome, monitors=monitors, notes=outcome.notes + (_FEW_ROWS,) * bool(leans.any())
+            )
+        matters = ~found.settled & (outcome.pvalue < (alpha or 1)) & (outcome.pvalue > 1e-4)
+        return replace(outcome, cautions=(_NOT_CONVERGED,)) if matters.any() else outcome
+
+    def _nuisance(self, values: FloatArray, alpha: float | None) -> Found:
+        is_weak, profile = self.test.nuisance == "weak", self._profile
+        found = profile.most_favourable(values, alpha) if is_weak else profile.estimates(values)
+        return replace(found, points=np.hstack([values, found.points[:, self._p :]]))
+
+    def _given_exact_moments(self, value: FloatArray, alpha: float | None) -> Outcome:
+        """Impose the moments without variance, which continuous updating would ignore."""
+        source, start = holding_first(self._source, value), self._centre[self._p :]
+        if not has_exact_moments(source, start):
+            return self._evaluate(self._nuisance(value[None], alpha).points)
+        moments = source.moments(start)
+        jacobian = source.jacobian_sum(start, moments)
         if is_usable(jacobian):
-            rows = in_own_units(moments, jacobian, params)
-            if self.test.nuisance == "strong":
-                rows = given_exact_moments(rows, self._p)
-            outcome = replace(self.test.evaluate_rows(rows, value), dominated=is_dominated(moments))
-        return outcome if settled else replace(outcome, cautions=(_NOT_CONVERGED,))
+            centred = moments - moments.mean(axis=-1, keepdims=True)
+            variance = self.test.covariance.uncorrected().definite_for(centred, 0)[1]
+            criterion = fixed_criterion(source, efficient_root(variance, moments, jacobian)[0])
+            start = minimize(criterion, start, source.bounds, _MAXITER).params
+            start = meeting_exact_moments(source, start)
+        return self._evaluate(np.concatenate([value, start])[None])
 
-    def _fit_nuisance(self, source: Source) -> Minimum | None:
-        """Minimize the test's own criterion, from a GMM step and, if weak, from other starts."""
-        test, start = self.test, self._centre[self._p :]
-        step = _gmm_step(source, test.covariance.uncorrected(), start)
-        if step is None:
-            return None
-        if has_exact_moments(source, start):
-            # Continuous updating would ignore them.
-            return replace(step, params=meeting_exact_moments(source, step.params))
-        criterion, starts = test.criterion(source), [step.params]
-        if test.nuisance == "weak":
-            others = [start, *spread(start, 10 * self._errors[self._p :], source.bounds, 12)]
-            starts.append(min(others, key=lambda point: criterion(point)[0]))
-        found = local_minima(criterion, starts, source.bounds, _MAXITER)
-        if not np.isfinite(found[0].value) or is_dominated(source.moments(step.params)):
-            return found[0]
-        regular = [
-            _while_regular(source, criterion, step.params, m) for m in found if np.isfinite(m.value)
-        ]
-        if test.nuisance == "strong" and regular[0] is not found[0]:
-            return step  # the paper's own estimator
-        return min(regular, key=lambda minimum: minimum.value)
+    def _evaluate(self, points: FloatArray) -> Outcome:
+        """Run the test at whole parameter vectors."""
+        size = BATCH_ELEMENTS // self._landscape.tangent.rows.size
+        return in_batches(lambda part: self._evaluate_batch(points[part]), len(points), size)
 
-
-def _while_regular(
-    source: Source, criterion: Criterion, start: FloatArray, end: Minimum
-) -> Minimum:
-    """If one row dominates at `end`, return the lowest point on the way there where none does."""
-    if not is_dominated(source.moments(end.params)):
-        return end
-    near, far, tried = start, end.params, [Minimum(start, criterion(start)[0], True)]
-    for _ in range(10):
-        middle = (near + far) / 2
-        moments = source.moments(middle)
-        if not is_usable(moments) or is_dominated(moments):
-            far = middle
-        else:
-            near = middle
-            tried.append(Minimum(near, criterion(near)[0], True))
-    return min(tried, key=lambda minimum: minimum.value)
+    def _evaluate_batch(self, points: FloatArray) -> Outcome:
+        source, landscape, p = self._source, self._landscape, self._p
+        landscape.advance(len(points))
+        moments = source.many(points)
+        at = np.flatnonzero(np.abs(moments).max(axis=(1, 2)) < LARGEST_USABLE)
+        if len(at):
+            jacobians = source.jacobians(points[at], moments[at], landscape.tangent.scales)
+            is_usable = np.abs(jacobians).max(axis=(1, 2, 3)) < LARGEST_USABLE
+            at, jacobians = at[is_usable], jacobians[is_usable]
+        if not len(at):
+            return Outcome.undefined(len(points))
+        rows = in_own_units(moments[at], jacobians, points[at])
+        if self.test.nuisance == "strong" and self._has_exact_moments:
+            rows = given_exact_moments(rows[0], p)[None]
+        outcome = self.test.evaluate_rows(rows, points[at, :p])
+        basis = orthonormal(landscape.scaled(moments[at])[0])
+        dominated = landscape.tangent.excess(points[at], basis) > 0
+        outcome = replace(
+            outcome, pvalue=np.where(dominated, 0.0, outcome.pvalue), dominated=dominated
+        )
+        return outcome.placed(at, len(points))
 
 
-def _gmm_step(source: Source, covariance: Covariance, start: FloatArray) -> Minimum | None:
-    moments = source.moments(start)
-    jacobian = source.jacobian_sum(start, moments) if is_usable(moments) else moments
-    if not is_usable(jacobian):
-        return None
-    variance = covariance.definite_for(moments - moments.mean(axis=-1, keepdims=True), 0)[1]
-    root = efficient_root(variance, moments, jacobian)[0]
-    return minimize(fixed_criterion(source, root), start, source.bounds, _MAXITER)
+def _from_evidence(found: Found) -> Outcome:
+    """Return what an inversion needs of a test whose search minimizes -log p itself."""
+    evidence = np.where(np.isfinite(found.values), np.maximum(found.values, 0), np.nan)
+    dominated = np.isfinite(found.values) & (found.excess > 0)
+    pvalue, monitors = np.exp(-evidence) * ~dominated, np.sqrt(np.minimum(evidence, 6) + 1)[None]
+    return Outcome(evidence, pvalue, np.ones(len(pvalue), int), monitors, dominated=dominated)
 
 
-def in_own_units(moments: FloatArray, jacobian: FloatArray, params: FloatArray) -> FloatArray:
-    """Stack the moments and their Jacobian, each moment divided by its own size.
+def in_own_units(moments: FloatArray, jacobians: FloatArray, points: FloatArray) -> FloatArray:
+    """Stack the moments (N, k, n) and their Jacobians, each moment divided by its own size.
 
     A moment that is only the rounding error of terms that cancel becomes exactly zero.
     """
-    size, slopes = np.sqrt(squared_norm(moments)), np.sqrt(squared_norm(jacobian))
-    is_zero = size <= ROUNDING * (np.abs(params) @ slopes)
-    rows = np.concatenate([(moments * ~is_zero[:, None])[None], jacobian])
-    return rows / np.where(is_zero, 1, size)[:, None]
+    size, slopes = np.sqrt(squared_norm(moments)), np.sqrt(squared_norm(jacobians))
+    is_zero = size <= ROUNDING * np.einsum("np,npk->nk", np.abs(points), slopes)
+    rows = np.concatenate([(moments * ~is_zero[..., None])[:, None], jacobians], axis=1)
+    return rows / np.where(is_zero, 1, size)[:, None, :, None]
 
 
-def tested_first(problem: MomentProblem, matrix: FloatArray) -> tuple[Source, FloatArray]:
-    """Return the model in the tested combinations, then the parameters that they leave free."""
-    source, size = problem.source, matrix.shape[1]
-    change = completed(matrix)
-    if np.array_equal(change, np.eye(size)):
-        return source, change
-    limits = np.where(change != 0, source.bounds[:, None], 0) * change
-    bounds = np.array([limits.min(axis=0).sum(axis=1), limits.max(axis=0).sum(axis=1)])
-    return AffineSource(source, np.zeros(size), np.linalg.inv(change).T, bounds), change
+def _bounds_of(change: FloatArray, bounds: FloatArray) -> FloatArray:
+    """Return the bounds of the combinations `change @ params`."""
+    limits = np.where(change != 0, bounds[:, None], 0) * change
+    return np.array([limits.min(axis=0).sum(axis=1), limits.max(axis=0).sum(axis=1)])

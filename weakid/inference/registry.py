@@ -53,6 +53,8 @@ class RobustTest:
     abbreviation: ClassVar[str] = ""
     # Why it rejects a value that is `violated`.
     violation: ClassVar[str] = ""
+    # Whether its most favourable nuisance value depends on the efficient score as well as on AR.
+    uses_score: ClassVar[bool] = False
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
@@ -152,7 +154,7 @@ def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) ->
     key = "clr" if problem.is_overidentified and not projects else "ar"
     if options or problem.small_sample is None:
         return key
-    return "refined" if projects and problem.is_linear else f"{key}-f"
+    return "refined" if projects and problem.has_efficient_score else f"{key}-f"
 
 
 def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nuisance: bool) -> Any:

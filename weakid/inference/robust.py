@@ -48,8 +48,12 @@ _NOTHING_FOUND = (
     "against the model."
 )
 _EDGE = (
-    "A starred end is the parameter's bound, not one that the test gives: the set reaches the edge "
-    "of the search there."
+    "A starred end is not one that the test gives. The set reaches the parameter's bound there, the "
+    "end of the moments' domain, or the edge of the search."
+)
+_DOMINATED = (
+    "At this value the model's curvature lets one row make up the moments, and the statistic is then "
+    "small whatever the data say. Such values are ruled out, with a p-value of zero."
 )
 
 
@@ -162,7 +166,7 @@ def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
         raise NotComputableError(f"The moments or their Jacobian are not finite at {null}.")
     df, df_denominator = int(np.ravel(outcome.df)[0]), np.ravel(outcome.df_denominator)[0].item()
     df_denominator = int(df_denominator) if df_denominator % 1 == 0 else df_denominator
-    violation = (test.violation,) if np.any(outcome.violated) else ()
+
     return HypothesisTest(
         name=test.name,
         null=str(null),
@@ -171,10 +175,17 @@ def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
         df=(df, df_denominator) if df_denominator else df,
         distribution=test.distribution,
         covariance=test.label,
-        notes=(*violation, *remarks(tester, outcome)),
+        notes=(*exclusions(tester, outcome), *remarks(tester, outcome)),
         nuisance=test.nuisance,
         scale=test.scale,
     )
+
+
+def exclusions(tester: Tester, outcome: Outcome) -> tuple[str, ...]:
+    """Say why a value is rejected whatever its statistic, if it is."""
+    if np.any(outcome.violated):
+        return (tester.test.violation,)
+    return (_DOMINATED,) if np.any(outcome.dominated) else ()
 
 
 def remarks(tester: Tester, *found: Outcome | Inversion) -> tuple[str, ...]:
@@ -191,7 +202,8 @@ def as_set(found: Inversion, alpha: float, name: str, param: str, covariance: st
     notes = [] if found.intervals else [EMPTY_SET if found.search is None else _NOTHING_FOUND]
     if found.search is not None:
         notes.append(
-            f"The set of {param} comes from a search from {found.search[0]:.4g} to {found.search[1]:.4g}."
+            f"The set of {param} comes from a search from {found.search[0]:.4g} to {found.search[1]:.4g}, "
+            "and no further."
         )
         if found.edges:
             notes.append(_EDGE)

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import whiten
+from weakid.core.ar_k_qlr import Moments, whiten
 from weakid.core.circle import wrap
-from weakid.core.efficient_score import ScoreParts, Subspaces
-from weakid.core.linalg import apply
+from weakid.core.efficient_score import ScoreParts, Subspaces, split_moments
+from weakid.core.gmm_weights import has_exact_moments
+from weakid.core.linalg import TINY, apply, squared_norm
 from weakid.core.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RESOLUTION
 from weakid.core.nuisance_search import least_evidence
 from weakid.core.projection import angle_direction, change_basis
 from weakid.core.subvector import without_nuisance
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
-from weakid.errors import WeakIDError
+from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.linear_subvector import SubvectorTester
+from weakid.inference.moment_criteria import Batch
+from weakid.inference.moment_tester import MomentTester
 from weakid.inference.tester import Outcome, Tester
 from weakid.inference.whitened import WhitenedTest
 from weakid.problems.linear import LinearProblem
@@ -35,7 +39,7 @@ _NEAR = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
 class EfficientScoreTest(WhitenedTest):
     """A function of AR and the efficient score statistic, at its most favourable nuisance value."""
 
-    can_be_bootstrapped = False
+    can_be_bootstrapped, uses_score = False, True
     # What a reader of a single test needs to know.
     notes: ClassVar[tuple[str, ...]] = ()
 
@@ -71,7 +75,58 @@ class EfficientScoreTest(WhitenedTest):
         return ScoreTester(problem, self, matrix)
 
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
-        raise self.lacks("a moment function")
+        if has_exact_moments(problem.source, problem.centre):
+            raise NotComputableError(
+                f"method={self.key!r} cannot impose a moment without variance. Use method='auto'."
+            )
+        tester = MomentTester(problem, self, matrix)
+        tester.notes += self.notes
+        return tester
+
+    def evaluate_moments(
+        self, moments: Moments, rows: FloatArray, covariance: Covariance
+    ) -> Outcome:
+        whitened, p = whiten(moments), moments.loadings.shape[-1] - 1
+        parts = split_moments(whitened.moments, whitened.jacobian, p, whitened.rank)[0]
+        parts = parts._replace(ar=np.where(whitened.violated, np.inf, parts.ar))
+        return self.outcome(parts, p, whitened.jacobian.shape[-2] - p)
+
+    def outcome(self, parts: ScoreParts, n_tested: int, n_free: int) -> Outcome:
+        """Conclude from the statistics at the most favourable nuisance values."""
+        evidence = self.evidence(parts, n_tested, n_free).max(axis=0)
+        statistic, pvalue = self.conclude(evidence, parts.rank, n_tested)
+        # A narrow piece lies where the score changes sign, unless AR alone rejects there.
+        scoreless = parts._replace(k1=np.zeros(len(evidence)))
+        without_score = self.evidence(scoreless, n_tested, n_free).max(axis=0)
+        turning = 0.4 * np.tanh(parts.score) * np.clip(3 - without_score / _HOPELESS_EVIDENCE, 0, 1)
+        monitors = np.array(
+            [np.sqrt(np.clip(evidence, 0, 3 * _HOPELESS_EVIDENCE) + 1) / 3, turning]
+        )
+        df = np.full(len(evidence), n_tested)
+        return Outcome(statistic, pvalue, df, monitors, violated=np.isinf(parts.ar))
+
+    def ar_evidence(self, ar: FloatArray, rank: int, n_tested: int, n_free: int) -> FloatArray:
+        """Return the evidence where K1 is zero, which is the least that this AR allows."""
+        zero = np.zeros(np.shape(ar))
+        return self.evidence(
+            ScoreParts(ar, zero, zero, np.full(zero.shape, rank)), n_tested, n_free
+        )
+
+    def ar_limit(self, alpha: float, rank: int) -> float:
+        tried = np.geomspace(1, 1e8, 200)
+        return float(np.interp(-np.log(alpha), self.ar_evidence(tried, rank, 1, 0)[0], tried))
+
+    def evidence_vectors(self, batch: Batch, n_tested: int, least: FloatArray) -> FloatArray:
+        """Return two vectors for each point, whose squared lengths are its evidence above the `least`."""
+        moments, jacobian = batch.whitened_with_jacobian(
+            self.covariance, self.variance == "centered"
+        )
+        rank, n_free = moments.shape[-1], jacobian.shape[-2] - n_tested
+        parts, along = split_moments(moments, jacobian, n_tested, np.full(len(moments), rank))
+
+        above = np.maximum(self.evidence(parts, n_tested, n_free).T - least, 0)
+        vectors = np.stack([moments, along], axis=1)
+        return vectors * np.sqrt(above / (squared_norm(vectors) + TINY))[..., None]
 
 
 class ScoreTester(SubvectorTester):
@@ -102,24 +157,9 @@ class ScoreTester(SubvectorTester):
         return self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
 
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
-        parts = self.least(points, sums, variance)
-        evidence = self._evidence(parts).max(axis=0)
-        p = self.spaces.n_tested
-        statistic, pvalue = self.test.conclude(evidence, parts.rank, p)
-        # A narrow piece lies where the score changes sign, unless AR alone rejects there.
-        without_score = self._evidence(parts._replace(k1=np.zeros(len(points)))).max(axis=0)
-        turning = 0.4 * np.tanh(parts.score) * np.clip(3 - without_score / _HOPELESS_EVIDENCE, 0, 1)
-        monitors = np.array(
-            [np.sqrt(np.clip(evidence, 0, 3 * _HOPELESS_EVIDENCE) + 1) / 3, turning]
-        )
-        return Outcome(
-            statistic,
-            pvalue,
-            np.full(len(points), p),
-            monitors,
-            violated=np.isinf(parts.ar),
-            notes=self.test.notes,
-        )
+        parts, spaces = self.least(points, sums, variance), self.spaces
+        outcome = self.test.outcome(parts, spaces.n_tested, spaces.n_free)
+        return replace(outcome, notes=self.test.notes)
 
     def starting_angles(self, alpha: float) -> FloatArray:
         turning = self._turning_directions[:1]

@@ -3,82 +3,152 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from weakid.core.domain import REACH
 from weakid.core.inversion import accepted_intervals
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.tester import Inversion, Outcome, joined
 
-# The ends of a set are found to this many standard errors, below the optimizer's own noise.
-_RESOLUTION = 1e-9
-# Without a bound, the search reaches this many standard errors from the estimate.
-_REACH = 200
 # Steps in t are about a third of a standard error near the estimate; even points cover the rest.
 _STEP, _N_EVEN = 0.35, 17
+# A piece that reaches the edge of the range is followed in these longer steps.
+_STRIDE = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """The values centre + error·sinh(t) within `bounds`: fine near the estimate and coarse far from it.
+
+    Attributes
+    ----------
+    landmarks : ndarray
+        Values that may lie in a narrow piece.
+    resolution, edge_resolution, finest : float
+        In t: the precision of a set's ends, that of the borders of values that cannot be judged, and
+        the width below which a cell is not searched for pieces.
+    noise : float
+        The error of a margin from a search. An end is within twice that, on the accepted side.
+    furthest : float
+        The t up to which a piece is followed: by default, over a million standard errors.
+    promising : (float, float)
+        A coarser search has found nothing outside this range.
+    """
+
+    centre: float
+    error: float
+    bounds: FloatArray
+    landmarks: FloatArray = field(default_factory=lambda: np.empty(0))
+    resolution: float = 1e-9
+    edge_resolution: float = 1e-9
+    finest: float = 0.0
+    noise: float = 0.0
+    furthest: float = 15.0
+    promising: tuple[float, float] = (-np.inf, np.inf)
 
 
 def search_set(
-    test: Callable[[FloatArray], Outcome],
-    alpha: float,
-    centre: float,
-    error: float,
-    bounds: FloatArray,
-    span: FloatArray | None = None,
-    resolution: float = _RESOLUTION,
+    test: Callable[[FloatArray], Outcome], alpha: float, line: Line, span: FloatArray | None = None
 ) -> Inversion:
-    """Scan centre + error·sinh(t), which is fine near the estimate and coarse far from it.
+    """Return the accepted values within `span`, or else the bounds, or else 200 standard errors.
 
-    It stops where the model is undefined. Without a bound or a `span` it also stops where one row
-    dominates the moments, and the test then accepts anything. A piece that reaches the
-    edge of the scan is continued to the parameter's bound, because nothing shows that it stops sooner.
+    A piece that reaches the edge of that range is followed until it ends. Only one that lasts to
+    the `furthest` point is taken to be unbounded. Values that cannot be judged are in no piece.
     """
-    reach = max(_REACH * error, 2 * abs(centre))
+    centre, bounds = line.centre, line.bounds
+    reach = max(REACH * line.error, 2 * abs(centre))
     wanted = np.where(np.isfinite(bounds), bounds, centre + np.array([-reach, reach]))
     wanted = wanted if span is None else np.clip(span, *bounds)
     if not wanted[0] < wanted[1]:
         raise WeakIDError(
             f"search must overlap the parameter's bounds, {bounds[0]:g} to {bounds[1]:g}."
         )
-    error = min(error, (wanted[1] - wanted[0]) / 8)
+    error = min(line.error, (wanted[1] - wanted[0]) / 8)
+
+    def place(values: FloatArray) -> FloatArray:
+        return np.arcsinh((values - centre) / error)
 
     def value(t: FloatArray) -> FloatArray:
-        return np.clip(centre + error * np.sinh(t), *wanted)
+        plain = centre + error * np.sinh(t)
+        for exact in (0.0, *wanted, *bounds):
+            plain = np.where(t == place(exact), exact, plain)
+        return np.clip(plain, *bounds)
 
-    seen: list[Outcome] = []
-
-    def run(t: FloatArray) -> Outcome:
-        seen.append(test(value(t)[:, None]))
-        return seen[-1]
+    seen: list[tuple[FloatArray, Outcome]] = []
 
     def probe(t: FloatArray) -> tuple[FloatArray, FloatArray]:
-        margin, monitors = run(t).probe(alpha)
-        # Each point costs an optimization, so the monitors may move twice as far as elsewhere.
-        return margin, np.nan_to_num(monitors) / 2
+        seen.append((t, outcome := test(value(t)[:, None])))
+        margin, monitors = outcome.probe(alpha)
+        margin = np.where(np.abs(margin - line.noise) <= line.noise, 0, margin - line.noise)
+        is_judged = ~(np.isnan(outcome.pvalue) | outcome.dominated)
+        # Each point may cost an optimization, so the monitors may move twice as far as elsewhere.
+        return np.where(is_judged, margin, np.nan), np.where(is_judged, monitors / 2, np.nan)
 
-    even = np.arcsinh((np.linspace(wanted[0], wanted[1], _N_EVEN) - centre) / error)
+    is_plain = not line.finest or span is not None or np.isfinite(bounds).all()
+    even = place(np.linspace(wanted[0], wanted[1], _N_EVEN if is_plain else 2))
     steps = _STEP * np.arange(np.ceil(even[0] / _STEP), np.floor(even[-1] / _STEP) + 1)
-    points = np.unique(np.concatenate([even, steps]))
-    middle = int(np.abs(points).argmin())
-    outcomes = {middle: run(points[[middle]])}
-    is_free = np.isinf(bounds) & (span is None) & ~outcomes[middle].dominated[0]
-    for side, order in enumerate([range(middle - 1, -1, -1), range(middle + 1, len(points))]):
-        for at in order:
-            outcome = run(points[[at]])
-            if is_free[side] and outcome.dominated[0]:
-                break
-            outcomes[at] = outcome
-    defined = sorted(at for at, outcome in outcomes.items() if not np.isnan(outcome.pvalue[0]))
-    if len(defined) < 2:
+    marks = place(np.clip(line.landmarks, *bounds))
+    marks = marks if span is None else np.clip(marks, even[0], even[-1])
+    points = np.unique(np.concatenate([even, steps, marks[np.abs(marks) < line.furthest]]))
+    first, last = np.searchsorted(points, place(np.array(line.promising)))
+    points, extent = points[max(first - 1, 0) : last + 1], value(points[[0, -1]])
+    known = [probe(points)]
+    for end, limit in zip((0, -1), place(bounds), strict=True):
+        limit, is_open = np.clip(limit, -line.furthest, line.furthest), known[0][0][end] >= 0
+        last, sign = points[end], 1 if end else -1
+        while is_open and sign * (limit - last) > 0:
+            ahead = (
+                np.unique(np.minimum(sign * last + _STRIDE * np.arange(1, 4), sign * limit)) * sign
+            )
+            known.append(probe(ahead))
+            last, is_open = ahead[-1], (known[-1][0] >= 0).all()
+    points = np.concatenate([t for t, _ in seen])
+    order, count = np.argsort(points), max(len(monitors) for _, monitors in known)
+    margin = np.concatenate([part for part, _ in known])[order]
+    monitors = np.hstack([np.broadcast_to(x, (count, x.shape[1])) for _, x in known])[:, order]
+    if np.isnan(joined([outcome for _, outcome in seen]).pvalue).all():
         raise NotComputableError("The moments are undefined throughout the range of the search.")
-    points = points[defined]
-    margin, monitors = joined([outcomes[at] for at in defined]).probe(alpha)
-    arcs = np.array(accepted_intervals(probe, points, resolution, 2, (margin, monitors / 2), 400))
-    limits = points[[0, -1]]
-    at_edge = arcs.reshape(-1, 2) == limits
-    ends = np.where(at_edge, bounds, value(arcs.reshape(-1, 2)))
-    low, high = np.where(limits == even[[0, -1]], wanted, value(limits)).tolist()
-    pieces, edges = [(a, b) for a, b in ends.tolist()], tuple(ends[at_edge].tolist())
-    everything = joined(seen)
-    return Inversion(pieces, (low, high), edges, everything.notes, everything.cautions)
+    arcs = accepted_intervals(
+        probe,
+        points,
+        line.resolution,
+        2,
+        (margin, monitors),
+        400,
+        line.finest,
+        line.edge_resolution,
+    )
+
+    t, everything = np.concatenate([t for t, _ in seen]), joined([outcome for _, outcome in seen])
+    order = np.argsort(t)
+    t, is_undefined = t[order], np.isnan(everything.pvalue)[order]
+    ends = np.reshape(arcs, (-1, 2))
+    neighbours = np.clip(np.searchsorted(t, ends) + np.array([-1, 1]), 0, len(t) - 1)
+    is_edge = (ends == t[[0, -1]]) | is_undefined[neighbours]
+    found = np.where(ends == t[[0, -1]], bounds, value(ends))
+    notes = (
+        *_stretches(value(t), is_undefined, "the moments are undefined"),
+        *_stretches(value(t), everything.dominated[order], _DOMINATED),
+    )
+    low, high = np.sort(np.append(value(t[[0, -1]]), extent))[[0, -1]].tolist()
+    pieces, edges = [(a, b) for a, b in found.tolist()], tuple(found[is_edge].tolist())
+    return Inversion(pieces, (low, high), edges, notes + everything.notes, everything.cautions)
+
+
+_DOMINATED = "the model's curvature lets one row make up the moments"
+
+
+def _stretches(values: FloatArray, marked: BoolArray, why: str) -> tuple[str, ...]:
+    """Say in which stretches of the sorted `values` the `marked` ones lie."""
+    firsts, lasts = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).T
+    if not len(firsts):
+        return ()
+    ranges = [
+        f"{values[a]:.3g}" + f" to {values[b - 1]:.3g}" * bool(b - 1 > a)
+        for a, b in zip(firsts, lasts, strict=True)
+    ]
+    shown = ranges if len(ranges) <= 3 else [ranges[0], "places in between", ranges[-1]]
+    return (f"Left out, because {why} there: {'; '.join(shown)}.",)

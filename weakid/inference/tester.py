@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +38,7 @@ class Outcome:
     violated : ndarray, (N,)
         Whether the null is impossible in this sample, whatever the statistic.
     dominated : ndarray, (N,)
-        Whether one row is nearly all of the moments, as it can be in a nonlinear model.
+        Whether the rule against dominant rows excludes the value of a nonlinear model.
     notes, cautions : tuple of str
         What a user should know of these values, and what also deserves a warning.
     """
@@ -52,6 +52,24 @@ class Outcome:
     dominated: Any = False
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+
+    @classmethod
+    def undefined(cls, count: int) -> Outcome:
+        missing = np.full(count, np.nan)
+        return cls(
+            missing, missing, np.zeros(count, int), missing[None], dominated=np.zeros(count, bool)
+        )
+
+    def placed(self, at: IntArray, count: int) -> Outcome:
+        """Return `count` values, of which these are numbered `at` and the rest undefined."""
+        if len(at) == count:
+            return self
+        whole = joined([self, Outcome.undefined(count - len(at))])
+        order = np.argsort(np.append(at, np.setdiff1d(np.arange(count), at)))
+        arrays = {
+            name: x[..., order] for name, x in vars(whole).items() if isinstance(x, np.ndarray)
+        }
+        return replace(whole, **arrays)
 
     def probe(self, alpha: float) -> tuple[FloatArray, FloatArray]:
         return pvalue_margin(np.nan_to_num(self.pvalue), alpha), self.monitors

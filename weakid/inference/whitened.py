@@ -12,20 +12,20 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from weakid.core.ar_k_qlr import Moments, Whitened, whiten
-from weakid.core.optimize import Criterion
-from weakid.core.sources import Source
 from weakid.core.subvector import without_nuisance
 from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, choose
-from weakid.estimators.gmm import cue_criterion
 from weakid.inference.linear_subvector import SubvectorTester
 from weakid.inference.linear_tester import LinearTester
+from weakid.inference.moment_criteria import Batch
 from weakid.inference.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest
 from weakid.inference.reliability import large_sample_cautions
-from weakid.inference.tester import Outcome, Tester
+from weakid.inference.tester import Outcome, Tester, joined
 from weakid.problems.linear import LinearProblem, Variance
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
@@ -156,26 +156,40 @@ class WhitenedTest(RobustTest):
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         return MomentTester(problem, self, matrix)
 
-    def criterion(self, source: Source) -> Criterion:
-        """Return what a moment model's nuisance parameters minimize."""
-        return cue_criterion(source, self.covariance.uncorrected(), self.variance == "centered")
+    def ar_limit(self, alpha: float, rank: int) -> float:
+        """Return the value of g'Ω⁻¹g above which it rejects beside weak nuisance parameters."""
+        return self.ar_critical(alpha, rank) or float(special.chdtri(rank, alpha))
 
-    def evaluate_rows(self, rows: FloatArray, value: FloatArray) -> Outcome:
-        """Test one `value` from the moments and their Jacobian, (1 + p, k, n), the tested part first.
+    def criterion(self, batch: Batch) -> FloatArray:
+        """Return vectors whose squared length a moment model's nuisance parameters minimize."""
+        return batch.whitened_sums(self.covariance, self.variance == "centered")
+
+    def evaluate_rows(self, rows: FloatArray, values: FloatArray) -> Outcome:
+        """Test `values` (N, p) from the moments and their Jacobian, (N, 1 + m, k, n), tested part first.
 
         This is 4.1, 5.1 and 5.3 of Andrews and Guggenberger (2019).
         """
-        p, sums, covariance = len(value), rows.sum(axis=-1), self.covariance
+        (count, p), sums, covariance = values.shape, rows.sum(axis=-1), self.covariance
         scores = rows - rows.mean(axis=-1, keepdims=True) if self.variance == "centered" else rows
         if covariance.may_be_indefinite:
-            covariance = covariance.definite_for(scores[0], 0)[0]
-        variance = covariance.of_rows(scores.reshape(sums.size, -1), sums.shape[-1])
-        loadings = -np.eye(len(rows), 1 + p)
-        loadings[0, 0], loadings[1 : 1 + p, 0] = 1, -value
-        whitened = whiten(Moments(sums[None], variance.reshape(1, *2 * sums.shape), loadings[None]))
+            used = [covariance.definite_for(own[0], 0)[0] for own in scores]
+            if count > 1 and any(own is not covariance for own in used):
+                return joined([self.evaluate_rows(rows[[at]], values[[at]]) for at in range(count)])
+            covariance = used[0]
+        variance = covariance.of_rows(scores.reshape(count, sums[0].size, -1), sums.shape[-1])
+        loadings = np.repeat(-np.eye(rows.shape[1], 1 + p)[None], count, axis=0)
+        loadings[:, 0, 0], loadings[:, 1 : 1 + p, 0] = 1, -values
+        moments = Moments(sums, variance.reshape(count, *2 * sums.shape[1:]), loadings)
+        return replace(self.evaluate_moments(moments, rows, covariance), notes=covariance.notes)
+
+    def evaluate_moments(
+        self, moments: Moments, rows: FloatArray, covariance: Covariance
+    ) -> Outcome:
+        """Finish `evaluate_rows`, given the sums and their variance under this `covariance`."""
+        whitened, p = whiten(moments), moments.loadings.shape[-1] - 1
         if self.nuisance == "strong":
-            pooled = covariance.pooling().pool(rows[:1]) if self.orthogonalize else None
+            pooled = covariance.pooling().pool(rows[:, 0]) if self.orthogonalize else None
             whitened = without_nuisance(whitened, p, pooled)
         elif self.nuisance == "weak":
             whitened = replace(whitened, jacobian=whitened.jacobian[:, :p])
-        return replace(self.evaluate(whitened), notes=covariance.notes)
+        return self.evaluate(whitened)

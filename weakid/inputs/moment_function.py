@@ -35,21 +35,33 @@ class Call:
     shape: tuple[int, ...]
 
     def __call__(self, params: FloatArray) -> FloatArray:
-        try:
-            values = _evaluate(self.function.value, params, self.data.value, self.function.name)
-        except _UndefinedError:
-            return np.full(self.shape[::-1], np.nan)
-        # An axis of length one, for a single moment or parameter, may be left out.
-        if [size for size in values.shape if size != 1] != [
-            size for size in self.shape if size != 1
-        ]:
+        return self.many(params[None])[0]
+
+    def many(self, points: FloatArray) -> FloatArray:
+        """Return the values at each of the `points` (N, p)."""
+        function, data, name = self.function.value, self.data.value, self.function.name
+        found = np.empty((len(points), *self.shape[::-1]))
+        # A search visits values where the moments overflow; it treats them as undefined.
+        with np.errstate(all="ignore"):
+            for params, place in zip(points, found, strict=True):
+                try:
+                    values = _evaluate(function, params, data, name)
+                except _UndefinedError:
+                    values = np.full(self.shape, np.nan)
+                place[:] = (
+                    values if values.shape == self.shape else self._shaped(values, params)
+                ).T
+            return _without_rounding(found) if len(self.shape) == 2 else found
+
+    def _shaped(self, values: FloatArray, params: FloatArray) -> FloatArray:
+        """An axis of length one, for a single moment or parameter, may be left out."""
+        if values.squeeze().shape != tuple(size for size in self.shape if size != 1):
             layout = "(rows, moments)" if len(self.shape) == 2 else "(rows, moments, parameters)"
             raise DataError(
                 f"{self.function.name} returned shape {values.shape} at {params}, but must "
                 f"return {layout} = {self.shape}."
             )
-        values = np.ascontiguousarray(values.reshape(self.shape).T)
-        return _without_rounding(values) if len(self.shape) == 2 else values
+        return values.reshape(self.shape)
 
 
 class _UndefinedError(DataError):
@@ -57,13 +69,15 @@ class _UndefinedError(DataError):
 
 
 def _without_rounding(moments: FloatArray) -> FloatArray:
-    """Set to zero the moments that are only rounding error: tiny, and a few bits long."""
-    size = np.abs(moments).max(axis=1)
-    tiny = np.flatnonzero(size < _NOISE_SHARE * min(size.max(), _LARGEST_COUNTED))
-    noise = [j for j in tiny if (moments[j].astype(np.float32) == moments[j]).all()]
-    return (
-        np.where(np.isin(np.arange(len(moments)), noise)[:, None], 0, moments) if noise else moments
-    )
+    """Set to zero the moments (N, k, n) that are only rounding error: tiny, and a few bits long."""
+    # One row that is not tiny clears a moment, which nearly always spares a pass over the rest.
+    if not (np.abs(moments[..., :8]).max(axis=-1) < _NOISE_SHARE * _LARGEST_COUNTED).any():
+        return moments
+    size = np.abs(moments).max(axis=-1)
+    is_tiny = size < _NOISE_SHARE * np.minimum(size.max(axis=-1, keepdims=True), _LARGEST_COUNTED)
+    is_tiny[is_tiny] = (moments[is_tiny].astype(np.float32) == moments[is_tiny]).all(axis=-1)
+    moments[is_tiny] = 0
+    return moments
 
 
 def _widened_copy(data: Any) -> Any:
@@ -86,9 +100,7 @@ def _widened_copy(data: Any) -> Any:
 
 def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name: str) -> FloatArray:
     try:
-        # A search visits values where the moments overflow; it treats them as undefined.
-        with np.errstate(all="ignore"):
-            values = function(params.copy(), data)
+        values = function(params.copy(), data)
     except (ArithmeticError, ValueError) as error:
         is_numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
         if not is_numerical and not re.match("math domain|expected a", str(error)):
@@ -96,6 +108,8 @@ def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name:
         raise _UndefinedError(
             f"{name} is undefined at {params} ({error}). Start elsewhere."
         ) from error
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
     dtypes = (
         values.dtypes if isinstance(values, pd.DataFrame) else [getattr(values, "dtype", float)]
     )
@@ -145,7 +159,8 @@ def read_moment_function(
     if ((point < box[0]) | (point > box[1])).any():
         raise WeakIDError(f"start {point} must lie within the bounds {box.T.tolist()}.")
     held = Deferred("data", _widened_copy(data))
-    shape = _check_moments(_evaluate(moments, point, held.value, "moments"), len(names), data)
+    with np.errstate(all="ignore"):
+        shape = _check_moments(_evaluate(moments, point, held.value, "moments"), len(names), data)
     derivative = jacobian and Call(Deferred("jacobian", jacobian), held, (*shape, len(names)))
     function = MomentFunction(
         Call(Deferred("moments", moments), held, shape), derivative, names, point, box

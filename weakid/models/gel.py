@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from weakid.core.gel_dual import RHOS
@@ -13,6 +14,7 @@ from weakid.errors import NotComputableError, WeakIDError, checks_keywords, choo
 from weakid.estimators.gel import GELEstimator, read_pooling
 from weakid.estimators.gmm import GMMEstimator
 from weakid.estimators.optimized import OptimizerOptions
+from weakid.estimators.survey import fit_surveyed
 from weakid.inputs.moment_function import read_moment_function
 from weakid.models.datasets import MomentData
 from weakid.models.iv_model import IVModel
@@ -128,9 +130,11 @@ class GEL(IVModel):
                 )
             problem: Problem = model._dataset.problem(covariance)
             if isinstance(bandwidth, str):
-                problem = problem.anchored(
-                    GMMEstimator(optimizer=optimizer).fit(problem).estimate, True
+                pilot = GMMEstimator(optimizer=optimizer)
+                problem, fit = problem.dispatch(
+                    lambda linear: (problem, pilot.fit(linear)), partial(fit_surveyed, pilot)
                 )
+                problem = problem.anchored(fit.estimate, True)
             # Smoothing over a window amounts to the Bartlett kernel of the same length.
             lags = 2 * read_pooling(problem, bandwidth, normalization).bandwidth
             covariance = replace(covariance, lag_weights=bartlett_weights(lags))

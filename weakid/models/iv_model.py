@@ -9,6 +9,7 @@ from patsy import EvalEnvironment
 from weakid.covariance.interface import Covariance
 from weakid.errors import check_options
 from weakid.estimators.estimator import Estimator
+from weakid.estimators.survey import fit_surveyed
 from weakid.inference.answers import HypothesisTest
 from weakid.inputs.array_design import design_from_arrays
 from weakid.inputs.design import require_instruments
@@ -143,5 +144,8 @@ class IVModel(Model):
         self, estimator: Estimator, covariance: Covariance, settings: FitSettings
     ) -> ResultsWrapper:
         problem = self._dataset.problem(covariance)
-        cls = IVResults if problem.is_linear else MomentResults
-        return self._results(cls, problem, estimator.fit(problem), settings)
+        if problem.is_linear:
+            return self._results(IVResults, problem, estimator.fit(problem), settings)
+        return self._results(
+            MomentResults, *fit_surveyed(estimator, problem.as_moments()), settings
+        )

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from weakid.core.estimate import Estimate
-from weakid.core.gmm_weights import precision_root
+from weakid.core.gmm_weights import has_exact_moments, precision_root
 from weakid.core.linalg import gram, squared_norm, whitener
 from weakid.core.sources import Source, SubsetSource
 from weakid.core.types import FloatArray, IntArray
@@ -73,11 +73,15 @@ class MomentProblem(Problem):
     def as_moments(self) -> MomentProblem:
         return self
 
+    @cached_property
+    def has_efficient_score(self) -> bool:
+        return not self.source.has_steps and not has_exact_moments(self.source, self.centre)
+
     def pilot_moments(self) -> FloatArray:
         return self.source.moments(self.centre)
 
     def extent(self, estimate: Estimate) -> FloatArray:
-        return np.vstack([self.centre, self.errors, self.source.bounds])
+        return np.vstack([self.centre, self.errors, self.source.declared_bounds])
 
     @cached_property
     def small_sample(self) -> SmallSample | None:

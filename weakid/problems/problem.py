@@ -108,6 +108,11 @@ class Problem(ABC):
         return self.n_moments > len(self.targets)
 
     @property
+    def has_efficient_score(self) -> bool:
+        """Whether the moments have a Jacobian and a variance from which to make K1."""
+        return True
+
+    @property
     def is_wide(self) -> bool:
         """Whether the instruments are so many that a summary must not form their variance."""
         return False

@@ -21,8 +21,8 @@ from weakid.estimators.gmm import GMMEstimator
 from weakid.inference.ar_k_clr import AndersonRubin
 from weakid.inference.overid import NULL, estimator_of, overid_test
 from weakid.inference.registry import choose_tester, read_key
-from weakid.inference.robust import run_test
-from weakid.inference.search import search_set
+from weakid.inference.robust import exclusions, run_test
+from weakid.inference.search import Line, search_set
 from weakid.inference.tester import Inversion, Outcome
 from weakid.inference.whitened import WhitenedTest
 from weakid.problems.hypotheses import Restrictions
@@ -162,13 +162,13 @@ class MomentARBootstrap:
 
     def invert(self, alpha: float) -> Inversion:
         problem, test = self.problem, replace(self, matrix=np.eye(1)).at
-        scale = problem.centre[0], problem.errors[0]
-        return search_set(test, alpha, *scale, problem.source.bounds[:, 0], resolution=_RESOLUTION)
+        line = Line(problem.centre[0], problem.errors[0], problem.source.bounds[:, 0])
+        return search_set(test, alpha, replace(line, resolution=_RESOLUTION))
 
     def at(self, values: FloatArray) -> Outcome:
         outcome = self.test.tester(self.problem, self.matrix).at(values)
         pvalue = outcome.pvalue.copy()
-        for at in np.flatnonzero(~np.isnan(pvalue) & ~outcome.violated):
+        for at in np.flatnonzero(~np.isnan(pvalue) & ~outcome.violated & ~outcome.dominated):
             draws = self.draws(values[at])
             # Half a draw less, so that a p-value equal to the level rejects.
             reference = BootstrapReference(outcome.statistic[at], draws[~np.isnan(draws)])
@@ -193,8 +193,9 @@ def bootstrap_moment_ar(
     check_options("method='ar'", options, ("variance",))
     tester = choose_tester(problem, null.matrix, "ar", options)
     with quietly():  # its cautions are about the large-sample law
-        test, is_violated = run_test(tester, null), tester.at(null.values[None]).violated[0]
-    notes = [tester.test.violation] if is_violated else []
+        test, outcome = run_test(tester, null), tester.at(null.values[None])
+    notes = list(exclusions(tester, outcome))
+    is_violated = bool(notes)
     experiment = MomentARBootstrap(problem, tester.test, null.matrix, n_resamples, engine)
     draws, n_failed = without_failures(experiment.draws(null.values), notes)
     param = problem.names[0] if len(problem.names) == 1 else None
