@@ -65,7 +65,7 @@ def test_a_search_stops_where_the_moments_are_undefined():
     res = GMM.from_moments(lambda p, y: y - np.sqrt(p), y, [1.0]).fit()
     found = res.robust_conf_set()
     assert found.search[0] >= 0
-    assert found.edges == (-np.inf,)
+    assert found.edges == (0,) == found.hull[:1]
     with pytest.raises(NotComputableError, match="not finite"):
         res.robust_test(-1)
     with pytest.warns(InferenceWarning, match="NaN"):

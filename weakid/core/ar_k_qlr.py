@@ -129,17 +129,24 @@ def whiten(moments: Moments, least_share: float = 0.0) -> Whitened:
     root, rank, violated = moment_root(g, variance[..., 0, :, 0, :], least_share)
     precision = gram(transpose(root))
     jacobian = decorrelated(moments.sums[..., 1:, :], variance[..., 1:, :, 0, :], precision, g)
-    traces = np.einsum("...aibj,...ij->...ab", variance, precision)
-    sigma = transpose(moments.loadings) @ traces @ moments.loadings
+
     return Whitened(
         root=root,
         moments=apply(root, g),
         jacobian=jacobian @ transpose(root),
-        sigma=sigma / np.maximum(rank, 1)[..., None, None],
+        sigma=kronecker_sigma(variance, precision, moments.loadings, rank),
         loadings=moments.loadings,
         rank=rank,
         violated=violated,
     )
+
+
+def kronecker_sigma(
+    variance: FloatArray, precision: FloatArray, loadings: FloatArray, rank: IntArray
+) -> FloatArray:
+    """Return Σ of 5.5, whose Kronecker product with Ω is nearest to the reduced form's variance."""
+    traces = np.einsum("...aibj,...ij->...ab", variance, precision)
+    return transpose(loadings) @ traces @ loadings / np.maximum(rank, 1)[..., None, None]
 
 
 def moment_root(

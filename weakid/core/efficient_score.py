@@ -129,8 +129,8 @@ def _split(
     spare = has_spare * (moments - _projected(basis, moments))
     left = moments - _projected(basis[..., : -tested.shape[-2], :], moments)
     along = np.where(has_spare, _projected(tested, moments), left)
-    lengths = map(squared_norm, (moments, along, spare))
-    return ScoreParts(*lengths, rank, apply(tested, moments)[..., 0]), along
+    ar, k1, j = map(squared_norm, (moments, along, spare))
+    return ScoreParts(ar, k1, j, rank, apply(tested, moments)[..., 0]), along
 
 
 def _projected(basis: FloatArray, vector: FloatArray) -> FloatArray:

@@ -8,6 +8,7 @@ test and in a set, and a region that one parameter's set finds is in the others'
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,7 +21,7 @@ from weakid.core.types import FloatArray, IntArray
 
 
 class Searcher(Protocol):
-    """Reads the criterion at points (N, p) of given scales, or roughly minimizes it along axes (N, d, p)."""
+    """Reads the criterion at points (N, p) of given scales, and moves them along axes (N, d, p)."""
 
     def read(self, points: FloatArray, scales: FloatArray) -> Found: ...
 
@@ -76,8 +77,9 @@ class Valleys:
         every = Found.joined(parts)
         return every.take(every.values < self.hopeless)
 
+    @cached_property
     def outposts(self) -> Found:
-        """Return the pits and the ends of paths that are not hopeless."""
+        """The pits and the ends of paths that are not hopeless."""
         every = Found.joined([self.pits, *(path.take(slice(-1, None)) for path in self.paths)])
         return every.take(np.flatnonzero(every.values < self.hopeless))
 
@@ -91,9 +93,15 @@ class Valleys:
             x[-1] or (x[1:] & ~x[:-1]).any() for x in below
         ):
             return -np.inf, np.inf
-        ends = [path.points[: x.sum() + 1, 0] for path, x in zip(self.paths, below, strict=True)]
-        seen = np.concatenate([*ends, self.pits.points[:1, 0]])
-        return seen.min(), seen.max()
+        seen = [
+            self.pits.points[0, 0],
+            *(x for path, low in zip(self.paths, below, strict=True) for x in path.points[low, 0]),
+        ]
+        for path, low in zip(self.paths, below, strict=True):
+            if last := low.sum():
+                pair = slice(last - 1, last + 1)
+                seen.append(np.interp(level**0.5, np.sqrt(path.values[pair]), path.points[pair, 0]))
+        return min(seen), max(seen)
 
     def along(self, path: int, value: float) -> tuple[FloatArray, FloatArray]:
         """Return the point and scales at which the first coordinate is `value`, on or beyond a `path`."""

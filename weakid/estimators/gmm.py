@@ -25,7 +25,7 @@ from weakid.core.optimize import Criterion, Minimum, Slopes, least_near, minimiz
 from weakid.core.sources import LinearSource, Source
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
-from weakid.errors import WeakIDError, choose
+from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.kclass import TWO_STAGE, LIMLEstimator
 from weakid.estimators.optimized import UNEQUAL_UNITS, OptimizedEstimator, Search
@@ -37,35 +37,47 @@ from weakid.storage.records import stored
 GMM_METHODS = ("one-step", "two-step", "iterated", "cue")
 # Iteration stops when a step moves the weighted moments by this little, in squared standard errors.
 _SETTLED, _SETTLED_STEPS = 1e-16, 0.5
+_CORRECTED = "The standard errors have Windmeijer's (2005) correction for the estimated weights."
 # A weight matrix that comes from an inversion is symmetric to about this share.
 _SYMMETRY = 1e-6
 
 
-@stored("GMMEstimator", "method weight_matrix sandwich")
+@stored("GMMEstimator", "method weight_matrix sandwich centered windmeijer")
 @dataclass(frozen=True, eq=False)
 class GMMEstimator(OptimizedEstimator):
     """One of `GMM_METHODS`. Its weights and J carry no small-sample factor.
 
     The covariance rests on the moments that made the weights, or on the final ones if `sandwich`.
+    A linear model's `weight_matrix` is that of the user's instruments, which are the combinations
+    `instrument_map` of the orthonormal ones.
     """
 
     method: str = "two-step"
     weight_matrix: Any = None
     sandwich: bool = False
+    centered: bool = False
+    windmeijer: bool = False
+    instrument_map: Any = None
 
     overid_method = "j"
 
     def __post_init__(self) -> None:
         choose("method", self.method, GMM_METHODS)
+        if not all(isinstance(flag, bool | np.bool_) for flag in (self.centered, self.windmeijer)):
+            raise WeakIDError("centered and windmeijer must be True or False.")
+        if self.windmeijer and self.method != "two-step":
+            raise WeakIDError("windmeijer corrects the standard errors of method='two-step' only.")
 
     @property
     def divides_by_variance(self) -> bool:
         return self.method == "cue"
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
+        is_weighted = problem.covariance.is_robust
+        if self.method == "one-step":
+            is_weighted = self.weight_matrix is not None
         if self.weight_matrix is not None:
-            raise WeakIDError("weight_matrix is for from_moments; a linear model starts from 2SLS.")
-        is_weighted = self.method != "one-step" and problem.covariance.is_robust
+            self.linear_root(problem)
         if is_weighted and not problem.projection.is_perfect_fit:
             return super().fit_linear(problem)
         # With homoskedastic weights GMM is 2SLS, and continuously updated GMM is LIML.
@@ -74,11 +86,22 @@ class GMMEstimator(OptimizedEstimator):
     def first_root(self, moments: FloatArray, unequal: float = UNEQUAL_UNITS) -> FloatArray:
         if self.weight_matrix is None:
             return super().first_root(moments, unequal)
-        weight, k = read_numbers(self.weight_matrix, "weight_matrix"), len(moments)
-        if weight.shape == (k, k) and np.allclose(weight, weight.T, rtol=_SYMMETRY, atol=0):
-            with suppress(np.linalg.LinAlgError):
-                return np.linalg.cholesky(weight).T
-        raise WeakIDError(f"weight_matrix must be symmetric and positive definite, {k} by {k}.")
+        return _weight_root(self.weight_matrix, len(moments), "moment")
+
+    def linear_root(self, problem: LinearProblem) -> FloatArray:
+        if self.weight_matrix is None:
+            return super().linear_root(problem)
+        each = "exogenous regressor, the constant included, and then each instrument"
+        return (
+            _weight_root(self.weight_matrix, len(self.instrument_map), each) @ self.instrument_map
+        )
+
+    def require_partialling(self) -> None:
+        if self.weight_matrix is not None or self.windmeijer:
+            raise NotComputableError(
+                "The variance of the controls' moments is singular, as with few clusters or a dummy for "
+                "one row, and weight_matrix and windmeijer need all of it. Absorb those controls."
+            )
 
     def solve(
         self, problem: Problem, source: Source, first_root: FloatArray, search: Search
@@ -88,7 +111,11 @@ class GMMEstimator(OptimizedEstimator):
         method = "iterated" if exact and self.method == "cue" else self.method
 
         def scores(moments: FloatArray) -> FloatArray:
-            return moments - moments.mean(axis=-1, keepdims=True) if exact else moments
+            return (
+                moments - moments.mean(axis=-1, keepdims=True)
+                if exact or self.centered
+                else moments
+            )
 
         def weight_at(params: FloatArray) -> tuple[FloatArray, int]:
             moments = source.moments(params)
@@ -102,7 +129,9 @@ class GMMEstimator(OptimizedEstimator):
         if method == "iterated":
             found, weighted_at, converged = _iterate(source, found, weight_at, search.maxiter)
         elif method == "cue":
-            found = search.minima(cue_criterion(source, plain), source, *(m.params for m in found))
+            found = search.minima(
+                cue_criterion(source, plain, self.centered), source, *(m.params for m in found)
+            )
             weighted_at, converged = found[0].params, True
         # Hansen's J is the efficient criterion's minimum.
         j, params = found[0].value, found[0].params
@@ -114,13 +143,13 @@ class GMMEstimator(OptimizedEstimator):
             params = meeting_exact_moments(source, params)
 
         influence = influence_map(source.jacobian_sum(params, source.moments(params)), root)
+        if self.windmeijer:
+            influence += _through_weights(
+                source, plain, scores, weighted_at, params, root, first_root, influence
+            )
         moments = scores(source.moments(params if self.sandwich else weighted_at))
         covariance, n_params = problem.covariance, problem.nobs - problem.df_resid
-        if (
-            covariance.needs_regression
-            and covariance.is_robust
-            and isinstance(source, LinearSource)
-        ):
+        if covariance.needs_regression and isinstance(source, LinearSource):
             residuals = (
                 source.outcome - (params if self.sandwich else weighted_at) @ source.regressors
             )
@@ -135,7 +164,8 @@ class GMMEstimator(OptimizedEstimator):
             self,
             converged=converged and found[0].converged,
             n_minima=sum(minimum.converged for minimum in found),
-            overid={"j": (j, rank - len(params))},
+            overid={"j": (j, rank - len(params))} if covariance.is_robust else {},
+            notes=(_CORRECTED,) * self.windmeijer,
         )
 
     @property
@@ -144,10 +174,25 @@ class GMMEstimator(OptimizedEstimator):
 
     @property
     def closed_form(self) -> Estimator:
-        return self if self.method == "two-step" else TWO_STEP
+        if self.weight_matrix is not None and self.method == "one-step":
+            raise self._lacks(
+                "closed form with a one-step weight_matrix, which this simulation needs"
+            )
+        return self if self.is_plain else TWO_STEP
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is two-step GMM without options that change its estimate or its errors."""
+        has_options = self.centered or self.windmeijer or self.weight_matrix is not None
+        return self.method == "two-step" and not has_options
+
+    def refit(self, problem: Problem) -> Fit | None:
+        """A block of a linear model has other instruments, so its first step is 2SLS."""
+        own = replace(self, weight_matrix=None) if problem.is_linear else self
+        return OptimizedEstimator.refit(own, problem)
 
     def equals_closed_form(self, covariance: Covariance) -> bool:
-        return self.method == "two-step"
+        return self.is_plain
 
     def fit_stack(
         self,
@@ -171,6 +216,47 @@ class GMMEstimator(OptimizedEstimator):
 
 
 TWO_STEP = GMMEstimator()
+
+
+def _weight_root(weight_matrix: Any, k: int, each: str) -> FloatArray:
+    weight = read_numbers(weight_matrix, "weight_matrix")
+    if weight.shape == (k, k) and np.isfinite(weight).all() and (np.diag(weight) > 0).all():
+        unit = np.sqrt(np.diag(weight))
+        scaled = weight / unit / unit[:, None]
+        with suppress(np.linalg.LinAlgError):
+            if np.abs(scaled - scaled.T).max() < _SYMMETRY:
+                return np.linalg.cholesky(scaled).T * unit
+    raise WeakIDError(
+        f"weight_matrix must be symmetric and positive definite, {k} by {k}: one row for each {each}."
+    )
+
+
+def _through_weights(
+    source: Source,
+    covariance: Covariance,
+    scores: Callable[[FloatArray], FloatArray],
+    first: FloatArray,
+    second: FloatArray,
+    root: FloatArray,
+    first_root: FloatArray,
+    influence: FloatArray,
+) -> FloatArray:
+    """Return the moments' influence on the `second` estimate by way of the `first`, in the weights.
+
+    Adding it to their direct `influence` gives Windmeijer's (2005) variance.
+    """
+    moments = source.moments(first)
+    rows, pull = scores(moments), root.T @ root @ source.moments(second).sum(axis=-1)
+    used = covariance.definite_for(rows, 0)[0]
+    spread, changes = used.neighbour_sums(pull @ rows), []
+    for axis in np.eye(len(first)):
+        slopes = scores(source.slopes(first, moments, axis[None])[0])
+        changes.append(slopes @ spread + rows @ used.neighbour_sums(pull @ slopes))
+    return (
+        influence
+        @ np.transpose(changes)
+        @ influence_map(source.jacobian_sum(first, moments), first_root)
+    )
 
 
 def cue_criterion(source: Source, covariance: Covariance, centered: bool = False) -> Criterion:

@@ -105,6 +105,13 @@ class OptimizedEstimator(Estimator):
         size = np.where(size > 0, size, size.max() or 1)
         return np.diag(1 / size) if size.max() > unequal * size.min() else np.eye(len(size))
 
+    def linear_root(self, problem: LinearProblem) -> FloatArray:
+        """Return the first step's weights of the orthonormal controls and instruments: those of 2SLS."""
+        return np.eye(len(problem.require_rows("A fit").controls) + problem.n_moments)
+
+    def require_partialling(self) -> None:
+        """Refuse options that need the controls' moments, where those must be partialled out."""
+
     def refit(self, problem: Problem) -> Fit | None:
         """A moment model starts from the whole sample's estimate alone."""
         optimizer = OptimizerOptions() if problem.is_linear else OptimizerOptions(n_starts=1)
@@ -127,13 +134,14 @@ class OptimizedEstimator(Estimator):
         if is_dominated(source.moments(fit.estimate.params)):
             # A criterion that divides by the variance means nothing where one row makes that variance.
             converged = fit.converged and not self.divides_by_variance
-            fit = replace(fit, notes=(_DOMINATED,), converged=converged)
+            fit = replace(fit, notes=(*fit.notes, _DOMINATED), converged=converged)
         at_bound = (fit.estimate.params == source.bounds).any(axis=0)
         if not at_bound.any():
             return fit
         note = (
             f"The estimate of {', '.join(np.array(problem.names)[at_bound])} is at a bound or at the end "
-            "of the moments' domain, where standard errors and the overidentification test do not have their usual laws."
+            "of the moments' domain, where standard errors and the overidentification test do not have "
+            "their usual laws."
         )
         return replace(fit, notes=(*fit.notes, note))
 
@@ -155,10 +163,11 @@ class OptimizedEstimator(Estimator):
         if self.divides_by_variance and rows.effects:
             notes.append(_ABSORBED)
         # All these moments are in one unit, so one that is rounding error stays small.
-        if not c or whitener(full_variance)[1].all():
-            fit = self.solve(problem, source, np.eye(len(instruments)), Search(starts, maxiter))
+        if not c or not self.is_efficient or whitener(full_variance)[1].all():
+            fit = self.solve(problem, source, self.linear_root(problem), Search(starts, maxiter))
             found = fit.estimate
         else:
+            self.require_partialling()
             source = LinearSource(
                 source.outcome, regressors[c:], instruments[c:], source.bounds[:, c:]
             )
@@ -169,7 +178,7 @@ class OptimizedEstimator(Estimator):
             notes.append(_PARTIALLED)
         estimate = Estimate(basis @ (ols + scale * found.params), basis, scale**2 * found.variance)
         ssr = scale**2 * (1 + found.params @ found.params)
-        return replace(fit, estimate=estimate, ssr=ssr, notes=tuple(notes))
+        return replace(fit, estimate=estimate, ssr=ssr, notes=(*fit.notes, *notes))
 
     def _starting_slopes(self, problem: LinearProblem) -> FloatArray:
         """Return 2SLS, and for a criterion close to AR its local minima, which cost nothing in n."""

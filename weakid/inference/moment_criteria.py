@@ -217,8 +217,12 @@ class Landscape:
             reading = objective.read(points, scales[owners])
             return objective.merit_as_value(reading), reading.residuals[:, 0]
 
-        metric, unit = self.information + self.turning, self.tangent.scales
-        values, vectors = np.linalg.eigh(axes @ (metric * unit * unit[:, None]) @ transpose(axes))
-        frames = transpose(vectors / np.sqrt(np.maximum(values, 1e-10))[:, None]) @ axes * unit
-        points = cloud_search(values_at, np.clip(starts, *bounds), frames, bounds)[0]
+        steps = frames(self.information + self.turning, self.tangent.scales, axes)
+        points = cloud_search(values_at, np.clip(starts, *bounds), steps, bounds)[0]
         return self.at(objective, points, scales)
+
+
+def frames(metric: FloatArray, unit: FloatArray, axes: FloatArray) -> FloatArray:
+    """Return directions (N, d, p) within the `axes` that are orthonormal in the `metric`."""
+    values, vectors = np.linalg.eigh(axes @ (metric * unit * unit[:, None]) @ transpose(axes))
+    return transpose(vectors / np.sqrt(np.maximum(values, 1e-10))[:, None]) @ axes * unit

@@ -122,7 +122,7 @@ class MomentTester(Tester):
                 self._profile.trail.clear()
                 line = replace(
                     line,
-                    landmarks=np.append(valleys.outposts().points[:, 0], 0),
+                    landmarks=np.append(valleys.outposts.points[:, 0], 0),
                     resolution=1e-8,
                     edge_resolution=2e-3,
                     finest=0.02,
@@ -131,7 +131,7 @@ class MomentTester(Tester):
                 if self.test.nuisance == "weak":
                     level = hopeless_for(self.test, self.problem.n_moments, alpha)
                     noise = 8e-7 if self.test.uses_score else 1e-9
-                    line = replace(line, promising=valleys.promising(level), noise=noise)
+                    line = replace(line, promising=valleys.promising(level), noise=noise, step=0.5)
             if self._source.has_steps:
                 line = replace(line, resolution=2e-3, edge_resolution=2e-3, finest=0.1)
             found = search_set(partial(self._test, alpha=alpha), alpha, line, span)
@@ -197,16 +197,19 @@ class MomentTester(Tester):
             at, jacobians = at[is_usable], jacobians[is_usable]
         if not len(at):
             return Outcome.undefined(len(points))
-        rows = in_own_units(moments[at], jacobians, points[at])
+        rows, units = in_own_units(moments[at], jacobians, points[at])
         if self.test.nuisance == "strong" and self._has_exact_moments:
             rows = given_exact_moments(rows[0], p)[None]
-        outcome = self.test.evaluate_rows(rows, points[at, :p])
+        outcome = self._conclude(rows, units, points[at, :p])
         basis = orthonormal(landscape.scaled(moments[at])[0])
         dominated = landscape.tangent.excess(points[at], basis) > 0
         outcome = replace(
             outcome, pvalue=np.where(dominated, 0.0, outcome.pvalue), dominated=dominated
         )
         return outcome.placed(at, len(points))
+
+    def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
+        return self.test.evaluate_rows(rows, values)
 
 
 def _from_evidence(found: Found) -> Outcome:
@@ -217,15 +220,18 @@ def _from_evidence(found: Found) -> Outcome:
     return Outcome(evidence, pvalue, np.ones(len(pvalue), int), monitors, dominated=dominated)
 
 
-def in_own_units(moments: FloatArray, jacobians: FloatArray, points: FloatArray) -> FloatArray:
-    """Stack the moments (N, k, n) and their Jacobians, each moment divided by its own size.
+def in_own_units(
+    moments: FloatArray, jacobians: FloatArray, points: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Stack the moments (N, k, n) and their Jacobians, each moment over its size, and return those too.
 
     A moment that is only the rounding error of terms that cancel becomes exactly zero.
     """
     size, slopes = np.sqrt(squared_norm(moments)), np.sqrt(squared_norm(jacobians))
     is_zero = size <= ROUNDING * np.einsum("np,npk->nk", np.abs(points), slopes)
     rows = np.concatenate([(moments * ~is_zero[..., None])[:, None], jacobians], axis=1)
-    return rows / np.where(is_zero, 1, size)[:, None, :, None]
+    units = np.where(is_zero, 1, size)
+    return rows / units[:, None, :, None], units
 
 
 def _bounds_of(change: FloatArray, bounds: FloatArray) -> FloatArray:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,10 +12,10 @@ import numpy as np
 from scipy import special
 
 from weakid.core.descent import Found, Objective, Reading
-from weakid.core.linalg import quadratic_form
+from weakid.core.linalg import quadratic_form, unit_length
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.core.valleys import Valleys, explore, response
-from weakid.inference.moment_criteria import SCORE_STEP, Batch, Landscape
+from weakid.inference.moment_criteria import SCORE_STEP, Batch, Landscape, frames
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 
@@ -27,8 +28,8 @@ _N_FOLLOWED, _ROUGH_STEPS = 4, 12
 _CLOSE, _NEAR = 0.1, 0.2
 # Rows that have changed by this share of their size can give K1 another shape.
 _BENT = 0.6
-# The side opposite an optimum is searched if K1's evidence there is below this multiple.
-_RIVAL = 1.05
+# The rim is searched where the evidence is within this share of a set's level.
+_NEAR_THE_LEVEL = 0.3
 # An estimate this close to the rule against dominant rows was stopped by it.
 _AT_THE_RULE = -1e-3
 
@@ -104,6 +105,16 @@ class Profile:
     def _criterion(self) -> Objective:
         return self.landscape.objective(lambda batch: self.test.criterion(batch)[:, None])
 
+    @cached_property
+    def _low_points(self) -> Found:
+        return self.valleys.low_points()
+
+    @cached_property
+    def _is_bent(self) -> bool:
+        """Whether the rows change much within the low region. If not, it is all one smooth bowl."""
+        apart = self._low_points.points - self.landscape.tangent.centre
+        return bool((quadratic_form(self.landscape.turning, apart) > _BENT**2).any())
+
     def estimates(self, values: FloatArray) -> Found:
         """Return the criterion's minimum in the estimate's own valley, for strong nuisance parameters."""
         starts, groups = self._starts(values, is_local=True)
@@ -175,7 +186,7 @@ class Profile:
         """Go on from AR's `minima`, and from the map's low points, to the least evidence of AR and K1."""
         test, landscape, sizes, objective = self.test, self.landscape, self._sizes, self._evidence
         best = minima.best(groups)
-        best.values[:] = test.ar_evidence(best.values, *sizes)[0]
+        least, best.values = best.values, test.ar_evidence(best.values, *sizes)[0]
         undecided = np.flatnonzero(best.cost < (1e99 if target is None else 1.2 * target + 0.5))
         if not len(undecided):
             return best
@@ -184,45 +195,73 @@ class Profile:
         if not len(undecided):
             return best
 
-        low = self.valleys.low_points()
-        # While the rows are much as at the estimate, K1 has no other valley to find.
-        bent = quadratic_form(landscape.turning, low.points - landscape.tangent.centre) > _BENT**2
-        low = low.take(bent | bent.any())
-        owners = np.repeat(undecided, len(low.values))
-        others = minima.take(is_other := np.isin(groups, undecided))
-        if len(owners):
-            low = low.take(np.tile(np.arange(len(low.values)), len(undecided)))
-            points = self._moved(low.points, values[owners], self._response)
-            others = Found.joined([others, landscape.at(self._criterion, points, low.scales)])
-        owners = np.append(groups[is_other], owners)
-        is_open = (test.ar_evidence(others.cost, *sizes)[0] < best.values[owners]) & (
-            others.excess <= 0
+        own = best.take(undecided)
+        parts = [(own, np.arange(len(undecided))), self._on_the_rim(own, least[undecided], target)]
+        is_other = np.isin(groups, undecided)
+        parts.append(
+            self._elsewhere(
+                own, minima.take(is_other), np.searchsorted(undecided, groups[is_other])
+            )
         )
-        is_open &= (others.points != best.points[owners]).any(axis=1)
-        starts, owners = best.take(undecided), np.append(undecided, owners[is_open])
-        if is_open.any():
-            others = landscape.at(objective, others.points[is_open], others.scales[is_open])
-            starts = Found.joined([starts, others])
-        starts, members = _cheapest(starts, np.searchsorted(undecided, owners), len(undecided))
-        middle = best.points[undecided]
-        found = self._minimize(objective, starts, members, target).best(members)
-        best.put(undecided, self._or_opposite(found, middle, target))
+        starts, members = (
+            Found.joined([part[0] for part in parts]),
+            np.concatenate([part[1] for part in parts]),
+        )
+        # The rim's starts are better than its middle.
+        kept = np.flatnonzero(
+            (np.arange(len(members)) >= len(undecided)) | ~np.isin(members, parts[1][1])
+        )
+        found = self._minimize(objective, starts.take(kept), members[kept], target)
+        both = Found.joined([own, found]).best(np.append(parts[0][1], members[kept]))
+        best.put(undecided, both)
         return best
 
-    def _or_opposite(self, found: Found, middle: FloatArray, target: float | None) -> Found:
-        """K1 is least on the rim of what AR accepts, and often again across AR's minimum `middle`."""
-        far = np.inf if target is None else 2 * _CLOSE * target
-        at = np.flatnonzero((found.values > 0) & (np.abs(found.values - (target or 0)) < far))
+    def _on_the_rim(
+        self, middle: Found, ar: FloatArray, target: float | None
+    ) -> tuple[Found, IntArray]:
+        """Return starts around AR's minima, where AR rejects as strongly as K1 does in the `middle`.
+
+        Where the nuisance parameters are strong, the least evidence is on that rim, in a few places.
+        """
+        (rank, _, d), landscape = self._sizes, self.landscape
+        far = np.inf if target is None else _NEAR_THE_LEVEL * target
+        levels = self.test.ar_limit(np.exp(-np.minimum(middle.values, 600)), rank)
+        radius = np.sqrt(np.maximum(levels - ar, 0))
+        at = np.flatnonzero((np.abs(middle.values - (target or 0)) < far) & (radius > 0.3))
         if not len(at):
-            return found
-        objective, own = self._evidence, found.take(at)
-        across = replace(own, points=np.clip(2 * middle[at] - own.points, *self.landscape.bounds))
-        score = objective.values(objective.read(across.points, across.scales).residuals)[:, 1]
-        if (is_rival := score < _RIVAL * own.values).any():
-            at, count = at[is_rival], int(is_rival.sum())
-            other = self._minimize(objective, across.take(is_rival), np.arange(count), target)
-            found.put(at, Found.joined([found.take(at), other]).best(np.tile(np.arange(count), 2)))
-        return found
+            return middle.take(at), at
+        rim = _directions(d) @ frames(landscape.metric, landscape.tangent.scales, self._axes(1))[0]
+        owners = np.repeat(at, len(rim))
+        points = (middle.points[at, None] + radius[at, None, None] * rim).reshape(len(owners), -1)
+        found = replace(middle.take(owners), points=np.clip(points, *landscape.bounds))
+        score = self._evidence.values(self._evidence.read(found.points, found.scales).residuals)[
+            :, 1
+        ]
+        order = np.argsort(score.reshape(len(at), -1), axis=1)
+        # The second start is the lowest that is no neighbour of the first.
+        is_apart = (
+            np.take_along_axis((_directions(d) @ _directions(d).T)[order[:, 0]], order, 1) < 0.5
+        )
+        chosen = np.column_stack([order[:, 0], order[np.arange(len(at)), is_apart.argmax(axis=1)]])
+        chosen = (chosen + len(rim) * np.arange(len(at))[:, None]).ravel()
+        chosen = chosen[score[chosen] < middle.values[owners[chosen]]]
+        return found.take(chosen), owners[chosen]
+
+    def _elsewhere(self, own: Found, others: Found, owners: IntArray) -> tuple[Found, IntArray]:
+        """Return the best starts among AR's `others` minima and the map, for weak nuisance parameters."""
+        landscape, low, count = self.landscape, self._low_points, len(own.values)
+        if self._is_bent:
+            more = np.repeat(np.arange(count), len(low.values))
+            low = low.take(np.tile(np.arange(len(low.values)), count))
+            points = self._moved(low.points, own.points[more, : self.n_tested], self._response)
+            others = Found.joined([others, landscape.at(self._criterion, points, low.scales)])
+            owners = np.append(owners, more)
+        is_open = self.test.ar_evidence(others.cost, *self._sizes)[0] < own.values[owners]
+        is_open &= quadratic_form(landscape.metric, others.points - own.points[owners]) > 1
+        others, owners = others.take(is_open), owners[is_open]
+        if not len(owners):
+            return others, owners
+        return _cheapest(landscape.at(self._evidence, others.points, others.scales), owners, 0)
 
     def _minimize(
         self, objective: Objective, starts: Found, groups: IntArray, target: float | None
@@ -248,37 +287,61 @@ class Profile:
 
     def _starts(self, values: FloatArray, is_local: bool) -> tuple[Found, IntArray]:
         """Return the best few starts of each value, and whose they are. Its own valley's is first."""
-        centre, outposts = self.valleys.paths[0].take(slice(1)), self.valleys.outposts()
-        first, rest, groups = [], [], []
-        for number, value in enumerate(values):
-            path, own = -1, (self._moved(centre.points, value, self._response)[0], centre.scales[0])
-            parts = [(own[0][None], centre.scales), (centre.points, centre.scales)]
-            if self.own:
-                path = 2 * self.own[0] + int((value[0] - centre.points[0, 0]) * self.own[1] > 0)
-                own = self.valleys.along(path, value[0])
-                parts.append(
-                    (self.valleys.paths[path].points[-1:], self.valleys.paths[path].scales[-1:])
-                )
-            if not is_local:
-                parts += [
-                    (outposts.points, outposts.scales),
-                    self.valleys.crossings(value[0], path),
-                ]
-            first.append(own)
-            rest.append([np.vstack(part) for part in zip(*parts, strict=True)])
-            groups.append(np.full(len(rest[-1][0]), number))
-        owners = np.concatenate([np.arange(len(values)), *groups])
-        points, scales = (np.vstack([x[j] for x in (*first, *rest)]) for j in (0, 1))
-        points, own = self._moved(points, values[owners]), np.arange(len(values))
-        stepped = self.landscape.toward_zero(points[own], scales[own], self._axes(len(own)))
-        points, scales, owners = (
-            np.vstack([points, stepped]),
-            np.vstack([scales, scales[own]]),
-            np.append(owners, own),
+        count, landscape, (low, high) = len(values), self.landscape, self._bowl
+        points, scales = map(np.array, zip(*map(self._in_own_valley, values), strict=True))
+        points, owners = self._moved(points, values), np.arange(count)
+        doubtful = np.flatnonzero((values[:, 0] < low) | (values[:, 0] > high))
+        if not len(doubtful):
+            return Found(
+                points, scales, np.zeros(count), np.zeros(count), np.ones(count, bool)
+            ), owners
+        stepped = landscape.toward_zero(
+            points[doubtful], scales[doubtful], self._axes(len(doubtful))
         )
-        starts = self.landscape.at(self._criterion, points, scales)
-        few = is_local or self.landscape.source.has_steps
-        return _cheapest(starts, owners, len(values), 2 if few else _N_FOLLOWED)
+        parts = [(points, scales, owners), (stepped, scales[doubtful], doubtful)]
+        for at in doubtful:
+            for others, units in self._other_starts(values[at], is_local):
+                parts.append((self._moved(others, values[at]), units, np.full(len(others), at)))
+        points, scales, owners = map(np.concatenate, zip(*parts, strict=True))
+        most = 2 if is_local or landscape.source.has_steps else _N_FOLLOWED
+        return _cheapest(landscape.at(self._criterion, points, scales), owners, count, most)
+
+    @cached_property
+    def _bowl(self) -> tuple[float, float]:
+        """The values at which one start is enough, because the map is a single smooth bowl."""
+        low, high = self.valleys.promising(self.valleys.hopeless)
+        is_bowl = self.n_tested == 1 and np.isfinite(low) and not self._is_bent
+        return (
+            (2 * low - (low + high) / 2, 2 * high - (low + high) / 2)
+            if is_bowl
+            else (np.inf, -np.inf)
+        )
+
+    def _own_path(self, value: FloatArray) -> int:
+        """Return the number of the path that leads to `value`, or -1 if a combination is tested."""
+        if self.own is None:
+            return -1
+        return 2 * self.own[0] + int(
+            (value[0] - self.landscape.tangent.centre[0]) * self.own[1] > 0
+        )
+
+    def _in_own_valley(self, value: FloatArray) -> tuple[FloatArray, FloatArray]:
+        if self.own:
+            return self.valleys.along(self._own_path(value), value[0])
+        centre = self.valleys.paths[0]
+        return self._moved(centre.points[:1], value, self._response)[0], centre.scales[0]
+
+    def _other_starts(
+        self, value: FloatArray, is_local: bool
+    ) -> Iterator[tuple[FloatArray, FloatArray]]:
+        path, centre = self._own_path(value), self.valleys.paths[0].take(slice(1))
+        yield centre.points, centre.scales
+        if self.own:
+            yield self._moved(centre.points, value, self._response), centre.scales
+            yield self.valleys.paths[path].points[-1:], self.valleys.paths[path].scales[-1:]
+        if not is_local:
+            yield self.valleys.outposts.points, self.valleys.outposts.scales
+            yield self.valleys.crossings(value[0], path)
 
 
 def _cheapest(
@@ -289,6 +352,14 @@ def _cheapest(
     place = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
     kept = order[(place == 0) | (place < most) & np.isfinite(starts.values[order])]
     return starts.take(kept), groups[kept]
+
+
+@cache
+def _directions(d: int) -> FloatArray:
+    """Return the axes both ways, and for two or three of them the diagonals of each pair."""
+    axes, (first, second) = np.eye(d), np.triu_indices(d if d <= 3 else 0, 1)
+    half = unit_length(np.vstack([axes, axes[first] + axes[second], axes[first] - axes[second]]))
+    return np.vstack([half, -half])
 
 
 def _fixed_weights(batch: Batch) -> FloatArray:

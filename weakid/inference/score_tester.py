@@ -112,9 +112,9 @@ class EfficientScoreTest(WhitenedTest):
             ScoreParts(ar, zero, zero, np.full(zero.shape, rank)), n_tested, n_free
         )
 
-    def ar_limit(self, alpha: float, rank: int) -> float:
-        tried = np.geomspace(1, 1e8, 200)
-        return float(np.interp(-np.log(alpha), self.ar_evidence(tried, rank, 1, 0)[0], tried))
+    def ar_limit(self, alpha: Any, rank: int) -> Any:
+        tried = np.geomspace(1, 1e6, 60)
+        return np.interp(-np.log(alpha), self.ar_evidence(tried, rank, 1, 0)[0], tried)
 
     def evidence_vectors(self, batch: Batch, n_tested: int, least: FloatArray) -> FloatArray:
         """Return two vectors for each point, whose squared lengths are its evidence above the `least`."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.tester import Inversion, Outcome, joined
 
-# Steps in t are about a third of a standard error near the estimate; even points cover the rest.
-_STEP, _N_EVEN = 0.35, 17
+# Beside the steps in t, so many even points cover the range.
+_N_EVEN = 17
 # A piece that reaches the edge of the range is followed in these longer steps.
 _STRIDE = 0.8
 
@@ -30,6 +31,8 @@ class Line:
     resolution, edge_resolution, finest : float
         In t: the precision of a set's ends, that of the borders of values that cannot be judged, and
         the width below which a cell is not searched for pieces.
+    step : float
+        The first scan's step in t, which near the estimate counts standard errors.
     noise : float
         The error of a margin from a search. An end is within twice that, on the accepted side.
     furthest : float
@@ -45,6 +48,7 @@ class Line:
     resolution: float = 1e-9
     edge_resolution: float = 1e-9
     finest: float = 0.0
+    step: float = 0.35
     noise: float = 0.0
     furthest: float = 15.0
     promising: tuple[float, float] = (-np.inf, np.inf)
@@ -68,7 +72,7 @@ def search_set(
         )
     error = min(line.error, (wanted[1] - wanted[0]) / 8)
 
-    def place(values: FloatArray) -> FloatArray:
+    def place(values: Any) -> FloatArray:
         return np.arcsinh((values - centre) / error)
 
     def value(t: FloatArray) -> FloatArray:
@@ -89,7 +93,7 @@ def search_set(
 
     is_plain = not line.finest or span is not None or np.isfinite(bounds).all()
     even = place(np.linspace(wanted[0], wanted[1], _N_EVEN if is_plain else 2))
-    steps = _STEP * np.arange(np.ceil(even[0] / _STEP), np.floor(even[-1] / _STEP) + 1)
+    steps = line.step * np.arange(np.ceil(even[0] / line.step), np.floor(even[-1] / line.step) + 1)
     marks = place(np.clip(line.landmarks, *bounds))
     marks = marks if span is None else np.clip(marks, even[0], even[-1])
     points = np.unique(np.concatenate([even, steps, marks[np.abs(marks) < line.furthest]]))

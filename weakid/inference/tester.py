@@ -66,7 +66,7 @@ class Outcome:
             return self
         whole = joined([self, Outcome.undefined(count - len(at))])
         order = np.argsort(np.append(at, np.setdiff1d(np.arange(count), at)))
-        arrays = {
+        arrays: dict[str, Any] = {
             name: x[..., order] for name, x in vars(whole).items() if isinstance(x, np.ndarray)
         }
         return replace(whole, **arrays)

@@ -182,11 +182,14 @@ class WhitenedTest(RobustTest):
         moments = Moments(sums, variance.reshape(count, *2 * sums.shape[1:]), loadings)
         return replace(self.evaluate_moments(moments, rows, covariance), notes=covariance.notes)
 
+    def whiten_rows(self, moments: Moments, rows: FloatArray, covariance: Covariance) -> Whitened:
+        return whiten(moments)
+
     def evaluate_moments(
         self, moments: Moments, rows: FloatArray, covariance: Covariance
     ) -> Outcome:
         """Finish `evaluate_rows`, given the sums and their variance under this `covariance`."""
-        whitened, p = whiten(moments), moments.loadings.shape[-1] - 1
+        whitened, p = self.whiten_rows(moments, rows, covariance), moments.loadings.shape[-1] - 1
         if self.nuisance == "strong":
             pooled = covariance.pooling().pool(rows[:, 0]) if self.orthogonalize else None
             whitened = without_nuisance(whitened, p, pooled)

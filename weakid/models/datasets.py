@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.projection import Projection, Rows
+from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, UnavailableError
 from weakid.inputs.design import Design
@@ -68,6 +69,14 @@ class LinearData:
             "weights": self.design.weights,
         }
         return found | ({"formula": self.design.recipe.formula.text} if self.design.recipe else {})
+
+    def instrument_map(self) -> FloatArray:
+        """Return the controls and instruments, one in each row, as combinations of the orthonormal ones."""
+        assert self.rows is not None
+        given = (
+            np.hstack([self.design.controls, self.design.instruments]).T * self.design.root_weights
+        )
+        return given @ np.concatenate([self.rows.controls, self.rows.instruments]).T
 
     def problem(self, covariance: Covariance) -> LinearProblem:
         if self.rows and self.rows.effects:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from weakid.errors import checks_keywords, choose
 from weakid.estimators.gmm import GMM_METHODS, GMMEstimator
 from weakid.estimators.optimized import OptimizerOptions
 from weakid.inputs.moment_function import read_moment_function
-from weakid.models.datasets import MomentData
+from weakid.models.datasets import LinearData, MomentData
 from weakid.models.iv_model import IVModel
 from weakid.models.wrapper import ResultsWrapper
 from weakid.storage.records import stored
@@ -90,6 +91,8 @@ class GMM(IVModel):
         maxiter: int = 200,
         weight_matrix: Any = None,
         sandwich: bool = False,
+        centered: bool = False,
+        windmeijer: bool = False,
     ) -> ResultsWrapper:
         """Estimate the model, with the weight matrix that is efficient under `cov_type`.
 
@@ -106,11 +109,18 @@ class GMM(IVModel):
         maxiter : int
             The most iterations from each. Stopping early warns and sets `converged` to False.
         weight_matrix : array_like, optional
-            The first step's weights for a moment function; by default the identity. A linear
-            model's first step is two-stage least squares.
+            The first step's weights: by default the identity for a moment function, and those of
+            two-stage least squares for a linear model. There its rows are the exogenous regressors in
+            the order of `params`, and then the instruments.
         sandwich : bool
             True re-estimates the moments' variance at the final estimate for the standard
             errors, as linearmodels does. False keeps the one behind the weights, as ivreg2 does.
+        centered : bool
+            True removes the moments' mean before their variance is estimated, for the weights, the
+            standard errors and J.
+        windmeijer : bool
+            True corrects two-step standard errors for the noise in the weights (Windmeijer 2005).
+            Without it they are too small where instruments are many.
 
         Returns
         -------
@@ -128,7 +138,11 @@ class GMM(IVModel):
         method = choose("method", method, GMM_METHODS)
         optimizer = OptimizerOptions(start, n_starts, maxiter)
         own = {"method": method, "weight_matrix": weight_matrix, "sandwich": sandwich}
+        own |= {"centered": centered, "windmeijer": windmeijer}
         model, covariance, settings = self._prepare(
             cov_type, cov_kwds, use_t, **own, **vars(optimizer)
         )
-        return model._fit(GMMEstimator(**own, optimizer=optimizer), covariance, settings)
+        estimator = GMMEstimator(**own, optimizer=optimizer)
+        if weight_matrix is not None and isinstance(model._dataset, LinearData):
+            estimator = replace(estimator, instrument_map=model._dataset.instrument_map())
+        return model._fit(estimator, covariance, settings)

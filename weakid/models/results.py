@@ -26,8 +26,7 @@ from weakid.models.wald import pairwise_tests, term_tests, without_units
 from weakid.problems.hypotheses import find_parameter, independent, read_restrictions, selector
 from weakid.problems.problem import Problem
 from weakid.resampling.engine import Engine
-from weakid.resampling.result import ResamplingTest
-from weakid.resampling.subsampling.critical_values import ALTERNATIVES
+from weakid.resampling.result import ALTERNATIVES, ResamplingTest
 from weakid.resampling.subsampling.procedure import Request
 from weakid.storage.files import load, reduce, save
 from weakid.storage.records import stored

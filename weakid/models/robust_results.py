@@ -77,8 +77,8 @@ class RobustResults(Results):
             default these are all zero.
         method : str
             "auto" is the recommended test: "clr-f", or "ar-f" where the model is just identified. For
-            some of the coefficients under a robust covariance it is "refined", or "ar-f" for a moment
-            function. With many instruments it is a jackknife test. With any option below it is "clr"
+            some of the coefficients under a robust covariance it is "refined", or "ar-f" for moments
+            with steps. With many instruments it is a jackknife test. With any option below it is "clr"
             or "ar".
 
             "ar-f", "k-f" and "clr-f" allow for the noise in their variance, and hold their level
@@ -86,9 +86,11 @@ class RobustResults(Results):
 
             "ar", "k" and "clr" are the large-sample tests of Anderson and Rubin, of Kleibergen, and
             of the conditional likelihood ratio, which is Moreira's under "nonrobust" and otherwise
-            SR-CQLR. They warn where they are unreliable.
+            SR-CQLR. "clr-p" is SR-CQLR_P, for moments that are a residual times instruments. They
+            warn where they are unreliable.
 
-            Three tests are for some coefficients of a linear model, however weak the others are.
+            Three tests are for some of the coefficients, however weak the others are; the last two need
+            a linear model.
             "refined" is refined projection, with the laws of "ar-f" and "k-f", or with χ² laws if
             `variance` is given. "lc" is I. Andrews's linear combination of K and AR. "ar-conditional"
             is the homoskedastic AR test with conditional critical values.
@@ -109,6 +111,8 @@ class RobustResults(Results):
         orthogonalize : bool, default False
             With strong nuisance parameters, True takes the paper's variance 9.7, which
             over-rejects in small samples.
+        instruments : array_like, (n, k)
+            For "clr-p" on a moment function: what its residual is multiplied by.
         distortion, alpha : float, default 0.05
             LC's least coverage distortion, and the level at which that is measured. A set takes its own.
         weight : {"2sls", "efficient"}, optional
@@ -157,7 +161,7 @@ class RobustResults(Results):
             Lee, McCrary, Moreira and Porter (2022).
         search : (float, float), optional
             The range to search for a moment function. By default its bounds, or else 200 standard
-            errors each way.
+            errors each way. A piece that reaches the edge is followed until it ends.
 
         Returns
         -------
@@ -265,6 +269,7 @@ class RobustResults(Results):
         hypothesis: Any = None,
         method: str = "auto",
         *,
+        alternative: str = "two-sided",
         dgp: str = "auto",
         scheme: str = "auto",
         multipliers: str = "auto",
@@ -285,6 +290,9 @@ class RobustResults(Results):
             For coefficients "ar" (the default), "k", "clr" or "wald"; a moment function has "ar".
             For "overid", a method of `overid_test` or "robust-score". The default is "fuller-lr",
             or "j" with the wild scheme, under which the homoskedastic tests become robust ones.
+        alternative : {"two-sided", "equal-tailed", "larger", "smaller"}
+            For one coefficient of a linear model. "larger" is that it exceeds the null value. All but
+            the first use the statistic's signed root, and with spare instruments "clr" by default.
         dgp : {"auto", "iv-r", "iv-er", "liml-er", "fuller-er"}
             For "overid": the estimator, and the plain (R) or efficient (ER) reduced form, that
             generate the samples. "auto" is "fuller-er".
@@ -318,7 +326,15 @@ class RobustResults(Results):
         """
         drawing, engine = (dgp, scheme, multipliers), Engine.of(rng, n_jobs, progress)
         return bootstrap(
-            self._problem, self._fit, hypothesis, method, drawing, n_resamples, engine, options
+            self._problem,
+            self._fit,
+            hypothesis,
+            method,
+            alternative,
+            drawing,
+            n_resamples,
+            engine,
+            options,
         )
 
     def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import joblib
 import numpy as np
 from tqdm import tqdm
@@ -66,13 +67,26 @@ class Engine:
 
     def _results(self, task: Task, parts: list[slice], stream: int) -> Iterator[FloatArray]:
         if self.n_jobs == 1 or len(parts) == 1:
-            return (_run_chunk(task, self.seed, stream, part) for part in parts)
-        client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
-        # As the result of a Dask task, the data reach each worker once, and unlike scattered data
-        # they can be made again when a worker is lost.
-        shared = task if client is None else client.submit(_Parcel(task), pure=False)
-        jobs = (joblib.delayed(_run_chunk)(shared, self.seed, stream, part) for part in parts)
-        return joblib.Parallel(self.n_jobs, return_as="generator")(jobs)
+            yield from (_run_chunk(task, self.seed, stream, part) for part in parts)
+            return
+        backend = joblib.parallel.get_active_backend()[0]
+        if (client := getattr(backend, "client", None)) is not None:
+            # As the result of a Dask task, the data reach each worker once, and unlike scattered data
+            # they can be made again when a worker is lost.
+            task = client.submit(_Parcel(task), pure=False)
+        streams = getattr(backend, "supports_return_generator", False)
+        if not streams:
+            # Such a backend may use plain pickle, which cannot send a user's local function.
+            task = _Packed(cloudpickle.dumps(task))
+        jobs = [joblib.delayed(_run_chunk)(task, self.seed, stream, part) for part in parts]
+        if streams:
+            yield from joblib.Parallel(self.n_jobs, return_as="generator")(jobs)
+            return
+        with joblib.Parallel(self.n_jobs) as parallel:
+            for round_ in chunks(
+                len(jobs), max(4 * joblib.effective_n_jobs(self.n_jobs), len(jobs) // 10)
+            ):
+                yield from parallel(jobs[round_])
 
 
 @dataclass(frozen=True)
@@ -81,6 +95,14 @@ class _Parcel:
 
     def __call__(self) -> Task:
         return self.task
+
+
+@dataclass(frozen=True)
+class _Packed:
+    pickled: bytes
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        return cloudpickle.loads(self.pickled)(rng, part)
 
 
 def _run_chunk(task: Task, seed: int, stream: int, part: slice) -> FloatArray:

@@ -20,6 +20,14 @@ from weakid.storage.files import saved
 
 # Statistics this close count as equal, as when a draw repeats the sample.
 TIE = 1e-9
+ALTERNATIVES = ("two-sided", "equal-tailed", "larger", "smaller")
+# The sides on which each alternative rejects: 1 is above, -1 below, and 0 in absolute value.
+SIDES = {"two-sided": (0,), "equal-tailed": (1, -1), "larger": (1,), "smaller": (-1,)}
+ONE_SIDED = "The test is one-sided, so its set is unbounded on the other side."
+
+
+def oriented(values: FloatArray, side: int) -> FloatArray:
+    return side * values if side else np.abs(values)
 
 
 class Reference(ABC):

@@ -16,14 +16,10 @@ from weakid.errors import NotComputableError, WeakIDError
 from weakid.estimators.kclass import TWO_STAGE
 from weakid.models.bounded import BoundedOLS
 from weakid.models.kclass import IV2SLS
+from weakid.resampling.result import ALTERNATIVES
 from weakid.resampling.subsampling.blocks import window_starts
 from weakid.resampling.subsampling.calibration import block_statistics, fit_sequences
-from weakid.resampling.subsampling.critical_values import (
-    ALTERNATIVES,
-    IVCorrection,
-    share_reaching,
-    t_pvalue,
-)
+from weakid.resampling.subsampling.critical_values import IVCorrection, share_reaching, t_pvalue
 from weakid.resampling.subsampling.fitters import LinearFitter, Target
 from weakid.simulate.design import Design, correlated_normals, numbered, rejects
 

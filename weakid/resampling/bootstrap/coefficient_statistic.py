@@ -30,7 +30,9 @@ class CoefficientStatistic:
 
     CLR is not pivotal, so what is bootstrapped is its conditional p-value, on a chi-square scale.
     Coefficients that the `spaces` leave free are estimated anew in each draw, by LIML under the null,
-    and partialled out of the moments.
+    and partialled out of the moments. A statistic that `is_signed` is the root, positive where the data
+    point above the null: by the estimate for Wald, and otherwise by the score, whose sign weak
+    instruments do not bias.
     """
 
     test: WhitenedTest
@@ -39,11 +41,14 @@ class CoefficientStatistic:
     nobs: int
     df_resid: int
     spaces: NullSpaces
+    is_signed: bool = False
 
     @property
     def only_residual(self) -> bool:
         """AR reads nothing but the structural residual, which is then the one series drawn."""
-        return self.wald is None and self.test.is_ar and not self.spaces.n_free
+        return (
+            self.wald is None and self.test.is_ar and not self.spaces.n_free and not self.is_signed
+        )
 
     def __call__(self, direction: FloatArray, drawn: SampleProducts) -> FloatArray:
         if self.wald is not None:
@@ -53,6 +58,9 @@ class CoefficientStatistic:
         statistic = outcome.statistic
         if self.test.distribution == "CLR":
             statistic = special.ndtri(np.clip(outcome.pvalue, TINY, 1) / 2) ** 2
+        if self.is_signed:
+            orientation = np.linalg.det(whitened.loadings[..., :2, :2])
+            statistic = np.copysign(np.sqrt(statistic), orientation * whitened.scores[..., 0])
         return np.where(whitened.violated, np.nan, statistic)
 
     def whitened(self, direction: FloatArray, drawn: SampleProducts) -> Whitened:
@@ -83,6 +91,8 @@ class CoefficientStatistic:
         variance = variance * covariance.factor(self.nobs, self.nobs - self.df_resid)
         distance = stack.params + direction[1:] / direction[0]
         statistic = self.spaces.wald(distance, variance)
+        if self.is_signed:
+            statistic = np.copysign(np.sqrt(statistic), distance @ self.spaces.axes[1, 1:])
         return np.where(stack.valid, statistic, np.nan)
 
 

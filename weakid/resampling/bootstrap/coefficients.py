@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,13 +14,13 @@ from weakid.core.circle import NEAR_INFINITY, starting_angles
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.inversion import HOPELESS, accepted_intervals
 from weakid.core.limits import horizons
-from weakid.core.linalg import TINY, chunks, gram, transpose, unit_length
+from weakid.core.linalg import chunks, gram, transpose, unit_length
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.profile import two_stage_direction
 from weakid.core.projection import angle_direction, change_basis
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
-from weakid.errors import NotComputableError, check_options
+from weakid.errors import NotComputableError, WeakIDError, check_options
 from weakid.estimators.estimator import Estimator
 from weakid.inference.registry import TESTS, read_key, read_test
 from weakid.inference.robust import with_cause
@@ -37,11 +38,13 @@ from weakid.resampling.bootstrap.process import Process
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
 from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme
 from weakid.resampling.engine import Engine, chunk_size
-from weakid.resampling.result import TIE, ResamplingTest
+from weakid.resampling.result import ONE_SIDED, SIDES, ResamplingTest
 from weakid.storage.records import stored
 
 # The ends of a set are found to this angle, far finer than the draws determine them.
 _RESOLUTION = 1e-10
+# A standard normal statistic exceeds this once in a million draws.
+_BEYOND_CHANCE = 4.9
 _ESTIMATED = (
     "The other coefficients are estimated under the null, in the sample and in each draw, which is "
     "exact in the limit only if they are strongly identified. robust_test does not need that."
@@ -63,7 +66,7 @@ class _Gaussian:
         return SampleProducts(sums, gram(self.errors @ wishart_root(rng, count, r, self.df)), None)
 
 
-@stored("CoefficientBootstrap", "problem test wald scheme n_resamples engine matrix")
+@stored("CoefficientBootstrap", "problem test wald scheme n_resamples engine matrix alternative")
 @dataclass(frozen=True, eq=False)
 class CoefficientBootstrap:
     """A fit, a statistic and a seeded scheme, ready to be run at any null value.
@@ -80,6 +83,7 @@ class CoefficientBootstrap:
     n_resamples: int
     engine: Engine
     matrix: Any = None
+    alternative: str = "two-sided"
 
     @cached_property
     def spaces(self) -> NullSpaces:
@@ -116,7 +120,12 @@ class CoefficientBootstrap:
         problem = self.problem
         sizes = problem.nobs, problem.df_resid
         return CoefficientStatistic(
-            self.test, self.wald, problem.projection.loadings, *sizes, self.spaces
+            self.test,
+            self.wald,
+            problem.projection.loadings,
+            *sizes,
+            self.spaces,
+            self.alternative != "two-sided",
         )
 
     @cached_property
@@ -130,6 +139,18 @@ class CoefficientBootstrap:
     def sample(self, direction: FloatArray) -> SampleProducts:
         whole = SampleProducts.of_sample(self.problem.projection, self._variance[2])
         return _mapped(self._kept(direction), whole)
+
+    def observed(self, direction: FloatArray) -> float:
+        """Return the sample's statistic.
+
+        The score turns round where AR peaks, far from the estimate. A statistic there that no true null
+        could give takes its sign from the estimate, so that a strong instrument's one-sided set is a ray.
+        """
+        value = float(self.statistic(direction, self.sample(direction))[0])
+        if not self.statistic.is_signed or self.wald or not abs(value) > _BEYOND_CHANCE:
+            return value
+        both = np.array([two_stage_direction(self.problem.projection.sums), direction])
+        return math.copysign(value, -np.diff(self.spaces.angles_through(both))[0])
 
     def _kept(self, direction: FloatArray) -> FloatArray:
         return direction[None] if self.statistic.only_residual else np.eye(len(direction))
@@ -193,22 +214,24 @@ class CoefficientBootstrap:
 
         def probe_one(direction: FloatArray) -> tuple[float, list[float]]:
             sample, weights = self.sample(direction), self._base_map(direction)
-            observed = float(self.statistic(direction, sample)[0])
+            observed = self.observed(direction)
             draws = np.concatenate(
                 [self.statistic(direction, _mapped(weights, part)) for part in base]
             )
             if np.isnan(observed) or np.isnan(draws).all():
                 return -1.0, [0.0, 0.0]
             reference = BootstrapReference(
-                observed, draws[~np.isnan(draws)], self.scheme.exhaustive
+                observed,
+                draws[~np.isnan(draws)],
+                self.scheme.exhaustive,
+                alternative=self.alternative,
             )
-            critical = min(reference.critical_value(alpha), 1 / TINY)
             # K has a narrow piece wherever its score changes sign.
             turning = 0.0
             if self.wald is None and not self.test.is_ar:
                 turning = float(np.arcsinh(self.statistic.whitened(direction, sample).scores[0, 0]))
-            margin = np.log1p(critical) - np.log1p(observed * (1 - TIE))
-            return margin, [np.log1p(min(observed, HOPELESS)) / 2, turning / 2]
+            size = observed**2 if self.statistic.is_signed else observed
+            return reference.margin(alpha), [np.log1p(min(size, HOPELESS)) / 2, turning / 2]
 
         def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
             margins, monitors = zip(
@@ -223,11 +246,15 @@ class CoefficientBootstrap:
         angles = np.append(angles, self.spaces.angles_through(two_stage_direction(projection.sums)))
         arcs = accepted_intervals(probe, angles, _RESOLUTION, 2, limit=200)
         found = Inversion(self.spaces.intervals(arcs))
-        if (least := self.scheme.least_pvalue(self.n_resamples)) > alpha:
+        if (
+            least := len(SIDES[self.alternative]) * self.scheme.least_pvalue(self.n_resamples)
+        ) > alpha:
             return replace(
                 found,
                 cause=f"No value is rejected, as these draws give no p-value below {least:.3g}.",
             )
+        if self.alternative in ("larger", "smaller"):
+            return replace(found, cause=ONE_SIDED)
         return with_cause(found, self.problem, self.test, alpha)
 
 
@@ -255,6 +282,7 @@ def bootstrap_coefficients(
     estimator: Estimator,
     null: Restrictions,
     method: str,
+    alternative: str,
     options: Mapping[str, Any],
     scheme: Scheme,
     n_resamples: int,
@@ -268,6 +296,8 @@ def bootstrap_coefficients(
     param = null.left_side(null.matrix[0]) if has_nuisance else problem.targets[0]
     if not has_nuisance:
         values = np.linalg.solve(matrix, values)
+        if matrix.size == 1 and matrix[0, 0] < 0:
+            alternative = {"larger": "smaller", "smaller": "larger"}.get(alternative, alternative)
     if scheme.kind == "parametric" and problem.covariance.is_robust:
         raise NotComputableError(
             "The parametric scheme has no rows for a robust covariance. Use 'wild'."
@@ -277,28 +307,41 @@ def bootstrap_coefficients(
     )
     if key not in ("auto", "wald") and not cast(WhitenedTest, TESTS[key]).can_be_bootstrapped:
         raise NotComputableError(
-            f"The bootstrap replaces a large-sample law, and {key!r} has a law of its own. Use method="
+            f"The bootstrap replaces the large-sample laws of 'ar', 'k' and 'clr', not {key!r}. Use method="
             f"{key.removesuffix('-f') if key.endswith('-f') else 'ar'!r}."
         )
+    is_signed = alternative != "two-sided"
+    if is_signed and len(matrix) > 1:
+        raise WeakIDError(
+            f"alternative={alternative!r} has no meaning for a test of several restrictions."
+        )
+    if is_signed and problem.is_overidentified:
+        if key == "ar":
+            raise NotComputableError(
+                "With spare instruments AR has no sign. Use method='clr', 'k' or 'wald'."
+            )
+        key = "clr" if key == "auto" else key
     settled = {**options, "nuisance": "strong"}
     test = read_test(problem, "ar" if key in ("auto", "wald") else key, settled, has_nuisance)
     notes += [_ESTIMATED] * (has_nuisance and key != "wald")
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
     tested = matrix if has_nuisance else None
-    experiment = CoefficientBootstrap(problem, test, wald, scheme, n_resamples, engine, tested)
+    experiment = CoefficientBootstrap(
+        problem, test, wald, scheme, n_resamples, engine, tested, alternative
+    )
     statistic = experiment.statistic
     direction = experiment.direction(values)
     sample = experiment.sample(direction)
-    observed = float(statistic(direction, sample)[0])
+    observed = experiment.observed(direction)
     if np.isnan(observed):
         raise NotComputableError("The statistic does not exist here: its variance is singular.")
     draws, n_failed = without_failures(experiment.draws(direction), notes)
-    if wald is None and test.distribution == "CLR":
+    if wald is None and test.distribution == "CLR" and not is_signed:
         observed, draws = on_clr_scale(test, statistic.whitened(direction, sample), observed, draws)
-    inverted = (param, experiment) if len(matrix) == 1 else ()
-    reference = BootstrapReference(observed, draws, scheme.exhaustive, *inverted)
+    inverted: tuple[Any, Any] = (param, experiment) if len(matrix) == 1 else (None, None)
+    reference = BootstrapReference(observed, draws, scheme.exhaustive, *inverted, alternative)
     return reference.as_test(
-        "Wald" if wald else test.name,
+        ("t" if is_signed else "Wald") if wald else "signed " * is_signed + test.name,
         str(null),
         problem.covariance.label,
         notes,

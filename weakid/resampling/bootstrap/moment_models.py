@@ -28,6 +28,7 @@ from weakid.inference.whitened import WhitenedTest
 from weakid.problems.hypotheses import Restrictions
 from weakid.problems.moments import MomentProblem
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
+from weakid.resampling.bootstrap.two_step_draws import TwoStepDraws
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import ResamplingTest
 from weakid.storage.records import stored
@@ -55,11 +56,14 @@ class _OveridTask:
     df: int
     units: Units
     shift: FloatArray
+    quick: TwoStepDraws | None
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
-        return np.array(
-            [self._one(firsts) for firsts in _draw_blocks(self.units, rng, part.stop - part.start)]
-        )
+        drawn = _draw_blocks(self.units, rng, part.stop - part.start)
+        statistics = self.quick(drawn) if self.quick else np.full(len(drawn), np.nan)
+        for at in np.flatnonzero(np.isnan(statistics)):
+            statistics[at] = self._one(drawn[at])
+        return statistics
 
     def _one(self, firsts: IntArray) -> float:
         units = self.units
@@ -96,7 +100,15 @@ def bootstrap_moment_overid(
     assert isinstance(test.df, int)
     units = problem.covariance.units(problem.nobs)
     shift = problem.source.moments(params).mean(axis=-1)
-    task = _OveridTask(replace(problem, centre=params), estimator, key, test.df, units, shift)
+    quick, is_regular = (
+        None,
+        test.df == problem.n_moments - len(params) and problem.has_efficient_score,
+    )
+    if isinstance(estimator, GMMEstimator) and estimator.method == "two-step" and is_regular:
+        quick = TwoStepDraws(problem.source, estimator, units, params, shift)
+    task = _OveridTask(
+        replace(problem, centre=params), estimator, key, test.df, units, shift, quick
+    )
     draws, n_failed = without_failures(engine.run(task, n_resamples, 20, "bootstrap"), notes)
     notes.append(
         "No overidentification test is robust to weak identification, bootstrapped or not."

@@ -7,20 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from weakid.core.linalg import TINY
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.inference.tester import Inversion
-from weakid.resampling.result import TIE, Reference, ResamplingTest, order_statistic
+from weakid.resampling.result import SIDES, TIE, Reference, ResamplingTest, order_statistic
 from weakid.storage.records import stored
 
 # A bootstrap is refused if more than this share of its draws fail, and warns above the second.
 _MOST_FAILED, _MANY_FAILED = 0.5, 0.05
 
 
-@stored("BootstrapReference", "statistic draws exhaustive param experiment")
+@stored("BootstrapReference", "statistic draws exhaustive param experiment alternative")
 @dataclass(frozen=True, eq=False)
 class BootstrapReference(Reference):
-    """Draws of a statistic that rejects when large. `exhaustive` draws include the sample's own."""
+    """Draws of a statistic that rejects when large, or of a signed one with another `alternative`.
+
+    `exhaustive` draws include the sample's own.
+    """
 
     statistic: float
     draws: FloatArray
@@ -28,15 +32,38 @@ class BootstrapReference(Reference):
     param: str | None = None
     # What draws again at other null values, through its `invert`.
     experiment: Any = None
+    alternative: str = "two-sided"
+
+    @property
+    def _sides(self) -> list[int]:
+        return [side or 1 for side in SIDES[self.alternative]]
 
     def pvalue(self, alpha: float = 0.05) -> float:
-        extra = not self.exhaustive
-        exceeding = (self.draws >= self.statistic * (1 - TIE)).sum()
-        return float((exceeding + extra) / (len(self.draws) + extra))
+        extra, tie = (
+            not self.exhaustive,
+            TIE * abs(self.statistic) if np.isfinite(self.statistic) else 0,
+        )
+        exceeding = min(
+            (side * self.draws >= side * self.statistic - tie).sum() for side in self._sides
+        )
+        return min(float(len(self._sides) * (exceeding + extra) / (len(self.draws) + extra)), 1.0)
 
-    def critical_value(self, alpha: float) -> float:
-        extra = not self.exhaustive
-        return order_statistic(self.draws, alpha * (len(self.draws) + extra) - extra)
+    def critical_value(self, alpha: float) -> float | tuple[float, float]:
+        values = sorted(side * self._critical(alpha, side) for side in self._sides)
+        return values[0] if len(values) == 1 else (values[0], values[1])
+
+    def _critical(self, alpha: float, side: int) -> float:
+        extra, tail = not self.exhaustive, alpha / len(self._sides)
+        return order_statistic(side * self.draws, tail * (len(self.draws) + extra) - extra)
+
+    def margin(self, alpha: float) -> float:
+        """Return a smooth measure that is not negative where the test accepts."""
+        tie = TIE * abs(self.statistic)
+        return min(
+            np.arcsinh(min(self._critical(alpha, side), 1 / TINY))
+            - np.arcsinh(side * self.statistic - tie)
+            for side in self._sides
+        )
 
     def invert(self, alpha: float) -> Inversion:
         return self.experiment.invert(alpha)
@@ -45,7 +72,7 @@ class BootstrapReference(Reference):
         self, name: str, null: str, covariance: str, notes: list[str], **fields: Any
     ) -> ResamplingTest:
         return ResamplingTest(
-            f"Bootstrap {name}",
+            f"Bootstrap {name}" + f" ({self.alternative})" * (self.alternative != "two-sided"),
             null,
             self.statistic,
             self.pvalue(),

@@ -17,7 +17,7 @@ from weakid.resampling.bootstrap.moment_models import bootstrap_moment_ar, boots
 from weakid.resampling.bootstrap.overidentification import DGPS, bootstrap_overid
 from weakid.resampling.bootstrap.schemes import read_scheme
 from weakid.resampling.engine import Engine
-from weakid.resampling.result import ResamplingTest
+from weakid.resampling.result import ALTERNATIVES, ResamplingTest
 
 
 def bootstrap(
@@ -25,6 +25,7 @@ def bootstrap(
     fit: Fit,
     hypothesis: Any,
     method: str,
+    alternative: str,
     drawing: tuple[str, str, str],
     n_resamples: int,
     engine: Engine,
@@ -32,7 +33,12 @@ def bootstrap(
 ) -> ResamplingTest:
     """`drawing` holds the arguments dgp, scheme and multipliers."""
     n_resamples = check_count("n_resamples", n_resamples)
-    key = ""
+    key, alternative = "", choose("alternative", alternative, ALTERNATIVES)
+    if alternative != "two-sided" and (is_overid(hypothesis) or not problem.is_linear):
+        raise NotComputableError(
+            f"alternative={alternative!r} is for one coefficient of a linear model. A moment function's "
+            "parameter has it in subsample()."
+        )
     dgp, scheme, multipliers = drawing
     notes: list[str] = []
     if is_overid(hypothesis):
@@ -75,6 +81,8 @@ def bootstrap(
                 "dgp is for 'overid'. A test of coefficients takes its process from the null."
             )
         null = read_hypothesis(hypothesis, problem.names, problem.targets)
-        return bootstrap_coefficients(problem, fit.estimator, null, method, options, *run)
+        return bootstrap_coefficients(
+            problem, fit.estimator, null, method, alternative, options, *run
+        )
 
     return problem.dispatch(of_linear, of_moments)

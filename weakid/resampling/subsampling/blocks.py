@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import NotComputableError
-from weakid.resampling.engine import Engine, chunk_size
+from weakid.resampling.engine import Engine, chunk_generator, chunk_size
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter
 
 BLOCKS = ("auto", "consecutive", "circular", "random")
@@ -16,6 +18,10 @@ BLOCKS = ("auto", "consecutive", "circular", "random")
 MOST_FAILED = 0.2
 # Blocks that share no running sums are limited to about this much work, a few seconds' worth.
 _WORK, _FEWEST_BLOCKS, _RANDOM_BLOCKS = 5e8, 200, 2000
+
+
+# Random blocks repeat often unless there are this many times as many to draw from.
+_OFTEN_REPEATED = 20
 
 
 def window_starts(n_units: int, size: int, kind: str, most: int | None = None) -> IntArray:
@@ -32,9 +38,12 @@ class _BlockTask:
     size: int
     starts: IntArray | None
     sliding: bool
+    subsets: IntArray | None = None
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         fitter, size, count = self.fitter, self.size, self.fitter.units.count
+        if self.subsets is not None:
+            return fitter.on(self.subsets[part])
         if self.starts is None:
             drawn = [
                 rng.choice(count, size, replace=False, shuffle=False)
@@ -46,13 +55,33 @@ class _BlockTask:
         return fitter.on((self.starts[part, None] + np.arange(size)) % count)
 
 
+def _distinct_subsets(count: int, size: int, wanted: int, engine: Engine) -> IntArray | None:
+    """Draw blocks without repeats, or all of them, if independent draws would often repeat."""
+    # Half of 40 units already make more blocks than could be listed.
+    if (
+        min(size, count - size) > 20
+        or (possible := math.comb(count, size)) > _OFTEN_REPEATED * wanted
+    ):
+        return None
+    chosen = np.zeros(possible, bool)
+    chosen[chunk_generator(engine.seed, 0, stream=2).permutation(possible)[:wanted]] = True
+    return np.array(list(itertools.compress(itertools.combinations(range(count), size), chosen)))
+
+
 def fit_blocks(
     fitter: Fitter, size: int, kind: str, n_blocks: int | None, engine: Engine, notes: list[str]
 ) -> FloatArray:
     """Return `fitter`'s row for each block."""
     count, affordable = fitter.units.count, max(int(_WORK / fitter.cost(size)), _FEWEST_BLOCKS)
+    subsets = None
     if kind == "random":
         starts, total, wanted = None, n_blocks or min(affordable, _RANDOM_BLOCKS), _RANDOM_BLOCKS
+        subsets = _distinct_subsets(count, size, total, engine)
+        if subsets is not None and len(subsets) == math.comb(count, size):
+            total = wanted = len(subsets)
+            notes.append(
+                f"There are only {total} distinct blocks of this size, and each is used once."
+            )
     else:
         starts = window_starts(
             count, size, kind, n_blocks or (None if fitter.slides else affordable)
@@ -64,7 +93,7 @@ def fit_blocks(
         )
     sliding = fitter.slides and starts is not None and total == wanted
     chunk = max(2 * size, 2048) if sliding else chunk_size(fitter.cost(size) / 8)
-    task = _BlockTask(fitter, size, starts, sliding)
+    task = _BlockTask(fitter, size, starts, sliding, subsets)
     return engine.run(task, total, chunk, "subsampling", width=fitter.target.width)
 
 

@@ -11,7 +11,6 @@ import pandas as pd
 from weakid.core.closed_form import wald_statistic
 from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray, IntArray
-from weakid.errors import NotComputableError
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import TIE
 from weakid.resampling.subsampling.blocks import MOST_FAILED, window_starts
@@ -140,8 +139,10 @@ class Calibration:
         count = min(int(_WORK / self.cost), wanted)
         return count if count >= min(_FEWEST_SAMPLES, wanted) else 0
 
-    def run(self, n_samples: int, engine: Engine, notes: list[str]) -> tuple[int, pd.DataFrame]:
-        """Return the size whose rejection rate is nearest the level, and the table of rates."""
+    def run(
+        self, n_samples: int, engine: Engine, notes: list[str]
+    ) -> tuple[list[int], pd.DataFrame]:
+        """Return the usable sizes, by how near the level their rates are, and the table of rates."""
         chunk = chunk_size(self.cost / 8 / len(self.sizes) * 4, most=50)
         outcomes = engine.run(
             self, n_samples, chunk, "block size", width=2 * len(self.sizes), stream=1
@@ -157,13 +158,23 @@ class Calibration:
             }
         ).rename_axis("block_size")
         usable = rate[(failed <= MOST_FAILED / 2) & rate.notna()]
-        if usable.empty:
-            raise NotComputableError(
-                f"The model cannot be fitted in too many blocks at every size up to {max(self.sizes)}. "
-                f"Use a larger block_size, such as {2 * max(self.sizes)}."
-            )
         if self.fitter.units.count - min(self.sizes) >= _BLOCKS_PER_SAMPLE:
             notes.append(
                 f"The calibration used at most {_BLOCKS_PER_SAMPLE} blocks in each pseudo-sample."
             )
-        return int((usable - self.alpha).abs().idxmin()), table
+        return (usable - self.alpha).abs().sort_values(kind="stable").index.tolist(), table
+
+
+def calibration_notes(table: pd.DataFrame | None, size: int, alpha: float) -> list[str]:
+    """Say so if even the chosen size is far from the level, beyond the simulation's error."""
+    if table is None or size not in table.index:
+        return []
+    rate, error = table.loc[size, ["rejection_rate", "std_error"]]
+    if not abs(rate - alpha) > max(alpha / 2, 2 * error):
+        return []
+    verdict = "may reject too often" if rate > alpha else "may be conservative"
+    return [
+        f"No block size calibrates near the level of {alpha:.3g}: in the pseudo-samples the plain test "
+        f"rejects {rate:.0%} of true nulls at the best one, so this test {verdict}. robust_test and "
+        "bootstrap need no block size."
+    ]

@@ -12,16 +12,8 @@ from weakid.core.corrections import boundary_correction, iv_correction
 from weakid.core.intervals import Interval, intersection, union, where_enough
 from weakid.core.types import FloatArray
 from weakid.inference.tester import Inversion
-from weakid.resampling.result import TIE, Reference, order_statistic
+from weakid.resampling.result import ONE_SIDED, SIDES, TIE, Reference, order_statistic, oriented
 from weakid.storage.records import stored
-
-ALTERNATIVES = ("two-sided", "equal-tailed", "larger", "smaller")
-# The sides on which each alternative rejects: 1 is above, -1 below, and 0 in absolute value.
-SIDES = {"two-sided": (0,), "equal-tailed": (1, -1), "larger": (1,), "smaller": (-1,)}
-
-
-def oriented(values: FloatArray, side: int) -> FloatArray:
-    return side * values if side else np.abs(values)
 
 
 def share_reaching(draws: FloatArray, statistic: FloatArray) -> FloatArray:
@@ -155,7 +147,7 @@ class SignedReference(Reference):
             "The set is unbounded because identification is weak in the blocks, which are small."
         )
         if self.alternative in ("larger", "smaller"):
-            cause = "The test is one-sided, so its set is unbounded on the other side."
+            cause = ONE_SIDED
         return Inversion(accepted, cause=cause)
 
     def _accepted(self, alpha: float, side: int) -> list[Interval]:

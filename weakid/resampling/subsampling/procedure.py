@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import (
     InferenceWarning,
     NotComputableError,
@@ -22,8 +22,13 @@ from weakid.estimators.estimator import Estimator
 from weakid.problems.problem import Problem
 from weakid.resampling.engine import Engine
 from weakid.resampling.result import ResamplingTest
-from weakid.resampling.subsampling.blocks import BLOCKS, account_for_blocks, fit_blocks
-from weakid.resampling.subsampling.calibration import Calibration, block_statistics, default_sizes
+from weakid.resampling.subsampling.blocks import BLOCKS, MOST_FAILED, account_for_blocks, fit_blocks
+from weakid.resampling.subsampling.calibration import (
+    Calibration,
+    block_statistics,
+    calibration_notes,
+    default_sizes,
+)
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
 from weakid.resampling.subsampling.refitters import fitters_for
 
@@ -116,6 +121,7 @@ def run_blocks(
     fitter, stand_in = fitters_for(problem, estimator, target, units, overid, request.refits)
     sizes, table = _candidates(problem, stand_in, request.block_size), None
     size = sizes[len(sizes) // 2]
+    ranked = sizes[len(sizes) // 2 :]
     if not isinstance(request.block_size, numbers.Integral):
         whole = stand_in.on(np.arange(units.count)[None])[0]
         span = max(units.span, units.count ** (1 / 3)) if is_serial and kind != "random" else 1
@@ -132,14 +138,56 @@ def run_blocks(
                 "To save time, the block size was calibrated on a closed-form approximation of the fit."
             )
         if count:
-            size, table = calibration.run(count, request.engine, notes)
-    fits = fit_blocks(fitter, size, kind, request.n_blocks, request.engine, notes)
+            ranked, table = calibration.run(count, request.engine, notes)
+    if isinstance(request.block_size, str):
+        ranked += _larger(max(sizes), units.count)
+    size, fits, failed = _first_that_fits(fitter, ranked or sizes[-1:], kind, request, notes)
     if problem.is_linear:
         _allow_for_effects(problem, target, fits, notes)
-    failed = np.isnan(block_statistics(fitter.target, fits, np.zeros(len(target.matrix))))
     account_for_blocks(failed, fits[~failed, -1], size, notes)
+    notes += calibration_notes(table, size, request.alpha)
+    if size > max(sizes):
+        notes.append(
+            "The model cannot be fitted in the blocks of any usual size, so this one is not calibrated."
+        )
     label = f"{kind} blocks of {size} {units.noun}"
     return Blocks(fits[~failed], label, notes, size, int(failed.sum()), table)
+
+
+def _larger(size: int, n_units: int) -> list[int]:
+    """Return the sizes to fall back on, up to half the sample."""
+    grown = np.minimum(np.ceil(size * 1.4 ** np.arange(1, 7)), n_units // 2).astype(int)
+    return np.unique(grown[grown > size]).tolist()
+
+
+def _first_that_fits(
+    fitter: Fitter, ranked: list[int], kind: str, request: Request, notes: list[str]
+) -> tuple[int, FloatArray, BoolArray]:
+    """Fit the sample's own blocks, size by size, until few enough of them fail.
+
+    Pseudo-samples shuffle the rows, so they cannot show that a variable is constant over long stretches.
+    """
+    passed_over: list[int] = []
+    for size in ranked:
+        if size < max(passed_over, default=0):
+            continue
+        own: list[str] = []
+        fits = fit_blocks(fitter, size, kind, request.n_blocks, request.engine, own)
+        failed = np.isnan(
+            block_statistics(fitter.target, fits, np.zeros(len(fitter.target.matrix)))
+        )
+        if failed.mean() <= MOST_FAILED:
+            break
+        passed_over.append(size)
+    else:
+        return passed_over[-1], fits, failed
+    if passed_over:
+        notes.append(
+            f"Sizes up to {passed_over[-1]} were passed over, as too many of the sample's blocks have "
+            "no statistic."
+        )
+    notes += own
+    return size, fits, failed
 
 
 def _allow_for_effects(

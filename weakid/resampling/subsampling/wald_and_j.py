@@ -34,6 +34,10 @@ _POINTWISE = (
     "Validity is pointwise only: the uniform guarantee covers two-stage least squares with one "
     "endogenous regressor and homoskedastic errors."
 )
+_STUDENTIZED = (
+    "Validity is pointwise only: the hybrid test's uniform guarantee is for method='t'. With weak "
+    "instruments this one can reject too often, most of all one-sided."
+)
 _PLAIN = (
     "Plain subsampling can reject far too often when instruments are weak, most of all one-sided."
 )
@@ -80,6 +84,8 @@ def subsample(
     elif request.critical in CORRECTED:
         _require_correction(obstacle, key, request)
     notes = [_POINTWISE] if obstacle else [_PLAIN] if request.critical == "plain" else []
+    if not obstacle and key == "wald" and request.critical == "hybrid":
+        notes.append(_STUDENTIZED)
     target, label = Target(key, matrix, np.zeros(count)), problem.covariance.label
     blocks = run_blocks(tested, estimator, target, request, notes)
 

@@ -1,0 +1,135 @@
+"""Hansen's J in many resamples of a moment model at once.
+
+Each resample is a weighting of the sample's rows, and its estimate is near the sample's. So plain
+Gauss-Newton steps from there, all in step, replace the optimizer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.dominance import Tangent
+from weakid.core.gmm_weights import LARGEST_USABLE
+from weakid.core.linalg import apply, chunks, gram, squared_norm, transpose, whitener
+from weakid.core.sources import Source
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.units import Units
+from weakid.estimators.gmm import GMMEstimator
+from weakid.inference.moment_criteria import BATCH_ELEMENTS
+
+# The last step of the first stage, in standard errors, and of the second, where J is flat.
+_FIRST_SETTLED, _SECOND_SETTLED = 3e-5, 1e-3
+_STEP, _MOST_STEPS = 1e-7, 40
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStepDraws:
+    """The `estimator` on `source` less `shift`, whose estimate in the sample is `centre`."""
+
+    source: Source
+    estimator: GMMEstimator
+    units: Units
+    centre: FloatArray
+    shift: FloatArray
+
+    @cached_property
+    def _tangent(self) -> Tangent:
+        return Tangent.of(self.source, self.centre)
+
+    @cached_property
+    def _rows(self) -> FloatArray:
+        """The moments and their Jacobian at the centre, where all draws start."""
+        moments = self.source.moments(self.centre)
+        return np.concatenate(
+            [moments[None] - self.shift[:, None], self.source.jacobian(self.centre, moments)]
+        )
+
+    def __call__(self, firsts: IntArray) -> FloatArray:
+        """Return J for the blocks that begin at the units `firsts` (B, ·), or NaN to ask for a full fit."""
+        units, statistics = self.units, np.full(len(firsts), np.nan)
+        for part in chunks(len(firsts), BATCH_ELEMENTS * 4 // self._rows.size):
+            drawn = (firsts[part, :, None] + np.arange(units.span)) % units.count
+            with np.errstate(all="ignore"):
+                statistics[part] = self._fit(drawn)
+        return statistics
+
+    def _fit(self, drawn: IntArray) -> FloatArray:
+        units, count = self.units, len(drawn)
+        weights = np.array(
+            [np.bincount(own.ravel(), minlength=units.count) for own in drawn], float
+        )
+        weights = weights if units.codes is None else weights[:, units.codes]
+        sums = np.moveaxis(self._rows @ weights.T, -1, 0)
+        sizes = np.sqrt(weights @ self._rows[0].T ** 2)
+        roots = np.array([self.estimator.first_root(size[:, None]) for size in sizes])
+        points = np.repeat(self.centre[None], count, axis=0)
+        points, sums, _ = self._solve(points, sums, weights, roots, _FIRST_SETTLED)
+
+        at = np.flatnonzero(np.isfinite(points).all(axis=1))
+        statistics, unit = np.full(count, np.nan), np.sqrt(squared_norm(self._rows[0]))[:, None]
+        if not len(at):
+            return statistics
+        rows = self.source.many(points[at]) - self.shift[:, None]
+        is_usable = np.abs(rows).max(axis=(1, 2)) < LARGEST_USABLE
+        rows[~is_usable] = 0
+        sums[at, 0] = apply(rows, weights[at])
+        if self.estimator.centered:
+            rows -= (sums[at, 0] / weights[at].sum(axis=1, keepdims=True))[..., None]
+        # The blocks drawn are independent, so they are the resample's clusters.
+        blocks = [
+            units.sums(own)[:, chosen].sum(axis=-1)
+            for own, chosen in zip(rows / unit, drawn[at], strict=True)
+        ]
+        roots, kept, _ = whitener(gram(np.array(blocks)))
+        found = self._solve(points[at], sums[at], weights[at], roots / unit.T, _SECOND_SETTLED)[2]
+        statistics[at] = np.where(kept.all(axis=1), found, np.nan)
+        return statistics
+
+    def _solve(
+        self,
+        points: FloatArray,
+        sums: FloatArray,
+        weights: FloatArray,
+        roots: FloatArray,
+        settled: float,
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the minima, the last `sums` (B, 1 + p, k) and the criteria, NaN where steps fail."""
+        tangent, source, at = self._tangent, self.source, np.arange(len(points))
+        values, slopes = np.full(len(points), np.nan), tangent.rows[1:].sum(axis=-1)
+        for number in range(_MOST_STEPS):
+            weighted = sums[at] @ transpose(roots[at])
+            length = np.sqrt(squared_norm(weighted[:, 1:]))
+            is_usable = np.isfinite(weighted).all(axis=(1, 2)) & (length > 0).all(axis=1)
+            at, weighted, length = at[is_usable], weighted[is_usable], length[is_usable]
+            inverse = np.linalg.pinv(transpose(weighted[:, 1:] / length[..., None]))
+            step = -apply(inverse, weighted[:, 0]) / length
+            points[at] += step
+            is_inside = (np.clip(points[at], *source.bounds) == points[at]).all(axis=1)
+            is_done = (squared_norm(step @ slopes) < settled**2) & (number > 0)
+            left = weighted[:, 0] + apply(transpose(weighted[:, 1:]), step)
+            values[at[is_done & is_inside]] = squared_norm(left[is_done & is_inside])
+            if not len(at := at[is_inside & ~is_done]):
+                break
+            sums[at] = self._sums(points[at], weights[at])
+        points[np.isnan(values)] = np.nan
+        return points, sums, values
+
+    def _sums(self, points: FloatArray, weights: FloatArray) -> FloatArray:
+        source, (count, p) = self.source, points.shape
+        if source.is_numerical:
+            steps = _STEP * np.maximum(self._tangent.scales, np.abs(self.centre) / 100)
+            stencil = (points[:, None] + np.eye(1 + p, p, -1) * steps).reshape(-1, p)
+            rows = source.many(np.clip(stencil, *source.bounds)).reshape(
+                count, -1, weights.shape[1]
+            )
+            sums = (rows @ weights[..., None]).reshape(count, 1 + p, -1)
+            sums[:, 1:] = (sums[:, 1:] - sums[:, :1]) / steps[:, None]
+        else:
+            rows = source.many(points)
+            slopes = [source.jacobian_sum(*own) for own in zip(points, rows, weights, strict=True)]
+            sums = np.hstack([apply(rows, weights)[:, None], slopes])
+        sums[:, 0] -= np.outer(weights.sum(axis=1), self.shift)
+        return sums
