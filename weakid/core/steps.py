@@ -42,13 +42,13 @@ def distance_to_change(
         return float(np.nan_to_num(total, nan=np.inf)) / max(rank, 1)
 
     short, long, length, seen = 0.0, np.inf, 1.0, []
-    for _ in range(24):
+    for _ in range(32):
         seen.append((change(length), length))
         if abs(seen[-1][0] - share) < 0.1 * share:
             return length
         short, long = (length, long) if seen[-1][0] < share else (short, length)
-        if long < 1.1 * short:
-            return short if np.isinf(seen[-1][0]) else length
+        if long < 1.002 * short:
+            return short if np.isinf(max(amount for amount, at in seen if at == long)) else long
         length = 8 * short if np.isinf(long) else long / 8 if not short else (short * long) ** 0.5
         if np.isinf(long) and len(seen) > 2 and 0 < seen[-1][0] < 1.01 * seen[-3][0]:
             break

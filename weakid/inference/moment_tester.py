@@ -24,7 +24,7 @@ from weakid.core.linalg import ROUNDING, squared_norm
 from weakid.core.optimize import minimize
 from weakid.core.sources import AffineSource, holding_first
 from weakid.core.subvector import given_exact_moments
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.moment_criteria import BATCH_ELEMENTS, Landscape
 from weakid.inference.nuisance_profile import Profile, hopeless_for, valleys_of
@@ -78,7 +78,9 @@ class MomentTester(Tester):
         own = (int(named[0]), float(self.matrix[0, named[0]])) if len(named) == 1 else None
         return Profile(
             self._landscape,
-            valleys.mapped(self._change, hopeless_for(self.test, self.problem.n_moments)),
+            valleys.mapped(
+                self._change, hopeless_for(self.test, len(self._landscape.tangent.root))
+            ),
             self.test,
             self._p,
             own,
@@ -129,7 +131,7 @@ class MomentTester(Tester):
                     furthest=8.0,
                 )
                 if self.test.nuisance == "weak":
-                    level = hopeless_for(self.test, self.problem.n_moments, alpha)
+                    level = hopeless_for(self.test, len(self._landscape.tangent.root), alpha)
                     noise = 8e-7 if self.test.uses_score else 1e-9
                     line = replace(line, promising=valleys.promising(level), noise=noise, step=0.5)
             if self._source.has_steps:
@@ -151,6 +153,8 @@ class MomentTester(Tester):
         outcome = (
             _from_evidence(found) if is_rough and test.uses_score else self._evaluate(found.points)
         )
+        if test.nuisance == "strong":
+            outcome = _ruled_out(outcome, (found.excess > 0) & ~np.isnan(outcome.pvalue))
         if is_rough:
             # Far from the critical value a closer look would find nothing.
             monitors = np.minimum(outcome.monitors, np.log1p(self._profile.valleys.hopeless))
@@ -203,13 +207,15 @@ class MomentTester(Tester):
         outcome = self._conclude(rows, units, points[at, :p])
         basis = orthonormal(landscape.scaled(moments[at])[0])
         dominated = landscape.tangent.excess(points[at], basis) > 0
-        outcome = replace(
-            outcome, pvalue=np.where(dominated, 0.0, outcome.pvalue), dominated=dominated
-        )
-        return outcome.placed(at, len(points))
+        return _ruled_out(outcome, dominated).placed(at, len(points))
 
     def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
         return self.test.evaluate_rows(rows, values)
+
+
+def _ruled_out(outcome: Outcome, dominated: BoolArray) -> Outcome:
+    pvalue = np.where(dominated, 0.0, outcome.pvalue)
+    return replace(outcome, pvalue=pvalue, dominated=outcome.dominated | dominated)
 
 
 def _from_evidence(found: Found) -> Outcome:

@@ -73,7 +73,7 @@ def valleys_of(owner: Problem, problem: MomentProblem, advance: Any) -> Valleys:
             problem.errors,
             landscape.information,
             source.bounds,
-            special.chdtri(problem.n_moments, _HOPELESS),
+            special.chdtri(len(landscape.tangent.root), _HOPELESS),
         )
     return _MAPS[owner]
 
@@ -121,11 +121,17 @@ class Profile:
         found = self._minimize(self._criterion, starts, groups, None).best(groups)
         if (stopped := np.flatnonzero(found.excess > _AT_THE_RULE)).size:
             # The paper's own estimator has fixed weights, which a dominant row cannot exploit.
+            # Where that fits hopelessly, the value is ruled out.
             first = starts.best(groups).take(stopped)
             fixed = self.landscape.objective(_fixed_weights)
             unruled = replace(fixed, read=lambda *at: _without_rule(fixed.read(*at)))
             other = self._minimize(unruled, first, np.arange(len(stopped)), None)
-            found.put(stopped, other)
+            fits = (
+                self.landscape.at(self._criterion, other.points, other.scales).values
+                < self.valleys.hopeless
+            )
+            found.excess[stopped] = 1.0
+            found.put(stopped[fits], other.take(fits))
         return found
 
     def most_favourable(self, values: FloatArray, alpha: float | None) -> Found:

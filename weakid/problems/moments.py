@@ -89,7 +89,7 @@ class MomentProblem(Problem):
         self.require_rank()
         self.require_rows("A test")
         grouping = self.covariance.grouping(self._centred_pilot)
-        if grouping is None:
+        if grouping is None or not self.nobs:  # a region in format 1 does not know its rows
             return None
         covariance = WeightedClusters.of(grouping, self.nobs)
         squares = np.nan_to_num(self.pilot_moments()) ** 2

@@ -1,12 +1,14 @@
 """The recentred bootstrap of moment functions, against literal refits."""
 
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from tests import samples
-from tests.moments import models
+from tests.moments import cases, models
 from weakid import GEL, GMM, InferenceWarning, NotComputableError
+from weakid.resampling.bootstrap.two_step_draws import TwoStepDraws
 from weakid.resampling.engine import chunk_generator
 
 GROUPS = np.repeat(np.arange(40), [5, 15] * 20)
@@ -96,3 +98,20 @@ def test_failed_draws_are_counted():
 def test_what_a_moment_function_lacks_is_refused():
     with pytest.raises(NotComputableError, match="method='ar'"):
         models.exponential().bootstrap("b = 0")
+
+
+@pytest.mark.parametrize("name", ["euler", "phillips"])
+def test_draws_in_step_equal_full_fits(name, monkeypatch):
+    res = cases.CASES[name](0).fit()
+    quick = res.bootstrap("overid", n_resamples=30, rng=0).draws
+    monkeypatch.setattr(TwoStepDraws, "__call__", lambda _, drawn: np.full(len(drawn), np.nan))
+    assert_allclose(quick, res.bootstrap("overid", n_resamples=30, rng=0).draws, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_every_backend_runs_a_local_function(backend):
+    res = models.exponential(moments=lambda p, d: models.exponential_moments(p, d)).fit()
+    with joblib.parallel_config(backend=backend):
+        draws = res.bootstrap("overid", n_resamples=45, rng=0, n_jobs=2).draws
+    assert_allclose(draws, res.bootstrap("overid", n_resamples=45, rng=0).draws)
