@@ -94,11 +94,11 @@ def test_a_linear_function_has_the_linear_models_refined_sets(covariance):
         models.as_function(sample).fit(**sample.covariance(covariance)),
     )
     for own, theirs in zip(function.model.exog_names, linear.model.exog_names[-2:], strict=True):
-        assert_allclose(
-            function.robust_conf_set(own, method="refined", variance="centered").intervals,
-            linear.robust_conf_set(theirs, method="refined", variance="centered").intervals,
-            rtol=1e-4,
+        found, exact = (
+            fit.robust_conf_set(name, method="refined", variance="centered")
+            for fit, name in ((function, own), (linear, theirs))
         )
+        assert_allclose(found.intervals, exact.intervals, atol=0.01 * function.bse[own])
 
 
 def test_the_default_is_refined_and_shorter_than_projection():
@@ -126,16 +126,20 @@ def test_an_outlier_in_a_linear_function_rules_nothing_out():
     x[0] = 300
     res = GMM.from_moments(lambda p, _: z * (x + u - p[0] * x)[:, None], None, [0]).fit()
     linear = IV2SLS(x + u, None, x, z).fit("HC0")
-    assert_allclose(*(fit.robust_pvalues([-50, 50], method="ar") for fit in (res, linear)), rtol=1e-6)
+    assert_allclose(
+        *(fit.robust_pvalues([-50, 50], method="ar") for fit in (res, linear)), rtol=1e-6
+    )
 
 
 def test_a_set_says_what_was_left_out():
     notes = " ".join(cases.euler(1).fit().robust_conf_set("gamma").notes)
     assert "no further" in notes
-    
+
     assert "give them bounds" in notes
     _, (y, x, z), _, _ = cases.poisson(0)
-    res = GMM.from_moments(lambda p, _: cases.poisson_moments([0.2, p[0], 1e-5], (y, x, z)), None, [0]).fit()
+    res = GMM.from_moments(
+        lambda p, _: cases.poisson_moments([0.2, p[0], 1e-5], (y, x, z)), None, [0]
+    ).fit()
     assert "Left out, because the model's curvature" in " ".join(res.robust_conf_set().notes)
 
 

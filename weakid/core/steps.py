@@ -16,6 +16,7 @@ _NO_JUMP, _HALVINGS = 1e-4, 24
 # A window changes the rows by this share of their variance, times n^(-1/3). For a quantile that is
 # Hall and Sheather's (1988) bandwidth.
 _WINDOW_CHANGE = 4.0
+_MOST_STEPS = 40
 
 
 def distance_to_change(
@@ -90,7 +91,9 @@ def _finds_jump(source: Source, low: FloatArray, high: FloatArray, unit: FloatAr
     return bool(0.5 < bends[-1] / bends[-8] < 2)
 
 
-def smoothing_windows(source: Source, params: FloatArray) -> FloatArray:
+def smoothing_windows(
+    source: Source, params: FloatArray, first: FloatArray | None = None
+) -> FloatArray:
     """Return p directions whose differences give a smoothed Jacobian.
 
     Each changes the rows equally, and in ways that are uncorrelated. Along the parameters' own axes
@@ -99,7 +102,7 @@ def smoothing_windows(source: Source, params: FloatArray) -> FloatArray:
     moments = source.moments(params)
     root = precision_root(gram(moments), moments)[0]
     share = min(_WINDOW_CHANGE * moments.shape[-1] ** (-1 / 3), 1)
-    windows = np.diag(np.where(params == 0, 1, np.abs(params)))
+    windows = np.diag(np.where(params == 0, 1, np.abs(params))) if first is None else first
     for rounds_left in reversed(range(12)):
         windows = np.array([w * distance_to_change(source, params, w, share) for w in windows])
         changes = np.nan_to_num(root @ secants(source, params, windows)).reshape(len(windows), -1)
@@ -114,3 +117,25 @@ def smoothing_windows(source: Source, params: FloatArray) -> FloatArray:
             break
         windows = turned
     return windows
+
+
+def walk_to_the_data(source: Source, params: FloatArray) -> FloatArray:
+    """Take Newton steps on the smoothed moments, none longer than a window.
+
+    From a rough start every indicator may be zero, and the criterion is then as flat as it is beyond the
+    data. No search that asks for a fall can cross that plain.
+    """
+    windows = None
+    for _ in range(_MOST_STEPS):
+        moments, windows = source.moments(params), smoothing_windows(source, params, windows)
+        root = precision_root(gram(moments), moments)[0]
+        slopes = np.nan_to_num(secants(source, params, windows).sum(axis=-1)) @ root.T
+        step = -np.linalg.lstsq(slopes.T, root @ moments.sum(axis=-1), rcond=1e-6)[0]
+        length = np.linalg.norm(step)
+        ahead = np.clip(params + step @ windows / max(length, 1), *source.bounds)
+        if tried(source, ahead) is None:
+            break
+        params = ahead
+        if length < 0.5:
+            break
+    return params

@@ -8,14 +8,12 @@ import numpy as np
 
 from weakid.core.domain import domain_bounds
 from weakid.core.sources import SurveyedSource
-from weakid.core.steps import has_steps, smoothing_windows
+from weakid.core.steps import has_steps, smoothing_windows, walk_to_the_data
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator, Fit
-from weakid.estimators.gmm import TWO_STEP
-from weakid.estimators.optimized import OptimizerOptions
 from weakid.problems.moments import MomentProblem
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 3
 _STEPS = (
     "The moments have steps. They were minimized without derivatives, and the standard errors rest on "
     "a smoothed Jacobian."
@@ -54,12 +52,7 @@ def _fit_steps(
     def has_moved(old: FloatArray, new: FloatArray, windows: FloatArray) -> bool:
         return bool(np.abs(np.linalg.solve(windows.T, new - old)).max() > 0.5)
 
-    pilot = replace(TWO_STEP, optimizer=OptimizerOptions(n_starts=1))
-    for _ in range(_MOST_ROUNDS):
-        smoothed, windows = smoothed_at(point)
-        previous, point = point, pilot.fit(smoothed).estimate.params
-        if not has_moved(previous, point, windows):
-            break
+    point = walk_to_the_data(source, point)
     for _ in range(_MOST_ROUNDS):
         smoothed, windows = smoothed_at(point)
         fit = estimator.fit(smoothed)

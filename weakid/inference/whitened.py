@@ -31,6 +31,8 @@ from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
+_MOST_PARTIALLED = 25
+
 
 @stored("WhitenedTest", "df_resid just_identified variance eps standardize orthogonalize")
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -192,7 +194,13 @@ class WhitenedTest(RobustTest):
         whitened, p = self.whiten_rows(moments, rows, covariance), moments.loadings.shape[-1] - 1
         if self.nuisance == "strong":
             pooled = covariance.pooling().pool(rows[:, 0]) if self.orthogonalize else None
-            whitened = without_nuisance(whitened, p, pooled)
+            whole, whitened = whitened, without_nuisance(whitened, p, pooled)
+            # At the criterion's minimum this removes nothing. Where it is too flat to have one, the
+            # nuisance columns of D are noise, which can point anywhere.
+            is_flat = (whole.ar - whitened.ar > _MOST_PARTIALLED) & (not self.orthogonalize)
+            whitened = replace(
+                whitened, moments=np.where(is_flat[:, None], whole.moments, whitened.moments)
+            )
         elif self.nuisance == "weak":
             whitened = replace(whitened, jacobian=whitened.jacobian[:, :p])
         return self.evaluate(whitened)

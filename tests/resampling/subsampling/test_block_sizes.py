@@ -22,9 +22,9 @@ def test_an_instrument_that_seldom_switches(seed, spell):
 def test_nine_regions_have_few_blocks_and_none_that_calibrate():
     data = samples.load_card()
     region = data.filter(regex="^reg66").to_numpy().argmax(axis=1)
-    res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", data).fit(
-        "cluster", {"groups": region}
-    )
+    res = IV2SLS.from_formula(
+        "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south", data
+    ).fit("cluster", {"groups": region})
     test = res.subsample(block_size=2, rng=0)
     assert len(np.unique(test.draws)) == len(test.draws) == 36
     assert "only 36 distinct" in " ".join(test.notes)
