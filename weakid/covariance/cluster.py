@@ -22,7 +22,7 @@ from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
 from weakid.errors import DataError, NotComputableError
-from weakid.inputs.columns import number_labels
+from weakid.inputs.labels import number_labels
 from weakid.storage.records import stored
 
 NO_OVERLAP = (

@@ -32,7 +32,7 @@ class CovarianceRequest:
         self.options, self.index = dict(cov_kwds or {}), sample.index
         check_options(f"cov_type={self.name!r}", self.options, COV_TYPES[self.name].options)
         self.roles = [role for role in _LABELS if self.options.get(role) is not None]
-        self._labels = {role: sample.columns(self.options[role], role) for role in self.roles}
+        self._labels = {role: sample.labels(self.options[role], role) for role in self.roles}
         self.unlabelled: BoolArray = np.zeros(len(sample.index), dtype=bool)
         for labels in itertools.chain(*self._labels.values()):
             self.unlabelled |= labels.isna().to_numpy()

@@ -28,6 +28,7 @@ from weakid.covariance.grouping import Grouping, number_pairs
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
+from weakid.covariance.time_line import panel_slots, panels_and_periods
 from weakid.covariance.units import Units
 from weakid.errors import (
     DataError,
@@ -37,7 +38,7 @@ from weakid.errors import (
     choose,
     warn,
 )
-from weakid.inputs.panel import number_periods, panel_slots, panels_and_periods
+from weakid.inputs.periods import number_periods
 from weakid.storage.records import stored
 
 _KERNELS: dict[str, Callable[[int], FloatArray]] = {
@@ -67,7 +68,7 @@ class HAC(Covariance):
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
-        weights, index = _lag_weights(request, len(request.index)), request.index
+        weights, index = _lag_weights(request, *2 * request.index.shape), request.index
         correction = request.flag("use_correction", False)
         in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not in_order:
@@ -235,8 +236,8 @@ class PanelHAC(_OnTimeLine):
         panels, periods = panels_and_periods(
             *(labels.get(r, [None])[0] for r in ("groups", "time"))
         )
-        n_periods, n_panels = int(periods.max()) + 1, int(panels.max()) + 1
-        weights = _lag_weights(request, n_periods)
+        n_periods, n_panels = len(np.unique(periods)), int(panels.max()) + 1
+        weights = _lag_weights(request, n_periods, int(periods.max()) + 1)
         slots = panel_slots(panels, periods, len(weights))
         return cls._checked(request, "hac", n_periods, n_panels, lag_weights=weights, slots=slots)
 
@@ -279,11 +280,16 @@ class DriscollKraay(_OnTimeLine):
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
-        slots = number_periods(
+        periods = number_periods(
             request.labels("the periods: pass cov_kwds={'time': ...}")["time"][0]
         )
-        count = int(slots.max()) + 1
-        own = {"lag_weights": _lag_weights(request, count), "slots": slots, "n_periods": count}
+        count = len(np.unique(periods))
+        weights = _lag_weights(request, count, int(periods.max()) + 1)
+        own = {
+            "lag_weights": weights,
+            "slots": panel_slots(0 * periods, periods, len(weights)),
+            "n_periods": count,
+        }
         return cls._checked(request, "cluster", count, count, **own)
 
     @property
@@ -295,13 +301,13 @@ class DriscollKraay(_OnTimeLine):
         return self if self.lags else replace(self, nested_df=effects.nested_df((self.slots,)))
 
     def cluster_ways(self) -> tuple[IntArray, ...]:
-        return (self.slots,)
+        return (np.unique(self.slots, return_inverse=True)[1],)
 
     def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
         return self.slots, np.zeros(nobs, dtype=int)
 
     def _single_periods(self) -> Grouping:
-        return Grouping("periods", (self.slots,))
+        return Grouping("periods", self.cluster_ways())
 
     def require_rank(self, n_moments: int, noun: str) -> None:
         require_more(self.n_periods, "periods", n_moments, noun)
@@ -313,10 +319,11 @@ class DriscollKraay(_OnTimeLine):
         return self._on_slots(place, int(place[-1]) + 1)
 
 
-def _lag_weights(request: CovarianceRequest, periods: int) -> FloatArray:
+def _lag_weights(request: CovarianceRequest, observed: int, periods: int) -> FloatArray:
+    """`periods` counts those that no row has as well as the `observed` ones."""
     lags = request.options.get("maxlags")
     if lags is None:
-        lags = min(int(4 * (periods / 100) ** (2 / 9)), periods - 1)  # Newey and West (1994)
+        lags = min(int(4 * (observed / 100) ** (2 / 9)), periods - 1)  # Newey and West (1994)
     if not isinstance(lags, numbers.Real) or lags % 1 or not 0 <= float(lags) < periods:
         raise WeakIDError(
             f"maxlags={lags!r} is not valid. Give a whole number from 0 to {periods - 1}, "

@@ -11,7 +11,8 @@ import pandas as pd
 from weakid.core.effects import singletons
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError
-from weakid.inputs.columns import number_labels
+from weakid.inputs.columns import require_finite
+from weakid.inputs.labels import number_labels
 from weakid.inputs.sample import Sample
 
 
@@ -26,7 +27,7 @@ class RowExtras:
     @classmethod
     def read(cls, sample: Sample, weights: Any, absorb: Any) -> RowExtras:
         """Drop the rows that lack a weight or a label."""
-        labels = [] if absorb is None else sample.columns(absorb, "absorb")
+        labels = [] if absorb is None else sample.labels(absorb, "absorb")
         weighted, values = sample.weighted(weights)
         gaps = {f"absorb {part.name!r}": sample.spread(part.isna().to_numpy()) for part in labels}
         whole = cls(sample, None if values is None else sample.take(values), labels)
@@ -45,6 +46,10 @@ class RowExtras:
 
     def without_singletons(self) -> tuple[RowExtras, dict[str, tuple[IntArray, pd.Index]]]:
         """Drop the rows that an effect fits exactly, and number each effect's levels."""
+        if self.weights is not None:
+            require_finite(self.weights, "weights")
+            if negative := int((self.weights < 0).sum()):
+                raise DataError(f"weights has {negative} negative value(s). Fix or drop them.")
         numbered = [number_labels(part, repr(part.name)) for part in self.labels]
         alone = (
             singletons([codes for codes, _ in numbered]) if numbered else np.zeros(0, dtype=bool)

@@ -100,7 +100,12 @@ def code_formula(
     The controls are coded first. The other two are each coded to add to the controls only what
     those do not already span.
     """
+    for term in (*formula.controls, *formula.endogenous, *formula.instruments):
+        # patsy would first list every subset of the term's factors.
+        if (cells := math.prod(infos[code].width for code in term)) > MAX_WIDTH and len(term) > 3:
+            require_size(cells, nobs, term_name(term))
     spanned: dict[frozenset[str], set[Any]] = {}
+
     controls = _plan(formula.controls, infos, spanned)
     instruments, endogenous = (
         _plan(terms, infos, {key: set(used) for key, used in spanned.items()})
@@ -153,9 +158,9 @@ def _plan(
 ) -> list[tuple[str, dict[str, bool]]]:
     """For each block in patsy's order, its term and whether each factor keeps all its columns."""
     numeric = {term: frozenset(c for c in term if infos[c].levels is None) for term in terms}
-    groups = list(dict.fromkeys([frozenset(), *numeric.values()]))
+    groups = {group: at for at, group in enumerate(dict.fromkeys([frozenset(), *numeric.values()]))}
     plan = []
-    for term in sorted(terms, key=lambda term: (groups.index(numeric[term]), len(term))):
+    for term in sorted(terms, key=lambda term: (groups[numeric[term]], len(term))):
         for coding in patsy_internal("redundancy", "pick_contrasts_for_term")(
             PatsyTerm([LookupFactor(code) for code in term]),
             {LookupFactor(code) for code in numeric[term]},

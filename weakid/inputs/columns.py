@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+# Every integer below this is a float64.
+EXACT_INTEGERS = 2**53
+# A number with a sign, brackets, a currency, a percent sign, or marks between its thousands.
+_WRITTEN = re.compile(
+    r"[\s(+\-\u2212\u2013$€£¥<>]*([\d,\s]+|\d{1,3}([.'\u2019]\d{3})+)([.,]\d*)?[\s)\-%$€£¥]*"
+)
 
 
 def kind_of(column: pd.Series) -> str:
@@ -40,14 +51,26 @@ def floats(column: pd.Series) -> FloatArray:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+def missing_rows(value: Any) -> BoolArray:
+    return np.asarray(np.asarray(pd.isna(value)).reshape(len(value), -1).any(axis=1))
+
+
 def widened(column: pd.Series) -> pd.Series:
-    """Return the column in the dtype that NumPy computes with safely."""
+    """Return the column in the dtype that NumPy computes with safely. Long integers stay integers."""
     kind = kind_of(column)
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else bool)
-    if kind == "integer" and not column.hasnans and column.dtype != object:
-        return column.astype(np.int64)
-    if kind in ("integer", "floating") and column.dtype != np.float64:
+    if kind == "integer" and column.dtype != np.int64 and column.notna().any():
+        largest = max(int(column.dropna().max()), -int(column.dropna().min()))
+        if largest >= 2**63:
+            return column
+        if not column.hasnans:
+            return column.astype(np.int64)
+        if largest >= EXACT_INTEGERS:
+            return pd.Series(
+                pd.array(column.astype(object).where(column.notna(), None), "Int64"), column.index
+            )
+    if kind in ("integer", "floating") and column.dtype not in (np.float64, np.int64):
         return pd.Series(floats(column), column.index, name=column.name, copy=False)
     return column
 
@@ -68,27 +91,21 @@ def numbers_of(column: pd.Series, name: str) -> FloatArray:
 def refuse_numeric_text(column: pd.Series, name: str) -> None:
     """Refuse text that is mostly numbers, which would otherwise become one dummy per value."""
     distinct = pd.Series(column.dropna().unique()[:1000]).astype(object).map(str)
-    # Thousands separators, decimal commas, and currency or percent signs do not hide a number.
-    bare = distinct.str.replace(r"[,\s$€£%]", "", regex=True)
-    if not len(distinct) or pd.to_numeric(bare, errors="coerce").notna().mean() < 0.5:
+    is_plain = pd.to_numeric(distinct, errors="coerce").notna()
+    if not len(distinct) or (is_plain | distinct.map(_WRITTEN.fullmatch).notna()).mean() < 0.5:
         return
-    strays = distinct[pd.to_numeric(distinct, errors="coerce").isna()].tolist()
-    among = f", with entries such as {strays[0]!r}" if strays else ""
-    raise DataError(
-        f"{name} holds numbers stored as text{among}. Convert it, for example with "
-        "pd.to_numeric(column, errors='coerce'), or wrap it in C() if these are categories."
-    )
-
-
-def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
-    """Number the labels by first appearance, refusing a column that has both 5 and "5"."""
-    codes, distinct = pd.factorize(column)
-    if distinct.dtype == object and (spelt := distinct.map(str)).has_duplicates:
-        raise DataError(
-            f"{name} has the label {spelt[spelt.duplicated()][0]} both as a number and as text. "
-            "Convert the column to one type."
+    strays = distinct[~is_plain].tolist()
+    numbers = [stray for stray in strays if any(map(str.isdigit, stray))]
+    among = f", with entries such as {(numbers or strays)[0]!r}" if strays else ""
+    advice = "Convert it with pd.to_numeric(column, errors='coerce'), which makes the rest missing"
+    if numbers:
+        advice = (
+            "Read the file with its thousands= and decimal= marks, or remove the other signs with "
+            "column.str.replace, and then use pd.to_numeric"
         )
-    return codes, distinct
+    raise DataError(
+        f"{name} holds numbers stored as text{among}. {advice}. If they are categories, use C()."
+    )
 
 
 def require_finite(values: FloatArray, name: str) -> None:
@@ -100,35 +117,46 @@ def require_finite(values: FloatArray, name: str) -> None:
         )
 
 
-def is_polars(value: Any) -> bool:
-    return type(value).__module__.partition(".")[0] == "polars"
+def from_narwhals(column: nw.Series[Any]) -> pd.Series:
+    """Convert a polars or Arrow column without pyarrow, keeping integers and the order of categories."""
+    dtype, values = column.dtype, None
+    if dtype.is_integer() and column.null_count():
+        values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    elif dtype in (nw.Enum, nw.Categorical):
+        is_ordered = nw.is_ordered_categorical(column)
+        order = getattr(dtype, "categories", None) or (
+            is_ordered and column.cat.get_categories().to_list()
+        )
+        values = pd.Categorical(column.to_list(), order or None, is_ordered)
+    elif dtype.is_nested() or (dtype == nw.Boolean and column.null_count()):
+        values = pd.array(column.to_list(), dtype=object)
+    return pd.Series(column.to_numpy() if values is None else values, name=column.name or None)
 
 
-def from_polars(column: Any) -> pd.Series:
-    """Convert a polars Series without pyarrow, keeping integers and category orders."""
-    if column.dtype.is_integer() and column.null_count():
-        return pd.Series(column.to_numpy(), name=column.name).astype("Int64")
-    values = column.to_numpy()
-    if type(column.dtype).__name__ == "Enum":
-        values = pd.Categorical(values, column.dtype.categories.to_list())
-    elif type(column.dtype).__name__ == "Categorical":
-        values = pd.Categorical(values)
-    return pd.Series(values, name=column.name)
+def without_stata_gaps(column: pd.Series) -> pd.Series:
+    """Read Stata's missing values, from . to .z, as missing."""
+    if column.dtype != object or types.infer_dtype(column) == "string":
+        return column
+    is_gap = np.array([isinstance(value, StataMissingValue) for value in column], dtype=bool)
+    return column.mask(is_gap, None) if is_gap.any() else column
 
 
 def split(value: Any, role: str) -> list[pd.Series]:
     """Return the columns of a vector or a table. Only pandas input has a meaningful index."""
     if isinstance(value, pd.Series):
-        return [value]
+        return [without_stata_gaps(value)]
     if isinstance(value, pd.DataFrame):
-        return [value.iloc[:, j] for j in range(value.shape[1])]
-    if is_polars(value):
-        return [from_polars(part) for part in getattr(value, "get_columns", lambda: [value])()]
+        return [without_stata_gaps(value.iloc[:, j]) for j in range(value.shape[1])]
+    other = nw.from_native(value, pass_through=True, eager_only=True, allow_series=True)
+    if isinstance(other, nw.Series | nw.DataFrame):
+        return list(
+            map(from_narwhals, [other] if isinstance(other, nw.Series) else other.iter_columns())
+        )
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         flat = value.to_flat_index() if isinstance(value, pd.MultiIndex) else value
         return [pd.Series(flat)]
     if isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(float))
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(object))
     try:
         # NumPy would turn NaN in a list of text into the text "nan".
         array = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
@@ -138,4 +166,7 @@ def split(value: Any, role: str) -> list[pd.Series]:
         shape = f"an array of shape {array.shape}" if array.ndim else f"a {type(value).__name__}"
         raise DataError(f"{role} must be a vector or a table with one row per case, not {shape}.")
     parts = [pd.Series(part, copy=False) for part in (array.T if array.ndim == 2 else [array])]
-    return [part.infer_objects() if part.dtype == object else part for part in parts]
+    return [
+        widened(without_stata_gaps(part)).infer_objects() if part.dtype == object else part
+        for part in parts
+    ]

@@ -1,15 +1,16 @@
 """Evaluate one factor of a formula, such as ``np.log(w)``, on all the rows of a table.
 
 patsy's own evaluation lets one missing value spoil a whole `center(w)`, turns a missing value into
-False in `w > 2`, and overflows in narrow integers. Here every call, comparison and arithmetic
-operand passes through a hook that prevents this. Using all the rows keeps lags right.
+False in `w > 2`, overflows in narrow integers and pairs rows by position. Here the expression is run a
+step at a time, on inputs that are widened and matched, and gaps are carried through each step. Using all
+the rows keeps lags right.
 """
 
 from __future__ import annotations
 
-import copy
-import numbers
-from collections.abc import Callable, Iterable
+import ast
+import builtins
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,17 +18,27 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray
-from weakid.errors import DataError, FormulaError, WeakIDError, did_you_mean
-from weakid.inputs.columns import floats, kind_of, refuse_numeric_text, widened
-from weakid.inputs.rewrite import PATSY_NAMES, compile_factor
-from weakid.inputs.scope import Deferred, Scope
+from weakid.errors import DataError, FormulaError, WeakIDError
+from weakid.inputs.columns import (
+    EXACT_INTEGERS,
+    floats,
+    kind_of,
+    missing_rows,
+    refuse_numeric_text,
+    widened,
+)
+from weakid.inputs.formula import parse_factor
+from weakid.inputs.gaps import carried, with_gaps
+from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
 from weakid.inputs.table import Table
 
-# By the number of a call, the summary that it gave or the transform that it learnt. A transform is
+# By the number of a step, the summary that it gave or the transform that it learnt. A transform is
 # kept as its class and its attributes, because patsy's instances refuse to be pickled.
 Learnt = dict[int, Any]
 
-_RESERVED = ("C", "I", "Q")
+# These bind names of their own, so each is one step.
+_CLOSED = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+_STEPS = _CLOSED | ast.Call | ast.Attribute | ast.Subscript | ast.BinOp | ast.UnaryOp | ast.Compare
 
 
 @dataclass(frozen=True)
@@ -39,28 +50,6 @@ class Categories:
     levels: Any = None
 
 
-def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any) -> Scope:
-    """Keep what the factors use of the caller's `namespace`."""
-    constants, variables, aliases = {}, {}, []
-    for compiled in map(compile_factor, codes):
-        wanted = {name for name in compiled.names if table.find(name) is None}
-        wanted |= {n for n in compiled.called - set(_RESERVED) if callable(namespace.get(n))}
-        for name in sorted(name for name in wanted if name in namespace):
-            value = namespace[name]
-            if value is data:
-                aliases.append(name)
-            elif _has_rows(value, len(table.frame)):
-                variables[name] = Deferred(name, copy.copy(value))
-            else:
-                constants[name] = Deferred(name, value)
-    return Scope(constants, variables, tuple(aliases))
-
-
-def _has_rows(value: Any, nobs: int) -> bool:
-    arrays = pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
-    return isinstance(value, arrays) and value.shape[:1] == (nobs,)
-
-
 class Expression:
     """One evaluation of a factor.
 
@@ -70,12 +59,15 @@ class Expression:
     ----------
     value : object
     gaps : ndarray
-        The rows whose value rests on a missing one without showing it.
+        The rows in which a whole table was compared although it has a gap.
     columns : dict
         The table's columns that were read.
-    learnt : dict
     was_invalid : bool
         Whether NumPy made a NaN, as from the log of a negative number.
+    borrows : bool
+        Whether rows of another frame were matched to the table's.
+    whole_as : type, optional
+        How levels that are whole numbers are named, if not as their dtype has it.
     """
 
     def __init__(
@@ -86,101 +78,238 @@ class Expression:
         learn_from: BoolArray | None = None,
         learnt: Learnt | None = None,
     ) -> None:
-        self.code, self._compiled, self._table = code, compile_factor(code), table
-        self._learn_from, self._replay, self._n_calls = learn_from, learnt or {}, 0
-        self.gaps = np.zeros(len(table.frame), dtype=bool)
+        self.code, self.table, self._scope = code, table, scope
+        self._learn_from, self._replay, self._counts = learn_from, learnt or {}, [0, 0]
+        self.gaps = np.zeros(len(table.index), dtype=bool)
         self.columns: dict[str, Any] = {}
         self.learnt: Learnt = {}
-        self.was_invalid = False
+        self.was_invalid = self.borrows = False
+        self.whole_as: type | None = None
+        self._names: dict[str, Any] = {}
         try:
             with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._invalid):
-                self.value = eval(self._compiled.code, self._namespace(scope))
+                self.value = self._run(self._reduced(parse_factor(code)), {})
         except WeakIDError:
             raise
         except Exception as error:
-            raise self._explain(error) from error
+            raise self.explain(error) from error
 
     @property
     def made_calls(self) -> bool:
-        return self._n_calls > 0
+        return any(self._counts)
 
     def _invalid(self, kind: str, flag: int) -> None:
         self.was_invalid = True
 
-    def _namespace(self, scope: Scope) -> dict[str, Any]:
-        callers = {**scope.constants, **scope.variables}
-        own: dict[str, Any] = {"C": Categories, "Q": self._quoted}
-        namespace: dict[str, Any] = {
-            "_weakid_call": self._call,
-            "_weakid_compared": self._compared,
-            "_weakid_number": _number,
-            "_weakid_truth": self._truth,
-        }
-        for name in self._compiled.called:
-            theirs = name in callers and name not in _RESERVED and callable(callers[name].value)
-            function = callers[name].value if theirs else own.get(name, PATSY_NAMES[name])
-            namespace[f"_weakid_function_{name}"] = function
-        for name in self._compiled.names:
-            if name in scope.aliases:
-                namespace[name] = self._table.frame
-            elif name not in scope.constants and self._table.find(name) is not None:
-                namespace[name] = self._quoted(name)
-            elif name in callers:
-                value = callers[name].value
-                namespace[name] = widened(value) if isinstance(value, pd.Series) else value
-            elif name in PATSY_NAMES or name == "np":
-                namespace[name] = PATSY_NAMES.get(name, np)
-        return namespace
-
     def _quoted(self, name: Any) -> Any:
-        column = self.columns[name] = self._table.require(name, self.code)
+        column = self.columns[name] = self.table.require(name, self.code)
         return widened(column) if isinstance(column, pd.Series) else column.astype(float).to_numpy()
 
-    def _missing(self, value: Any) -> BoolArray:
-        if not _has_rows(value, len(self.gaps)):
-            return np.zeros_like(self.gaps)
-        return np.asarray(np.reshape(np.asarray(pd.isna(value)), (len(self.gaps), -1)).any(axis=1))
+    def _look_up(self, name: str, is_called: bool) -> None:
+        """A column may well be called C or I, so a function's name is looked up on its own."""
+        scope, own = self._scope, {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
+        theirs = scope.constants.get(name) or scope.variables.get(name)
+        if is_called:
+            is_theirs = theirs and name not in RESERVED and callable(theirs.value)
+            self._names[f"_{name}_called"] = theirs.value if theirs and is_theirs else own[name]
+        elif name in scope.aliases:
+            self._names[name] = self.table.frame
+        elif (
+            theirs is None or name in scope.variables or callable(theirs.value)
+        ) and self.table.find(name) is not None:
+            self._names[name] = self._quoted(name)
+        elif theirs or name in own:
+            self._names[name] = self._tidied(theirs.value if theirs else own[name])
 
-    def _compared(self, value: Any) -> Any:
-        if not self._compiled.handles_missing:
-            self.gaps |= self._missing(value)
-        if isinstance(value, pd.Series) and kind_of(value) == "text":
-            return value.astype(object).where(value.notna(), None)
-        return value
+    def _has_rows(self, value: Any) -> bool:
+        arrays = np.ndarray | pd.DataFrame | pd.api.extensions.ExtensionArray
+        return isinstance(value, pd.Series) or (
+            isinstance(value, arrays) and value.shape[:1] == self.gaps.shape
+        )
 
-    def _truth(self, value: Any) -> Any:
-        if not pd.api.types.is_bool_dtype(getattr(value, "dtype", type(value))):
+    def _tidied(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray) and self._has_rows(value) and value.dtype.kind in "iuf":
+            return value.astype(float if value.dtype.kind == "f" else np.int64, copy=False)
+        return widened(value) if isinstance(value, pd.Series) else value
+
+    def _run(self, node: ast.expr, replaced: Mapping[str, Any]) -> Any:
+        code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+        return eval(code, {**self._names, **replaced})
+
+    def _held(self, value: Any) -> ast.Name:
+        name = f"_step_{len(self._names)}"
+        self._names[name] = value
+        return ast.Name(name, ast.Load())
+
+    def _reduced(self, node: Any) -> Any:
+        """Run the steps below and at `node`, and put a name in the place of each that has a plain value."""
+        if isinstance(node, ast.Name | _CLOSED):
+            for name in (part.id for part in ast.walk(node) if isinstance(part, ast.Name)):
+                self._look_up(name, False)
+        elif isinstance(node, ast.AST):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in PATSY_NAMES:
+                self._look_up(node.func.id, True)  # type: ignore[attr-defined]
+                node.func = ast.Name(f"_{node.func.id}_called", ast.Load())  # type: ignore[attr-defined]
+            for field, old in ast.iter_fields(node):
+                setattr(
+                    node,
+                    field,
+                    list(map(self._reduced, old)) if isinstance(old, list) else self._reduced(old),
+                )
+        if not isinstance(node, _STEPS):
+            return node
+        # Calls count up and the other steps down, which is how saved fits know what they learnt.
+        is_call = isinstance(node, ast.Call)
+        self._counts[is_call] += 1
+        number = self._counts[1] if is_call else -self._counts[0]
+        used = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+        inputs = {name: x for name in used if self._has_rows(x := self._names.get(name))}
+        function = self._run(node.func, {}) if isinstance(node, ast.Call) else None
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._held(self._transform(node, function, self._matched(inputs), number))
+        value = (
+            self._replay[number] if number in self._replay else self._step(node, function, inputs)
+        )
+        if inputs and pd.api.types.is_scalar(value):
+            self.learnt[number] = value  # such as w.mean(), which new data must not change
+        # What is neither, such as w.groupby(g), is run again as a part of the next step.
+        is_plain = self._has_rows(value) or pd.api.types.is_scalar(value) or not inputs
+        return self._held(value) if is_plain else node
+
+    def _step(self, node: Any, function: Any, inputs: dict[str, Any]) -> Any:
+        if not inputs or function is Categories or function is PATSY_NAMES["I"]:
+            return self._tidied(self._run(node, {}))
+        self.whole_as = None
+        if isinstance(node, ast.BinOp | ast.Compare):
+            return self._operation(node, self._matched(inputs))
+        if (
+            isinstance(node, ast.Subscript)
+            and isinstance(node.slice, ast.Name)
+            and node.slice.id in inputs
+        ):
+            inputs = {node.slice.id: inputs[node.slice.id]}
+        # pandas' own methods match rows by label, and may take a Series as a table to look values up in.
+        is_method = (
+            isinstance(getattr(function, "__self__", None), pd.Series | pd.DataFrame)
+            or function is None
+        )
+        if not is_method and len(inputs) > 1:
+            inputs = self._matched(inputs, only_alike=True)
+        try:
+            return self._carried(
+                node, inputs, not is_method and function not in (np.asarray, np.array)
+            )
+        except (ValueError, IndexError):
+            if is_method or all(len(value) == len(self.gaps) for value in inputs.values()):
+                raise
+            return self._carried(node, self._matched(inputs), True)
+
+    def _carried(self, node: ast.expr, inputs: dict[str, Any], keeps_labels: bool) -> Any:
+        """Run a step. A bare array that it returns has the rows of its first input, if `keeps_labels`."""
+        first = next(iter(inputs.values()))
+        rows = first.index if isinstance(first, pd.Series) else self.table.index
+        columns = {
+            n: x if isinstance(x, pd.Series) else pd.Series(x, self.table.index)
+            for n, x in inputs.items()
+            if x.ndim == 1
+        }
+        gappy = {n: x for n, x in columns.items() if x.hasnans and x.index.equals(rows)}
+
+        def step(replaced: Mapping[str, pd.Series]) -> Any:
+            given = {**inputs, **replaced}
+            if (
+                isinstance(node, ast.Subscript)
+                and isinstance(node.slice, ast.Name)
+                and node.slice.id in given
+            ):
+                given[node.slice.id] = _as_positions(given[node.slice.id])
+            value = self._run(node, given)
+            is_bare = isinstance(value, list | np.ndarray | pd.api.extensions.ExtensionArray)
+            needs_index = isinstance(value, list) or gappy or not rows.equals(self.table.index)
+            if (
+                is_bare
+                and needs_index
+                and len(value) == len(rows)
+                and getattr(value, "ndim", 1) == 1
+            ):
+                keeps = keeps_labels or len(rows) != len(self.gaps)
+                value = pd.Series(value, rows if keeps else self.table.index)
+            return self._tidied(value)
+
+        # A bare array or a list of a column is that column, gaps and all.
+        if isinstance(node, ast.Attribute | ast.Call) and _only_unwraps(node):
+            return self._run(node, inputs)
+        value = carried(step, gappy)
+        if isinstance(value, pd.Series) and value.dtype.name == "Int64":
+            self.whole_as = int
+        return self._tidied(value)
+
+    def _operation(self, node: ast.BinOp | ast.Compare, inputs: dict[str, Any]) -> Any:
+        """An operator with a missing operand gives a missing value, as 0 * NaN does."""
+        is_logic = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+        if isinstance(node, ast.Compare) or is_logic:
+            value = self._tidied(self._run(node, inputs))
+            gaps = np.logical_or.reduce([missing_rows(x) for x in inputs.values()])
+            if np.ndim(value) != 1:
+                self.gaps |= gaps
+            elif gaps.any():
+                return with_gaps(
+                    value if isinstance(value, pd.Series) else pd.Series(value, self.table.index),
+                    gaps,
+                )
+            return value
+        if isinstance(node.op, ast.BitXor) and not all(
+            pd.api.types.is_bool_dtype(x.dtype) for x in inputs.values()
+        ):
             raise FormulaError(
                 f"In {self.code}, ^ is Python's 'exclusive or'. Write a power as I(w**2)."
             )
+        if not isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
+            return self._tidied(self._run(node, inputs))
+        # Floats neither overflow nor add as "or". Integers are used where floats would lose digits.
+        value, self.whole_as = (
+            self._run(node, {name: _number(x) for name, x in inputs.items()}),
+            float,
+        )
+        if isinstance(value, pd.Series) and value.dtype == float and value.abs().max() < 2.0**63:
+            largest = max(
+                _number(x).abs().max()
+                for x in (value, *inputs.values())
+                if isinstance(x, pd.Series)
+            )
+            if largest >= EXACT_INTEGERS and not isinstance(node.op, ast.Pow):
+                return self._run(node, {name: _as_integers(x) for name, x in inputs.items()})
         return value
 
-    def _call(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        self._n_calls += 1
-        if hasattr(function, "__patsy_stateful_transform__"):
-            return self._transform(function.__patsy_stateful_transform__, args, kwargs)
-        if self._n_calls in self._replay:
-            return self._replay[self._n_calls]
-        result = function(*args, **kwargs)
-        inputs = (getattr(function, "__self__", None), *args, *kwargs.values())
-        if isinstance(result, numbers.Real) and any(_has_rows(x, len(self.gaps)) for x in inputs):
-            self.learnt[self._n_calls] = result  # such as w.mean(), which new data must not change
-        if isinstance(result, list) and len(result) == len(self.gaps):
-            result = pd.Series(result, self._table.frame.index)
-        # A result with gaps of its own has passed them on, perhaps to other rows as a lag does.
-        hides_gaps = _has_rows(result, len(self.gaps)) and not self._missing(result).any()
-        if hides_gaps and not self._compiled.handles_missing:
-            for value in inputs:
-                if not isinstance(value, pd.DataFrame):
-                    self.gaps |= self._missing(value)
-        return result
+    def _matched(self, inputs: dict[str, Any], only_alike: bool = False) -> dict[str, Any]:
+        """Put labelled inputs on the table's rows, unless all have the same labels and lose none."""
+        labelled = [x.index for x in inputs.values() if isinstance(x, pd.Series | pd.DataFrame)]
+        if len(labelled) == len(inputs) and all(index.equals(labelled[0]) for index in labelled):
+            return inputs
+        return {
+            n: x if only_alike and len(x) != len(self.gaps) else self.on_rows(x)
+            for n, x in inputs.items()
+        }
 
-    def _transform(self, cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        nobs = len(self.gaps)
+    def on_rows(self, value: Any) -> Any:
+        """Match a Series or a frame to the table's rows, and leave anything else as it is."""
+        if not isinstance(value, pd.Series | pd.DataFrame) or value.index.equals(self.table.index):
+            return value
+        self.borrows |= any(
+            isinstance(self._names.get(n), pd.Series | pd.DataFrame) for n in self._scope.constants
+        )
+        return self.table.aligned(value, repr(self.code))
+
+    def _transform(self, node: Any, function: Any, inputs: dict[str, Any], number: int) -> Any:
+        call = ast.Call(
+            self._held(lambda *args, **kwargs: (args, kwargs)), node.args, node.keywords
+        )
+        args, kwargs = self._run(call, {name: self.on_rows(x) for name, x in inputs.items()})
+        nobs, cls = len(self.gaps), function.__patsy_stateful_transform__
         arrays = {
-            at: np.asarray(_number(value), dtype=float)
-            for at, value in enumerate(args)
-            if _has_rows(value, nobs)
+            at: np.asarray(_number(x), dtype=float)
+            for at, x in enumerate(args)
+            if self._has_rows(x)
         }
         total = sum(
             (array.reshape(nobs, -1).sum(axis=1) for array in arrays.values()), np.zeros(nobs)
@@ -191,14 +320,14 @@ class Expression:
             return [arrays[at][rows] if at in arrays else value for at, value in enumerate(args)]
 
         if self._learn_from is None:
-            cls, attributes = self._replay[self._n_calls]
+            cls, attributes = self._replay[number]
             transform = cls()
             vars(transform).update(attributes)
         else:
             transform = cls()
             transform.memorize_chunk(*on(usable & self._learn_from), **kwargs)
             transform.memorize_finish()
-            self.learnt[self._n_calls] = cls, vars(transform)
+            self.learnt[number] = cls, vars(transform)
         try:
             values = np.asarray(transform.transform(*on(usable), **kwargs))
         except NotImplementedError:
@@ -209,12 +338,32 @@ class Expression:
             values = np.asarray(transform.transform(*on(usable), **kwargs))
         result = np.full((nobs, *values.shape[1:]), np.nan)
         result[np.isinf(total)], result[usable] = np.inf, values
-        return pd.Series(result, self._table.frame.index) if result.ndim == 1 else result
+        return pd.Series(result, self.table.index) if result.ndim == 1 else result
 
-    def _explain(self, error: Exception) -> WeakIDError:
-        if isinstance(error, NameError):
-            hint = did_you_mean(error.name, self._table.names)
-            return FormulaError(f"The formula uses {error.name!r}, which is not in the data.{hint}")
+    def explain(self, error: Exception) -> WeakIDError:
+        """Return the likeliest cause of an error."""
+        tree = parse_factor(self.code)
+        for part in ast.walk(tree):
+            if isinstance(part, ast.Attribute) and (name := ast.unparse(part)) in self.table.names:
+                return FormulaError(
+                    f'Write the column {name!r} as Q("{name}"): a dot means an attribute.'
+                )
+        called = {id(part.func) for part in ast.walk(tree) if isinstance(part, ast.Call)}
+        for part in (part for part in ast.walk(tree) if isinstance(part, ast.Name)):
+            name, is_called = part.id, id(part) in called
+            is_unknown = isinstance(error, NameError) and error.name == name
+            if is_unknown and is_called and hasattr(np, spelt := {"ln": "log"}.get(name, name)):
+                return FormulaError(
+                    f"The formula calls {name}(), which is not defined. Write np.{spelt}()."
+                )
+            is_function = callable(self._names.get(name, getattr(builtins, name, None)))
+            is_data = isinstance(error, DataError) or name.casefold() in map(
+                str.casefold, self.table.names
+            )
+            if is_unknown or (is_function and is_data and not is_called):
+                return FormulaError(
+                    f"The formula uses {name!r}, which is not in the data.{self.table.hint(name)}"
+                )
         for name, column in self.columns.items():
             if isinstance(column, pd.Series) and kind_of(column) == "text":
                 try:
@@ -224,10 +373,24 @@ class Expression:
         return FormulaError(f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}")
 
 
+def _only_unwraps(node: ast.Attribute | ast.Call) -> bool:
+    named = node.func if isinstance(node, ast.Call) else node
+    return getattr(named, "attr", "") in ("values", "to_numpy")
+
+
 def _number(value: Any) -> Any:
-    """Make integers and truth values floats, which neither overflow nor add as "or"."""
     if isinstance(value, pd.Series) and kind_of(value) in ("boolean", "integer", "floating"):
         return pd.Series(floats(value), value.index, name=value.name, copy=False)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return value.astype(float, copy=False)
     return value
+
+
+def _as_integers(value: Any) -> Any:
+    is_whole = isinstance(value, pd.Series) and (value.dropna() % 1 == 0).all()
+    return value.astype("Int64") if is_whole else value
+
+
+def _as_positions(value: Any) -> Any:
+    """Arithmetic and gaps make floats of whole numbers, which cannot index an array."""
+    return value.astype(np.int64) if value.dtype == float and (value % 1 == 0).all() else value

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, IntArray
-from weakid.errors import DataError, WeakIDError
-from weakid.inputs.columns import kind_of, number_labels, numbers_of, refuse_numeric_text, split
+from weakid.errors import DataError, SpecificationWarning, WeakIDError, warn
+from weakid.inputs.columns import kind_of, numbers_of, refuse_numeric_text, split
 from weakid.inputs.expression import Categories, Expression
+from weakid.inputs.labels import faults_of, number_labels
 from weakid.inputs.patsy_internals import patsy_internal
 from weakid.inputs.scope import Scope
-from weakid.inputs.table import Table, align, is_indexed
+from weakid.inputs.table import align
 
 # A function of single rows gives the same values on fewer rows, up to its own rounding.
 _SAME_VALUE = 1e-9
@@ -45,8 +47,8 @@ class Factor:
             order = _sorted(present)
         occurs = set(present)
         levels = [level for level in order if level in occurs]
-        if self._was_integer(levels):
-            levels = [int(level) for level in levels]
+        levels = self._named(levels)
+        self._check(levels, len(labels))
         return tuple(levels), self._positions(present, levels)[codes]
 
     def codes_among(self, levels: tuple[Any, ...]) -> IntArray:
@@ -65,12 +67,45 @@ class Factor:
                 )
         return np.array([position[label] for label in present], dtype=np.intp)
 
-    def _was_integer(self, levels: list[Any]) -> bool:
-        """Integer columns become floats for arithmetic, but their levels are named as integers."""
-        columns = list(self.expression.columns.values())
+    def _named(self, levels: list[Any]) -> list[Any]:
+        """Integers become floats for arithmetic and for gaps, but their levels are named as integers."""
+        columns = self.expression.columns.values()
+        is_integer = [isinstance(c, pd.Series) and kind_of(c) == "integer" for c in columns]
         whole = all(isinstance(level, float) and level.is_integer() for level in levels)
-        integer = (isinstance(c, pd.Series) and kind_of(c) == "integer" for c in columns)
-        return whole and bool(columns) and all(integer)
+        was_integer = self.expression.whole_as is int or (is_integer and all(is_integer))
+        return [int(level) for level in levels] if whole and was_integer else levels
+
+    def _check(self, levels: list[Any], nobs: int) -> None:
+        """Warn of levels that look like a misread file, and of a reference level that is not there."""
+        code, contrast, faults = self.expression.code, self.request.contrast, []
+        blank, padded = faults_of(levels)
+        faults += [
+            f"has the level {x!r}, which is kept. If it means missing, make it NaN"
+            for x in blank[:1]
+        ]
+        faults += [
+            f"has levels that differ only by padding, as {x!r}. Use .str.strip()"
+            for x in padded[:1]
+        ]
+        numbers = sum(isinstance(level, Real) for level in levels)
+        if not isinstance(self.expression.value, Categories):
+            if len(levels) > numbers >= max(len(levels) / 2, 3):
+                faults.append(
+                    "is numbers with a few labels, made dummies. Read it with convert_categoricals=False"
+                )
+            elif len(levels) > max(nobs / 3, 20):
+                faults.append(
+                    f"is text with {len(levels)} levels, made dummies. If it is numbers, convert it"
+                )
+        chosen = getattr(contrast, "reference", getattr(contrast, "omit", None))
+        if isinstance(chosen, int) and chosen not in levels and numbers:
+            if self.labels is not None and self.labels.isin([chosen]).any():
+                raise DataError(
+                    f"The reference level of {code} is in no row that is used. Choose another."
+                )
+            faults += [f"has no level {chosen}, so that is read as a position"] * (chosen > 0)
+        for fault in faults:
+            warn(f"{code} {fault}.", SpecificationWarning)
 
 
 def _sorted(labels: list[Any]) -> list[Any]:
@@ -80,15 +115,20 @@ def _sorted(labels: list[Any]) -> list[Any]:
         return sorted(labels, key=patsy_internal("util", "SortAnythingKey"))
 
 
-def read_factor(expression: Expression, index: pd.Index, numeric: bool | None = None) -> Factor:
+def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
     """Classify a value as patsy does, unless `numeric` settles whether it must be numbers."""
     name, value = repr(expression.code), expression.value
     request = value if isinstance(value, Categories) else Categories(value)
     while isinstance(request.data, Categories):
-        request = Categories(request.data.data, request.contrast, request.levels)
-    columns = [
-        align(part, index, is_indexed(request.data), name) for part in split(request.data, name)
-    ]
+        inner, outer = vars(request.data), vars(request)
+        request = Categories(
+            **{**inner, **{k: x for k, x in outer.items() if k != "data" and x is not None}}
+        )
+    if callable(request.data):
+        raise expression.explain(DataError(f"{name} is a function, not a variable."))
+    data = expression.on_rows(request.data)
+    columns = [align(part, expression.table.index, False, name) for part in split(data, name)]
+
     kind = kind_of(columns[0]) if len(columns) == 1 else "floating"
     if numeric is None:
         numeric = not isinstance(value, Categories) and kind not in ("boolean", "category", "text")
@@ -105,28 +145,46 @@ def read_factor(expression: Expression, index: pd.Index, numeric: bool | None = 
     )
 
 
-def depends_on_other_rows(factor: Factor, table: Table, scope: Scope) -> bool:
-    """Tell whether the factor changes, other than into gaps, when only the first rows are there."""
+def changes_on(factor: Factor, scope: Scope, rows: IntArray) -> bool:
+    """Tell whether the factor changes, other than into gaps, when only some `rows` are there."""
     expression = factor.expression
-    for count in (2, 25) if expression.made_calls else ():
-        head = Table(
-            table.frame.head(count), {name: x.head(count) for name, x in table.matrices.items()}
-        )
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                again = Expression(
-                    expression.code, head, scope.for_new_rows(), learnt=expression.learnt
-                )
-                few = read_factor(again, head.frame.index, numeric=factor.labels is None)
-        except WeakIDError:
-            continue
-        both = np.flatnonzero(~few.gaps & ~factor.gaps[:count])
-        if few.labels is not None and factor.labels is not None:
-            same = few.labels.iloc[both].tolist() == factor.labels.iloc[both].tolist()
-        else:
-            pairs = zip(few.numbers, factor.numbers, strict=False)
-            same = all(np.allclose(a[both], b[both], rtol=_SAME_VALUE, atol=0) for a, b in pairs)
-        if not same:
-            return True
-    return False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            again = Expression(
+                expression.code,
+                expression.table.take(rows),
+                scope.for_new_rows(),
+                learnt=expression.learnt,
+            )
+            few = read_factor(again, numeric=factor.labels is None)
+    except WeakIDError:
+        return False
+    both = ~few.gaps & ~factor.gaps[rows]
+    if few.labels is not None and factor.labels is not None:
+        return bool(few.labels[both].tolist() != factor.labels.iloc[rows[both]].tolist())
+    pairs = zip(few.numbers, factor.numbers, strict=False)
+    return not all(np.allclose(a[both], b[rows[both]], rtol=_SAME_VALUE, atol=0) for a, b in pairs)
+
+
+def reach_of(factor: Factor, scope: Scope) -> str:
+    """Return what a row's value rests on: its "row", its "neighbours" as a lag's does, or the "sample"."""
+    if (
+        not factor.expression.made_calls
+        or factor.expression.code.removeprefix("C(")[:-1].isidentifier()
+    ):
+        return "row"
+    nobs, rows = len(factor.gaps), np.flatnonzero(~factor.gaps)
+    stretches = [
+        (0, 2),
+        (0, 25),
+        (rows[len(rows) // 2], 2),
+        (nobs // 3 + 1, 7),
+        (max(nobs - 23, 0), 23),
+    ]
+    if any(changes_on(factor, scope, np.arange(a, min(a + size, nobs))) for a, size in stretches):
+        return "sample"
+    scattered = np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, 500), replace=False)
+    return (
+        "neighbours" if factor.expression.borrows or changes_on(factor, scope, scattered) else "row"
+    )

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import ast
+import math
 import re
 from dataclasses import dataclass
 from tokenize import TokenError
+from typing import Any
 
 from patsy import ModelDesc, PatsyError
 
+from weakid.core.wide_rows import MAX_COLUMNS
 from weakid.errors import FormulaError, SpecificationWarning, warn
+from weakid.inputs.patsy_internals import patsy_internal
 from weakid.storage.records import stored
 
 # The code of each factor that a term multiplies. The intercept has none.
 Term = tuple[str, ...]
 
 SPELLING = "y ~ [x ~ z1 + z2] + w"
+_QUOTING = 'Write a column whose name has spaces or signs as Q("its name")'
 _BLOCK = "_weakid_block_"
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
@@ -39,6 +45,15 @@ class Formula:
 
 def term_name(term: Term) -> str:
     return ":".join(term) or "Intercept"
+
+
+def parse_factor(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError:
+        raise FormulaError(
+            f"Cannot read the term {code!r}. Join terms with +. {_QUOTING}."
+        ) from None
 
 
 def parse_formula(text: str) -> Formula:
@@ -107,8 +122,8 @@ def _scan(text: str) -> tuple[list[int], list[tuple[int, int, int]]]:
                 "Outside I(), ** crosses terms and is not a power",
                 "y ~ [x ~ z] + w + I(w**2)",
             )
-        elif mark == "#":
-            raise _misspelt(text, "A formula cannot hold a comment")
+        elif mark in "#`":
+            raise _misspelt(text, "A formula cannot hold a comment" if mark == "#" else _QUOTING)
         elif mark == "~":
             (opened[-1][1] if opened else tildes).append(at)
         elif mark == "|" and not opened:
@@ -137,7 +152,13 @@ def _structure_fault(tildes: list[int], blocks: list[tuple[int, int, int]]) -> s
 
 def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
     try:
-        parsed = ModelDesc.from_formula(re.sub(r"\s*[\r\n]\s*", " ", code).strip())
+        tree = patsy_internal("parse_formula", "parse_formula")(
+            re.sub(r"\s*[\r\n]\s*", " ", code).strip()
+        )
+        if _size(tree)[0] > MAX_COLUMNS:
+            fault = f"It expands past the limit of {MAX_COLUMNS:,} columns. Cross fewer variables"
+            raise _misspelt(text, fault, "y ~ [x ~ z] + (a + b + c)**2")
+        parsed = ModelDesc.from_formula(tree)
     except (PatsyError, TokenError, SyntaxError, AssertionError) as error:
         reason = str(getattr(error, "message", error)).replace(_BLOCK, "[...]")
         raise _misspelt(text, f"patsy says: {reason}") from None
@@ -146,6 +167,17 @@ def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
         for side in (parsed.lhs_termlist, parsed.rhs_termlist)
     )
     return left, right
+
+
+def _size(node: Any) -> tuple[int, set[str]]:
+    """Return at most how many terms a part of patsy's parse tree makes, and of which factors."""
+    if not node.args:
+        return 1, {node.token.extra}
+    (a, first), (b, second) = _size(node.args[0]), _size(node.args[-1])
+    count = {"*": a + b + a * b, ":": a * b, "-": a}.get(node.type, a + b)
+    if node.type == "**" and str(power := node.args[-1].token.extra).isdigit():
+        count = sum(math.comb(a, order) for order in range(1, min(int(power), a) + 1))
+    return min(count, 2 ** len(first | second)), first | second
 
 
 def _outcome(terms: list[Term], text: str) -> str:

@@ -14,12 +14,12 @@ from weakid.inputs.absorb import RowExtras
 from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks, sparse_columns
 from weakid.inputs.columns import require_finite
 from weakid.inputs.design import Design, require_instruments
-from weakid.inputs.expression import Expression, capture_scope
-from weakid.inputs.factors import Factor, depends_on_other_rows, read_factor
+from weakid.inputs.expression import Expression
+from weakid.inputs.factors import Factor, reach_of, read_factor
 from weakid.inputs.formula import Formula, term_name, warn_if_endogenous
 from weakid.inputs.recipe import Recipe
 from weakid.inputs.sample import Sample
-from weakid.inputs.scope import Deferred, Scope
+from weakid.inputs.scope import Deferred, Scope, capture_scope
 from weakid.inputs.table import read_table
 
 
@@ -52,7 +52,7 @@ def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str
 def _evaluate(code: str, formula: Formula, scope: Scope, sample: Sample) -> Factor:
     expression = Expression(code, sample.table, scope, learn_from=sample.kept)
     numeric = True if code == formula.dependent else None
-    return read_factor(expression, sample.table.frame.index, numeric)
+    return read_factor(expression, numeric)
 
 
 def _warn_if_undefined(factor: Factor, sample: Sample) -> None:
@@ -75,15 +75,15 @@ def assemble(
     extras, absorbed = extras.on(sample).without_singletons()
     sample = extras.sample
     values: dict[str, Any] = {}
-    infos, learnt, relative = {}, {}, []
+    infos, learnt, reach = {}, {}, {}
     for code, factor in factors.items():
         if factor.expression.learnt:
             factor = _evaluate(code, formula, scope, sample)
             learnt[code] = Deferred(code, factor.expression.learnt)
             if sample.take(factor.gaps).any():
                 raise DataError(f"{code} is undefined on the rows that the other variables leave.")
-        if depends_on_other_rows(factor, sample.table, scope):
-            relative.append(code)
+        if any(code in term for term in (*formula.controls, *formula.endogenous)):
+            reach[code] = reach_of(factor, scope)
         values[code], infos[code] = _on_rows(factor, sample)
     if infos[formula.dependent].width != 1:
         raise DataError(f"The outcome {formula.dependent} must be one column.")
@@ -113,6 +113,9 @@ def assemble(
             sparse.hstack([sparse_columns(b, values) for b in instruments if b.names], "csr")
         )
     levels = {code: info.levels for code, info in infos.items() if info.levels is not None}
+    relative, local = (
+        tuple(code for code in reach if reach[code] == x) for x in ("sample", "neighbours")
+    )
     return Design(
         fill_blocks(blocks if is_sparse else [*instruments, *blocks], values, nobs),
         instrument_names=names[0],
@@ -123,7 +126,7 @@ def assemble(
         weights=extras.weights,
         absorbed=absorbed,
         sample=sample,
-        recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt, tuple(relative)),
+        recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt, relative, local),
         sparse_instruments=wide,
     )
 

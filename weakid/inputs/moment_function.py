@@ -171,7 +171,7 @@ def read_moment_function(
         table = read_table(held.value)
     except DataError:
         table = Table(pd.DataFrame())
-    if len(table.frame) != shape[0]:
+    if len(table.index) != shape[0]:
         return function, Sample.of(
             Table(pd.DataFrame(index=pd.RangeIndex(shape[0]))), False, "drop"
         )

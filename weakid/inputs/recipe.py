@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError, WeakIDError, did_you_mean
+from weakid.errors import NotComputableError, SpecificationWarning, WeakIDError, did_you_mean, warn
 from weakid.inputs.coding import Block, fill_blocks
 from weakid.inputs.columns import require_finite
 from weakid.inputs.expression import Expression
@@ -20,7 +20,7 @@ from weakid.inputs.table import read_table
 from weakid.storage.records import stored
 
 
-@stored("Recipe", "formula scope blocks levels learnt relative")
+@stored("Recipe", "formula scope blocks levels learnt relative local")
 @dataclass(frozen=True, eq=False)
 class Recipe:
     """A formula, its regressors' blocks, its categories' levels and its learnt transforms."""
@@ -32,6 +32,8 @@ class Recipe:
     learnt: dict[str, Deferred]
     # Factors such as w.rank(), whose value in a row depends on the other rows.
     relative: tuple[str, ...]
+    # Factors such as w.shift(1) or another frame's column, which need the right rows beside each other.
+    local: tuple[str, ...] = ()
 
     @property
     def term_columns(self) -> dict[str, tuple[str, ...]]:
@@ -55,7 +57,7 @@ class Recipe:
     def regressors(self, data: Any) -> pd.DataFrame:
         """Return the regressors of new data, with NaN in the rows that lack a value."""
         table = read_table(data.to_dict() if isinstance(data, pd.Series) else data)
-        index, scope = table.frame.index, self.scope.for_new_rows()
+        index, scope = table.index, self.scope.for_new_rows()
         values: dict[str, Any] = {}
         gaps = np.zeros(len(index), dtype=bool)
         for code in dict.fromkeys(code for block in self.blocks for code in block.factors):
@@ -64,9 +66,15 @@ class Recipe:
                     f"{code} depends on the other rows, so on new data it would be another variable. "
                     "Make it a column of the data before fitting."
                 )
+            if code in self.local:
+                warn(
+                    f"{code} reads neighbouring rows or another frame, so it is the fit's variable only if "
+                    "the new rows have the same order and labels. It is safer as a column.",
+                    SpecificationWarning,
+                )
             learnt = self.learnt[code].value if code in self.learnt else None
             expression = Expression(code, table, scope, learnt=learnt)
-            factor = read_factor(expression, index, numeric=code not in self.levels)
+            factor = read_factor(expression, numeric=code not in self.levels)
             gaps |= factor.gaps
             for column in factor.numbers:
                 require_finite(column, repr(code))

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, FloatArray
-from weakid.errors import DataError, choose
-from weakid.inputs.columns import kind_of, numbers_of, require_finite, split
-from weakid.inputs.table import Table, align, is_indexed
+from weakid.errors import DataError, SpecificationWarning, choose, warn
+from weakid.inputs.columns import floats, kind_of, numbers_of, split
+from weakid.inputs.labels import cleaned
+from weakid.inputs.table import Table, align, is_indexed, is_shuffled
 from weakid.storage.records import stored
 
 
@@ -47,15 +48,16 @@ class Sample:
 
     @classmethod
     def of(cls, table: Table, is_pandas: bool, missing: str, subset: Any = None) -> Sample:
-        everything = np.ones(len(table.frame), dtype=bool)
+        everything = np.ones(len(table.index), dtype=bool)
         sample = cls(table, everything, is_pandas, choose("missing", missing, ("drop", "raise")))
         return sample if subset is None else replace(sample, kept=sample._read_subset(subset))
 
     def _read_subset(self, subset: Any) -> BoolArray:
-        index, chosen = self.table.frame.index, split(subset, "subset")[0]
-        if kind_of(chosen) == "boolean":
-            return self.column(subset, "subset").astype("boolean").fillna(False).to_numpy(bool)
-        labels = subset if isinstance(subset, pd.MultiIndex) else pd.Index(list(subset))
+        index, chosen = self.table.index, split(subset, "subset")[0]
+        is_flag = len(chosen) == len(index) > 2 and chosen.dropna().isin([0, 1]).all()
+        if is_flag or kind_of(chosen) == "boolean":
+            return floats(self.column(subset, "subset")) == 1
+        labels = subset if isinstance(subset, pd.MultiIndex) else pd.Index(chosen.tolist())
         if not labels.isin(index).all() or (index.is_unique and not labels.is_unique):
             raise DataError("subset must be a boolean mask, or labels of the index, each once.")
         return index.isin(labels)
@@ -66,7 +68,7 @@ class Sample:
 
     @cached_property
     def index(self) -> pd.Index:
-        return self.take(self.table.frame.index)
+        return self.take(self.table.index)
 
     def take(self, values: Any) -> Any:
         """Return the rows in use of something that has all the table's rows."""
@@ -86,11 +88,28 @@ class Sample:
         short = isinstance(value, list | tuple) and len(value) < min(len(self.index), 20)
         if short and all(isinstance(part, str) or np.ndim(part) for part in value):
             return [column for part in value for column in self.columns(part, role)]
-        by_label = self.is_pandas and is_indexed(value)
+        if isinstance(value, list) and all(isinstance(part, tuple) for part in value):
+            warn(
+                f"{role} is a list of tuples, each read as one label. For several variables "
+                "pass an array or their names.",
+                SpecificationWarning,
+            )
+            value = pd.array(pd.Index(value, tupleize_cols=False))
+        by_label = is_indexed(value) and self.is_pandas and self.table.is_labelled
+        if is_indexed(value) and not by_label and is_shuffled(value.index):
+            if self.is_pandas:
+                self.table.aligned(value, role)
+            warn(
+                f"{role} has its rows out of order. Beside arrays it is taken as it stands.",
+                SpecificationWarning,
+            )
         return [self._align(part, by_label, role) for part in split(value, role)]
 
+    def labels(self, value: Any, role: str) -> list[pd.Series]:
+        return list(map(cleaned, self.columns(value, role)))
+
     def _align(self, column: pd.Series, by_label: bool, role: str) -> pd.Series:
-        whole = self.table.frame.index
+        whole = self.table.index
         if column.name is None:
             column = column.rename(role)
         if column.index.equals(whole) if by_label else len(column) != len(self.index):
@@ -125,11 +144,6 @@ class Sample:
         if weights is None:
             return self, None
         values = self.spread(numbers_of(self.column(weights, "weights"), "weights"))
-        require_finite(values, "weights")
-        if (values < 0).any():
-            raise DataError(
-                f"weights has {int((values < 0).sum())} negative value(s). Fix or drop them."
-            )
         zero = self.kept & (values == 0)
         if zero.any() and not (values > 0).any():
             raise DataError("All the weights are zero or missing.")

@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
+import ast
+import copy
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
 from weakid.errors import NotComputableError
+from weakid.inputs.formula import parse_factor
+from weakid.inputs.table import Table
 from weakid.storage import format1
 from weakid.storage.records import stored
 from weakid.storage.values import dump_foreign
+
+PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# The caller's own variables of these names do not replace patsy's functions.
+RESERVED = ("C", "I", "Q")
+_ARRAYS = pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
 
 
 @stored("Deferred", "name pickled")
@@ -60,3 +73,24 @@ class Scope:
 
     def for_new_rows(self) -> Scope:
         return Scope(self.constants, {}, self.aliases)
+
+
+def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any) -> Scope:
+    """Keep what the factors use of the caller's `namespace`."""
+    nodes = [node for code in codes for node in ast.walk(parse_factor(code))]
+    called = {getattr(node.func, "id", "") for node in nodes if isinstance(node, ast.Call)}
+    constants, variables, aliases = {}, {}, []
+    for name in sorted(
+        {node.id for node in nodes if isinstance(node, ast.Name) and node.id in namespace}
+    ):
+        value = namespace[name]
+        is_function = name in called & PATSY_NAMES.keys() - set(RESERVED) and callable(value)
+        if (table.find(name) is not None and not is_function) or name in called & set(RESERVED):
+            continue
+        if value is data:
+            aliases.append(name)
+        elif isinstance(value, _ARRAYS) and value.shape[:1] == table.index.shape:
+            variables[name] = Deferred(name, copy.copy(value))
+        else:
+            constants[name] = Deferred(name, value)
+    return Scope(constants, variables, tuple(aliases))

@@ -2,39 +2,78 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from weakid.core.types import IntArray
 from weakid.errors import DataError, did_you_mean
-from weakid.inputs.columns import from_polars, is_polars, split
+from weakid.inputs.columns import from_narwhals, split, without_stata_gaps
+from weakid.inputs.labels import cleaned
 from weakid.storage.records import stored
 
+# The roles in which "a:b" names the pairs of two columns.
+_LABELS = ("absorb", "groups")
 
-@stored("Table", "frame matrices")
-@dataclass(frozen=True, eq=False)
+
+@stored("Table", "frame matrices is_labelled")
 class Table:
-    """Named columns on one index. `matrices` are the entries of a dict with several columns."""
+    """Named columns on one index. `matrices` are the entries of a dict with several columns.
 
-    frame: pd.DataFrame
-    matrices: dict[str, pd.DataFrame] = field(default_factory=dict)
+    The columns of a `native` polars or Arrow frame are converted when they are first used. Such a frame
+    has row numbers and no labels, as has a dict of arrays.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        matrices: dict[str, pd.DataFrame] | None = None,
+        is_labelled: bool = True,
+        native: nw.DataFrame[Any] | None = None,
+    ) -> None:
+        self._frame, self.matrices, self._native = frame, matrices or {}, native
+        self.index, self.is_labelled = frame.index, is_labelled
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """All the columns that pandas can hold as they are."""
+        for name, dtype in (self._native.schema if self._native is not None else {}).items():
+            if not dtype.is_nested() and dtype not in (nw.Object, nw.Unknown):
+                self.find(name)
+        return self._frame
 
     @property
     def names(self) -> list[str]:
-        levels = [name for name in self.frame.index.names if name is not None]
-        return [*map(str, self.frame.columns), *self.matrices, *map(str, levels)]
+        levels = [name for name in self.index.names if name is not None]
+        columns = self._frame.columns if self._native is None else self._native.columns
+        return [*map(str, columns), *self.matrices, *map(str, levels)]
+
+    def take(self, rows: IntArray) -> Table:
+        native = None if self._native is None else self._native[rows]
+        matrices = {name: matrix.iloc[rows] for name, matrix in self.matrices.items()}
+        return Table(self._frame.iloc[rows].copy(deep=False), matrices, self.is_labelled, native)
 
     def find(self, name: Any) -> pd.Series | pd.DataFrame | None:
         """Return a column, or a level of the index, or None."""
-        frame = self.frame
+        frame = self._frame
+        if name not in frame.columns and self._native is not None and name in self._native.columns:
+            frame = self._frame = pd.concat(
+                [frame, from_narwhals(self._native[name]).set_axis(self.index)], axis=1
+            )
         if name in frame.columns:
-            if isinstance(frame[name], pd.DataFrame):
-                raise DataError(f"The data have several columns named {name!r}. Rename them.")
-            return frame[name]
+            if isinstance(frame[name], pd.Series):
+                return without_stata_gaps(frame[name])
+            if frame.columns.nlevels > 1:
+                raise DataError(
+                    "The data's columns have several levels (a MultiIndex). Give each one name, as with "
+                    "data.columns = data.columns.map('_'.join)."
+                )
+            raise DataError(f"The data have several columns named {name!r}. Rename them.")
         if name in self.matrices:
             return self.matrices[name]
         if name in frame.index.names:
@@ -44,23 +83,63 @@ class Table:
         return self.find(spellings[name]) if spellings.get(name, name) != name else None
 
     def require(self, name: Any, role: str) -> pd.Series | pd.DataFrame:
+        """Return a column, or for "a:b" the pairs of two."""
         found = self.find(name)
+        if found is None and role in _LABELS and ":" in str(name):
+            parts = [cleaned(self.require(part.strip(), role)) for part in name.split(":")]
+            cells = pd.concat(parts, axis=1, keys=range(len(parts))).reset_index(drop=True)
+            groups = cells.groupby(list(cells), observed=True, sort=False)
+            codes = groups.ngroup().fillna(-1).to_numpy(int)
+            return pd.Series(
+                pd.Categorical.from_codes(codes, groups.size().index.to_flat_index()),
+                self.index,
+                name=name,
+            )
         if found is None:
-            hint = did_you_mean(name, self.names) if self.names else " Pass the values instead."
+            hint = self.hint(name) if self.names else " Pass the values instead."
             raise DataError(f"{role}: the data have no column {name!r}.{hint}")
         return found
 
+    def hint(self, name: Any) -> str:
+        """Offer the nearest name, or show the columns of a file that was probably misread."""
+        names, nearest = self.names, did_you_mean(name, self.names)
+        shown = f" The columns are {names[:8]}{' and more' * (len(names) > 8)}."
+        if any(
+            str(name) in re.split(r"[;,\t|]", known)[len(known) == len(str(name)) :]
+            for known in names
+        ):
+            return shown + " Read the file with its separator, as sep=';'."
+        if (
+            sum(bool(re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|[-\d.e]*", x)) for x in names)
+            > len(names) / 2
+        ):
+            return (
+                shown + " Their names are in another row: read the file with header= or skiprows=."
+            )
+        return nearest or shown
+
+    def aligned(self, value: Any, role: str) -> Any:
+        """Match a Series or a frame to the rows: by label if both have labels, and else by position."""
+        if not self.is_labelled and is_shuffled(value.index):
+            raise DataError(
+                f"{role} has its rows out of order, and the data have no index to match them by. Make it "
+                "a column, or pass an array in the data's order."
+            )
+        return align(value, self.index, self.is_labelled, role)
+
 
 def read_table(data: Any) -> Table:
-    """Take a pandas or polars frame, a structured array or a dict of arrays."""
+    """Take a pandas, polars or Arrow frame, a structured array or a dict of arrays."""
     if isinstance(data, pd.DataFrame):
         # A shallow copy keeps its rows when the user later sorts or filters in place.
         return Table(data.copy(deep=False))
-    if is_polars(data) and hasattr(data, "collect_schema"):
-        columns = data.lazy().collect().get_columns()
-        return Table(pd.DataFrame({column.name: from_polars(column) for column in columns}))
+    if isinstance(other := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
+        native = other.collect() if isinstance(other, nw.LazyFrame) else other.clone()
+        if nw.dependencies.is_pandas_dataframe(native.to_native()):
+            return Table(native.to_native())
+        return Table(pd.DataFrame(index=pd.RangeIndex(len(native))), None, False, native)
     if isinstance(data, np.ndarray) and data.dtype.names:
-        return Table(pd.DataFrame(data))
+        return Table(pd.DataFrame(data), None, False)
     if not isinstance(data, Mapping):
         raise DataError(f"data must be a DataFrame or a dict of arrays, not {type(data).__name__}.")
     if all(map(np.isscalar, data.values())):
@@ -77,11 +156,19 @@ def read_table(data: Any) -> Table:
     single = {name: frame.iloc[:, 0] for name, frame in frames.items() if frame.shape[1] == 1}
     scalars = {name: value for name, value in data.items() if name not in entries}
     matrices = {name: frame for name, frame in frames.items() if name not in single}
-    return Table(pd.DataFrame({**single, **scalars}, index), matrices)
+    return Table(
+        pd.DataFrame({**single, **scalars}, index), matrices, any(map(is_indexed, entries.values()))
+    )
 
 
 def is_indexed(value: Any) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame)
+
+
+def is_shuffled(index: pd.Index) -> bool:
+    """Tell whether an index holds the row numbers in another order, so that it may mean either."""
+    rows = pd.RangeIndex(len(index))
+    return index.dtype.kind in "iu" and not index.equals(rows) and index.sort_values().equals(rows)
 
 
 def leading_index(values: list[Any], parts: list[list[pd.Series]]) -> pd.Index:
@@ -90,7 +177,7 @@ def leading_index(values: list[Any], parts: list[list[pd.Series]]) -> pd.Index:
     return [*indexes, *(part[0].index for part in parts if part), pd.RangeIndex(0)][0]
 
 
-def align(column: pd.Series, index: pd.Index, by_label: bool, role: str) -> pd.Series:
+def align(column: Any, index: pd.Index, by_label: bool, role: str) -> Any:
     """Put a column on `index`: by its labels if it has any, else by position."""
     if by_label and not column.index.equals(index):
         if not column.index.is_unique:

@@ -15,11 +15,11 @@ from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, UnavailableError
 from weakid.inputs.design import Design
 from weakid.inputs.moment_function import MomentFunction
-from weakid.inputs.rank import reduce_design
 from weakid.inputs.rebuild import restrict
 from weakid.inputs.sample import Sample
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
+from weakid.problems.reduction import reduce_design
 from weakid.storage.records import stored
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +13,22 @@ from scipy import linalg
 
 from weakid.core.linalg import gram
 from weakid.core.projection import regressor_basis
-from weakid.core.types import FloatArray
-from weakid.errors import DataError
+from weakid.core.types import FloatArray, IntArray
+from weakid.errors import (
+    DataError,
+    NotComputableError,
+    SpecificationWarning,
+    WeakIDError,
+    quietly,
+    warn,
+)
 from weakid.inputs.design import Design
-from weakid.inputs.table import read_table
+from weakid.inputs.labels import cleaned
+from weakid.inputs.table import Table, read_table
 from weakid.problems.linear import LinearProblem
+
+# Effects of size one that fit the sample alike differ by less than this in a row that it determines.
+_UNDETERMINED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +54,40 @@ class Equation:
         )
         return basis @ linalg.block_diag(np.eye(len(basis) - len(bread)), bread) @ basis.T
 
-    def effects_in(self, exog: Any) -> FloatArray | float:
+    def predicted(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
+        """Return predictions and their index. The fit's own frame is never refused."""
+        design, sample = self.design, self.design.sample
+        if exog is None:
+            return design.dependent - self.residuals(), self.regressors(None, transform)[1]
+        is_own = transform and self._is_own(exog)
+        try:
+            with quietly() if is_own else contextlib.nullcontext():
+                regressors, index = self.regressors(exog, transform)
+                return regressors @ self.params + self._effects_in(exog), index
+        except WeakIDError:
+            if not is_own:
+                raise
+        fitted = sample.spread(design.dependent - self.residuals())
+        return np.where(sample.kept, fitted, np.nan), sample.table.index
+
+    def _is_own(self, exog: Any) -> bool:
+        """Tell whether `exog` has the rows of the fit's frame, and its values where they matter."""
+        own, recipe = self.design.sample.table, self.design.recipe
+        if recipe is None or not len(own.index) or isinstance(exog, pd.Series):
+            return False
+        table = read_table(exog)
+        needed = " ".join(
+            [*self.design.absorbed, *(code for block in recipe.blocks for code in block.factors)]
+        )
+        names = [
+            name for name in own.names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", needed)
+        ]
+        pairs = ((own.find(name), table.find(name)) for name in names)
+        return table.index.equals(own.index) and all(
+            mine is None or mine.equals(x) for mine, x in pairs
+        )
+
+    def _effects_in(self, exog: Any) -> FloatArray | float:
         """Return the absorbed effects of new rows, NaN where a label is missing."""
         design = self.design
         if not design.absorbed:
@@ -49,17 +95,50 @@ class Equation:
         effects = self.problem.require_rows("Prediction with absorbed effects").effects
         assert effects is not None
         values = effects.values_in(self._with_effects() * design.root_weights)
-        table, total = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog), 0.0
-        for name, (codes, levels) in design.absorbed.items():
-            own = next(v for v, known in zip(values, effects.codes, strict=True) if known is codes)
-            labels = table.require(name, "absorb")
-            positions = levels.get_indexer(labels)
-            if (unseen := (positions < 0) & labels.notna()).any():
-                raise DataError(
-                    f"{name} has the value {labels[unseen].iloc[0]!r}, whose effect the fit lacks."
+        # Other values that fit alike show which sums of effects the fit leaves open.
+        noise = [np.random.default_rng(len(own)).standard_normal(len(own)) for own in values]
+        refitted = effects.values_in(
+            np.sum([x[codes] for x, codes in zip(noise, effects.codes, strict=True)], axis=0)
+            * design.root_weights
+        )
+        table = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog)
+        total, freedom = np.zeros((2, len(table.index)))
+        for name, (codes, _) in design.absorbed.items():
+            at, positions = (
+                [known is codes for known in effects.codes].index(True),
+                self._levels_in(table, name),
+            )
+            total += np.append(values[at], np.nan)[positions]
+            freedom += np.append(noise[at] - refitted[at], np.nan)[positions]
+        if (is_open := np.abs(freedom) > _UNDETERMINED).any():
+            warn(
+                f"{is_open.sum()} row(s) join levels of the absorbed effects that the sample does not "
+                "connect. Their predictions are not determined, and are NaN.",
+                SpecificationWarning,
+            )
+        return np.where(is_open, np.nan, total)
+
+    def _levels_in(self, table: Table, name: str) -> IntArray:
+        """Return the level of the absorbed effect `name` in each new row, and -1 where it is missing."""
+        (codes, levels), sample = self.design.absorbed[name], self.design.sample
+
+        def positions(labels: pd.Series) -> IntArray:
+            known = pd.Index(levels.astype(object), tupleize_cols=False)
+            return known.get_indexer(pd.Index(labels.astype(object), tupleize_cols=False))
+
+        with quietly():
+            namesake = sample.table.find(name)
+            if namesake is not None and (positions(cleaned(sample.take(namesake))) != codes).any():
+                raise NotComputableError(
+                    f"The absorbed effect {name!r} is not the data's column of that name, so new rows do "
+                    "not tell their level. Make it a column before fitting."
                 )
-            total = total + np.append(own, np.nan)[positions]
-        return total
+        labels = cleaned(table.require(name, "absorb"))
+        if (unseen := ((found := positions(labels)) < 0) & labels.notna()).any():
+            raise DataError(
+                f"{name} has the value {labels[unseen].iloc[0]!r}, whose effect the fit lacks."
+            )
+        return found
 
     def regressors(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
         design = self.design

@@ -110,6 +110,11 @@ class Results(LikelihoodModelResults):
         return intervals if cols is None else intervals[self._positions(cols)]
 
     @property
+    def tvalues(self) -> FloatArray:
+        """The estimates over their standard errors; NaN in a perfect fit, where those are zero."""
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+
+    @property
     def pvalues(self) -> FloatArray:
         """The two-sided p-values of `tvalues`."""
         if not self.use_t:
@@ -273,7 +278,8 @@ class Results(LikelihoodModelResults):
         ----------
         exog : DataFrame, dict or array_like, optional
             New values of the regressors; neither the outcome nor the instruments are needed. A row
-            with a missing value gives NaN. By default, the rows of the fit.
+            with a missing value gives NaN. By default, the rows of the fit. The fit's own frame
+            always works, with NaN for rows that were not fitted if some cannot be predicted.
         transform : bool
             False takes `exog` as the matrix of regressors, without applying the formula.
 
@@ -285,12 +291,7 @@ class Results(LikelihoodModelResults):
         >>> res.predict({"educ": [12, 16], "exper": [10, 10]}).round(2).tolist()
         [6.06, 7.11]
         """
-        regressors, index = self._equation.regressors(exog, transform)
-        predicted = (
-            self.fittedvalues
-            if exog is None
-            else regressors @ self.params + self._equation.effects_in(exog)
-        )
+        predicted, index = self._equation.predicted(exog, transform)
         return predicted if index is None else pd.Series(predicted, index)
 
     def get_prediction(

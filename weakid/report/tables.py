@@ -33,6 +33,12 @@ def escape_latex(text: str) -> str:
     return re.sub(r"(?<=[\])]) U(?= |$)", r" $\\cup$", escaped)
 
 
+def as_csv_text(text: str) -> str:
+    """Put an apostrophe before what a spreadsheet would take for a formula. Numbers stay numbers."""
+    is_number = re.fullmatch(r"[-+](inf|[\d.]+(e[-+]?\d+)?)\**", text)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) and not is_number else text
+
+
 def text_table(
     title: str, header: Sequence[str] | None, rows: Sequence[Sequence[str]], aligns: str
 ) -> SimpleTable:
@@ -118,8 +124,8 @@ class EscapedSummary(Summary):
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         for table in self._unwrapped:
-            writer.writerows([[table.title]] if table.title else [])
-            writer.writerows([text for text, _ in row] for row in _cells(table))
+            writer.writerows([[as_csv_text(table.title)]] if table.title else [])
+            writer.writerows([as_csv_text(text) for text, _ in row] for row in _cells(table))
             writer.writerow([])
-        writer.writerows([note] for note in self._paragraphs)
+        writer.writerows([as_csv_text(note)] for note in self._paragraphs)
         return buffer.getvalue()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -167,19 +168,26 @@ def _check_enough(
             f"{len(design.instrument_names)} instrument columns, which then fit anything exactly. "
             "Use more rows or fewer controls and instruments."
         )
+    has_truths = any(
+        re.search("True]|False]", x) for x in (*design.endogenous_names, *dropped_instruments)
+    )
+    advice = (
+        " Truth values are coded as categories: for a product of 0s and 1s write I(a * b)."
+        * has_truths
+    )
     if not endogenous.all():
         name = design.endogenous_names[int(np.argmin(endogenous))]
         raise DataError(
             f"The endogenous regressor {name!r} is constant, or collinear with the controls, "
             "absorbed effects and other endogenous regressors, so it has no coefficient of its own. "
-            "Remove it, or the variables that repeat it."
+            f"Remove it, or the variables that repeat it.{advice}"
         )
     left = len(design.instrument_names) - len(dropped_instruments)
     if left < len(endogenous):
         raise DataError(
             f"Too few instruments: {left} for {len(endogenous)} endogenous regressor(s), because "
             f"{_listed(dropped_instruments)} add(s) nothing to the controls and other instruments "
-            "(constant or collinear). Add an instrument that varies given the controls."
+            "(constant or collinear). Add an instrument that varies given the controls." + advice
         )
 
 

@@ -6,20 +6,9 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import IntArray
-from weakid.errors import DataError
-from weakid.inputs.columns import kind_of, number_labels
-
-
-def number_periods(time: pd.Series) -> IntArray:
-    """Number the distinct periods in order. One that no row has is not counted."""
-    if kind_of(time) == "category" and not time.cat.ordered:
-        time = time.astype(time.cat.categories.dtype)
-    if kind_of(time) == "text":
-        raise DataError(
-            "time holds text, whose alphabetical order need not be that of time. Convert it with "
-            "pd.to_datetime or pd.to_numeric, or make it an ordered Categorical."
-        )
-    return pd.factorize(time, sort=True)[0]
+from weakid.errors import DataError, SpecificationWarning, warn
+from weakid.inputs.labels import number_labels
+from weakid.inputs.periods import number_periods
 
 
 def panels_and_periods(
@@ -49,11 +38,20 @@ def panels_and_periods(
 
 
 def panel_slots(panels: IntArray, periods: IntArray, span: int) -> IntArray:
-    """Lay the panels end to end, with more than `span` periods between any two."""
+    """Lay the panels end to end, with more than `span` periods between any two.
+
+    A gap within a panel is cut to `span`, which no lag crosses either.
+    """
     order = np.lexsort([periods, panels])
-    steps = np.where(
-        np.diff(panels[order]) > 0, span + 1, np.minimum(np.diff(periods[order]), span)
-    )
+    is_new, steps = np.diff(panels[order]) > 0, np.diff(periods[order])
+    distances = steps[~is_new & (steps > 0)]
+    if span > 1 and 2 * (distances < span).sum() < len(distances):
+        warn(
+            f"{(distances >= span).mean():.0%} of the rows are more than {span - 1} step(s) of time from "
+            "the one before, so the lags join few pairs or none, and these errors ignore most serial "
+            "correlation. Give time in the periods that lags should count, such as years.",
+            SpecificationWarning,
+        )
     slots = np.zeros(len(order), dtype=np.intp)
-    slots[order[1:]] = np.cumsum(steps)
+    slots[order[1:]] = np.cumsum(np.where(is_new, span + 1, np.minimum(steps, span)))
     return slots
