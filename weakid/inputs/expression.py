@@ -162,7 +162,9 @@ class Expression:
         is_call = isinstance(node, ast.Call)
         self._counts[is_call] += 1
         number = self._counts[1] if is_call else -self._counts[0]
-        used = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+        # The object of a method comes first, since the result has its rows.
+        parts = [*ast.walk(getattr(node, "func", node)), *ast.walk(node)]
+        used = (part.id for part in parts if isinstance(part, ast.Name))
         inputs = {name: x for name in used if self._has_rows(x := self._names.get(name))}
         function = self._run(node.func, {}) if isinstance(node, ast.Call) else None
         if hasattr(function, "__patsy_stateful_transform__"):
@@ -213,7 +215,8 @@ class Expression:
             for n, x in inputs.items()
             if x.ndim == 1
         }
-        gappy = {n: x for n, x in columns.items() if x.hasnans and x.index.equals(rows)}
+        gappy = {n: _in_order(x, rows) for n, x in columns.items() if x.hasnans}
+        gappy = {n: x for n, x in gappy.items() if x.index.equals(rows)}
 
         def step(replaced: Mapping[str, pd.Series]) -> Any:
             given = {**inputs, **replaced}
@@ -371,6 +374,12 @@ class Expression:
                 except DataError as refusal:
                     return refusal
         return FormulaError(f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}")
+
+
+def _in_order(column: pd.Series, rows: pd.Index) -> pd.Series:
+    """Reorder a column that has just these labels, which changes nothing for a method that matches them."""
+    is_alike = len(column) == len(rows) and column.index.is_unique and column.index.isin(rows).all()
+    return column.reindex(rows) if is_alike else column
 
 
 def _only_unwraps(node: ast.Attribute | ast.Call) -> bool:

@@ -34,7 +34,8 @@ def carried(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
             raise
         return value
     for name, column in inputs.items():
-        if getattr(value, "shape", ())[:1] == column.shape:
+        rows = value.index if isinstance(value, pd.Series | pd.DataFrame) else column.index
+        if getattr(value, "shape", ())[:1] == column.shape and rows.equals(column.index):
             hidden = column.isna().to_numpy() & ~missing_rows(value)
             if hidden.any() and not _fills(step, name, column, value):
                 value = with_gaps(value, _classified(step, name, column, value, hidden))
