@@ -1,6 +1,7 @@
 """Sets of nonlinear models against grids of the joint test, and the rules for values it cannot judge."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy import optimize, stats
 
 from tests import literal, samples
 from tests.moments import cases, models, study
-from weakid import GEL, GMM, IV2SLS, NotComputableError, WeakIDError
+from weakid import GEL, GMM, IV2SLS, InferenceWarning, NotComputableError, WeakIDError
 
 
 def accepted_on_a_grid(res, first, second):
@@ -322,3 +323,66 @@ def test_product_clr_of_a_linear_model():
     )
     with pytest.raises(NotComputableError, match="Moreira"):
         sample.fit("nonrobust").robust_test(0.3, "clr-p")
+
+
+def test_product_clr_allows_for_absorbed_effects():
+    sample = samples.design("one-regressor")
+    pairs = np.arange(len(sample.dependent)) // 4
+    dummies = np.eye(pairs.max() + 1)[pairs]
+    fits = [
+        IV2SLS(
+            sample.dependent, controls, sample.endogenous, sample.instruments, absorb=absorb
+        ).fit("HC2")
+        for controls, absorb in ((None, pairs), (dummies, None))
+    ]
+    assert_allclose(*(res.robust_test(0.3, "clr-p").pvalue for res in fits))
+
+
+def test_a_saved_fit_remembers_its_steps():
+    res = cases.quantile(0).fit()
+    first, second = (fit.robust_test("a = 1") for fit in (res, pickle.loads(pickle.dumps(res))))
+    assert first == second
+
+
+def test_a_combination_of_bounded_parameters():
+    rng = np.random.default_rng(0)
+    z, u = rng.standard_normal((300, 3)), rng.standard_normal(300)
+    x = 0.15 * z[:, :2] + 0.5 * u[:, None] + rng.standard_normal((300, 2))
+    res = GMM.from_moments(
+        lambda p, _: z * (u - x @ (p - 0.3))[:, None],
+        None,
+        {"b": 0.5, "c": 0.5},
+        bounds=[(0, 1)] * 2,
+    ).fit()
+    grid = np.linspace(0, 1, 51)
+    sums = (grid[:, None] + grid)[accepted_on_a_grid(res, grid, grid)]
+    assert_allclose(
+        res.robust_conf_set("b + c", method="ar-f").intervals,
+        [(sums.min(), sums.max())],
+        atol=0.025,
+    )
+
+
+def test_a_function_may_refuse_values_with_its_own_error():
+    def moments(params, y):
+        if params[0] > 0.1:
+            raise ValueError("too large")
+        return y - params
+
+    y = np.random.default_rng(0).standard_normal(100)
+    assert_allclose(
+        GMM.from_moments(moments, y - y.mean(), [0.0]).fit().robust_conf_set().edges, [0.1]
+    )
+
+
+def test_an_unused_parameter_takes_plain_projection():
+    y = np.random.default_rng(0).standard_normal((100, 2))
+    with pytest.warns(InferenceWarning, match="not all identified"):
+        res = GMM.from_moments(lambda p, y: y - p[0], y, [0.0, 0.0]).fit()
+    assert res.robust_test("theta0 = 0").name == "AR-F"
+
+
+def test_the_bootstrap_of_a_median_has_no_pieces_in_the_tails():
+    y = np.random.default_rng(0).normal(5, 1, 301)
+    res = GMM.from_moments(lambda p, y: 0.5 - (y <= p), y, [0.0]).fit()
+    assert len(res.bootstrap(5, n_resamples=199, rng=0).conf_set().intervals) == 1

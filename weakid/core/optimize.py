@@ -97,14 +97,27 @@ def least_near(criterion: Criterion, source: Source, start: FloatArray, maxiter:
     """Minimize a criterion of `source`. If that has steps, Newton's only come near the minimum."""
     if not source.has_steps:
         return minimize(criterion, start, source.bounds, maxiter)
-    near = minimize(criterion, start, source.bounds, min(maxiter, 20), tries=5).params
+    start = np.clip(start, *source.bounds)
+    moments = source.moments(start)
+    with np.errstate(all="ignore"):
+        changes = source.jacobian(start, moments) / np.sqrt(squared_norm(moments) + TINY)[:, None]
+        turning = np.nan_to_num(
+            gram(changes.reshape(len(start), -1)) / len(moments), posinf=0, neginf=0
+        )
+        # Newton's steps stay where the rows are much the same, or they could leap beyond the data.
+        size = np.sqrt(np.diag(turning)) + TINY**0.5
+        reach = (
+            2
+            * np.sqrt(np.abs(np.diag(np.linalg.pinv(turning / size / size[:, None], 1e-12))))
+            / size
+        )
+    box = np.clip([start - reach, start + reach], *source.bounds)
+    near = minimize(criterion, start, box, min(maxiter, 20), tries=5).params
     slopes = criterion(near)[1]
     if slopes is None:
         return Minimum(near, np.inf, False)
     # Where the smoothed criterion is flat, the rows' own change sets the scale of the search.
-    moments = source.moments(near)
-    changes = source.jacobian(near, moments) / (np.sqrt(squared_norm(moments))[:, None] + TINY**0.5)
-    metric = np.nan_to_num(slopes()[1] / 2 + gram(changes.reshape(len(near), -1)) / len(moments))
+    metric = np.nan_to_num(slopes()[1] / 2) + turning
     unit = np.sqrt(np.diag(metric))
     unit = np.where(unit > 0, unit, 1 / np.maximum(np.abs(near), 1))
     values, vectors = np.linalg.eigh(metric / unit / unit[:, None])

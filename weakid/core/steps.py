@@ -19,6 +19,23 @@ _WINDOW_CHANGE = 4.0
 _MOST_STEPS = 40
 
 
+def _change(
+    source: Source, params: FloatArray, move: FloatArray, moments: FloatArray | None = None
+) -> float:
+    """Return how much a `move` either way changes the rows, as a share of their variance."""
+    moments = source.moments(params) if moments is None else moments
+    root, rank = precision_root(gram(moments), moments)
+    ends = (
+        end
+        for end in np.clip([params + move, params - move], *source.bounds)
+        if (end != params).any()
+    )
+    found = [part for end in ends if (part := tried(source, end)) is not None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        totals = [squared_norm(root @ (part - moments)).sum() for part in found]
+    return float(np.nan_to_num(np.mean(totals or np.inf), nan=np.inf, posinf=np.inf)) / max(rank, 1)
+
+
 def distance_to_change(
     source: Source, params: FloatArray, direction: FloatArray, share: float
 ) -> float:
@@ -27,24 +44,9 @@ def distance_to_change(
     It is 1 if no multiple changes them.
     """
     moments = source.moments(params)
-    root, rank = precision_root(gram(moments), moments)
-
-    def change(length: float) -> float:
-        ends = np.clip(params + np.outer([length, -length], direction), *source.bounds)
-        found = [
-            part
-            for end in ends
-            if (end != params).any() and (part := tried(source, end)) is not None
-        ]
-        if not found:
-            return np.inf
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = np.mean([squared_norm(root @ (part - moments)).sum() for part in found])
-        return float(np.nan_to_num(total, nan=np.inf)) / max(rank, 1)
-
     short, long, length, seen = 0.0, np.inf, 1.0, []
     for _ in range(32):
-        seen.append((change(length), length))
+        seen.append((_change(source, params, length * direction, moments), length))
         if abs(seen[-1][0] - share) < 0.1 * share:
             return length
         short, long = (length, long) if seen[-1][0] < share else (short, length)
@@ -104,7 +106,7 @@ def smoothing_windows(
     share = min(_WINDOW_CHANGE * moments.shape[-1] ** (-1 / 3), 1)
     windows = np.diag(np.where(params == 0, 1, np.abs(params))) if first is None else first
     for rounds_left in reversed(range(12)):
-        windows = np.array([w * distance_to_change(source, params, w, share) for w in windows])
+        windows = np.array([w * _window(source, params, w, share) for w in windows])
         changes = np.nan_to_num(root @ secants(source, params, windows)).reshape(len(windows), -1)
         length = np.sqrt(squared_norm(changes))
         overlap = gram(changes / (length[:, None] + TINY)) + np.diag(length == 0)
@@ -117,6 +119,15 @@ def smoothing_windows(
             break
         windows = turned
     return windows
+
+
+def _window(source: Source, params: FloatArray, direction: FloatArray, share: float) -> float:
+    """A step that is small beside the errors, as at a threshold, must not stretch over all the data."""
+    length = distance_to_change(source, params, direction, share)
+    most, further = (_change(source, params, factor * length * direction) for factor in (30, 900))
+    if further < 1.5 * most and 0 < most < 1.5:
+        return length * distance_to_change(source, params, length * direction, share * most / 2)
+    return length
 
 
 def walk_to_the_data(source: Source, params: FloatArray) -> FloatArray:

@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from weakid.core.domain import domain_bounds
-from weakid.core.sources import SurveyedSource
 from weakid.core.steps import has_steps, smoothing_windows, walk_to_the_data
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.problems.moments import MomentProblem
 
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 5
 _STEPS = (
     "The moments have steps. They were minimized without derivatives, and the standard errors rest on "
     "a smoothed Jacobian."
@@ -32,31 +31,25 @@ def fit_surveyed(estimator: Estimator, problem: MomentProblem) -> tuple[MomentPr
     bounds = domain_bounds(source, params, problem.anchored(fit.estimate, False).errors)
     if (bounds == source.bounds).all():
         return problem, fit
-    shape = problem.n_moments, problem.nobs
-    problem = replace(problem, moments=SurveyedSource(source, bounds, None, shape))
+    problem = problem.surveyed(bounds, None)
     is_inside = fit.converged and (np.abs(bounds - params) > 1e-6 * np.abs(params)).all()
-    return problem, fit if is_inside else estimator.fit(problem)
+    return problem, replace(fit if is_inside else estimator.fit(problem), survey=(bounds, None))
 
 
 def _fit_steps(
     estimator: Estimator, problem: MomentProblem, point: FloatArray
 ) -> tuple[MomentProblem, Fit]:
     """Alternate between the windows that smooth the Jacobian and an estimate, until both settle."""
-    source, shape = problem.source, (problem.n_moments, problem.nobs)
-
-    def smoothed_at(params: FloatArray) -> tuple[MomentProblem, FloatArray]:
-        windows = smoothing_windows(source, params)
-        smoothed = SurveyedSource(source, source.bounds, windows, shape)
-        return replace(problem, moments=smoothed, centre=params), windows
-
-    def has_moved(old: FloatArray, new: FloatArray, windows: FloatArray) -> bool:
-        return bool(np.abs(np.linalg.solve(windows.T, new - old)).max() > 0.5)
-
+    source = problem.source
     point = walk_to_the_data(source, point)
     for _ in range(_MOST_ROUNDS):
-        smoothed, windows = smoothed_at(point)
+        windows = smoothing_windows(source, point)
+        smoothed = replace(problem.surveyed(source.bounds, windows), centre=point)
         fit = estimator.fit(smoothed)
         previous, point = point, fit.estimate.params
-        if not has_moved(previous, point, windows):
+        if np.abs(np.linalg.solve(windows.T, point - previous)).max() < 0.5:
             break
-    return smoothed, replace(fit, notes=(_STEPS, *fit.notes))
+    # Beyond the data the moments are flat, and any point there looks like a minimum.
+    converged = fit.converged and not np.isnan(fit.estimate.variance).any()
+    notes, survey = (_STEPS, *fit.notes), (source.bounds, windows)
+    return smoothed, replace(fit, notes=notes, survey=survey, converged=converged)

@@ -39,17 +39,20 @@ class Batch:
     rows: FloatArray
     size: FloatArray
 
-    def whitening(self, covariance: Covariance, centered: bool) -> tuple[FloatArray, FloatArray]:
-        """Return the rows behind the variance Ω, and Ω^(-1/2)."""
+    def whitening(
+        self, covariance: Covariance, centered: bool
+    ) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """Return the rows behind the variance Ω, Ω^(-1/2), and where Ω took its `definite` form."""
         scores = self.rows - self.rows.mean(axis=-1, keepdims=True) if centered else self.rows
         variance = covariance.of_rows(scores, scores.shape[1])
+        negative = np.zeros(len(variance), bool)
         if covariance.may_be_indefinite:
             spectrum = np.linalg.eigvalsh(variance)
             if (negative := spectrum[:, 0] < -NEGATIVE * spectrum[:, -1]).any():
                 variance[negative] = covariance.definite().of_rows(
                     scores[negative], scores.shape[1]
                 )
-        return scores, ridged_root(variance)
+        return scores, ridged_root(variance), negative
 
     def whitened_sums(self, covariance: Covariance, centered: bool) -> FloatArray:
         """Return Ω^(-1/2) g, whose squared length is AR."""
@@ -59,11 +62,14 @@ class Batch:
         self, covariance: Covariance, centered: bool
     ) -> tuple[FloatArray, FloatArray]:
         """Return that, and Ω^(-1/2) D for Kleibergen's D (M, p, k)."""
-        scores, root = self.whitening(covariance, centered)
+        scores, root, negative = self.whitening(covariance, centered)
         moments = apply(root, self.rows.sum(axis=-1))
         index = (moments[:, None] @ root @ scores)[:, 0]
         factor = covariance.factor(index.shape[-1], scores.shape[1])
-        pull = factor * np.array([covariance.neighbour_sums(row) for row in index])
+        used = [covariance.definite() if is_negative else covariance for is_negative in negative]
+        pull = factor * np.array(
+            [own.neighbour_sums(row) for own, row in zip(used, index, strict=True)]
+        )
         weights = 1 - pull + centered * pull.mean(axis=-1, keepdims=True)
         return moments, self._jacobian_sums(weights / self.size[:, None]) @ transpose(root)
 
@@ -99,6 +105,8 @@ class Landscape:
     tangent: Tangent
     bounds: FloatArray
     advance: Callable[[int], None] = lambda _: None
+    # How far points are beyond bounds that are no box in these coordinates.
+    fence: Callable[[FloatArray], FloatArray] | None = None
 
     @classmethod
     def of(
@@ -125,14 +133,18 @@ class Landscape:
         return self.information + _SKETCH_WEIGHT**2 * self.turning
 
     def objective(
-        self, residuals: Residuals, offsets: FloatArray | None = None, step: float = STEP
+        self,
+        residuals: Residuals,
+        offsets: FloatArray | None = None,
+        step: float = STEP,
+        is_ruled: bool = True,
     ) -> Objective:
         size = BATCH_ELEMENTS // self.tangent.rows[0].size
 
         def read(points: FloatArray, scales: FloatArray) -> Reading:
             with np.errstate(all="ignore"):
                 parts = [
-                    self._read(residuals, points[at], scales[at])
+                    self._read(residuals, points[at], scales[at], is_ruled)
                     for at in chunks(len(points), size)
                 ]
             return (
@@ -145,19 +157,28 @@ class Landscape:
             read, np.zeros(1) if offsets is None else offsets, step, max(step**2 / 30, 1e-11)
         )
 
-    def _read(self, residuals: Residuals, points: FloatArray, scales: FloatArray) -> Reading:
+    def _read(
+        self, residuals: Residuals, points: FloatArray, scales: FloatArray, is_ruled: bool
+    ) -> Reading:
         self.advance(len(points))
         rows, size, is_undefined = self.scaled(self.source.many(points))
         basis = orthonormal(rows)
         stride = -(-rows.shape[-1] // _N_SKETCHED)
         sketch = basis[..., ::stride].reshape(len(rows), -1)
+        excess = self.tangent.excess(points, basis) if is_ruled else np.full(len(points), -1.0)
         found = Reading(
             residuals(Batch(self, points, scales, rows, size)),
-            self.tangent.excess(points, basis),
+            np.maximum(excess, self.fence(points)) if self.fence else excess,
             sketch * (_SKETCH_WEIGHT * (stride / rows.shape[1]) ** 0.5),
         )
         found.residuals[is_undefined] = np.nan
         return found
+
+    def dominance(self, found: Found) -> FloatArray:
+        """Return the part of the points' excess that comes from the rule against dominant rows."""
+        if self.fence is None:
+            return found.excess
+        return np.where(self.fence(found.points) < found.excess - 1e-9, found.excess, -1)
 
     def scaled(self, moments: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
         """Return the moments in the estimate's units at unit size, that size, and where they fail."""

@@ -22,7 +22,7 @@ from weakid.core.gmm_weights import (
 )
 from weakid.core.linalg import ROUNDING, squared_norm
 from weakid.core.optimize import minimize
-from weakid.core.sources import AffineSource, holding_first
+from weakid.core.sources import AffineSource, FencedSource, holding_first
 from weakid.core.subvector import given_exact_moments
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
@@ -69,7 +69,12 @@ class MomentTester(Tester):
 
     @cached_property
     def _landscape(self) -> Landscape:
-        return Landscape.of(self._source, self._centre, self._errors, self._p)
+        source = self._source
+        if not isinstance(source, AffineSource) or np.isinf(source.source.bounds).all():
+            return Landscape.of(source, self._centre, self._errors, self._p)
+        fenced = FencedSource(**vars(source))
+        fence = partial(fenced.overshoot, errors=self._moments.errors)
+        return replace(Landscape.of(fenced, self._centre, self._errors, self._p), fence=fence)
 
     @cached_property
     def _profile(self) -> Profile:
@@ -92,7 +97,8 @@ class MomentTester(Tester):
 
     @contextmanager
     def _progress(self) -> Iterator[None]:
-        with progress(self.test.name) as self._landscape.advance:
+        # Searches visit values at which products overflow, and treat those as undefined.
+        with progress(self.test.name) as self._landscape.advance, np.errstate(all="ignore"):
             yield
 
     def at(self, values: FloatArray) -> Outcome:
@@ -151,14 +157,16 @@ class MomentTester(Tester):
             alpha is not None and test.nuisance == "weak",
         )
         outcome = (
-            _from_evidence(found) if is_rough and test.uses_score else self._evaluate(found.points)
+            _from_evidence(found)
+            if is_rough and test.uses_score and not test.covariance.may_be_indefinite
+            else self._evaluate(found.points)
         )
         if test.nuisance == "strong":
             outcome = _ruled_out(outcome, (found.excess > 0) & ~np.isnan(outcome.pvalue))
         if is_rough:
             # Far from the critical value a closer look would find nothing.
             monitors = np.minimum(outcome.monitors, np.log1p(self._profile.valleys.hopeless))
-            leans = (outcome.pvalue >= alpha) & (found.excess > _NEAR_THE_RULE)
+            leans = (outcome.pvalue >= alpha) & (self._landscape.dominance(found) > _NEAR_THE_RULE)
             outcome = replace(
                 outcome, monitors=monitors, notes=outcome.notes + (_FEW_ROWS,) * bool(leans.any())
             )

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
-from weakid.core.descent import Found, Objective, Reading
+from weakid.core.descent import Found, Objective
 from weakid.core.linalg import quadratic_form, unit_length
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.core.valleys import Valleys, explore, response
@@ -119,12 +119,11 @@ class Profile:
         """Return the criterion's minimum in the estimate's own valley, for strong nuisance parameters."""
         starts, groups = self._starts(values, is_local=True)
         found = self._minimize(self._criterion, starts, groups, None).best(groups)
-        if (stopped := np.flatnonzero(found.excess > _AT_THE_RULE)).size:
+        if (stopped := np.flatnonzero(self.landscape.dominance(found) > _AT_THE_RULE)).size:
             # The paper's own estimator has fixed weights, which a dominant row cannot exploit.
             # Where that fits hopelessly, the value is ruled out.
             first = starts.best(groups).take(stopped)
-            fixed = self.landscape.objective(_fixed_weights)
-            unruled = replace(fixed, read=lambda *at: _without_rule(fixed.read(*at)))
+            unruled = self.landscape.objective(_fixed_weights, is_ruled=False)
             other = self._minimize(unruled, first, np.arange(len(stopped)), None)
             fits = (
                 self.landscape.at(self._criterion, other.points, other.scales).values
@@ -370,7 +369,3 @@ def _directions(d: int) -> FloatArray:
 
 def _fixed_weights(batch: Batch) -> FloatArray:
     return (batch.rows.sum(axis=-1) * batch.size[:, None])[:, None]
-
-
-def _without_rule(reading: Reading) -> Reading:
-    return reading._replace(excess=np.full(len(reading.excess), -1.0))

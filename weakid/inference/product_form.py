@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import Moments, Whitened, kronecker_sigma
-from weakid.core.linalg import TINY, gram, row_space, transpose
+from weakid.core.ar_k_qlr import Moments, Whitened
+from weakid.core.linalg import TINY, row_space, transpose
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError
@@ -23,7 +23,6 @@ from weakid.inference.moment_tester import MomentTester
 from weakid.inference.registry import robust_method
 from weakid.inference.tester import Outcome, Tester, joined
 from weakid.problems.hypotheses import read_numbers
-from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
@@ -42,27 +41,22 @@ class ProductCLR(ConditionalLR):
 
     key, aliases, abbreviation = "clr-p", ("sr-cqlr-p", "sr-cqlr_p"), "CLR-P"
     options = ("nuisance", "eps", "standardize", "orthogonalize", "instruments")
-    can_be_bootstrapped = False
+    can_be_bootstrapped, sigma_variance = False, "reduced-form"
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
         if not problem.covariance.is_robust:
             raise NotComputableError("Under 'nonrobust' this test is Moreira's. Use method='clr'.")
-        given = options.get("instruments")
+        instruments = options.get("instruments")
         if not problem.is_linear:
-            instruments = _read_instruments(problem.as_moments(), given)
-        elif given is None:
-            instruments = problem.require_rows("method='clr-p'").instruments
-        else:
+            instruments = _read_instruments(problem.as_moments(), instruments)
+        elif instruments is not None:
             raise WeakIDError("instruments is for a moment function. A linear model has its own.")
         return replace(super().read(problem, options, nuisance), instruments=instruments)
 
     @property
     def name(self) -> str:
         return "SR-CQLR_P"
-
-    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
-        return _ProductTester(problem, self, matrix)
 
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         return _ProductTester(problem, self, matrix)
@@ -72,11 +66,7 @@ class ProductCLR(ConditionalLR):
         residuals = _residuals(rows, z[:, None])
         basis = row_space(z)
         residuals -= residuals @ transpose(basis) @ basis
-        variance = covariance.of_products(residuals, z, rows.shape[-2])
-        precision = gram(transpose(whitened.root))
-        return replace(
-            whitened, sigma=kronecker_sigma(variance, precision, moments.loadings, whitened.rank)
-        )
+        return whitened.with_sigma_of(covariance.of_products(residuals, z, rows.shape[-2]))
 
 
 class _ProductTester(MomentTester):

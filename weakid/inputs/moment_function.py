@@ -48,6 +48,11 @@ class Call:
                     values = _evaluate(function, params, data, name)
                 except _UndefinedError:
                     values = np.full(self.shape, np.nan)
+                except (ValueError, AssertionError) as error:
+                    # It ran at the start, so it is these values that it refuses.
+                    if isinstance(error, WeakIDError):
+                        raise
+                    values = np.full(self.shape, np.nan)
                 place[:] = (
                     values if values.shape == self.shape else self._shaped(values, params)
                 ).T
@@ -122,9 +127,13 @@ def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name:
             return values.to_numpy(dtype=float, na_value=np.nan)
         if not np.iscomplexobj(values):
             return np.asarray(values, dtype=float)
+        is_complex = True
     except (TypeError, ValueError):
-        pass
-    raise DataError(f"{name} must return one array of real numbers, not {type(values).__name__}.")
+        is_complex = False
+    # A root of a negative Python number is complex.
+    raise (_UndefinedError if is_complex else DataError)(
+        f"{name} must return one array of real numbers, not {type(values).__name__}."
+    )
 
 
 @stored("MomentFunction", "moments jacobian names start bounds")

@@ -78,3 +78,13 @@ def test_what_has_no_side_is_refused():
         fit(0).bootstrap("overid", alternative="larger")
     with pytest.raises(WeakIDError, match="several restrictions"):
         fit(0, "y ~ [other + x ~ a + b + c]").bootstrap(alternative="larger")
+
+
+def test_a_controls_one_sided_set_reaches_infinity():
+    found = (
+        fit(0, "y ~ [x ~ a + b] + c")
+        .bootstrap("c = 0", alternative="larger", n_resamples=99, rng=0)
+        .conf_set()
+    )
+    assert len(found.intervals) == 1
+    assert found.hull[1] == np.inf

@@ -42,7 +42,7 @@ from weakid.resampling.result import ONE_SIDED, SIDES, ResamplingTest
 from weakid.storage.records import stored
 
 # The ends of a set are found to this angle, far finer than the draws determine them.
-_RESOLUTION = 1e-10
+_RESOLUTION, _SIGNED_EDGE = 1e-10, 1e-6
 # A standard normal statistic exceeds this once in a million draws.
 _BEYOND_CHANCE = 4.9
 _ESTIMATED = (
@@ -95,7 +95,11 @@ class CoefficientBootstrap:
         """The furthest angle at which one combination's statistic is computed."""
         sums, variance = self.problem.projection.sums, self.problem.variance("centered").matrix
         angle = np.arctan2(horizons(self.spaces, sums, variance)[0], self.spaces.scale[0, 0])
-        return min(angle, np.pi / 2 - NEAR_INFINITY * bool(self.wald))
+        # At infinity itself a statistic has no side.
+        margin = (
+            _SIGNED_EDGE if self.alternative != "two-sided" else NEAR_INFINITY * bool(self.wald)
+        )
+        return min(angle, np.pi / 2 - margin)
 
     def direction(self, values: FloatArray) -> FloatArray:
         """Return the residual's direction under the null, with free coefficients at their LIML values."""

@@ -35,6 +35,8 @@ from weakid.storage.records import stored
 
 # The ends of a set are found to this many standard errors, since each step draws anew.
 _RESOLUTION = 1e-5
+# The sample's moments have unit variance, beside which less than this is rounding error.
+_NO_VARIANCE = 1e-12
 
 
 def _draw_blocks(units: Units, rng: np.random.Generator, count: int) -> IntArray:
@@ -141,7 +143,7 @@ class _ArTask:
         sums = scores.sum(axis=-1)
         if self.centered:
             scores = scores - sums[..., None] * (sizes / sizes.sum(axis=-1, keepdims=True))
-        statistic, rank = anderson_rubin(sums, gram(scores))
+        statistic, rank = anderson_rubin(sums, gram(scores), _NO_VARIANCE)
         return np.where(rank == sums.shape[-1], statistic, np.nan)
 
 
