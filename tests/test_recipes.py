@@ -108,9 +108,6 @@ def test_unknown_names_raise_inside_too():
         KClassEstimator(0.0).fit(problem.as_moments())
     with pytest.raises(KeyError):
         problem.variance("jackknife")
-    clustered = SAMPLE.fit("two-way")._problem.covariance
-    with pytest.raises(ValueError, match="unpack"):
-        replace(clustered, clusters=clustered.clusters * 2).of_rows(np.ones((1, 240)), 0)
 
 
 def test_a_changed_problem_forgets_its_variances():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from weakid.core import scores as module
 from weakid.core.hat import Hat
-from weakid.covariance.cluster import Clustered, TwoWayClustered
+from weakid.covariance.cluster import Clustered, MultiwayClustered
 from weakid.covariance.independent import Heteroskedastic, Homoskedastic, LeverageAdjusted
 from weakid.covariance.serial import HAC
 
@@ -17,7 +17,7 @@ KINDS = [
     Heteroskedastic(name="HC1", use_correction=True),
     LeverageAdjusted(name="HC3"),
     Clustered(name="cluster", use_correction=True, clusters=WAYS[:1], cluster_counts=(7,)),
-    TwoWayClustered(name="cluster", use_correction=True, clusters=WAYS, cluster_counts=(7, 9)),
+    MultiwayClustered(name="cluster", use_correction=True, clusters=WAYS, cluster_counts=(7, 9)),
     HAC(name="HAC", lag_weights=np.linspace(1, 0, 20, endpoint=False)),
 ]
 

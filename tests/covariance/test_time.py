@@ -21,6 +21,10 @@ SPELLINGS = {
     "periods": pd.period_range("1990-01", periods=8, freq="Q")[STEP],
     "month ends": (pd.date_range("1990-02", periods=8, freq="MS") - pd.Timedelta(days=1))[STEP],
     "weeks": pd.date_range("1990-01", periods=8, freq="W")[STEP],
+    "six weeks": pd.date_range("1990-01", periods=8, freq="42D")[STEP],
+    "months as day numbers": np.cumsum([11000, 31, 28, 31, 30, 31, 30, 31])[STEP],
+    "year and week": np.array([199051, 199052, *range(199101, 199107)])[STEP],
+    "year, zero, quarter": 199000 + STEP // 4 * 100 + STEP % 4 + 1,
     "trading days": pd.bdate_range("1990-01-04", periods=8)[STEP],
     "ordered labels": pd.Categorical.from_codes(STEP, list("hgfedcba"), ordered=True),
 }

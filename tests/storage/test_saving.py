@@ -108,7 +108,7 @@ def test_a_function_that_cannot_be_saved_costs_only_prediction():
     loaded = pickle.loads(pickle.dumps(res))
     assert printout(loaded) == printout(res)
     with pytest.raises(NotComputableError, match="'guarded', which could not be restored"):
-        loaded.predict(DATA)
+        loaded.predict(DATA.assign(exper=DATA.exper + 1))
 
 
 def test_a_file_that_cannot_be_read_says_why(tmp_path):
@@ -125,8 +125,8 @@ def test_a_file_that_cannot_be_read_says_why(tmp_path):
             IVResults.load(tmp_path / "fit.pkl")
     with pytest.raises(WeakIDError, match="No module named 'absent_arrow'"):
         files.restore(1, "IV2SLS", b"cabsent_arrow\narray\n.", None)
-    unknown = pickle.dumps(("record", "Conley", ("dict",), None))
-    with pytest.raises(WeakIDError, match="Conley that needs a newer weakid"):
+    unknown = pickle.dumps(("record", "Unheard", ("dict",), None))
+    with pytest.raises(WeakIDError, match="Unheard that needs a newer weakid"):
         files.restore(2, "IVResults", unknown, zlib.crc32(unknown))
 
 

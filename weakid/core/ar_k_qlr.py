@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,6 +82,11 @@ class Whitened:
     rank: IntArray
     violated: BoolArray
 
+    def with_sigma_of(self, variance: FloatArray) -> Whitened:
+        """Take Σ from another covariance of the moments and their Jacobian."""
+        precision = gram(transpose(self.root))
+        return replace(self, sigma=_kronecker_sigma(variance, precision, self.loadings, self.rank))
+
     @cached_property
     def ar(self) -> FloatArray:
         """The singularity-robust Anderson-Rubin statistic, 4.6."""
@@ -134,14 +139,14 @@ def whiten(moments: Moments, least_share: float = 0.0) -> Whitened:
         root=root,
         moments=apply(root, g),
         jacobian=jacobian @ transpose(root),
-        sigma=kronecker_sigma(variance, precision, moments.loadings, rank),
+        sigma=_kronecker_sigma(variance, precision, moments.loadings, rank),
         loadings=moments.loadings,
         rank=rank,
         violated=violated,
     )
 
 
-def kronecker_sigma(
+def _kronecker_sigma(
     variance: FloatArray, precision: FloatArray, loadings: FloatArray, rank: IntArray
 ) -> FloatArray:
     """Return Σ of 5.5, whose Kronecker product with Ω is nearest to the reduced form's variance."""

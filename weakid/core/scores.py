@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage, signal, sparse
 
 from weakid.core.linalg import chunks, transpose
 from weakid.core.types import FloatArray, IntArray
@@ -19,6 +19,7 @@ NEGATIVE = 1e-10
 Scores = Callable[[slice], FloatArray]
 # Not a power of two, at which the rows of a piece would compete for the same cache lines.
 _CHUNK_ROWS = 5000
+_MANY_TAPS = 200
 
 
 def bartlett_weights(lags: int) -> FloatArray:
@@ -93,6 +94,15 @@ def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
     return sum_over_slices(part, len(codes), count)
 
 
+def filtered(series: FloatArray, taps: FloatArray) -> FloatArray:
+    """Correlate each series with centred `taps`; long ones by the Fourier transform."""
+    if len(taps) < _MANY_TAPS:
+        return ndimage.correlate1d(series, taps, mode="constant")
+    return signal.fftconvolve(
+        series, taps[::-1].reshape(*[1] * (series.ndim - 1), -1), "same", axes=-1
+    )
+
+
 def long_run_gram(scores: Scores, nobs: int, lag_weights: FloatArray) -> FloatArray:
     """Newey and West (1987), with one filter over the rows in place of one product per lag."""
     lags = len(lag_weights) - 1
@@ -101,10 +111,9 @@ def long_run_gram(scores: Scores, nobs: int, lag_weights: FloatArray) -> FloatAr
     def part(rows: slice) -> FloatArray:
         history = min(lags, rows.start)
         piece = scores(slice(rows.start - history, rows.stop))
-        filtered = ndimage.correlate1d(piece, taps, mode="constant")
-        return piece[..., history:] @ transpose(filtered[..., history:])
+        return piece[..., history:] @ transpose(filtered(piece, taps)[..., history:])
 
-    half = sum_over_slices(part, nobs)
+    half = sum_over_slices(part, nobs, lags)
     return half + transpose(half)
 
 

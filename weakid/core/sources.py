@@ -202,6 +202,19 @@ class AffineSource(Source):
         return self.source.slopes(original, moments, directions @ self.matrix)
 
 
+class FencedSource(AffineSource):
+    """The same for a search, which must see how far a point is beyond the bounds to come back."""
+
+    def many(self, points: FloatArray) -> FloatArray:
+        return self.source.many(np.clip(self.offset + points @ self.matrix, *self.source.bounds))
+
+    def overshoot(self, points: FloatArray, errors: FloatArray) -> FloatArray:
+        """Return by how many `errors` the parameters that mix coordinates leave their bounds."""
+        original, (low, high) = self.offset + points @ self.matrix, self.source.bounds
+        beyond = np.maximum(low - original, original - high) / errors
+        return beyond[:, np.count_nonzero(self.matrix, axis=0) > 1].max(axis=1, initial=-1)
+
+
 @stored("SurveyedSource", "source bounds windows shape")
 @dataclass(frozen=True, eq=False)
 class SurveyedSource(Source):

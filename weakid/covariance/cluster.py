@@ -1,4 +1,4 @@
-"""Covariances of rows that are dependent within clusters, one way or two."""
+"""Covariances of rows that are dependent within clusters, one way or several."""
 
 from __future__ import annotations
 
@@ -16,18 +16,18 @@ from weakid.core.pooling import Pooling
 from weakid.core.projection import Rows
 from weakid.core.scores import Scores, group_sums
 from weakid.core.types import FloatArray, IntArray
-from weakid.covariance.grouping import Grouping, number_pairs
+from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
-from weakid.errors import DataError, NotComputableError
+from weakid.errors import DataError, NotComputableError, choose
 from weakid.inputs.labels import number_labels
 from weakid.storage.records import stored
 
 NO_OVERLAP = (
-    "The two-way clustered variance of the moments is not positive at every coefficient value. "
-    "The two one-way variances are added instead, which is conservative."
+    "The multiway clustered variance of the moments is not positive at every coefficient value. "
+    "The one-way variances are added instead, which is conservative."
 )
 
 
@@ -43,16 +43,25 @@ class Clustered(Covariance):
     options: ClassVar[tuple[str, ...]] = ("groups", "use_correction", "df_correction")
     sums_over_units: ClassVar[bool] = True
     can_leave_out: ClassVar[bool] = True
+    # Each further way doubles the terms of the variance.
+    most_ways: ClassVar[int] = 8
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
-        needs = "the clusters: pass cov_kwds={'groups': ...}, with a list of two for two ways"
-        codes = tuple(map(_cluster_codes, request.labels(needs, most=2)["groups"]))
-        return (cls if len(codes) == 1 else TwoWayClustered)(
-            name=request.name,
-            use_correction=request.flag("use_correction", True),
-            clusters=codes,
-            cluster_counts=tuple(int(way.max()) + 1 for way in codes),
+        needs = "the clusters: pass cov_kwds={'groups': ...}, with a list for several ways"
+        codes = tuple(map(_cluster_codes, request.labels(needs, cls.most_ways)["groups"]))
+        correction = request.options.get("use_correction")
+        is_min = isinstance(correction, str) and bool(
+            choose("use_correction", correction, ("min",), {"stata": "min"})
+        )
+        fields: dict[str, Any] = {
+            "name": request.name,
+            "use_correction": is_min or request.flag("use_correction", True),
+            "clusters": codes,
+            "cluster_counts": tuple(int(way.max()) + 1 for way in codes),
+        }
+        return (
+            cls(**fields) if len(codes) == 1 else MultiwayClustered(**fields, has_one_factor=is_min)
         )
 
     @property
@@ -108,7 +117,7 @@ class Clustered(Covariance):
         return {"use_correction": self.use_correction}
 
     def grouping(self, scores: Any) -> Grouping | None:
-        return Grouping("clusters", self.clusters, crossed=len(self.clusters) == 2)
+        return Grouping("clusters", self.clusters, crossed=len(self.clusters) > 1)
 
     def cluster_ways(self) -> tuple[IntArray, ...]:
         return self.clusters
@@ -123,22 +132,30 @@ class Clustered(Covariance):
         return replace(self, clusters=(place,), cluster_counts=(int(place[-1]) + 1,))
 
 
-@stored("TwoWayClustered", "subtract_overlap")
+@stored("TwoWayClustered", "subtract_overlap has_one_factor")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TwoWayClustered(Clustered):
-    """Cameron, Gelbach and Miller (2011): add both ways, and subtract their intersection."""
+class MultiwayClustered(Clustered):
+    """Cameron, Gelbach and Miller (2011): add the ways, and take out their overlaps.
+
+    Each term has the factor of its own number of clusters, or with `has_one_factor` that of the fewest.
+    """
 
     subtract_overlap: bool = True
+    has_one_factor: bool = False
 
     may_be_indefinite, sums_over_units, can_leave_out = True, False, False
 
     @cached_property
     def _terms(self) -> list[tuple[int, IntArray]]:
-        first, second = self.clusters
         if not self.subtract_overlap:
-            return [(1, first), (1, second)]
+            return [(1, way) for way in self.clusters]
+        return [(sign, codes) for _, sign, codes in overlaps(self.clusters)]
 
-        return [(1, first), (1, second), (-1, number_pairs(first, second))]
+    def factor(self, nobs: Any, n_params: Any, groups: int = 0) -> Any:
+        return super().factor(nobs, n_params, 0 if self.has_one_factor else groups)
+
+    def settled_options(self) -> dict[str, Any]:
+        return {"use_correction": "min" if self.has_one_factor else self.use_correction}
 
     def definite(self) -> Covariance:
         return replace(self, subtract_overlap=False)
@@ -152,12 +169,12 @@ class TwoWayClustered(Clustered):
 
     def units(self, nobs: int) -> Units:
         raise NotComputableError(
-            "Two-way clusters have no independent units to resample. Cluster one way, or use "
+            "Several ways of clustering leave no independent units to resample. Cluster one way, or use "
             "robust_test. A linear model also has the wild bootstrap."
         )
 
     def wild_units(self, nobs: int) -> Units:
-        """Draw by the way with fewer clusters (MacKinnon, Nielsen and Webb 2021)."""
+        """Draw by the way with the fewest clusters (MacKinnon, Nielsen and Webb 2021)."""
         codes = min(self.clusters, key=lambda way: (way.max(), way.tobytes()))
         return Units(self, HC0, self.n_clusters, "clusters", codes)
 
@@ -169,12 +186,8 @@ class AdjustedClustered(Clustered):
 
     options = ("groups",)
     needs_regression = has_contrast_df = True
+    most_ways = 1
     sums_over_units = False
-
-    @classmethod
-    def read(cls, request: CovarianceRequest) -> Covariance:
-        request.labels("the clusters: pass cov_kwds={'groups': ...}")
-        return super().read(request)
 
     @property
     def power(self) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,15 +16,15 @@ from weakid.core.types import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """One or two `ways` of grouping the rows, each numbered from 0 without gaps.
+    """Some `ways` of grouping the rows, each numbered from 0 without gaps.
 
     Attributes
     ----------
     noun : str
         What the groups are called.
     ways : tuple of ndarray
-        Empty if the rows are independent. Two ways are either `crossed` clusterings, or two
-        staggered cuts of one time line whose estimates are averaged.
+        Empty if the rows are independent. Several ways are either `crossed` clusterings, or two
+        staggered cuts of one time line or map whose estimates are averaged.
     power : float
         1/2 for HC2 and CR2, and 1 for HC3 and CR3.
     inflation : float
@@ -73,3 +75,14 @@ def number_pairs(first: IntArray, second: IntArray) -> IntArray:
     """Number the distinct pairs from 0."""
     second = second - second.min()
     return np.unique(first.astype(np.int64) * (second.max() + 1) + second, return_inverse=True)[1]
+
+
+def overlaps(ways: Sequence[IntArray]) -> list[tuple[tuple[int, ...], int, IntArray]]:
+    """Return each set of the ways, its sign by inclusion and exclusion, and its cells. Single ways lead."""
+    sets = (
+        x for size in range(len(ways)) for x in itertools.combinations(range(len(ways)), size + 1)
+    )
+    return [
+        (x, (-1) ** (len(x) + 1), functools.reduce(number_pairs, (ways[at] for at in x)))
+        for x in sets
+    ]

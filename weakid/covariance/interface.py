@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -83,11 +83,25 @@ class Covariance(ABC):
     is_for_liml: ClassVar[bool] = False
     # Whether it is `units().across` with the usual factor, which blocks compute in closed form.
     sums_over_units: ClassVar[bool] = False
+    # Whether it holds for the controls' coefficients too.
+    covers_controls: ClassVar[bool] = True
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
         """Build the estimator that a fit's options ask for."""
         return cls(name=request.name)
+
+    @classmethod
+    def panel_defaults(
+        cls, given: Mapping[str, Any], unit: str | None, time: str
+    ) -> dict[str, str]:
+        """Return the options that a model's `panel` supplies."""
+        named = {"groups": unit, "time": time}
+        return {
+            role: x
+            for role, x in named.items()
+            if x and role in cls.options and given.get(role) is None
+        }
 
     @abstractmethod
     def of_scores(
@@ -186,6 +200,10 @@ class Covariance(ABC):
         """Return the estimator for a model that absorbs `effects`."""
         return self
 
+    def given_weights(self, root_weights: FloatArray | None) -> Covariance:
+        """Return the estimator for a model whose rows are multiplied by `root_weights`."""
+        return self
+
     def without_rows(self) -> Covariance:
         """Return a copy that holds nothing of length n."""
         return self
@@ -197,6 +215,11 @@ class Covariance(ABC):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a user should know about a statistic that used this estimator."""
+        return ()
+
+    @property
+    def fit_notes(self) -> tuple[str, ...]:
+        """What a reader of the coefficient table should know."""
         return ()
 
     def header(self) -> dict[str, str]:

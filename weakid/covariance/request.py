@@ -3,43 +3,55 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import BoolArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.covariance.interface import COV_TYPES, Covariance
 from weakid.errors import WeakIDError, check_options, choose
 from weakid.inputs.sample import Sample
 
 _ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 # The options that give each row a label.
-_LABELS = ("groups", "time")
+_LABELS = ("groups", "time", "coords")
 
 
 class CovarianceRequest:
     """A checked `cov_type` and its options, with the labels that they name aligned to the sample.
 
     `unlabelled` marks the rows that lack a label, and `roles` names the options that give one.
+    `pilot` gives the one series whose persistence sets an automatic bandwidth.
     """
 
-    def __init__(self, cov_type: str, cov_kwds: Mapping[str, Any] | None, sample: Sample) -> None:
+    def __init__(
+        self,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+        sample: Sample,
+        pilot: Callable[[], FloatArray],
+    ) -> None:
         self.name = choose("cov_type", cov_type, COV_TYPES, _ALIASES)
         if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
             raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
         self.options, self.index = dict(cov_kwds or {}), sample.index
         check_options(f"cov_type={self.name!r}", self.options, COV_TYPES[self.name].options)
+        self.sample, self.pilot = sample, pilot
+        self.options |= (
+            COV_TYPES[self.name].panel_defaults(self.options, *sample.panel) if sample.panel else {}
+        )
         self.roles = [role for role in _LABELS if self.options.get(role) is not None]
         self._labels = {role: sample.labels(self.options[role], role) for role in self.roles}
         self.unlabelled: BoolArray = np.zeros(len(sample.index), dtype=bool)
         for labels in itertools.chain(*self._labels.values()):
             self.unlabelled |= labels.isna().to_numpy()
 
-    def keep(self, kept: BoolArray) -> None:
-        """Leave out the rows that are not `kept`."""
-        self.index = self.index[kept]
+    def keep(self, sample: Sample, pilot: Callable[[], FloatArray]) -> None:
+        """Leave out the rows that are not in `sample`."""
+        kept = self.sample.take(sample.kept)
+        self.index, self.sample, self.pilot = self.index[kept], sample, pilot
         self._labels = {role: [p[kept] for p in parts] for role, parts in self._labels.items()}
 
     def labels(self, needs: str, most: int = 1) -> dict[str, list[pd.Series]]:
@@ -66,5 +78,5 @@ class CovarianceRequest:
 
 
 def _is_plain(value: Any) -> bool:
-    names = isinstance(value, list | tuple) and len(value) <= 2
+    names = isinstance(value, list | tuple) and len(value) <= 8
     return all(isinstance(part, str | int) for part in (value if names else [value]))

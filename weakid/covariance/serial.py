@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,11 +21,18 @@ from weakid.core.persistence import (
     staggered_blocks,
 )
 from weakid.core.pooling import Pooling
-from weakid.core.scores import Products, Scores, bartlett_weights, group_sums, long_run_gram
+from weakid.core.scores import (
+    Products,
+    Scores,
+    filtered,
+    group_sums,
+    long_run_gram,
+)
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.grouping import Grouping, number_pairs
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
+from weakid.covariance.kernels import read_lags
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.time_line import panel_slots, panels_and_periods
 from weakid.covariance.units import Units
@@ -34,18 +40,11 @@ from weakid.errors import (
     DataError,
     NotComputableError,
     SpecificationWarning,
-    WeakIDError,
     choose,
     warn,
 )
 from weakid.inputs.periods import number_periods
 from weakid.storage.records import stored
-
-_KERNELS: dict[str, Callable[[int], FloatArray]] = {
-    "bartlett": bartlett_weights,
-    "uniform": lambda lags: np.ones(lags + 1),
-}
-
 
 _TOO_SHORT = (
     "The series is too short to measure its persistence well. If it is more persistent than it looks, "
@@ -54,12 +53,16 @@ _TOO_SHORT = (
 
 
 @cov_type("HAC")
-@stored("HAC", "lag_weights")
+@stored("HAC", "lag_weights maxlags")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HAC(Covariance):
-    """Newey and West (1987). `lag_weights` are the kernel's weights of lags 0, 1, ..."""
+    """Newey and West (1987). `lag_weights` are the kernel's weights of lags 0, 1, ...
+
+    `maxlags` is the bandwidth less one, of a kernel whose weights never end.
+    """
 
     lag_weights: FloatArray
+    maxlags: float | None = None
 
     options: ClassVar[tuple[str, ...]] = ("maxlags", "kernel", "weights_func", "use_correction")
     is_serial: ClassVar[bool] = True
@@ -68,7 +71,12 @@ class HAC(Covariance):
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
-        weights, index = _lag_weights(request, *2 * request.index.shape), request.index
+        index, unit = request.index, (request.sample.panel or [None])[0]
+        if unit is not None:
+            warn(
+                f"HAC takes all the rows as one series, across each {unit}. Use 'hac-panel'.",
+                SpecificationWarning,
+            )
         correction = request.flag("use_correction", False)
         in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not in_order:
@@ -77,11 +85,17 @@ class HAC(Covariance):
                 "by date, or for a panel use cov_type='hac-panel'.",
                 SpecificationWarning,
             )
-        return cls(name=request.name, use_correction=correction, lag_weights=weights)
+        if request.sample.panel and unit is None:
+            return DriscollKraay.of_series(request, correction)
+        return cls(
+            name=request.name,
+            use_correction=correction,
+            **read_lags(request, np.arange(len(index))),
+        )
 
     @property
     def lags(self) -> int:
-        return len(self.lag_weights) - 1
+        return len(self.lag_weights) - 1 if self.maxlags is None else int(self.maxlags)
 
     def of_scores(
         self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
@@ -90,7 +104,7 @@ class HAC(Covariance):
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         taps = np.concatenate([self.lag_weights[:0:-1], self.lag_weights])
-        return ndimage.correlate1d(scores, taps, mode="constant")
+        return filtered(scores, taps)
 
     def definite(self) -> Covariance:
         raise NotComputableError(
@@ -106,7 +120,7 @@ class HAC(Covariance):
         return {"No. Lags": str(self.lags)}
 
     def settled_options(self) -> dict[str, Any]:
-        return {"use_correction": self.use_correction, "maxlags": self.lags}
+        return {"use_correction": self.use_correction, "maxlags": self.maxlags or self.lags}
 
     def pooling(self) -> Pooling:
         """Sums over a window of 2b + 1 rows amount to the Bartlett kernel with 2b lags."""
@@ -151,7 +165,8 @@ class HAC(Covariance):
         return Grouping("rows")
 
     def _in_time(self, count: int, noun: str, codes: IntArray | None) -> Units:
-        across = HAC(name="HAC", lag_weights=self.lag_weights) if self.lags else HC0
+        across: Covariance = HAC(name="HAC", lag_weights=self.lag_weights, maxlags=self.maxlags)
+        across = across if len(self.lag_weights) > 1 else HC0
         return Units(self, across, count, noun, codes, self.lags + 1)
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
@@ -209,7 +224,7 @@ class _OnTimeLine(HAC):
         return replace(self, slots=np.empty(0, dtype=int))
 
     def settled_options(self) -> dict[str, Any]:
-        return {"maxlags": self.lags}
+        return {"maxlags": self.maxlags or self.lags}
 
     def pooling(self) -> Pooling:
         return Covariance.pooling(self)
@@ -237,9 +252,9 @@ class PanelHAC(_OnTimeLine):
             *(labels.get(r, [None])[0] for r in ("groups", "time"))
         )
         n_periods, n_panels = len(np.unique(periods)), int(panels.max()) + 1
-        weights = _lag_weights(request, n_periods, int(periods.max()) + 1)
-        slots = panel_slots(panels, periods, len(weights))
-        return cls._checked(request, "hac", n_periods, n_panels, lag_weights=weights, slots=slots)
+        lags = read_lags(request, periods, is_one_series=False)
+        slots = panel_slots(panels, periods, len(lags["lag_weights"]))
+        return cls._checked(request, "hac", n_periods, n_panels, **lags, slots=slots)
 
     @property
     def inference_groups(self) -> int:
@@ -248,7 +263,7 @@ class PanelHAC(_OnTimeLine):
     @cached_property
     def _panels(self) -> IntArray:
         used, position = np.unique(self.slots, return_inverse=True)
-        return np.cumsum(np.diff(used, prepend=used[0]) > self.lags + 1)[position]
+        return np.cumsum(np.diff(used, prepend=used[0]) > len(self.lag_weights))[position]
 
     def units(self, nobs: int) -> Units:
         return Units(self, HC0, self.inference_groups, "panels", self._panels)
@@ -283,14 +298,26 @@ class DriscollKraay(_OnTimeLine):
         periods = number_periods(
             request.labels("the periods: pass cov_kwds={'time': ...}")["time"][0]
         )
-        count = len(np.unique(periods))
-        weights = _lag_weights(request, count, int(periods.max()) + 1)
-        own = {
-            "lag_weights": weights,
-            "slots": panel_slots(0 * periods, periods, len(weights)),
-            "n_periods": count,
-        }
-        return cls._checked(request, "cluster", count, count, **own)
+        own = cls._placed(request, periods)
+        return cls._checked(request, "cluster", own["n_periods"], own["n_periods"], **own)
+
+    @classmethod
+    def of_series(cls, request: CovarianceRequest, correction: bool) -> Covariance:
+        """Return HAC for a model whose `panel` dates the rows of one series."""
+        assert request.sample.panel is not None
+        time = request.sample.column(request.sample.panel[1], "panel")
+        if time.hasnans:
+            raise DataError(f"HAC needs the {time.name} of every row. Drop those that lack it.")
+        periods = number_periods(time)
+        if (np.diff(periods) == 1).all():
+            return HAC(name=request.name, use_correction=correction, **read_lags(request, periods))
+        return cls(name=request.name, use_correction=correction, **cls._placed(request, periods))
+
+    @staticmethod
+    def _placed(request: CovarianceRequest, periods: IntArray) -> dict[str, Any]:
+        lags = read_lags(request, periods)
+        slots = panel_slots(0 * periods, periods, len(lags["lag_weights"]))
+        return {**lags, "slots": slots, "n_periods": len(np.unique(periods))}
 
     @property
     def inference_groups(self) -> int:
@@ -317,23 +344,3 @@ class DriscollKraay(_OnTimeLine):
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
         return self._on_slots(place, int(place[-1]) + 1)
-
-
-def _lag_weights(request: CovarianceRequest, observed: int, periods: int) -> FloatArray:
-    """`periods` counts those that no row has as well as the `observed` ones."""
-    lags = request.options.get("maxlags")
-    if lags is None:
-        lags = min(int(4 * (observed / 100) ** (2 / 9)), periods - 1)  # Newey and West (1994)
-    if not isinstance(lags, numbers.Real) or lags % 1 or not 0 <= float(lags) < periods:
-        raise WeakIDError(
-            f"maxlags={lags!r} is not valid. Give a whole number from 0 to {periods - 1}, "
-            "or leave it out for an automatic choice."
-        )
-    lags = int(float(lags))
-    kernel = request.options.get("kernel") or request.options.get("weights_func") or "bartlett"
-    if not callable(kernel):
-        kernel = _KERNELS[choose("kernel", kernel, _KERNELS)]
-    weights = np.asarray(kernel(lags), dtype=float)
-    if weights.shape != (lags + 1,) or not np.isfinite(weights).all():
-        raise WeakIDError(f"kernel({lags}) must return the {lags + 1} weights of lags 0 to {lags}.")
-    return weights

@@ -16,7 +16,7 @@ from weakid.core.linalg import gram, whitener
 from weakid.core.projection import Rows
 from weakid.core.scores import Products, group_sums
 from weakid.core.types import FloatArray, IntArray
-from weakid.covariance.grouping import Grouping
+from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 
 # On more data than this (rows times controls and instruments), clusters are not adjusted one by one
@@ -48,9 +48,18 @@ def adjusted_variance(rows: Rows, residuals: FloatArray, grouping: Grouping) -> 
         return replace(found, matrix=grouping.inflation * found.matrix)
     parts = [_of_clusters(rows, residuals, way, grouping.power) for way in grouping.ways]
     if grouping.crossed:
-        coarse, fine = sorted(parts, key=lambda part: part.df)
-        cells = _of_clusters(rows, residuals, grouping.cells, grouping.power)
-        matrix = coarse.matrix + positive_difference(fine.matrix, cells.matrix)
+        # From the coarsest way on, each adds the part that is its own, if that is a variance.
+        order = np.argsort([part.df for part in parts], kind="stable")
+        added = np.zeros((len(parts), 2, *parts[0].matrix.shape))
+        for members, sign, cells in overlaps([grouping.ways[at] for at in order]):
+            is_single = len(members) == 1
+            part = (
+                parts[order[members[0]]]
+                if is_single
+                else _of_clusters(rows, residuals, cells, grouping.power)
+            )
+            added[members[-1], int(sign < 0)] += part.matrix
+        matrix = added[0, 0] + sum(positive_difference(*pair) for pair in added[1:])
     else:
         matrix = grouping.inflation * np.mean([part.matrix for part in parts], axis=0)
     df = grouping.combined_df([part.df for part in parts], rows.hat.regressor_leverage)

@@ -17,7 +17,7 @@ from weakid.core.linalg import gram, transpose
 from weakid.core.scores import Scores, group_sums, sum_over_slices
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.cluster import NO_OVERLAP
-from weakid.covariance.grouping import Grouping
+from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.interface import Covariance
 from weakid.storage.records import stored
 
@@ -36,8 +36,9 @@ class WeightedClusters(Covariance):
         if grouping.ways and not grouping.is_staggered:
             grouping = replace(grouping, power=1.0)
         ways = grouping.ways or (np.arange(nobs),)
-        signs = [1, 1, -1] if grouping.crossed else [grouping.inflation / len(ways)] * len(ways)
-        terms = [*ways, grouping.cells] if grouping.crossed else ways
+        signs, terms = [grouping.inflation / len(ways)] * len(ways), list(ways)
+        if grouping.crossed:
+            _, signs, terms = map(list, zip(*overlaps(ways), strict=True))
         shares = [np.bincount(codes) / nobs for codes in terms]
         weights = [
             sign * inflation(share, 2 * grouping.power)
@@ -69,16 +70,16 @@ class WeightedClusters(Covariance):
 
 @stored("CrossedWeightedClusters")
 class _Crossed(WeightedClusters):
-    """Two ways, less their intersection."""
+    """Several ways, and then their overlaps."""
 
     may_be_indefinite = True
 
     def definite(self) -> Covariance:
-        return replace(self, terms=self.terms[:2])
+        return replace(self, terms=self.terms[: len(self.terms).bit_length()])
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (NO_OVERLAP,) if len(self.terms) == 2 else ()
+        return (NO_OVERLAP,) if all(weights.min() >= 0 for _, weights in self.terms) else ()
 
 
 def _df_of_mean(shares: FloatArray) -> float:

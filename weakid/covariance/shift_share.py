@@ -1,0 +1,165 @@
+"""The covariance of shift-share designs (Adão, Kolesár and Morales 2019).
+
+The shocks to sectors are what is random. An instrument's shocks are its coefficients on the shares, and
+a sector's score is its shock times the residuals of the rows that are exposed to it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from weakid.core.factored import dense
+from weakid.core.hat import Hat
+from weakid.core.linalg import gram
+from weakid.core.projection import Rows
+from weakid.core.scores import Scores, group_sums
+from weakid.core.span import MAX_WIDTH, ordered_cholesky
+from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.independent import HC0
+from weakid.covariance.interface import Covariance, cov_type, require_more
+from weakid.covariance.request import CovarianceRequest
+from weakid.errors import CollinearityWarning, DataError, WeakIDError, warn
+from weakid.inputs.columns import numbers_of, split
+from weakid.inputs.labels import number_labels
+from weakid.storage.records import stored
+
+# A sector is left out if the shares before it leave less than this of its sum of squares.
+_DEPENDENT = 1e-13
+_CONTROLS = (
+    "Shift-share errors exist for the endogenous coefficients only. The controls' errors treat their "
+    "own scores as independent across rows."
+)
+
+
+@cov_type("shift-share")
+@stored("ShiftShare", "shares sectors root_weights")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShiftShare(Covariance):
+    """`shares` is (n, S), and `sectors` numbers the groups of sectors whose shocks may be dependent."""
+
+    shares: Any
+    sectors: IntArray
+    root_weights: FloatArray | None = None
+
+    options = ("shares", "sectors")
+    needs_regression, covers_controls = True, False
+
+    @classmethod
+    def read(cls, request: CovarianceRequest) -> Covariance:
+        given, sample = request.options.get("shares"), request.sample
+        if given is None:
+            raise WeakIDError(
+                "cov_type='shift-share' needs cov_kwds={'shares': a matrix of rows by sectors}."
+            )
+        if sparse.issparse(given):
+            shares = sparse.csr_array(given, dtype=float)[
+                sample.column(np.arange(given.shape[0]), "shares").to_numpy()
+            ]
+        else:
+            is_names = isinstance(given, list | pd.Index) and all(isinstance(x, str) for x in given)
+            parts = [
+                x
+                for part in (given if is_names else [given])
+                for x in sample.columns(part, "shares")
+            ]
+            shares = sparse.csr_array(
+                np.column_stack([numbers_of(part, "shares") for part in parts])
+            )
+        nobs, count = shares.shape
+        if not np.isfinite(shares.data).all():
+            raise DataError(
+                "shares has missing or infinite values. A sector that a row lacks has the share 0."
+            )
+        if count >= min(nobs, MAX_WIDTH):
+            raise DataError(
+                f"shares has {count:,} sectors. The shocks are estimated from the instrument, which needs "
+                f"fewer than the {nobs:,} rows, and than {MAX_WIDTH:,}. Merge sectors."
+            )
+        sectors = request.options.get("sectors")
+        labels = pd.Series(range(count)) if sectors is None else split(sectors, "sectors")[0]
+        if len(labels) != count or labels.hasnans:
+            raise DataError(f"sectors needs a label for each of the {count} columns of shares.")
+        return cls(name=request.name, shares=shares, sectors=number_labels(labels, "sectors")[0])
+
+    def given_weights(self, root_weights: FloatArray | None) -> Covariance:
+        return replace(self, root_weights=root_weights)
+
+    def uncorrected(self) -> Covariance:
+        return self
+
+    @cached_property
+    def _factored(self) -> tuple[Any, FloatArray, IntArray]:
+        """The weighted shares that are independent, their triangular factor, and their groups."""
+        weighted = (
+            self.shares if self.root_weights is None else self.shares * self.root_weights[:, None]
+        )
+        weighted = sparse.csc_array(weighted)
+        products = dense(weighted.T @ weighted)
+        is_used = np.diag(products) > 0
+        kept, upper = ordered_cholesky(products, _DEPENDENT * np.diag(products))
+        if count := int((is_used & ~kept).sum()):
+            warn(
+                f"{count} column(s) of shares are sums of earlier ones, and are left out.",
+                CollinearityWarning,
+            )
+        return weighted[:, np.flatnonzero(kept)], upper, self.sectors[kept]
+
+    def of_scores(
+        self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
+    ) -> FloatArray:
+        raise self._lacks("This method", "Use IV2SLS, LIML or Fuller, and their robust tests.")
+
+    def of_products(
+        self,
+        residuals: FloatArray,
+        instruments: FloatArray,
+        n_params: int,
+        hat: Hat | None = None,
+        mean: FloatArray | None = None,
+    ) -> FloatArray:
+        """Any controls come first among the `instruments`, and the `hat` tells how many there are."""
+        if hat is None or residuals.ndim > 2:
+            return super().of_products(residuals, instruments, n_params)
+        (shares, upper, sectors), every = self._factored, instruments[..., :]
+        c, (r, k) = len(every) - len(hat.regressors), (len(residuals), len(every))
+        shocks = np.zeros((k - c, len(sectors)))
+        for _ in range(2):  # the second round regains the digits that cross products lose
+            left = every[c:] - (shares @ shocks.T).T
+            shocks += linalg.cho_solve((upper, False), shares.T @ left.T).T
+        scores = ((shares.T @ residuals.T).T[:, None] * shocks).reshape(-1, len(sectors))
+        variance = np.zeros((r, k, r, k))
+        variance[:, c:, :, c:] = gram(group_sums(lambda part: scores[:, part], sectors)).reshape(
+            2 * (r, k - c)
+        )
+        if c:
+            variance[:, :c, :, :c] = HC0.of_products(residuals, every[:c], 0)
+        return variance
+
+    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+        """The tests' scores are not centred, which makes AR the paper's AKM0."""
+        return super().of_reduced_form(
+            rows, "uncentered" if kind == "centered" else kind, n_exogenous
+        )
+
+    def require_rank(self, n_moments: int, noun: str) -> None:
+        require_more(int(self.sectors.max()) + 1, "sectors", n_moments, noun)
+
+    def without_rows(self) -> Covariance:
+        return replace(self, shares=self.shares[:0], root_weights=None)
+
+    @property
+    def label(self) -> str:
+        return f"shift-share, {self.sectors.max() + 1} sectors"
+
+    @property
+    def fit_notes(self) -> tuple[str, ...]:
+        return (_CONTROLS,)
+
+    def header(self) -> dict[str, str]:
+        return {"No. Sectors": str(self.sectors.max() + 1)}
