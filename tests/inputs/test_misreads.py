@@ -26,6 +26,10 @@ def through_stata(data, labels=None, **options):
     return pd.read_stata(io.BytesIO(file.getvalue()), **options)
 
 
+def positive_part(values):
+    return np.where(values > 0, values, 0)
+
+
 def zero_for_gaps(values):
     return np.where(np.isnan(values), 0, values)
 
@@ -41,11 +45,18 @@ def zero_for_gaps(values):
         "pay.add(0 * w, fill_value=0)",
         "np.select([works == 1], [pay], 0)",
         "zero_for_gaps(pay)",
+        "np.where(np.isnan(pay), 0, pay)",
+        "np.where(np.isfinite(pay), pay, 0)",
+        "pay.apply(lambda v: 0 if pd.isna(v) else v)",
+        "I((pay > 0).fillna(0) * pay.fillna(1))",
+        "I(pay.isin([np.nan]) * 0 + pay.fillna(0))",
     ],
 )
 def test_a_step_that_fills_a_gap_keeps_its_row(df, term):
     data = df.assign(works=1 * (df.z2 > 0), pay=df.wt.where(df.z2 > 0))
-    assert_same_fit(fit(data, term), fit(data.assign(k=data.pay.fillna(0)), "k"))
+    res = fit(data, term)
+    assert_same_fit(res, fit(data.assign(k=data.pay.fillna(0)), "k"))
+    assert_allclose(res.predict(data[data.works == 0]), res.fittedvalues[data.works == 0])
 
 
 @pytest.mark.parametrize(
@@ -53,6 +64,12 @@ def test_a_step_that_fills_a_gap_keeps_its_row(df, term):
     [
         "I(m > m.groupby(cl).transform('median'))",
         "I(m.values > 0)",
+        "m.apply(lambda v: max(0, v))",
+        "positive_part(m)",
+        "s.apply(lambda v: v if v in ('n', 's') else 'other')",
+        "np.argmax(np.c_[m, z], axis=1)",
+        "pd.concat([m, z], axis=1).gt(0).sum(axis=1)",
+        "pd.get_dummies(s).iloc[:, 1:]",
         "I(m.gt(0) & w.notna())",
         "m.apply(lambda v: 'high' if v > 0 else 'low')",
         "C(pd.factorize(s)[0])",
@@ -86,7 +103,15 @@ def test_a_function_that_cannot_take_gaps_never_learns_from_made_up_values(df):
 
 @pytest.mark.parametrize(
     "term",
-    ["center({})", "bs({}, 4)", "np.where(w > 5, {}, 0)", "np.digitize({}, [40])", "I({} > w * 8)"],
+    [
+        "center({})",
+        "bs({}, 4)",
+        "np.where(w > 5, {}, 0)",
+        "np.digitize({}, [40])",
+        "np.c_[{}, z2]",
+        "np.column_stack([{0}, {0}**2])",
+        "I({} > w * 8)",
+    ],
 )
 @pytest.mark.parametrize("rows", [300, 200])
 def test_an_outside_series_is_matched_by_index_in_any_step(df, term, rows):
@@ -100,6 +125,16 @@ def test_an_outside_series_keeps_its_own_order_and_can_be_a_lookup_table(df):
     assert_same_fit(fit(data, "cl.map(means)"), fit(df, "age.groupby(cl).transform('mean')"))
 
 
+def test_a_series_that_is_no_variable_is_not_matched_to_the_rows(df):
+    shares, growth = df[["z2", "wt"]], pd.Series({"wt": 2.0, "z2": -1.0})  # noqa: F841
+    for term in ("I(shares @ growth)", "I((shares * growth).sum(axis=1))"):
+        assert_same_fit(fit(df, term), fit(df, "I(2 * wt - z2)"))
+    knots = df.wt.quantile([0.3, 0.6]).tolist()
+    assert_same_fit(
+        fit(df, "bs(wt, knots=wt.quantile([0.3, 0.6]))"), fit(df, f"bs(wt, knots={knots})")
+    )
+
+
 @pytest.mark.parametrize(
     "container", [pl.from_pandas, lambda d: {n: x.to_numpy() for n, x in d.items()}]
 )
@@ -107,7 +142,11 @@ def test_a_series_beside_data_without_an_index(df, container):
     data, part = df.sort_values("z2"), df[df.g > 0]
     with pytest.raises(DataError, match="no index to match"):
         fit(container(data), groups=data.cl)
-    assert_same_fit(fit(container(part), groups=part.cl), fit(part, groups="cl"))
+    with pytest.raises(DataError, match="no index to match"):
+        fit(container(part), groups=part.cl)
+    assert_same_fit(
+        fit(container(part), groups=part.cl.reset_index(drop=True)), fit(part, groups="cl")
+    )
 
 
 @pytest.mark.parametrize(

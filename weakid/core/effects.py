@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,36 +22,86 @@ _REDUNDANT = 1e-10
 MAX_DIRECT_LEVELS = 4000
 # Conjugate gradients stop at this share of a series' length, so absorbing equals the dummy fit.
 _TOLERANCE = 1e-13
+# A variable is constant in a level if less than this share of its sum of squares is left.
+_CONSTANT = 1e-24
 
 
-@stored("Effects", "codes root_weights")
+@stored("Effects", "codes root_weights slopes")
 @dataclass(frozen=True, eq=False)
 class Effects:
     """Each row's level of each effect, numbered from 0 without gaps, the widest effect first.
 
     That one is removed by subtracting means. The others solve the small system that is left.
     Series carry `root_weights` already.
+
+    An entry of `slopes` that is not None makes its effect a slope on that variable in each level. It
+    follows the intercepts of the same levels, and is removed with them.
     """
 
     codes: tuple[IntArray, ...]
     root_weights: FloatArray | None
+    slopes: tuple[FloatArray | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        vars(self)["slopes"] = self.slopes or (None,) * len(self.codes)
 
     @cached_property
     def counts(self) -> tuple[int, ...]:
         return tuple(int(codes.max()) + 1 for codes in self.codes)
 
     @cached_property
+    def entries(self) -> list[FloatArray]:
+        """Each effect's one entry in each row, unweighted, such that its weighted columns are orthonormal.
+
+        A slope is orthogonal to what precedes it in its level, and is zero if nothing is left of it.
+        """
+        weights = np.ones(len(self.codes[0])) if self.root_weights is None else self.root_weights**2
+        found: list[FloatArray] = []
+        for codes, slope in zip(self.codes, self.slopes, strict=True):
+            if slope is None:
+                start, entry = len(found), 1 / np.sqrt(np.bincount(codes, weights))[codes]
+            else:
+                entry = slope.astype(float)
+                for earlier in 2 * found[start:]:  # twice, since a year's mean is far from zero
+                    entry -= earlier * np.bincount(codes, weights * earlier * entry)[codes]
+                left, whole = (np.bincount(codes, weights * x**2) for x in (entry, slope))
+                entry /= np.sqrt(np.where(left > _CONSTANT * whole, left, np.inf))[codes]
+            found.append(entry)
+        return found
+
+    @cached_property
     def dummies(self) -> list[sparse.csc_array]:
-        """The weighted dummies of each effect, (levels, n), scaled to unit length."""
-        nobs = len(self.codes[0])
-        root = np.ones(nobs) if self.root_weights is None else self.root_weights
+        """The weighted columns of each effect, (levels, n)."""
+        root, pointers = (
+            1 if self.root_weights is None else self.root_weights,
+            np.arange(len(self.codes[0]) + 1),
+        )
         return [
-            sparse.csc_array(
-                (root / np.sqrt(np.bincount(codes, root**2))[codes], codes, np.arange(nobs + 1)),
-                (count, nobs),
-            )
-            for codes, count in zip(self.codes, self.counts, strict=True)
+            sparse.csc_array((root * entry, codes, pointers), (count, len(codes)))
+            for entry, codes, count in zip(self.entries, self.codes, self.counts, strict=True)
         ]
+
+    @cached_property
+    def _n_first(self) -> int:
+        """The widest effect and its slopes, which are orthogonal and need no system."""
+        return next((at for at, x in enumerate(self.slopes) if at and x is None), len(self.slopes))
+
+    def _is_live(self, at: int) -> BoolArray:
+        return np.bincount(self.codes[at], self.entries[at] != 0) > 0
+
+    def only(self, chosen: Sequence[bool] | BoolArray) -> Effects | None:
+        """Return some of the effects, or None. Slopes go with their intercepts."""
+        codes = tuple(itertools.compress(self.codes, chosen))
+        slopes = tuple(itertools.compress(self.slopes, chosen))
+        return Effects(codes, self.root_weights, slopes) if codes else None
+
+    @property
+    def widest(self) -> Effects:
+        return Effects(self.codes[: self._n_first], self.root_weights, self.slopes[: self._n_first])
+
+    @property
+    def n_other_levels(self) -> int:
+        return sum(self.counts[self._n_first :])
 
     @cached_property
     def _system(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -57,19 +109,17 @@ class Effects:
 
         def product(i: int, j: int) -> sparse.csr_array:
             values = self.dummies[i].data * self.dummies[j].data
-            if i == j:
+            if i == j and self.slopes[i] is None:
                 return sparse.csr_array(sparse.identity(self.counts[i]))
             return sparse.csr_array(
                 (values, (self.codes[i], self.codes[j])), (self.counts[i], self.counts[j])
             )
 
-        others = range(1, len(self.codes))
+        others, first = range(self._n_first, len(self.codes)), sum(self.widest.counts)
         blocks = sparse.bmat(
             [[product(i, j) for j in range(len(self.codes))] for i in others], "csr"
         )
-        return sparse.csr_array(blocks[:, : self.counts[0]]), sparse.csr_array(
-            blocks[:, self.counts[0] :]
-        )
+        return sparse.csr_array(blocks[:, :first]), sparse.csr_array(blocks[:, first:])
 
     @cached_property
     def _root(self) -> FloatArray:
@@ -81,7 +131,7 @@ class Effects:
 
     @property
     def _is_small(self) -> bool:
-        return sum(self.counts[1:]) <= MAX_DIRECT_LEVELS
+        return self.n_other_levels <= MAX_DIRECT_LEVELS
 
     def removed_from(self, series: FloatArray, overwrite: bool = False) -> FloatArray:
         """Return the residuals of each series (..., n) on all the dummies."""
@@ -93,21 +143,19 @@ class Effects:
         return residuals.reshape(series.shape)
 
     def values_in(self, series: FloatArray) -> list[FloatArray]:
-        """Return each level's effect in one series. Only their sums over the effects are unique."""
-        weights = None if self.root_weights is None else self.root_weights**2
-        parts = zip(self.codes, self._regress(series[None]), strict=True)
-        return [levels[:, 0] / np.sqrt(np.bincount(codes, weights)) for codes, levels in parts]
+        """Return each level's coefficient on its `entries`. Only sums over the effects are unique."""
+        return [levels[:, 0] for levels in self._regress(series[None])]
 
     def _regress(self, flat: FloatArray) -> list[FloatArray]:
         sums = [np.array([dummies @ row for row in flat]).T for dummies in self.dummies]
-        if len(sums) == 1:
+        if len(sums) == self._n_first:
             return sums
-        cross = self._system[0]
-        others = self._solve(np.vstack(sums[1:]) - cross @ sums[0], np.sqrt(squared_norm(flat)))
-        return [
-            sums[0] - cross.T @ others,
-            *np.split(others, np.cumsum(self.counts[1:-1], dtype=int)),
-        ]
+        cross, first, rest = (
+            self._system[0],
+            *map(np.vstack, (sums[: self._n_first], sums[self._n_first :])),
+        )
+        others = self._solve(rest - cross @ first, np.sqrt(squared_norm(flat)))
+        return np.split(np.vstack([first - cross.T @ others, others]), np.cumsum(self.counts[:-1]))
 
     def _solve(self, right: FloatArray, sizes: FloatArray) -> FloatArray:
         """Solve by conjugate gradients, or by factoring where the system is tiny or they stall."""
@@ -141,8 +189,18 @@ class Effects:
     @cached_property
     def rank(self) -> int:
         """The number of independent dummies: exact, unless three or more effects are all wide."""
-        if len(self.codes) > 2 and self._is_small:
-            return self.counts[0] + len(self._root)
+        first, sloped = self._n_first, [at for at, x in enumerate(self.slopes) if x is not None]
+        if first == len(self.codes) or (len(self.codes) > 2 and self._is_small):
+            others = len(self._root) if first < len(self.codes) else 0
+            return sum(int(self._is_live(at).sum()) for at in range(first)) + others
+        if sloped:
+            # The slopes' sum is redundant if another effect holds their variable, as years hold a trend.
+            plain = Effects(
+                tuple(c for c, x in zip(self.codes, self.slopes, strict=True) if x is None),
+                self.root_weights,
+            )
+            is_held = [any(plain.nested_in(np.asarray(self.slopes[at]))) for at in sloped]
+            return plain.rank + sum(int(self._is_live(at).sum()) for at in sloped) - sum(is_held)
         # Each connected group of levels of two effects has one dummy too many.
         redundant = (
             max(self._components(i, j) for i in range(j)) for j in range(1, len(self.codes))
@@ -172,18 +230,13 @@ class Effects:
 
     def on_rows(self, kept: BoolArray) -> Effects:
         codes = tuple(np.unique(way[kept], return_inverse=True)[1] for way in self.codes)
-        return Effects(codes, None if self.root_weights is None else self.root_weights[kept])
+        root, *slopes = (None if x is None else x[kept] for x in (self.root_weights, *self.slopes))
+        return Effects(codes, root, tuple(slopes))
 
     def split(self, clusters: IntArray) -> tuple[Effects | None, Effects | None]:
         """Return the effects that are nested in the clusters, and those that cut across them."""
-        pairs = list(zip(self.codes, self.nested_in(clusters), strict=True))
-        nested, crossed = (
-            tuple(c for c, inside in pairs if inside == side) for side in (True, False)
-        )
-        return (
-            Effects(nested, self.root_weights) if nested else None,
-            Effects(crossed, self.root_weights) if crossed else None,
-        )
+        is_nested = np.array(self.nested_in(clusters))
+        return self.only(is_nested), self.only(~is_nested)
 
     def crossing_df(self, clusters: IntArray) -> float:
         """Return the degrees of freedom whose removal shrinks the variance of the clusters' sums.
@@ -209,22 +262,24 @@ class Effects:
         nested = np.any([self.nested_in(way) for way in clusters], axis=0)
         if not nested.any():
             return 0
-        rest = tuple(codes for codes, inside in zip(self.codes, nested, strict=True) if not inside)
-        return self.rank - (Effects(rest, self.root_weights).rank if rest else 1)
+        rest = self.only(~nested)
+        return self.rank - (rest.rank if rest else 1)
 
     @cached_property
     def leverage(self) -> FloatArray:
         """Each row's leverage in the regression on the dummies."""
-        first = self.dummies[0]
-        leverage = first.data**2
-        if len(self.codes) == 1:
+        leverage = np.sum([part.data**2 for part in self.dummies[: self._n_first]], axis=0)
+        if len(self.codes) == self._n_first:
             return leverage
         if not self._is_small:
             raise NotComputableError(
                 f"HC2 and HC3 need leverages, which are limited to {MAX_DIRECT_LEVELS:,} absorbed levels "
                 "beside the widest effect's. Use 'HC1' or 'cluster'."
             )
-        others = sparse.vstack(self.dummies[1:], "csc")
+        first, others = (
+            sparse.vstack(x, "csc")
+            for x in (self.dummies[: self._n_first], self.dummies[self._n_first :])
+        )
         for part in chunks(len(self._root), 2**22 // len(leverage)):
             root = self._root[part].T
             leverage = leverage + (

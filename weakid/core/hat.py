@@ -44,10 +44,10 @@ class Hat:
     def quick_leverage(self) -> FloatArray:
         """The diagonal. Where that would take long, effects beside the widest count as even."""
         effects, nobs = self.effects, self.regressors.shape[1]
-        if effects is None or nobs * sum(effects.counts[1:]) <= _MOST_DUMMY_ELEMENTS:
+        if effects is None or nobs * effects.n_other_levels <= _MOST_DUMMY_ELEMENTS:
             return self.leverage
-        widest = self.own_leverage + Effects(effects.codes[:1], effects.root_weights).leverage
-        return widest + (1 - widest) * (effects.rank - effects.counts[0]) / (nobs - widest.sum())
+        widest = self.own_leverage + effects.widest.leverage
+        return widest + (1 - widest) * (effects.rank - effects.widest.rank) / (nobs - widest.sum())
 
     def cluster_blocks(self, clusters: IntArray) -> tuple[ClusterBlocks, float]:
         """Return each cluster's block, and a factor on variances for the effects that those omit."""

@@ -1,7 +1,8 @@
-"""Read `absorb=`: the fixed effects' labels, and the rows that they leave."""
+"""Weights and fixed effects: which rows they keep, and each row's levels."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,26 +12,45 @@ import pandas as pd
 from weakid.core.effects import singletons
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError
-from weakid.inputs.columns import require_finite
+from weakid.inputs.columns import numbers_of, require_finite
 from weakid.inputs.labels import number_labels
 from weakid.inputs.sample import Sample
+from weakid.inputs.table import Table
+
+
+def effect_parts(name: str, table: Table) -> tuple[str, list[str]]:
+    """Split "firm[trend]" into the labels' name and those of the variables that have slopes."""
+    found = None if name in table.names else re.fullmatch(r"(.+?)\s*\[(.+)\]\s*", name)
+    return (found[1], re.split(r"\s*[,+]\s*", found[2].strip())) if found else (name, [])
 
 
 @dataclass(frozen=True, eq=False)
 class RowExtras:
-    """The weights and the absorbed effects' labels, on the rows of `sample`."""
+    """The weights, and the absorbed effects' labels and slopes, on the rows of `sample`."""
 
     sample: Sample
     weights: FloatArray | None
     labels: list[pd.Series]
+    slopes: dict[str, FloatArray]
 
     @classmethod
     def read(cls, sample: Sample, weights: Any, absorb: Any) -> RowExtras:
-        """Drop the rows that lack a weight or a label."""
-        labels = [] if absorb is None else sample.labels(absorb, "absorb")
+        """Drop the rows that lack a weight, a label or a slope's variable."""
+        labels, slopes = [], {}
+        for given in [] if absorb is None else sample.variables(absorb):
+            name, sloped = (
+                effect_parts(given, sample.table) if isinstance(given, str) else (given, [])
+            )
+            labels += sample.labels(name, "absorb")
+            if sloped:
+                labels[-1] = labels[-1].rename(given)
+                slopes[given] = np.array(
+                    [numbers_of(sample.column(x, given), repr(x)) for x in sloped]
+                )
         weighted, values = sample.weighted(weights)
         gaps = {f"absorb {part.name!r}": sample.spread(part.isna().to_numpy()) for part in labels}
-        whole = cls(sample, None if values is None else sample.take(values), labels)
+        gaps |= {name: sample.spread(np.isnan(x).any(axis=0)) for name, x in slopes.items()}
+        whole = cls(sample, None if values is None else sample.take(values), labels, slopes)
         return whole.on(weighted.without_missing(gaps))
 
     def on(self, sample: Sample) -> RowExtras:
@@ -42,6 +62,7 @@ class RowExtras:
             sample,
             None if self.weights is None else self.weights[kept],
             [part[kept] for part in self.labels],
+            {name: values[:, kept] for name, values in self.slopes.items()},
         )
 
     def without_singletons(self) -> tuple[RowExtras, dict[str, tuple[IntArray, pd.Index]]]:
@@ -50,6 +71,8 @@ class RowExtras:
             require_finite(self.weights, "weights")
             if negative := int((self.weights < 0).sum()):
                 raise DataError(f"weights has {negative} negative value(s). Fix or drop them.")
+        for name, values in self.slopes.items():
+            require_finite(values, name)
         numbered = [number_labels(part, repr(part.name)) for part in self.labels]
         alone = (
             singletons([codes for codes, _ in numbered]) if numbered else np.zeros(0, dtype=bool)

@@ -21,7 +21,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 EXACT_INTEGERS = 2**53
 # A number with a sign, brackets, a currency, a percent sign, or marks between its thousands.
 _WRITTEN = re.compile(
-    r"[\s(+\-\u2212\u2013$€£¥<>]*([\d,\s]+|\d{1,3}([.'\u2019]\d{3})+)([.,]\d*)?[\s)\-%$€£¥]*"
+    r"[\s(+\-\u2212\u2013$€£¥<>]*([\d,\s]+|\d{1,3}([.'\u2019]\d{3})+)([.,]\d*)?([eE][-+]?\d+)?[\s)\-%$€£¥]*"
 )
 
 
@@ -36,7 +36,11 @@ def kind_of(column: pd.Series) -> str:
     ):
         if matches(column.dtype):
             return kind
-    found = types.infer_dtype(column.dropna().astype(object))
+    if isinstance(column.dtype, pd.StringDtype):
+        return "text"
+    found = types.infer_dtype(column)
+    if found != "string":
+        found = types.infer_dtype(column.dropna().astype(object))
     if found in _NUMBERS:
         return "integer" if found == "integer" else "floating"
     return "text" if found in ("string", "bytes", "mixed", "mixed-integer") else found
@@ -83,7 +87,8 @@ def numbers_of(column: pd.Series, name: str) -> FloatArray:
     if kind == "text":
         refuse_numeric_text(column, name)
     raise DataError(
-        f"{name} must hold real numbers, but holds {kind} values. Convert it to numbers. In a "
+        f"{name} must hold real numbers, but holds {kind} values. Convert it to numbers, or read a "
+        "labelled Stata file with convert_categoricals=False. In a "
         "formula, C() makes dummies of a regressor or an instrument."
     )
 
@@ -98,6 +103,8 @@ def refuse_numeric_text(column: pd.Series, name: str) -> None:
     numbers = [stray for stray in strays if any(map(str.isdigit, stray))]
     among = f", with entries such as {(numbers or strays)[0]!r}" if strays else ""
     advice = "Convert it with pd.to_numeric(column, errors='coerce'), which makes the rest missing"
+    if any(len(stray.strip()) > 4 for stray in strays):
+        advice = "Give those entries numbers with column.replace, and then use pd.to_numeric"
     if numbers:
         advice = (
             "Read the file with its thousands= and decimal= marks, or remove the other signs with "
@@ -105,6 +112,13 @@ def refuse_numeric_text(column: pd.Series, name: str) -> None:
         )
     raise DataError(
         f"{name} holds numbers stored as text{among}. {advice}. If they are categories, use C()."
+    )
+
+
+def is_quantity(label: Any) -> bool:
+    """Tell whether a label is a number as text, perhaps with a unit or a currency."""
+    return isinstance(label, str) and bool(
+        re.fullmatch(r"([A-Z]{3} )?-?[\d.,]+( ?[a-z%]+)?", label)
     )
 
 
@@ -128,6 +142,10 @@ def from_narwhals(column: nw.Series[Any]) -> pd.Series:
             is_ordered and column.cat.get_categories().to_list()
         )
         values = pd.Categorical(column.to_list(), order or None, is_ordered)
+    elif zone := getattr(dtype, "time_zone", None):
+        values = pd.to_datetime(
+            column.dt.timestamp("us").to_list(), unit="us", utc=True
+        ).tz_convert(zone)
     elif dtype.is_nested() or (dtype == nw.Boolean and column.null_count()):
         values = pd.array(column.to_list(), dtype=object)
     return pd.Series(column.to_numpy() if values is None else values, name=column.name or None)

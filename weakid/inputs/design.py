@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from weakid.core.effects import Effects
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.wide_rows import require_dense
 from weakid.errors import DataError
@@ -22,7 +23,7 @@ from weakid.storage.records import stored
 @stored(
     "Design",
     "matrix instrument_names control_names endogenous_names dependent_name given_regressors "
-    "weights sample absorbed recipe sparse_instruments",
+    "weights sample absorbed recipe sparse_instruments slopes",
 )
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -40,6 +41,8 @@ class Design:
         None if the model was built from arrays.
     sparse_instruments : scipy.sparse.csr_array, optional
         Many categorical instruments, which `matrix` then lacks.
+    slopes : dict
+        For an absorbed effect such as "firm[trend]", the variables (s, n) that have a slope in each level.
     """
 
     matrix: FloatArray
@@ -53,6 +56,7 @@ class Design:
     absorbed: dict[str, tuple[IntArray, pd.Index]]
     recipe: Recipe | None = None
     sparse_instruments: Any = None
+    slopes: dict[str, FloatArray] = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:
@@ -92,6 +96,17 @@ class Design:
     @property
     def dependent(self) -> FloatArray:
         return self.matrix[:, -1]
+
+    def effects(self) -> Effects | None:
+        codes: list[IntArray] = []
+        slopes: list[FloatArray | None] = []
+        for name in sorted(
+            self.absorbed, key=lambda name: (-len(self.absorbed[name][1]), name not in self.slopes)
+        ):
+            own = [None, *self.slopes.get(name, ())]
+            codes, slopes = codes + len(own) * [self.absorbed[name][0]], slopes + own
+        root_weights = None if self.weights is None else np.sqrt(self.weights)
+        return Effects(tuple(codes), root_weights, tuple(slopes)) if codes else None
 
     def without_columns(self, names: Collection[str]) -> Design:
         """Drop the named controls and instruments."""
@@ -143,6 +158,7 @@ class Design:
             sample=self.sample.stripped(),
             absorbed={name: (np.empty(0, dtype=int), pd.Index([])) for name in self.absorbed},
             recipe=self.recipe and self.recipe.stripped(),
+            slopes={name: values[:, :0] for name, values in self.slopes.items()},
             sparse_instruments=None
             if self.sparse_instruments is None
             else self.sparse_instruments[:0],

@@ -10,14 +10,16 @@ from __future__ import annotations
 
 import ast
 import builtins
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import BoolArray
+from weakid.core.types import BoolArray, IntArray
 from weakid.errors import DataError, FormulaError, WeakIDError
 from weakid.inputs.columns import (
     EXACT_INTEGERS,
@@ -28,7 +30,8 @@ from weakid.inputs.columns import (
     widened,
 )
 from weakid.inputs.formula import parse_factor
-from weakid.inputs.gaps import carried, with_gaps
+from weakid.inputs.gaps import carried, classed_in_table, with_gaps
+from weakid.inputs.panel import OPERATORS, apply_operator
 from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
 from weakid.inputs.table import Table
 
@@ -36,6 +39,8 @@ from weakid.inputs.table import Table
 # kept as its class and its attributes, because patsy's instances refuse to be pickled.
 Learnt = dict[int, Any]
 
+_ALONG_ROWS = ("shift", "diff", "pct_change", "rolling")
+_SPELLINGS = {"ln": "np.log", "factor": "C", "ifelse": "np.where", "cond": "np.where"}
 # These bind names of their own, so each is one step.
 _CLOSED = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
 _STEPS = _CLOSED | ast.Call | ast.Attribute | ast.Subscript | ast.BinOp | ast.UnaryOp | ast.Compare
@@ -53,7 +58,7 @@ class Categories:
 class Expression:
     """One evaluation of a factor.
 
-    Transforms such as `center` learn from the rows `learn_from`, unless `learnt` replays them.
+    Transforms such as `center` learn from each row `learn_from` times, unless `learnt` replays them.
 
     Attributes
     ----------
@@ -68,6 +73,8 @@ class Expression:
         Whether rows of another frame were matched to the table's.
     whole_as : type, optional
         How levels that are whole numbers are named, if not as their dtype has it.
+    row_shifts : list of str
+        The methods used that move along the rows, whatever unit those belong to.
     """
 
     def __init__(
@@ -75,7 +82,7 @@ class Expression:
         code: str,
         table: Table,
         scope: Scope,
-        learn_from: BoolArray | None = None,
+        learn_from: IntArray | None = None,
         learnt: Learnt | None = None,
     ) -> None:
         self.code, self.table, self._scope = code, table, scope
@@ -85,7 +92,9 @@ class Expression:
         self.learnt: Learnt = {}
         self.was_invalid = self.borrows = False
         self.whole_as: type | None = None
+        self.row_shifts: list[str] = []
         self._names: dict[str, Any] = {}
+        self._alias: pd.DataFrame | None = None
         try:
             with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._invalid):
                 self.value = self._run(self._reduced(parse_factor(code)), {})
@@ -105,15 +114,19 @@ class Expression:
         column = self.columns[name] = self.table.require(name, self.code)
         return widened(column) if isinstance(column, pd.Series) else column.astype(float).to_numpy()
 
+    def _in_time(self, name: str, values: Any, periods: Any = 1) -> Any:
+        return apply_operator(name, self._scope.panel, self.table, self.on_rows(values), periods)
+
     def _look_up(self, name: str, is_called: bool) -> None:
         """A column may well be called C or I, so a function's name is looked up on its own."""
         scope, own = self._scope, {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
+        own |= {name: partial(self._in_time, name) for name in OPERATORS if is_called}
         theirs = scope.constants.get(name) or scope.variables.get(name)
         if is_called:
             is_theirs = theirs and name not in RESERVED and callable(theirs.value)
             self._names[f"_{name}_called"] = theirs.value if theirs and is_theirs else own[name]
         elif name in scope.aliases:
-            self._names[name] = self.table.frame
+            self._names[name] = self._alias = self.table.frame
         elif (
             theirs is None or name in scope.variables or callable(theirs.value)
         ) and self.table.find(name) is not None:
@@ -147,7 +160,10 @@ class Expression:
             for name in (part.id for part in ast.walk(node) if isinstance(part, ast.Name)):
                 self._look_up(name, False)
         elif isinstance(node, ast.AST):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in PATSY_NAMES:
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in (
+                *PATSY_NAMES,
+                *OPERATORS,
+            ):
                 self._look_up(node.func.id, True)  # type: ignore[attr-defined]
                 node.func = ast.Name(f"_{node.func.id}_called", ast.Load())  # type: ignore[attr-defined]
             for field, old in ast.iter_fields(node):
@@ -179,35 +195,52 @@ class Expression:
         return self._held(value) if is_plain else node
 
     def _step(self, node: Any, function: Any, inputs: dict[str, Any]) -> Any:
-        if not inputs or function is Categories or function is PATSY_NAMES["I"]:
+        is_own = function is Categories or getattr(function, "func", None) == self._in_time
+        if not inputs or is_own or function is PATSY_NAMES["I"]:
             return self._tidied(self._run(node, {}))
         self.whole_as = None
         if isinstance(node, ast.BinOp | ast.Compare):
             return self._operation(node, self._matched(inputs))
+        if getattr(getattr(node, "func", node), "attr", "") in ("values", "to_numpy"):
+            return self._run(node, {})  # the column itself, gaps and all
         if (
             isinstance(node, ast.Subscript)
             and isinstance(node.slice, ast.Name)
             and node.slice.id in inputs
         ):
-            inputs = {node.slice.id: inputs[node.slice.id]}
-        # pandas' own methods match rows by label, and may take a Series as a table to look values up in.
-        is_method = (
-            isinstance(getattr(function, "__self__", None), pd.Series | pd.DataFrame)
-            or function is None
-        )
-        if not is_method and len(inputs) > 1:
-            inputs = self._matched(inputs, only_alike=True)
-        try:
             return self._carried(
-                node, inputs, not is_method and function not in (np.asarray, np.array)
+                node, {node.slice.id: self._matched(inputs)[node.slice.id]}, function
             )
-        except (ValueError, IndexError):
-            if is_method or all(len(value) == len(self.gaps) for value in inputs.values()):
-                raise
-            return self._carried(node, self._matched(inputs), True)
+        # pandas' own methods match rows by label, and may take a Series as a table to look values up in.
+        owner = self._names.get(
+            getattr(getattr(node, "value", None), "id", ""), getattr(function, "__self__", None)
+        )
+        if type(owner).__module__.startswith("pandas") or isinstance(node, ast.Attribute):
+            if (
+                isinstance(owner, pd.Series | pd.DataFrame)
+                and getattr(function, "__name__", "") in _ALONG_ROWS
+            ):
+                self.row_shifts.append(function.__name__)
+            return self._carried(node, inputs, function)
+        inputs = self._matched(inputs)
+        value = self._carried(node, inputs, function)
+        # What has lost its labels is matched to the rows first, so that it needs none.
+        bare = value[0] if isinstance(value, tuple) and value else value
+        moved = [
+            n
+            for n, x in inputs.items()
+            if isinstance(bare, list | np.ndarray)
+            and np.shape(x)[:1] == np.shape(bare)[:1]
+            and self.on_rows(x, False) is not x
+        ]
+        return (
+            self._carried(node, {n: self.on_rows(x, False) for n, x in inputs.items()}, function)
+            if moved
+            else value
+        )
 
-    def _carried(self, node: ast.expr, inputs: dict[str, Any], keeps_labels: bool) -> Any:
-        """Run a step. A bare array that it returns has the rows of its first input, if `keeps_labels`."""
+    def _carried(self, node: Any, inputs: dict[str, Any], function: Any) -> Any:
+        """Run a step, and carry the gaps of the inputs that have the first one's rows."""
         first = next(iter(inputs.values()))
         rows = first.index if isinstance(first, pd.Series) else self.table.index
         columns = {
@@ -217,42 +250,71 @@ class Expression:
         }
         gappy = {n: _in_order(x, rows) for n, x in columns.items() if x.hasnans}
         gappy = {n: x for n, x in gappy.items() if x.index.equals(rows)}
+        named = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
+        if gappy and self._names_gaps(node):
+            gappy.pop(next(iter(inputs)), None)
 
         def step(replaced: Mapping[str, pd.Series]) -> Any:
             given = {**inputs, **replaced}
-            if (
-                isinstance(node, ast.Subscript)
-                and isinstance(node.slice, ast.Name)
-                and node.slice.id in given
-            ):
-                given[node.slice.id] = _as_positions(given[node.slice.id])
+            if isinstance(node, ast.Subscript) and getattr(node.slice, "id", "") in given:
+                given[node.slice.id] = _as_positions(given[node.slice.id])  # type: ignore[attr-defined]
             value = self._run(node, given)
             is_bare = isinstance(value, list | np.ndarray | pd.api.extensions.ExtensionArray)
-            needs_index = isinstance(value, list) or gappy or not rows.equals(self.table.index)
+            needs_index = rows.equals(self.table.index) and (gappy or isinstance(value, list))
             if (
                 is_bare
                 and needs_index
                 and len(value) == len(rows)
                 and getattr(value, "ndim", 1) == 1
             ):
-                keeps = keeps_labels or len(rows) != len(self.gaps)
-                value = pd.Series(value, rows if keeps else self.table.index)
+                value = pd.Series(value, rows)
+            if not replaced and getattr(getattr(value, "dtype", None), "kind", "") in ("i", "u"):
+                self.whole_as = int
             return self._tidied(value)
 
-        # A bare array or a list of a column is that column, gaps and all.
-        if isinstance(node, ast.Attribute | ast.Call) and _only_unwraps(node):
-            return self._run(node, inputs)
-        value = carried(step, gappy)
-        if isinstance(value, pd.Series) and value.dtype.name == "Int64":
+        called = [function, *(self._names.get(getattr(part, "id", "")) for part in ast.walk(node))]
+        is_opaque = any(isinstance(part, _CLOSED) for part in ast.walk(node)) or any(
+            inspect.isfunction(x) and not (x.__module__ or "").startswith(("numpy", "pandas"))
+            for x in called
+        )
+        value = carried(step, gappy, named, is_opaque)
+        if isinstance(value, pd.Series) and value.dtype == "Int64":
             self.whole_as = int
+        if self._has_rows(value) and len(value) == len(self.gaps):
+            self.gaps |= np.logical_or.reduce(
+                [
+                    self.gaps,
+                    *(
+                        classed_in_table(x, value)
+                        for x in inputs.values()
+                        if x.ndim == 2 and x is not self._alias
+                    ),
+                ]
+            )
         return self._tidied(value)
+
+    def _names_gaps(self, node: Any) -> bool:
+        """Tell whether a method is told what a gap counts as, by `na=` or by NaN among its keys."""
+        tables = (
+            [self._run(x, {}) for x in getattr(node, "args", ())[:1]]
+            if isinstance(node, ast.Call)
+            else []
+        )
+        keys = [key for table in tables if isinstance(table, dict | list) for key in table]
+        has_gap = any(pd.api.types.is_scalar(key) and pd.isna(key) for key in keys)
+        return has_gap or any(word.arg == "na" for word in getattr(node, "keywords", ()))
 
     def _operation(self, node: ast.BinOp | ast.Compare, inputs: dict[str, Any]) -> Any:
         """An operator with a missing operand gives a missing value, as 0 * NaN does."""
         is_logic = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
         if isinstance(node, ast.Compare) or is_logic:
             value = self._tidied(self._run(node, inputs))
-            gaps = np.logical_or.reduce([missing_rows(x) for x in inputs.values()])
+            gaps = np.logical_or.reduce(
+                [
+                    np.zeros(len(value), bool),
+                    *(missing_rows(x) for x in inputs.values() if len(x) == len(value)),
+                ]
+            )
             if np.ndim(value) != 1:
                 self.gaps |= gaps
             elif gaps.any():
@@ -282,21 +344,30 @@ class Expression:
             )
             if largest >= EXACT_INTEGERS and not isinstance(node.op, ast.Pow):
                 return self._run(node, {name: _as_integers(x) for name, x in inputs.items()})
+            operands = (self._run(side, inputs) for side in (node.left, node.right))
+            if largest < EXACT_INTEGERS and all(np.asarray(x).dtype.kind == "i" for x in operands):
+                return _as_positions(value)
         return value
 
-    def _matched(self, inputs: dict[str, Any], only_alike: bool = False) -> dict[str, Any]:
+    def _matched(self, inputs: dict[str, Any]) -> dict[str, Any]:
         """Put labelled inputs on the table's rows, unless all have the same labels and lose none."""
         labelled = [x.index for x in inputs.values() if isinstance(x, pd.Series | pd.DataFrame)]
         if len(labelled) == len(inputs) and all(index.equals(labelled[0]) for index in labelled):
             return inputs
-        return {
-            n: x if only_alike and len(x) != len(self.gaps) else self.on_rows(x)
-            for n, x in inputs.items()
-        }
+        return {name: self.on_rows(x, False) for name, x in inputs.items()}
 
-    def on_rows(self, value: Any) -> Any:
-        """Match a Series or a frame to the table's rows, and leave anything else as it is."""
+    def on_rows(self, value: Any, is_variable: bool = True) -> Any:
+        """Match a Series or a frame to the table's rows, and leave anything else as it is.
+
+        Unless it `is_variable`, one that lacks some of the rows is left too: it may be a table of means.
+        """
         if not isinstance(value, pd.Series | pd.DataFrame) or value.index.equals(self.table.index):
+            return value
+        if (
+            not is_variable
+            and len(value) != len(self.gaps)
+            and not self.table.index.isin(value.index).all()
+        ):
             return value
         self.borrows |= any(
             isinstance(self._names.get(n), pd.Series | pd.DataFrame) for n in self._scope.constants
@@ -307,19 +378,20 @@ class Expression:
         call = ast.Call(
             self._held(lambda *args, **kwargs: (args, kwargs)), node.args, node.keywords
         )
-        args, kwargs = self._run(call, {name: self.on_rows(x) for name, x in inputs.items()})
+        args, kwargs = self._run(call, {name: self.on_rows(x, False) for name, x in inputs.items()})
         nobs, cls = len(self.gaps), function.__patsy_stateful_transform__
         arrays = {
             at: np.asarray(_number(x), dtype=float)
             for at, x in enumerate(args)
-            if self._has_rows(x)
+            if self._has_rows(x) and (not at or len(x) == nobs)
         }
         total = sum(
             (array.reshape(nobs, -1).sum(axis=1) for array in arrays.values()), np.zeros(nobs)
         )
         usable = np.isfinite(total)
 
-        def on(rows: BoolArray) -> list[Any]:
+        def on(counts: BoolArray | IntArray) -> list[Any]:
+            rows = np.repeat(np.arange(nobs), counts)
             return [arrays[at][rows] if at in arrays else value for at, value in enumerate(args)]
 
         if self._learn_from is None:
@@ -328,7 +400,7 @@ class Expression:
             vars(transform).update(attributes)
         else:
             transform = cls()
-            transform.memorize_chunk(*on(usable & self._learn_from), **kwargs)
+            transform.memorize_chunk(*on(usable * self._learn_from), **kwargs)
             transform.memorize_finish()
             self.learnt[number] = cls, vars(transform)
         try:
@@ -337,7 +409,7 @@ class Expression:
             if self._learn_from is None:
                 raise
             # A spline refuses values beyond its knots, which only unused rows can have.
-            usable &= self._learn_from
+            usable &= self._learn_from > 0
             values = np.asarray(transform.transform(*on(usable), **kwargs))
         result = np.full((nobs, *values.shape[1:]), np.nan)
         result[np.isinf(total)], result[usable] = np.inf, values
@@ -355,9 +427,13 @@ class Expression:
         for part in (part for part in ast.walk(tree) if isinstance(part, ast.Name)):
             name, is_called = part.id, id(part) in called
             is_unknown = isinstance(error, NameError) and error.name == name
-            if is_unknown and is_called and hasattr(np, spelt := {"ln": "log"}.get(name, name)):
+            if is_unknown and is_called:
+                spelt = _SPELLINGS.get(name) or f"np.{name}" * isinstance(
+                    getattr(np, name, None), np.ufunc
+                )
                 return FormulaError(
-                    f"The formula calls {name}(), which is not defined. Write np.{spelt}()."
+                    f"The formula calls {name}(), which is not defined."
+                    + f" Write {spelt}()." * bool(spelt)
                 )
             is_function = callable(self._names.get(name, getattr(builtins, name, None)))
             is_data = isinstance(error, DataError) or name.casefold() in map(
@@ -380,11 +456,6 @@ def _in_order(column: pd.Series, rows: pd.Index) -> pd.Series:
     """Reorder a column that has just these labels, which changes nothing for a method that matches them."""
     is_alike = len(column) == len(rows) and column.index.is_unique and column.index.isin(rows).all()
     return column.reindex(rows) if is_alike else column
-
-
-def _only_unwraps(node: ast.Attribute | ast.Call) -> bool:
-    named = node.func if isinstance(node, ast.Call) else node
-    return getattr(named, "attr", "") in ("values", "to_numpy")
 
 
 def _number(value: Any) -> Any:

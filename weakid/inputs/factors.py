@@ -12,7 +12,14 @@ import pandas as pd
 
 from weakid.core.types import BoolArray, IntArray
 from weakid.errors import DataError, SpecificationWarning, WeakIDError, warn
-from weakid.inputs.columns import kind_of, numbers_of, refuse_numeric_text, split
+from weakid.inputs.columns import (
+    EXACT_INTEGERS,
+    is_quantity,
+    kind_of,
+    numbers_of,
+    refuse_numeric_text,
+    split,
+)
 from weakid.inputs.expression import Categories, Expression
 from weakid.inputs.labels import faults_of, number_labels
 from weakid.inputs.patsy_internals import patsy_internal
@@ -33,10 +40,9 @@ class Factor:
     labels: pd.Series | None = None
     request: Categories = field(default_factory=lambda: Categories(None))
 
-    def levels_and_codes(self, rows: BoolArray) -> tuple[tuple[Any, ...], IntArray]:
-        """Return the levels that occur in `rows`, in patsy's order, and each row's position."""
-        assert self.labels is not None
-        labels = self.labels if rows.all() else self.labels[rows]
+    def levels_and_codes(self, labels: pd.Series) -> tuple[tuple[Any, ...], IntArray]:
+        """Return the levels among some of the `labels`, in patsy's order, and their positions."""
+
         codes, distinct = number_labels(labels, self.expression.code)
         present = distinct.tolist()
         if self.request.levels is not None:
@@ -73,6 +79,10 @@ class Factor:
         is_integer = [isinstance(c, pd.Series) and kind_of(c) == "integer" for c in columns]
         whole = all(isinstance(level, float) and level.is_integer() for level in levels)
         was_integer = self.expression.whole_as is int or (is_integer and all(is_integer))
+        if self.expression.whole_as is float and not was_integer:
+            return [
+                float(x) if isinstance(x, int) and abs(x) < EXACT_INTEGERS else x for x in levels
+            ]
         return [int(level) for level in levels] if whole and was_integer else levels
 
     def _check(self, levels: list[Any], nobs: int) -> None:
@@ -93,7 +103,7 @@ class Factor:
                 faults.append(
                     "is numbers with a few labels, made dummies. Read it with convert_categoricals=False"
                 )
-            elif len(levels) > max(nobs / 3, 20):
+            elif len(levels) > max(nobs / 3, 20) or sum(map(is_quantity, levels)) > 20:
                 faults.append(
                     f"is text with {len(levels)} levels, made dummies. If it is numbers, convert it"
                 )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from tokenize import TokenError
 from typing import Any
@@ -21,6 +22,7 @@ Term = tuple[str, ...]
 
 SPELLING = "y ~ [x ~ z1 + z2] + w"
 _QUOTING = 'Write a column whose name has spaces or signs as Q("its name")'
+_LAGS = ("lag", "lead", "shift")
 _BLOCK = "_weakid_block_"
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
@@ -202,8 +204,14 @@ def _check_roles(formula: Formula) -> None:
 def warn_if_endogenous(formula: Formula, variables: dict[str, set[str]]) -> None:
     """Warn of exogenous terms built from an endogenous variable, given each factor's variables."""
 
-    def used(term: Term) -> set[str]:
-        return set().union(*(variables[code] for code in term))
+    def used(term: Term) -> set[tuple[Any, str]]:
+        dated = (
+            pair
+            for code in term
+            for pair in _dated(parse_factor(code), "")
+            if pair[0] in variables[code]
+        )
+        return set(dated)
 
     own = [used(term) for term in formula.endogenous]
     for term in (*formula.controls, *formula.instruments):
@@ -214,6 +222,22 @@ def warn_if_endogenous(formula: Formula, variables: dict[str, set[str]]) -> None
                 "add an instrument for it, as in [x + x:w ~ z + z:w].",
                 SpecificationWarning,
             )
+
+
+def _dated(node: ast.AST, when: str) -> Iterator[tuple[Any, str]]:
+    """Yield each name or text in an expression with the lags around it. A lag is another variable."""
+    if (
+        isinstance(node, ast.Call)
+        and getattr(node.func, "id", getattr(node.func, "attr", "")) in _LAGS
+    ):
+        when += (
+            "".join(map(ast.dump, [*node.args[isinstance(node.func, ast.Name) :], *node.keywords]))
+            + "lag"
+        )
+    if isinstance(node, ast.Name | ast.Constant):
+        yield getattr(node, "id", getattr(node, "value", None)), when
+    for child in ast.iter_child_nodes(node):
+        yield from _dated(child, when)
 
 
 def _misspelt(text: str, fault: str, spelling: str = SPELLING) -> FormulaError:

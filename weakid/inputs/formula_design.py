@@ -17,6 +17,7 @@ from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.expression import Expression
 from weakid.inputs.factors import Factor, reach_of, read_factor
 from weakid.inputs.formula import Formula, term_name, warn_if_endogenous
+from weakid.inputs.panel import Panel, warn_if_across_units
 from weakid.inputs.recipe import Recipe
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Deferred, Scope, capture_scope
@@ -32,15 +33,23 @@ def design_from_formula(
     weights: Any,
     missing: str,
     absorb: Any = None,
+    freq_weights: Any = None,
+    panel: Any = None,
 ) -> Design:
     """Evaluate `formula` on `data`, looking for other names in the caller's `namespace`."""
     table = read_table(data)
-    scope = capture_scope(formula.factors, namespace, table, data)
-    extras = RowExtras.read(Sample.of(table, True, missing, subset), weights, absorb)
+    layout = None if panel is None else Panel.read(panel, table)
+    scope = replace(capture_scope(formula.factors, namespace, table, data), panel=layout)
+    sample = replace(
+        Sample.of(table, True, missing, subset),
+        panel=(layout.unit, layout.time) if layout else None,
+    )
+    extras = RowExtras.read(sample.repeated(freq_weights), weights, absorb)
     sample = extras.sample
     factors = evaluate_factors(formula, scope, sample)
     warn_if_endogenous(formula, {code: set(f.expression.columns) for code, f in factors.items()})
     for factor in factors.values():
+        warn_if_across_units(factor.expression.row_shifts, layout, table)
         _warn_if_undefined(factor, sample)
     return assemble(formula, scope, factors, extras)
 
@@ -50,7 +59,12 @@ def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str
 
 
 def _evaluate(code: str, formula: Formula, scope: Scope, sample: Sample) -> Factor:
-    expression = Expression(code, sample.table, scope, learn_from=sample.kept)
+    expression = Expression(
+        code,
+        sample.table,
+        scope,
+        learn_from=sample.kept * (1 if sample.repeats is None else sample.repeats),
+    )
     numeric = True if code == formula.dependent else None
     return read_factor(expression, numeric)
 
@@ -128,6 +142,7 @@ def assemble(
         sample=sample,
         recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt, relative, local),
         sparse_instruments=wide,
+        slopes=extras.slopes,
     )
 
 
@@ -138,7 +153,7 @@ def _on_rows(factor: Factor, sample: Sample) -> tuple[Any, FactorInfo]:
         for column in numbers:
             require_finite(column, repr(code))
         return numbers, FactorInfo(None, len(numbers))
-    levels, codes = factor.levels_and_codes(sample.kept)
+    levels, codes = factor.levels_and_codes(sample.take(factor.labels))
     if len(levels) == 1:
         warn(f"{code} is constant: it is {levels[0]!r} in every row used.", CollinearityWarning)
     return codes, FactorInfo(levels, len(levels), factor.request.contrast)

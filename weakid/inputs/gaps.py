@@ -8,7 +8,7 @@ keeps the row. Which kind a step is shows in its values, when it is run again on
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,16 @@ Step = Callable[[Mapping[str, pd.Series]], Any]
 _NUMERIC = ("boolean", "integer", "floating")
 # Inputs move by this share to show whether the result follows them, which it then does by far less.
 _NUDGE, _FOLLOWS = 1e-7, 1e-3
+_MOST_COMPARED = 5000
 
 
-def carried(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
-    """Return the step's value, missing wherever it rests on a gap in one of the `inputs`."""
+def carried(
+    step: Step, inputs: Mapping[str, pd.Series], named: Sequence[Any] = (), is_opaque: bool = False
+) -> Any:
+    """Return the step's value, missing wherever it rests on a gap in one of the `inputs`.
+
+    `named` are the constants in the step, and one that `is_opaque` runs the user's own code.
+    """
     try:
         value = step({})
     except Exception:
@@ -35,10 +41,13 @@ def carried(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
         return value
     for name, column in inputs.items():
         rows = value.index if isinstance(value, pd.Series | pd.DataFrame) else column.index
-        if getattr(value, "shape", ())[:1] == column.shape and rows.equals(column.index):
-            hidden = column.isna().to_numpy() & ~missing_rows(value)
-            if hidden.any() and not _fills(step, name, column, value):
-                value = with_gaps(value, _classified(step, name, column, value, hidden))
+        if getattr(value, "shape", ())[:1] != column.shape or not rows.equals(column.index):
+            continue
+        hidden = column.isna().to_numpy() & ~missing_rows(value)
+        if hidden.any() and (
+            (is_opaque and _compares(step, name, column)) or not _fills(step, name, column, value)
+        ):
+            value = with_gaps(value, _classified(step, name, column, value, hidden, named))
     return value
 
 
@@ -46,6 +55,8 @@ def with_gaps(value: Any, gaps: BoolArray) -> Any:
     """Make some rows missing, in a dtype that keeps the others as they are."""
     if not gaps.any():
         return value
+    if isinstance(value, pd.DataFrame):
+        return value.astype(float).mask(np.broadcast_to(gaps[:, None], value.shape))
     if not isinstance(value, pd.Series):
         return np.where(gaps[:, None], np.nan, np.asarray(value, dtype=float))
     kind = kind_of(value)
@@ -64,10 +75,12 @@ def _tried(step: Step, inputs: Mapping[str, pd.Series], like: Any = None) -> Any
     return value if like is None or getattr(value, "shape", None) == like.shape else None
 
 
-def _differ(first: Any, second: Any) -> BoolArray:
+def _differ(first: Any, second: Any, rows: Any = slice(None)) -> BoolArray:
     pairs = zip(split(first, ""), split(second, ""), strict=True)
-    codes = [pd.factorize(pd.concat(pair, ignore_index=True))[0].reshape(2, -1) for pair in pairs]
-    return np.logical_or.reduce([one != other for one, other in codes])
+    joined = (pd.concat([a.iloc[rows], b.iloc[rows]], ignore_index=True) for a, b in pairs)
+    return np.logical_or.reduce(
+        [np.not_equal(*pd.factorize(both)[0].reshape(2, -1)) for both in joined]
+    )
 
 
 def _filled(column: pd.Series, value: Any) -> pd.Series:
@@ -81,6 +94,18 @@ def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
         truths or inputs,
         {n: x for n, x in inputs.items() if truths and n not in truths},
     )
+
+    for name, column in truths.items():
+        # As numbers they can be filled with one, as in (w > 0).fillna(0).
+        number = column.astype(float)
+        value = _tried(step, {name: number}, column)
+        if (
+            isinstance(value, pd.Series)
+            and len(inputs) == 1
+            and value.equals(number.fillna(value))
+            and _fills(step, name, number, value)
+        ):
+            return value
 
     def run(end: int) -> Any:
         fixed = {
@@ -97,24 +122,67 @@ def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
     return None if (differ & ~gaps).any() else with_gaps(first, differ if truths else gaps)
 
 
+def _compares(step: Step, name: str, column: pd.Series) -> bool:
+    """Tell whether the step compares a gap with something, in the whole column or a value at a time."""
+    seen: list[bool] = []
+
+    def watching(base: type, has_gap: Callable[[Any], bool], methods: Sequence[str]) -> Any:
+        def watched(method: str) -> Callable[..., Any]:
+            def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+                seen.append(has_gap(self))
+                return getattr(base, method)(self, *args, **kwargs)
+
+            return call
+
+        return type(
+            "Watched", (base,), {"_constructor": property(type), **{x: watched(x) for x in methods}}
+        )
+
+    signs = ("lt", "le", "gt", "ge", "eq")
+    operators = [f"__{sign}__" for sign in signs]
+    _tried(
+        step, {name: watching(pd.Series, lambda x: x.isna().any(), [*operators, *signs])(column)}
+    )
+    values = column.to_numpy(object, copy=True)
+    values[column.isna().to_numpy()] = watching(float, lambda _: True, [*operators, "__hash__"])(
+        "nan"
+    )
+    _tried(step, {name: pd.Series(values, column.index, object)})
+    return any(seen)
+
+
 def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
     """Tell whether the result is the input itself or follows it smoothly, so that no gap was classed."""
-    seen, kind = column.notna().to_numpy(), kind_of(column)
-    if isinstance(value, pd.Series) and (kind in _NUMERIC) == (kind_of(value) in _NUMERIC):
-        same = ~_differ(column.astype(object)[seen], value.astype(object)[seen])
-        # pandas 2 spells a gap out when it makes text.
-        is_spelt = kind == "text" and value[~seen].isin(["nan", "None", "<NA>"]).any()
-        if kind not in _NUMERIC:
-            return bool(same.any()) and not is_spelt
-        is_alike = (kind == "boolean") == (kind_of(value) == "boolean")
-        if same.all() and is_alike and (kind == "boolean" or column.nunique() > 2):
-            return True
+    kind, rows = kind_of(column), np.flatnonzero(column.notna())[:_MOST_COMPARED]
+    # pandas 2 spells a gap out when it makes text.
+    if (
+        isinstance(value, pd.Series)
+        and kind == "text"
+        and value[column.isna()].isin(["nan", "None", "<NA>"]).any()
+    ):
+        return False
+    if kind in _NUMERIC[1:] or not len(rows):
+        # Values of its own let the test work on few rows, or on few distinct ones.
+        rows = np.flatnonzero(column.isna())[:_MOST_COMPARED].tolist() + rows.tolist()
+        typical = np.nan_to_num(floats(column)[rows[-1]] if kind in _NUMERIC else 0) + 0.37
+        column, kind = (
+            pd.Series(
+                np.where(column.isna(), typical, floats(column) if kind in _NUMERIC else 0),
+                column.index,
+            ),
+            "floating",
+        )
+        if (value := _tried(step, {name: column}, value)) is None:
+            return False
+    if isinstance(value, pd.Series):
+        same = ~_differ(column.iloc[rows].astype(object), value.iloc[rows].astype(object))
+        if same.all() or kind not in _NUMERIC:
+            return bool(same.any())
     if kind not in _NUMERIC or any(kind_of(part) not in _NUMERIC[1:] for part in split(value, "")):
         return False
     numbers = floats(column)
     moved = numbers + _NUDGE * (np.nanmax(np.abs(numbers), initial=0) or 1)
-    again = _tried(step, {name: pd.Series(moved, column.index)}, value)
-    if again is None:
+    if (again := _tried(step, {name: pd.Series(moved, column.index)}, value)) is None:
         return False
     before, after = (np.array([floats(part) for part in split(x, "")]) for x in (value, again))
     with np.errstate(invalid="ignore"):
@@ -123,27 +191,58 @@ def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
 
 
 def _classified(
-    step: Step, name: str, column: pd.Series, value: Any, hidden: BoolArray
+    step: Step, name: str, column: pd.Series, value: Any, hidden: BoolArray, named: Sequence[Any]
 ) -> BoolArray:
     """Return the rows whose class is only that of an unknown value."""
-    kind, seen = kind_of(column), column.dropna()
-    # Where a nullable input gives a nullable answer, pandas has carried the gaps itself.
-    nullable = {"text": "string", "floating": "Float64"}.get(kind)
-    answer: Any = _tried(step, {name: column.astype(nullable)}, value) if nullable else None
-    dtype = answer.dtype.name if isinstance(answer, pd.Series) else ""
-    if (dtype in ("boolean", "Int64") and answer.hasnans) or (dtype, kind) == ("boolean", "text"):
-        return answer.isna().to_numpy()
-    classes = pd.concat(split(value, ""), axis=1).iloc[column.notna().to_numpy()]
-    others = seen[~classes.duplicated().to_numpy()].head(4).tolist()
+    kind, rows, at = (
+        kind_of(column),
+        np.flatnonzero(column.notna())[:_MOST_COMPARED],
+        np.flatnonzero(hidden),
+    )
+    classes = pd.concat([part.iloc[rows] for part in split(value, "")], axis=1)
+    others = column.iloc[rows[~classes.duplicated().to_numpy()]].head(4).tolist()
     if kind == "boolean":
         others = [False, True]
-    elif kind in _NUMERIC:
-        others += [-1e15, 1e15]
-    answers = [
-        x
+    else:
+        others += [x for x in named if isinstance(x, str) == (kind not in _NUMERIC)][:2]
+        others += [-1e15, 1e15] if kind in _NUMERIC else ["?"] * (kind == "text")
+    tried = (
+        _tried(step, {name: _filled(column, other)}, value)
         for other in others
-        if (x := _tried(step, {name: _filled(column, other)}, value)) is not None
-    ]
+        if kind != "category" or other in column.cat.categories
+    )
+    answers = [answer for answer in tried if answer is not None]
     if not answers:
         return hidden
-    return hidden & np.logical_or.reduce([_differ(answers[0], other) for other in answers])
+    is_same = ~np.logical_or.reduce([_differ(answers[0], other, at) for other in answers])
+    is_own = np.logical_and.reduce([_differ(value, other, at) for other in answers])
+    # The step knows of gaps if it gives them a truth value, or a word, that no value gets.
+    is_word = isinstance(value, pd.Series) and kind_of(value) == "text"
+    if is_own.all() and (
+        is_same.all() or (is_word and not value.iloc[at].isin(["nan", "None", "<NA>"]).any())
+    ):
+        return hidden & False
+    # Where a nullable input gives gaps, pandas has carried them itself, through any lag too.
+    nullable = {"text": "string", "floating": "Float64"}.get(kind)
+    answer: Any = _tried(step, {name: column.astype(nullable)}, value) if nullable else None
+    if (
+        isinstance(answer, pd.Series)
+        and answer.dtype.name in ("boolean", "Int64")
+        and answer.hasnans
+    ):
+        return answer.isna().to_numpy()
+    hidden[at[is_same]] = False
+    return hidden
+
+
+def classed_in_table(table: Any, value: Any) -> BoolArray:
+    """Return the rows of several columns whose gaps a step has counted as false, or as a position."""
+    gaps, kinds = missing_rows(table), {kind_of(part) for part in split(value, "")}
+    if isinstance(table, pd.DataFrame) and not any(map(pd.api.types.is_bool_dtype, table.dtypes)):
+        is_classed = kinds == {"boolean"}
+    else:
+        is_classed = kinds <= {"boolean", "integer"}
+    if not is_classed or not gaps.any():
+        return np.zeros(len(gaps), bool)
+    asked = np.asarray(pd.isna(table))
+    return gaps & (not any(np.array_equal(pattern, value) for pattern in (asked, ~asked)))

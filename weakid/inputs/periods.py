@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import IntArray
+from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError
 from weakid.inputs.columns import floats, kind_of
+
+# Times that are all at least this many days or units apart count in their own shortest step.
+_UNEVEN = 5
 
 
 def number_periods(time: pd.Series) -> IntArray:
@@ -38,28 +41,37 @@ def _ticks(times: pd.Series) -> IntArray:
             if "timedelta" in kind_of(times)
             else np.arange(len(times))
         )
-    dates = pd.DatetimeIndex(times).tz_localize(None)
-    months, days = 12 * dates.year + dates.month, dates.to_numpy().astype("datetime64[D]")
-    if months.is_unique and not (np.diff(days).astype(int) == 28).all():
-        return months.to_numpy(np.int64)
+    days = pd.DatetimeIndex(times).tz_localize(None).to_numpy().astype("datetime64[D]")
     if not pd.Index(days).is_unique:
         return pd.DatetimeIndex(times).asi8
+    if np.diff(days).astype(int).min(initial=_UNEVEN) >= _UNEVEN:
+        return _in_shortest_steps(np.diff(days).astype(int))
     # Trading days have no gap at weekends.
     return np.busday_count(days[0], days) if np.is_busday(days).all() else days.astype(np.int64)
 
 
+def _in_shortest_steps(steps: FloatArray) -> IntArray:
+    """Count distances that are nearly multiples of the shortest, as months are in days."""
+    unit = steps[steps < 1.5 * steps.min()].mean() if len(steps) else 1
+    return np.append(0, np.cumsum(np.rint(steps / unit))).astype(np.int64)
+
+
 def _of_numbers(times: pd.Series) -> IntArray:
     values = floats(times)
-    # Codes such as 19904, 1990.4 and 199012 run on into the next year.
-    for scale, base, most in ((1, 10, 4), (10, 10, 4), (1, 100, 12), (100, 100, 12)):
+    # Codes such as 19904, 1990.4, 199012 and 199052 run on into the next year.
+    for scale, base, most in ((1, 10, 4), (10, 10, 4), (1, 100, 53), (100, 100, 12)):
         year, part = np.divmod(np.round(values * scale, 2), base)
         is_code = 1000 < year[0] < year[-1] < 3000 and np.isin(part, np.arange(1, most + 1)).all()
         if is_code and (part[1:] != part[:-1]).any():
-            return (year * (2 if part.max() == 2 and most == 4 else most) + part).astype(np.int64)
-    if (values % 1 == 0).all():
-        dates = pd.to_datetime(times.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
-        return (
-            _ticks(dates) if values[0] > 1e7 and dates.notna().all() else times.to_numpy(np.int64)
-        )
-    steps = np.diff(values)
-    return np.append(0, np.cumsum(np.rint(steps / steps.min(initial=np.inf)))).astype(np.int64)
+            count = next(count for count in (2, 4, 12, 52) if part.max() <= count + (count == 52))
+            return np.append(0, np.cumsum(np.maximum(np.diff(year * count + part), 1))).astype(
+                np.int64
+            )
+    if (values % 1 != 0).any():
+        return _in_shortest_steps(np.diff(values))
+    whole = times.to_numpy(np.int64)
+    dates = pd.to_datetime(pd.Series(whole.astype(str)), format="%Y%m%d", errors="coerce")
+    if values[0] > 1e7 and dates.notna().all():
+        return _ticks(dates)
+    steps = np.diff(whole) // max(np.gcd.reduce(np.diff(whole)), 1)
+    return _in_shortest_steps(steps) if steps.min(initial=_UNEVEN) >= _UNEVEN else whole

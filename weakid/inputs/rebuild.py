@@ -18,12 +18,17 @@ def restrict(design: Design, sample: Sample) -> Design:
         pd.Series(levels.take(codes), name=name)
         for name, (codes, levels) in design.absorbed.items()
     ]
-    extras = RowExtras(design.sample, design.weights, labels).on(sample)
+    extras = RowExtras(design.sample, design.weights, labels, design.slopes).on(sample)
     if design.recipe is not None:
         formula, scope = design.recipe.formula, design.recipe.scope
         return assemble(formula, scope, evaluate_factors(formula, scope, sample), extras)
     extras, absorbed = extras.without_singletons()
     matrix = design.matrix.T.compress(design.sample.take(extras.sample.kept), axis=1).T
     return replace(
-        design, matrix=matrix, weights=extras.weights, sample=extras.sample, absorbed=absorbed
+        design,
+        matrix=matrix,
+        weights=extras.weights,
+        sample=extras.sample,
+        absorbed=absorbed,
+        slopes=extras.slopes,
     )

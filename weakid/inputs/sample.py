@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import BoolArray, FloatArray
+from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, SpecificationWarning, choose, warn
 from weakid.inputs.columns import floats, kind_of, numbers_of, split
 from weakid.inputs.labels import cleaned
 from weakid.inputs.table import Table, align, is_indexed, is_shuffled
 from weakid.storage.records import stored
 
+# Rows with frequency weights are repeated, so that every method is exact, and that takes memory.
+_MOST_REPEATS = 50_000_000
+
 
 @stored(
-    "Sample", "table kept is_pandas missing n_missing n_zero_weight n_singletons n_leverage_one"
+    "Sample",
+    "table kept is_pandas missing n_missing n_zero_weight n_singletons n_leverage_one "
+    "repeats panel",
 )
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -35,6 +40,10 @@ class Sample:
     missing : {"drop", "raise"}
     n_missing, n_zero_weight, n_singletons, n_leverage_one : int
         The rows lost for each reason.
+    repeats : ndarray, optional
+        Frequency weights: how many times each row is in use.
+    panel : tuple, optional
+        The names of the unit and the time.
     """
 
     table: Table
@@ -45,6 +54,8 @@ class Sample:
     n_zero_weight: int = 0
     n_singletons: int = 0
     n_leverage_one: int = 0
+    repeats: IntArray | None = None
+    panel: tuple[str | None, str] | None = None
 
     @classmethod
     def of(cls, table: Table, is_pandas: bool, missing: str, subset: Any = None) -> Sample:
@@ -64,7 +75,13 @@ class Sample:
 
     @cached_property
     def is_whole(self) -> bool:
-        return bool(self.kept.all())
+        return self.repeats is None and bool(self.kept.all())
+
+    @cached_property
+    def rows(self) -> IntArray:
+        """The table's row behind each row in use."""
+        rows = np.flatnonzero(self.kept)
+        return rows if self.repeats is None else rows.repeat(self.repeats[rows])
 
     @cached_property
     def index(self) -> pd.Index:
@@ -72,22 +89,29 @@ class Sample:
 
     def take(self, values: Any) -> Any:
         """Return the rows in use of something that has all the table's rows."""
-        return values if self.is_whole else values[self.kept]
+        return values if self.is_whole else getattr(values, "iloc", values)[self.rows]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Put values for the rows in use on all the table's rows, with zeros between."""
         spread = np.zeros(len(self.kept), dtype=values.dtype)
-        spread[self.kept] = values
+        spread[self.kept if self.repeats is None else self.rows] = values
         return spread
+
+    def variables(self, value: Any) -> Sequence[Any]:
+        """A list as long as the data is one variable; a short one is a list of variables."""
+        short = isinstance(value, list | tuple) and len(value) < min(len(self.index), 20)
+        return (
+            value
+            if short and all(isinstance(part, str) or np.ndim(part) for part in value)
+            else [value]
+        )
 
     def columns(self, value: Any, role: str) -> list[pd.Series]:
         """Read names, arrays or a list of those, on the rows in use. Missing values stay in."""
         if isinstance(value, str):
             return [self.take(part) for part in split(self.table.require(value, role), role)]
-        # A list as long as the data is one variable; a short one is a list of variables.
-        short = isinstance(value, list | tuple) and len(value) < min(len(self.index), 20)
-        if short and all(isinstance(part, str) or np.ndim(part) for part in value):
-            return [column for part in value for column in self.columns(part, role)]
+        if (parts := self.variables(value)) is value:
+            return [column for part in parts for column in self.columns(part, role)]
         if isinstance(value, list) and all(isinstance(part, tuple) for part in value):
             warn(
                 f"{role} is a list of tuples, each read as one label. For several variables "
@@ -96,9 +120,10 @@ class Sample:
             )
             value = pd.array(pd.Index(value, tupleize_cols=False))
         by_label = is_indexed(value) and self.is_pandas and self.table.is_labelled
-        if is_indexed(value) and not by_label and is_shuffled(value.index):
-            if self.is_pandas:
-                self.table.aligned(value, role)
+        if is_indexed(value) and self.is_pandas and not by_label:
+            by_label = value.index.equals(self.index)
+            value = value if by_label else self.table.aligned(value, role)
+        elif is_indexed(value) and not by_label and is_shuffled(value.index):
             warn(
                 f"{role} has its rows out of order. Beside arrays it is taken as it stands.",
                 SpecificationWarning,
@@ -112,7 +137,8 @@ class Sample:
         whole = self.table.index
         if column.name is None:
             column = column.rename(role)
-        if column.index.equals(whole) if by_label else len(column) != len(self.index):
+        is_filtered = len(column) == len(self.index) and self.repeats is None
+        if column.index.equals(whole) if by_label else not is_filtered:
             return self.take(align(column, whole, by_label, role))
         if by_label and not whole.is_unique and not column.index.equals(self.index):
             return self.take(align(column, whole, by_label, role))
@@ -139,17 +165,39 @@ class Sample:
             return self
         return replace(self, kept=self.kept & ~lost, n_missing=self.n_missing + int(lost.sum()))
 
-    def weighted(self, weights: Any) -> tuple[Sample, FloatArray | None]:
+    def repeated(self, counts: Any) -> Sample:
+        """Use each row as many times as its frequency weight says."""
+        if counts is None:
+            return self
+        sample, values = self.weighted(counts, "freq_weights")
+        values = np.where(sample.kept, np.asarray(values), 0)
+        if not (np.isfinite(values).all() and (values >= 0).all() and (values % 1 == 0).all()):
+            raise DataError(
+                "freq_weights must be whole numbers, not negative. For others use weights."
+            )
+        if values.sum() > _MOST_REPEATS:
+            raise DataError(
+                f"freq_weights add up to {values.sum():,.0f} rows, and the limit is {_MOST_REPEATS:,}. "
+                "As weights they give the same 2SLS estimates, with the errors of one observation a row."
+            )
+        return replace(sample, repeats=values.astype(np.int64))
+
+    def weighted(self, weights: Any, role: str = "weights") -> tuple[Sample, FloatArray | None]:
         """Drop the rows whose weight is missing or zero; the weights returned cover all rows."""
         if weights is None:
             return self, None
-        values = self.spread(numbers_of(self.column(weights, "weights"), "weights"))
+        values = self.spread(numbers_of(self.column(weights, role), role))
         zero = self.kept & (values == 0)
         if zero.any() and not (values > 0).any():
-            raise DataError("All the weights are zero or missing.")
-        sample = replace(self, kept=self.kept & ~zero, n_zero_weight=int(zero.sum()))
-        return sample.without_missing({"weights": np.isnan(values)}), values
+            raise DataError(f"All the {role} are zero or missing.")
+        sample = replace(
+            self, kept=self.kept & ~zero, n_zero_weight=self.n_zero_weight + int(zero.sum())
+        )
+        return sample.without_missing({role: np.isnan(values)}), values
 
     def stripped(self) -> Sample:
         """Return the counts without any of the data."""
-        return replace(self, table=Table(pd.DataFrame()), kept=np.zeros(0, dtype=bool))
+        repeats = None if self.repeats is None else self.repeats[:0]
+        return replace(
+            self, table=Table(pd.DataFrame()), kept=np.zeros(0, dtype=bool), repeats=repeats
+        )

@@ -6,16 +6,19 @@ import ast
 import copy
 import io
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
 from weakid.errors import NotComputableError
+from weakid.inputs.columns import split
 from weakid.inputs.formula import parse_factor
-from weakid.inputs.table import Table
+from weakid.inputs.panel import OPERATORS, Panel
+from weakid.inputs.table import Table, is_indexed
 from weakid.storage import format1
 from weakid.storage.records import stored
 from weakid.storage.values import dump_foreign
@@ -23,7 +26,7 @@ from weakid.storage.values import dump_foreign
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 # The caller's own variables of these names do not replace patsy's functions.
 RESERVED = ("C", "I", "Q")
-_ARRAYS = pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
+_ARRAYS = list | pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
 
 
 @stored("Deferred", "name pickled")
@@ -61,7 +64,7 @@ class Deferred:
         return Deferred, (self.name, None, self.pickled)
 
 
-@stored("Scope", "constants variables aliases")
+@stored("Scope", "constants variables aliases panel")
 @dataclass(frozen=True, eq=False)
 class Scope:
     """`constants` hold for any rows, `variables` have one entry per row of the fit's data, and
@@ -70,9 +73,10 @@ class Scope:
     constants: dict[str, Deferred]
     variables: dict[str, Deferred]
     aliases: tuple[str, ...]
+    panel: Panel | None = None
 
     def for_new_rows(self) -> Scope:
-        return Scope(self.constants, {}, self.aliases)
+        return replace(self, variables={})
 
 
 def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any) -> Scope:
@@ -84,12 +88,31 @@ def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any)
         {node.id for node in nodes if isinstance(node, ast.Name) and node.id in namespace}
     ):
         value = namespace[name]
-        is_function = name in called & PATSY_NAMES.keys() - set(RESERVED) and callable(value)
+        if (
+            value is not data
+            and nw.dependencies.is_narwhals_series(
+                nw.from_native(value, pass_through=True, allow_series=True)
+            )
+            and not is_indexed(value)
+        ):
+            value = (
+                split(value, name)[0].set_axis(table.index)
+                if len(value) == len(table.index)
+                else value
+            )
+
+        is_function = name in called & {*PATSY_NAMES, *OPERATORS} - set(RESERVED) and callable(
+            value
+        )
         if (table.find(name) is not None and not is_function) or name in called & set(RESERVED):
             continue
         if value is data:
             aliases.append(name)
-        elif isinstance(value, _ARRAYS) and value.shape[:1] == table.index.shape:
+        elif (
+            isinstance(value, _ARRAYS)
+            and getattr(value, "ndim", 1) > 0
+            and len(value) == len(table.index)
+        ):
             variables[name] = Deferred(name, copy.copy(value))
         else:
             constants[name] = Deferred(name, value)

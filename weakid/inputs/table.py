@@ -42,10 +42,17 @@ class Table:
     @property
     def frame(self) -> pd.DataFrame:
         """All the columns that pandas can hold as they are."""
-        for name, dtype in (self._native.schema if self._native is not None else {}).items():
-            if not dtype.is_nested() and dtype not in (nw.Object, nw.Unknown):
+        if self._native is None:
+            return self._frame
+        for name, dtype in self._native.schema.items():
+            if not dtype.is_nested() and dtype not in (
+                nw.Object,
+                nw.Unknown,
+                nw.Int128,
+                nw.UInt128,
+            ):
                 self.find(name)
-        return self._frame
+        return self._frame[[name for name in self._native.columns if name in self._frame]]
 
     @property
     def names(self) -> list[str]:
@@ -108,7 +115,7 @@ class Table:
             str(name) in re.split(r"[;,\t|]", known)[len(known) == len(str(name)) :]
             for known in names
         ):
-            return shown + " Read the file with its separator, as sep=';'."
+            return shown + " Read the file with that separator as sep=."
         if (
             sum(bool(re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|[-\d.e]*", x)) for x in names)
             > len(names) / 2
@@ -120,9 +127,13 @@ class Table:
 
     def aligned(self, value: Any, role: str) -> Any:
         """Match a Series or a frame to the rows: by label if both have labels, and else by position."""
-        if not self.is_labelled and is_shuffled(value.index):
+        if (
+            not self.is_labelled
+            and not value.index.equals(pd.RangeIndex(len(value)))
+            and not value.index.equals(self.index)
+        ):
             raise DataError(
-                f"{role} has its rows out of order, and the data have no index to match them by. Make it "
+                f"{role} has an index of its own, and the data have no index to match it by. Make it "
                 "a column, or pass an array in the data's order."
             )
         return align(value, self.index, self.is_labelled, role)
@@ -133,7 +144,11 @@ def read_table(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
         # A shallow copy keeps its rows when the user later sorts or filters in place.
         return Table(data.copy(deep=False))
-    if isinstance(other := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
+    try:
+        other = nw.from_native(data, pass_through=True)
+    except nw.exceptions.DuplicateError:
+        raise DataError("The data have several columns of one name. Rename them.") from None
+    if isinstance(other, nw.DataFrame | nw.LazyFrame):
         native = other.collect() if isinstance(other, nw.LazyFrame) else other.clone()
         if nw.dependencies.is_pandas_dataframe(native.to_native()):
             return Table(native.to_native())

@@ -127,6 +127,10 @@ class LinearProblem(Problem):
         on_controls = matrix[:, :-m]
         if not on_controls.any():
             return self, matrix[:, -m:]
+        if not self.covariance.covers_controls:
+            raise NotComputableError(
+                f"The covariance '{self.covariance.label}' has no robust test of a control."
+            )
         rank = np.linalg.matrix_rank(on_controls / (np.abs(on_controls).max(axis=0) + TINY))
         in_basis = on_controls @ projection.control_map
         unit = np.linalg.norm(in_basis, axis=1, keepdims=True)

@@ -27,7 +27,7 @@ _EXOGENOUS = "the controls and other instruments"
 def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
     """Return the design without its collinear columns, with its cross products and its rows."""
     c, k = len(design.control_names), len(design.dense_instrument_names)
-    columns, effects = _centred_columns(design), _effects(design)
+    columns, effects = _centred_columns(design), design.effects()
     root_weights = columns.root_weights
     all_names = (*design.dense_instrument_names, *design.control_names)
     names = [all_names[column] for column in columns.order[: c + k]]
@@ -99,14 +99,6 @@ def _with_sparse_instruments(
         projection, sums=wide.sums, residual_gram=gram(wide.reduced_form_residuals)
     )
     return design.without_columns(dropped), projection, wide
-
-
-def _effects(design: Design) -> Effects | None:
-    if not design.absorbed:
-        return None
-    widest_first = sorted(design.absorbed.values(), key=lambda effect: -len(effect[1]))
-    root_weights = None if design.weights is None else np.sqrt(design.weights)
-    return Effects(tuple(codes for codes, _ in widest_first), root_weights)
 
 
 def _absorb(columns: Columns, effects: Effects) -> tuple[Columns, FloatArray]:
