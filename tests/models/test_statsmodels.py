@@ -143,7 +143,7 @@ def test_prediction_keeps_the_index(fit):
         (lambda res: res.model.fit("cluster"), "needs the clusters"),
         (lambda res: res.model.fit("HC1", {"groups": "age"}), "no option 'groups'"),
         (lambda res: res.model.fit("HAC", {"maxlags": -1}), "whole number"),
-        (lambda res: res.model.fit("HAC", {"kernel": "qs"}), "'bartlett'"),
+        (lambda res: res.model.fit("HAC", {"kernel": "cosine"}), "'bartlett'"),
         (lambda res: KClass.from_formula(FORMULA, DATA), "kappa=None"),
         (lambda res: KClass.from_formula(FORMULA, DATA, kappa=3).fit(), "too large"),
     ],

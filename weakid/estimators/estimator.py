@@ -21,7 +21,8 @@ from weakid.storage.records import stored
 
 @stored(
     "Fit",
-    "estimate estimator notes ssr kappa converged n_minima overid probabilities bandwidth label",
+    "estimate estimator notes ssr kappa converged n_minima overid probabilities bandwidth label "
+    "survey",
 )
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -39,6 +40,8 @@ class Fit:
         The statistic and degrees of freedom of each overidentification test that the fit yields.
     probabilities, bandwidth, label : optional
         GEL's implied probabilities, its smoothing, and the name of the variance behind its tests.
+    survey : tuple, optional
+        Where a moment function's domain ends, and the windows that smooth its steps if it has any.
     """
 
     estimate: Estimate
@@ -52,6 +55,7 @@ class Fit:
     probabilities: FloatArray | None = None
     bandwidth: int | None = None
     label: str | None = None
+    survey: tuple[FloatArray, FloatArray | None] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from weakid.core.ar_k_qlr import Moments, Whitened, whiten
 from weakid.core.circle import PROFILED_RESOLUTION
 from weakid.core.inversion import accepted_intervals
 from weakid.core.limits import balancing, change_moments, horizons, within_horizons
@@ -117,6 +119,18 @@ class CrossProductTester(CircleTester):
     @abstractmethod
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
         """Test each point, in the sample or in a draw of its own if `sums` has a leading axis."""
+
+    def whitened(
+        self, moments_under: Callable[[FloatArray], Moments], variance: FloatArray
+    ) -> Whitened:
+        """Whiten the moments that `moments_under` makes from a covariance of Y'Z."""
+        found = whiten(moments_under(variance), self.test.least_share)
+        if not self.test.sigma_variance:
+            return found
+        other = self.problem.variance(self.test.sigma_variance).matrix
+        return found.with_sigma_of(
+            moments_under(change_moments(self.balance, self.sums, other)[1]).variance
+        )
 
     def along(self, points: FloatArray) -> Outcome:
         return in_batches(

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from weakid.core.ar_k_qlr import whiten
 from weakid.core.closed_form import explained_ratios, least_explained
-from weakid.core.linalg import gram, transpose
+from weakid.core.linalg import apply, gram, transpose
 from weakid.core.profile import least_ar, local_ar_minima
 from weakid.core.projection import change_basis
 from weakid.core.subvector import without_nuisance
@@ -73,8 +72,8 @@ class SubvectorTester(CrossProductTester):
             explained, residual = gram(sums), self._residual_gram(sums, variance)
             inside = [plane @ part @ transpose(plane) for part in (explained, residual)]
             best = least_explained(*inside)[1]
-        moments, direction = spaces.moments(bases, best, sums, variance)
-        whitened = whiten(moments, test.least_share)
+        whitened = self.whitened(lambda used: spaces.moments(bases, best, sums, used)[0], variance)
+        direction = apply(transpose(plane), best)
         if test.nuisance == "weak" and test.covariance.is_robust:
             return test.evaluate(whitened)  # projection: the least AR against its full law
         whitened = without_nuisance(whitened, spaces.n_tested, self._pooled_moments(direction))

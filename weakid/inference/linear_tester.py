@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import whiten
 from weakid.core.circle import ANGLE_RESOLUTION, ar_boundary, starting_angles
 from weakid.core.linalg import rotation_to
 from weakid.core.projection import change_basis, moments_at
@@ -29,8 +29,8 @@ class LinearTester(CrossProductTester):
 
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
         loadings = self.problem.projection.loadings
-        moments = moments_at(points @ self.spaces.axes, sums, variance, loadings)
-        return self.test.evaluate(whiten(moments, self.test.least_share))
+        moments = partial(moments_at, points @ self.spaces.axes, sums, loadings=loadings)
+        return self.test.evaluate(self.whitened(moments, variance))
 
     def starting_angles(self, alpha: float) -> FloatArray:
         sums, variance = change_basis(self.spaces.axes, self.sums, self.variance)

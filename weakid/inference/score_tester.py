@@ -11,7 +11,6 @@ import numpy as np
 from weakid.core.ar_k_qlr import Moments, whiten
 from weakid.core.circle import wrap
 from weakid.core.efficient_score import ScoreParts, Subspaces, split_moments
-from weakid.core.gmm_weights import has_exact_moments
 from weakid.core.linalg import TINY, apply, squared_norm
 from weakid.core.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RESOLUTION
 from weakid.core.nuisance_search import least_evidence
@@ -75,9 +74,10 @@ class EfficientScoreTest(WhitenedTest):
         return ScoreTester(problem, self, matrix)
 
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
-        if has_exact_moments(problem.source, problem.centre):
+        if not problem.has_efficient_score and not problem.source.has_steps:
             raise NotComputableError(
-                f"method={self.key!r} cannot impose a moment without variance. Use method='auto'."
+                f"method={self.key!r} cannot take a moment without variance, or a parameter that "
+                "repeats others. Use method='auto'."
             )
         tester = MomentTester(problem, self, matrix)
         tester.notes += self.notes

@@ -49,6 +49,8 @@ class WhitenedTest(RobustTest):
     accepts_turning_points: ClassVar[bool] = False
     # Directions with less than this share of the moments' variance are left out.
     least_share: ClassVar[float] = 0.0
+    # The kind of a linear model's variance that gives Σ, if that is not the test's own.
+    sigma_variance: ClassVar[str] = ""
     # Whether its law treats the variance as known, and whether the bootstrap can replace that law.
     is_large_sample: ClassVar[bool] = True
     can_be_bootstrapped: ClassVar[bool] = True

@@ -11,8 +11,11 @@ import pandas as pd
 
 from weakid.core.projection import Projection, Rows
 from weakid.core.types import FloatArray
+from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, UnavailableError
+from weakid.estimators.gmm import GMMEstimator
+from weakid.estimators.survey import fit_surveyed
 from weakid.inputs.design import Design
 from weakid.inputs.moment_function import MomentFunction
 from weakid.inputs.rebuild import restrict
@@ -70,6 +73,18 @@ class LinearData:
         }
         return found | ({"formula": self.design.recipe.formula.text} if self.design.recipe else {})
 
+    def bandwidth_series(self) -> FloatArray:
+        """As in ivreg2: the 2SLS residual times the sum of the instruments and the varying controls."""
+        assert self.rows is not None
+        design, sums = self.design, self.projection.sums
+        residuals = (
+            np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0]) @ self.rows.outcomes
+        )
+        total = design.instruments.sum(axis=1) + design.controls[
+            :, np.ptp(design.controls, axis=0) > 0
+        ].sum(axis=1)
+        return residuals * self.rows.absorbed(total * design.root_weights)
+
     def instrument_map(self) -> FloatArray:
         """Return the controls and instruments, one in each row, as combinations of the orthonormal ones."""
         assert self.rows is not None
@@ -81,6 +96,8 @@ class LinearData:
     def problem(self, covariance: Covariance) -> LinearProblem:
         if self.rows and self.rows.effects:
             covariance = covariance.given_effects(self.rows.effects)
+        if self.rows:
+            covariance = covariance.given_weights(self.rows.root_weights)
         return LinearProblem(self.projection, self.rows, covariance, self.design.regressor_names)
 
     def restricted(self, sample: Sample) -> LinearData:
@@ -117,6 +134,11 @@ class MomentData:
 
     def attributes(self) -> dict[str, Any]:
         return {"k_constant": 0, "endog": None}
+
+    def bandwidth_series(self) -> FloatArray:
+        """The sum of the moments at a first estimate."""
+        problem, fit = fit_surveyed(GMMEstimator("one-step"), self.problem(HC0))
+        return problem.source.moments(fit.estimate.params).sum(axis=0)
 
     def problem(self, covariance: Covariance) -> MomentProblem:
         if covariance.needs_regression:

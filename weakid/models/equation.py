@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,14 @@ from weakid.errors import (
     quietly,
     warn,
 )
+from weakid.inputs.absorb import effect_parts
+from weakid.inputs.columns import numbers_of
 from weakid.inputs.design import Design
 from weakid.inputs.labels import cleaned
 from weakid.inputs.table import Table, read_table
 from weakid.problems.linear import LinearProblem
 
-# Effects of size one that fit the sample alike differ by less than this in a row that it determines.
+# Effects that fit the sample alike differ by less than this share in a row that it determines.
 _UNDETERMINED = 1e-5
 
 
@@ -77,7 +79,11 @@ class Equation:
             return False
         table = read_table(exog)
         needed = " ".join(
-            [*self.design.absorbed, *(code for block in recipe.blocks for code in block.factors)]
+            [
+                *self.design.absorbed,
+                *map(str, self.design.sample.panel or ()),
+                *(code for block in recipe.blocks for code in block.factors),
+            ]
         )
         names = [
             name for name in own.names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", needed)
@@ -88,37 +94,53 @@ class Equation:
         )
 
     def _effects_in(self, exog: Any) -> FloatArray | float:
-        """Return the absorbed effects of new rows, NaN where a label is missing."""
+        """Return the absorbed effects of new rows, NaN where a label or a slope's variable is missing."""
         design = self.design
         if not design.absorbed:
             return 0.0
-        effects = self.problem.require_rows("Prediction with absorbed effects").effects
-        assert effects is not None
-        values = effects.values_in(self._with_effects() * design.root_weights)
-        # Other values that fit alike show which sums of effects the fit leaves open.
-        noise = [np.random.default_rng(len(own)).standard_normal(len(own)) for own in values]
-        refitted = effects.values_in(
-            np.sum([x[codes] for x, codes in zip(noise, effects.codes, strict=True)], axis=0)
-            * design.root_weights
-        )
+        self.problem.require_rows("Prediction with absorbed effects")
         table = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog)
-        total, freedom = np.zeros((2, len(table.index)))
-        for name, (codes, _) in design.absorbed.items():
-            at, positions = (
-                [known is codes for known in effects.codes].index(True),
-                self._levels_in(table, name),
+        # The new rows join the sample without weight, and so get the entries of its own columns.
+        absorbed, slopes, is_known = {}, {}, np.ones(len(table.index), bool)
+        for name, (codes, levels) in design.absorbed.items():
+            labels, sloped = effect_parts(name, table) if name in design.slopes else (name, [])
+            positions = self._levels_in(table, name, labels)
+            absorbed[name], is_known = (
+                (np.append(codes, positions.clip(0)), levels),
+                is_known & (positions >= 0),
             )
-            total += np.append(values[at], np.nan)[positions]
-            freedom += np.append(noise[at] - refitted[at], np.nan)[positions]
-        if (is_open := np.abs(freedom) > _UNDETERMINED).any():
+            if sloped:
+                new = np.array([numbers_of(table.require(x, name), repr(x)) for x in sloped])
+                slopes[name] = np.hstack([design.slopes[name], np.nan_to_num(new)])
+                is_known &= ~np.isnan(new).any(axis=0)
+        weights = np.append(design.root_weights * np.ones(design.nobs), 0 * is_known) ** 2
+        effects = replace(design, absorbed=absorbed, slopes=slopes, weights=weights).effects()
+        assert effects is not None
+
+        def fitted(values: list[FloatArray]) -> FloatArray:
+            parts = zip(values, effects.codes, effects.entries, strict=True)
+            return np.sum([own[codes] * entry for own, codes, entry in parts], axis=0)
+
+        def refitted(series: FloatArray) -> FloatArray:
+            return fitted(effects.values_in(series * weights**0.5))
+
+        # Other values that fit the sample alike show which sums of effects it leaves open.
+        noise = fitted(
+            [np.random.default_rng(at).standard_normal(n) for at, n in enumerate(effects.counts)]
+        )
+        is_open = is_known & (
+            np.abs(noise - refitted(noise))[design.nobs :] > _UNDETERMINED * noise.std()
+        )
+        if is_open.any():
             warn(
                 f"{is_open.sum()} row(s) join levels of the absorbed effects that the sample does not "
                 "connect. Their predictions are not determined, and are NaN.",
                 SpecificationWarning,
             )
-        return np.where(is_open, np.nan, total)
+        total = refitted(np.append(self._with_effects(), 0 * is_known))[design.nobs :]
+        return np.where(is_known & ~is_open, total, np.nan)
 
-    def _levels_in(self, table: Table, name: str) -> IntArray:
+    def _levels_in(self, table: Table, name: str, column: str) -> IntArray:
         """Return the level of the absorbed effect `name` in each new row, and -1 where it is missing."""
         (codes, levels), sample = self.design.absorbed[name], self.design.sample
 
@@ -127,13 +149,13 @@ class Equation:
             return known.get_indexer(pd.Index(labels.astype(object), tupleize_cols=False))
 
         with quietly():
-            namesake = sample.table.find(name)
+            namesake = sample.table.find(column)
             if namesake is not None and (positions(cleaned(sample.take(namesake))) != codes).any():
                 raise NotComputableError(
                     f"The absorbed effect {name!r} is not the data's column of that name, so new rows do "
                     "not tell their level. Make it a column before fitting."
                 )
-        labels = cleaned(table.require(name, "absorb"))
+        labels = cleaned(table.require(column, "absorb"))
         if (unseen := ((found := positions(labels)) < 0) & labels.notna()).any():
             raise DataError(
                 f"{name} has the value {labels[unseen].iloc[0]!r}, whose effect the fit lacks."

@@ -1,4 +1,4 @@
-"""The first stages and the reduced form, as statsmodels' own regressions."""
+"""The first stages, the reduced form and least squares, as statsmodels' own regressions."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from statsmodels.regression.linear_model import (
 )
 
 from weakid.core.estimate import Estimate
+from weakid.core.hat import Hat
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, warn
 from weakid.inputs.design import Design
@@ -24,16 +25,38 @@ from weakid.models.results import FitSettings
 from weakid.models.wald import clip_if_negative
 from weakid.problems.linear import LinearProblem
 
+_NO_SHOCKS = (
+    "Shift-share errors of least squares hold only if the regressor is shocks times these shares."
+)
 
-def regress_on_exogenous(
-    design: Design, problem: LinearProblem, settings: FitSettings, values: FloatArray, name: str
+
+def regress(
+    design: Design,
+    problem: LinearProblem,
+    settings: FitSettings,
+    values: FloatArray,
+    name: str,
+    is_structural: bool,
 ) -> Any:
-    """Regress `values` on the controls and instruments, with the fit's weights and covariance."""
+    """Regress `values` on the controls and the instruments, or if it `is_structural` the regressors.
+
+    The regression has the fit's rows, effects, weights and covariance.
+    """
     rows, index = problem.require_rows("A first stage"), design.sample.index
-    variables = np.vstack([design.controls.T, design.instruments.T, values])
+    others, names, hat = (
+        design.endogenous,
+        design.endogenous_names,
+        Hat(rows.controls, rows.outcomes[1:], rows.effects),
+    )
+    if not is_structural:
+        others, names, hat = design.instruments, design.instrument_names, rows.hat
+    elif not problem.covariance.covers_controls:
+        warn(_NO_SHOCKS, InferenceWarning)
+    n_params = problem.projection.n_controls + len(names)
+    variables = np.vstack([design.controls.T, others.T, values])
     if rows.effects is not None:
         variables = rows.absorbed(variables * design.root_weights) / design.root_weights
-    exog = pd.DataFrame(variables[:-1].T, index, [*design.control_names, *design.instrument_names])
+    exog = pd.DataFrame(variables[:-1].T, index, [*design.control_names, *names])
     endog = pd.Series(variables[-1], index, name=name)
     options = {"hasconst": problem.projection.constant is not None}
     model = (
@@ -47,10 +70,10 @@ def regress_on_exogenous(
     inverse = linalg.solve_triangular(upper, np.eye(len(upper)))
     model.pinv_wexog, model.normalized_cov_params = inverse @ basis.T, inverse @ inverse.T
     model.wexog_singular_values = np.linalg.svd(upper, compute_uv=False)
-    model.rank, model.df_resid = len(upper), problem.projection.df_reduced_form
+    model.rank, model.df_resid = len(upper), problem.nobs - n_params
     model.df_model, coordinates = float(len(upper) - model.k_constant), model.wendog @ basis
     covariance, residuals = problem.covariance, (model.wendog - basis @ coordinates)[None]
-    variance = covariance.of_products(residuals, basis.T, problem.projection.n_exogenous, rows.hat)
+    variance = covariance.of_products(residuals, basis.T, n_params, hat)
     estimate = Estimate(inverse @ coordinates, inverse, variance[0, :, 0])
     estimate, cautions = clip_if_negative(estimate, covariance)
     for caution in cautions:
@@ -60,9 +83,12 @@ def regress_on_exogenous(
         kind = ContrastRegressionResults
     results = kind(model, estimate.params, model.normalized_cov_params, use_t=settings.use_t)
     if has_own_df:
-        results.contrasts = ContrastDf(covariance, rows.hat, basis.T, inverse)
+        results.contrasts = ContrastDf(covariance, hat, basis.T, inverse)
     results.cov_params_default = estimate.cov_params
     results.cov_type = covariance.name
+    # What summary_col shows of a fit.
+    results.cov_header, model.absorbed_names = covariance.header(), list(design.absorbed)
+    model._name = "OLS"
     results.cov_kwds = {**settings.cov_kwds, "description": f"Covariance: {covariance.label}."}
     if settings.df_inference is not None:
         results.df_resid_inference = settings.df_inference

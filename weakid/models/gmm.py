@@ -111,7 +111,7 @@ class GMM(IVModel):
         weight_matrix : array_like, optional
             The first step's weights: by default the identity for a moment function, and those of
             two-stage least squares for a linear model. There its rows are the exogenous regressors in
-            the order of `params`, and then the instruments.
+            the order of `params`, and then the model's `instrument_names`.
         sandwich : bool
             True re-estimates the moments' variance at the final estimate for the standard
             errors, as linearmodels does. False keeps the one behind the weights, as ivreg2 does.

@@ -38,13 +38,16 @@ class IVModel(Model):
         weights: Any = None,
         absorb: Any = None,
         missing: str = "drop",
+        freq_weights: Any = None,
         **options: Any,
     ) -> None:
         self._read_options(options)
         if endogenous is None:
             require_instruments((), ())
         arrays = (dependent, controls, endogenous, instruments)
-        design = design_from_arrays(*arrays, weights=weights, absorb=absorb, missing=missing)
+        design = design_from_arrays(
+            *arrays, weights=weights, absorb=absorb, missing=missing, freq_weights=freq_weights
+        )
         self._attach(self._usable(LinearData.of(design)))
 
     @classmethod
@@ -58,6 +61,8 @@ class IVModel(Model):
         absorb: Any = None,
         missing: str = "drop",
         eval_env: int | EvalEnvironment = 0,
+        freq_weights: Any = None,
+        panel: tuple[str | None, str] | None = None,
         **options: Any,
     ) -> _Self:
         """Build the model from a formula such as ``y ~ [x ~ z1 + z2] + w``.
@@ -70,18 +75,24 @@ class IVModel(Model):
         formula : str
             A patsy formula with one ``[endogenous ~ instruments]`` block on its right side.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of arrays. It is never changed.
+            A pandas or polars frame, an Arrow table or a dict of arrays. It is never changed.
         subset : array_like, optional
             The rows to use, as a boolean mask or index labels.
         weights : str or array_like, optional
             Analytic weights, as in weighted least squares. Rows of weight zero are dropped.
         absorb : str, array_like or list of those, optional
             Fixed effects to remove without making their dummies. They take the intercept's place.
-            Rows that are alone in a level are dropped.
+            Rows that are alone in a level are dropped. "state:year" is an effect for each pair, and
+            "firm[trend]" an intercept and a slope on `trend` for each firm.
         missing : {"drop", "raise"}
             What to do with a row that lacks a value the model needs.
         eval_env : int or patsy.EvalEnvironment
             Where to look for names that are not in `data`: 0 is the caller, 1 its caller.
+        freq_weights : str or array_like, optional
+            How many observations each row stands for. The fit is that of the repeated rows.
+        panel : (str, str), optional
+            The names of the unit and the time; the unit is None in one series. The formula may then use
+            ``lag(x, 2)``, ``lead(x)`` and ``diff(x)``, and these are the covariances' `groups` and `time`.
         **options
             The estimator's own options, such as Fuller's `eta`.
 
@@ -97,7 +108,9 @@ class IVModel(Model):
         model._read_options(options)
         namespace = EvalEnvironment.capture(eval_env, reference=1).namespace
         rows = {"subset": subset, "weights": weights, "absorb": absorb, "missing": missing}
-        design = design_from_formula(parse_formula(formula), data, namespace, **rows)
+        design = design_from_formula(
+            parse_formula(formula), data, namespace, **rows, freq_weights=freq_weights, panel=panel
+        )
         model._attach(model._usable(LinearData.of(design)))
         return model
 
@@ -130,9 +143,9 @@ class IVModel(Model):
         """Shorthand for ``fit().robust_test(...)``."""
         return self.fit().robust_test(hypothesis, method, **options)
 
-    def overid_test(self, method: str = "auto") -> HypothesisTest:
+    def overid_test(self, method: str = "auto", instruments: Any = None) -> HypothesisTest:
         """Shorthand for ``fit().overid_test(...)``."""
-        return self.fit().overid_test(method)
+        return self.fit().overid_test(method, instruments)
 
     def bootstrap(
         self, hypothesis: Any = None, method: str = "auto", **options: Any

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError, check_alpha
+from weakid.errors import NotComputableError, WeakIDError, check_alpha
 from weakid.inference.answers import HypothesisTest
+from weakid.inference.c_tests import endogeneity_test, instrument_test
 from weakid.inference.diagnostics import Diagnostics, diagnostics
 from weakid.inference.display import format_count
-from weakid.inference.endogeneity import endogeneity_test
 from weakid.inference.lc import distortion_cutoff
 from weakid.inference.robust import only_target
 from weakid.models.displays import wald_interval
-from weakid.models.first_stage import regress_on_exogenous
+from weakid.models.first_stage import regress
 from weakid.models.robust_results import RobustResults
-from weakid.problems.hypotheses import combinations
+from weakid.problems.hypotheses import combinations, find_parameter
 from weakid.problems.linear import LinearProblem
 from weakid.storage.records import stored
 
@@ -115,10 +117,19 @@ class IVResults(RobustResults):
         problem.require_residuals()
         return distortion_cutoff(problem, row, wald_interval(self, row, alpha), alpha)
 
-    def endogeneity_test(self) -> HypothesisTest:
-        """Test that the endogenous regressors are exogenous, under the fit's covariance.
+    def endogeneity_test(self, regressors: str | Sequence[str] | None = None) -> HypothesisTest:
+        """Test that endogenous regressors are exogenous, under the fit's covariance.
 
         This is the C statistic of ivreg2's endog() option, and Durbin's test under "nonrobust".
+
+        Parameters
+        ----------
+        regressors : str or list of str, optional
+            Those to test, while the others stay endogenous. By default all.
+
+        Returns
+        -------
+        HypothesisTest
 
         Examples
         --------
@@ -129,7 +140,17 @@ class IVResults(RobustResults):
         >>> round(res.endogeneity_test().statistic, 3)
         26.993
         """
-        return endogeneity_test(self._problem)
+        targets = self._problem.targets
+        return endogeneity_test(
+            self._problem, targets if regressors is None else _columns(regressors, targets)
+        )
+
+    def _instrument_test(self, method: str, instruments: Any) -> HypothesisTest:
+        self.model._require_data("The C test")
+        dataset, names = self.model._dataset, self.model.instrument_names
+        tested, c = _columns(instruments, names), len(dataset.design.control_names)
+        trusted = dataset.instrument_map()[c:, c:][[name not in tested for name in names]]
+        return instrument_test(self._problem, method, trusted, tested)
 
     @cached_property
     def first_stage(self) -> dict[str, Any]:
@@ -143,10 +164,24 @@ class IVResults(RobustResults):
         """The statsmodels regression of the outcome on the controls and instruments."""
         return self._regress(self.model._dataset.design.dependent, self.model.endog_names)
 
-    def _regress(self, values: FloatArray, name: str) -> Any:
-        self.model._require_data("A first-stage or reduced-form regression")
-        return regress_on_exogenous(
-            self.model._dataset.design, self._problem, self._settings, values, name
+    @cached_property
+    def ols(self) -> Any:
+        """statsmodels' least squares, with this fit's rows, effects, weights and covariance.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit("HC1")
+        >>> print(f"{res.ols.params['educ']:.3f} {res.params['educ']:.3f}")
+        0.093 0.262
+        """
+        return self._regress(self.model._dataset.design.dependent, self.model.endog_names, True)
+
+    def _regress(self, values: FloatArray, name: str, is_structural: bool = False) -> Any:
+        self.model._require_data("A least-squares regression")
+        return regress(
+            self.model._dataset.design, self._problem, self._settings, values, name, is_structural
         )
 
     def _model_fields(self, **sizes: Any) -> dict[str, Any]:
@@ -165,8 +200,19 @@ class IVResults(RobustResults):
 
     def remove_data(self) -> None:
         super().remove_data()
-        for name in ("first_stage", "reduced_form"):
+        for name in ("first_stage", "reduced_form", "ols"):
             self.__dict__.pop(name, None)
+
+
+def _columns(given: Any, names: Sequence[str]) -> list[str]:
+    """Return the columns named. A term such as "C(q)" stands for all of its own."""
+    chosen: list[str] = []
+    for name in [given] if isinstance(given, str) else given:
+        members = [known for known in names if re.sub(r"\[[^]]*\](?=:|$)", "", known) == name]
+        chosen += members if members and name not in names else [names[find_parameter(name, names)]]
+    if not chosen:
+        raise WeakIDError(f"Name at least one of {', '.join(names[:10])}.")
+    return list(dict.fromkeys(chosen))
 
 
 @stored("MomentResults")

@@ -155,11 +155,11 @@ class Model(StatsmodelsModel):
         if use_t not in (None, True, False):
             raise WeakIDError(f"use_t={use_t!r} is not valid. Choose True, False or None.")
         model, sample = self, self._dataset.sample
-        request = CovarianceRequest(cov_type, cov_kwds, sample)
+        request = CovarianceRequest(cov_type, cov_kwds, sample, self._dataset.bandwidth_series)
         if request.unlabelled.any():
             gaps = {" or ".join(request.roles): sample.spread(request.unlabelled)}
             model = self._with(self._restricted(sample.without_missing(gaps)))
-            request.keep(sample.take(model._dataset.sample.kept))
+            request.keep(model._dataset.sample, model._dataset.bandwidth_series)
         covariance = COV_TYPES[request.name].read(request)
         groups = covariance.inference_groups
         settings = FitSettings(
@@ -185,7 +185,7 @@ class Model(StatsmodelsModel):
             cautions += (_UNIDENTIFIED,)
         for caution in cautions:
             warn(caution, InferenceWarning)
-        notes = [*fit.notes, *cautions]
+        notes = [*fit.notes, *problem.covariance.fit_notes, *cautions]
         if not fit.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)
             notes.append(_NOT_CONVERGED)

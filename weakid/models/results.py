@@ -412,13 +412,18 @@ class Results(LikelihoodModelResults):
         return self._problem.covariance.header()
 
     def _model_fields(self, **sizes: Any) -> dict[str, Any]:
-        absorbed = self._equation.design.absorbed
+        design = self._equation.design
+        absorbed, given = (
+            design.absorbed,
+            {"analytic": design.weights, "frequency": design.sample.repeats},
+        )
+        kinds = [kind for kind, values in given.items() if values is not None]
         return {
             "Within R-squared" if absorbed else "R-squared": format_statistic(self.rsquared),
             "F-statistic": format_statistic(self.fvalue),
             "Prob (F-statistic)": format_pvalue(self.f_pvalue),
             **sizes,
-            "Weights": None if self.model.weights is None else "analytic",
+            "Weights": " and ".join(kinds),
             "Absorbed Effects": len(absorbed),
         }
 
@@ -469,6 +474,8 @@ class Results(LikelihoodModelResults):
     @classmethod
     def _from_state(cls, model: Any, **state: Any) -> Results:
         problem = model._dataset.problem(state["_covariance"])
+        if state["_fit"].survey and model._dataset.has_rows:
+            problem = problem.surveyed(*state["_fit"].survey)
         for kind, variance in state["_stored_variances"].items():
             problem.variances[kind] = variance
         return cls(model, problem, state["_fit"], state["_stored_settings"])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray
-from weakid.errors import WeakIDError, check_alpha, check_count, checks_keywords
+from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, checks_keywords
 from weakid.estimators.gel import GELEstimator
 from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
@@ -236,7 +236,9 @@ class RobustResults(Results):
         described = (names[0], names[1]), check_alpha(alpha), test.name, test.label, remarks(tester)
         return ConfidenceRegion(*described, tester.problem, test, tester.matrix, frame)
 
-    def overid_test(self, method: str = "auto") -> HypothesisTest:
+    def overid_test(
+        self, method: str = "auto", instruments: str | Sequence[str] | None = None
+    ) -> HypothesisTest:
         """Test the overidentifying restrictions. No such test is robust to weak instruments.
 
         Parameters
@@ -248,6 +250,9 @@ class RobustResults(Results):
             "jackknife" allows for many instruments and controls, "chao" for many instruments, and
             "anatolyev-gospodinov" for both under homoskedasticity. "auto" is the estimator's own test,
             "j" if that would ignore the covariance, or "jackknife" where the default robust test is one.
+        instruments : str or list of str, optional
+            Test only these excluded instruments, trusting the others: the C test, as ivreg2's orthog().
+            `method` is then "auto", "j" or "sargan".
 
         Returns
         -------
@@ -262,7 +267,12 @@ class RobustResults(Results):
         >>> print(test.name, f"{test.statistic:.4f}")
         Hansen J 1.8647
         """
+        if instruments is not None:
+            return self._instrument_test(method, instruments)
         return overid_test(self._problem, method, self._fit)
+
+    def _instrument_test(self, method: str, instruments: Any) -> HypothesisTest:
+        raise NotComputableError("A moment function has no named instruments to test.")
 
     def bootstrap(
         self,
