@@ -18,6 +18,7 @@ from weakid.models.bounded import BoundedOLS
 from weakid.models.bounded_results import BoundedOLSResults
 from weakid.models.comparison import summary_col
 from weakid.models.convert import from_linearmodels
+from weakid.models.displays import plot_sets
 from weakid.models.gel import GEL
 from weakid.models.gmm import GMM
 from weakid.models.iv_results import IVResults, MomentResults
@@ -59,6 +60,7 @@ __all__ = [
     "WeakIDError",
     "WeakIDWarning",
     "from_linearmodels",
+    "plot_sets",
     "simulate",
     "summary_col",
 ]

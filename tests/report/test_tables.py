@@ -182,3 +182,116 @@ def test_power_curves(covariance):
 def test_summary_col_never_rounds_a_small_coefficient_to_zero():
     res = IV2SLS.from_formula(samples.CARD_FORMULA, CARD.assign(educ=CARD.educ * 1e6)).fit()
     assert "2.40e-07" in weakid.summary_col([res]).as_text()
+
+
+@pytest.fixture(scope="module")
+def paper():
+    """Five columns with long names, negative figures and a set of two rays."""
+    data = CARD.assign(log_hourly_wage=-CARD.lwage)
+    base = "log_hourly_wage ~ exper + black + smsa + south + [educ ~ {}]"
+    fits = [
+        IV2SLS.from_formula(base.format(z), data, absorb="momdad14").fit(
+            "cluster", {"groups": "age"}
+        )
+        for z in ("nearc4", "nearc2", "libcrd14", "fatheduc")
+    ]
+    return weakid.summary_col(
+        [fits[0].ols, *fits],
+        regressors=["educ", "black"],
+        stars=True,
+        labels={"educ": "Years of schooling", "momdad14": "family at 14", "Observations": "N"},
+        extra_rows={"Mean": [-1.5, None, 2, True, "a & b"]},
+        first_stage=True,
+        caption="Returns in %",
+        label="tab:returns",
+    ), fits
+
+
+def test_a_papers_table(paper):
+    table, fits = paper
+    rows = {row[0].strip(): row[1:] for row in table.tables[0].data}
+    assert rows["Outcome"] == ["log_hourly_wage"] * 5
+    assert rows["Clusters"] == ["11"] * 5
+    assert rows["Absorbed: family at 14"] == ["yes"] * 5
+    assert rows["Mean"] == ["-1.5000", "", "2", "yes", "a & b"]
+    assert rows["nearc4"][1].rstrip("*") == f"{fits[0].first_stage['educ'].params['nearc4']:.4f}"
+    assert {"N", "Effective F", "First stage: Years of schooling"} <= rows.keys()
+    assert not {"Kleibergen-Paap F", "Overid. p-value"} & rows.keys()
+    assert "\u22121.5000" in table.as_html()
+    assert all(
+        part in table.as_latex()
+        for part in ("$-$1.5000", r"\caption{Returns in \%}", r"\label{tab:returns}")
+    )
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_five_columns_fit_the_page(paper, tmp_path):
+    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    document = preamble + paper[0].as_latex() + r"\end{document}"
+    (tmp_path / "paper.tex").write_text(document)
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "paper.tex"],
+        cwd=tmp_path,
+        check=True,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+    )
+    assert b"Overfull" not in run.stdout
+
+
+def test_chosen_rows_options_and_statsmodels_clusters(fits):
+    ols = smf.ols("lwage ~ educ", CARD).fit(cov_type="cluster", cov_kwds={"groups": CARD.age})
+    choice = {"method": "ar", "options": {"variance": "reduced-form"}}
+    table = weakid.summary_col(
+        [ols, fits[2]], regressors=["educ"], rows=["Clusters", "Absorbed"], **choice
+    ).tables[0]
+    assert table.data[-2:] == [["Clusters", "11", ""], ["Absorbed: momdad14", "", "yes"]]
+    assert (
+        table.data[-3][2] == f"{fits[2].robust_conf_set(method='ar', variance='reduced-form'):.4f}"
+    )
+    for wrong in ({"rows": ["Nobs"]}, {"extra_rows": {"a": [1]}}, {"labels": ["a"]}):
+        with pytest.raises(WeakIDError, match=next(iter(wrong))):
+            weakid.summary_col(fits, **wrong)
+
+
+def test_plot_sets_draws_each_piece_and_marks_rays(fits):
+    ax = weakid.plot_sets(dict(zip(["OLS", "weak", "GMM"], fits, strict=True)))
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["OLS", "weak", "GMM"]
+    assert {"v", "^"} <= {line.get_marker() for line in ax.lines}
+    bars = [line.get_ydata() for line in ax.lines if line.get_marker() == "_"]
+    assert_allclose(bars[-1], fits[2].robust_conf_set().hull)
+    assert_allclose(
+        [s[:, 1] for s in ax.collections[0].get_segments()],
+        [fit.conf_int().loc["educ"] for fit in fits],
+    )
+    with pytest.raises(WeakIDError, match="one entry"):
+        weakid.plot_sets(fits, x=[1, 2])
+
+
+def test_the_pvalue_plot_shows_the_whole_of_a_bounded_set():
+    res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", CARD).fit("HC1")
+    alpha = 1.001 * res.robust_pvalues(np.inf)
+    low, high = res.robust_conf_set(alpha=alpha).hull
+    left, right = res.plot_pvalues(alpha=alpha).get_xlim()
+    assert left < low < res.params["educ"] + 30 * res.bse["educ"] < high < right
+
+
+def test_a_region_that_fills_its_window_says_so(fits):
+    educ, black = fits[1].params[["educ", "black"]]
+    ax = (
+        fits[1]
+        .robust_conf_region(["educ", "black"])
+        .plot(limits=[(educ, educ + 1e-4), (black, black + 1e-4)])
+    )
+    assert "fills" in ax.get_title()
+
+
+def test_a_summary_with_many_dummies_leads_with_what_matters():
+    tables = (
+        IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + black + C(id % 100)", CARD)
+        .fit()
+        .summary()
+        .tables
+    )
+    assert [row[0] for row in tables[1].data[1:]] == ["educ", "Intercept", "black"]
+    assert (tables[-1].title, len(tables[-1].data)) == ("Other coefficients", 100)

@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from statsmodels.iolib.table import SimpleTable
 
-from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, quietly
+from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, choose, quietly
 from weakid.inference.diagnostics import diagnostics
-from weakid.inference.display import format_level, wrap_notes
+from weakid.inference.display import format_level
+from weakid.inference.tester import distinct
 from weakid.problems.hypotheses import find_parameter
-from weakid.report.tables import EscapedSummary
+from weakid.report.journal import JournalTable, TablePanel
 
 _STARS = "* p<0.1, ** p<0.05, *** p<0.01, by Wald tests, which assume strong instruments."
-_Column = dict[tuple[str, int], str]
+# A row's place in the table and its label.
+_Key = tuple[tuple[int, ...], str]
+_MOST_INSTRUMENTS = 10
+_ROWS = (
+    *("Estimator", "Observations", "Covariance", "Clusters", "Sectors", "Cutoff", "Kernel", "Lags"),
+    *("Absorbed", "Robust test", "Effective F", "Kleibergen-Paap F", "Jackknife F-tilde"),
+    "Overid. p-value",
+)
 
 
 def summary_col(
@@ -27,13 +37,20 @@ def summary_col(
     method: str = "auto",
     digits: int = 4,
     stars: bool = False,
-) -> EscapedSummary:
+    labels: Mapping[str, str] | None = None,
+    rows: Sequence[str] | None = None,
+    extra_rows: Mapping[str, Sequence[Any]] | None = None,
+    first_stage: bool = False,
+    caption: str | None = None,
+    label: str | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> JournalTable:
     """Set several fits side by side, with their robust sets and instrument strength.
 
     Parameters
     ----------
     results : list
-        Fits of weakid, or of statsmodels, such as OLS.
+        Fits of weakid, or of statsmodels, such as a fit's `ols`.
     model_names : list of str, optional
         The columns' headings.
     regressors : list of str, optional
@@ -45,6 +62,19 @@ def summary_col(
         The decimals of coefficients, standard errors and sets.
     stars : bool
         Whether to mark the coefficients' Wald p-values.
+    labels : dict, optional
+        What to call coefficients, outcomes, instruments, absorbed effects and rows, as plain text.
+    rows : list of str, optional
+        The rows to show below the coefficients, in order, as ``["Observations", "Effective F"]``.
+        "Absorbed" stands for all the effects. By default all that some fit has.
+    extra_rows : dict, optional
+        Your own rows: each label with one entry for each fit.
+    first_stage : bool
+        Whether to add a panel of the instruments' first-stage coefficients.
+    caption, label : str, optional
+        With either, the LaTeX is a floating table.
+    options : dict, optional
+        Those of `method`, as in `robust_test`.
 
     Returns
     -------
@@ -59,6 +89,7 @@ def summary_col(
     >>> fits = [cls.from_formula(formula, card.load()).fit("HC1") for cls in (IV2SLS, LIML)]
     >>> print(summary_col(fits, regressors=["educ"], digits=3).as_csv())
     ,(1),(2)
+    Outcome,lwage,lwage
     educ,0.240,0.248
     ,(0.040),(0.043)
     95% robust set,"[0.176, 0.356]","[0.176, 0.356]"
@@ -80,95 +111,189 @@ def summary_col(
     shown = (
         names if regressors is None else [names[find_parameter(name, names)] for name in regressors]
     )
-    notes = ["Standard errors in parentheses.", *[_STARS] * stars]
+    if not all(isinstance(given or {}, Mapping) for given in (labels, extra_rows, options)):
+        raise WeakIDError("labels, extra_rows and options must be dicts.")
+    maker = _Cells(shown, alpha, method, options or {}, digits, stars, labels or {})
     with quietly():
-        columns = [_column(fit, shown, alpha, method, digits, stars, notes) for fit in fits]
-
-    rows = []
-    for name in shown:
-        lines = sorted(
-            {line for column in columns for key, line in column if key == f"param {name}"}
-        )
-        labels = {0: name, 2: f"  {format_level(alpha)} robust set"}
-        rows += [
-            [labels.get(line, ""), *(c.get((f"param {name}", line), "") for c in columns)]
-            for line in lines
-        ]
-    count = len(rows)
-    for key in sorted(
-        {key for column in columns for key in column if not key[0].startswith("param ")},
-        key=lambda key: key[::-1],
-    ):
-        rows.append([key[0], *(column.get(key, "") for column in columns)])
-    layout = {
-        "data_aligns": "l" + "c" * len(fits),
-        "colsep": "  ",
-        "data_fmts": ["%s"],
-        "table_dec_below": "=",
+        columns = [maker.of(fit, first_stage) for fit in fits]
+    table = {
+        key: [column.get(key, "") for column in columns] for key in sorted(set().union(*columns))
     }
-    table = SimpleTable(rows, ["", *headings], txt_fmt=layout)
-    table.rule_after = count
-    summary = EscapedSummary()
-    summary.tables.append(table)
-    summary.add_extra_txt(wrap_notes(list(dict.fromkeys(notes))))
-    return summary
+    panels = [
+        TablePanel(
+            title,
+            [[maker.called(key[1]), *cells] for key, cells in table.items() if key[0][0] == at],
+        )
+        for at, title in enumerate(
+            ["", *(f"First stage: {maker.called(name)}" for name in maker.staged)]
+        )
+    ]
+    below = _chosen({key[1]: cells for key, cells in table.items() if key[0][0] < 0}, rows)
+    below = {maker.called(name): cells for name, cells in below.items()}
+    for name, entries in (extra_rows or {}).items():
+        if np.ndim(entries) != 1 or len(entries) != len(fits):
+            raise WeakIDError(
+                f"extra_rows[{name!r}] needs one entry for each of the {len(fits)} fits."
+            )
+        below[str(name)] = [_entry(entry, digits) for entry in entries]
+    panels.append(TablePanel("", [[name, *cells] for name, cells in below.items()]))
+    outcomes = [maker.called(str(fit.model.endog_names)) for fit in fits]
+    notes = distinct(["Standard errors in parentheses."], [_STARS] * stars, maker.notes)
+    return JournalTable(
+        [["", *headings], [maker.called("Outcome"), *outcomes]], panels, notes, caption, label
+    )
 
 
-def _column(
-    fit: Any,
-    shown: Sequence[str],
-    alpha: float,
-    method: str,
-    digits: int,
-    stars: bool,
-    notes: list[str],
-) -> _Column:
-    """Return a fit's cells. Keys hold a row's label and its line or its place in the order."""
-    cells: _Column = {}
-    specs = {}
-    figures = zip(*map(np.asarray, (fit.params, fit.bse, fit.pvalues)), strict=True)
-    for name, (value, error, pvalue) in zip(fit.model.exog_names, figures, strict=True):
-        # A coefficient whose error would round to zero is shown with an exponent.
-        specs[name] = f".{digits}f" if not 0 < error < 10**-digits else f".{max(digits - 2, 1)}e"
-        marks = "*" * stars * sum(pvalue < level for level in (0.1, 0.05, 0.01))
-        cells[f"param {name}", 0] = format(value, specs[name]) + marks
-        cells[f"param {name}", 1] = f"({error:{specs[name]}})".replace("nan", "n/a")
-    cells["Estimator", 0] = getattr(fit.model, "_name", type(fit.model).__name__)
-    cells["Observations", 1], cells["Covariance", 2] = f"{int(fit.nobs):,}", fit.cov_type
-    if not hasattr(fit, "robust_conf_set"):
-        return cells
-    problem = fit._problem
-    if problem.covariance.n_clusters:
-        cells["Clusters", 3] = problem.covariance.header()["No. Clusters"]
-    for name in getattr(fit.model, "absorbed_names", ()):
-        cells[f"Absorbed: {name}", 4] = "yes"
-    for name in (name for name in shown if name in problem.targets):
-        try:
-            found = fit.robust_conf_set(name, alpha, method)
-        except NotComputableError as error:
-            cells[f"param {name}", 2] = "n/a"
-            notes.append(str(error))
-            continue
-        for line, piece in enumerate(
-            format(found, specs[name]).replace(" U ", " U\n").splitlines(), start=2
+def _chosen(found: dict[str, list[str]], rows: Sequence[str] | None) -> dict[str, list[str]]:
+    """Return the rows asked for, or else those that say something that no other does."""
+    if rows is None:
+        pairs = zip(found.get("Kleibergen-Paap F", ()), found.get("Effective F", ()), strict=False)
+        is_twin = "Effective F" in found and all(first == second for first, second in pairs)
+        return {
+            name: cells
+            for name, cells in found.items()
+            if not set(cells) <= {"", "n/a"} and not (is_twin and name == "Kleibergen-Paap F")
+        }
+    chosen: dict[str, list[str]] = {}
+    for wanted in [rows] if isinstance(rows, str) else rows:
+        name = choose("rows", wanted, [*found, *(x for x in _ROWS if x not in found)])
+        chosen |= {x: cells for x, cells in found.items() if name in (x, x.partition(":")[0])}
+    return chosen
+
+
+@dataclass(eq=False)
+class _Cells:
+    """Makes each fit's column. A place starts with the panel's number, which is -1 for the last."""
+
+    shown: Sequence[str]
+    alpha: float
+    method: str
+    options: Mapping[str, Any]
+    digits: int
+    stars: bool
+    labels: Mapping[str, str]
+    notes: list[str] = field(default_factory=list)
+    # The regressors that have a first-stage panel, and the instruments in those.
+    staged: list[str] = field(default_factory=list)
+    instruments: list[str] = field(default_factory=list)
+
+    def called(self, name: str) -> str:
+        if name not in self.labels and name.startswith("Absorbed: "):
+            return f"Absorbed: {self.called(name.removeprefix('Absorbed: '))}"
+        return str(self.labels.get(name, name))
+
+    def of(self, fit: Any, first_stage: bool) -> dict[_Key, str]:
+        cells, specs = self._coefficients(fit, self.shown, 0)
+        facts = _facts(fit)
+        if hasattr(fit, "robust_conf_set"):
+            facts |= self._sets(fit, specs, cells) | self._strength(fit)
+        if first_stage and hasattr(type(getattr(fit, "_results", fit)), "first_stage"):
+            cells |= self._first_stages(fit)
+        return cells | {((-1, _place(name)), name): text for name, text in facts.items()}
+
+    def _coefficients(
+        self, fit: Any, shown: Sequence[str], panel: int
+    ) -> tuple[dict[_Key, str], dict[str, str]]:
+        """Return the cells of the coefficients `shown`, and the format of each."""
+        cells: dict[_Key, str] = {}
+        specs, digits = {}, self.digits
+        figures = zip(*map(np.asarray, (fit.params, fit.bse, fit.pvalues)), strict=True)
+        for name, (value, error, pvalue) in zip(fit.model.exog_names, figures, strict=True):
+            if name in shown:
+                # A coefficient whose error would round to zero is shown with an exponent.
+                specs[name] = (
+                    f".{digits}f" if not 0 < error < 10**-digits else f".{max(digits - 2, 1)}e"
+                )
+                marks = "*" * self.stars * sum(pvalue < level for level in (0.1, 0.05, 0.01))
+                cells[(panel, shown.index(name), 0), name] = format(value, specs[name]) + marks
+                cells[(panel, shown.index(name), 1), ""] = f"({error:{specs[name]}})".replace(
+                    "nan", "n/a"
+                )
+        return cells, specs
+
+    def _sets(self, fit: Any, specs: Mapping[str, str], cells: dict[_Key, str]) -> dict[str, str]:
+        """Add the robust sets to `cells`, a piece to a line, and return the name of their test."""
+        facts = {}
+        for name in (name for name in specs if name in fit._problem.targets):
+            try:
+                found = fit.robust_conf_set(name, self.alpha, self.method, **self.options)
+            except NotComputableError as error:
+                self.notes.append(f"No robust set. {error}")
+                continue
+            for line, piece in enumerate(
+                format(found, specs[name]).replace(" U ", " U\n").splitlines()
+            ):
+                stub = "" if line else f"  {format_level(self.alpha)} robust set"
+                cells[(0, self.shown.index(name), 2 + line), stub] = piece
+            facts["Robust test"] = found.name.replace("Anderson-Rubin", "AR")
+            self.notes += found.notes
+        return facts
+
+    def _strength(self, fit: Any) -> dict[str, str]:
+        problem, facts = fit._problem, {}
+        if len(problem.targets) == 1 and (
+            problem.prefers_jackknife or fit._fit.estimator.leaves_out
         ):
-            cells[f"param {name}", line] = piece
-        cells["Robust test", 5] = found.name.replace("Anderson-Rubin", "AR")
-        notes += found.notes
-    if len(problem.targets) == 1 and (problem.prefers_jackknife or fit._fit.estimator.leaves_out):
-        cells["Jackknife F-tilde", 7] = _fixed(problem.jackknife_f, 2)
-    if hasattr(fit, "first_stage") and not (problem.is_wide or problem.prefers_jackknife):
-        strength = diagnostics(problem, fit._fit.estimator, with_jackknife=False)
-        if len(problem.targets) == 1:
-            cells["Effective F", 6] = _fixed(strength.effective_f, 2)
-        cells["Kleibergen-Paap F", 7] = _fixed(strength.kleibergen_paap_f, 2)
-    try:
-        overid = fit.overid_test()
-        cells["Overid. p-value", 8] = _fixed(overid.pvalue, 3)
-        notes += overid.notes
-    except NotComputableError:
-        cells["Overid. p-value", 8] = "n/a"
-    return cells
+            facts["Jackknife F-tilde"] = _fixed(problem.jackknife_f, 2)
+        if problem.is_linear and not (problem.is_wide or problem.prefers_jackknife):
+            strength = diagnostics(problem, fit._fit.estimator, with_jackknife=False)
+            if len(problem.targets) == 1:
+                facts["Effective F"] = _fixed(strength.effective_f, 2)
+            facts["Kleibergen-Paap F"] = _fixed(strength.kleibergen_paap_f, 2)
+        with suppress(NotComputableError):
+            overid = fit.overid_test()
+            facts["Overid. p-value"] = _fixed(overid.pvalue, 3)
+            self.notes += overid.notes
+        return facts
+
+    def _first_stages(self, fit: Any) -> dict[_Key, str]:
+        names = fit.model.instrument_names
+        cells: dict[_Key, str] = {}
+        if len(names) > _MOST_INSTRUMENTS:
+            self.notes.append(
+                f"First stages of over {_MOST_INSTRUMENTS} instruments are not shown."
+            )
+            return {}
+        self.instruments += [name for name in names if name not in self.instruments]
+        for name, stage in fit.first_stage.items():
+            self.staged += [name] * (name not in self.staged)
+            found = self._coefficients(stage, self.instruments, 1 + self.staged.index(name))[0]
+            cells |= {
+                key: text for key, text in found.items() if self.instruments[key[0][1]] in names
+            }
+        return cells
+
+
+def _facts(fit: Any) -> dict[str, str]:
+    """Return the rows that a statsmodels fit has too."""
+    model = fit.model
+    facts = {"Estimator": getattr(model, "_name", type(model).__name__)}
+    facts |= {"Observations": f"{int(fit.nobs):,}", "Covariance": fit.cov_type}
+    header = (
+        fit._problem.covariance.header()
+        if hasattr(fit, "_problem")
+        else getattr(fit, "cov_header", {})
+    )
+    if not header and fit.cov_type == "cluster":
+        ways = np.reshape(np.asarray(fit.cov_kwds["groups"]), (int(fit.nobs), -1)).T
+        header = {"No. Clusters": " x ".join(str(len(np.unique(way))) for way in ways)}
+    facts |= {name.removeprefix("No. "): text for name, text in header.items()}
+    return facts | {f"Absorbed: {name}": "yes" for name in getattr(model, "absorbed_names", ())}
+
+
+def _place(name: str) -> int:
+    kind = name.partition(":")[0]
+    return _ROWS.index(kind if kind in _ROWS else "Lags")
+
+
+def _entry(value: Any, digits: int) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return f"{int(value):,}"
+    if isinstance(value, numbers.Real):
+        return "" if np.isnan(float(value)) else f"{float(value):.{digits}f}"
+    return "" if value is None else str(value)
 
 
 def _fixed(value: float, digits: int) -> str:

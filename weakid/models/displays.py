@@ -1,8 +1,8 @@
-"""What a fit's frame and its figure of p-values show."""
+"""What a fit's frame, its figure of p-values and the figure of several fits show."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,71 @@ def plot_curves(
     return plots.plot_pvalues(name, values, curves, alpha, ax)
 
 
+def plot_sets(
+    fits: Any,
+    param: str | None = None,
+    x: Any = None,
+    ax: Any = None,
+    *,
+    alpha: float = 0.05,
+    method: str = "auto",
+    **options: Any,
+) -> Any:
+    """Draw one coefficient of several fits, with its Wald intervals and robust sets.
+
+    Parameters
+    ----------
+    fits : list or dict
+        Fits of weakid, or of statsmodels, which have no robust set. A dict's keys stand for `x`.
+    param : str, optional
+        Not needed if each fit has one endogenous regressor, whatever its name.
+    x : array_like, optional
+        Numbers such as horizons, along which the estimates are joined, or the specifications' names.
+    ax : matplotlib.axes.Axes, optional
+    alpha : float
+    method, **options
+        As in `IVResults.robust_conf_set`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        An arrow marks a set that goes on beyond the figure.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakid import IV2SLS, plot_sets
+    >>> fits = {
+    ...     z: IV2SLS.from_formula(f"lwage ~ [educ ~ {z}] + exper", card.load()).fit("HC1")
+    ...     for z in ("nearc2", "nearc4")
+    ... }
+    >>> plot_sets(fits).get_ylabel()
+    'educ'
+    """
+    if isinstance(fits, Mapping):
+        x, fits = list(fits) if x is None else x, list(fits.values())
+    fits, alpha = [fits] if hasattr(fits, "params") else list(fits), check_alpha(alpha)
+    places = [f"({at + 1})" for at in range(len(fits))] if x is None else list(x)
+    if not fits or len(places) != len(fits) or not all(hasattr(fit, "bse") for fit in fits):
+        raise WeakIDError(
+            "fits must be weakid or statsmodels fits, and x needs one entry for each."
+        )
+    own = {
+        id(fit): robust.only_target(fit._problem, param)
+        for fit in fits
+        if hasattr(fit, "robust_conf_set")
+    }
+    names = [own.get(id(fit)) or param or next(iter(own.values()), "") for fit in fits]
+    estimates, wald, sets = [], [], []
+    for fit, name in zip(fits, names, strict=True):
+        row = combinations([name], tuple(fit.model.exog_names))
+        estimates.append(row[0] @ np.asarray(fit.params))
+        wald.append(wald_interval(fit, row, alpha))
+        sets.append(fit.robust_conf_set(name, alpha, method, **options) if id(fit) in own else None)
+    title = names[0] if len(set(names)) == 1 else "coefficient"
+    return plots.plot_sets(title, places, np.array(estimates), np.array(wald), sets, alpha, ax)
+
+
 def wald_interval(results: Any, row: FloatArray, alpha: float) -> Interval:
     low, high = results.t_test(row).conf_int(alpha)[0].tolist()
     return low, high
@@ -112,10 +177,13 @@ def _window(frame: FloatArray, sets: Sequence[ConfidenceSet], count: int) -> Flo
     centre, error, *bounds = frame
     pieces = [piece for found in sets for piece in found.intervals]
     ends = np.setdiff1d(pieces, [edge for found in sets for edge in found.edges])
+    whole = [end for found in sets if found.is_bounded for end in found.hull or ()]
     shown = np.append(
-        ends[np.abs(ends - centre) < 30 * error], centre + np.array([-2.5, 2.5]) * error
+        [*ends[np.abs(ends - centre) < 30 * error], *whole], centre + np.array([-2.5, 2.5]) * error
     )
     low, high = np.clip([shown.min() - np.ptp(shown) / 5, shown.max() + np.ptp(shown) / 5], *bounds)
     # The midpoints put narrow peaks on the curve.
     middles = [np.mean(piece) for piece in pieces if low < piece[0] and piece[1] < high]
-    return np.concatenate([np.linspace(low, high, count), [centre], middles])
+    # In a window of many standard errors, a quarter as many points again follow the Wald curve.
+    near = np.clip(centre + error * np.linspace(-4, 4, count // 4), low, high)
+    return np.concatenate([np.linspace(low, high, count), near, [centre], middles])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
 
 from weakid.errors import NotComputableError
 from weakid.inference.answers import ConfidenceSet
@@ -14,6 +15,8 @@ from weakid.inference.display import format_count, format_pvalue, format_statist
 from weakid.inference.tester import distinct
 from weakid.problems.hypotheses import Restrictions
 from weakid.report.tables import EscapedSummary
+
+_MOST_LEADING = 25
 
 
 def summarize(
@@ -40,7 +43,7 @@ def summarize(
     for row in summary.tables[-1][1:]:
         for cell in row[1:]:
             cell.data = cell.data.replace("nan", "n/a")
-    summary.tables += tables
+    summary.tables += [*tables, *_less_important(results, summary.tables)]
     if results._has_own_df(None):
         df, last = results._params_df, results.model.exog_names[-1]
         own = (
@@ -52,6 +55,31 @@ def summarize(
     if notes:
         summary.add_extra_txt(["Notes:", *wrap_notes(distinct(notes))])
     return summary
+
+
+def _less_important(results: Any, tables: list[SimpleTable]) -> list[SimpleTable]:
+    """Move the controls of a long coefficient table to a table of their own, and return that.
+
+    Dummies go first, and the rest too if they are still many.
+    """
+    names, targets, whole = results.model.exog_names, results._problem.targets, tables[-1]
+    leading = [name in targets or "[" not in name for name in names]
+    if sum(leading) > _MOST_LEADING:
+        leading = [name in targets for name in names]
+    if len(names) <= _MOST_LEADING or all(leading):
+        return []
+    cells, last = [[cell.data for cell in row] for row in whole], len(names) - len(targets)
+    order = sorted(range(len(names)), key=lambda at: at < last)
+
+    def part(is_leading: bool, title: str) -> SimpleTable:
+        rows = [cells[1 + at] for at in order if leading[at] == is_leading]
+        stubs = [row[0] for row in rows]
+        return SimpleTable(
+            [row[1:] for row in rows], cells[0][1:], stubs, title, txt_fmt=fmt_params
+        )
+
+    tables[-1] = part(True, "")
+    return [part(False, "Other coefficients")]
 
 
 def wald_row(results: Any, null: Restrictions, alpha: float, has_sets: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,9 @@ from weakid.core.types import FloatArray
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.display import format_level
 
-_BAR_GAP = 0.12
+_BAR_GAP = 0.16
+# A set's end is drawn up to this many times the range of the estimates and their Wald intervals.
+_FAR = 5
 _GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
@@ -46,8 +49,19 @@ def plot_pvalues(
         )
         (line,) = ax.plot(values, pvalues, label=label)
         level, style = -_BAR_GAP * row, {"color": line.get_color(), "clip_on": False}
-        place = {"transform": ax.get_yaxis_transform(), "fontsize": "small", **style}
-        ax.text(0.02, level + 0.025, f"{format_level(alpha)} {label}: {shown}", **place)
+        place = {
+            "xycoords": ax.get_yaxis_transform(),
+            "textcoords": "offset points",
+            "va": "bottom",
+        }
+        ax.annotate(
+            f"{format_level(alpha)} {label}: {shown}",
+            (0.02, level),
+            (0, 6),
+            fontsize="small",
+            **place,
+            **style,
+        )
         for low, high in found.intervals:
             if high >= left and low <= right:
                 ax.plot(
@@ -65,6 +79,76 @@ def plot_pvalues(
         ylim=(-_BAR_GAP * (len(curves) + 0.4), 1.03),
     )
     ax.set_yticks(np.linspace(0, 1, 6))
+    return ax
+
+
+def plot_sets(
+    param: str,
+    places: Sequence[Any],
+    estimates: FloatArray,
+    wald: FloatArray,
+    sets: Sequence[ConfidenceSet | None],
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """Draw Wald intervals (n, 2) as thick bars and robust sets as thin ones; an arrow marks a ray."""
+    ax, is_numeric = _axes(ax), all(isinstance(place, numbers.Real) for place in places)
+    x = np.array(places if is_numeric else range(len(places)), dtype=float)
+    ends = [end for found in sets if found for piece in found.intervals for end in piece]
+    seen = np.concatenate([wald.ravel(), estimates, ends])
+    # A far end would squeeze the rest into a line.
+    reach = _FAR * np.ptp(
+        seen[: wald.size + len(estimates)][np.isfinite(seen[: wald.size + len(estimates)])]
+    )
+    seen = seen[np.abs(seen - np.median(estimates)) <= reach]
+    low, high = seen.min() - 0.08 * np.ptp(seen), seen.max() + 0.08 * np.ptp(seen)
+    level = format_level(alpha)
+    ax.vlines(
+        x, *wald.T, colors="0.78", linewidth=min(9, 150 / len(x)), label=f"{level} Wald interval"
+    )
+    ax.plot([], [], color="C0", label=f"{level} robust set")
+    for at, found in zip(x, sets, strict=True):
+        if found is not None and found.is_empty:
+            ax.annotate(
+                "empty",
+                (at, low),
+                (0, 4),
+                textcoords="offset points",
+                ha="center",
+                color="C0",
+                fontsize="small",
+            )
+        for start, stop in found.intervals if found else ():
+            if stop >= low and start <= high:
+                inside = [place for place, end in enumerate((start, stop)) if low <= end <= high]
+                ax.plot(
+                    [at, at],
+                    np.clip([start, stop], low, high),
+                    color="C0",
+                    marker="_",
+                    markevery=inside,
+                )
+            for edge, beyond, marker in ((low, start < low, "v"), (high, stop > high, "^")):
+                if beyond:
+                    ax.plot(at, edge, color="C0", marker=marker, clip_on=False)
+    ax.plot(
+        x,
+        estimates,
+        "o-" if is_numeric else "o",
+        color="black",
+        markersize=4,
+        linewidth=1,
+        label="estimate",
+    )
+    if low < 0 < high:
+        ax.axhline(0, **_GUIDE)
+    if not is_numeric:
+        ax.set_xticks(x, [_plain(str(place)) for place in places])
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    elif (x % 1 == 0).all():
+        ax.locator_params("x", integer=True)
+    ax.set(ylabel=_plain(param), ylim=(low, high) if low < high else None)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.01), ncols=3, frameon=False)
     return ax
 
 
@@ -86,7 +170,9 @@ def plot_region(
     ax.plot(*estimate, "k+", markersize=10, label="estimate")
     remark = "" if accepted.any() else "\n(empty in this window)"
     if accepted[[0, -1]].any() or accepted[:, [0, -1]].any():
-        remark = "\n(it continues beyond this window)"
+        remark = (
+            "\n(it fills this window)" if accepted.all() else "\n(it continues beyond this window)"
+        )
     limits = {f"{axis}lim": (grid[0], grid[-1]) for axis, grid in zip("xy", grids, strict=True)}
     ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]), title=title + remark, **limits)
     ax.legend()

@@ -29,7 +29,7 @@ _LATEX = {
 
 def escape_latex(text: str) -> str:
     escaped = "".join(_LATEX.get(mark, mark) for mark in text)
-    escaped = escaped.replace("(-inf,", r"($-\infty$,").replace(" inf)", r" $\infty$)")
+    escaped = re.sub(r"(?<=\()-inf\b|(?<=, )inf\b", lambda end: f"${end[0][:-3]}\\infty$", escaped)
     return re.sub(r"(?<=[\])]) U(?= |$)", r" $\\cup$", escaped)
 
 
@@ -91,9 +91,9 @@ def _latex(table: SimpleTable) -> str:
     if table.title:
         lines.append(rf"\multicolumn{{{len(rows[0])}}}{{c}}{{{escape_latex(table.title)}}} \\")
     lines.append(r"\toprule")
-    for at, row in enumerate(rows):
+    for row in rows:
         lines.append(" & ".join(escape_latex(text) for text, _ in row) + r" \\")
-        if row[-1][1] == "header" or at == getattr(table, "rule_after", None):
+        if row[-1][1] == "header":
             lines.append(r"\midrule")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 

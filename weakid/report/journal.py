@@ -1,0 +1,156 @@
+"""A table of several fits, typeset for a journal in LaTeX and for the screen in HTML."""
+
+from __future__ import annotations
+
+import html
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from statsmodels.iolib.table import SimpleTable
+
+from weakid.inference.display import wrap_notes
+from weakid.report.tables import EscapedSummary, escape_latex
+
+# The text width of LaTeX's article class, in characters of its small size, and a column's padding.
+_PAGE, _PADDING = 78, 3
+_MINUS = re.compile(r"(?<![\w.)\]])-(?=[\d.]|inf)|(?<=\de)-")
+
+
+@dataclass(frozen=True)
+class TablePanel:
+    """Rows between two rules, each a label and a cell for every fit. The `title` may be empty."""
+
+    title: str
+    rows: list[list[str]]
+
+
+class JournalTable(EscapedSummary):
+    """A `Summary` whose one table has `header` rows and `panels`. Its LaTeX needs only booktabs."""
+
+    def __init__(
+        self,
+        header: list[list[str]],
+        panels: Sequence[TablePanel],
+        notes: Sequence[str],
+        caption: str | None,
+        label: str | None,
+    ) -> None:
+        super().__init__()
+        self._header, self._panels = header, [panel for panel in panels if panel.rows]
+        self._notes, self._caption, self._label = list(notes), caption, label
+        blank = [""] * (len(header[0]) - 1)
+        rows = [
+            row
+            for panel in self._panels
+            for row in [[panel.title, *blank]] * bool(panel.title) + panel.rows
+        ]
+        layout = {
+            "data_aligns": "l" + "c" * len(blank),
+            "colsep": "  ",
+            "data_fmts": ["%s"],
+            "table_dec_below": "=",
+        }
+        self.tables.append(
+            SimpleTable([*header[1:], *rows], header[0], title=caption or "", txt_fmt=layout)
+        )
+        self.add_extra_txt(wrap_notes(self._notes))
+
+    def as_html(self) -> str:
+        def line(row: Sequence[str], tag: str, has_rule: bool) -> str:
+            style = "padding:1px 10px;" + "border-top:1px solid;" * has_rule
+            left = "text-align:left;font-weight:normal;white-space:pre"
+            stub = f'<th style="{style}{left}">{html.escape(row[0])}</th>'
+            cells = (
+                f'<{tag} style="{style}text-align:center">{_html_cell(text)}</{tag}>'
+                for text in row[1:]
+            )
+            return f"<tr>{stub}{''.join(cells)}</tr>"
+
+        span, name = (
+            len(self._header[0]),
+            f' id="{html.escape(self._label)}"' if self._label else "",
+        )
+        lines = [
+            f'<table class="simpletable"{name} style="border-collapse:collapse;border-top:2px solid">'
+        ]
+        lines += [f"<caption>{html.escape(self._caption)}</caption>"] if self._caption else []
+        lines += [line(row, "th", False) for row in self._header]
+        for panel in self._panels:
+            if panel.title:
+                style = "padding:1px 10px;border-top:1px solid;text-align:left"
+                lines.append(
+                    f'<tr><td colspan="{span}" style="{style}"><i>{html.escape(panel.title)}</i></td></tr>'
+                )
+            lines += [
+                line(row, "td", not at and not panel.title) for at, row in enumerate(panel.rows)
+            ]
+        # Without a width of its own, the cell of notes takes the table's.
+        style = "border-top:2px solid;font-size:smaller;text-align:left;max-width:0"
+        notes = html.escape(" ".join(self._notes))
+        return "\n".join(
+            [*lines, f'<tr><td colspan="{span}" style="{style}">{notes}</td></tr>', "</table>"]
+        )
+
+    def as_latex(self) -> str:
+        rows = [*self._header, *(row for panel in self._panels for row in panel.rows)]
+        widths = [max(map(len, column)) + _PADDING for column in zip(*rows, strict=True)]
+        count, is_wide = len(widths) - 1, sum(widths) > _PAGE
+        size, columns = r"\small", "l" + "c" * count
+        if is_wide:
+            # Columns then share the line, and their text wraps.
+            size = (
+                r"\footnotesize" if count <= 6 else r"\scriptsize"
+            ) + r"\setlength{\tabcolsep}{2pt}"
+            stub = max(min(widths[0] / _PAGE, 0.4, 1 - 0.145 * count), 0.2)
+            shares = [stub, *[(1 - stub) / count] * count]
+            columns = "".join(
+                rf"p{{\dimexpr{share - 5e-4:.3f}\linewidth-2\tabcolsep}}" for share in shares
+            )
+
+        def line(row: Sequence[str]) -> str:
+            stub, *cells = (_latex_cell(text.strip(), is_wide) for text in row)
+            stub = r"\quad " * row[0].startswith(" ") + stub
+            if is_wide:
+                return (
+                    " & ".join([rf"\raggedright {stub}", *(rf"\centering {x}" for x in cells)])
+                    + r" \tabularnewline"
+                )
+            return " & ".join([stub, *cells]) + r" \\"
+
+        lines = [size, rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *map(line, self._header)]
+        for panel in self._panels:
+            title = rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{escape_latex(panel.title)}}}}} \\"
+            lines += [r"\midrule", *[title] * bool(panel.title), *map(line, panel.rows)]
+        share = 1 if is_wide else min(max(sum(widths) / _PAGE, 0.6), 1)
+        notes = _latex_cell(" ".join(self._notes), False)
+        lines += [
+            r"\bottomrule",
+            r"\end{tabular}\par\smallskip",
+            rf"\parbox{{{share:.2f}\linewidth}}{{\footnotesize {notes}}}",
+        ]
+        if self._caption is None and self._label is None:
+            return "\n".join([r"\begin{center}", *lines, r"\end{center}"])
+        head = [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            rf"\caption{{{escape_latex(self._caption or '')}}}",
+        ]
+        head += [rf"\label{{{self._label}}}"] * bool(self._label)
+        return "\n".join([*head, r"\smallskip", *lines, r"\end{table}"])
+
+
+def _html_cell(text: str) -> str:
+    text = re.sub(r"\binf\b", "\u221e", _MINUS.sub("\u2212", html.escape(text)))
+    return re.sub(r"(?<=[\])]) U(?= |$)", " \u222a", text)
+
+
+def _latex_cell(text: str, may_break: bool) -> str:
+    """Escape a cell, with real minus signs, raised stars, and places to break a long name."""
+    escaped = _MINUS.sub("$-$", escape_latex(text))
+    escaped = re.sub(
+        r"(?<=\d)(\{\*\})+$", lambda stars: rf"\rlap{{$^{{{'*' * stars[0].count('*')}}}$}}", escaped
+    )
+    return (
+        re.sub(r"(\\_|:|(?<=\w)\()(?=\w)", r"\1\\allowbreak{}", escaped) if may_break else escaped
+    )
