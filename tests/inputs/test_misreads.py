@@ -87,6 +87,13 @@ def test_a_step_that_classes_a_gap_drops_its_row(df, term):
     assert_same_fit(fit(data, term), fit(data[known], term))
 
 
+def test_a_function_that_fills_and_then_rounds_keeps_its_rows(df):
+    data = df.assign(pay=df.wt.where(df.z2 > 0))
+    res = fit(data, "pay.pipe(lambda v: v.fillna(0).round(1))")
+    assert_same_fit(res, fit(data.assign(k=data.pay.fillna(0).round(1)), "k"))
+    assert fit(data, "I(z2 - np.mean(pay.values[pay.values > 0]))").nobs == len(data)
+
+
 def test_a_shifted_comparison_moves_its_gap(df):
     data = df.assign(m=df.z2.where(df.index % 7 != 3))
     for term in ("(m > 0).astype(float).shift(1)", "(m > 0).shift(1)"):

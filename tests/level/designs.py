@@ -13,10 +13,13 @@ from tests.level.generators import (
     judges_as_moments,
     long_tailed_instrument,
     marked_rows,
+    multiway,
     observed,
     panel,
     rows,
     series,
+    shift_share,
+    spatial,
     two_way,
 )
 
@@ -215,6 +218,26 @@ MANY = {
     "many: 40 clusters, k=25, 30 controls, m=2": clusters([10] * 40, 25, n_controls=30, m=2),
 }
 
+# The other kinds of dependence.
+DEPENDENCE = {
+    "Conley: 600 places, reach 100 km, k=1": spatial(600, 1, 100, 100),
+    "Conley: 600 places, reach 300 km, k=3, weak": spatial(600, 3, 300, 300, **WEAK),
+    "Conley: 500 places in 25 towns, uniform, k=2": spatial(
+        500, 2, 150, 150, towns=25, kernel="uniform"
+    ),
+    "Conley: 100 places, 10 periods, AR(0.5), k=2": spatial(100, 2, 300, 300, periods=10, ar=0.5),
+    "shift-share: 600 regions, 100 sectors": shift_share(600, 100, concentration=200),
+    "shift-share: 400 regions, 30 uneven sectors, weak": shift_share(400, 30, unevenness=1, **WEAK),
+    "shift-share: 600 regions, 40 groups of 3 sectors": shift_share(600, 120, per_group=3),
+    "three-way 30 x 20 x 15, k=2": multiway(900, (30, 20, 15), 2),
+    "three-way 60 x 50 x 8, k=3, weak": multiway(900, (60, 50, 8), 3, **WEAK),
+    "Parzen: AR(0.7), n=200, k=2": series(200, 2, 0.7, lags=10, kernel="parzen"),
+    "quadratic spectral, automatic: AR(0.8), n=250, k=3": series(
+        250, 3, 0.8, lags="auto", kernel="qs"
+    ),
+    "automatic lags: AR(0.5), n=150, k=2, weak": series(150, 2, 0.5, lags="auto", **WEAK),
+}
+
 # Found by looking for failures, at and past the edge of what the default can do. No target covers them.
 BEYOND = {
     "Driscoll-Kraay, 10 periods, AR(0.8)": panel(30, 10, 2, "hac-groupsum", ar=0.8, common=0.5),
@@ -228,6 +251,7 @@ GROUPS = {
     "held-out": HELD_OUT,
     "subvector": SUBVECTOR,
     "many": JUDGES | MANY,
+    "dependence": DEPENDENCE,
     "beyond": BEYOND,
 }
-DESIGNS = {**TUNING, **HELD_OUT, **SUBVECTOR, **JUDGES, **MANY, **BEYOND}
+DESIGNS = {**TUNING, **HELD_OUT, **SUBVECTOR, **JUDGES, **MANY, **DEPENDENCE, **BEYOND}

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.spatial import distance
 from scipy.special import ndtri
 
 from tests import samples
@@ -269,14 +270,21 @@ def two_way(first, second, k, *, within=(0.25, 0.25), per_cell=1, uneven=0.0, **
     return draw
 
 
-def series(n, k, ar, *, m=1, z_ar=None, ma=0, lags=None, law="normal", spread=0.0, **options):
+def series(
+    n, k, ar, *, m=1, z_ar=None, ma=0, lags=None, kernel=None, law="normal", spread=0.0, **options
+):
     """A time series. The instruments' AR coefficients `z_ar` are by default the errors'."""
 
     def draw(rng):
         own = np.broadcast_to(ar if z_ar is None else z_ar, k)
         z = np.hstack([persistent(rng, n, 1, coefficient) for coefficient in own])
         errors = persistent(rng, n, 1 + m, ar, ma, law) * np.exp(spread * z[:, :1] - spread**2)
-        return fitted(z, errors, ("HAC", {"maxlags": lags}), **{"concentration": 50, **options})
+        return fitted(
+            z,
+            errors,
+            ("HAC", {"maxlags": lags, "kernel": kernel}),
+            **{"concentration": 50, **options},
+        )
 
     return draw
 
@@ -317,5 +325,55 @@ def observed(load, *, m=1, within=0.3, ar=0.0, ma=0, mean=None, concentration=10
             errors = grouped(rng, 1 + m, [codes], [within])
         errors = rare(errors, mean) if mean else errors
         return fitted(z, errors, covariance, concentration=concentration, **model, **options)
+
+    return draw
+
+
+def spatial(n, k, cutoff, reach, *, towns=0, periods=1, ar=0.0, kernel="bartlett", **options):
+    """Places in a box of 1,500 by 1,100 km, spread evenly or around `towns`.
+
+    Half of each series' variance is shared between places, less so with distance and not beyond `reach`.
+    """
+    fixed = np.random.default_rng(0)
+    spots = fixed.random((towns or n, 2)) * [1100, 1500]
+    spots = spots[np.arange(n) % len(spots)] + 40 * fixed.standard_normal((n, 2)) * (towns > 0)
+    shared = np.clip(1 - distance.cdist(spots, spots) / reach, 0, None) ** 2
+    root = np.linalg.cholesky((shared + np.eye(n)) / 2)
+    kwds = {"coords": np.tile(spots / 111.2 - 5, (periods, 1)), "cutoff": cutoff, "kernel": kernel}
+    kwds |= {"time": np.repeat(np.arange(periods), n), "maxlags": 3} if periods > 1 else {}
+
+    def draw(rng):
+        over_time = persistent(rng, periods, n * (k + 2), ar).reshape(periods, n, k + 2)
+        both = (root @ over_time).reshape(-1, k + 2)
+        return fitted(both[:, :k], both[:, k:], ("conley", kwds), **options)
+
+    return draw
+
+
+def shift_share(n, n_sectors, *, unevenness=0.0, per_group=1, **options):
+    """Regions that are exposed to a few sectors each, whose shocks move the errors too."""
+    fixed, groups = np.random.default_rng(0), np.arange(n_sectors) // per_group
+    sizes = np.exp(unevenness * fixed.standard_normal(n_sectors))
+    shares = fixed.dirichlet(5 * sizes / sizes.sum(), n)
+    kwds = {"shares": shares, "sectors": groups}
+
+    def draw(rng):
+        exposed = (
+            shares @ grouped(rng, 3, [groups], [0.5]) / np.sqrt(np.mean(shares**2) * n_sectors)
+        )
+        errors = (exposed[:, 1:] + rng.standard_normal((n, 2))) / np.sqrt(2)
+        return fitted(exposed[:, :1], errors, ("shift-share", kwds), **options)
+
+    return draw
+
+
+def multiway(n, counts, k, **options):
+    """Rows that fall at random into each way's clusters."""
+    ways = np.random.default_rng(0).integers(counts, size=(n, len(counts)))
+    shares = [0.6 / len(counts)] * len(counts)
+
+    def draw(rng):
+        z, errors = (grouped(rng, width, ways.T, shares) for width in (k, 2))
+        return fitted(z, errors, ("cluster", {"groups": ways}), **options)
 
     return draw

@@ -295,11 +295,10 @@ class Expression:
 
     def _names_gaps(self, node: Any) -> bool:
         """Tell whether a method is told what a gap counts as, by `na=` or by NaN among its keys."""
-        tables = (
-            [self._run(x, {}) for x in getattr(node, "args", ())[:1]]
-            if isinstance(node, ast.Call)
-            else []
-        )
+        given = [
+            x for x in getattr(node, "args", ())[:1] if not isinstance(x, _STEPS | ast.Starred)
+        ]
+        tables = [self._run(x, {}) for x in given]
         keys = [key for table in tables if isinstance(table, dict | list) for key in table]
         has_gap = any(pd.api.types.is_scalar(key) and pd.isna(key) for key in keys)
         return has_gap or any(word.arg == "na" for word in getattr(node, "keywords", ()))

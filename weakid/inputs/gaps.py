@@ -44,9 +44,10 @@ def carried(
         if getattr(value, "shape", ())[:1] != column.shape or not rows.equals(column.index):
             continue
         hidden = column.isna().to_numpy() & ~missing_rows(value)
-        if hidden.any() and (
-            (is_opaque and _compares(step, name, column)) or not _fills(step, name, column, value)
-        ):
+        if not hidden.any():
+            continue
+        uses = _uses(step, name, column) if is_opaque else set()
+        if uses - {"fillna"} or not (uses or _fills(step, name, column, value)):
             value = with_gaps(value, _classified(step, name, column, value, hidden, named))
     return value
 
@@ -122,14 +123,14 @@ def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
     return None if (differ & ~gaps).any() else with_gaps(first, differ if truths else gaps)
 
 
-def _compares(step: Step, name: str, column: pd.Series) -> bool:
-    """Tell whether the step compares a gap with something, in the whole column or a value at a time."""
-    seen: list[bool] = []
+def _uses(step: Step, name: str, column: pd.Series) -> set[str]:
+    """Return the methods by which a step compares or fills a gap, in the column or a value at a time."""
+    seen: set[str] = set()
 
     def watching(base: type, has_gap: Callable[[Any], bool], methods: Sequence[str]) -> Any:
         def watched(method: str) -> Callable[..., Any]:
             def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-                seen.append(has_gap(self))
+                seen.update([method] if has_gap(self) else [])
                 return getattr(base, method)(self, *args, **kwargs)
 
             return call
@@ -140,15 +141,13 @@ def _compares(step: Step, name: str, column: pd.Series) -> bool:
 
     signs = ("lt", "le", "gt", "ge", "eq")
     operators = [f"__{sign}__" for sign in signs]
-    _tried(
-        step, {name: watching(pd.Series, lambda x: x.isna().any(), [*operators, *signs])(column)}
-    )
+    series = watching(pd.Series, lambda x: x.isna().any(), [*operators, *signs, "fillna"])
+    _tried(step, {name: series(column)})
     values = column.to_numpy(object, copy=True)
-    values[column.isna().to_numpy()] = watching(float, lambda _: True, [*operators, "__hash__"])(
-        "nan"
-    )
+    gap = watching(float, lambda _: True, [*operators, "__hash__"])("nan")
+    values[column.isna().to_numpy()] = gap
     _tried(step, {name: pd.Series(values, column.index, object)})
-    return any(seen)
+    return seen
 
 
 def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
