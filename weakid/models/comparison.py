@@ -278,7 +278,9 @@ def _facts(fit: Any) -> dict[str, str]:
         ways = np.reshape(np.asarray(fit.cov_kwds["groups"]), (int(fit.nobs), -1)).T
         header = {"No. Clusters": " x ".join(str(len(np.unique(way))) for way in ways)}
     facts |= {name.removeprefix("No. "): text for name, text in header.items()}
-    return facts | {f"Absorbed: {name}": "yes" for name in getattr(model, "absorbed_names", ())}
+    # A unit's slope, "firm[trend]", comes with the unit's level.
+    names = [x for name in getattr(model, "absorbed_names", ()) for x in (name.split("[")[0], name)]
+    return facts | {f"Absorbed: {name}": "yes" for name in names}
 
 
 def _place(name: str) -> int:

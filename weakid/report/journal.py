@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -103,22 +104,34 @@ class JournalTable(EscapedSummary):
                 r"\footnotesize" if count <= 6 else r"\scriptsize"
             ) + r"\setlength{\tabcolsep}{2pt}"
             stub = max(min(widths[0] / _PAGE, 0.4, 1 - 0.145 * count), 0.2)
-            shares = [stub, *[(1 - stub) / count] * count]
-            columns = "".join(
-                rf"p{{\dimexpr{share - 5e-4:.3f}\linewidth-2\tabcolsep}}" for share in shares
-            )
+            columns = _paragraph(stub) + _paragraph((1 - stub) / count) * count
 
         def line(row: Sequence[str]) -> str:
             stub, *cells = (_latex_cell(text.strip(), is_wide) for text in row)
             stub = r"\quad " * row[0].startswith(" ") + stub
             if is_wide:
                 return (
-                    " & ".join([rf"\raggedright {stub}", *(rf"\centering {x}" for x in cells)])
+                    " & ".join(
+                        [rf"\raggedright {stub}", *(rf"\centering\hspace{{0pt}}{x}" for x in cells)]
+                    )
                     + r" \tabularnewline"
                 )
             return " & ".join([stub, *cells]) + r" \\"
 
-        lines = [size, rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *map(line, self._header)]
+        def spanning(row: Sequence[str]) -> str:
+            """Neighbours that have one outcome share its cell."""
+            cells, rules, first = [_latex_cell(row[0], False)], "", 2
+            for text, run in itertools.groupby(row[1:]):
+                span, cell = len(list(run)), _latex_cell(text, is_wide)
+                kind = _paragraph(span * (1 - stub) / count) if is_wide else "c"
+                cell = rf"\centering\hspace{{0pt}}{cell}" if is_wide else cell
+                cells.append(rf"\multicolumn{{{span}}}{{{kind}}}{{{cell}}}")
+                rules += rf"\cmidrule(lr){{{first}-{first + span - 1}}}"
+                first += span
+            return " & ".join(cells) + rf" \tabularnewline{rules}"
+
+        lines = [size, rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
+        lines += [*map(spanning, self._header[1:]), line(self._header[0])]
         for panel in self._panels:
             title = rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{escape_latex(panel.title)}}}}} \\"
             lines += [r"\midrule", *[title] * bool(panel.title), *map(line, panel.rows)]
@@ -138,6 +151,10 @@ class JournalTable(EscapedSummary):
         ]
         head += [rf"\label{{{self._label}}}"] * bool(self._label)
         return "\n".join([*head, r"\smallskip", *lines, r"\end{table}"])
+
+
+def _paragraph(share: float) -> str:
+    return rf"p{{\dimexpr{share - 5e-4:.3f}\linewidth-2\tabcolsep}}"
 
 
 def _html_cell(text: str) -> str:

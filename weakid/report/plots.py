@@ -30,8 +30,8 @@ def _axes(ax: Any) -> Any:
 
 
 def _plain(text: str) -> str:
-    """Keep a dollar sign in a name from starting mathematics."""
-    return text.replace("$", r"\$")
+    """Shorten a long term, and keep a dollar sign in it from starting mathematics."""
+    return (text if len(text) <= 50 else f"{text[:30]} ... {text[-15:]}").replace("$", r"\$")
 
 
 def plot_pvalues(
