@@ -9,6 +9,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 _P = ParamSpec("_P")
@@ -73,13 +74,38 @@ class ConvergenceWarning(WeakIDWarning):
     """An optimizer stopped before it reached a minimum. The result's `converged` is False."""
 
 
+_COLLECTED: ContextVar[list[tuple[str, type[WeakIDWarning]]] | None] = ContextVar(
+    "warnings", default=None
+)
+
+
 def warn(message: str, category: type[WeakIDWarning]) -> None:
     """Warn from the first frame outside weakid, so that users see their own line."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     inner = ("weakid", "contextlib", "functools")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[tuple[str, type[WeakIDWarning]]]]:
+    """Collect this thread's warnings, so that a worker can hand them back."""
+    token = _COLLECTED.set(found := [])  # type: ignore[var-annotated]
+    try:
+        yield found
+    finally:
+        _COLLECTED.reset(token)
+
+
+def needs_memory(purpose: str) -> NotComputableError:
+    return NotComputableError(
+        f"{purpose} needs all the rows in memory, and a Dask frame is read a partition at a time. If the "
+        "columns in use fit in memory, build the model from data.compute()."
+    )
 
 
 def did_you_mean(name: object, known: Collection[str]) -> str:

@@ -277,3 +277,15 @@ def test_a_criterion_that_one_row_dominates_is_not_called_converged():
     )
     with pytest.warns(ConvergenceWarning):
         assert "one row is nearly all" in model.fit("cue").summary(params=[]).as_csv()
+
+
+def test_cue_with_as_many_clusters_as_moments_partials_the_controls_out():
+    sample = samples.draw(0, n=300, k=2, n_controls=3, concentration=500, n_clusters=(5, 2))
+    res = GMM(*sample.arrays).fit("cue", "cluster", {"groups": sample.groups[:, 0]})
+    partialled = (
+        x - sample.controls @ np.linalg.lstsq(sample.controls, x, rcond=None)[0]
+        for x in (sample.dependent, sample.endogenous, sample.instruments)
+    )
+    y, x, z = partialled
+    expected = GMM(y, None, x, z).fit("cue", "cluster", {"groups": sample.groups[:, 0]})
+    assert_allclose(res.params[-1], expected.params[-1], rtol=1e-6)

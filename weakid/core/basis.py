@@ -1,59 +1,202 @@
-"""A triangular factor and an orthonormal basis of tall data, in cache-sized pieces."""
+"""Tall data that are read in cache-sized pieces, and their triangular factor."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
 
+import joblib
 import numpy as np
 from scipy.linalg import lapack
 
-from weakid.core.linalg import chunks
+from weakid.core.effects import Effects
+from weakid.core.linalg import chunks, gram, squared_norm
+from weakid.core.scores import memberships
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
-_CHUNK_ROWS = 4000
+_T = TypeVar("_T")
+
+# A piece fits the cache, and a part is one thread's task.
+_PIECE_ROWS, _PART_ROWS = 4000, 64_000
+# More threads would wait for memory. Above this many variables BLAS uses the cores itself.
+_MOST_THREADS, _NARROW = 4, 64
 # Cross products lose twice the digits of the condition number, Householder steps lose them once.
 _MAX_CHOLESKY_CONDITION = 1e3
 
 
-@dataclass(frozen=True)
-class Columns:
-    """The variables `order` of `data`, minus `shift`, times `root_weights`, made piece by piece."""
+def added(first: Any, second: Any) -> Any:
+    """Add numbers, arrays, or tuples of those."""
+    return tuple(map(added, first, second)) if isinstance(first, tuple) else first + second
 
-    data: FloatArray
+
+@functools.cache
+def _n_threads() -> int:
+    return min(joblib.cpu_count(), _MOST_THREADS)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Variables(ABC):
+    """A design's p variables, less `shift` and any absorbed effects, times the roots of the weights.
+
+    Attributes
+    ----------
+    order : ndarray
+        The variables in use. Small matrices have them in this order.
+    fitted : tuple of ndarray
+        Each absorbed effect's values, (levels, p).
+    """
+
     order: IntArray
     shift: FloatArray
-    root_weights: FloatArray | None
+    fitted: tuple[FloatArray, ...] = ()
+
+    is_in_memory: ClassVar[bool] = True
+
+    @abstractmethod
+    def total(
+        self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
+    ) -> _T:
+        """Read the rows once: run `task` on parts, of `least` rows if they can be chosen, and merge."""
+
+    @abstractmethod
+    def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
+        """Give the rows `groups`, which depend on the clusters and perhaps on the effects' levels."""
+
+    @abstractmethod
+    def collected(self, nobs: int) -> Columns:
+        """Return all the rows in memory."""
+
+    def without_effects(self, effects: Effects) -> tuple[Variables, FloatArray, float]:
+        """Absorb `effects`. Also returns the lengths that the variables had, and the total weight."""
+        task = functools.partial(_level_sums, effects.counts)
+        squares, *sums = self.total(task, least=max(effects.counts))
+        lengths = np.sqrt(squares[:-1])
+        fitted = effects.values_from([part[:, :-1] for part in sums], lengths)
+        return replace(self, fitted=fitted), lengths[self.order], float(squares[-1])
+
+    def triangular_factor(self) -> tuple[FloatArray, int]:
+        """Return an upper-triangular R with the variables' cross products, and the number of rows.
+
+        R has one more column than there are variables, for a constant.
+        """
+        size, used = len(self.order), np.append(self.order, -1)
+        products, nobs = self.total(_cross_products)
+        products = products[np.ix_(used, used)]
+        upper, failed = lapack.dpotrf(products[:size, :size])
+        if not failed:
+            lengths = np.sqrt(np.diag(products)[:size])
+            inverse, _ = lapack.dtrtri(upper / lengths)
+            if np.abs(inverse).max() < _MAX_CHOLESKY_CONDITION:
+                factor = np.zeros((size + 1, size + 1))
+                factor[:size, :size] = upper
+                factor[:size, size] = ones = products[size, :size] / lengths @ inverse
+                factor[size, size] = np.sqrt(max(products[size, size] - ones @ ones, 0))
+                return factor, nobs
+        return self.total(functools.partial(_householder, used), _stacked), nobs
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Columns(Variables):
+    """Variables in memory, as `data` (p, n).
+
+    `codes` has the rows' levels of each absorbed effect, and `slopes` their entries in an effect that is
+    no intercept.
+    """
+
+    data: FloatArray
+    root_weights: FloatArray | None = None
+    codes: tuple[IntArray, ...] = ()
+    slopes: tuple[FloatArray | None, ...] = ()
+    groups: IntArray | None = None
+
+    @property
+    def nobs(self) -> int:
+        return self.data.shape[1]
+
+    def part(self, rows: slice) -> Columns:
+        def cut(values: Any) -> Any:
+            return None if values is None else values[..., rows]
+
+        single = {name: cut(getattr(self, name)) for name in ("data", "root_weights", "groups")}
+        codes, slopes = tuple(map(cut, self.codes)), tuple(map(cut, self.slopes))
+        return replace(self, **single, codes=codes, slopes=slopes)
+
+    def total(
+        self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
+    ) -> _T:
+        parts = self.parts(least)
+        if len(parts) == 1:
+            return task(self)
+        with ThreadPoolExecutor(_n_threads()) as pool:
+            return functools.reduce(merge, pool.map(task, parts))
+
+    def parts(self, least: int) -> list[Columns]:
+        size = max(_PART_ROWS, least)
+        if self.nobs <= size or len(self.data) > _NARROW:
+            return [self]
+        return list(map(self.part, chunks(self.nobs, size)))
+
+    def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
+        return replace(self, groups=groups)
+
+    def collected(self, nobs: int) -> Columns:
+        return self
 
     def pieces(self) -> Iterator[tuple[slice, FloatArray]]:
-        for rows in chunks(self.data.shape[1], max(_CHUNK_ROWS, 2 * len(self.order))):
-            piece = self.data[self.order, rows]
-            piece -= self.shift[:, None]
+        """Yield all p variables and then a constant, a few rows at a time."""
+        for rows in chunks(self.nobs, max(_PIECE_ROWS, 2 * len(self.data))):
+            piece = np.empty((len(self.data) + 1, rows.stop - rows.start))
+            np.subtract(self.data[:, rows], self.shift[:, None], out=piece[:-1])
+            piece[-1] = 1
+            if self.fitted:
+                piece[:-1] -= sum(self._effect(at, rows) for at in range(len(self.fitted))).T  # type: ignore[union-attr]
             if self.root_weights is not None:
                 piece *= self.root_weights[rows]
             yield rows, piece
 
+    def _effect(self, at: int, rows: slice) -> FloatArray:
+        values, slope = self.fitted[at].take(self.codes[at][rows], axis=0), self.slopes[at]
+        return values if slope is None else values * slope[rows, None]
+
     def combine(self, coefficients: FloatArray) -> FloatArray:
-        """Return the combinations of the variables that the rows of `coefficients` give."""
-        result = np.empty((len(coefficients), self.data.shape[1]))
+        """Return the combinations that the rows of `coefficients` make of what `pieces` yields."""
+        result = np.empty((len(coefficients), self.nobs))
         for rows, piece in self.pieces():
             np.matmul(coefficients, piece, out=result[:, rows])
         return result
 
-    def triangular_factor(self) -> FloatArray:
-        """Return a square upper-triangular R with the same cross products as the variables."""
-        size = len(self.order)
-        products = sum((piece @ piece.T for _, piece in self.pieces()), np.zeros((size, size)))
-        factor, failed = lapack.dpotrf(products)
-        if not failed:
-            inverse, _ = lapack.dtrtri(factor / np.sqrt(np.diag(products)))
-            if np.abs(inverse).max() < _MAX_CHOLESKY_CONDITION:
-                return factor
-        factor = np.zeros((size, size))
-        for _, piece in self.pieces():
-            stacked = np.concatenate([factor.T, piece], axis=1).T
-            factor = np.triu(lapack.dgeqrt(min(size, 32), stacked, overwrite_a=True)[0][:size])
-        return factor
+
+def _cross_products(columns: Columns) -> tuple[FloatArray, int]:
+    return functools.reduce(np.add, (gram(piece) for _, piece in columns.pieces())), columns.nobs
+
+
+def _householder(used: IntArray, columns: Columns) -> FloatArray:
+    pieces = (piece[used].T for _, piece in columns.pieces())
+    return functools.reduce(_stacked, pieces, np.zeros((len(used), len(used))))
+
+
+def _stacked(factor: FloatArray, rows: FloatArray) -> FloatArray:
+    """Return the triangular factor with more rows."""
+    stacked, size = np.concatenate([factor.T, rows.T], axis=1).T, len(factor)
+    return np.triu(lapack.dgeqrt(min(size, 32), stacked, overwrite_a=True)[0][:size])
+
+
+def _level_sums(counts: tuple[int, ...], columns: Columns) -> tuple[FloatArray, ...]:
+    """Return the sums of squares, and the weighted sums (levels, p + 1) of each effect."""
+    width = len(columns.data) + 1
+    by_row, squares = np.empty((columns.nobs, width)), np.zeros(width)
+    for rows, piece in columns.pieces():
+        by_row[rows], squares = piece.T, squares + squared_norm(piece)
+    root = by_row[:, -1].copy()
+    effects = zip(columns.codes, columns.slopes, counts, strict=True)
+    sums = [
+        memberships(codes, root if x is None else root * x, n) @ by_row for codes, x, n in effects
+    ]
+    return squares, *sums
 
 
 def independent_columns(factor: FloatArray, noise: FloatArray) -> BoolArray:

@@ -8,6 +8,8 @@ as noisy as the estimate under such errors (Pustejovsky and Tipton 2018).
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from weakid.core.linalg import DEPENDENT, ROUNDING, chunks, squared_norm, transpose, whitener
@@ -25,6 +27,21 @@ def inflation(leverage: FloatArray, power: float) -> FloatArray:
     return inexact * np.where(inexact, 1 - leverage, 1) ** -power
 
 
+def padded_groups(codes: IntArray, least: int = 0) -> Iterator[tuple[IntArray, IntArray]]:
+    """Yield groups of similar size, from `least` rows on, and their rows (G, size) padded with n."""
+    # NumPy sorts short integers by radix, in linear time.
+    short = codes.astype(np.uint16) if codes.max() < 2**16 else codes
+    sizes, order = np.bincount(codes), np.append(np.argsort(short, kind="stable"), len(codes))
+    firsts, size_class = np.cumsum(sizes) - sizes, np.ceil(np.log2(np.maximum(sizes, 1)))
+    for one in np.unique(size_class[sizes >= least]):
+        members = np.flatnonzero((size_class == one) & (sizes >= least))
+        place = np.arange(sizes[members].max())
+        yield (
+            members,
+            order[np.where(place < sizes[members, None], firsts[members, None] + place, -1)],
+        )
+
+
 class ClusterBlocks:
     """The blocks H_gg of the projection on an orthonormal `basis` (L, n), each as its eigenvectors.
 
@@ -32,14 +49,10 @@ class ClusterBlocks:
     """
 
     def __init__(self, basis: FloatArray, codes: IntArray) -> None:
-        sizes, order = np.bincount(codes), np.append(np.argsort(codes, kind="stable"), len(codes))
-        firsts, size_class = np.cumsum(sizes) - sizes, np.ceil(np.log2(np.maximum(sizes, 1)))
         self._stacks = []
-        for members in (size_class == one for one in np.unique(size_class)):
-            place = np.arange(sizes[members].max())
-            rows = order[np.where(place < sizes[members, None], firsts[members, None] + place, -1)]
+        for _, rows in padded_groups(codes):
             blocks = _gathered(basis, rows)
-            if len(place) < len(basis):
+            if rows.shape[1] < len(basis):
                 values, vectors = np.linalg.eigh(transpose(blocks) @ blocks)
                 axes = transpose(vectors) * np.sqrt(np.maximum(values, 0))[..., None]
             else:

@@ -36,11 +36,14 @@ class Effects:
 
     An entry of `slopes` that is not None makes its effect a slope on that variable in each level. It
     follows the intercepts of the same levels, and is removed with them.
+
+    Rows that share all their levels may stand as one, with their total weight and their `multiplicity`.
     """
 
     codes: tuple[IntArray, ...]
     root_weights: FloatArray | None
     slopes: tuple[FloatArray | None, ...] = ()
+    multiplicity: IntArray | None = None
 
     def __post_init__(self) -> None:
         vars(self)["slopes"] = self.slopes or (None,) * len(self.codes)
@@ -87,13 +90,15 @@ class Effects:
         return next((at for at, x in enumerate(self.slopes) if at and x is None), len(self.slopes))
 
     def _is_live(self, at: int) -> BoolArray:
+        if self.slopes[at] is None:
+            return np.ones(self.counts[at], dtype=bool)
         return np.bincount(self.codes[at], self.entries[at] != 0) > 0
 
     def only(self, chosen: Sequence[bool] | BoolArray) -> Effects | None:
         """Return some of the effects, or None. Slopes go with their intercepts."""
         codes = tuple(itertools.compress(self.codes, chosen))
         slopes = tuple(itertools.compress(self.slopes, chosen))
-        return Effects(codes, self.root_weights, slopes) if codes else None
+        return Effects(codes, self.root_weights, slopes, self.multiplicity) if codes else None
 
     @property
     def widest(self) -> Effects:
@@ -146,15 +151,39 @@ class Effects:
         """Return each level's coefficient on its `entries`. Only sums over the effects are unique."""
         return [levels[:, 0] for levels in self._regress(series[None])]
 
+    def values_from(self, sums: Sequence[FloatArray], sizes: FloatArray) -> tuple[FloatArray, ...]:
+        """Return each level's effects on several series, given their weighted sums in it and their lengths.
+
+        Those of a slope are sums times its `entries`, and effects per unit of them.
+        """
+        scales = [
+            1 if x is not None else self.level_weights(at)[:, None] ** -0.5
+            for at, x in enumerate(self.slopes)
+        ]
+        found = self._regress_sums(
+            [x * scale for x, scale in zip(sums, scales, strict=True)], sizes
+        )
+        return tuple(x * scale for x, scale in zip(found, scales, strict=True))
+
+    def level_weights(self, at: int) -> FloatArray:
+        return np.bincount(
+            self.codes[at], None if self.root_weights is None else self.root_weights**2
+        )
+
+    @property
+    def sloped_entries(self) -> tuple[FloatArray | None, ...]:
+        return tuple(None if x is None else self.entries[at] for at, x in enumerate(self.slopes))
+
     def _regress(self, flat: FloatArray) -> list[FloatArray]:
         sums = [np.array([dummies @ row for row in flat]).T for dummies in self.dummies]
+        return self._regress_sums(sums, np.sqrt(squared_norm(flat)))
+
+    def _regress_sums(self, sums: list[FloatArray], sizes: FloatArray) -> list[FloatArray]:
         if len(sums) == self._n_first:
             return sums
-        cross, first, rest = (
-            self._system[0],
-            *map(np.vstack, (sums[: self._n_first], sums[self._n_first :])),
-        )
-        others = self._solve(rest - cross @ first, np.sqrt(squared_norm(flat)))
+        cross = self._system[0]
+        first, rest = np.vstack(sums[: self._n_first]), np.vstack(sums[self._n_first :])
+        others = self._solve(rest - cross @ first, sizes)
         return np.split(np.vstack([first - cross.T @ others, others]), np.cumsum(self.counts[:-1]))
 
     def _solve(self, right: FloatArray, sizes: FloatArray) -> FloatArray:
@@ -246,8 +275,13 @@ class Effects:
         total = 0.0
         for codes, is_nested in zip(self.codes, self.nested_in(clusters), strict=True):
             if not is_nested:
-                cells = sparse.csr_array((np.ones(len(codes)), (codes, clusters)))
-                sizes = np.bincount(codes)
+                counts = (
+                    np.ones(len(codes)) if self.multiplicity is None else 1.0 * self.multiplicity
+                )
+                cells, sizes = (
+                    sparse.csr_array((counts, (codes, clusters))),
+                    np.bincount(codes, counts),
+                )
                 total += np.sum(
                     (sizes**2 - (cells * cells).sum(axis=1)) / np.maximum(sizes * (sizes - 1), 1)
                 )

@@ -16,6 +16,24 @@ from weakid.core.types import FloatArray, IntArray
 _MOST_DUMMY_ELEMENTS = 2e7
 
 
+def has_few_dummies(effects: Effects, nobs: int) -> bool:
+    """Tell whether the effects' dummies are few enough to be formed."""
+    levels = sum(effects.counts)
+    return levels * max(nobs, 10 * levels) <= _MOST_DUMMY_ELEMENTS
+
+
+def has_quick_leverage(effects: Effects, nobs: int) -> bool:
+    return nobs * effects.n_other_levels <= _MOST_DUMMY_ELEMENTS
+
+
+def crosses_with_few_dummies(effects: Effects, clusters: IntArray, nobs: int) -> bool:
+    """Tell whether `basis_across` would form dummies."""
+    if min(effects.counts) * nobs > _MOST_DUMMY_ELEMENTS:
+        return False
+    crossed = effects.split(clusters)[1]
+    return crossed is not None and has_few_dummies(crossed, nobs)
+
+
 @dataclass(frozen=True, eq=False)
 class Hat:
     """The projection on absorbed `effects`, and on `controls` and `regressors`, both orthonormal.
@@ -44,7 +62,7 @@ class Hat:
     def quick_leverage(self) -> FloatArray:
         """The diagonal. Where that would take long, effects beside the widest count as even."""
         effects, nobs = self.effects, self.regressors.shape[1]
-        if effects is None or nobs * effects.n_other_levels <= _MOST_DUMMY_ELEMENTS:
+        if effects is None or has_quick_leverage(effects, nobs):
             return self.leverage
         widest = self.own_leverage + effects.widest.leverage
         return widest + (1 - widest) * (effects.rank - effects.widest.rank) / (nobs - widest.sum())
@@ -71,8 +89,7 @@ class Hat:
         nested, crossed = effects.split(clusters)
         if crossed is None:
             return np.vstack(own), True
-        levels = sum(crossed.counts)
-        if levels * max(len(clusters), 10 * levels) > _MOST_DUMMY_ELEMENTS:
+        if not has_few_dummies(crossed, len(clusters)):
             return np.vstack(own), False
         dummies = nested.removed_from(crossed.dense()) if nested else crossed.dense()
         root, kept, _ = whitener(gram(dummies), DEPENDENT)

@@ -15,9 +15,8 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from weakid.core.limits import change_moments
-from weakid.core.linalg import apply, gram, orthogonal_complement, transpose, whitener
+from weakid.core.linalg import EXACT_FIT, apply, gram, orthogonal_complement, transpose, whitener
 from weakid.core.projection import Projection, change_basis
-from weakid.core.strength import EXACT_FIT
 from weakid.core.types import FloatArray
 from weakid.storage.records import stored
 

@@ -14,6 +14,8 @@ RANK_TOLERANCE = 1e-12
 ROUNDING = 1e-12
 # Rows of unit length are dependent if a singular value is below this, a million roundings.
 DEPENDENT = 1e-10
+# The instruments fit a regressor exactly if they leave less than this share of its variance.
+EXACT_FIT = 1e-13
 # The least share that can be told from zero beside one, which keeps a ratio of shares finite.
 LEAST_SHARE = 1e-15
 # Added to a divisor or taken as a floor, this avoids dividing by zero and changes no other value.

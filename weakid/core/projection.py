@@ -8,18 +8,28 @@ coefficients makes a residual y - Xβ = Yb cancel. All rows carry the roots of t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from weakid.core.ar_k_qlr import Moments
-from weakid.core.basis import Columns
+from weakid.core.basis import Variables
 from weakid.core.effects import Effects
 from weakid.core.hat import Hat
-from weakid.core.linalg import DEPENDENT, gram, rotation_to, transpose, upper_factor
+from weakid.core.linalg import (
+    DEPENDENT,
+    EXACT_FIT,
+    gram,
+    rotation_to,
+    squared_norm,
+    transpose,
+    upper_factor,
+    whitener,
+)
 from weakid.core.scores import Products, group_sums
 from weakid.core.span import Span, require_width
 from weakid.core.types import FloatArray, IntArray
@@ -28,7 +38,8 @@ from weakid.storage.records import stored
 
 @stored(
     "Projection",
-    "nobs n_controls sums residual_gram loadings control_map control_sums constant total_ss",
+    "nobs n_controls sums residual_gram loadings control_map control_sums constant total_ss "
+    "is_out_of_core",
 )
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -53,6 +64,8 @@ class Projection:
         The unit vector that makes the orthonormal controls a constant, if there is one.
     total_ss : float
         The outcome's sum of squares, about its mean if there is a constant.
+    is_out_of_core : bool
+        Whether the rows are a Dask frame's.
     """
 
     nobs: int
@@ -64,6 +77,7 @@ class Projection:
     control_sums: FloatArray
     constant: FloatArray | None
     total_ss: float
+    is_out_of_core: bool = False
 
     @property
     def n_instruments(self) -> int:
@@ -126,7 +140,11 @@ def change_basis(
 @stored("Rows", "controls instruments outcomes sums effects root_weights")
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The orthonormal variables themselves, which only covariances and resampling need."""
+    """The orthonormal variables themselves, which only covariances and resampling need.
+
+    Large data are `PiecewiseRows`. What reads them through `overall`, `total` or `condensed` forms no
+    array of n rows.
+    """
 
     controls: FloatArray
     instruments: FloatArray
@@ -136,6 +154,47 @@ class Rows:
     root_weights: FloatArray | None = None
     # The endogenous regressors and then the outcome as they were given, (m + 1, n), while a model has them.
     given: Any = None
+
+    @property
+    def nobs(self) -> int:
+        return self.outcomes.shape[-1]
+
+    @property
+    def overall(self) -> Rows:
+        """As few rows as have the same cross products."""
+        return self
+
+    @property
+    def whole(self) -> Rows:
+        """All the rows, as arrays."""
+        return self
+
+    def total(self, task: Callable[[Rows], Any]) -> Any:
+        """Return the sum of what `task` makes of each piece of the rows."""
+        return task(self)
+
+    def with_leverage(self, is_exact: bool) -> Rows:
+        """Return rows whose pieces know their leverage, exactly or as `Hat.quick_leverage` does."""
+        return self
+
+    def condensed(self, ways: tuple[IntArray, ...], with_effects: bool = False) -> Any:
+        """Return `CondensedRows` for these ways of clustering, or None if the rows serve as they are."""
+        return None
+
+    def recombined(self, change: Callable[[Rows], Rows]) -> Rows:
+        """Apply a `change` that makes the same linear combinations in every row."""
+        return change(self)
+
+    @cached_property
+    def residual_root(self) -> FloatArray:
+        """The map that makes the reduced form's residuals orthonormal, without those that vanish."""
+        root, kept, _ = whitener(gram(self.overall.reduced_form_residuals), EXACT_FIT)
+        return root[kept]
+
+    @cached_property
+    def tails(self) -> tuple[float, FloatArray]:
+        """The sum of the instruments' squared leverages, and Σ uu'·u'u for orthonormal residuals u."""
+        return self.total(partial(tail_sums, self.residual_root))
 
     def fitted(self, sums: FloatArray) -> FloatArray:
         """Return the series that `sums` (..., s, k) make of the instruments."""
@@ -179,14 +238,21 @@ class Rows:
         return Hat(self.controls, self.instruments, self.effects)
 
 
-def project(
-    columns: Columns, factor: FloatArray, n_controls: int, n_instruments: int, perfect_fit: bool
-) -> tuple[Projection, Rows]:
-    """Reduce variables ordered W, Z, X, y, of which `factor` is the triangular factor.
+def tail_sums(root: FloatArray, rows: Rows) -> tuple[float, FloatArray]:
+    standard, leverage = root @ rows.reduced_form_residuals, squared_norm(rows.instruments.T)
+    return float(leverage @ leverage), standard * squared_norm(standard.T) @ standard.T
 
-    If the variables are shifted, the first control is the constant that takes the shifts up.
+
+def project(
+    variables: Variables, factor: FloatArray, nobs: int, c: int, k: int, perfect_fit: bool
+) -> tuple[Projection, FloatArray, Rows]:
+    """Reduce variables ordered W, Z, X, y, of which and of a constant `factor` is the triangular factor.
+
+    Also returns the map from what `Columns.pieces` yields to the orthonormal variables, and their
+    `overall` rows. If the variables are shifted, the first control or the effects take the shifts up.
     """
-    c, ell, size = n_controls, n_controls + n_instruments, factor.shape[1]
+    ones, factor = factor[:, -1], factor[:-1, :-1]
+    ell, size, order = c + k, factor.shape[1], variables.order
     exogenous_map = _invert_upper(factor[:ell, :ell])
     outcome_first = np.roll(np.arange(size - ell), 1)
     upper = upper_factor(factor[c:, ell:])
@@ -196,38 +262,47 @@ def project(
     if perfect_fit:
         upper[-1, -1] = outcome_map[:, 0] = 0
 
-    basis_map = np.zeros((size, size))
-    basis_map[:ell, :ell], basis_map[ell:, ell:] = exogenous_map, outcome_map
-    basis_map[:c, ell:] = -exogenous_map[:c, :c] @ factor[:c, ell:] @ outcome_map
-    basis = columns.combine(basis_map.T)
+    basis_map = np.zeros((len(variables.shift) + 1, size))
+    basis_map[order[:ell], :ell], basis_map[order[ell:], ell:] = exogenous_map, outcome_map
+    basis_map[order[:c], ell:] = -exogenous_map[:c, :c] @ factor[:c, ell:] @ outcome_map
     coordinates = transpose(factor[c:, ell:] @ outcome_map)
 
     unshifted = factor[:c].copy()
-    if columns.shift.any():
-        unshifted[0] += factor[0, 0] / columns.data[columns.order[0], 0] * columns.shift
-    constant = _find_constant(columns, basis[:c])
+    if variables.shift.any() and not variables.fitted:
+        unshifted[0] += ones[0] * variables.shift[order]
+    # A full set of dummies also puts a constant in the span of the controls.
+    share = ones[:c] / np.linalg.norm(ones)
+    constant = share if share @ share > 1 - DEPENDENT else None
     deviations = factor[:, -1].copy()
     if constant is not None:
         deviations[:c] -= constant * (constant @ deviations[:c])
     projection = Projection(
-        nobs=basis.shape[1],
+        nobs=nobs,
         n_controls=c,
-        sums=coordinates[:, :n_instruments],
-        residual_gram=gram(coordinates[:, n_instruments:]),
+        sums=coordinates[:, :k],
+        residual_gram=gram(coordinates[:, k:]),
         loadings=upper[np.ix_(outcome_first, outcome_first)],
-        control_map=_invert_upper(unshifted[:, :c])[np.argsort(columns.order[:c])],
+        control_map=_invert_upper(unshifted[:, :c])[np.argsort(order[:c])],
         control_sums=unshifted[:, ell + outcome_first],
         constant=constant,
         total_ss=float(deviations @ deviations),
+        is_out_of_core=not variables.is_in_memory,
     )
-    return projection, Rows(basis[:c], basis[c:ell], basis[ell:], projection.sums)
+    overall = np.eye(size)
+    overall[ell:, c:] = coordinates
+    return projection, basis_map.T, split_rows(overall, c, projection.sums)
+
+
+def split_rows(values: FloatArray, c: int, sums: FloatArray, **fields: Any) -> Rows:
+    """Read `values` as c controls, then the instruments and the outcomes."""
+    ell = c + sums.shape[1]
+    return Rows(values[:c], values[c:ell], values[ell:], sums, **fields)
 
 
 def instrumenting_controls(
     projection: Projection, rows: Rows, rotation: FloatArray, count: int
 ) -> tuple[Projection, Rows]:
     """Move the first `count` rotated controls to the ends of both Y and Z, for robust tests."""
-    controls, moved = rotation[count:] @ rows.controls, rotation[:count] @ rows.controls
     loadings = linalg.block_diag(projection.loadings, np.eye(count))
     loadings[-count:, :-count] = rotation[:count] @ projection.control_sums
     extended = replace(
@@ -237,17 +312,13 @@ def instrumenting_controls(
         residual_gram=np.pad(projection.residual_gram, (0, count)),
         loadings=loadings,
     )
-    instruments, outcomes = (np.vstack([part, moved]) for part in (rows.instruments, rows.outcomes))
-    return extended, Rows(
-        controls, instruments, outcomes, extended.sums, rows.effects, rows.root_weights
-    )
 
+    def change(rows: Rows) -> Rows:
+        controls, moved = rotation[count:] @ rows.controls, rotation[:count] @ rows.controls
+        instruments, outcomes = (np.vstack([x, moved]) for x in (rows.instruments, rows.outcomes))
+        return Rows(controls, instruments, outcomes, extended.sums, rows.effects, rows.root_weights)
 
-def _find_constant(columns: Columns, controls: FloatArray) -> FloatArray | None:
-    """Look for a constant in the span of the controls, where a full set of dummies also puts it."""
-    ones = np.ones(controls.shape[1]) if columns.root_weights is None else columns.root_weights
-    constant = controls @ ones / np.linalg.norm(ones)
-    return constant if constant @ constant > 1 - DEPENDENT else None
+    return extended, rows.recombined(change)
 
 
 def _invert_upper(upper: FloatArray) -> FloatArray:

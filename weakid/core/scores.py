@@ -47,16 +47,17 @@ class StackedRows:
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """The `Scores` that multiply each residual by each instrument, less `mean`."""
+    """The `Scores` that multiply each residual by each instrument, less `mean` times the row's `counts`."""
 
     residuals: FloatArray
     instruments: FloatArray
     mean: FloatArray | None = None
+    counts: FloatArray | None = None
 
     def __call__(self, rows: slice) -> FloatArray:
         products = self.residuals[..., :, None, rows] * self.instruments[..., None, :, rows]
         if self.mean is not None:
-            products -= self.mean[..., None]
+            products -= self.mean[..., None] * (1 if self.counts is None else self.counts[rows])
         return products.reshape(*products.shape[:-3], -1, products.shape[-1])
 
     @property
@@ -69,8 +70,15 @@ class Products:
         weighted = (memberships(codes, row, count) for row in self.residuals)
         sums = np.array([matrix @ column for matrix in weighted for column in self.instruments])
         if self.mean is not None:
-            sums -= self.mean.reshape(-1, 1) * np.bincount(codes)
+            sums -= self.mean.reshape(-1, 1) * np.bincount(codes, self.counts)
+
         return sums
+
+
+def number_pairs(first: IntArray, second: IntArray) -> IntArray:
+    """Number the distinct pairs from 0."""
+    second = second - second.min()
+    return np.unique(first.astype(np.int64) * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 def memberships(codes: IntArray, weights: FloatArray, count: int) -> sparse.csc_array:

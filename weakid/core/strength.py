@@ -9,6 +9,7 @@ from weakid.core.ar_k_qlr import moment_root
 from weakid.core.circle import starting_angles
 from weakid.core.closed_form import least_explained
 from weakid.core.linalg import (
+    EXACT_FIT,
     ROUNDING,
     TINY,
     apply,
@@ -23,8 +24,6 @@ from weakid.core.types import FloatArray, IntArray
 
 # The worst bias is flat at its peak, so an angle this precise gives all its digits.
 _PEAK_RESOLUTION = 1e-9
-# The instruments fit a regressor exactly if they leave less than this share of its variance.
-EXACT_FIT = 1e-13
 
 
 def _regressors(projection: Projection) -> FloatArray:

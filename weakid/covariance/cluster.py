@@ -83,6 +83,15 @@ class Clustered(Covariance):
         factor = self.factor(rows.outcomes.shape[-1], n_exogenous)
         return factor * rows.cluster_products(self.clusters[0]).reshape(2 * rows.sums.shape)
 
+    def compact(self, rows: Rows, with_effects: bool = False) -> tuple[Rows, Covariance]:
+        condensed = rows.condensed(self.clusters, with_effects)
+        if condensed is None:
+            return rows.whole, self
+        origin = condensed.origin
+        return condensed, replace(
+            self, clusters=condensed.ways, whole_nobs=origin.nobs, counts=origin.counts
+        )
+
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         return np.sum([sign * np.bincount(way, scores)[way] for sign, way in self._terms], axis=0)
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from weakid.core.linalg import squared_norm
+from weakid.core.scores import number_pairs
 from weakid.core.types import FloatArray, IntArray
 
 
@@ -69,12 +70,6 @@ class Grouping:
             for ways in (self.ways, [self.cells])
         )
         return float(2 / (np.mean(np.reciprocal(dfs)) * (1 + shared[0] / np.mean(own))))
-
-
-def number_pairs(first: IntArray, second: IntArray) -> IntArray:
-    """Number the distinct pairs from 0."""
-    second = second - second.min()
-    return np.unique(first.astype(np.int64) * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 def overlaps(ways: Sequence[IntArray]) -> list[tuple[tuple[int, ...], int, IntArray]]:

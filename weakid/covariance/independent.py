@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,6 +37,9 @@ class Heteroskedastic(Covariance):
         self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
     ) -> FloatArray:
         return sum_over_slices(lambda rows: gram(scores(rows)), nobs) * self.factor(nobs, n_params)
+
+    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+        return rows, replace(self, whole_nobs=rows.nobs)
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         return scores
@@ -73,6 +77,9 @@ class LeverageAdjusted(Heteroskedastic):
         inflation = np.where(hat.leverage < EXACT_LEVERAGE, 1 - hat.leverage, 1) ** -power
         return super().of_scores(lambda rows: scores(rows) * inflation[rows], nobs, n_params)
 
+    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+        return super().compact(rows.with_leverage(is_exact=True))
+
     def uncorrected(self) -> Covariance:
         return HC0
 
@@ -97,7 +104,8 @@ class Homoskedastic(Heteroskedastic):
         hat: Hat | None = None,
         mean: FloatArray | None = None,
     ) -> FloatArray:
-        sigma = gram(residuals) / residuals.shape[-1] * self.factor(residuals.shape[-1], n_params)
+        nobs = self.whole_nobs or residuals.shape[-1]
+        sigma = gram(residuals) / nobs * self.factor(nobs, n_params)
         return np.einsum("...ab,...ij->...aibj", sigma, gram(instruments))
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
@@ -105,6 +113,9 @@ class Homoskedastic(Heteroskedastic):
         if kind == "uncentered":
             return super().of_reduced_form(rows, kind, n_exogenous - len(rows.instruments))
         return super().of_reduced_form(rows, "reduced-form", n_exogenous)
+
+    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+        return rows.overall, replace(self, whole_nobs=rows.nobs)
 
     def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
         return (1 / rank, np.full_like(rank, df_resid)) if self.use_correction else None

@@ -62,11 +62,15 @@ class Covariance(ABC):
         Whether the degrees-of-freedom factor applies.
     nested_df : int
         Absorbed effects that are nested in clusters, which the factor does not count.
+    whole_nobs, counts : optional
+        Set by `compact`: the real number of rows, and how many each condensed row stands for.
     """
 
     name: str
     use_correction: bool = False
     nested_df: int = 0
+    whole_nobs: int = 0
+    counts: FloatArray | None = None
 
     # The keys that `cov_kwds` may have.
     options: ClassVar[tuple[str, ...]] = ()
@@ -109,6 +113,13 @@ class Covariance(ABC):
     ) -> FloatArray:
         """Estimate the covariance of the scores' sum, holding only a slice of the rows at once."""
 
+    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+        """Return the least of the rows that this kind needs, and the estimator for those.
+
+        Its estimates of the pieces that `Rows.total` gives add up to that of the whole.
+        """
+        return rows.whole, self
+
     def of_rows(self, rows: FloatArray, n_params: int) -> FloatArray:
         """Estimate the covariance of the sum of scores (..., k, n) that are at hand."""
         return self.of_scores(lambda part: rows[..., part], rows.shape[-1], n_params)
@@ -127,7 +138,9 @@ class Covariance(ABC):
         `mean` (..., r, k) is subtracted from every row's products first.
         """
         nobs, shape = residuals.shape[-1], (residuals.shape[-2], instruments.shape[-2])
-        flat = self.of_scores(Products(residuals, instruments, mean), nobs, n_params, hat)
+        flat = self.of_scores(
+            Products(residuals, instruments, mean, self.counts), nobs, n_params, hat
+        )
         return flat.reshape(flat.shape[:-2] + shape + shape)
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
@@ -138,7 +151,7 @@ class Covariance(ABC):
         """
         residuals = rows.reduced_form_residuals if kind == "reduced-form" else rows.outcomes
         mean = {
-            "centered": rows.sums / residuals.shape[-1],
+            "centered": rows.sums / (self.whole_nobs or residuals.shape[-1]),
             "uncentered": None,
             "reduced-form": None,
         }
@@ -163,7 +176,9 @@ class Covariance(ABC):
         """Return the degrees-of-freedom factor, for a term of `groups` clusters if given."""
         if not self.use_correction:
             return 1.0
-        return small_sample_factor(nobs, n_params, groups or self.factor_groups, self.nested_df)
+        return small_sample_factor(
+            self.whole_nobs or nobs, n_params, groups or self.factor_groups, self.nested_df
+        )
 
     @property
     def factor_groups(self) -> int:

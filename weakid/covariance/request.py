@@ -19,6 +19,10 @@ _ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 _LABELS = ("groups", "time", "coords")
 
 
+def kind_name(cov_type: str) -> str:
+    return choose("cov_type", cov_type, COV_TYPES, _ALIASES)
+
+
 class CovarianceRequest:
     """A checked `cov_type` and its options, with the labels that they name aligned to the sample.
 
@@ -33,7 +37,7 @@ class CovarianceRequest:
         sample: Sample,
         pilot: Callable[[], FloatArray],
     ) -> None:
-        self.name = choose("cov_type", cov_type, COV_TYPES, _ALIASES)
+        self.name = kind_name(cov_type)
         if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
             raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
         self.options, self.index = dict(cov_kwds or {}), sample.index

@@ -27,9 +27,10 @@ from weakid.core.scores import (
     filtered,
     group_sums,
     long_run_gram,
+    number_pairs,
 )
 from weakid.core.types import FloatArray, IntArray
-from weakid.covariance.grouping import Grouping, number_pairs
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.kernels import read_lags

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from weakid.core.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflation
-from weakid.core.linalg import gram, whitener
-from weakid.core.projection import Rows
+from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
+from weakid.core.piecewise import PiecewiseRows
+from weakid.core.projection import Rows, tail_sums
 from weakid.core.scores import Products, group_sums
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.grouping import Grouping, overlaps
@@ -66,6 +69,36 @@ def adjusted_variance(rows: Rows, residuals: FloatArray, grouping: Grouping) -> 
     return AdjustedVariance(matrix, df, max(part.hidden for part in parts))
 
 
+def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
+    """Do what `_of_rows` does for large data, in one pass unless some rows are fitted exactly."""
+    effects, k, even = rows.effects, rows.sums.shape[1], 0.0
+    if effects:  # those beside the widest count as even
+        widest = effects.counts[0]
+        even = (effects.rank - widest) / (rows.nobs - widest - len(rows.overall.controls) - k)
+    task = partial(_row_sums, power, even, rows.residual_root)
+    matrix, mean, size, noise, vars(rows)["tails"] = rows.total(partial(task, np.eye(k)))
+    root, kept, _ = whitener(mean, DEPENDENT * size)
+    if np.abs(mean - np.eye(k)).max() > 1 - EXACT_LEVERAGE:
+        k, noise = int(kept.sum()), rows.total(partial(task, root[kept]))[3]
+    return _completed(matrix, mean, k * (k + 1) / (2 * noise) if k else 0.0)
+
+
+def _row_sums(
+    power: float, even: float, residual_root: FloatArray, root: FloatArray, rows: Rows
+) -> tuple[Any, ...]:
+    leverage = rows.hat.leverage + (1 - rows.hat.leverage) * even
+    weights = rows.instruments * inflation(leverage, 0.5)
+    return (
+        HC0.of_products(
+            rows.reduced_form_residuals * inflation(leverage, power), rows.instruments, 0
+        ),
+        weights * (1 - leverage) @ weights.T,
+        squared_norm(weights).sum(),
+        squared_norm((root @ weights).T) ** 2 @ (1 - leverage),
+        tail_sums(residual_root, rows),
+    )
+
+
 def hidden_variance_cautions(variance: AdjustedVariance, noun: str) -> tuple[str, ...]:
     if variance.hidden < _NOTABLE_SHARE:
         return ()
@@ -105,7 +138,7 @@ def _of_clusters(
 ) -> AdjustedVariance:
     hat, instruments = rows.hat, rows.instruments
     k, width = len(instruments), len(hat.controls) + len(instruments)
-    is_large = len(codes) * width > _LARGE_DATA
+    is_large = rows.nobs * width > _LARGE_DATA
     if is_large and np.bincount(codes, hat.own_leverage).max() < _NEGLIGIBLE_LEVERAGE:
         shares = np.bincount(codes, hat.regressor_leverage)
         # A cluster's noise is largest, and this, if its instruments all point one way.

@@ -13,9 +13,9 @@ import numpy as np
 from weakid.core.hat import Hat
 from weakid.core.linalg import gram, transpose
 from weakid.core.neighbours import Neighbours
-from weakid.core.scores import Scores, group_sums
+from weakid.core.scores import Scores, group_sums, number_pairs
 from weakid.core.types import FloatArray, IntArray
-from weakid.covariance.grouping import Grouping, number_pairs
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.interface import Covariance, cov_type
 from weakid.covariance.kernels import read_lags
 from weakid.covariance.request import CovarianceRequest

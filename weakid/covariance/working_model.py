@@ -14,9 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm, whitener
+from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm
 from weakid.core.projection import Rows
-from weakid.core.strength import EXACT_FIT
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.small_sample import positive_difference
 from weakid.storage.records import stored
@@ -69,36 +68,30 @@ class ClusterShares:
         independent, correlated = self.extremes
         weights = self.rows.root_weights
         # Effects for the clusters remove every shock that is common to one.
-        is_removed = correlated.sum() < DEPENDENT * (1 if weights is None else np.mean(weights**2))
+        is_removed = correlated.sum() < DEPENDENT * (
+            1 if weights is None else weights @ weights / self.rows.nobs
+        )
         return min(_count(independent), np.inf if is_removed else _count(correlated))
 
 
-def guard_for(
-    rows: Rows, residuals: FloatArray, df: int, shares: ClusterShares | None, noun: str
-) -> Guard | None:
+def guard_for(rows: Rows, df: int, shares: ClusterShares | None, noun: str) -> Guard | None:
     """Return the guard, or None if the robust variance needs none."""
-    k, leverage = len(rows.instruments), rows.hat.regressor_leverage
-    root, kept, _ = whitener(gram(residuals) / df, EXACT_FIT / df)
-    if not kept.any():
+    k, root = rows.sums.shape[1], rows.residual_root * np.sqrt(df)
+    if not len(root):
         return None
-    per_instrument = k / (leverage @ leverage)
+    squared_leverage, fourth = rows.tails
     is_clustered = shares and shares.effective_count < _ENOUGH_CLUSTERS
-    # No kurtosis exceeds the largest squared residual, which settles a large sample at a glance.
-    largest = squared_norm(np.abs(root) @ np.maximum(residuals.max(axis=1), -residuals.min(axis=1)))
-    if not is_clustered and per_instrument > _NO_WEIGHT * k**0.5 * max(
-        largest * len(leverage) / df, 1
-    ):
-        return None
-    standard = root[kept] @ residuals
-    informative = per_instrument / max(_largest_kurtosis(standard, df) - 2, 1)
+    # About the largest kurtosis of any combination of the residuals (Cardoso 1989).
+    kurtosis = np.linalg.eigvalsh(fourth * rows.nobs)[-1] - (len(root) - 1)
+    informative = k / squared_leverage / max(kurtosis - 2, 1)
     weight = float(
         np.clip(np.log(_NO_WEIGHT * k**0.5 / informative) / np.log(_NO_WEIGHT / _FULL_WEIGHT), 0, 1)
     )
     reason = "few informative rows stand behind the instruments"
     is_fragile = informative < _FRAGILE_ROWS * k**0.5
-    variance = np.einsum("ab,ij->aibj", np.eye(len(standard)), np.eye(k))
+    variance = np.einsum("ab,ij->aibj", np.eye(len(root)), np.eye(k))
     if shares is not None and (weight or is_clustered):
-        within, between = _components(standard, shares)
+        within, between = _components(root @ rows.reduced_form_residuals, shares)
         variance = np.einsum("ab,ij->aibj", within, np.eye(k))
         variance += np.einsum("ab,ij->aibj", between, gram(shares.instrument_totals))
         values, vectors = np.linalg.eigh(between)
@@ -112,7 +105,7 @@ def guard_for(
             reason = f"shocks to a few {noun} make most of the variance"
     if not weight:
         return None
-    units = gram(residuals) @ root[kept].T / df
+    units = gram(rows.overall.reduced_form_residuals) @ root.T / df
     return Guard(
         weight * np.einsum("ac,cidj,bd->aibj", units, variance, units, optimize=True),
         reason,
@@ -124,15 +117,9 @@ def _count(shares: FloatArray) -> float:
     return float(shares.sum() ** 2 / max(shares @ shares, TINY))
 
 
-def _largest_kurtosis(standard: FloatArray, df: int) -> float:
-    """Return about the largest kurtosis of any combination of uncorrelated series (Cardoso 1989)."""
-    fourth = standard * squared_norm(standard.T) @ standard.T * standard.shape[1] / df**2
-    return float(np.linalg.eigvalsh(fourth)[-1] - (len(standard) - 1))
-
-
 def _components(series: FloatArray, shares: ClusterShares) -> tuple[FloatArray, FloatArray]:
     """Return the covariances of the rows' own errors and of their cluster's common shock."""
-    rows, nobs = shares.rows, series.shape[1]
+    rows, nobs = shares.rows, shares.rows.nobs
     sizes = np.bincount(shares.codes, None if rows.root_weights is None else rows.root_weights**2)
     means, identity = shares.totals(series) / np.sqrt(sizes), np.eye(len(series))
     fitted = (

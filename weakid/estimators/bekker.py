@@ -16,8 +16,8 @@ from weakid.problems.linear import LinearProblem
 
 def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> FloatArray:
     """Return that of the orthonormal regressors' coefficients, where Y @ direction is the residual."""
-    projection, rows, n = problem.projection, problem.require_rows("A fit"), problem.nobs
-    explained, ssr, c = gram(projection.sums), direction @ direction, len(rows.controls)
+    projection, n = problem.projection, problem.nobs
+    explained, ssr, c = gram(projection.sums), direction @ direction, len(projection.control_map)
     if not ssr:
         return np.zeros(2 * (c + len(problem.targets),))
     sigma2, alpha = ssr / problem.df_resid, quadratic_form(explained, direction) / ssr
@@ -28,6 +28,7 @@ def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> F
     )
     middle = sigma2 * linalg.block_diag((1 - alpha) ** 2 * np.eye(c), slopes)
     if problem.covariance.name == "hhn":
+        rows = problem.require_rows("cov_type='hhn'")
         ell, leverage = projection.n_exogenous, rows.span.leverage
         tau, kappa = ell / n, leverage @ leverage / ell
         errors, squares = purged @ rows.reduced_form_residuals, (direction @ rows.outcomes) ** 2

@@ -28,7 +28,7 @@ from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.kclass import TWO_STAGE, LIMLEstimator
-from weakid.estimators.optimized import UNEQUAL_UNITS, OptimizedEstimator, Search
+from weakid.estimators.optimized import UNEQUAL_UNITS, OptimizedEstimator, Search, variance_at
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
@@ -83,6 +83,14 @@ class GMMEstimator(OptimizedEstimator):
         # With homoskedastic weights GMM is 2SLS, and continuously updated GMM is LIML.
         return (LIMLEstimator() if self.method == "cue" else TWO_STAGE).fit_linear(problem)
 
+    def _on_least_rows(self, problem: LinearProblem) -> LinearProblem:
+        if not self.centered and problem.covariance.is_robust:
+            rows, covariance = problem.covariance.compact(problem.require_sums("A fit"))
+            # These two follow the variance's derivative, which pieces of the rows do not give.
+            if rows.overall is rows or not (self.windmeijer or self.method == "cue"):
+                return replace(problem, rows=rows, covariance=covariance)
+        return replace(problem, rows=problem.require_rows("GMM with these options").whole)
+
     def first_root(self, moments: FloatArray, unequal: float = UNEQUAL_UNITS) -> FloatArray:
         if self.weight_matrix is None:
             return super().first_root(moments, unequal)
@@ -119,7 +127,7 @@ class GMMEstimator(OptimizedEstimator):
 
         def weight_at(params: FloatArray) -> tuple[FloatArray, int]:
             moments = source.moments(params)
-            variance = plain.definite_for(scores(moments), 0)[1]
+            variance = variance_at(problem, source, params, plain, 0, scores)[1]
             return efficient_root(variance, moments, source.jacobian_sum(params, moments))
 
         first = _first_step(source, first_root, search)
@@ -147,18 +155,11 @@ class GMMEstimator(OptimizedEstimator):
             influence += _through_weights(
                 source, plain, scores, weighted_at, params, root, first_root, influence
             )
-        moments = scores(source.moments(params if self.sandwich else weighted_at))
         covariance, n_params = problem.covariance, problem.nobs - problem.df_resid
-        if covariance.needs_regression and isinstance(source, LinearSource):
-            residuals = (
-                source.outcome - (params if self.sandwich else weighted_at) @ source.regressors
-            )
-            hat = problem.require_rows("A fit").hat
-            variance = covariance.of_products(residuals[None], source.instruments, n_params, hat)[
-                0, :, 0
-            ]
-        else:
-            variance = covariance.definite_for(moments, n_params)[1]
+        at = params if self.sandwich else weighted_at
+        variance = variance_at(problem, source, at, covariance, n_params, scores, is_adjusted=True)[
+            1
+        ]
         return Fit(
             Estimate.of(params, influence @ variance @ influence.T),
             self,

@@ -10,7 +10,6 @@ from scipy import linalg
 
 from weakid.core.closed_form import Stack, VarianceOf, fit_kclass, kclass_variance, least_explained
 from weakid.core.estimate import Estimate
-from weakid.core.hat import Hat
 from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose, whitener
 from weakid.core.projection import Rows, regressor_basis
 from weakid.core.scores import StackedRows
@@ -55,20 +54,27 @@ class _KClass(Estimator):
         known = sums[:, : len(sums) - 1] if projection.is_perfect_fit else sums
         excess = float(self.excess_of(known, residual, projection.df_reduced_form))
         problem.require_solution(excess)
-        rows, n_params = problem.require_rows("A fit"), problem.nobs - problem.df_resid
+        rows, n_params = problem.require_sums("A fit"), problem.nobs - problem.df_resid
         normal = gram(sums) - excess * residual
         bread = np.linalg.inv(normal[1:, 1:])
         slopes = bread @ normal[1:, 0]
         direction = np.append(1, -slopes) * projection.loadings[0, 0]
         ssr, score_variance = direction @ direction, None
         if covariance.is_robust:
-            fitted = self.scored_regressors(rows)
-            hat = Hat(rows.controls, whitener(gram(fitted))[0] @ fitted, rows.effects)
-            scored: Any = StackedRows((rows.controls, fitted))
-            residuals = direction[None] @ rows.outcomes
-            score_variance = covariance.of_products(residuals, scored, n_params, hat)[0, :, 0]
+            root = whitener(gram(self.scored_regressors(rows.overall)))[0]
+            pieces, used = covariance.compact(rows)
+
+            def of_piece(piece: Rows) -> FloatArray:
+                fitted = self.scored_regressors(piece)
+                hat = (
+                    replace(piece.hat, regressors=root @ fitted) if used.needs_regression else None
+                )
+                scored: Any = StackedRows((piece.controls, fitted))
+                return used.of_products(direction[None] @ piece.outcomes, scored, n_params, hat)
+
+            score_variance = pieces.total(of_piece)[0, :, 0]
         error_variance = ssr / problem.nobs * covariance.factor(problem.nobs, n_params)
-        bread = linalg.block_diag(np.eye(len(rows.controls)), bread)
+        bread = linalg.block_diag(np.eye(len(projection.control_map)), bread)
         basis = regressor_basis(projection)
         sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0] - direction[1:])
         if covariance.is_for_liml:

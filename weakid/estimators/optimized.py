@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,9 +13,10 @@ from weakid.core.gmm_weights import influence_map, is_dominated, precision_root
 from weakid.core.linalg import whitener
 from weakid.core.optimize import Criterion, Minimum, local_minima, spread
 from weakid.core.profile import local_ar_minima
-from weakid.core.projection import regressor_basis
+from weakid.core.projection import Rows, regressor_basis
 from weakid.core.sources import LinearSource, Source, unbounded
 from weakid.core.types import FloatArray
+from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, check_count
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.problems.hypotheses import read_numbers
@@ -107,7 +109,7 @@ class OptimizedEstimator(Estimator):
 
     def linear_root(self, problem: LinearProblem) -> FloatArray:
         """Return the first step's weights of the orthonormal controls and instruments: those of 2SLS."""
-        return np.eye(len(problem.require_rows("A fit").controls) + problem.n_moments)
+        return np.eye(len(problem.projection.control_map) + problem.n_moments)
 
     def require_partialling(self) -> None:
         """Refuse options that need the controls' moments, where those must be partialled out."""
@@ -147,29 +149,40 @@ class OptimizedEstimator(Estimator):
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
         """Estimate the coefficients of the OLS residual on the orthonormal regressors."""
-        projection, rows = problem.projection, problem.require_rows("A fit")
+        projection = problem.projection
         problem.require_solution(0.0)
-        c, scale, basis = len(rows.controls), projection.loadings[0, 0], regressor_basis(projection)
+        c, scale, basis = (
+            len(projection.control_map),
+            projection.loadings[0, 0],
+            regressor_basis(projection),
+        )
         ols = np.concatenate([projection.control_sums[:, 0], projection.loadings[1:, 0]])
         slopes = np.pad(self._starting_slopes(problem), ((0, 0), (c, 0)))
         given = (np.linalg.solve(basis, self.optimizer.given(len(ols)).T).T - ols) / scale
         starts, maxiter = np.vstack([slopes, given]), self.optimizer.maxiter
 
-        regressors = np.concatenate([rows.controls, rows.outcomes[1:]])
-        instruments = np.concatenate([rows.controls, rows.instruments])
-        source = LinearSource(rows.outcomes[0], regressors, instruments, unbounded(len(ols)))
-        used, full_variance = problem.covariance.definite_for(source.moments(starts[0]), 0)
+        problem = self._on_least_rows(problem)
+        rows = problem.require_sums("A fit")
+        source = linear_source(rows.overall)
+        used, full_variance = variance_at(problem, source, starts[0], problem.covariance, 0)
         notes = list(used.notes)
-        if self.divides_by_variance and rows.effects:
+        if self.divides_by_variance and projection.n_controls > c:
             notes.append(_ABSORBED)
+        # With as many clusters as moments, a criterion that divides by their variance is a constant.
+        is_flat = self.divides_by_variance and problem.covariance.n_clusters == len(full_variance)
         # All these moments are in one unit, so one that is rounding error stays small.
-        if not c or not self.is_efficient or whitener(full_variance)[1].all():
+        if not c or not self.is_efficient or (whitener(full_variance)[1].all() and not is_flat):
             fit = self.solve(problem, source, self.linear_root(problem), Search(starts, maxiter))
             found = fit.estimate
         else:
             self.require_partialling()
+            if rows.overall is not rows:
+                problem = replace(
+                    problem, rows=problem.require_rows("GMM with a singular variance").whole
+                )
+                source = linear_source(rows.whole)
             source = LinearSource(
-                source.outcome, regressors[c:], instruments[c:], source.bounds[:, c:]
+                source.outcome, source.regressors[c:], source.instruments[c:], source.bounds[:, c:]
             )
             fit = self.solve(
                 problem, source, np.eye(problem.n_moments), Search(starts[:, c:], maxiter)
@@ -179,6 +192,12 @@ class OptimizedEstimator(Estimator):
         estimate = Estimate(basis @ (ols + scale * found.params), basis, scale**2 * found.variance)
         ssr = scale**2 * (1 + found.params @ found.params)
         return replace(fit, estimate=estimate, ssr=ssr, notes=(*fit.notes, *notes))
+
+    def _on_least_rows(self, problem: LinearProblem) -> LinearProblem:
+        """Return the problem on rows that suffice for `solve`: by default all of them."""
+        return replace(
+            problem, rows=problem.require_rows(type(self).__name__.removesuffix("Estimator")).whole
+        )
 
     def _starting_slopes(self, problem: LinearProblem) -> FloatArray:
         """Return 2SLS, and for a criterion close to AR its local minima, which cost nothing in n."""
@@ -192,9 +211,44 @@ class OptimizedEstimator(Estimator):
         return np.vstack([slopes, distinct])[: self.optimizer.n_starts]
 
 
+def linear_source(rows: Rows) -> LinearSource:
+    """The OLS residual on the orthonormal regressors, with the controls among the instruments."""
+    regressors = np.concatenate([rows.controls, rows.outcomes[1:]])
+    instruments = np.concatenate([rows.controls, rows.instruments])
+    return LinearSource(rows.outcomes[0], regressors, instruments, unbounded(len(regressors)))
+
+
+def variance_at(
+    problem: Problem,
+    source: Source,
+    params: FloatArray,
+    covariance: Covariance,
+    n_params: int,
+    scores: Callable[[FloatArray], FloatArray] = np.asarray,
+    is_adjusted: bool = False,
+) -> tuple[Covariance, FloatArray]:
+    """Return `Covariance.definite_for` of the moments' `scores`, or with `is_adjusted` allow for leverage.
+
+    Where the rows come in pieces, `source` has only their cross products.
+    """
+
+    def of(source: Source, rows: Any) -> tuple[Covariance, FloatArray]:
+        if not (is_adjusted and covariance.needs_regression and isinstance(source, LinearSource)):
+            return covariance.definite_for(scores(source.moments(params)), n_params)
+        residuals = (source.outcome - params @ source.regressors)[None]
+        return covariance, covariance.of_products(
+            residuals, source.instruments, n_params, rows.hat
+        )[0, :, 0]
+
+    rows = problem.rows if isinstance(problem, LinearProblem) else None
+    if rows is None or rows.overall is rows:
+        return of(source, rows)
+    return covariance, rows.total(lambda piece: of(linear_source(piece), piece)[1])
+
+
 def _with_controls(problem: LinearProblem, source: LinearSource, slopes: FloatArray) -> Estimate:
     """Add the controls' least-squares coefficients to an estimate of the partialled model."""
-    rows = problem.require_rows("A fit")
+    rows = problem.require_sums("A fit")
     covariance = problem.covariance
     moments = source.moments(slopes)
     root = precision_root(covariance.uncorrected().definite_for(moments, 0)[1], moments)[0]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from weakid.core.linalg import DEPENDENT, gram, unit_length
+from weakid.core.linalg import DEPENDENT, EXACT_FIT, gram, squared_norm, unit_length
 from weakid.core.overid import score_statistic
-from weakid.core.strength import EXACT_FIT
+from weakid.core.projection import Rows
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import Homoskedastic
 from weakid.errors import NotComputableError, choose
@@ -26,7 +26,7 @@ _IGNORED = (
 def endogeneity_test(problem: LinearProblem, tested: Sequence[str]) -> HypothesisTest:
     """Add the `tested` regressors to the instruments. Under homoskedasticity this is Durbin's test."""
     problem.require_residuals()
-    rows, projection = problem.require_rows("The endogeneity test"), problem.projection
+    projection = problem.projection
     chosen = projection.loadings[:, [1 + problem.targets.index(name) for name in tested]]
     chosen = np.linalg.qr(chosen)[0].T
     values, vectors = np.linalg.eigh(chosen @ projection.residual_gram @ chosen.T)
@@ -35,10 +35,12 @@ def endogeneity_test(problem: LinearProblem, tested: Sequence[str]) -> Hypothesi
         raise NotComputableError(
             "The instruments fit the regressors exactly, so OLS is already 2SLS."
         )
-    added = (
-        (vectors.T[kept] / np.sqrt(values[kept])[:, None]) @ chosen @ rows.reduced_form_residuals
-    )
-    instruments, null = np.concatenate([rows.instruments, added]), f"{', '.join(tested)} exogenous"
+    added = (vectors.T[kept] / np.sqrt(values[kept])[:, None]) @ chosen
+
+    def instruments(rows: Rows) -> FloatArray:
+        return np.concatenate([rows.instruments, added @ rows.reduced_form_residuals])
+
+    null = f"{', '.join(tested)} exogenous"
     return _c_test(problem, instruments, problem.n_moments, "Endogeneity (C)", null, "exogeneity")
 
 
@@ -59,10 +61,11 @@ def instrument_test(
             f"The other {count} instrument(s) do not identify the {m} endogenous coefficient(s), so there "
             "is nothing to compare these with. Test fewer."
         )
-    instruments, null = (
-        rotation @ problem.require_rows("The C test").instruments,
-        f"{', '.join(tested)} valid, given the others",
-    )
+    null = f"{', '.join(tested)} valid, given the others"
+
+    def instruments(rows: Rows) -> FloatArray:
+        return rotation @ rows.instruments
+
     if key != "sargan" or not problem.covariance.is_robust:
         return _c_test(problem, instruments, count, "C", null, "validity")
     test = _c_test(
@@ -77,20 +80,36 @@ def instrument_test(
 
 
 def _c_test(
-    problem: LinearProblem, instruments: FloatArray, k: int, name: str, null: str, claim: str
+    problem: LinearProblem,
+    instruments: Callable[[Rows], FloatArray],
+    k: int,
+    name: str,
+    null: str,
+    claim: str,
 ) -> HypothesisTest:
     """Return J with all the orthonormal `instruments`, less J with the first k.
 
     As in ivreg2, both take their variance from the residuals of 2SLS with all, so it is never negative.
     """
-    problem.covariance.require_rank(len(instruments), "moments")
-    outcomes, used = problem.require_rows(name).outcomes, problem.covariance.uncorrected()
-    sums = outcomes @ instruments.T
-    residuals = np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0]) @ outcomes
-    if used.is_robust:
-        used, variance = used.definite_for(instruments * residuals, 0)
+    if not problem.covariance.covers_controls:
+        raise NotComputableError(
+            f"The {name} test has no version for the covariance '{problem.covariance.label}'."
+        )
+    rows = problem.require_sums(f"The {name} test")
+    sums = rows.overall.outcomes @ instruments(rows.overall).T
+    problem.covariance.require_rank(sums.shape[1], "moments")
+    direction = np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0])
+    rows, used = problem.covariance.uncorrected().compact(rows)
+
+    def scores(piece: Rows) -> FloatArray:
+        return instruments(piece) * (direction @ piece.outcomes)
+
+    if not used.is_robust:
+        variance = gram(instruments(rows)) * squared_norm(direction @ rows.outcomes) / problem.nobs
+    elif used.may_be_indefinite:
+        used, variance = used.definite_for(scores(rows), 0)
     else:
-        variance = gram(instruments) * (residuals @ residuals) / problem.nobs
+        variance = rows.total(lambda piece: used.of_rows(scores(piece), 0))
     statistic, df = score_statistic(sums[0], variance, sums[1:])
     if k > len(problem.targets):
         narrow, narrow_df = score_statistic(sums[0, :k], variance[:k, :k], sums[1:, :k])

@@ -17,10 +17,10 @@ from weakid.core.limits import balancing, change_moments, horizons, within_horiz
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.projection import angle_direction
 from weakid.core.types import FloatArray
-from weakid.inference.progress import progress
 from weakid.inference.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem, Variance
+from weakid.progress import progress
 
 _AT_LIMIT = (
     "This value is so far out that some moments are rounding error beside the others, so the test is "

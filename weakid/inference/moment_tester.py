@@ -28,11 +28,11 @@ from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.moment_criteria import BATCH_ELEMENTS, Landscape
 from weakid.inference.nuisance_profile import Profile, hopeless_for, valleys_of
-from weakid.inference.progress import progress
 from weakid.inference.search import Line, search_set
 from weakid.inference.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.problem import Problem
+from weakid.progress import progress
 
 _MAXITER, _VALUES_AT_ONCE = 100, 200
 _NOT_CONVERGED = (

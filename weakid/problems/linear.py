@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -21,7 +21,7 @@ from weakid.core.types import FloatArray
 from weakid.core.wide_rows import are_many
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.covariance.working_model import ClusterShares
-from weakid.errors import NotComputableError
+from weakid.errors import NotComputableError, needs_memory
 from weakid.problems.jackknife import Jackknife, JackknifeSums
 from weakid.problems.many_instruments import (
     affords_jackknife,
@@ -135,7 +135,7 @@ class LinearProblem(Problem):
         in_basis = on_controls @ projection.control_map
         unit = np.linalg.norm(in_basis, axis=1, keepdims=True)
         rotation = np.linalg.svd(in_basis / np.where(unit > 0, unit, 1))[2]
-        rows = self.require_rows("A robust test of a control")
+        rows = self.require_sums("A robust test of a control")
         names = (*self.targets, *(f"control {j}" for j in range(rank)))
         moved = instrumenting_controls(projection, rows, rotation, rank)
         restrictions = np.hstack([matrix[:, -m:], in_basis @ rotation[:rank].T])
@@ -148,6 +148,13 @@ class LinearProblem(Problem):
         return small_sample_factor(self.nobs, used) if is_many else 1.0
 
     def require_rows(self, purpose: str) -> Rows:
+        """Return rows whose arrays can be read."""
+        if self.projection.is_out_of_core:
+            raise needs_memory(purpose)
+        return self.require_sums(purpose)
+
+    def require_sums(self, purpose: str) -> Rows:
+        """Return rows that may be out of core, for `Covariance.compact` or `Rows.overall`."""
         if self.rows is None:
             raise NotComputableError(f"{purpose} needs the rows, which remove_data() discarded.")
         return self.rows
@@ -177,25 +184,41 @@ class LinearProblem(Problem):
         """Return one of `variance_kinds`, or `SCORE_VARIANCE`."""
         self.require_rank()
         if kind not in self.variances:
-            self.variances[kind] = self._estimate(kind, self.require_rows(f"The {kind} variance"))
+            self._estimate(kind, self.require_sums(f"The {kind} variance"))
         variance = self.variances[kind]
         if variance is None:
             self.covariance.definite()  # which says why there is none
         assert variance is not None
         return variance
 
-    def _estimate(self, kind: str, rows: Rows) -> Variance | None:
-        covariance, n_exogenous = self.covariance, self.projection.n_exogenous
-        if kind == SCORE_VARIANCE:
-            kind, covariance = "uncentered", covariance.uncorrected()
-        matrix = covariance.of_reduced_form(rows, kind, n_exogenous)
-        if covariance.may_be_indefinite and is_indefinite(matrix):
-            try:
-                covariance = covariance.definite()
-            except NotComputableError:
-                return None
-            matrix = covariance.of_reduced_form(rows, kind, n_exogenous)
-        return Variance(matrix, covariance)
+    def _estimate(self, wanted: str, rows: Rows) -> None:
+        """Add a kind to `variances`, or all of them where each would take a pass over a Dask frame."""
+        asked = {kind: (kind, self.covariance) for kind in self.variance_kinds}
+        asked[SCORE_VARIANCE] = "uncentered", self.covariance.uncorrected()
+        if not self.projection.is_out_of_core:
+            asked = {wanted: asked[wanted]}
+        for name, matrix in zip(asked, self._of_reduced_form(rows, asked.values()), strict=True):
+            kind, covariance = asked[name]
+            if covariance.may_be_indefinite and is_indefinite(matrix):
+                try:
+                    covariance = covariance.definite()
+                except NotComputableError:
+                    self.variances[name] = None
+                    continue
+                (matrix,) = self._of_reduced_form(rows, [(kind, covariance)])
+            self.variances[name] = Variance(matrix, covariance)
+
+    def _of_reduced_form(
+        self, rows: Rows, asked: Iterable[tuple[str, Covariance]]
+    ) -> tuple[FloatArray, ...]:
+        compact = [(kind, *covariance.compact(rows)) for kind, covariance in asked]
+        used, n_exogenous = (
+            [(kind, covariance) for kind, _, covariance in compact],
+            self.projection.n_exogenous,
+        )
+        return compact[0][1].total(
+            lambda piece: tuple(x.of_reduced_form(piece, kind, n_exogenous) for kind, x in used)
+        )
 
     @property
     def error_covariance(self) -> FloatArray | None:
@@ -227,7 +250,7 @@ class LinearProblem(Problem):
 
     @property
     def is_wide(self) -> bool:
-        return are_many(self.n_moments, self.nobs)
+        return not self.projection.is_out_of_core and are_many(self.n_moments, self.nobs)
 
     @cached_property
     def jackknife(self) -> Jackknife:
@@ -272,15 +295,19 @@ class LinearProblem(Problem):
             return math.nan
         if known := self.variances.get(_SMALL_SAMPLE):
             return known.effective_clusters
-        ways = self.covariance.cluster_ways() if self.rows else ()
-        counts = (ClusterShares(self.require_rows("Clusters"), way).effective_count for way in ways)
-        return min(counts, default=math.nan)
+        if not self.rows or not self.covariance.cluster_ways():
+            return math.nan
+        rows, covariance = self.covariance.compact(self.rows)
+        return min(ClusterShares(rows, way).effective_count for way in covariance.cluster_ways())
 
     @cached_property
     def understatement(self) -> float:
         assert self.small_sample is not None
         root = whitener(self.variance("reduced-form").matrix[0, :, 0])[0]
         return float(np.trace(root @ self.small_sample.matrix[0, :, 0] @ root.T) / self.n_moments)
+
+    def _stored_form(self) -> LinearProblem:
+        return self.without_rows() if self.projection.is_out_of_core else self
 
     def without_rows(self) -> LinearProblem:
         # Each of these is kept once it is made.

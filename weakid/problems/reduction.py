@@ -5,13 +5,15 @@ from __future__ import annotations
 import itertools
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from weakid.core.basis import Columns, independent_columns
+from weakid.core.basis import Columns, Variables, independent_columns
 from weakid.core.effects import Effects
-from weakid.core.linalg import gram, squared_norm, upper_factor
+from weakid.core.linalg import gram, upper_factor
+from weakid.core.piecewise import PiecewiseRows
 from weakid.core.projection import Projection, Rows, project
 from weakid.core.types import BoolArray, FloatArray
 from weakid.core.wide_rows import WideRows
@@ -26,17 +28,44 @@ _EXOGENOUS = "the controls and other instruments"
 
 def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
     """Return the design without its collinear columns, with its cross products and its rows."""
+    effects, root_weights = (
+        design.effects(),
+        None if design.weights is None else np.sqrt(design.weights),
+    )
+    columns = Columns(
+        **centring(design),
+        data=design.matrix.T,
+        root_weights=root_weights,
+        codes=effects.codes if effects else (),
+        slopes=effects.sloped_entries if effects else (),
+    )
+    given = design.matrix.T[-1 - len(design.endogenous_names) :]
+    design, projection, rows, order = reduce_variables(
+        design, columns, effects, root_weights=root_weights, given=given
+    )
+    if design.sparse_instruments is not None:
+        return _with_sparse_instruments(design, projection, rows.whole, order)
+    return design, projection, rows.whole if rows.is_small else rows
+
+
+def reduce_variables(
+    design: Design, variables: Variables, effects: Effects | None, **fields: Any
+) -> tuple[Design, Projection, PiecewiseRows, list[int]]:
+    """Reduce `variables`, of which `design` has the names and some rows. `fields` are those of `Rows`.
+
+    Also returns the order in which the controls were taken.
+    """
     c, k = len(design.control_names), len(design.dense_instrument_names)
-    columns, effects = _centred_columns(design), design.effects()
-    root_weights = columns.root_weights
     all_names = (*design.dense_instrument_names, *design.control_names)
-    names = [all_names[column] for column in columns.order[: c + k]]
+    names = [all_names[column] for column in variables.order[: c + k]]
     if effects is None:
-        factor = columns.triangular_factor()
-        noise = _rounding_noise(columns, np.linalg.norm(factor, axis=0))
+        factor, nobs = variables.triangular_factor()
+        lengths = np.linalg.norm(factor, axis=0)
+        noise = _rounding_noise(design, variables, lengths[:-1], lengths[-1] ** 2)
     else:
-        columns, noise = _absorb(columns, effects)
-        factor = columns.triangular_factor()
+        variables, lengths, total_weight = variables.without_effects(effects)
+        noise = _rounding_noise(design, variables, lengths, total_weight)
+        factor, nobs = variables.triangular_factor()
     n_absorbed = 0 if effects is None else effects.rank
     exogenous = independent_columns(factor[:, : c + k], noise[: c + k])
     # An endogenous regressor may well be a sum of instruments; it must not be one of controls.
@@ -47,25 +76,24 @@ def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
         [name for name, kept in zip(names[part], exogenous[part], strict=True) if not kept]
         for part in (slice(c), slice(c, None))
     )
-    _check_enough(design, int(exogenous.sum()) + n_absorbed, dropped_instruments, outcomes[:-1])
+    _check_enough(
+        design, nobs, int(exogenous.sum()) + n_absorbed, dropped_instruments, outcomes[:-1]
+    )
     _warn_dropped("controls", dropped_controls, "the other controls", design)
     _warn_dropped("instruments", dropped_instruments, _EXOGENOUS, design)
     if not exogenous.all():
         kept = np.concatenate([exogenous, np.ones(len(outcomes), dtype=bool)])
-        columns = replace(columns, order=columns.order[kept], shift=columns.shift[kept])
-        factor = upper_factor(factor[:, kept])
+        variables = replace(variables, order=variables.order[kept])
+        factor = upper_factor(factor[:, np.append(kept, True)])
         design = design.without_columns(dropped_controls + dropped_instruments)
     c, k = len(design.control_names), len(design.dense_instrument_names)
-    projection, rows = project(columns, factor, c, k, perfect_fit=not outcomes[-1])
-    given = design.matrix.T[-len(outcomes) :]
-    rows = replace(rows, effects=effects, root_weights=root_weights, given=given)
-    projection = replace(projection, n_controls=c + n_absorbed)
-    if design.sparse_instruments is None:
-        return design, projection, rows
-    in_order = {name: at for at, name in enumerate(design.control_names)}
-    return _with_sparse_instruments(
-        design, projection, rows, [in_order[n] for n in names if n in in_order]
+    projection, basis, overall = project(
+        variables, factor, nobs, c, k, perfect_fit=not outcomes[-1]
     )
+    rows = PiecewiseRows(variables, basis, overall, nobs, effects=effects, **fields)
+    in_order = {name: at for at, name in enumerate(design.control_names)}
+    order = [in_order[name] for name in names if name in in_order]
+    return design, replace(projection, n_controls=c + n_absorbed), rows, order
 
 
 def _with_sparse_instruments(
@@ -92,7 +120,7 @@ def _with_sparse_instruments(
     span = wide.span
     dropped = list(itertools.compress(design.instrument_names, ~span.is_independent))
     exists = np.ones(projection.n_endogenous, dtype=bool)
-    _check_enough(design, projection.n_controls + span.n_instruments, dropped, exists)
+    _check_enough(design, design.nobs, projection.n_controls + span.n_instruments, dropped, exists)
     _warn_dropped("instruments", dropped, _EXOGENOUS, design)
     vars(wide)["sums"] = span.coordinates(rows.outcomes)
     projection = replace(
@@ -101,45 +129,39 @@ def _with_sparse_instruments(
     return design.without_columns(dropped), projection, wide
 
 
-def _absorb(columns: Columns, effects: Effects) -> tuple[Columns, FloatArray]:
-    """Return the columns without the effects, and the rounding noise that they had with them."""
-    data = columns.data[columns.order]
-    data -= columns.shift[:, None]
-    if columns.root_weights is not None:
-        data *= columns.root_weights
-    noise = _rounding_noise(columns, np.sqrt(squared_norm(data)))
-    absorbed = effects.removed_from(data, overwrite=True)
-    return Columns(absorbed, np.arange(len(data)), np.zeros(len(data)), None), noise
-
-
 def _preview(data: FloatArray) -> FloatArray:
     return data[:, :: max(1, data.shape[1] // _PREVIEW_ROWS)]
 
 
-def _centred_columns(design: Design) -> Columns:
+def centring(design: Design, has_all_rows: bool = True) -> dict[str, Any]:
     """Order the columns as controls, instruments, endogenous, dependent, with a constant first.
 
-    Where there is a constant, the other columns lose their means, and with them no digits.
+    Where there is a constant, the other columns lose their means, and with them no digits. Returns the
+    `order` and the `shift` of `Variables`.
     """
     data, k = design.matrix.T, len(design.dense_instrument_names)
     preview, controls = _preview(data), list(range(k, k + len(design.control_names)))
     flat = (preview == preview[:, :1]).all(axis=1) & (preview[:, 0] != 0)
-    constant = next((j for j in controls if flat[j] and (data[j] == data[j, 0]).all()), None)
+    if has_all_rows:
+        constant = next((j for j in controls if flat[j] and (data[j] == data[j, 0]).all()), None)
+    else:
+        blocks = design.recipe.blocks if design.recipe else ()
+        constant = k if blocks and not blocks[0].factors else None
     controls.sort(key=lambda column: column != constant and not design.absorbed)
-    order = np.array([*controls, *range(k), *range(k + len(controls), len(data))])
-    shift = np.zeros(len(order))
-    if design.absorbed:
-        shift = preview.mean(axis=1)[order]
-    elif constant is not None:
-        shift[1:] = preview.mean(axis=1)[order[1:]]
-    return Columns(data, order, shift, None if design.weights is None else np.sqrt(design.weights))
+    shift = preview.mean(axis=1) * bool(design.absorbed or constant is not None)
+    if constant is not None and not design.absorbed:
+        shift[constant] = 0
+    return {
+        "order": np.array([*controls, *range(k), *range(k + len(controls), len(data))]),
+        "shift": shift,
+    }
 
 
-def _rounding_noise(columns: Columns, centred: FloatArray) -> FloatArray:
-    weights = columns.root_weights
-    total_weight = columns.data.shape[1] if weights is None else weights @ weights
-    raw = centred + np.abs(columns.shift) * np.sqrt(total_weight)
-    was_single = _was_rounded_to_single(_preview(columns.data))[columns.order]
+def _rounding_noise(
+    design: Design, variables: Variables, centred: FloatArray, total_weight: float
+) -> FloatArray:
+    raw = centred + np.abs(variables.shift[variables.order]) * np.sqrt(total_weight)
+    was_single = _was_rounded_to_single(_preview(design.matrix.T))[variables.order]
     return np.where(was_single, _SINGLE_NOISE, _DOUBLE_NOISE) * raw + _CENTRED_NOISE * centred
 
 
@@ -152,11 +174,11 @@ def _was_rounded_to_single(data: FloatArray) -> BoolArray:
 
 
 def _check_enough(
-    design: Design, rank: int, dropped_instruments: list[str], endogenous: BoolArray
+    design: Design, nobs: int, rank: int, dropped_instruments: list[str], endogenous: BoolArray
 ) -> None:
-    if design.nobs <= rank:
+    if nobs <= rank:
         raise DataError(
-            f"There are {design.nobs} usable rows for {len(design.control_names)} control and "
+            f"There are {nobs} usable rows for {len(design.control_names)} control and "
             f"{len(design.instrument_names)} instrument columns, which then fit anything exactly. "
             "Use more rows or fewer controls and instruments."
         )

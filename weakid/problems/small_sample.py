@@ -6,10 +6,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from weakid.core.piecewise import PiecewiseRows
 from weakid.core.projection import Rows
 from weakid.core.scores import Products
 from weakid.covariance.interface import Covariance
-from weakid.covariance.small_sample import adjusted_variance, hidden_variance_cautions
+from weakid.covariance.small_sample import (
+    adjusted_in_pieces,
+    adjusted_variance,
+    hidden_variance_cautions,
+)
 from weakid.covariance.working_model import ClusterShares, Guard, guard_for
 from weakid.storage.records import stored
 
@@ -44,22 +49,27 @@ class SmallSample:
 
 def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> SmallSample | None:
     """Return that of a linear model under a robust covariance, or None if the kind has none."""
-    residuals = rows.reduced_form_residuals
-    grouping = covariance.grouping(lambda: Products(residuals, rows.instruments))
+    own = covariance.without_rows()
+    rows, covariance = covariance.compact(rows)
+    rows = rows.with_leverage(is_exact=False)
+    grouping = covariance.grouping(lambda: Products(rows.reduced_form_residuals, rows.instruments))
     if grouping is None:
         return None
-    variance = adjusted_variance(rows, residuals, grouping)
+    if isinstance(rows, PiecewiseRows):
+        variance = adjusted_in_pieces(rows, grouping.power)
+    else:
+        variance = adjusted_variance(rows, rows.reduced_form_residuals, grouping)
     declared = [ClusterShares(rows, way) for way in covariance.cluster_ways()]
     known = {id(shares.codes): shares for shares in declared}
     ways = grouping.ways[:1] if grouping.is_staggered else grouping.ways
     groups = [known.get(id(way)) or ClusterShares(rows, way) for way in ways]
     coarsest = min(groups, key=lambda shares: shares.effective_count, default=None)
     return SmallSample(
-        covariance.without_rows(),
+        own,
         grouping.label,
         variance.df,
         variance.matrix,
-        guard_for(rows, residuals, df_resid, coarsest, grouping.noun),
+        guard_for(rows, df_resid, coarsest, grouping.noun),
         min((shares.effective_count for shares in declared), default=math.nan),
         hidden_variance_cautions(variance, grouping.noun),
         grouping.notes,

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_count
-from weakid.inference.progress import QUIET_SECONDS
+from weakid.progress import QUIET_SECONDS
 from weakid.storage.records import stored
 
 # Makes the draws numbered `part`, as an array with one row for each. It must be picklable.

@@ -58,6 +58,9 @@ def decode(plain: Any) -> Any:
 
 
 def _parts(value: Any) -> tuple[Any, ...]:
+    # What makes its rows on demand is stored with them or without them, as another class.
+    if hasattr(type(value), "_stored_form"):
+        value = value._stored_form()
     if type(value) in (tuple, list, set, frozenset):
         return type(value).__name__, *value
     if type(value) is dict:

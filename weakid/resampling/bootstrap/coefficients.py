@@ -36,7 +36,7 @@ from weakid.resampling.bootstrap.coefficient_statistic import (
 from weakid.resampling.bootstrap.overidentification import StatisticTask
 from weakid.resampling.bootstrap.process import Process
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
-from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme
+from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme, rows_to_draw
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import ONE_SIDED, SIDES, ResamplingTest
 from weakid.storage.records import stored
@@ -184,7 +184,8 @@ class CoefficientBootstrap:
             return _Gaussian(weights[:, :r] @ sums, weights[:, r:], df), chunk_size(
                 (2 * r * k) ** 2
             )
-        rows = self.problem.require_rows("The bootstrap")
+        kind, covariance, _ = self._variance
+        rows, scheme, covariance = rows_to_draw(self.problem, self.scheme, covariance)
         scale = self.scheme.rescaling(projection.nobs, df)
         size = r if self.statistic.only_residual else 3 * r
         weights = np.eye(size) if weights is None else weights
@@ -196,9 +197,8 @@ class CoefficientBootstrap:
                 weights[:, r : 2 * r] @ rows.outcomes
                 + weights[:, 2 * r :] @ sums @ rows.instruments
             )
-        kind, covariance, _ = self._variance
         resampler = Resampler(
-            rows, fit, scale * errors, self.scheme, covariance, kind, projection.n_exogenous
+            rows, fit, scale * errors, scheme, covariance, kind, projection.n_exogenous
         )
         return resampler.sampler(), resampler.chunk_for(size)
 

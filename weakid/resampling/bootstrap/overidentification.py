@@ -10,13 +10,12 @@ import numpy as np
 from weakid.core.ar_k_qlr import anderson_rubin
 from weakid.core.closed_form import fit_kclass
 from weakid.core.gaussian import gaussian_products, symmetric_root
-from weakid.core.linalg import apply, transpose
+from weakid.core.linalg import EXACT_FIT, apply, transpose
 from weakid.core.overid import (
     HOMOSKEDASTIC_TESTS,
     homoskedastic_statistic,
     moment_variance,
 )
-from weakid.core.strength import EXACT_FIT
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
 from weakid.errors import NotComputableError, choose
@@ -25,7 +24,7 @@ from weakid.inference.overid import NAMES, NULL, robust_overid
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.resampling.bootstrap.process import Process
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
-from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme
+from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme, rows_to_draw
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import ResamplingTest
 
@@ -148,9 +147,10 @@ def bootstrap_overid(
     )
     chunk = chunk_size(len(process.fit) ** 2)
     if scheme.kind != "parametric":
-        rows, kind = problem.require_rows("The bootstrap"), "uncentered" if robust else None
+        rows, drawn, used = rows_to_draw(problem, scheme, covariance)
+        kind = "uncentered" if robust else None
         errors = scheme.rescaling(problem.nobs, df) * process.errors(rows)
-        resampler = Resampler(rows, process.fit, errors, scheme, covariance, kind, 0)
+        resampler = Resampler(rows, process.fit, errors, drawn, used, kind, 0)
         sampler, chunk = resampler.sampler(), resampler.chunk_for(len(process.fit))
     task, observed = StatisticTask(sampler, statistic), float(statistic(sample)[0])
     if np.isnan(observed):

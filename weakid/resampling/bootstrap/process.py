@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.closed_form import least_explained
-from weakid.core.linalg import gram
+from weakid.core.linalg import EXACT_FIT, gram
 from weakid.core.projection import Rows
-from weakid.core.strength import EXACT_FIT
 from weakid.core.types import FloatArray
 
 

@@ -67,7 +67,7 @@ def bootstrap(
 
     def of_linear(problem: LinearProblem) -> ResamplingTest:
         if scheme != "parametric":
-            problem.require_rows("The bootstrap")
+            problem.require_sums("The bootstrap")
         chosen = read_scheme(
             scheme, multipliers, problem.covariance, problem.nobs, n_resamples, notes
         )

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from weakid.core.condense import CondensedRows
 from weakid.core.linalg import gram, transpose
 from weakid.core.projection import Projection, Rows
 from weakid.core.scores import Products, group_sums
 from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.cluster import Clustered
 from weakid.covariance.interface import Covariance
 from weakid.errors import InferenceWarning, choose, warn
+from weakid.problems.linear import LinearProblem
 from weakid.resampling.engine import chunk_size
 from weakid.storage.records import stored
 
@@ -122,6 +125,19 @@ def read_scheme(
     return Scheme(kind, count, codes, span, multipliers, exhaustive)
 
 
+def rows_to_draw(
+    problem: LinearProblem, scheme: Scheme, covariance: Covariance
+) -> tuple[Rows, Scheme, Covariance]:
+    """Return the rows to redraw, with their scheme and covariance. Cluster draws take them condensed."""
+    if scheme.kind != "wild" or not isinstance(covariance, Clustered):
+        problem.require_sums("The bootstrap")
+        return problem.require_rows("A bootstrap of single rows").whole, scheme, covariance
+    rows, used = covariance.compact(problem.require_sums("The bootstrap"), with_effects=True)
+    if isinstance(rows, CondensedRows) and scheme.codes is not None:
+        scheme = replace(scheme, codes=scheme.codes[rows.origin.sources])
+    return rows, scheme, used
+
+
 @dataclass(frozen=True, eq=False)
 class SampleProducts:
     """B samples of s series Y: Y'Z, M = Y'M_Z Y, and the covariance of Y'Z if it is robust."""
@@ -156,8 +172,8 @@ class Resampler:
         k = self.fit.shape[1]
         if self._by_cluster:
             return chunk_size(s * k * max(self.scheme.count, s * k))
-        scores = s * k * max(min(self.errors.shape[1], 5000), s * k) if self.variance else 0
-        return chunk_size(max(s * self.errors.shape[1], scores))
+        scores = s * k * max(min(self.rows.nobs, 5000), s * k) if self.variance else 0
+        return chunk_size(max(s * self.rows.nobs, scores))
 
     @cached_property
     def _by_cluster(self) -> bool:
@@ -227,7 +243,9 @@ class ClusterResampler:
 
         removed = None
         if source.variance == "centered":
-            removed = np.eye(k)[..., None] * np.bincount(codes) / len(codes)
+            removed = (
+                np.eye(k)[..., None] * np.bincount(codes, source.covariance.counts) / rows.nobs
+            )
         elif source.variance == "reduced-form":
             removed = summed(rows.instruments, rows.instruments)
         return cls(

@@ -11,7 +11,7 @@ from weakid.core.basis import Columns, independent_columns
 from weakid.core.closed_form import fit_kclass
 from weakid.core.gmm_weights import precision_root
 from weakid.core.linalg import gram, upper_factor
-from weakid.core.projection import project
+from weakid.core.projection import project, split_rows
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.covariance.units import Units
@@ -120,10 +120,9 @@ class LoopFitter(Fitter):
 
 def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) -> LinearProblem:
     c, ell, d = linear.c, linear.c + linear.k, len(linear.data)
-    columns = Columns(
-        linear.data[:, rows], np.array([*range(ell), *range(ell + 1, d), ell]), np.zeros(d), None
-    )
-    factor = columns.triangular_factor()
+    order = np.array([*range(ell), *range(ell + 1, d), ell])
+    columns = Columns(data=linear.data[:, rows], order=order, shift=np.zeros(d))
+    factor, nobs = columns.triangular_factor()
     noise = _BLOCK_NOISE * np.linalg.norm(factor, axis=0) + _SAMPLE_NOISE
     kept = np.append(
         independent_columns(factor[:, :ell], noise[:ell]), np.ones(d - ell, dtype=bool)
@@ -133,10 +132,12 @@ def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) 
     is_regular = independent_columns(factor[:, structural], noise[structural]).all()
     if not is_regular or n_instruments < d - ell - 1 or len(rows) <= n_controls + n_instruments:
         raise NotComputableError("The model is not identified in this block.")
-    columns = replace(columns, order=columns.order[kept], shift=columns.shift[kept])
-    projection, variables = project(
-        columns, upper_factor(factor[:, kept]), n_controls, n_instruments, False
+    columns, factor = (
+        replace(columns, order=order[kept]),
+        upper_factor(factor[:, np.append(kept, True)]),
     )
+    projection, basis, _ = project(columns, factor, nobs, n_controls, n_instruments, False)
+    variables = split_rows(columns.combine(basis), n_controls, projection.sums)
     return LinearProblem(
         projection, variables, covariance, tuple(map(str, range(n_controls + d - ell - 1)))
     )

@@ -12,14 +12,14 @@ QUIET_SECONDS = 3
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with the number of values just tested."""
+def progress(label: str, unit: str = "values") -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the number of `unit` just done."""
     start = time.monotonic()
     bars: list[tqdm] = []
 
     def advance(count: int) -> None:
         if not bars and time.monotonic() - start > QUIET_SECONDS:
-            bars.append(tqdm(desc=label, unit=" values", leave=False))
+            bars.append(tqdm(desc=label, unit=f" {unit}", leave=False))
         for bar in bars:
             bar.update(count)
 
