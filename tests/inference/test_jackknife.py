@@ -210,7 +210,7 @@ def test_a_summary_leaves_out_what_would_take_long():
 
 
 def test_long_inversions_show_progress(monkeypatch, capsys):
-    monkeypatch.setattr("weakid.inference.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("weakid.progress.QUIET_SECONDS", 0)
     samples.draw(0).fit().summary()
     assert "summary(params=[])" in capsys.readouterr().err
 

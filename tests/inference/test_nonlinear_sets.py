@@ -262,7 +262,7 @@ def test_a_first_step_in_unequal_units_converges():
 
 
 def test_long_searches_show_progress(monkeypatch, capsys):
-    monkeypatch.setattr("weakid.inference.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("weakid.progress.QUIET_SECONDS", 0)
     cases.euler(0).fit().robust_conf_set("gamma")
     assert "Refined projection" in capsys.readouterr().err
 

@@ -47,11 +47,17 @@ def design_from_formula(
     extras = RowExtras.read(sample.repeated(freq_weights), weights, absorb)
     sample = extras.sample
     factors = evaluate_factors(formula, scope, sample)
+    warn_of_terms(formula, factors, sample, layout)
+    return assemble(formula, scope, factors, extras)
+
+
+def warn_of_terms(
+    formula: Formula, factors: dict[str, Factor], sample: Sample, panel: Panel | None
+) -> None:
     warn_if_endogenous(formula, {code: set(f.expression.columns) for code, f in factors.items()})
     for factor in factors.values():
-        warn_if_across_units(factor.expression.row_shifts, layout, table)
-        _warn_if_undefined(factor, sample)
-    return assemble(formula, scope, factors, extras)
+        warn_if_across_units(factor.expression.row_shifts, panel, sample.table)
+        warn_if_undefined(factor, sample)
 
 
 def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str, Factor]:
@@ -63,13 +69,15 @@ def _evaluate(code: str, formula: Formula, scope: Scope, sample: Sample) -> Fact
         code,
         sample.table,
         scope,
-        learn_from=sample.kept * (1 if sample.repeats is None else sample.repeats),
+        learn_from=sample.kept.view(np.int8)
+        if sample.repeats is None
+        else sample.kept * sample.repeats,
     )
     numeric = True if code == formula.dependent else None
     return read_factor(expression, numeric)
 
 
-def _warn_if_undefined(factor: Factor, sample: Sample) -> None:
+def warn_if_undefined(factor: Factor, sample: Sample) -> None:
     if factor.expression.was_invalid:
         inputs = [pd.DataFrame(c).notna().all(axis=1) for c in factor.expression.columns.values()]
         count = np.logical_and.reduce([factor.gaps, sample.kept, *inputs]).sum()
@@ -140,7 +148,16 @@ def assemble(
         weights=extras.weights,
         absorbed=absorbed,
         sample=sample,
-        recipe=Recipe(formula, scope, (*controls, *endogenous), levels, learnt, relative, local),
+        recipe=Recipe(
+            formula,
+            scope,
+            (*controls, *endogenous),
+            levels,
+            learnt,
+            relative,
+            local,
+            (*instruments, *blocks),
+        ),
         sparse_instruments=wide,
         slopes=extras.slopes,
     )

@@ -34,6 +34,8 @@ class Recipe:
     relative: tuple[str, ...]
     # Factors such as w.shift(1) or another frame's column, which need the right rows beside each other.
     local: tuple[str, ...] = ()
+    # The blocks of the whole design, for its other partitions. They are not saved.
+    design_blocks: tuple[Block, ...] = ()
 
     @property
     def term_columns(self) -> dict[str, tuple[str, ...]]:

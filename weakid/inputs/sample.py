@@ -99,7 +99,11 @@ class Sample:
 
     def variables(self, value: Any) -> Sequence[Any]:
         """A list as long as the data is one variable; a short one is a list of variables."""
-        short = isinstance(value, list | tuple) and len(value) < min(len(self.index), 20)
+        is_list = isinstance(value, list | tuple) and len(value) < 20
+        is_named = is_list and all(
+            isinstance(part, str) and part in self.table.names for part in value
+        )
+        short = is_list and (is_named or len(value) < len(self.index))
         return (
             value
             if short and all(isinstance(part, str) or np.ndim(part) for part in value)

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import IntArray
-from weakid.errors import DataError, did_you_mean
+from weakid.errors import DataError, did_you_mean, needs_memory
 from weakid.inputs.columns import from_narwhals, split, without_stata_gaps
 from weakid.inputs.labels import cleaned
+from weakid.inputs.passes import is_dask
 from weakid.storage.records import stored
 
 # The roles in which "a:b" names the pairs of two columns.
@@ -144,6 +145,8 @@ def read_table(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
         # A shallow copy keeps its rows when the user later sorts or filters in place.
         return Table(data.copy(deep=False))
+    if is_dask(data):
+        raise needs_memory("This model")
     try:
         other = nw.from_native(data, pass_through=True)
     except nw.exceptions.DuplicateError:

@@ -6,6 +6,7 @@ Each contrast has its own, which are few if few clusters inform it.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -35,13 +36,13 @@ class ContrastDf:
     @classmethod
     def of_fit(cls, problem: LinearProblem, fit: Fit) -> ContrastDf:
         """An IV fit has those of the regression on the first stage's fitted values."""
-        rows = problem.require_rows("A new contrast under CR2 or CR3")
+        rows, covariance = problem.covariance.compact(
+            problem.require_sums("A new contrast under CR2 or CR3")
+        )
         fitted = fit.estimator.scored_regressors(rows)
         root = whitener(gram(fitted))[0]
-        hat, influence = Hat(rows.controls, root @ fitted, rows.effects), root.T @ root @ fitted
-        return cls(
-            problem.covariance, hat, np.vstack([rows.controls, influence]), fit.estimate.basis
-        )
+        hat, influence = replace(rows.hat, regressors=root @ fitted), root.T @ root @ fitted
+        return cls(covariance, hat, np.vstack([rows.controls, influence]), fit.estimate.basis)
 
     def joint(self, matrix: FloatArray) -> float:
         """Return η for the restrictions `matrix @ params` together, or NaN if no residual informs them."""

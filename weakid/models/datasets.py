@@ -9,26 +9,45 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from weakid.core.piecewise import PiecewiseRows
 from weakid.core.projection import Projection, Rows
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance
-from weakid.errors import NotComputableError, UnavailableError
+from weakid.covariance.request import CovarianceRequest
+from weakid.errors import NotComputableError, UnavailableError, needs_memory
 from weakid.estimators.gmm import GMMEstimator
 from weakid.estimators.survey import fit_surveyed
 from weakid.inputs.design import Design
 from weakid.inputs.moment_function import MomentFunction
 from weakid.inputs.rebuild import restrict
 from weakid.inputs.sample import Sample
+from weakid.models.equation import Equation
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.reduction import reduce_design
 from weakid.storage.records import stored
 
 
+class Dataset:
+    """What both kinds share."""
+
+    sample: Any
+    has_rows: Any
+    bandwidth_series: Any
+
+    @property
+    def can_be_fitted(self) -> bool:
+        return self.has_rows
+
+    def requested(self, cov_type: str, cov_kwds: Any) -> tuple[Any, CovarianceRequest]:
+        """Read the options of a covariance, and return them with the data that they need."""
+        return self, CovarianceRequest(cov_type, cov_kwds, self.sample, self.bandwidth_series)
+
+
 @stored("LinearData", "design stored_projection")
 @dataclass(frozen=True, eq=False)
-class LinearData:
+class LinearData(Dataset):
     """A design, its cross products, and its orthonormal rows unless they were discarded."""
 
     design: Design
@@ -87,11 +106,21 @@ class LinearData:
 
     def instrument_map(self) -> FloatArray:
         """Return the controls and instruments, one in each row, as combinations of the orthonormal ones."""
+        if self.projection.is_out_of_core:
+            raise needs_memory("weight_matrix")
         assert self.rows is not None
         given = (
             np.hstack([self.design.controls, self.design.instruments]).T * self.design.root_weights
         )
         return given @ np.concatenate([self.rows.controls, self.rows.instruments]).T
+
+    def excluded_map(self) -> FloatArray:
+        """Return the instruments' part of `instrument_map`, which large data have without their rows."""
+        c, rows = len(self.design.control_names), self.rows
+        if not isinstance(rows, PiecewiseRows):
+            return self.instrument_map()[c:, c:]
+        own = slice(c, c + self.projection.n_instruments)
+        return np.linalg.inv(rows.basis[own, rows.variables.order[own]])
 
     def problem(self, covariance: Covariance) -> LinearProblem:
         if self.rows and self.rows.effects:
@@ -99,6 +128,9 @@ class LinearData:
         if self.rows:
             covariance = covariance.given_weights(self.rows.root_weights)
         return LinearProblem(self.projection, self.rows, covariance, self.design.regressor_names)
+
+    def equation(self, problem: LinearProblem, params: FloatArray) -> Equation:
+        return Equation(self.design, problem, params)
 
     def restricted(self, sample: Sample) -> LinearData:
         return self.of(restrict(self.design, sample))
@@ -109,7 +141,7 @@ class LinearData:
 
 @stored("MomentData", "function sample nobs")
 @dataclass(frozen=True, eq=False)
-class MomentData:
+class MomentData(Dataset):
     """`moments(params, data)` on the `nobs` rows of `sample`. It has the methods of `LinearData`."""
 
     function: MomentFunction

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,11 +28,13 @@ from weakid.inputs.absorb import effect_parts
 from weakid.inputs.columns import numbers_of
 from weakid.inputs.design import Design
 from weakid.inputs.labels import cleaned
+from weakid.inputs.partitions import relative_term
+from weakid.inputs.passes import is_dask
 from weakid.inputs.table import Table, read_table
 from weakid.problems.linear import LinearProblem
 
 # Effects that fit the sample alike differ by less than this share in a row that it determines.
-_UNDETERMINED = 1e-5
+UNDETERMINED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +60,37 @@ class Equation:
         )
         return basis @ linalg.block_diag(np.eye(len(basis) - len(bread)), bread) @ basis.T
 
-    def predicted(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
-        """Return predictions and their index. The fit's own frame is never refused."""
-        design, sample = self.design, self.design.sample
+    def fitted(self) -> FloatArray:
+        residuals = self.residuals()
+        return self.design.dependent - residuals
+
+    def predicted(self, exog: Any, transform: bool) -> Any:
+        """Return predictions, with the rows' index if they have one. Those of a Dask frame are lazy."""
         if exog is None:
-            return design.dependent - self.residuals(), self.regressors(None, transform)[1]
+            values, sample = self.fitted(), self.design.sample
+            return (
+                pd.Series(values, sample.index)
+                if sample.is_pandas and not is_dask(values)
+                else values
+            )
+        predict = self._predictor(transform)
+        if is_dask(exog):
+            for code in (
+                (self.design.recipe.relative + self.design.recipe.local)[:1]
+                if self.design.recipe
+                else ()
+            ):
+                raise relative_term(code)
+            return exog.map_partitions(partial(_of_partition, predict), meta=(None, float))
+        values, index = predict(exog)
+        return values if index is None else pd.Series(values, index)
+
+    def _predictor(self, transform: bool) -> Callable[[Any], tuple[FloatArray, Any]]:
+        return partial(self._predicted, transform=transform)
+
+    def _predicted(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
+        """The fit's own frame is never refused."""
+        design, sample = self.design, self.design.sample
         is_own = transform and self._is_own(exog)
         try:
             with quietly() if is_own else contextlib.nullcontext():
@@ -129,7 +159,7 @@ class Equation:
             [np.random.default_rng(at).standard_normal(n) for at, n in enumerate(effects.counts)]
         )
         is_open = is_known & (
-            np.abs(noise - refitted(noise))[design.nobs :] > _UNDETERMINED * noise.std()
+            np.abs(noise - refitted(noise))[design.nobs :] > UNDETERMINED * noise.std()
         )
         if is_open.any():
             warn(
@@ -178,3 +208,9 @@ class Equation:
                 f"exog has {matrix.shape[1]} columns for {len(self.params)} parameters."
             )
         return matrix, exog.index if isinstance(exog, pd.DataFrame) else None
+
+
+def _of_partition(
+    predict: Callable[[Any], tuple[FloatArray, Any]], frame: pd.DataFrame
+) -> pd.Series:
+    return pd.Series(predict(frame)[0] if len(frame) else [], frame.index, float)

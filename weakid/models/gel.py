@@ -43,6 +43,8 @@ class GEL(IVModel):
     0.07955 1.0
     """
 
+    _reads_partitions = False
+
     @classmethod
     def from_moments(
         cls,

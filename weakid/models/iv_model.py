@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from patsy import EvalEnvironment
 
 from weakid.covariance.interface import Covariance
-from weakid.errors import check_options
+from weakid.errors import check_options, needs_memory
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.survey import fit_surveyed
 from weakid.inference.answers import HypothesisTest
@@ -15,9 +15,11 @@ from weakid.inputs.array_design import design_from_arrays
 from weakid.inputs.design import require_instruments
 from weakid.inputs.formula import parse_formula
 from weakid.inputs.formula_design import design_from_formula
+from weakid.inputs.passes import is_dask
 from weakid.models.datasets import LinearData
 from weakid.models.iv_results import IVResults, MomentResults
 from weakid.models.model import Model
+from weakid.models.partitioned import PartitionedData
 from weakid.models.results import FitSettings
 from weakid.models.wrapper import ResultsWrapper
 from weakid.resampling.result import ResamplingTest
@@ -27,6 +29,8 @@ _Self = TypeVar("_Self", bound="IVModel")
 
 class IVModel(Model):
     """A model with endogenous regressors and excluded instruments, or with a moment function."""
+
+    _reads_partitions = True
 
     def __init__(
         self,
@@ -75,7 +79,8 @@ class IVModel(Model):
         formula : str
             A patsy formula with one ``[endogenous ~ instruments]`` block on its right side.
         data : DataFrame or dict
-            A pandas or polars frame, an Arrow table or a dict of arrays. It is never changed.
+            A pandas or polars frame, an Arrow table or a dict of arrays. It is never changed. A Dask frame
+            is read a partition at a time, so it may be larger than memory.
         subset : array_like, optional
             The rows to use, as a boolean mask or index labels.
         weights : str or array_like, optional
@@ -108,10 +113,16 @@ class IVModel(Model):
         model._read_options(options)
         namespace = EvalEnvironment.capture(eval_env, reference=1).namespace
         rows = {"subset": subset, "weights": weights, "absorb": absorb, "missing": missing}
-        design = design_from_formula(
-            parse_formula(formula), data, namespace, **rows, freq_weights=freq_weights, panel=panel
-        )
-        model._attach(model._usable(LinearData.of(design)))
+        rows |= {"freq_weights": freq_weights, "panel": panel}
+        if not is_dask(data):
+            dataset = LinearData.of(
+                design_from_formula(parse_formula(formula), data, namespace, **rows)
+            )
+        elif cls._reads_partitions:
+            dataset = PartitionedData.from_formula(parse_formula(formula), data, namespace, **rows)
+        else:
+            raise needs_memory(cls.__name__)
+        model._attach(model._usable(dataset))
         return model
 
     def _usable(self, dataset: LinearData) -> LinearData:

@@ -146,10 +146,10 @@ class IVResults(RobustResults):
         )
 
     def _instrument_test(self, method: str, instruments: Any) -> HypothesisTest:
-        self.model._require_data("The C test")
+        self._problem.require_sums("The C test")
         dataset, names = self.model._dataset, self.model.instrument_names
-        tested, c = _columns(instruments, names), len(dataset.design.control_names)
-        trusted = dataset.instrument_map()[c:, c:][[name not in tested for name in names]]
+        tested = _columns(instruments, names)
+        trusted = dataset.excluded_map()[[name not in tested for name in names]]
         return instrument_test(self._problem, method, trusted, tested)
 
     @cached_property

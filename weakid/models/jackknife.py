@@ -22,6 +22,8 @@ from weakid.storage.records import stored
 class JackknifeModel(KClassModel):
     """A model without the rows of leverage one, which no other row helps to predict."""
 
+    _reads_partitions = False
+
     def _leverage(self, span: Span) -> FloatArray:
         return span.leverage
 

@@ -13,16 +13,17 @@ from statsmodels.base.model import Model as StatsmodelsModel
 
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import COV_TYPES, Covariance
-from weakid.covariance.request import CovarianceRequest
 from weakid.errors import (
     ConvergenceWarning,
     InferenceWarning,
     NotComputableError,
     UnavailableError,
     WeakIDError,
+    needs_memory,
     warn,
 )
 from weakid.estimators.estimator import Fit
+from weakid.inputs.passes import is_dask
 from weakid.inputs.sample import Sample
 from weakid.models.datasets import LinearData, MomentData
 from weakid.models.results import FitSettings
@@ -70,6 +71,9 @@ class _ArrayData(ModelData):
 
 class _FrameData(PandasData):
     model_spec = design_info = _NO_ANOVA
+
+    def attach_rows(self, result: Any) -> Any:
+        return result if is_dask(result) else super().attach_rows(result)
 
 
 @stored("Model", "_options _dataset")
@@ -151,11 +155,12 @@ class Model(StatsmodelsModel):
         **options: Any,
     ) -> tuple[_Self, Covariance, FitSettings]:
         """Read a fit's options. The model returned lacks the rows that have no cluster label."""
-        self._require_data("A new fit")
+        if not self._dataset.can_be_fitted:
+            self._require_data("A new fit")
         if use_t not in (None, True, False):
             raise WeakIDError(f"use_t={use_t!r} is not valid. Choose True, False or None.")
-        model, sample = self, self._dataset.sample
-        request = CovarianceRequest(cov_type, cov_kwds, sample, self._dataset.bandwidth_series)
+        dataset, request = self._dataset.requested(cov_type, cov_kwds)
+        model, sample = self if dataset is self._dataset else self._with(dataset), dataset.sample
         if request.unlabelled.any():
             gaps = {" or ".join(request.roles): sample.spread(request.unlabelled)}
             model = self._with(self._restricted(sample.without_missing(gaps)))
@@ -198,6 +203,8 @@ class Model(StatsmodelsModel):
         return ResultsWrapper(cls(self, problem, fit, settings))
 
     def _require_data(self, purpose: str) -> None:
+        if self._dataset.can_be_fitted and not self._dataset.has_rows:
+            raise needs_memory(purpose)
         if not self._dataset.has_rows:
             raise NotComputableError(
                 f"{purpose} needs the rows, which remove_data() discarded. Build the model again."

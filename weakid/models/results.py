@@ -223,7 +223,7 @@ class Results(LikelihoodModelResults):
     @property
     def _equation(self) -> Equation:
         """The linear equation. A moment function has none, and so none of the attributes below."""
-        return Equation(self.model._dataset.design, self._problem.as_linear("resid"), self.params)
+        return self.model._dataset.equation(self._problem.as_linear("resid"), self.params)
 
     @property
     def resid(self) -> FloatArray:
@@ -233,8 +233,7 @@ class Results(LikelihoodModelResults):
     @property
     def fittedvalues(self) -> FloatArray:
         """The regressors, not their first-stage fits, times the coefficients, and any effects."""
-        residuals = self.resid
-        return self.model.endog - residuals
+        return self._equation.fitted()
 
     @property
     def rsquared(self) -> float:
@@ -291,8 +290,7 @@ class Results(LikelihoodModelResults):
         >>> res.predict({"educ": [12, 16], "exper": [10, 10]}).round(2).tolist()
         [6.06, 7.11]
         """
-        predicted, index = self._equation.predicted(exog, transform)
-        return predicted if index is None else pd.Series(predicted, index)
+        return self._equation.predicted(exog, transform)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, row_labels: Any = None
@@ -427,6 +425,13 @@ class Results(LikelihoodModelResults):
             "Absorbed Effects": len(absorbed),
         }
 
+    def _keep_table_df(self) -> None:
+        if self._has_own_df(True):
+            targets = self._df_of(self._targets_matrix)
+            self._settings.table_df.update(
+                params=self._params_df, slopes=self._joint_test, targets=targets
+            )
+
     def remove_data(self) -> None:
         """Discard everything of length n, from this fit only.
 
@@ -434,12 +439,8 @@ class Results(LikelihoodModelResults):
         CLR tests and sets of its endogenous coefficients, in both their forms. What needs the rows
         says so.
         """
-        if self._has_own_df(True):
-            targets = self._df_of(self._targets_matrix)
-            self._settings.table_df.update(
-                params=self._params_df, slopes=self._joint_test, targets=targets
-            )
-            self.__dict__.pop("_contrasts", None)
+        self._keep_table_df()
+        self.__dict__.pop("_contrasts", None)
         self._fit = replace(self._fit, probabilities=None)
         self._problem = self._problem.without_rows()
         self.model = self.model._with(self.model._dataset.stripped())
@@ -460,16 +461,31 @@ class Results(LikelihoodModelResults):
 
     @property
     def _covariance(self) -> Covariance:
-        return self._problem.covariance
+        covariance = self._problem.covariance
+        return covariance if self.model._dataset.has_rows else covariance.without_rows()
 
     @property
     def _stored_settings(self) -> FitSettings:
+        if not self.model._dataset.has_rows:
+            self._keep_table_df()
         return replace(self._settings, use_t=self.use_t)
 
     @property
     def _stored_variances(self) -> dict[str, Any]:
         """Variances belong to one choice of basis, so they are stored only with that basis."""
-        return {} if self.model._dataset.has_rows else getattr(self._problem, "variances", {})
+        return (
+            {} if self.model._dataset.has_rows else getattr(self._stored_problem, "variances", {})
+        )
+
+    @property
+    def _stored_problem(self) -> Problem:
+        """A fit on a Dask frame is saved as after `remove_data`."""
+        dataset = self.model._dataset
+        return (
+            self._problem.without_rows()
+            if dataset.can_be_fitted and not dataset.has_rows
+            else self._problem
+        )
 
     @classmethod
     def _from_state(cls, model: Any, **state: Any) -> Results:

@@ -1,0 +1,266 @@
+"""From a formula and a Dask frame to the names of a design, and a reader of its partitions.
+
+A few rows that hold every category go through the code of a frame in memory, and settle the columns.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.basis import added
+from weakid.core.effects import Effects
+from weakid.errors import (
+    DataError,
+    WeakIDError,
+    choose,
+    collecting,
+    needs_memory,
+    warn,
+)
+from weakid.inputs.absorb import RowExtras, effect_parts
+from weakid.inputs.cells import Cells, Lookup, distinct_rows
+from weakid.inputs.design import Design
+from weakid.inputs.factors import reach_of
+from weakid.inputs.formula import Formula
+from weakid.inputs.formula_design import assemble, evaluate_factors, warn_of_terms
+from weakid.inputs.partitions import Frame, Partition, Reader, relative_term
+from weakid.inputs.passes import is_dask
+from weakid.inputs.sample import Sample
+from weakid.inputs.scope import Scope, capture_scope
+from weakid.inputs.table import Table
+
+# So many rows show the columns' sizes, and whether a term reads other rows.
+_PREVIEW_ROWS = 2000
+
+
+def column_names(given: Any, data: Any, role: str) -> list[str]:
+    """Read names, or the frame's own columns, or a list of those."""
+    if is_dask(given) and given.ndim == 2:
+        given = [given[name] for name in given.columns]
+    names = []
+    for part in [] if given is None else given if isinstance(given, list | tuple) else [given]:
+        is_column = (
+            is_dask(part) and part.name in data.columns and part._name == data[part.name]._name
+        )
+        if not (is_column or isinstance(part, str)):
+            raise DataError(
+                f"With a Dask frame, {role} must name columns. Add the variable with data.assign()."
+            )
+        names.append(part.name if is_column else part)
+    return names
+
+
+def raw_columns(names: list[str], data: Any, role: str) -> tuple[str, ...]:
+    """Return the columns behind labels such as "state:year"."""
+    table = Table(data._meta)
+    parts = [
+        x
+        for name in names
+        for x in ([name] if name in table.names else map(str.strip, name.split(":")))
+    ]
+    for part in parts:
+        table.require(part, role)
+    return tuple(dict.fromkeys(parts))
+
+
+def open_frame(formula: Formula, data: Any, namespace: Any, weights: Any, missing: str) -> Frame:
+    """Check the terms on the first rows, and find the columns that they read."""
+    name = None if weights is None else column_names([weights], data, "weights")[0]
+    scope = capture_scope(formula.factors, namespace, Table(data._meta), data)
+    constants = {name: x.value for name, x in scope.constants.items()}
+    for outside in (name for name, x in constants.items() if is_dask(x)):
+        raise DataError(f"{outside} is not a column of the Dask frame. Add it with data.assign().")
+    words = set(re.findall(r"\w+", " ".join(formula.factors)))
+    near = [
+        x
+        for x in data.columns
+        if scope.aliases or x == name or not str(x).isidentifier() or not x.isascii() or x in words
+    ]
+    frame = Frame(
+        data,
+        tuple(near),
+        Reader(formula, scope, name, choose("missing", missing, ("drop", "raise")), {}),
+    )
+    for head in _heads(frame):
+        sample = Sample.of(Table(head), True, "drop")
+        factors = _probed(formula, scope, sample, data)
+        if not np.logical_or.reduce([factor.gaps for factor in factors.values()]).all():
+            break
+    else:
+        raise DataError("No rows are left to fit: each lacks a value.")
+    for code, factor in factors.items():
+        if (
+            factor.expression.learnt
+            or re.search(r"\bcat\.codes\b", code)
+            or reach_of(factor, scope) != "row"
+        ):
+            raise relative_term(code)
+    read = {name, *(column for factor in factors.values() for column in factor.expression.columns)}
+    widths = {
+        code: len(factor.numbers) if factor.labels is None else None
+        for code, factor in factors.items()
+    }
+    used = tuple(near if scope.aliases else (x for x in near if x in read or not str(x).isascii()))
+    return replace(frame.reading(widths=widths), used=used)
+
+
+def _heads(frame: Frame) -> Any:
+    """Yield some rows of each partition, from its first complete one on."""
+    data = frame.columns()
+    for at in range(data.npartitions):
+        rows = (
+            data.partitions[at]
+            .map_partitions(_first_rows, meta=data._meta, enforce_metadata=False)
+            .compute()
+        )
+        if len(rows):
+            yield rows
+
+
+def _first_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    start = int(frame.notna().all(axis=1).to_numpy().argmax()) if len(frame) else 0
+    return frame.iloc[start : start + _PREVIEW_ROWS].copy()
+
+
+def _probed(formula: Formula, scope: Scope, sample: Sample, data: Any) -> Any:
+    """Evaluate the terms on two numbers of rows, so that an outside array fits neither."""
+    try:
+        with collecting():
+            if len(sample.kept) > 1:
+                evaluate_factors(
+                    formula,
+                    scope,
+                    Sample.of(sample.table.take(np.arange(1, len(sample.kept))), True, "drop"),
+                )
+            return evaluate_factors(formula, scope, sample)
+    except WeakIDError as error:
+        if missing := re.search(r"uses '(.+)', which is not in the data", str(error)):
+            hint = Table(data._meta).hint(missing[1])
+            raise type(error)(
+                f"The formula uses {missing[1]!r}, which is not in the data.{hint}"
+            ) from None
+        if not any(np.ndim(x.value) for x in scope.constants.values()):
+            raise
+        raise type(error)(
+            f"{error} With a Dask frame, each variable must be one of its columns."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class _Examples:
+    """The first usable `rows`, and then the first with each of the categories' `labels`."""
+
+    rows: pd.DataFrame
+    labels: pd.DataFrame
+
+    @classmethod
+    def of(cls, part: Partition) -> _Examples:
+        labels = {
+            code: part.take(x.labels).array
+            for code, x in part.factors.items()
+            if x.labels is not None
+        }
+        rows = np.flatnonzero(part.kept)
+        return cls._thinned(part.table.frame, rows, pd.DataFrame(labels, pd.RangeIndex(len(rows))))
+
+    @classmethod
+    def _thinned(cls, frame: pd.DataFrame, rows: Any, labels: pd.DataFrame) -> _Examples:
+        firsts = [distinct_rows(labels[[code]])[1] for code in labels]
+        chosen = np.unique(np.concatenate([np.arange(min(len(rows), _PREVIEW_ROWS)), *firsts]))
+        return cls(frame.iloc[rows[chosen]], labels.iloc[chosen].astype(object))
+
+    def __add__(self, other: _Examples) -> _Examples:
+        from dask.dataframe.dispatch import concat  # which unites the partitions' categories
+
+        rows = concat([self.rows, other.rows], ignore_order=False)
+        return self._thinned(rows, np.arange(len(rows)), pd.concat([self.labels, other.labels]))
+
+
+def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, Effects | None]:
+    """Return a design of a few rows, the frame that makes its columns of all rows, and the effects."""
+    for name in (name for name in absorb if effect_parts(name, Table(frame.data._meta))[1]):
+        raise needs_memory(f"The slope in {name!r}")
+    raw, frame = raw_columns(absorb, frame.data, "absorb"), frame.reading(effects=())
+    has_categories, effects, n_singletons = None in frame.reader.widths.values(), None, 0
+    absorbed: dict[str, Any] = {}
+    if not absorb:
+        examples = frame.total(_Examples.of, added) if has_categories else _first_examples(frame)
+    else:
+        examples, cells = frame.total(
+            lambda part: (_Examples.of(part), Cells.of(part.labels(raw), part.weights)), added, raw
+        )
+        lookups, absorbed, effects, n_singletons = _effects_of(cells, absorb, frame)
+        frame = frame.reading(effects=lookups)
+        # The rows that the effects lose may take a category with them.
+        if has_categories and len(effects.codes[0]) < len(cells.counts):
+            examples = frame.total(_Examples.of, added)
+    reader, sample = frame.reader, Sample.of(Table(examples.rows), True, frame.reader.missing)
+    if absorb and len(sample.kept) < 2:
+        raise DataError(
+            "Every row is alone in its level of an absorbed effect. Absorb a coarser one."
+        )
+    factors = evaluate_factors(reader.formula, reader.scope, sample)
+    warn_of_terms(reader.formula, factors, sample, None)
+    extras = RowExtras.read(sample, reader.weights, np.zeros(len(sample.kept)) if absorb else None)
+    design = assemble(reader.formula, reader.scope, factors, extras)
+    if design.sparse_instruments is not None:
+        raise needs_memory(f"A model with {len(design.instrument_names):,} categorical instruments")
+    assert design.recipe is not None
+    frame = frame.reading(blocks=design.recipe.design_blocks, levels=design.recipe.levels)
+    design = replace(
+        design, absorbed=absorbed, sample=replace(design.sample, n_singletons=n_singletons)
+    )
+    return design, frame, effects
+
+
+def _first_examples(frame: Frame) -> _Examples:
+    """Without categories any usable rows will do, and the first ones usually are."""
+    with collecting():
+        part = frame.reader.partition(next(_heads(frame)))
+    return (
+        _Examples.of(part)
+        if part.kept.sum() > _PREVIEW_ROWS / 4
+        else frame.total(_Examples.of, added)
+    )
+
+
+def _effects_of(
+    cells: Cells, absorb: list[str], frame: Frame
+) -> tuple[tuple[Lookup, ...], dict[str, Any], Effects, int]:
+    """Read the labels as those of a frame in memory, in which a cell of several rows has two."""
+    rows = np.repeat(np.arange(len(cells.counts)), np.minimum(cells.counts, 2))
+    sample = Sample.of(
+        Table(cells.labels.iloc[rows].reset_index(drop=True)), True, frame.reader.missing
+    )
+    with uncounted():
+        extras, absorbed = RowExtras.read(sample, None, absorb).without_singletons()
+    kept, firsts = np.unique(rows[extras.sample.kept], return_index=True)
+    names = sorted(absorbed, key=lambda name: -len(absorbed[name][1]))
+    codes = tuple(absorbed[name][0][firsts] for name in names)
+    given = dict(zip(absorbed, absorb, strict=True))
+    labels = (
+        cells.labels[list(raw_columns([given[name]], frame.data, "absorb"))].iloc[kept]
+        for name in names
+    )
+    effects = Effects(codes, np.sqrt(cells.weights[kept]), multiplicity=cells.counts[kept])
+    levels = {name: (np.empty(0, dtype=int), found[1]) for name, found in absorbed.items()}
+    return tuple(map(Lookup.of, labels, codes)), levels, effects, extras.sample.n_singletons
+
+
+@contextmanager
+def uncounted() -> Iterator[None]:
+    """Keep the counts out of messages about labels, since those are of cells and not of rows."""
+    try:
+        with collecting() as cautions:
+            yield
+    except DataError as error:
+        raise DataError(re.sub(r" \(\d+\)", "", str(error))) from None
+    for message, category in cautions:
+        warn(re.sub(r" in \d+ row\(s\)", "", message), category)

@@ -1,0 +1,244 @@
+"""Make a design's columns of each partition of a Dask frame."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.basis import Columns, Variables, added
+from weakid.core.types import BoolArray, FloatArray, IntArray
+from weakid.errors import DataError, NotComputableError, needs_memory
+from weakid.inputs.cells import Cells, Lookup
+from weakid.inputs.coding import Block, fill_blocks
+from weakid.inputs.columns import numbers_of, require_finite
+from weakid.inputs.expression import Expression
+from weakid.inputs.factors import Factor, read_factor
+from weakid.inputs.formula import Formula
+from weakid.inputs.formula_design import warn_if_undefined
+from weakid.inputs.passes import over_partitions
+from weakid.inputs.sample import Sample
+from weakid.inputs.scope import Scope
+from weakid.inputs.table import Table
+
+_T = TypeVar("_T")
+
+# The most entries that are collected for a refinement that needs the rows, 400 MB.
+_MOST_COLLECTED = 5e7
+
+
+def relative_term(code: str) -> NotComputableError:
+    return NotComputableError(
+        f"{code} depends on other rows than its own, and a Dask frame is read a partition at a time. "
+        "Make it a column of the frame first."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The factors on all of a partition's rows. `weights` and the effects' `codes` are on those `kept`."""
+
+    table: Table
+    kept: BoolArray
+    n_zero_weight: int
+    factors: dict[str, Factor]
+    weights: FloatArray | None
+    codes: tuple[IntArray, ...]
+
+    def take(self, values: Any) -> Any:
+        return values if self.kept.all() else values[self.kept]
+
+    def labels(self, names: tuple[str, ...], with_effects: bool = False) -> pd.DataFrame:
+        """Return some columns on the rows kept. The effects' codes are the columns 0, 1 and so on."""
+        labels = self.take(label_columns(self.table, names)).reset_index(drop=True)
+        for at, codes in enumerate(self.codes if with_effects else ()):
+            labels[at] = codes
+        return labels
+
+
+def label_columns(table: Table, names: Any) -> pd.DataFrame:
+    return pd.DataFrame(
+        {name: table.require(name, "labels").array for name in names},
+        pd.RangeIndex(len(table.index)),
+        copy=False,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """What a worker needs to turn a partition into `Columns`.
+
+    Attributes
+    ----------
+    widths : dict
+        The number of columns of each numeric factor, and None for a categorical one.
+    effects, required : tuple of Lookup
+        The levels of each absorbed effect, and the clusters' labels that are not missing. Rows with
+        any other labels are dropped.
+    blocks, levels
+        The design's columns, once the categories' levels are known.
+    """
+
+    formula: Formula
+    scope: Scope
+    weights: str | None
+    missing: str
+    widths: dict[str, int | None]
+    effects: tuple[Lookup, ...] = ()
+    required: tuple[Lookup, ...] = ()
+    blocks: tuple[Block, ...] = ()
+    levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+
+    def partition(self, frame: pd.DataFrame) -> Partition:
+        table, weights = Table(frame), None
+        kept, gaps = np.ones(len(frame), dtype=bool), {}
+        if self.weights is not None:
+            weights = numbers_of(table.require(self.weights, "weights"), "weights")
+            kept, gaps = weights != 0, {"weights": np.isnan(weights)}
+        sample = Sample(table, kept, True, self.missing)
+        factors = {code: self._factor(code, sample) for code in self.formula.factors}
+        lost = np.logical_or.reduce([*gaps.values(), *(x.gaps for x in factors.values())])
+        if self.missing == "raise" and (lost & kept).any():
+            sample.without_missing(gaps | {code: x.gaps for code, x in factors.items()})
+        codes = [
+            x.among(label_columns(table, x.keys.names)) for x in (*self.effects, *self.required)
+        ]
+        used = np.logical_and.reduce([kept, ~lost, *(x >= 0 for x in codes)])
+        if weights is not None:
+            require_finite(weights := weights[used], "weights")
+            if (weights < 0).any():
+                raise DataError("weights has negative values. Fix or drop them.")
+        own = tuple(x[used] for x in codes[: len(self.effects)])
+        return Partition(table, used, int((~kept).sum()), factors, weights, own)
+
+    def _factor(self, code: str, sample: Sample) -> Factor:
+        expression, width = (
+            Expression(code, sample.table, self.scope, sample.kept.view(np.int8)),
+            self.widths[code],
+        )
+        factor = read_factor(expression, numeric=width is not None)
+        if expression.learnt or len(factor.numbers) != (width or 0):
+            raise relative_term(code)
+        warn_if_undefined(factor, sample)
+        return factor
+
+    def columns(self, part: Partition, **fields: Any) -> Columns:
+        """`fields` are those of `Variables`."""
+        values: dict[str, Any] = {}
+        for code, factor in part.factors.items():
+            values[code] = [part.take(column) for column in factor.numbers]
+            for column in values[code]:
+                require_finite(column, repr(code))
+            if factor.labels is not None:
+                values[code] = replace(factor, labels=part.take(factor.labels)).codes_among(
+                    self.levels[code]
+                )
+        return Columns(
+            **fields,
+            data=fill_blocks(self.blocks, values, int(part.kept.sum())).T,
+            root_weights=None if part.weights is None else np.sqrt(part.weights),
+            codes=part.codes,
+            slopes=(None,) * len(part.codes),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The columns `used` of a Dask frame, and their `reader`.
+
+    Passes note what they have `warned` of, and the `counts` of all rows and of those of weight zero.
+    """
+
+    data: Any
+    used: tuple[str, ...]
+    reader: Reader
+    warned: set[str] = field(default_factory=set)
+    counts: list[int] = field(default_factory=list)
+
+    def columns(self, *more: Any) -> Any:
+        """Return the Dask frame without the columns that are not needed, so that it does not read them."""
+        lookups = (*self.reader.effects, *self.reader.required)
+        needed = {*self.used, *more, *(name for lookup in lookups for name in lookup.keys.names)}
+        return self.data[[name for name in self.data.columns if name in needed]]
+
+    def total(
+        self, task: Callable[[Partition], _T], merge: Callable[[_T, _T], _T], more: Any = ()
+    ) -> _T:
+        """Run `task` on each partition that has usable rows, and `more` columns."""
+        counted = partial(_counted, self.reader, task), partial(_merged, merge)
+        value, counts = over_partitions(self.columns(*more), *counted, self.warned) or (None, ())
+        if value is None:
+            raise DataError("No rows are left to fit: each lacks a value, or has the weight zero.")
+        self.counts[:] = counts
+        return value
+
+    def reading(self, **changes: Any) -> Frame:
+        return replace(self, reader=replace(self.reader, **changes), counts=[])
+
+
+def _counted(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFrame) -> Any:
+    if not len(frame):
+        return None
+    part = reader.partition(frame)
+    return task(part) if part.kept.any() else None, (len(frame), part.n_zero_weight)
+
+
+def _merged(merge: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
+    values = [value for value, _ in (first, second) if value is not None]
+    return merge(*values) if len(values) == 2 else next(iter(values), None), added(
+        first[1], second[1]
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PartitionedVariables(Variables):
+    """The variables of a Dask `frame`. A clustered fit has the `cells` of its labels and effects."""
+
+    frame: Frame
+    cells: Cells | None = None
+    groups: Lookup | None = None
+
+    is_in_memory: ClassVar[bool] = False
+
+    def total(
+        self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
+    ) -> _T:
+        fields = {"order": self.order, "shift": self.shift, "fitted": self.fitted}
+        reader, groups = self.frame.reader, self.groups
+        names = tuple(name for name in groups.keys.names if isinstance(name, str)) if groups else ()
+
+        def of_partition(part: Partition) -> _T:
+            codes = groups.among(part.labels(names, with_effects=True)) if groups else None
+            if codes is not None and (codes < 0).any():
+                raise DataError(
+                    "The frame's rows changed between two passes. Persist it, or write it to a file."
+                )
+            columns = reader.columns(part, **fields, groups=codes)
+            return functools.reduce(merge, map(task, columns.parts(least)))
+
+        return self.frame.total(of_partition, merge, names)
+
+    def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
+        assert self.cells is not None
+        names = [name for name in self.cells.labels if by_effects or isinstance(name, str)]
+        return replace(self, groups=Lookup.of(self.cells.labels[names], groups))
+
+    def collected(self, nobs: int) -> Columns:
+        if nobs * len(self.shift) > _MOST_COLLECTED:
+            raise needs_memory("This method")
+        parts = self.total(lambda columns: [columns])
+
+        def joined(arrays: Any) -> Any:
+            return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
+
+        whole = {
+            name: joined([getattr(x, name) for x in parts]) for name in ("data", "root_weights")
+        }
+        return replace(
+            parts[0], **whole, codes=tuple(map(joined, zip(*(x.codes for x in parts), strict=True)))
+        )

@@ -1,0 +1,246 @@
+"""A linear model whose rows are a Dask frame."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakid.core.basis import added
+from weakid.core.effects import Effects
+from weakid.core.piecewise import PiecewiseRows
+from weakid.core.types import FloatArray
+from weakid.covariance.cluster import Clustered
+from weakid.covariance.independent import Heteroskedastic
+from weakid.covariance.interface import COV_TYPES
+from weakid.covariance.request import CovarianceRequest, kind_name
+from weakid.errors import DataError, collecting, needs_memory
+from weakid.inputs.cells import Cells, Lookup
+from weakid.inputs.formula import Formula
+from weakid.inputs.partitioned_design import (
+    column_names,
+    open_frame,
+    partitioned_design,
+    raw_columns,
+    uncounted,
+)
+from weakid.inputs.partitions import Frame, PartitionedVariables, Reader, label_columns
+from weakid.inputs.passes import is_dask, over_partitions
+from weakid.inputs.sample import Sample
+from weakid.inputs.table import Table, read_table
+from weakid.models.datasets import LinearData
+from weakid.models.equation import UNDETERMINED, Equation
+from weakid.problems.linear import LinearProblem
+from weakid.problems.reduction import centring, reduce_variables
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedData(LinearData):
+    """`design` has the names and no rows. `given` is the user's frame, before any subset."""
+
+    rows: PiecewiseRows
+    absorb: list[str]
+    given: Any
+
+    @classmethod
+    def from_formula(
+        cls, formula: Formula, data: Any, namespace: Any, **options: Any
+    ) -> PartitionedData:
+        """`options` are those of `design_from_formula`."""
+        for name in (name for name in ("freq_weights", "panel") if options[name] is not None):
+            raise needs_memory(f"{name}=")
+        if getattr(data, "ndim", 0) != 2 or not hasattr(data, "columns"):
+            raise DataError(f"data must be a DataFrame, not a Dask {type(data).__name__}.")
+        frame, subset = (
+            open_frame(formula, data, namespace, options["weights"], options["missing"]),
+            options["subset"],
+        )
+        if subset is not None:
+            if not is_dask(subset) or not pd.api.types.is_bool_dtype(subset.dtype):
+                raise DataError(
+                    "With a Dask frame, subset must be a Dask mask such as data.year > 2000."
+                )
+            frame = replace(frame, data=data[subset])
+        return cls._of_frame(frame, column_names(options["absorb"], data, "absorb"), data)
+
+    @classmethod
+    def _of_frame(cls, frame: Frame, absorb: list[str], given: Any) -> PartitionedData:
+        design, frame, effects = partitioned_design(frame, absorb)
+        variables = PartitionedVariables(**centring(design, has_all_rows=False), frame=frame)
+        design, projection, rows, _ = reduce_variables(design, variables, effects)
+        (n_rows, n_zero), sample = frame.counts, design.sample
+        n_missing = n_rows - n_zero - sample.n_singletons - projection.nobs
+        design = replace(design, sample=replace(sample, n_missing=n_missing, n_zero_weight=n_zero))
+        return cls(design.stripped(), projection, rows, absorb, given)
+
+    @property
+    def has_rows(self) -> bool:
+        return False
+
+    @property
+    def can_be_fitted(self) -> bool:
+        return True
+
+    @property
+    def _variables(self) -> PartitionedVariables:
+        assert isinstance(self.rows.variables, PartitionedVariables)
+        return self.rows.variables
+
+    def _stored_form(self) -> LinearData:
+        return self.stripped()
+
+    def bandwidth_series(self) -> FloatArray:
+        raise needs_memory("An automatic bandwidth")
+
+    def requested(self, cov_type: str, cov_kwds: Any) -> tuple[LinearData, CovarianceRequest]:
+        """The clusters are read as the labels of the cells, of which a pass finds the sizes."""
+        kind = COV_TYPES[name := kind_name(cov_type)]
+        if not issubclass(kind, Heteroskedastic | Clustered):
+            raise needs_memory(f"cov_type={name!r}")
+        if (
+            not issubclass(kind, Clustered)
+            or not isinstance(cov_kwds, Mapping)
+            or cov_kwds.get("groups") is None
+        ):
+            return self, CovarianceRequest(cov_type, cov_kwds, self.sample, self.bandwidth_series)
+        frame, names = self._variables.frame, column_names(cov_kwds["groups"], self.given, "groups")
+        raw = raw_columns(names, frame.data, "groups")
+        cells = self._cells(raw)
+        sample = Sample.of(Table(cells.labels[list(raw)]), True, self.sample.missing)
+        options = {**cov_kwds, "groups": names[0] if len(names) == 1 else names}
+        with uncounted():
+            request = CovarianceRequest(cov_type, options, sample, self.bandwidth_series)
+            kept = sample.without_missing({"groups": request.unlabelled}).kept
+        if not kept.all():
+            labelled = Lookup.of(cells.labels[list(raw)][kept], np.zeros(kept.sum(), dtype=int))
+            with collecting():  # the user has seen these warnings
+                fewer = self._of_frame(frame.reading(required=(labelled,)), self.absorb, self.given)
+            return fewer.requested(cov_type, cov_kwds)
+        codes = tuple(cells.labels[at].to_numpy() for at in range(len(frame.reader.effects)))
+        effects = (
+            Effects(codes, np.sqrt(cells.weights), multiplicity=cells.counts) if codes else None
+        )
+        rows = self.rows.on_cells(
+            replace(self._variables, cells=cells), effects=effects, multiplicity=cells.counts
+        )
+        return replace(self, rows=rows), request
+
+    def _cells(self, names: tuple[str, ...]) -> Cells:
+        frame = self._variables.frame
+        if self.absorb or frame.counts[0] > self.projection.nobs:
+            return frame.total(
+                lambda part: Cells.of(part.labels(names, with_effects=True), part.weights),
+                added,
+                names,
+            )
+        # Every row is in use, so the other columns need not be read.
+        labels = frame.data[[name for name in names if name in frame.data.columns]]
+        return over_partitions(
+            labels,
+            lambda part: Cells.of(label_columns(Table(part), names), None) if len(part) else None,
+            added,
+            frame.warned,
+        )
+
+    def equation(self, problem: LinearProblem, params: FloatArray) -> Equation:
+        return _LazyEquation(self.design, problem, params, self)
+
+    def lazy_rows(self, params: FloatArray, is_residual: bool) -> Any:
+        """Return the residuals or the fitted values of the rows in use, as a Dask Series."""
+        variables, weights = self._variables, self._residual_weights(params)
+        # Without effects the shifts would have to be added back.
+        fields = {
+            "order": variables.order,
+            "shift": variables.shift * bool(variables.fitted),
+            "fitted": variables.fitted,
+        }
+        task = partial(_of_rows_in_use, variables.frame.reader, fields, weights, is_residual)
+        return variables.frame.columns().map_partitions(task, meta=(None, float))
+
+    def lazy_effects(self, params: FloatArray) -> Any:
+        """Return a function from new rows to their absorbed effects, NaN where those are not determined."""
+        variables, weights, effects = (
+            self._variables,
+            self._residual_weights(params),
+            self.rows.effects,
+        )
+        if effects is None:
+            return lambda table: 0.0
+        # Other values that fit the sample alike show which sums of effects it leaves open.
+        noise = [
+            np.random.default_rng(at).standard_normal(n) for at, n in enumerate(effects.counts)
+        ]
+        root = np.asarray(effects.root_weights)
+        total = root * sum(x[codes] for x, codes in zip(noise, effects.codes, strict=True))
+        sums = [np.bincount(codes, root * total)[:, None] for codes in effects.codes]
+        again = effects.values_from(sums, np.array([np.linalg.norm(total)]))
+        values = [
+            np.column_stack([x @ weights, a - b[:, 0]])
+            for x, a, b in zip(variables.fitted, noise, again, strict=True)
+        ]
+        return partial(
+            _effects_in, variables.frame.reader.effects, values, float(variables.shift @ weights)
+        )
+
+    def _residual_weights(self, params: FloatArray) -> FloatArray:
+        """Return the residual as a combination of all the variables that a partition yields."""
+        names = [name for block in self._variables.frame.reader.blocks for name in block.names]
+        k = len(names) - 1 - len(self.design.given_regressors)
+        weights = np.eye(len(names))[-1]
+        weights[
+            [k + self.design.given_regressors.index(name) for name in self.design.regressor_names]
+        ] = -params
+        return weights
+
+
+@dataclass(frozen=True, eq=False)
+class _LazyEquation(Equation):
+    dataset: PartitionedData
+
+    def residuals(self) -> Any:
+        return self.dataset.lazy_rows(self.params, is_residual=True)
+
+    def fitted(self) -> Any:
+        return self.dataset.lazy_rows(self.params, is_residual=False)
+
+    def _predictor(self, transform: bool) -> Any:
+        design, params, effects = self.design, self.params, self.dataset.lazy_effects(self.params)
+
+        def predict(exog: Any) -> tuple[FloatArray, Any]:
+            regressors = design.new_regressors(exog)
+            table = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog)
+            return regressors.to_numpy() @ params + effects(table), regressors.index
+
+        return predict if transform else super()._predictor(transform)
+
+
+def _of_rows_in_use(
+    reader: Reader,
+    fields: dict[str, Any],
+    weights: FloatArray,
+    is_residual: bool,
+    frame: pd.DataFrame,
+) -> pd.Series:
+    with collecting():
+        part = reader.partition(frame) if len(frame) else None
+    if part is None or not part.kept.any():
+        return pd.Series([], frame.index[:0], float)
+    columns = replace(reader.columns(part, **fields), root_weights=None)
+    residuals = columns.combine(np.append(weights, 0)[None])[0]
+    return pd.Series(
+        residuals if is_residual else columns.data[-1] - residuals, part.take(frame.index)
+    )
+
+
+def _effects_in(
+    lookups: tuple[Lookup, ...], values: list[FloatArray], constant: float, table: Table
+) -> FloatArray:
+    codes = (lookup.among(label_columns(table, lookup.keys.names)) for lookup in lookups)
+    total, is_open = np.sum(
+        [np.vstack([x, [np.nan] * 2])[at] for x, at in zip(values, codes, strict=True)], axis=0
+    ).T
+    return np.where(np.abs(is_open) < UNDETERMINED, total + constant, np.nan)
