@@ -33,9 +33,10 @@ def run():
         [res.params["x"], res.bse["x"]], [other.coef()["x"], other.se()["x"]], rtol=1e-5
     )
     del res, other
-    ours, theirs = harness.best_times(lambda: str(fit().summary()), peer, repeats=3)
+    ours, theirs = harness.best_times(lambda: str(fit().summary()), peer, repeats=5)
     yield harness.speedup(
         ("weakid: fit and summary, robust sets included", ours),
         (f"pyfixest {pyfixest.__version__}: fit alone", theirs),
-        at_least=1,
+        at_least=6,
     )
+    yield harness.beside_limit(ours, data[["y", "x", "w0", "w1", *INSTRUMENTS]].to_numpy())

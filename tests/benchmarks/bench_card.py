@@ -40,5 +40,5 @@ def run():
     yield harness.speedup(
         ("weakid: fit and three sets", our_time),
         (f"ivmodels {version('ivmodels')}: three inversions", peer_time),
-        at_least=3,
+        at_least=10,
     )

@@ -50,14 +50,15 @@ def run():
     )
     del res, other
 
-    our_time, peer_time = harness.best_times(ours, peer, repeats=3)
+    our_time, peer_time = harness.best_times(ours, peer, repeats=5)
     yield harness.speedup(
         ("weakid: fit and summary, robust sets included", our_time),
         (f"pyfixest {pyfixest.__version__}: fit alone", peer_time),
-        at_least=5,
+        at_least=9,
     )
+    yield harness.beside_limit(our_time, data.to_numpy(float))
     yield harness.footprint(
         ("weakid: peak extra memory", harness.peak_memory(ours)),
         ("the numeric data", data.memory_usage(index=False).sum()),
-        at_most=4,
+        at_most=1.5,
     )

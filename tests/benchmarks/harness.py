@@ -83,6 +83,13 @@ def footprint(ours, reference, *, at_most):
     )
 
 
+def beside_limit(seconds, values):
+    """Reports a time against one pass of X'X over the same `values`, which no method can beat."""
+    (limit,) = best_times(lambda: values.T @ values, repeats=5)
+    rows = {"one pass of X'X": _duration(limit)}
+    return Comparison(rows, f"{seconds / limit:.1f} times the limit, no target", True)
+
+
 def environment():
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas"))
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} CPUs"

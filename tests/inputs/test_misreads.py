@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from tests.compare import assert_same_fit
 from weakid import IV2SLS, DataError, FormulaError, SpecificationWarning, WeakIDError
+from weakid.inputs.labels import factorized
 
 BASE = "y ~ [x ~ z] + w"
 
@@ -335,3 +336,13 @@ def test_names_stay_text_in_a_spreadsheet(df):
     text = res.summary(yname="-y").as_csv()
     assert all(f"'{name}" in text for name in ("=1+w", "@x", "-y"))
     assert "'-0" not in IV2SLS(-df.y, None, df.x, df.z).fit().summary().as_csv()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "low", "count"), [("int8", -128, 256), ("int64", -(2**62), 40_000), ("int32", 0, 9)]
+)
+def test_many_integer_labels_are_numbered_as_pandas_does(dtype, low, count):
+    column = pd.Series(low + np.random.default_rng(0).integers(count, size=70_000)).astype(dtype)
+    (codes, distinct), expected = factorized(column), pd.factorize(column)
+    assert np.array_equal(codes, expected[0])
+    pd.testing.assert_index_equal(distinct, expected[1])

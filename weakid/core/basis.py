@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import functools
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
-import joblib
 import numpy as np
 from scipy.linalg import lapack
 
 from weakid.core.effects import Effects
-from weakid.core.linalg import chunks, gram, squared_norm
+from weakid.core.linalg import chunks, squared_norm
 from weakid.core.scores import memberships
+from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
 _T = TypeVar("_T")
 
-# A piece fits the cache, and a part is one thread's task.
-_PIECE_ROWS, _PART_ROWS = 4000, 64_000
-# More threads would wait for memory. Above this many variables BLAS uses the cores itself.
-_MOST_THREADS, _NARROW = 4, 64
+# A piece fits the cache, and the threads share so many rows at a time.
+_PIECE_ROWS, _PART_ROWS = 6000, 216_000
+# Above this many variables BLAS uses the cores well by itself.
+_NARROW = 64
 # Cross products lose twice the digits of the condition number, Householder steps lose them once.
 _MAX_CHOLESKY_CONDITION = 1e3
 
@@ -31,11 +31,6 @@ _MAX_CHOLESKY_CONDITION = 1e3
 def added(first: Any, second: Any) -> Any:
     """Add numbers, arrays, or tuples of those."""
     return tuple(map(added, first, second)) if isinstance(first, tuple) else first + second
-
-
-@functools.cache
-def _n_threads() -> int:
-    return min(joblib.cpu_count(), _MOST_THREADS)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -131,11 +126,10 @@ class Columns(Variables):
         parts = self.parts(least)
         if len(parts) == 1:
             return task(self)
-        with ThreadPoolExecutor(_n_threads()) as pool:
-            return functools.reduce(merge, pool.map(task, parts))
+        return functools.reduce(merge, in_threads(task, parts))
 
     def parts(self, least: int) -> list[Columns]:
-        size = max(_PART_ROWS, least)
+        size = max(_PART_ROWS // max(n_threads(), 2), least)
         if self.nobs <= size or len(self.data) > _NARROW:
             return [self]
         return list(map(self.part, chunks(self.nobs, size)))
@@ -153,7 +147,8 @@ class Columns(Variables):
             np.subtract(self.data[:, rows], self.shift[:, None], out=piece[:-1])
             piece[-1] = 1
             if self.fitted:
-                piece[:-1] -= sum(self._effect(at, rows) for at in range(len(self.fitted))).T  # type: ignore[union-attr]
+                effects = (self._effect(at, rows) for at in range(len(self.fitted)))
+                piece[:-1] -= functools.reduce(operator.iadd, effects).T
             if self.root_weights is not None:
                 piece *= self.root_weights[rows]
             yield rows, piece
@@ -171,7 +166,8 @@ class Columns(Variables):
 
 
 def _cross_products(columns: Columns) -> tuple[FloatArray, int]:
-    return functools.reduce(np.add, (gram(piece) for _, piece in columns.pieces())), columns.nobs
+    # Unlike @, dot lets other threads run although its result is small.
+    return functools.reduce(np.add, (np.dot(x, x.T) for _, x in columns.pieces())), columns.nobs
 
 
 def _householder(used: IntArray, columns: Columns) -> FloatArray:

@@ -6,7 +6,7 @@ that serves n rows serves the condensed ones, which do not grow with n.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,6 @@ from weakid.core.effects import Effects
 from weakid.core.hat import Hat
 from weakid.core.linalg import TINY, chunks, transpose
 from weakid.core.projection import Rows
-from weakid.core.scores import memberships
 from weakid.core.types import FloatArray, IntArray
 
 # This share of its diagonal, a few roundings, lets a singular matrix of cross products be factored.
@@ -27,7 +26,7 @@ _CACHED_ELEMENTS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class GroupProducts:
-    """The cross products (G, p, p) of some `groups`, and `rows` (n, p) that are fewer than p in theirs."""
+    """The cross products (G, p, p) of sorted `groups`, and `rows` (n, p) of groups with fewer than p."""
 
     groups: IntArray
     products: FloatArray
@@ -42,29 +41,26 @@ class GroupProducts:
             list(padded_groups(codes, rows.shape[1])) if len(codes) else [],
         )
         groups = np.concatenate([codes[:0], *(members for members, _ in stacks)])
-        products, done = np.empty((len(groups), width, width)), 0
-        for _, places in stacks:
+        groups.sort()
+        products = np.empty((len(groups), width, width))
+        for members, places in stacks:
             for part in chunks(len(places), _CACHED_ELEMENTS // (places.shape[1] * width)):
                 blocks = rows.take(places[part], axis=0)
-                np.matmul(transpose(blocks), blocks, out=products[done : done + len(blocks)])
-                done += len(blocks)
+                products[np.searchsorted(groups, members[part])] = transpose(blocks) @ blocks
         few = np.flatnonzero((np.bincount(codes) < width)[codes])
         return cls(groups, products, codes[few], rows[few])
 
     def __add__(self, other: GroupProducts) -> GroupProducts:
         width, codes = self.rows.shape[1], np.append(self.row_groups, other.row_groups)
         loose = self.of(np.vstack([self.rows, other.rows, np.zeros(width)]), codes)
+        if np.array_equal(self.groups, other.groups) and not len(loose.groups):
+            return replace(loose, groups=self.groups, products=self.products + other.products)
         parts = self, other, loose
         groups = np.unique(np.concatenate([part.groups for part in parts]))
-        products = np.zeros((len(groups), width * width))
-        for part in (part for part in parts if len(part.groups)):
-            places = np.searchsorted(groups, part.groups)
-            products += memberships(
-                places, np.ones(len(places)), len(groups)
-            ) @ part.products.reshape(len(places), -1)
-        return GroupProducts(
-            groups, products.reshape(-1, width, width), loose.row_groups, loose.rows
-        )
+        products = np.zeros((len(groups), width, width))
+        for part in parts:
+            products[np.searchsorted(groups, part.groups)] += part.products
+        return replace(loose, groups=groups, products=products)
 
     def as_rows(self) -> tuple[FloatArray, IntArray]:
         """Return rows (p, n) with these cross products, and their groups."""

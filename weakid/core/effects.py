@@ -6,12 +6,15 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from weakid.core.linalg import chunks, squared_norm
+from weakid.core.scores import memberships
+from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
 from weakid.storage.records import stored
@@ -24,6 +27,8 @@ MAX_DIRECT_LEVELS = 4000
 _TOLERANCE = 1e-13
 # A variable is constant in a level if less than this share of its sum of squares is left.
 _CONSTANT = 1e-24
+# From this many pairs of levels times series, threads share the series.
+_THREADED_WORK = 10**6
 
 
 @stored("Effects", "codes root_weights slopes")
@@ -62,7 +67,7 @@ class Effects:
         found: list[FloatArray] = []
         for codes, slope in zip(self.codes, self.slopes, strict=True):
             if slope is None:
-                start, entry = len(found), 1 / np.sqrt(np.bincount(codes, weights))[codes]
+                start, entry = len(found), (np.bincount(codes, weights) ** -0.5)[codes]
             else:
                 entry = slope.astype(float)
                 for earlier in 2 * found[start:]:  # twice, since a year's mean is far from zero
@@ -111,20 +116,25 @@ class Effects:
     @cached_property
     def _system(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The other effects' cross products with the first, and with each other."""
-
-        def product(i: int, j: int) -> sparse.csr_array:
-            values = self.dummies[i].data * self.dummies[j].data
-            if i == j and self.slopes[i] is None:
-                return sparse.csr_array(sparse.identity(self.counts[i]))
-            return sparse.csr_array(
-                (values, (self.codes[i], self.codes[j])), (self.counts[i], self.counts[j])
-            )
-
-        others, first = range(self._n_first, len(self.codes)), sum(self.widest.counts)
-        blocks = sparse.bmat(
-            [[product(i, j) for j in range(len(self.codes))] for i in others], "csr"
+        first, others = range(self._n_first), range(self._n_first, len(self.codes))
+        cross, own = (
+            [[self._product(i, j) for j in part] for i in others] for part in (first, others)
         )
-        return sparse.csr_array(blocks[:, :first]), sparse.csr_array(blocks[:, first:])
+        return _joined(cross), _joined(own)
+
+    def _product(self, i: int, j: int) -> sparse.csr_array:
+        shape = self.counts[i], self.counts[j]
+        if i == j and self.slopes[i] is None:
+            return sparse.csr_array(sparse.identity(shape[0]))
+        values = self.dummies[i].data * self.dummies[j].data
+        if shape[0] * shape[1] <= len(values):
+            cells = self.codes[i] * shape[1] + self.codes[j]
+            return sparse.csr_array(np.bincount(cells, values, shape[0] * shape[1]).reshape(shape))
+        # Few pairs of levels repeat here, and adding those up would take a sort.
+        by_level = memberships(self.codes[i], values, shape[0]).tocsr()
+        return sparse.csr_array(
+            (by_level.data, self.codes[j][by_level.indices], by_level.indptr), shape
+        )
 
     @cached_property
     def _root(self) -> FloatArray:
@@ -183,8 +193,16 @@ class Effects:
             return sums
         cross = self._system[0]
         first, rest = np.vstack(sums[: self._n_first]), np.vstack(sums[self._n_first :])
-        others = self._solve(rest - cross @ first, sizes)
-        return np.split(np.vstack([first - cross.T @ others, others]), np.cumsum(self.counts[:-1]))
+
+        def solved(series: IntArray) -> FloatArray:
+            own = np.ascontiguousarray(first[:, series])
+            others = self._solve(rest[:, series] - cross @ own, sizes[series])
+            return np.vstack([own - cross.T @ others, others])
+
+        count = min(n_threads(), len(sizes)) if cross.nnz * len(sizes) > _THREADED_WORK else 1
+        run: Any = in_threads if count > 1 else map
+        values = np.hstack(list(run(solved, np.array_split(np.arange(len(sizes)), count))))
+        return np.split(values, np.cumsum(self.counts[:-1]))
 
     def _solve(self, right: FloatArray, sizes: FloatArray) -> FloatArray:
         """Solve by conjugate gradients, or by factoring where the system is tiny or they stall."""
@@ -237,10 +255,7 @@ class Effects:
         return sum(self.counts) - sum(redundant)
 
     def _components(self, i: int, j: int) -> int:
-        starts = np.cumsum([0, *self.counts])
-        links = sparse.hstack(self._system, "csr")[
-            starts[j] - starts[1] : starts[j + 1] - starts[1], starts[i] : starts[i + 1]
-        ]
+        links = self._system[0] if len(self.codes) == 2 else self._product(j, i)
         size = self.counts[i] + self.counts[j]
         pointers = np.concatenate(
             [np.zeros(self.counts[i], dtype=links.indptr.dtype), links.indptr]
@@ -250,12 +265,15 @@ class Effects:
 
     def nested_in(self, clusters: IntArray) -> list[bool]:
         """Tell for each effect whether each of its levels lies within one cluster."""
-        nested = []
-        for codes, count in zip(self.codes, self.counts, strict=True):
+
+        def is_nested(codes: IntArray, count: int, rows: slice) -> bool:
             home = np.empty(count, dtype=clusters.dtype)
-            home[codes] = clusters
-            nested.append(bool((home[codes] == clusters).all()))
-        return nested
+            home[codes[rows]] = clusters[rows]
+            return np.array_equal(home[codes[rows]], clusters[rows])
+
+        # The first rows usually show that an effect cuts across.
+        pairs = zip(self.codes, self.counts, strict=True)
+        return [is_nested(*x, slice(2 * x[1])) and is_nested(*x, slice(None)) for x in pairs]
 
     def on_rows(self, kept: BoolArray) -> Effects:
         codes = tuple(np.unique(way[kept], return_inverse=True)[1] for way in self.codes)
@@ -275,16 +293,9 @@ class Effects:
         total = 0.0
         for codes, is_nested in zip(self.codes, self.nested_in(clusters), strict=True):
             if not is_nested:
-                counts = (
-                    np.ones(len(codes)) if self.multiplicity is None else 1.0 * self.multiplicity
-                )
-                cells, sizes = (
-                    sparse.csr_array((counts, (codes, clusters))),
-                    np.bincount(codes, counts),
-                )
-                total += np.sum(
-                    (sizes**2 - (cells * cells).sum(axis=1)) / np.maximum(sizes * (sizes - 1), 1)
-                )
+                sizes = 1.0 * np.bincount(codes, self.multiplicity)
+                apart = sizes**2 - _squared_cells(codes, clusters, self.multiplicity)
+                total += np.sum(apart / np.maximum(sizes * (sizes - 1), 1))
         return min(total, self.rank)
 
     def dense(self) -> FloatArray:
@@ -322,11 +333,34 @@ class Effects:
         return leverage
 
 
+def _joined(blocks: list[list[sparse.csr_array]]) -> sparse.csr_array:
+    is_single = len(blocks) == len(blocks[0]) == 1
+    return blocks[0][0] if is_single else sparse.csr_array(sparse.bmat(blocks, "csr"))
+
+
+def _squared_cells(codes: IntArray, clusters: IntArray, counts: IntArray | None) -> FloatArray:
+    """Return, for each level, the sum over clusters of its squared number of rows in them."""
+    width = int(clusters.max()) + 1
+    keys = codes.astype(np.int64) * width + clusters
+    if counts is None:
+        # Short integers sort twice as fast.
+        cells, sizes = np.unique(
+            keys.astype(np.int32) if keys.max() < 2**31 else keys, return_counts=True
+        )
+    else:
+        cells, places = np.unique(keys, return_inverse=True)
+        sizes = np.bincount(places, counts)
+    return np.bincount(cells // width, sizes**2.0)
+
+
 def singletons(codes: list[IntArray]) -> BoolArray:
     """Mark the rows that are alone in a level, or become so when such rows are dropped."""
     alone = np.zeros(len(codes[0]), dtype=bool)
     while True:
-        new = [np.bincount(way, ~alone)[way] == 1 for way in codes]
-        if not (found := np.any(new, axis=0) & ~alone).any():
+        is_single = [
+            np.bincount(way[~alone] if alone.any() else way, minlength=way.max() + 1) == 1
+            for way in codes
+        ]
+        if not any(map(np.any, is_single)):
             return alone
-        alone |= found
+        alone |= np.any([levels[way] for levels, way in zip(is_single, codes, strict=True)], axis=0)

@@ -17,7 +17,7 @@ from weakid.core.basis import Columns, Variables, added
 from weakid.core.condense import CondensedRows, GroupProducts, Origin
 from weakid.core.effects import Effects
 from weakid.core.hat import Hat, crosses_with_few_dummies, has_quick_leverage
-from weakid.core.projection import Rows, split_rows, tail_sums
+from weakid.core.projection import Rows, split_rows, tails_of
 from weakid.core.scores import number_pairs
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import NotComputableError
@@ -211,9 +211,8 @@ def _group_products(
     assert columns.groups is not None
     by_row, tails = np.empty((columns.nobs + 1, len(basis))), []
     by_row[-1], plain = 0, split_rows(basis[:-1], c, sums)
-    # The instruments and the outcomes are wanted with each variable in one stretch of memory too.
-    tested = np.vstack([plain.instruments, plain.outcomes])
+    tested = np.vstack([root @ plain.reduced_form_residuals, plain.instruments])
     for rows, piece in columns.pieces():
         np.matmul(piece.T, basis.T, out=by_row[rows])
-        tails.append(tail_sums(root, split_rows(tested @ piece, 0, sums)))
+        tails.append(tails_of(*np.split(tested @ piece, [len(root)])))
     return GroupProducts.of(by_row, columns.groups), functools.reduce(added, tails)

@@ -25,7 +25,6 @@ from weakid.core.linalg import (
     EXACT_FIT,
     gram,
     rotation_to,
-    squared_norm,
     transpose,
     upper_factor,
     whitener,
@@ -239,8 +238,12 @@ class Rows:
 
 
 def tail_sums(root: FloatArray, rows: Rows) -> tuple[float, FloatArray]:
-    standard, leverage = root @ rows.reduced_form_residuals, squared_norm(rows.instruments.T)
-    return float(leverage @ leverage), standard * squared_norm(standard.T) @ standard.T
+    return tails_of(root @ rows.reduced_form_residuals, rows.instruments)
+
+
+def tails_of(standard: FloatArray, instruments: FloatArray) -> tuple[float, FloatArray]:
+    leverage, lengths = (np.einsum("in,in->n", x, x) for x in (instruments, standard))
+    return float(leverage @ leverage), np.dot(standard * lengths, standard.T)
 
 
 def project(

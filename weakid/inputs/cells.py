@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray, IntArray
+from weakid.inputs.labels import factorized
 
 
 def distinct_rows(labels: pd.DataFrame) -> tuple[IntArray, IntArray]:
     """Number the distinct rows by first appearance, gaps included, and find each one's first."""
     codes = np.zeros(len(labels), dtype=np.intp)
     for at in range(labels.shape[1]):
-        own, distinct = pd.factorize(labels.iloc[:, at])
+        own, distinct = factorized(labels.iloc[:, at])
         codes = (
             own
             if not at and own.min(initial=0) == 0

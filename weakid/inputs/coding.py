@@ -15,7 +15,9 @@ from patsy import Term as PatsyTerm
 from scipy import sparse
 
 from weakid.core.factored import Matrix
+from weakid.core.piecewise import SMALL_DATA
 from weakid.core.span import MAX_WIDTH, fits_width
+from weakid.core.threads import in_threads
 from weakid.core.types import FloatArray
 from weakid.core.wide_rows import MAX_BYTES, MAX_COLUMNS, are_many, fits_densely
 from weakid.errors import DataError, FormulaError
@@ -210,11 +212,12 @@ def _block(
     return Block(term, tuple(full), tuple(contrasts), names)
 
 
-def fill_blocks(blocks: Sequence[Block], values: Mapping[str, Any], nobs: int) -> FloatArray:
+def fill_blocks(
+    blocks: Sequence[Block], values: Mapping[str, Any], nobs: int, use_threads: bool = True
+) -> FloatArray:
     """Return the (nobs, columns) matrix of the blocks, in Fortran order."""
     matrix = np.empty((sum(len(block.names) for block in blocks), nobs))
-    start = 0
-    for block in blocks:
-        block.fill(matrix[start : start + len(block.names)], values)
-        start += len(block.names)
+    outs = np.split(matrix, np.cumsum([len(block.names) for block in blocks])[:-1])
+    run: Any = in_threads if use_threads and matrix.size > SMALL_DATA else map
+    list(run(lambda at: blocks[at].fill(outs[at], values), range(len(blocks))))
     return matrix.T

@@ -122,9 +122,14 @@ def is_quantity(label: Any) -> bool:
     )
 
 
+def is_finite(values: FloatArray) -> bool:
+    """Tell quickly that there is no gap or infinity. Values whose sum overflows get False too."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(np.einsum("i->", values.ravel())))
+
+
 def require_finite(values: FloatArray, name: str) -> None:
-    infinite = np.isinf(values)
-    if infinite.any():
+    if not is_finite(values) and (infinite := np.isinf(values)).any():
         raise DataError(
             f"{name} is infinite in {int(infinite.sum())} place(s), as the log of zero is. Drop "
             "those rows, or set them to NaN to have them dropped."

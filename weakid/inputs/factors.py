@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from dataclasses import dataclass, field
 from numbers import Real
@@ -14,6 +15,7 @@ from weakid.core.types import BoolArray, IntArray
 from weakid.errors import DataError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.columns import (
     EXACT_INTEGERS,
+    is_finite,
     is_quantity,
     kind_of,
     numbers_of,
@@ -146,7 +148,9 @@ def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
             refuse_numeric_text(columns[0], name)
     if numeric:
         numbers = [numbers_of(column, name) for column in columns]
-        gaps = np.logical_or.reduce([expression.gaps, *map(np.isnan, numbers)])
+        gaps = functools.reduce(
+            np.logical_or, (np.isnan(x) for x in numbers if not is_finite(x)), expression.gaps
+        )
         return Factor(expression, gaps, numbers)
     if len(columns) != 1:
         raise DataError(f"{name} must have one column of categories, not {len(columns)}.")

@@ -12,13 +12,32 @@ from weakid.core.types import IntArray
 from weakid.errors import DataError, SpecificationWarning, warn
 from weakid.inputs.columns import EXACT_INTEGERS, kind_of
 
+_MANY_ROWS = 50_000
 # Stata's missing text is empty, and its missing numbers are exported as . and .a to .z.
+
 _BLANK = re.compile(r"\s*(\.[a-z]?)?\s*")
+
+
+def factorized(column: pd.Series) -> tuple[IntArray, pd.Index]:
+    """Do what `pandas.factorize` does, by a table for many integers in a short range."""
+    is_integer = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
+    values = column.to_numpy() if is_integer else np.empty(0)
+    if len(values) < _MANY_ROWS or int(values.max()) - (low := int(values.min())) > len(values):
+        # Without a hint, pandas sizes its table for as many labels as rows, which is beyond the cache.
+        return pd.factorize(column, size_hint=1000)
+    places = values.astype(np.intp, copy=False) - low if low else values
+    table, seen = np.full(int(places.max()) + 1, -1), pd.unique(places[:_MANY_ROWS])
+    table[seen] = np.arange(len(seen))
+    codes = table[places]
+    later = np.flatnonzero(codes < 0)
+    more, others = pd.factorize(places[later])
+    codes[later] = len(seen) + more
+    return codes, pd.Index((np.append(seen, others) + low).astype(values.dtype))
 
 
 def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
     """Number the labels by first appearance, refusing a column that has both 5 and "5"."""
-    codes, distinct = pd.factorize(column)
+    codes, distinct = factorized(column)
     if distinct.dtype == object and (spelt := distinct.map(str)).has_duplicates:
         raise DataError(
             f"{name} has the label {spelt[spelt.duplicated()][0]} both as a number and as text. "

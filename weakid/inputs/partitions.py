@@ -140,7 +140,7 @@ class Reader:
                 )
         return Columns(
             **fields,
-            data=fill_blocks(self.blocks, values, int(part.kept.sum())).T,
+            data=fill_blocks(self.blocks, values, int(part.kept.sum()), use_threads=False).T,
             root_weights=None if part.weights is None else np.sqrt(part.weights),
             codes=part.codes,
             slopes=(None,) * len(part.codes),

@@ -9,6 +9,7 @@ from contextlib import redirect_stdout, suppress
 from functools import partial
 from typing import Any
 
+from weakid.core.threads import serial_blas
 from weakid.errors import collecting, warn
 from weakid.progress import QUIET_SECONDS, progress
 
@@ -69,5 +70,9 @@ def _computed(result: Any) -> Any:
             with redirect_stdout(sys.stderr):
                 distributed.progress(future)
         return future.result()
-    with progress("reading the rows", "tasks") as advance, Callback(posttask=lambda *_: advance(1)):
+    with (
+        serial_blas(),
+        progress("reading the rows", "tasks") as advance,
+        Callback(posttask=lambda *_: advance(1)),
+    ):
         return result.compute()
