@@ -65,13 +65,13 @@ def run():
         data.educ,
         data[["nearc2", "nearc4"]],
     )
-    ours, theirs = harness.best_times(
+    parts = [part.to_numpy(float) for part in parts]
+    ours, theirs, inverted = harness.best_times(
         lambda: card.subsample("educ = 0.1", rng=0, progress=False),
         lambda: [linearmodels.IV2SLS(*parts).fit() for _ in range(20)],
+        lambda: card.bootstrap(rng=0, progress=False).conf_set(),
         repeats=3,
     )
-    yield harness.speedup(
-        ("weakid: the default call on Card", ours),
-        ("linearmodels: 20 fits, scaled to 500", 25 * theirs),
-        at_least=1,
-    )
+    one_fit = "linearmodels: one fit of Card", theirs / 20
+    yield harness.growth(("the default subsample()", ours), one_fit, at_most=120)
+    yield harness.growth(("the default bootstrap() and its set", inverted), one_fit, at_most=60)

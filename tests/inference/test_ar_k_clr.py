@@ -7,6 +7,8 @@ from scipy import stats
 
 from tests import literal, samples
 from weakid import LIML, Fuller, InferenceWarning, WeakIDError
+from weakid.inference.circle_tester import CircleTester
+from weakid.inference.registry import choose_tester
 
 METHODS = ("ar", "k", "clr")
 
@@ -134,3 +136,13 @@ def test_k_and_clr_warn_with_few_clusters(method):
     # Any warning from these two fails the test.
     few.robust_test(0.3)
     samples.draw(11, n=1200, n_clusters=(300, 2)).fit("cluster").robust_test(0.3, method)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_homoskedastic_sets_in_closed_form_are_those_of_the_search(seed):
+    res = samples.draw(seed, n=150, k=1 + seed % 5, concentration=[1, 8, 40, 3000][seed % 4]).fit()
+    for method in ("ar", "k", "clr", "ar-conditional"):
+        tester = choose_tester(res._problem, np.eye(len(res.params))[-1:], method, {})
+        for alpha in (0.05, 0.4):
+            found, searched = tester.invert(alpha), CircleTester.invert(tester, alpha)
+            assert_allclose(found.intervals, searched.intervals, rtol=1e-8)

@@ -1,13 +1,15 @@
 """Rows that are read in pieces, in memory or from Dask, give the answers of rows that are simply formed."""
 
+import os
 import pickle
 import re
+import signal
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import weakid
@@ -47,12 +49,6 @@ MESSY = DATA.assign(
     firm=DATA.firm.where(DATA.index % 401 > 0, 1000 + DATA.index),
     kind=DATA.kind.where(DATA.index != 802, "alone"),
 )
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def lazy(data=DATA):
@@ -238,10 +234,9 @@ def test_a_clustered_summary_reads_the_regressors_twice():
         calls.append(len(values))
         return values
 
-    with dask.config.set(scheduler="synchronous"):
-        data = lazy(make_frame(12_000))
-        model = IV2SLS.from_formula("y ~ [x ~ z + z2] + counted(w)", data)
-        model.fit("cluster", STATES).summary()
+    data = lazy(make_frame(12_000))
+    model = IV2SLS.from_formula("y ~ [x ~ z + z2] + counted(w)", data)
+    model.fit("cluster", STATES).summary()
     assert calls.count(3000) == 2 * data.npartitions
 
 
@@ -290,3 +285,35 @@ def test_what_needs_the_rows_says_so():
         IV2SLS.from_formula(FORMULA + " + frim", data)
     with pytest.raises(DataError, match="Values are missing in w"):
         IV2SLS.from_formula(FORMULA, lazy(MESSY), missing="raise")
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_same_answer_although_a_worker_is_killed(tmp_path):
+    marker, main = tmp_path / "killed", os.getpid()
+
+    def fatal(frame):
+        """Kills the first worker that meets the last rows."""
+        if os.getpid() != main and len(DATA) - 1 in frame.index and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return frame
+
+    def fit(data):
+        model = IV2SLS.from_formula(
+            FORMULA + " + kind", data, weights="wt", absorb=["firm", "year"]
+        )
+        return model.fit("cluster", STATES)
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster):
+        res = fit(
+            dd.from_pandas(MESSY, npartitions=9).map_partitions(fatal, meta=lazy(MESSY)._meta)
+        )
+        assert marker.exists()
+        assert_alike(res, fit(MESSY))
+        assert_allclose(res.resid.compute(), fit(MESSY).resid, atol=1e-9)

@@ -123,16 +123,10 @@ class Columns(Variables):
     def total(
         self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
     ) -> _T:
-        parts = self.parts(least)
-        if len(parts) == 1:
-            return task(self)
-        return functools.reduce(merge, in_threads(task, parts))
-
-    def parts(self, least: int) -> list[Columns]:
         size = max(_PART_ROWS // max(n_threads(), 2), least)
         if self.nobs <= size or len(self.data) > _NARROW:
-            return [self]
-        return list(map(self.part, chunks(self.nobs, size)))
+            return task(self)
+        return functools.reduce(merge, in_threads(task, map(self.part, chunks(self.nobs, size))))
 
     def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
         return replace(self, groups=groups)

@@ -17,7 +17,7 @@ _CARRIED = 1e-2
 _FLOOR_SHARE = 1e-3
 # In a block, a variable is explained by those before it if they leave less than this share.
 _PIVOT_TOLERANCE = 1e-10
-_PIECE_ELEMENTS = 2**18
+_PIECE_ELEMENTS, _STRETCH = 2**18, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class BlockProducts:
 
 
 def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> BlockProducts:
-    """Eliminate W and Z from the cross products (d, d, B), which this overwrites."""
+    """Eliminate W and Z from the cross products (d, d, B), whose lower half this overwrites."""
     d, count = len(grams), grams.shape[-1]
     diagonal = np.einsum("iib->ib", grams)
     # Running sums leave noise of a typical block's size in a variable that is zero in this one.
@@ -74,12 +74,30 @@ def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> BlockPr
         kept[:c].sum(axis=0),
         kept[c:].sum(axis=0),
         _FLOOR_SHARE * noise[c + k + 1 :].sum(axis=0),
-        None if maps is None else _stack_first(maps[c:]),
+        None if maps is None else np.ascontiguousarray(_stack_first(maps[c:])),
     )
 
 
 def _stack_first(array: FloatArray) -> FloatArray:
-    return np.ascontiguousarray(np.moveaxis(array, -1, 0))
+    """The stack stays the fastest axis in memory, which suits arithmetic on tiny matrices."""
+    return np.moveaxis(array, -1, 0)
+
+
+def running_sums(values: FloatArray, sequences: IntArray) -> FloatArray:
+    """Return the sums (n + 1, L, s) of the first rows of `values` (·, s) in each of the `sequences` (L, n).
+
+    NumPy's cumsum adds one number at a time. This adds whole slabs: within stretches, then across them.
+    """
+    count, length = sequences.shape
+    order = np.zeros(((length // _STRETCH + 1) * _STRETCH, count), dtype=np.intp)
+    order[1 : length + 1] = sequences.T
+    totals = values.take(order, axis=0)
+    totals[0] = 0
+    stretches = totals.reshape(-1, _STRETCH, count * values.shape[1])
+    for at in range(1, _STRETCH):
+        stretches[:, at] += stretches[:, at - 1]
+    stretches[1:] += stretches[:-1, -1:].cumsum(axis=0)
+    return totals[: length + 1]
 
 
 def sliding_grams(data: FloatArray, size: int) -> Iterator[FloatArray]:

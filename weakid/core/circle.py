@@ -43,6 +43,18 @@ def ar_boundary(sums: FloatArray, variance: FloatArray, critical: float) -> Floa
     return wrap((roots + np.append(roots[1:], roots[:1] + np.pi)) / 2)
 
 
+def arcs_up_to(
+    explained: FloatArray, variance: FloatArray, critical: float
+) -> list[tuple[float, float]]:
+    """Return the angles at which the ratio of two 2-by-2 quadratic forms is at most `critical`."""
+    (low, high), vectors = np.linalg.eigh(explained - critical * variance)
+    if low > 0 or high <= 0:
+        return [(-np.pi / 2, np.pi / 2)] * bool(high <= 0)
+    centre, reach = np.arctan2(-vectors[1, 0], vectors[0, 0]), np.arctan(np.sqrt(-low / high))
+    start, end = wrap(centre + np.array([-reach, reach])).tolist()
+    return [(start, end)] if start <= end else [(-np.pi / 2, end), (start, np.pi / 2)]
+
+
 def starting_angles(variance: FloatArray, n_even: int = 48) -> FloatArray:
     """Return an even grid, with more points wherever Ω is nearly singular.
 

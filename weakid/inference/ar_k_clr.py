@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from weakid.core.ar_k_qlr import Whitened
+from weakid.core.inversion import pvalue_margin
 from weakid.core.laws import chi2_sf, clr_sf
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
@@ -16,6 +17,11 @@ from weakid.inference.registry import robust_method
 from weakid.inference.tester import Outcome, Tester
 from weakid.inference.whitened import WhitenedTest
 from weakid.problems.linear import LinearProblem
+
+# Below this share of AR's largest value, its least leaves K's second piece too narrow for a closed form.
+_VANISHING = 1e-6
+# The degree of a polynomial that stands for CLR's margin, and the most that its last coefficients may be.
+_DEGREE, _SMOOTH = 20, 1e-12
 
 
 class ARFamily(WhitenedTest):
@@ -84,6 +90,12 @@ class AndersonRubin(ARFamily):
             return float(special.fdtri(rank, form[1], 1 - alpha) / form[0])
         return float(special.chdtri(rank, alpha))
 
+    def accepted_ar(
+        self, alpha: float, rank: int, least: float, most: float
+    ) -> tuple[float, float] | None:
+        critical = self.ar_critical(alpha, rank)
+        return None if critical is None else (critical, np.inf)
+
     def _as_ar(self, whitened: Whitened) -> Outcome:
         ar, df = whitened.ar, whitened.rank
         if form := self.f_form(np.maximum(df, 1)):
@@ -123,6 +135,18 @@ class Kleibergen(AndersonRubin):
             tester.notes += ("The model is just identified, so this is the Anderson-Rubin test.",)
         return tester
 
+    def accepted_ar(
+        self, alpha: float, rank: int, least: float, most: float
+    ) -> tuple[float, float] | None:
+        """K is AR - least·most/(least + most - AR), so its critical value gives a quadratic in AR."""
+        if self.is_ar or not least > _VANISHING * most:
+            return super().accepted_ar(alpha, rank, least, most)
+        critical, total = special.chdtri(1, alpha), least + most
+        if np.sqrt(most) - np.sqrt(least) <= np.sqrt(critical):
+            return most + 1, np.inf
+        high = (total + critical + np.sqrt((total - critical) ** 2 - 4 * least * most)) / 2
+        return (least * most + critical * total) / high, high
+
     def _overidentified(self, whitened: Whitened) -> Outcome:
         df = np.minimum(whitened.rank, whitened.jacobian.shape[-2])
         return Outcome(whitened.k, chi2_sf(whitened.k, df), df, score_monitors(whitened))
@@ -151,6 +175,25 @@ class ConditionalLR(Kleibergen):
     @property
     def companions(self) -> tuple[str, ...]:
         return "ar", "k"
+
+    def accepted_ar(
+        self, alpha: float, rank: int, least: float, most: float
+    ) -> tuple[float, float] | None:
+        """LR is AR - least, given most - LR, and its p-value falls as it rises (Mikusheva 2010)."""
+        if self.is_ar:
+            return super().accepted_ar(alpha, rank, least, most)
+
+        def margin(lr: Any) -> Any:
+            return pvalue_margin(clr_sf(lr, most - lr[:, None], rank), alpha)
+
+        # The critical value lies between those of K and AR, where a polynomial follows the margin closely.
+        low, high = special.chdtri([1, rank], alpha) * [0.999, 1.001]
+        if most - least < high:
+            return None
+        curve = np.polynomial.Chebyshev.interpolate(margin, _DEGREE, [low, high])
+        if np.abs(curve.coef[-2:]).max() > _SMOOTH:
+            return None
+        return least + optimize.brentq(curve, low, high, xtol=1e-13), np.inf
 
     def _overidentified(self, whitened: Whitened) -> Outcome:
         (statistic, conditioning), df = self.qlr(whitened), whitened.rank

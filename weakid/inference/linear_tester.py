@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.circle import ANGLE_RESOLUTION, ar_boundary, starting_angles
-from weakid.core.linalg import rotation_to
+from weakid.core.circle import ANGLE_RESOLUTION, ar_boundary, arcs_up_to, starting_angles
+from weakid.core.linalg import gram, inverse_cholesky, rotation_to
 from weakid.core.projection import change_basis, moments_at
 from weakid.core.types import FloatArray
 from weakid.inference.circle_tester import CircleTester, CrossProductTester
-from weakid.inference.tester import Outcome, in_batches
+from weakid.inference.tester import Inversion, Outcome, in_batches
 from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**18
+# The closed forms lose the digits of the ratio of two eigenvalues, which must be above this.
+_WELL_SCALED = 1e-5
 
 
 class LinearTester(CrossProductTester):
@@ -31,6 +33,25 @@ class LinearTester(CrossProductTester):
         loadings = self.problem.projection.loadings
         moments = partial(moments_at, points @ self.spaces.axes, sums, loadings=loadings)
         return self.test.evaluate(self.whitened(moments, variance))
+
+    def invert(self, alpha: float) -> Inversion:
+        """Under homoskedasticity a set is where AR is small, and for K also where it is large."""
+        if self.test.covariance.is_robust or self.horizon < np.pi / 2:
+            return super().invert(alpha)
+        sums, variance = change_basis(self.spaces.axes, self.sums, self.variance)
+        explained, errors = gram(sums), variance[:, 0, :, 0]
+        spectrum = np.linalg.eigvalsh(errors)
+        if not spectrum[0] > _WELL_SCALED * max(spectrum[1], np.trace(explained)):
+            return super().invert(alpha)
+        root = inverse_cholesky(errors)
+        least, most = np.maximum(np.linalg.eigvalsh(root @ explained @ root.T), 0)
+        bounds = self.test.accepted_ar(alpha, sums.shape[1], least, most)
+        if bounds is None:
+            return super().invert(alpha)
+        arcs = arcs_up_to(explained, errors, bounds[0])
+        if bounds[1] <= most:
+            arcs = sorted(arcs + arcs_up_to(-explained, errors, -bounds[1]))
+        return Inversion(self.spaces.intervals(arcs))
 
     def starting_angles(self, alpha: float) -> FloatArray:
         sums, variance = change_basis(self.spaces.axes, self.sums, self.variance)

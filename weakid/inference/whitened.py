@@ -125,6 +125,15 @@ class WhitenedTest(RobustTest):
     def scale(self) -> str:
         return ("F" if self.distribution == "F" else "chi2") if self.is_ar else ""
 
+    def accepted_ar(
+        self, alpha: float, rank: int, least: float, most: float
+    ) -> tuple[float, float] | None:
+        """Return a and b if this test accepts just where a homoskedastic AR is up to a, or from b on.
+
+        `least` and `most` are AR's extremes over one coefficient's values.
+        """
+        return None
+
     def ar_critical(self, alpha: float, rank: int) -> float | None:
         """Return the value of g'Ω⁻¹g above which it rejects, if that decides it."""
         return None

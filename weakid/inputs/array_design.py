@@ -74,7 +74,10 @@ def _named(
     named: _Named = {}
     for part in parts:
         name = part.name if isinstance(part.name, str) and part.name else None
-        values = numbers_of(align(part, index, by_label, role), repr(name) if name else role)
+        is_aligned = not by_label and len(part) == len(index)
+        values = numbers_of(
+            part if is_aligned else align(part, index, by_label, role), repr(name) if name else role
+        )
         if name is None and letter == "w" and "const" not in named and (values == 1).all():
             name = "const"
         name = name or ("y" if letter == "y" else f"{letter}{len(named.keys() - {'const'}) + 1}")

@@ -170,7 +170,11 @@ def split(value: Any, role: str) -> list[pd.Series]:
         return [without_stata_gaps(value)]
     if isinstance(value, pd.DataFrame):
         return [without_stata_gaps(value.iloc[:, j]) for j in range(value.shape[1])]
-    other = nw.from_native(value, pass_through=True, eager_only=True, allow_series=True)
+    other = (
+        value
+        if type(value) is np.ndarray
+        else nw.from_native(value, pass_through=True, eager_only=True, allow_series=True)
+    )
     if isinstance(other, nw.Series | nw.DataFrame):
         return list(
             map(from_narwhals, [other] if isinstance(other, nw.Series) else other.iter_columns())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ _BLANK = re.compile(r"\s*(\.[a-z]?)?\s*")
 def factorized(column: pd.Series) -> tuple[IntArray, pd.Index]:
     """Do what `pandas.factorize` does, by a table for many integers in a short range."""
     is_integer = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
-    values = column.to_numpy() if is_integer else np.empty(0)
+    values: Any = column.to_numpy() if is_integer else np.empty(0)
     if len(values) < _MANY_ROWS or int(values.max()) - (low := int(values.min())) > len(values):
         # Without a hint, pandas sizes its table for as many labels as rows, which is beyond the cache.
         return pd.factorize(column, size_hint=1000)

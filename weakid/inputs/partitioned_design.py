@@ -108,7 +108,7 @@ def open_frame(formula: Formula, data: Any, namespace: Any, weights: Any, missin
         for code, factor in factors.items()
     }
     used = tuple(near if scope.aliases else (x for x in near if x in read or not str(x).isascii()))
-    return replace(frame.reading(widths=widths), used=used)
+    return replace(frame.reading(widths=widths), used=used, head=head)
 
 
 def _heads(frame: Frame) -> Any:
@@ -125,7 +125,8 @@ def _heads(frame: Frame) -> Any:
 
 
 def _first_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    start = int(frame.notna().all(axis=1).to_numpy().argmax()) if len(frame) else 0
+    is_complete = frame.iloc[:1].notna().all(axis=None)
+    start = 0 if is_complete else int(frame.notna().all(axis=1).to_numpy().argmax())
     return frame.iloc[start : start + _PREVIEW_ROWS].copy()
 
 
@@ -222,8 +223,10 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
 
 def _first_examples(frame: Frame) -> _Examples:
     """Without categories any usable rows will do, and the first ones usually are."""
+    if frame.reader.required:
+        return frame.total(_Examples.of, added)
     with collecting():
-        part = frame.reader.partition(next(_heads(frame)))
+        part = frame.reader.partition(frame.head)
     return (
         _Examples.of(part)
         if part.kept.sum() > _PREVIEW_ROWS / 4

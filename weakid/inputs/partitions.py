@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.basis import Columns, Variables, added
+from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, NotComputableError, needs_memory
 from weakid.inputs.cells import Cells, Lookup
@@ -21,7 +22,7 @@ from weakid.inputs.expression import Expression
 from weakid.inputs.factors import Factor, read_factor
 from weakid.inputs.formula import Formula
 from weakid.inputs.formula_design import warn_if_undefined
-from weakid.inputs.passes import over_partitions
+from weakid.inputs.passes import merge_present, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope
 from weakid.inputs.table import Table
@@ -30,6 +31,8 @@ _T = TypeVar("_T")
 
 # The most entries that are collected for a refinement that needs the rows, 400 MB.
 _MOST_COLLECTED = 5e7
+# A partition's columns are made so many entries at a time.
+_PART_ELEMENTS = 2_000_000
 
 
 def relative_term(code: str) -> NotComputableError:
@@ -127,8 +130,10 @@ class Reader:
         warn_if_undefined(factor, sample)
         return factor
 
-    def columns(self, part: Partition, **fields: Any) -> Columns:
-        """`fields` are those of `Variables`."""
+    def columns(
+        self, part: Partition, size: int, groups: IntArray | None = None, **fields: Any
+    ) -> Iterator[Columns]:
+        """Yield `size` rows at a time. `fields` are those of `Variables`."""
         values: dict[str, Any] = {}
         for code, factor in part.factors.items():
             values[code] = [part.take(column) for column in factor.numbers]
@@ -138,18 +143,24 @@ class Reader:
                 values[code] = replace(factor, labels=part.take(factor.labels)).codes_among(
                     self.levels[code]
                 )
-        return Columns(
-            **fields,
-            data=fill_blocks(self.blocks, values, int(part.kept.sum()), use_threads=False).T,
-            root_weights=None if part.weights is None else np.sqrt(part.weights),
-            codes=part.codes,
-            slopes=(None,) * len(part.codes),
-        )
+        for rows in chunks(int(part.kept.sum()), size):
+            cut = {
+                code: [x[rows] for x in whole] if isinstance(whole, list) else whole[rows]
+                for code, whole in values.items()
+            }
+            yield Columns(
+                **fields,
+                data=fill_blocks(self.blocks, cut, rows.stop - rows.start, use_threads=False).T,
+                root_weights=None if part.weights is None else np.sqrt(part.weights[rows]),
+                codes=tuple(codes[rows] for codes in part.codes),
+                slopes=(None,) * len(part.codes),
+                groups=None if groups is None else groups[rows],
+            )
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The columns `used` of a Dask frame, and their `reader`.
+    """The columns `used` of a Dask frame, their `reader`, and a `head` of some complete rows.
 
     Passes note what they have `warned` of, and the `counts` of all rows and of those of weight zero.
     """
@@ -157,6 +168,7 @@ class Frame:
     data: Any
     used: tuple[str, ...]
     reader: Reader
+    head: Any = None
     warned: set[str] = field(default_factory=set)
     counts: list[int] = field(default_factory=list)
 
@@ -189,10 +201,7 @@ def _counted(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFra
 
 
 def _merged(merge: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
-    values = [value for value, _ in (first, second) if value is not None]
-    return merge(*values) if len(values) == 2 else next(iter(values), None), added(
-        first[1], second[1]
-    )
+    return merge_present(merge, (first[0], second[0])), added(first[1], second[1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -218,8 +227,10 @@ class PartitionedVariables(Variables):
                 raise DataError(
                     "The frame's rows changed between two passes. Persist it, or write it to a file."
                 )
-            columns = reader.columns(part, **fields, groups=codes)
-            return functools.reduce(merge, map(task, columns.parts(least)))
+            parts = reader.columns(
+                part, max(_PART_ELEMENTS // len(fields["shift"]), least), codes, **fields
+            )
+            return functools.reduce(merge, map(task, parts))
 
         return self.frame.total(of_partition, merge, names)
 

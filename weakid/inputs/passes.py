@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 import sys
+from collections import ChainMap
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
-from functools import partial
+from functools import reduce
 from typing import Any
 
+from weakid.core.linalg import chunks
 from weakid.core.threads import serial_blas
 from weakid.errors import collecting, warn
 from weakid.progress import QUIET_SECONDS, progress
@@ -30,12 +32,14 @@ def over_partitions(
     Each kind of warning is raised here, unless it is among those `warned`.
     """
     import dask
-    import dask.bag
 
     # As one node of the graph, the task and its tables travel to each worker once.
     shared, run = dask.delayed(task, traverse=False), dask.delayed(_collected)
-    results = dask.bag.from_delayed([run(shared, partition) for partition in frame.to_delayed()])
-    value, cautions = _computed(results.fold(partial(_merged, merge), split_every=_BRANCHES))
+    results = [run(shared, partition) for partition in frame.to_delayed()]
+    join = dask.delayed(_merged)
+    while len(results) > 1:
+        results = [join(merge, *results[part]) for part in chunks(len(results), _BRANCHES)]
+    value, cautions = _computed(results[0])
     for kind, (message, category) in cautions.items():
         if kind not in warned:
             warned.add(kind)
@@ -43,15 +47,20 @@ def over_partitions(
     return value
 
 
-def _collected(task: Callable[[Any], Any], partition: Any) -> list[Any]:
+def _collected(task: Callable[[Any], Any], partition: Any) -> tuple[Any, dict[str, Any]]:
     with collecting() as cautions:
         value = task(partition)
-    return [(value, {re.sub(r"\d+", "", caution[0]): caution for caution in cautions})]
+    return value, {re.sub(r"\d+", "", caution[0]): caution for caution in cautions}
 
 
-def _merged(merge: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
-    values = [value for value, _ in (first, second) if value is not None]
-    return merge(*values) if len(values) == 2 else next(iter(values), None), second[1] | first[1]
+def _merged(merge: Callable[[Any, Any], Any], *results: Any) -> tuple[Any, dict[str, Any]]:
+    values, cautions = zip(*results, strict=True)
+    return merge_present(merge, values), dict(ChainMap(*cautions))
+
+
+def merge_present(merge: Callable[[Any, Any], Any], values: Any) -> Any:
+    present = [value for value in values if value is not None]
+    return reduce(merge, present) if present else None
 
 
 def _computed(result: Any) -> Any:

@@ -229,7 +229,7 @@ def _of_rows_in_use(
         part = reader.partition(frame) if len(frame) else None
     if part is None or not part.kept.any():
         return pd.Series([], frame.index[:0], float)
-    columns = replace(reader.columns(part, **fields), root_weights=None)
+    columns = replace(next(reader.columns(part, len(frame), **fields)), root_weights=None)
     residuals = columns.combine(np.append(weights, 0)[None])[0]
     return pd.Series(
         residuals if is_residual else columns.data[-1] - residuals, part.take(frame.index)

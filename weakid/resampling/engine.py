@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -13,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from weakid.core.linalg import chunks
+from weakid.core.threads import in_threads
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_count
 from weakid.progress import QUIET_SECONDS
@@ -23,7 +25,7 @@ Task = Callable[[np.random.Generator, slice], FloatArray]
 
 # Chunks hold about this many numbers in each working array, and at least one draw.
 CHUNK_ELEMENTS = 2**19
-_MAX_RESULT_BYTES = 2**30
+_MAX_RESULT_BYTES, _THREADED_CHUNKS = 2**30, 8
 
 
 @stored("Engine", "seed n_jobs progress")
@@ -46,9 +48,20 @@ class Engine:
         return cls(_read_seed(rng), None if n_jobs is None else int(n_jobs), progress)
 
     def run(
-        self, task: Task, total: int, chunk: int, label: str, *, width: int = 1, stream: int = 0
+        self,
+        task: Task,
+        total: int,
+        chunk: int,
+        label: str,
+        *,
+        width: int = 1,
+        stream: int = 0,
+        threads: bool = False,
     ) -> FloatArray:
-        """Return `total` draws of `width` numbers. Another `stream` gives independent ones."""
+        """Return `total` draws of `width` numbers. Another `stream` gives independent ones.
+
+        With `threads`, one job may use several cores. That is for tasks which call no user's function.
+        """
         if 8 * total * width > _MAX_RESULT_BYTES:
             raise NotComputableError(
                 f"{total:,} draws of {width:,} numbers exceed the limit of 1 GB. Ask for fewer "
@@ -60,14 +73,19 @@ class Engine:
         with tqdm(
             total=total, desc=label, delay=delay, leave=False, disable=not self.progress
         ) as bar:
-            for part, result in zip(parts, self._results(task, parts, stream), strict=True):
+            for part, result in zip(
+                parts, self._results(task, parts, stream, threads), strict=True
+            ):
                 results.append(result)
                 bar.update(part.stop - part.start)
         return np.concatenate(results)
 
-    def _results(self, task: Task, parts: list[slice], stream: int) -> Iterator[FloatArray]:
+    def _results(
+        self, task: Task, parts: list[slice], stream: int, threads: bool
+    ) -> Iterator[FloatArray]:
         if self.n_jobs == 1 or len(parts) == 1:
-            yield from (_run_chunk(task, self.seed, stream, part) for part in parts)
+            run: Any = in_threads if threads and len(parts) >= _THREADED_CHUNKS else map
+            yield from run(partial(_run_chunk, task, self.seed, stream), parts)
             return
         backend = joblib.parallel.get_active_backend()[0]
         if (client := getattr(backend, "client", None)) is not None:

@@ -45,6 +45,8 @@ from weakid.storage.records import stored
 _RESOLUTION, _SIGNED_EDGE = 1e-10, 1e-6
 # A standard normal statistic exceeds this once in a million draws.
 _BEYOND_CHANCE = 4.9
+# Where so many draws should exceed an accepted value's statistic, that none does is no chance.
+_TELLING_DRAWS = 30
 _ESTIMATED = (
     "The other coefficients are estimated under the null, in the sample and in each draw, which is "
     "exact in the limit only if they are strongly identified. robust_test does not need that."
@@ -205,23 +207,33 @@ class CoefficientBootstrap:
     def draws(self, direction: FloatArray) -> FloatArray:
         sampler, chunk = self._sampler(self._base_map(direction))
         task = StatisticTask(sampler, partial(self.statistic, direction))
-        return self.engine.run(task, self.n_resamples, chunk, "bootstrap")
+        return self.engine.run(task, self.n_resamples, chunk, "bootstrap", threads=True)
 
     def invert(self, alpha: float) -> Inversion:
         (sampler, chunk), projection = self._sampler(None), self.problem.projection
         size, k = self._base_map(self._direction_at(0.0)).shape[1], projection.n_instruments
         width = size * k + size**2 + (size * k) ** 2 * (self._variance[0] is not None)
         flat = self.engine.run(
-            StatisticTask(sampler, _flatten), self.n_resamples, chunk, "bootstrap", width=width
+            StatisticTask(sampler, _flatten),
+            self.n_resamples,
+            chunk,
+            "bootstrap",
+            width=width,
+            threads=True,
         )
-        base = [_unflatten(flat[part], size, k) for part in chunks(len(flat), chunk_size(width))]
+        # Far from the set, the first draws settle that a value is rejected.
+        first = min(math.ceil(_TELLING_DRAWS / alpha), chunk_size(width))
+        is_telling = first * alpha >= _TELLING_DRAWS and not self.scheme.exhaustive
+        others = (flat[first:][part] for part in chunks(len(flat) - first, chunk_size(width)))
+        base = [_unflatten(part, size, k) for part in (flat[:first], *others)]
 
         def probe_one(direction: FloatArray) -> tuple[float, list[float]]:
             sample, weights = self.sample(direction), self._base_map(direction)
             observed = self.observed(direction)
-            draws = np.concatenate(
-                [self.statistic(direction, _mapped(weights, part)) for part in base]
-            )
+            draws = self.statistic(direction, _mapped(weights, base[0]))
+            if self.statistic.is_signed or not is_telling or not (draws < observed).all():
+                more = (self.statistic(direction, _mapped(weights, part)) for part in base[1:])
+                draws = np.concatenate([draws, *more])
             if np.isnan(observed) or np.isnan(draws).all():
                 return -1.0, [0.0, 0.0]
             reference = BootstrapReference(

@@ -157,7 +157,9 @@ def bootstrap_overid(
         raise NotComputableError(
             "The statistic does not exist here: the moments' variance is singular."
         )
-    draws, n_failed = without_failures(engine.run(task, n_resamples, chunk, "bootstrap"), notes)
+    draws, n_failed = without_failures(
+        engine.run(task, n_resamples, chunk, "bootstrap", threads=True), notes
+    )
     a, rho = process.strength(df)
     if a**2 - problem.n_moments < _WEAK_CONCENTRATION and abs(rho) > _HIGH_CORRELATION:
         notes.append(

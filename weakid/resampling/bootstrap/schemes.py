@@ -14,6 +14,7 @@ from weakid.core.projection import Projection, Rows
 from weakid.core.scores import Products, group_sums
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.cluster import Clustered
+from weakid.covariance.independent import Heteroskedastic
 from weakid.covariance.interface import Covariance
 from weakid.errors import InferenceWarning, choose, warn
 from weakid.problems.linear import LinearProblem
@@ -23,6 +24,8 @@ from weakid.storage.records import stored
 SCHEMES = ("auto", "parametric", "residual", "wild")
 # The least p-value from flipping G signs is 2/2^G, which is above 5% up to this many.
 _FEWEST_SIGNS = 5
+# With more products for each row and series, it is faster to form each draw's rows.
+_MOST_PRODUCTS = 200
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
 
@@ -183,9 +186,19 @@ class Resampler:
         small = self.scheme.count * (len(self.rows.controls) + 6) * (self.fit.shape[1] + 6) < 2**25
         return small and self.rows.stays_absorbed(codes)
 
-    def sampler(self) -> Resampler | ClusterResampler:
+    @property
+    def _by_products(self) -> bool:
+        """Whether `RowResampler` applies, and has few enough products to be faster."""
+        is_white = type(self.covariance) is Heteroskedastic and self.variance is not None
+        width = (len(self.rows.controls) + self.fit.shape[1]) * (1 + self.fit.shape[1] ** 2)
+        is_small = width <= _MOST_PRODUCTS and width * self.errors.size <= 2**22
+        return is_white and is_small and self.scheme.kind == "wild" and self.rows.effects is None
+
+    def sampler(self) -> Resampler | ClusterResampler | RowResampler:
         """Return the fastest equivalent, which for wild cluster draws holds nothing of length n."""
-        return ClusterResampler.of(self) if self._by_cluster else self
+        if self._by_cluster:
+            return ClusterResampler.of(self)
+        return RowResampler.of(self) if self._by_products else self
 
     def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
         rows = self.rows
@@ -273,3 +286,59 @@ class ClusterResampler:
         variance = (self.factor * flat @ transpose(flat)).reshape(*sums.shape, *sums.shape[1:])
         squares = np.tensordot(signs**2, self.errors_errors, (1, 2))
         return SampleProducts(sums, squares - gram(on_controls) - gram(on_instruments), variance)
+
+
+@dataclass(frozen=True, eq=False)
+class RowResampler:
+    """Wild draws of single rows under White's variance, as one product of the multipliers v with a table.
+
+    A drawn series is v·e + AE, for errors e and the exogenous E. The tables hold each row's e·E and e·e,
+    and the sum of E·E, each times 1 and times the products of two instruments.
+    """
+
+    source: Resampler
+    errors_exogenous: FloatArray
+    errors_errors: FloatArray
+    exogenous_exogenous: FloatArray
+
+    @classmethod
+    def of(cls, source: Resampler) -> RowResampler:
+        rows, errors = source.rows, source.errors
+        exogenous, pairs = (
+            np.vstack([rows.controls, rows.instruments]),
+            Products(rows.instruments, rows.instruments),
+        )
+        weights = np.vstack([np.ones(rows.nobs), pairs(slice(None))])
+        mixed, own = (np.einsum("an,bn,wn->nabw", errors, x, weights) for x in (exogenous, errors))
+        return cls(
+            source, mixed, own, np.einsum("an,bn,wn->abw", exogenous, exogenous, weights[1:])
+        )
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
+        source, signs = self.source, self.source.scheme.draw_multipliers(rng, part)
+        (s, k), c, nobs = source.fit.shape, len(source.rows.controls), signs.shape[1]
+        mixed = np.tensordot(signs, self.errors_exogenous, 1)
+        if source.scheme.multipliers == "rademacher":
+            own = self._unsigned
+        else:
+            own = np.tensordot(signs**2, self.errors_errors, 1)
+        fitted = mixed[..., 0]
+        sums, added = source.fit + fitted[..., c:], -fitted
+        if source.variance != "reduced-form":
+            added[..., c:] = source.fit
+        half = np.einsum(
+            "nbl,nalw->nabw",
+            added,
+            mixed[..., 1:] + np.tensordot(added, self.exogenous_exogenous, 1) / 2,
+        )
+        variance = np.swapaxes(
+            (own[..., 1:] + half + np.swapaxes(half, 1, 2)).reshape(-1, s, s, k, k), 2, 3
+        )
+        if source.variance == "centered":
+            variance = variance - np.einsum("nai,nbj->naibj", sums, sums) / nobs
+        factor = source.covariance.factor(nobs, source.n_exogenous)
+        return SampleProducts(sums, own[..., 0] - gram(fitted), factor * variance)
+
+    @cached_property
+    def _unsigned(self) -> FloatArray:
+        return self.errors_errors.sum(axis=0)

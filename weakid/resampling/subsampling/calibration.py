@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from weakid.core.blocks import running_sums
 from weakid.core.closed_form import wald_statistic
 from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray, IntArray
@@ -19,7 +20,7 @@ from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
 
 # The default calibration handles about this many numbers, a few seconds' worth.
 _WORK, _FEWEST_SAMPLES = 1e9, 100
-_BLOCKS_PER_SAMPLE = 200
+_BLOCKS_PER_SAMPLE, _CACHED_ELEMENTS = 200, 2**16
 
 
 def default_sizes(n_units: int, smallest: int) -> list[int]:
@@ -56,17 +57,19 @@ def fit_sequences(
     n_units = sequences.shape[1]
     reach = max(int(s[-1]) + size for s, size in zip(starts, sizes, strict=True))
     sequences = sequences[:, np.arange(reach) % n_units]
-    fits = []
+    fits: list[FloatArray] = []
+
     if isinstance(fitter, LinearFitter) and _shares_sums(fitter):
-        data = fitter.data.take(sequences, axis=1)
-        totals = np.zeros((len(data), len(data), len(sequences), reach + 1))
-        np.cumsum(data[:, None] * data, axis=-1, out=totals[..., 1:])
-        for size, firsts in zip(sizes, starts, strict=True):
-            if len(firsts) == firsts[-1] + 1:
-                grams = totals[..., size : size + len(firsts)] - totals[..., : len(firsts)]
-            else:
-                grams = totals.take(firsts + size, axis=-1) - totals.take(firsts, axis=-1)
-            fits.append(fitter.from_grams(grams.reshape(len(data), len(data), -1), size))
+        d, totals = len(fitter.data), running_sums(fitter.row_products, sequences)
+        firsts, lengths = np.concatenate(starts), np.repeat(sizes, list(map(len, starts)))
+        grams = np.empty((d, d, len(firsts), len(sequences)))
+        for part in chunks(len(firsts), _CACHED_ELEMENTS // totals[0].size):
+            windows = totals[firsts[part] + lengths[part]]
+            windows -= totals[firsts[part]]
+            grams[(*np.tril_indices(d), part)] = np.moveaxis(windows, -1, 0)
+        every = fitter.from_grams(grams.reshape(d, d, -1), lengths.repeat(len(sequences)))
+        every = np.swapaxes(every.reshape(len(firsts), len(sequences), -1), 0, 1)
+        fits = np.split(every, np.cumsum(list(map(len, starts)))[:-1], axis=1)
     else:
         for size, firsts in zip(sizes, starts, strict=True):
             blocks = sequences[:, firsts[:, None] + np.arange(size)].reshape(-1, size)
@@ -145,7 +148,13 @@ class Calibration:
         """Return the usable sizes, by how near the level their rates are, and the table of rates."""
         chunk = chunk_size(self.cost / 8 / len(self.sizes) * 4, most=50)
         outcomes = engine.run(
-            self, n_samples, chunk, "block size", width=2 * len(self.sizes), stream=1
+            self,
+            n_samples,
+            chunk,
+            "block size",
+            width=2 * len(self.sizes),
+            stream=1,
+            threads=isinstance(self.fitter, LinearFitter),
         )
         rejects = pd.DataFrame(outcomes[..., 0], columns=self.sizes)
         failed = outcomes[..., 1].mean(axis=0)

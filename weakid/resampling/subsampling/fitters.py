@@ -101,6 +101,12 @@ class LinearFitter(Fitter):
         return (d if self.units.codes is None else d * d) * size * (1 + 2 * self._robust) + d**3 / 2
 
     @cached_property
+    def row_products(self) -> FloatArray:
+        """The lower half of each row's cross products, (n, d(d + 1)/2)."""
+        first, second = np.tril_indices(len(self.data))
+        return np.ascontiguousarray((self.data[first] * self.data[second]).T)
+
+    @cached_property
     def _unit_grams(self) -> FloatArray:
         d, codes = len(self.data), self.units.codes
         assert codes is not None
