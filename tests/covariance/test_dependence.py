@@ -2,13 +2,16 @@
 
 import itertools
 import pickle
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS as TheirIV
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+import weakid
 from tests import literal
 from tests.compare import assert_same_fit
 from weakid import (
@@ -221,3 +224,21 @@ def test_a_saved_fit_keeps_its_summary_with_or_without_its_rows(cov_type, option
             table.as_csv() for table in pickle.loads(pickle.dumps(res)).summary().tables[1:]
         ] == expected
         res.remove_data()
+
+
+def test_shares_that_do_not_make_the_instrument_get_a_warning():
+    rng = np.random.default_rng(0)
+    shares = pd.DataFrame(rng.dirichlet(np.full(25, 0.3), 240)).add_prefix("s")
+    z, (u, v, w) = shares @ rng.standard_normal(25), rng.standard_normal((3, 240))
+    model = IV2SLS(pd.Series(u), pd.Series(w), 4 * z + v, z + w, absorb=np.arange(240) % 7)
+    sectors = pd.Series(np.arange(25) // 5, shares.columns)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fits = [
+            model.fit("shift-share", {"shares": shares, "sectors": x})
+            for x in (sectors, sectors.sort_index())
+        ]
+    assert_allclose(fits[0].bse, fits[1].bse)
+    for wrong in (shares.to_numpy()[::-1], shares.iloc[:, :5]):
+        with pytest.warns(weakid.InferenceWarning, match="not these shares"):
+            model.fit("shift-share", {"shares": wrong})

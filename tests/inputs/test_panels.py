@@ -9,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
+import weakid
 from tests.compare import assert_same_fit
 from weakid import GMM, IV2SLS, JIVE, DataError, FormulaError, SpecificationWarning, WeakIDError
 from weakid.core import effects
@@ -188,3 +189,59 @@ def test_ols_has_the_fits_rows_effects_weights_and_covariance(firms, cov_type):
     )
     assert (ols.nobs, ols.df_resid) == (expected.nobs, expected.df_resid)
     assert_allclose([ols.params, ols.bse], [expected.params[-2:], expected.bse[-2:]])
+
+
+def make_panel():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(rng.standard_normal((240, 6)), columns=["y", "x", "z", "w", "lat", "lon"])
+    return data.assign(x=data.x + data.z, firm=np.arange(240) // 8, year=2000 + np.arange(240) % 8)
+
+
+def test_a_panels_lags_are_its_own_everywhere():
+    data, panel = make_panel(), {"panel": ("firm", "year")}
+    lag = lambda x: x.shift()  # noqa: E731, F841
+    assert IV2SLS.from_formula("y ~ [x ~ z] + lag(w, k=1)", data, **panel).fit().nobs == 210
+    even = IV2SLS.from_formula("y ~ [x ~ z]", data, subset=data.year % 2 == 0, **panel)
+    with pytest.warns(weakid.WeakIDWarning):
+        assert_allclose(*(even.fit("hac-panel", {"maxlags": lags}).bse for lags in (0, 1)))
+    model, near = (
+        IV2SLS.from_formula("y ~ [x ~ z]", data, **panel),
+        {"coords": ["lat", "lon"], "cutoff": 20},
+    )
+    assert_allclose(
+        *(model.fit("conley", near | x).bse for x in ({"time": "year"}, {"maxlags": 2}))
+    )
+    coarse = IV2SLS.from_formula(
+        "y ~ [x ~ z] + lag(w)", data.assign(year=5 * data.year), **panel
+    ).fit()
+    with pytest.raises(weakid.DataError, match="finer steps"):
+        coarse.predict(data.assign(year=8000 + data.year))
+    with pytest.warns(weakid.SpecificationWarning, match="not in the order of t"):
+        IV2SLS.from_formula(
+            "y ~ [x ~ z] + w.shift()", data.assign(t=-np.arange(240)), panel=(None, "t")
+        )
+    with pytest.warns(weakid.SpecificationWarning, match="counts each row once"):
+        IV2SLS.from_formula("y ~ [x ~ z] + I(w > w.median())", data, freq_weights=1 + data.firm % 3)
+
+
+def test_the_ols_column_allows_for_effects_beyond_its_table():
+    data = make_panel()
+    ols = IV2SLS.from_formula("y ~ [x ~ z] + w", data, absorb="firm").fit("HC1").ols
+    dummies = smf.ols("y ~ C(firm) + w + x", data).fit()
+    assert_allclose([ols.predict(data[::-1])[::-1], ols.fittedvalues], 2 * [dummies.fittedvalues])
+    assert_allclose([*ols.HC3_se, ols.aic], [*dummies.HC3_se[-2:], dummies.aic])
+
+
+def test_tables_and_figures_follow_names():
+    data = make_panel()
+    first = IV2SLS.from_formula("y ~ [x ~ z]", data, absorb="firm").fit()
+    second = IV2SLS.from_formula("y ~ [lat ~ w] + x", data, absorb="year").fit()
+    drawn = weakid.plot_sets([first.ols, first, second.ols]).lines
+    estimates = next(line for line in drawn if line.get_label() == "estimate").get_ydata()
+    assert_allclose(estimates[-1], second.ols.params["lat"])
+    labels = {"firm": "Unit", "year": "Unit", "x": "\u0394 tax", "lat": "\u0394 tax"}
+    third = IV2SLS.from_formula("y ~ [lat ~ w]", data, absorb="year").fit()
+    extra = {"Start": pd.Series({"b": 2007, "a": 1990})}
+    table = weakid.summary_col([first, third], ["a", "b"], labels=labels, extra_rows=extra)
+    assert "Absorbed: Unit,yes,yes" in table.as_csv() and "Start,1990,2007" in table.as_csv()
+    assert table.as_latex().count(r"$\Delta$ tax") == 1 and "Column 2: " in table.as_text()

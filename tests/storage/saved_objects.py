@@ -76,6 +76,22 @@ def objects():
     )
     fit["sparse jive"] = JIVE.from_formula("y ~ [x ~ C(judge)] + w", judges, absorb="pair").fit()
     fit["hful"] = HFUL.from_formula(FORMULA, frame()).fit("cluster", {"groups": "firm"})
+    located = frame().assign(
+        lat=lambda x: 10 * x.z3, lon=lambda x: 10 * x.x2, n=lambda x: 1 + x.year % 3
+    )
+    lagged = IV2SLS.from_formula(
+        "y ~ [x ~ z + lag(z2)]", located, panel=("firm", "year"), absorb="firm[w]"
+    )
+    fit["conley"] = lagged.fit("conley", {"coords": ["lat", "lon"], "cutoff": 300, "maxlags": 1})
+    fit["quadratic spectral"] = lagged.fit("hac-groupsum", {"kernel": "qs", "maxlags": 1})
+    repeated = IV2SLS.from_formula(FORMULA, located, freq_weights="n")
+    fit["three-way"] = repeated.fit(
+        "cluster", {"groups": ["firm", "year", "kind:n"], "use_correction": "min"}
+    )
+    shares = np.random.default_rng(0).dirichlet(np.full(12, 0.3), 96)
+    exposed = IV2SLS.from_formula("y ~ [x ~ b] + w", located.assign(b=shares @ np.arange(12)))
+    fit["shift-share"] = exposed.fit("shift-share", {"shares": shares})
+    fit["windmeijer"] = GMM.from_formula(FORMULA, frame()).fit(centered=True, windmeijer=True)
     fit["bekker"] = LIML.from_formula(FORMULA, frame()).fit("bekker")
     return {
         **fit,
@@ -111,6 +127,7 @@ def objects():
         "moment region": fit["moments gel"].robust_conf_region(method="k"),
         "reordered region": fit["moments gel"].robust_conf_region(["w", "x"], method="gelr"),
         "gel region of a part": several.fit("HC0").robust_conf_region(["x", "w"], method="gelr"),
+        "one-sided bootstrap": plain.bootstrap(0.9, "clr", alternative="larger", **DRAWS),
         "summary": plain.summary(),
         "design": weakid.simulate.WeakIV(4, 0.5),
     }

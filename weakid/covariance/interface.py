@@ -237,6 +237,10 @@ class Covariance(ABC):
         """What a reader of the coefficient table should know."""
         return ()
 
+    def cautions(self, rows: Rows) -> tuple[str, ...]:
+        """Return what is wrong with using this estimator on a linear model's `rows`."""
+        return ()
+
     def header(self) -> dict[str, str]:
         """Return the summary's lines about this estimator."""
         return {}

@@ -11,7 +11,7 @@ from scipy import special
 
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.request import CovarianceRequest
-from weakid.errors import WeakIDError, choose
+from weakid.errors import InferenceWarning, WeakIDError, choose, warn
 
 
 def _quadratic_spectral(x: FloatArray) -> FloatArray:
@@ -58,6 +58,13 @@ def read_lags(
             )
         slots = np.unique(periods, return_inverse=True)[1] if span > 100 * len(periods) else periods
         lags = min(automatic_lags(np.bincount(slots, request.pilot()), kernel), span - 1)
+        if 3 * lags > span:
+            warn(
+                f"maxlags='auto' chose {lags:.3g} lags for {span} periods. So many make Wald "
+                "standard errors too small. Give a number, or rely on the default robust test.",
+                InferenceWarning,
+            )
+
     if (
         not isinstance(lags, numbers.Real)
         or (lags % 1 and kernel != "qs")

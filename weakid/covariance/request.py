@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import BoolArray, FloatArray
+from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.covariance.interface import COV_TYPES, Covariance
 from weakid.errors import WeakIDError, check_options, choose
+from weakid.inputs.periods import number_periods
 from weakid.inputs.sample import Sample
 
 _ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
@@ -68,6 +69,19 @@ class CovarianceRequest:
                     f"{role} has {len(columns)} variables, and {self.name!r} takes at most {most}."
                 )
         return self._labels
+
+    def periods(self, time: pd.Series) -> IntArray:
+        """Number the periods. A model's `panel` sets the step from all its rows, as it does for `lag`."""
+        panel = self.sample.panel
+        if (
+            not panel
+            or not isinstance(self.options["time"], str)
+            or self.options["time"] != panel[1]
+        ):
+            return number_periods(time)
+        every = self.sample.table.require(panel[1], "panel").dropna().drop_duplicates()
+        periods = number_periods(pd.concat([every, time]))[len(every) :]
+        return periods - periods.min()
 
     def flag(self, name: str, default: bool) -> bool:
         value = self.options.get(name)

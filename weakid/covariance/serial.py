@@ -249,9 +249,8 @@ class PanelHAC(_OnTimeLine):
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
         labels = request.labels("the panels: pass cov_kwds={'groups': ..., 'time': ...}")
-        panels, periods = panels_and_periods(
-            *(labels.get(r, [None])[0] for r in ("groups", "time"))
-        )
+        given = request.periods(labels["time"][0]) if "time" in labels else None
+        panels, periods = panels_and_periods(labels.get("groups", [None])[0], given)
         n_periods, n_panels = len(np.unique(periods)), int(panels.max()) + 1
         lags = read_lags(request, periods, is_one_series=False)
         slots = panel_slots(panels, periods, len(lags["lag_weights"]))
@@ -296,7 +295,7 @@ class DriscollKraay(_OnTimeLine):
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
-        periods = number_periods(
+        periods = request.periods(
             request.labels("the periods: pass cov_kwds={'time': ...}")["time"][0]
         )
         own = cls._placed(request, periods)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from weakid.core.factored import dense
 from weakid.core.hat import Hat
@@ -27,10 +28,13 @@ from weakid.covariance.request import CovarianceRequest
 from weakid.errors import CollinearityWarning, DataError, WeakIDError, warn
 from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.labels import number_labels
+from weakid.inputs.table import align
 from weakid.storage.records import stored
 
 # A sector is left out if the shares before it leave less than this of its sum of squares.
 _DEPENDENT = 1e-13
+# The most of an instrument that the shares may leave, as a share of what unrelated shares would.
+_UNEXPLAINED = 0.1
 _CONTROLS = (
     "Shift-share errors exist for the endogenous coefficients only. The controls' errors treat their "
     "own scores as independent across rows."
@@ -53,7 +57,8 @@ class ShiftShare(Covariance):
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
         given, sample = request.options.get("shares"), request.sample
-        if given is None:
+        names: list[Any] = []
+        if given is None or (isinstance(given, list | tuple) and not given):
             raise WeakIDError(
                 "cov_type='shift-share' needs cov_kwds={'shares': a matrix of rows by sectors}."
             )
@@ -68,6 +73,9 @@ class ShiftShare(Covariance):
                 for part in (given if is_names else [given])
                 for x in sample.columns(part, "shares")
             ]
+            names = (
+                [part.name for part in parts] if is_names or isinstance(given, pd.DataFrame) else []
+            )
             shares = sparse.csr_array(
                 np.column_stack([numbers_of(part, "shares") for part in parts])
             )
@@ -82,10 +90,23 @@ class ShiftShare(Covariance):
                 f"fewer than the {nobs:,} rows, and than {MAX_WIDTH:,}. Merge sectors."
             )
         sectors = request.options.get("sectors")
+        if (
+            names
+            and isinstance(sectors, pd.Series)
+            and not sectors.index.equals(pd.RangeIndex(count))
+        ):
+            sectors = align(sectors, pd.Index(names), True, "sectors")
         labels = pd.Series(range(count)) if sectors is None else split(sectors, "sectors")[0]
         if len(labels) != count or labels.hasnans:
             raise DataError(f"sectors needs a label for each of the {count} columns of shares.")
-        return cls(name=request.name, shares=shares, sectors=number_labels(labels, "sectors")[0])
+        used = np.flatnonzero(abs(shares).sum(axis=0))
+        if not len(used):
+            raise DataError("shares are all zero.")
+        return cls(
+            name=request.name,
+            shares=shares[:, used],
+            sectors=number_labels(labels.iloc[used], "sectors")[0],
+        )
 
     def given_weights(self, root_weights: FloatArray | None) -> Covariance:
         return replace(self, root_weights=root_weights)
@@ -145,6 +166,28 @@ class ShiftShare(Covariance):
         """The tests' scores are not centred, which makes AR the paper's AKM0."""
         return super().of_reduced_form(
             rows, "uncentered" if kind == "centered" else kind, n_exogenous
+        )
+
+    def cautions(self, rows: Rows) -> tuple[str, ...]:
+        """Check that each instrument is shares times shocks, apart from controls and effects."""
+        shares, upper, _ = self._factored
+
+        def partialled(series: FloatArray) -> FloatArray:
+            return rows.absorbed(series - series @ rows.controls.T @ rows.controls)
+
+        # In orthonormal coordinates of the shares, few steps solve the regression.
+        exposure = LinearOperator(
+            shares.shape,
+            lambda shocks: partialled(shares @ linalg.solve_triangular(upper, shocks)),
+            lambda series: linalg.solve_triangular(upper, shares.T @ partialled(series), trans="T"),
+        )
+        left = max(lsqr(exposure, z, atol=1e-4, btol=1e-4)[3] ** 2 for z in rows.instruments)
+        if left <= _UNEXPLAINED * (1 - len(upper) / rows.nobs):
+            return ()
+        return (
+            f"The shares and controls leave {left:.0%} of an instrument unexplained, so it is not these "
+            "shares times shocks, and the errors are too small. Check the rows' order, and that no sector "
+            "is missing.",
         )
 
     def require_rank(self, n_moments: int, noun: str) -> None:

@@ -24,7 +24,6 @@ from weakid.covariance.time_line import panel_slots
 from weakid.errors import DataError, WeakIDError, choose
 from weakid.inputs.columns import numbers_of
 from weakid.inputs.labels import number_labels
-from weakid.inputs.periods import number_periods
 from weakid.storage.records import stored
 
 # The small-sample tests take the first of these sides, in cutoffs, that leaves enough squares.
@@ -57,8 +56,9 @@ class Conley(Covariance):
     def panel_defaults(
         cls, given: Mapping[str, Any], unit: str | None, time: str
     ) -> dict[str, str]:
-        """Without lags, near places may be dependent in any two periods."""
-        return {} if given.get("maxlags") is None else super().panel_defaults(given, unit, time)
+        """Without time or lags, near places may be dependent in any two periods."""
+        is_timeless = given.get("maxlags") is None and given.get("time") is None
+        return {} if is_timeless else super().panel_defaults(given, unit, time)
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -80,7 +80,7 @@ class Conley(Covariance):
         ):
             raise WeakIDError("Conley's lags need time too, or a model with panel=(unit, time).")
         periods = (
-            number_periods(labels["time"][0]) if "time" in labels else np.zeros(len(latitude), int)
+            request.periods(labels["time"][0]) if "time" in labels else np.zeros(len(latitude), int)
         )
         places, codes = np.unique(
             np.column_stack([latitude, longitude, periods]), axis=0, return_inverse=True

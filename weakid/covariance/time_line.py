@@ -8,22 +8,21 @@ import pandas as pd
 from weakid.core.types import IntArray
 from weakid.errors import DataError, SpecificationWarning, warn
 from weakid.inputs.labels import number_labels
-from weakid.inputs.periods import number_periods
 
 
 def panels_and_periods(
-    groups: pd.Series | None, time: pd.Series | None
+    groups: pd.Series | None, periods: IntArray | None
 ) -> tuple[IntArray, IntArray]:
     """Return each row's panel and period, from whichever of the two is given.
 
-    Without `time`, a panel's rows are consecutive periods. Without `groups`, a new panel begins
+    Without `periods`, a panel's rows are consecutive periods. Without `groups`, a new panel begins
     wherever the time falls, as in statsmodels.
     """
-    if time is None:
+    if periods is None:
         assert groups is not None
         panels = number_labels(groups, "groups")[0]
         return panels, pd.Series(panels).groupby(panels).cumcount().to_numpy()
-    periods = number_periods(time)
+
     panels = (
         np.cumsum(np.diff(periods, prepend=0) < 0)
         if groups is None

@@ -85,7 +85,7 @@ class Expression:
         learn_from: IntArray | None = None,
         learnt: Learnt | None = None,
     ) -> None:
-        self.code, self.table, self._scope = code, table, scope
+        self.code, self.table, self.scope = code, table, scope
         self._learn_from, self._replay, self._counts = learn_from, learnt or {}, [0, 0]
         self.gaps = np.zeros(len(table.index), dtype=bool)
         self.columns: dict[str, Any] = {}
@@ -114,16 +114,17 @@ class Expression:
         column = self.columns[name] = self.table.require(name, self.code)
         return widened(column) if isinstance(column, pd.Series) else column.astype(float).to_numpy()
 
-    def _in_time(self, name: str, values: Any, periods: Any = 1) -> Any:
-        return apply_operator(name, self._scope.panel, self.table, self.on_rows(values), periods)
+    def _in_time(self, name: str, x: Any, k: Any = 1) -> Any:
+        return apply_operator(name, self.scope.panel, self.table, self.on_rows(x), k)
 
     def _look_up(self, name: str, is_called: bool) -> None:
         """A column may well be called C or I, so a function's name is looked up on its own."""
-        scope, own = self._scope, {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
+        scope, own = self.scope, {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
         own |= {name: partial(self._in_time, name) for name in OPERATORS if is_called}
         theirs = scope.constants.get(name) or scope.variables.get(name)
         if is_called:
-            is_theirs = theirs and name not in RESERVED and callable(theirs.value)
+            is_reserved = name in RESERVED or (name in OPERATORS and scope.panel)
+            is_theirs = theirs and not is_reserved and callable(theirs.value)
             self._names[f"_{name}_called"] = theirs.value if theirs and is_theirs else own[name]
         elif name in scope.aliases:
             self._names[name] = self._alias = self.table.frame
@@ -369,7 +370,7 @@ class Expression:
         ):
             return value
         self.borrows |= any(
-            isinstance(self._names.get(n), pd.Series | pd.DataFrame) for n in self._scope.constants
+            isinstance(self._names.get(n), pd.Series | pd.DataFrame) for n in self.scope.constants
         )
         return self.table.aligned(value, repr(self.code))
 

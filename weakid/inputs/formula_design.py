@@ -58,6 +58,14 @@ def warn_of_terms(
     for factor in factors.values():
         warn_if_across_units(factor.expression.row_shifts, panel, sample.table)
         warn_if_undefined(factor, sample)
+        has_summary = not all(isinstance(x, tuple) for x in factor.expression.learnt.values())
+        if sample.repeats is not None and (
+            has_summary or reach_of(factor, factor.expression.scope) == "sample"
+        ):
+            warn(
+                f"{factor.expression.code} counts each row once, whatever its freq_weights.",
+                SpecificationWarning,
+            )
 
 
 def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str, Factor]:

@@ -55,7 +55,13 @@ class Panel:
             else cleaned(table.require(self.unit, "panel"))
         )
         rows = np.flatnonzero(time.notna().to_numpy() & unit.notna().to_numpy())
-        periods = number_periods(pd.concat([self.times, time.iloc[rows]]))[len(self.times) :]
+        own, periods = np.split(
+            number_periods(pd.concat([self.times, time.iloc[rows]])), [len(self.times)]
+        )
+        if len(own) > 1 and np.ptp(own) != np.ptp(number_periods(self.times)):
+            raise DataError(
+                f"panel: the new rows' {self.time} has finer steps than the fit's, as its lags would."
+            )
         keys = pd.MultiIndex.from_arrays([number_labels(unit.iloc[rows], "panel")[0], periods])
         if not keys.is_unique:
             at = rows[keys.duplicated().argmax()]
@@ -104,6 +110,15 @@ def warn_if_across_units(methods: Sequence[str], panel: Panel | None, table: Tab
         is_calendar = first.isin(range(1000, 3000)).all() and second.isin(range(1, 13)).all()
         unit = (
             None if is_calendar or len(first) == 1 else index.names[0] or "the index's first level"
+        )
+    if (
+        panel
+        and unit is None
+        and not table.require(panel.time, "panel").dropna().is_monotonic_increasing
+    ):
+        warn(
+            f".{methods[0]}() moves along the rows, which are not in the order of {panel.time}. Use lag().",
+            SpecificationWarning,
         )
     if unit is not None:
         warn(

@@ -218,7 +218,7 @@ class PartitionedVariables(Variables):
         self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
     ) -> _T:
         fields = {"order": self.order, "shift": self.shift, "fitted": self.fitted}
-        reader, groups = self.frame.reader, self.groups
+        reader, groups, width = self.frame.reader, self.groups, len(self.shift)
         names = tuple(name for name in groups.keys.names if isinstance(name, str)) if groups else ()
 
         def of_partition(part: Partition) -> _T:
@@ -227,9 +227,7 @@ class PartitionedVariables(Variables):
                 raise DataError(
                     "The frame's rows changed between two passes. Persist it, or write it to a file."
                 )
-            parts = reader.columns(
-                part, max(_PART_ELEMENTS // len(fields["shift"]), least), codes, **fields
-            )
+            parts = reader.columns(part, max(_PART_ELEMENTS // width, least), codes, **fields)
             return functools.reduce(merge, map(task, parts))
 
         return self.frame.total(of_partition, merge, names)

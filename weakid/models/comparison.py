@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, choose, quietly
 from weakid.inference.diagnostics import diagnostics
@@ -108,14 +110,31 @@ def summary_col(
     alpha, digits = check_alpha(alpha), check_count("digits", digits, least=0)
     first = [name for fit in fits for name in getattr(fit.model, "endogenous_names", ())]
     names = list(dict.fromkeys([*first, *(name for fit in fits for name in fit.model.exog_names)]))
+    regressors = [regressors] if isinstance(regressors, str) else regressors
     shown = (
         names if regressors is None else [names[find_parameter(name, names)] for name in regressors]
     )
-    if not all(isinstance(given or {}, Mapping) for given in (labels, extra_rows, options)):
+    if not all(isinstance(given, Mapping | None) for given in (labels, extra_rows, options)):
         raise WeakIDError("labels, extra_rows and options must be dicts.")
+    if not all(isinstance(given, str | None) for given in (caption, label)) or not (
+        rows is None or np.iterable(rows)
+    ):
+        raise WeakIDError("caption and label must be text, and rows a list of names.")
     maker = _Cells(shown, alpha, method, options or {}, digits, stars, labels or {})
-    with quietly():
-        columns = [maker.of(fit, first_stage) for fit in fits]
+    columns, noted = [], {}  # type: ignore[var-annotated]
+    for at, fit in enumerate(fits):
+        with quietly():
+            columns.append(maker.of(fit, first_stage))
+        for note in dict.fromkeys(maker.notes):
+            noted.setdefault(note, []).append(str(at + 1))
+        maker.notes.clear()
+    remarks = [
+        note
+        if len(places) == len(fits)
+        else f"Column{'s' * (len(places) > 1)} {', '.join(places)}: {note}"
+        for note, places in noted.items()
+    ]
+    columns = _joined_by_label(columns, maker)
     table = {
         key: [column.get(key, "") for column in columns] for key in sorted(set().union(*columns))
     }
@@ -128,9 +147,17 @@ def summary_col(
             ["", *(f"First stage: {maker.called(name)}" for name in maker.staged)]
         )
     ]
-    below = _chosen({key[1]: cells for key, cells in table.items() if key[0][0] < 0}, rows)
-    below = {maker.called(name): cells for name, cells in below.items()}
+    below: dict[str, list[str]] = {}
+    for name, cells in _chosen(
+        {key[1]: x for key, x in table.items() if key[0][0] < 0}, rows
+    ).items():
+        earlier = below.get(maker.called(name), cells)
+        below[maker.called(name)] = [old or new for old, new in zip(earlier, cells, strict=True)]
     for name, entries in (extra_rows or {}).items():
+        if isinstance(entries, pd.Series) and sorted(map(str, entries.index)) == sorted(
+            set(headings)
+        ):
+            entries = entries.rename(str)[headings]
         if np.ndim(entries) != 1 or len(entries) != len(fits):
             raise WeakIDError(
                 f"extra_rows[{name!r}] needs one entry for each of the {len(fits)} fits."
@@ -138,10 +165,28 @@ def summary_col(
         below[str(name)] = [_entry(entry, digits) for entry in entries]
     panels.append(TablePanel("", [[name, *cells] for name, cells in below.items()]))
     outcomes = [maker.called(str(fit.model.endog_names)) for fit in fits]
-    notes = distinct(["Standard errors in parentheses."], [_STARS] * stars, maker.notes)
+    notes = distinct(["Standard errors in parentheses."], [_STARS] * stars, remarks)
     return JournalTable(
         [["", *headings], [maker.called("Outcome"), *outcomes]], panels, notes, caption, label
     )
+
+
+def _joined_by_label(columns: list[dict[_Key, str]], maker: _Cells) -> list[dict[_Key, str]]:
+    """Give coefficients of one label one row, unless a fit has two of them."""
+    labels = list(map(maker.called, maker.shown))
+    homes = list(map(labels.index, labels))
+    for column in columns:
+        own = [key[0][1] for key in column if key[0][0] == 0 and key[0][2] == 0]
+        for at in own:
+            homes[at] = at if sum(labels[other] == labels[at] for other in own) > 1 else homes[at]
+
+    def moved(key: _Key) -> _Key:
+        if key[0][0]:
+            return key
+        _, at, line = key[0]
+        return (0, homes[at], line), key[1] if line else maker.shown[homes[at]]
+
+    return [{moved(key): text for key, text in column.items()} for column in columns]
 
 
 def _chosen(found: dict[str, list[str]], rows: Sequence[str] | None) -> dict[str, list[str]]:
@@ -179,7 +224,9 @@ class _Cells:
 
     def called(self, name: str) -> str:
         if name not in self.labels and name.startswith("Absorbed: "):
-            return f"Absorbed: {self.called(name.removeprefix('Absorbed: '))}"
+            effect = name.removeprefix("Absorbed: ")
+            parts = (effect,) if effect in self.labels else re.split(r"([\[\]:])", effect)
+            return "Absorbed: " + "".join(map(self.called, parts))
         return str(self.labels.get(name, name))
 
     def of(self, fit: Any, first_stage: bool) -> dict[_Key, str]:
@@ -292,7 +339,7 @@ def _entry(value: Any, digits: int) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, numbers.Integral):
-        return f"{int(value):,}"
+        return str(value) if 1000 <= int(value) < 2200 else f"{int(value):,}"  # a year has no comma
     if isinstance(value, numbers.Real):
         return "" if np.isnan(float(value)) else f"{float(value):.{digits}f}"
     return "" if value is None else str(value)

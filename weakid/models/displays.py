@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,13 @@ def plot_sets(
     if isinstance(fits, Mapping):
         x, fits = list(fits) if x is None else x, list(fits.values())
     fits, alpha = [fits] if hasattr(fits, "params") else list(fits), check_alpha(alpha)
-    places = [f"({at + 1})" for at in range(len(fits))] if x is None else list(x)
+    places = (
+        [f"({at + 1})" for at in range(len(fits))]
+        if x is None
+        else list(x)
+        if np.iterable(x)
+        else []
+    )
     if not fits or len(places) != len(fits) or not all(hasattr(fit, "bse") for fit in fits):
         raise WeakIDError(
             "fits must be weakid or statsmodels fits, and x needs one entry for each."
@@ -147,7 +153,7 @@ def plot_sets(
         for fit in fits
         if hasattr(fit, "robust_conf_set")
     }
-    names = [own.get(id(fit)) or param or next(iter(own.values()), "") for fit in fits]
+    names = [own.get(id(fit)) or param or _instrumented(fit, own.values()) for fit in fits]
     estimates, wald, sets = [], [], []
     for fit, name in zip(fits, names, strict=True):
         row = combinations([name], tuple(fit.model.exog_names))
@@ -156,6 +162,14 @@ def plot_sets(
         sets.append(fit.robust_conf_set(name, alpha, method, **options) if id(fit) in own else None)
     title = names[0] if len(set(names)) == 1 else "coefficient"
     return plots.plot_sets(title, places, np.array(estimates), np.array(wald), sets, alpha, ax)
+
+
+def _instrumented(fit: Any, others: Iterable[str]) -> str:
+    """Return the OLS coefficient that is endogenous in its own IV fit, or in the `others`."""
+    known = getattr(fit.model, "endogenous_names", None) or set(others) & set(fit.model.exog_names)
+    if len(known) != 1:
+        raise WeakIDError("Name the coefficient to draw, with param=.")
+    return next(iter(known))
 
 
 def wald_interval(results: Any, row: FloatArray, alpha: float) -> Interval:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
+from weakid.core.effects import MAX_DIRECT_LEVELS
 from weakid.core.estimate import Estimate
-from weakid.core.hat import Hat
+from weakid.core.hat import Hat, has_quick_leverage
 from weakid.core.types import FloatArray
+from weakid.covariance.independent import LeverageAdjusted
 from weakid.errors import InferenceWarning, warn
 from weakid.inputs.design import Design
 from weakid.models.contrast_df import ContrastDf, ContrastRegressionResults, ContrastResultsWrapper
+from weakid.models.equation import Equation
 from weakid.models.results import FitSettings
 from weakid.models.wald import clip_if_negative
 from weakid.problems.linear import LinearProblem
@@ -89,7 +93,41 @@ def regress(
     # What summary_col shows of a fit.
     results.cov_header, model.absorbed_names = covariance.header(), list(design.absorbed)
     model._name = "OLS"
+    if is_structural:
+        model.endogenous_names = list(names)
+        results.predict = partial(_predicted, Equation(design, problem, estimate.params))
+    if rows.effects is not None:
+        results._cache.update(_allowing_for_effects(results, values, hat, basis.T, inverse))
     results.cov_kwds = {**settings.cov_kwds, "description": f"Covariance: {covariance.label}."}
     if settings.df_inference is not None:
         results.df_resid_inference = settings.df_inference
     return (ContrastResultsWrapper if has_own_df else RegressionResultsWrapper)(results)
+
+
+def _predicted(equation: Equation, exog: Any = None, transform: bool = True) -> Any:
+    """Predict as the IV fit does: from its formula or its names, with any effects."""
+    return equation.predicted(exog, transform)
+
+
+def _allowing_for_effects(
+    results: Any, values: FloatArray, hat: Hat, basis: FloatArray, inverse: FloatArray
+) -> dict[str, Any]:
+    """Return the results that statsmodels would compute as if no effects had been absorbed."""
+    assert hat.effects is not None
+    nobs, n_params = len(values), len(values) - results.df_resid
+    found = {
+        "fittedvalues": values - results.resid,
+        "aic": 2 * n_params - 2 * results.llf,
+        "bic": np.log(nobs) * n_params - 2 * results.llf,
+    }
+    for name in ("HC2", "HC3"):
+        variance = np.full(inverse.shape, np.nan)
+        if (
+            has_quick_leverage(hat.effects, nobs)
+            and hat.effects.n_other_levels <= MAX_DIRECT_LEVELS
+        ):
+            variance = LeverageAdjusted(name=name).of_products(results.wresid[None], basis, 0, hat)[
+                0, :, 0
+            ]
+        found[f"cov_{name}"] = inverse @ variance @ inverse.T
+    return found

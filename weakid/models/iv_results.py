@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
+import numpy as np
+
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha
 from weakid.inference.answers import HypothesisTest
@@ -207,7 +209,9 @@ class IVResults(RobustResults):
 def _columns(given: Any, names: Sequence[str]) -> list[str]:
     """Return the columns named. A term such as "C(q)" stands for all of its own."""
     chosen: list[str] = []
-    for name in [given] if isinstance(given, str) else given:
+    for name in given if np.iterable(given) and not isinstance(given, str) else [given]:
+        if not isinstance(name, str):
+            raise WeakIDError(f"{name!r} is no name. Choose among {', '.join(names[:10])}.")
         members = [known for known in names if re.sub(r"\[[^]]*\](?=:|$)", "", known) == name]
         chosen += members if members and name not in names else [names[find_parameter(name, names)]]
     if not chosen:

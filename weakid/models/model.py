@@ -29,6 +29,7 @@ from weakid.models.datasets import LinearData, MomentData
 from weakid.models.results import FitSettings
 from weakid.models.wald import clip_if_negative
 from weakid.models.wrapper import ResultsWrapper
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.resampling.result import ResamplingTest
 from weakid.storage.files import reduce
@@ -186,6 +187,8 @@ class Model(StatsmodelsModel):
             cautions += problem.control_inflation_notes(
                 "This covariance has none: prefer 'HC1' or use_correction."
             )
+        if isinstance(problem, LinearProblem) and problem.rows:
+            cautions += problem.covariance.cautions(problem.rows)
         if np.isnan(estimate.variance).any():
             cautions += (_UNIDENTIFIED,)
         for caution in cautions:

@@ -166,7 +166,9 @@ def _latex_cell(text: str, may_break: bool) -> str:
     """Escape a cell, with real minus signs, raised stars, and places to break a long name."""
     escaped = _MINUS.sub("$-$", escape_latex(text))
     escaped = re.sub(
-        r"(?<=\d)(\{\*\})+$", lambda stars: rf"\rlap{{$^{{{'*' * stars[0].count('*')}}}$}}", escaped
+        r"(?<=\d)(\{\*\})+$",
+        lambda stars: ("" if may_break else r"\rlap") + f"{{$^{{{'*' * stars[0].count('*')}}}$}}",
+        escaped,
     )
     return (
         re.sub(r"(\\_|:|(?<=\w)\()(?=\w)", r"\1\\allowbreak{}", escaped) if may_break else escaped

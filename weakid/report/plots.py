@@ -132,8 +132,8 @@ def plot_sets(
                 if beyond:
                     ax.plot(at, edge, color="C0", marker=marker, clip_on=False)
     ax.plot(
-        x,
-        estimates,
+        np.sort(x),
+        estimates[np.argsort(x, kind="stable")],
         "o-" if is_numeric else "o",
         color="black",
         markersize=4,
@@ -143,12 +143,22 @@ def plot_sets(
     if low < 0 < high:
         ax.axhline(0, **_GUIDE)
     if not is_numeric:
-        ax.set_xticks(x, [_plain(str(place)) for place in places])
+        names = [_plain(str(place).removesuffix(" 00:00:00")) for place in places]
+        # Names that would run into each other are slanted.
+        is_crowded = len(x) * max(map(len, names)) * 6 > ax.bbox.width * 72 / ax.figure.dpi
+        ax.set_xticks(x, names, **({"rotation": 35, "ha": "right"} if is_crowded else {}))
         ax.set_xlim(-0.5, len(x) - 0.5)
     elif (x % 1 == 0).all():
         ax.locator_params("x", integer=True)
     ax.set(ylabel=_plain(param), ylim=(low, high) if low < high else None)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.01), ncols=3, frameon=False)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.01),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1,
+    )
     return ax
 
 

@@ -7,6 +7,7 @@ import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 from statsmodels.iolib.summary import Summary
@@ -15,6 +16,9 @@ from statsmodels.iolib.table import SimpleTable
 from weakid.inference.display import WIDTH
 
 _GAP = "  "
+_SMALL_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda "
+"mu nu xi pi rho sigma tau phi chi psi omega"
+_CAPITAL_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
     **{mark: f"${mark}$" for mark in "<>|"},
@@ -24,6 +28,20 @@ _LATEX = {
     # After \\ or \midrule, a bracket or a star would be read as an argument.
     "[": "{[}",
     "*": "{*}",
+    # pdflatex knows no Greek or mathematics in text.
+    **{
+        unicodedata.lookup(f"greek small letter {x}".replace("lambda", "lamda")): f"$\\{x}$"
+        for x in _SMALL_GREEK.split()
+    },
+    **{
+        unicodedata.lookup(f"greek capital letter {x}".replace("Lambda", "Lamda")): f"$\\{x}$"
+        for x in _CAPITAL_GREEK.split()
+    },
+    "\u2264": r"$\leq$",
+    "\u2265": r"$\geq$",
+    "\u2260": r"$\neq$",
+    "\u2212": "$-$",
+    "\u2206": r"$\Delta$",
 }
 
 
