@@ -46,7 +46,7 @@ MESSY = DATA.assign(
     w=DATA.w.where((DATA.index % 13 > 0) & (DATA.index >= 700)),
     wt=DATA.wt.where(DATA.index % 17 > 0, 0),
     state=DATA.state.where(DATA.index % 19 > 0),
-    firm=DATA.firm.where(DATA.index % 401 > 0, 1000 + DATA.index),
+    firm=np.where(DATA.index % 401 > 0, DATA.firm, 1000 + DATA.index),
     kind=DATA.kind.where(DATA.index != 802, "alone"),
 )
 
