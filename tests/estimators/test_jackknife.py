@@ -233,6 +233,7 @@ def test_refusals_say_what_to_use(call, message):
         call(judges.cases())
 
 
+@pytest.mark.slow
 def test_with_many_weak_instruments_only_these_t_tests_hold_their_level():
     rng, n, k, rejected = np.random.default_rng(0), 240, 40, []
     z = 1.0 * (np.arange(n)[:, None] % k == np.arange(1, k))

@@ -146,3 +146,15 @@ def test_homoskedastic_sets_in_closed_form_are_those_of_the_search(seed):
         for alpha in (0.05, 0.4):
             found, searched = tester.invert(alpha), CircleTester.invert(tester, alpha)
             assert_allclose(found.intervals, searched.intervals, rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_joint_test_with_a_control_is_ar_less_its_minimum_in_any_row_order(card_data, seed):
+    model = LIML.from_formula(
+        "lwage ~ [educ ~ nearc2 + nearc4] + exper + black",
+        card_data.sample(frac=1, random_state=seed),
+    )
+    res, null = model.fit(), "educ = 0.25, black = -0.1"
+    ar = res.robust_test(null, "ar")
+    expected = ar.statistic * ar.df[0] - (res.kappa - 1) * ar.df[1]
+    assert_allclose(res.robust_test(null, "clr").statistic, expected, rtol=1e-7)

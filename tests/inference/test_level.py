@@ -26,6 +26,7 @@ def test_the_default_holds_its_level_where_the_papers_test_does_not(design, leas
     assert power > max(least_power, 2 * size)
 
 
+@pytest.mark.slow
 def test_one_of_two_coefficients_in_a_persistent_series():
     design = "one of two: AR(0.9), n=200, k=2, both strong"
     (size, power, _), (wald_size, *_) = (pvalues(design, 0, 100, ("default", "Wald")) < 0.05).mean(

@@ -37,6 +37,7 @@ def rotated(sample):
         pytest.param((1, 2, 1), (3, 100, 20), None, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_an_interacted_model_is_the_sum_of_its_parts(change, k, concentration, units):
     parts, whole = samples.interacted(0, k=k, concentration=concentration, units=units)
     (first, *others), res = (part.fit("HC0") for part in parts), change(whole).fit("HC0")
@@ -77,6 +78,7 @@ def test_an_interacted_model_is_the_sum_of_its_parts(change, k, concentration, u
         samples.sharing_an_error(1, k=2, concentration=100),
     ],
 )
+@pytest.mark.slow
 def test_sets_have_no_pieces_of_rounding_error(sample, covariance):
     res = sample.fit(covariance)
     for param, method in (("x1", "auto"), ("x2", "ar"), ("x1 - x2", "ar-f")):

@@ -82,6 +82,7 @@ MIXES = {
 
 @pytest.mark.parametrize("mix", MIXES.values(), ids=MIXES)
 @pytest.mark.parametrize("hypothesis", ["a = 0.3, b = 0.4", "b = 0.4", "a + 2*b = 1.2"])
+@pytest.mark.slow
 def test_transformed_and_redundant_moments_change_nothing(mix, hypothesis):
     """AG Lemma 5.1."""
     mixed = models.exponential(moments=lambda p, d: models.exponential_moments(p, d) @ mix).fit(

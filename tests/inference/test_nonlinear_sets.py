@@ -27,7 +27,7 @@ def assert_projects(found, values, accepted):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 6, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 7, 9, 11))]
+    "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in (0, 2, 6, 7, 9, 11))]
 )
 def test_eulers_sets_are_projections_of_one_region(seed):
     res = cases.euler(seed).fit()
@@ -211,6 +211,7 @@ def test_a_piece_is_followed_beyond_the_range_asked_for():
     )
 
 
+@pytest.mark.slow
 def test_quantile_regression_matches_a_grid():
     res = cases.quantile(0).fit()
     assert res.converged
@@ -233,6 +234,7 @@ def test_smoothed_errors_are_those_of_the_quantiles_density(tau, shift, unit):
 
 
 @pytest.mark.parametrize(("estimator", "method"), [(GMM, "iterated"), (GMM, "cue"), (GEL, "el")])
+@pytest.mark.slow
 def test_every_estimator_finds_a_median_beside_a_mean(estimator, method):
     y = np.random.default_rng(0).normal(5e4, 1e3, 301)
     model = estimator.from_moments(lambda p, y: np.c_[y - p[0], (y <= p[1]) - 0.5], y, [0, 0])

@@ -86,6 +86,7 @@ def test_absorbed_effects_equal_dummies(absorb, fit, weights):
         assert_allclose(test(res).pvalue, test(expected).pvalue)
 
 
+@pytest.mark.slow
 def test_conjugate_gradients_and_disconnected_levels():
     data = panel(260, 6)
     data["shop"] = (

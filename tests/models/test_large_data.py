@@ -105,8 +105,14 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("source", ["memory", "dask"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        pytest.param(name, source, marks=[pytest.mark.slow] * ((at + shift) % 4 > 0))
+        for at, name in enumerate(CASES)
+        for shift, source in ((2, "memory"), (3, "dask"))
+    ],
+)
 def test_pieces_change_nothing(name, source, monkeypatch):
     # Large data skip the terms that join two rows, and so must these.
     monkeypatch.setattr(small_sample, "_MOST_OPERATIONS", 0)
@@ -254,6 +260,30 @@ def test_a_clustered_summary_reads_the_regressors_twice():
 def test_a_term_that_reads_other_rows_is_refused(term):
     with pytest.raises(NotComputableError, match="a partition at a time"):
         IV2SLS.from_formula(f"y ~ [x ~ z + {term}]", lazy())
+
+
+@pytest.mark.parametrize(
+    "term", ["late.groupby(firm).transform('max')", "pd.factorize(kind)[0]", "hidden(late)"]
+)
+def test_so_is_one_whose_first_partition_shows_no_sign(term):
+    hidden = lambda values: values.shift(fill_value=0)  # noqa: E731, F841
+    data = lazy(DATA.assign(late=DATA.w * (DATA.index > 1500)))
+    with pytest.raises(NotComputableError, match="a partition at a time"):
+        IV2SLS.from_formula(f"{FORMULA} + {term}", data)
+
+
+def test_late_partitions_show_single_precision_and_other_types():
+    data = make_frame(9000)
+    first, second = ((data[x] * (data.index > 2500)).astype("float32") for x in ("wt", "z3"))
+    with pytest.warns(weakid.CollinearityWarning, match="'c'"):
+        IV2SLS.from_formula(
+            FORMULA + " + a + b + c", lazy(data.assign(a=first, b=second, c=first + second))
+        )
+    parts = [DATA[:900].assign(b=DATA.w > 0), DATA[900:].assign(b=1 * (DATA.w > 0))]
+    with pytest.raises(DataError, match="b is numbers in some partitions"):
+        IV2SLS.from_formula(
+            FORMULA + " + b", dd.from_map(lambda part: part, parts, enforce_metadata=False)
+        )
 
 
 def test_what_needs_the_rows_says_so():

@@ -46,6 +46,7 @@ def subsampled(name, alpha):
         ),
     ],
 )
+@pytest.mark.slow
 def test_batched_tests_decide_as_the_public_methods_do(design, null, public):
     drawn, batched = (
         design._draw(chunk_generator(0, 0), 25),

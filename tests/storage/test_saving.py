@@ -80,6 +80,7 @@ def test_a_newer_format_is_refused(monkeypatch):
         pickle.loads(file.getvalue())
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_with_the_callers_function(tmp_path):
     def damped(values):
         return np.sqrt(values) * scale

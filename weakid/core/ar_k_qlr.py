@@ -9,8 +9,10 @@ import numpy as np
 
 from weakid.core.inversion import HOPELESS
 from weakid.core.linalg import (
+    EXACT_FIT,
     LEAST_SHARE,
     ROUNDING,
+    TINY,
     apply,
     eigh,
     gram,
@@ -185,10 +187,16 @@ def _conditioning_root(
     rows = loadings[..., 1:, :]  # -(θ, I) in the paper's coordinates
     if standardize:
         diagonal = np.einsum("...ii->...i", sigma)
-        # A variable without variance has no unit; a tiny one says that it is known exactly.
-        tiny = ROUNDING**2 * squared_norm(transpose(loadings))
-        unit = np.sqrt(np.maximum(diagonal, tiny))
-        sigma, rows = sigma / (unit[..., :, None] * unit[..., None, :]), rows / unit[..., None, :]
+        # A variable without variance has no unit, and its covariances are rounding error. A small unit
+        # says that it is known, and leaves the other variables' digits intact.
+        sizes = squared_norm(transpose(loadings)) + TINY
+        least = sizes * np.maximum(
+            EXACT_FIT * (diagonal / sizes).max(axis=-1, keepdims=True), ROUNDING**2
+        )
+        unit, varies = np.sqrt(np.maximum(diagonal, least)), diagonal > least
+        sigma = sigma / (unit[..., :, None] * unit[..., None, :])
+        sigma = np.where(varies[..., :, None] & varies[..., None, :], sigma, np.eye(unit.shape[-1]))
+        rows = rows / unit[..., None, :]
     values, vectors = eigh(sigma)
     largest = np.where(values[..., -1:] > 0, values[..., -1:], 1)
     factor = (

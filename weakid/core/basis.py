@@ -24,6 +24,7 @@ _T = TypeVar("_T")
 _PIECE_ROWS, _PART_ROWS = 6000, 216_000
 # Above this many variables BLAS uses the cores well by itself.
 _NARROW = 64
+_PREVIEW_ROWS = 512
 # Cross products lose twice the digits of the condition number, Householder steps lose them once.
 _MAX_CHOLESKY_CONDITION = 1e3
 
@@ -73,13 +74,15 @@ class Variables(ABC):
         fitted = effects.values_from([part[:, :-1] for part in sums], lengths)
         return replace(self, fitted=fitted), lengths[self.order], float(squares[-1])
 
-    def triangular_factor(self) -> tuple[FloatArray, int]:
+    def triangular_factor(self) -> tuple[FloatArray, int, BoolArray]:
         """Return an upper-triangular R with the variables' cross products, and the number of rows.
 
-        R has one more column than there are variables, for a constant.
+        R has one more column than there are variables, for a constant. Also marks the variables that were
+        rounded to float32, as Stata stores them: fractions that use all 24 bits and no more.
         """
         size, used = len(self.order), np.append(self.order, -1)
-        products, nobs = self.total(_cross_products)
+        products, nobs, n_longer, n_full = self.total(_cross_products)
+        was_single = ((n_longer == 0) & (n_full > 0))[self.order]
         products = products[np.ix_(used, used)]
         upper, failed = lapack.dpotrf(products[:size, :size])
         if not failed:
@@ -90,8 +93,8 @@ class Variables(ABC):
                 factor[:size, :size] = upper
                 factor[:size, size] = ones = products[size, :size] / lengths @ inverse
                 factor[size, size] = np.sqrt(max(products[size, size] - ones @ ones, 0))
-                return factor, nobs
-        return self.total(functools.partial(_householder, used), _stacked), nobs
+                return factor, nobs, was_single
+        return self.total(functools.partial(_householder, used), _stacked), nobs, was_single
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -159,9 +162,18 @@ class Columns(Variables):
         return result
 
 
-def _cross_products(columns: Columns) -> tuple[FloatArray, int]:
+def preview_of(data: FloatArray) -> FloatArray:
+    return data[:, :: max(1, data.shape[1] // _PREVIEW_ROWS)]
+
+
+def _cross_products(columns: Columns) -> tuple[FloatArray, int, IntArray, IntArray]:
+    """Also counts, in some rows, the values that need more bits than float32 has, and just as many."""
     # Unlike @, dot lets other threads run although its result is small.
-    return functools.reduce(np.add, (np.dot(x, x.T) for _, x in columns.pieces())), columns.nobs
+    products = functools.reduce(np.add, (np.dot(x, x.T) for _, x in columns.pieces()))
+    with np.errstate(over="ignore"):
+        single = (values := preview_of(columns.data)).astype(np.float32)
+    uses_last_bit = (single.view(np.uint32) & 1).astype(bool) & (values != np.rint(values))
+    return products, columns.nobs, (single != values).sum(axis=1), uses_last_bit.sum(axis=1)
 
 
 def _householder(used: IntArray, columns: Columns) -> FloatArray:

@@ -84,12 +84,14 @@ class GMMEstimator(OptimizedEstimator):
         return (LIMLEstimator() if self.method == "cue" else TWO_STAGE).fit_linear(problem)
 
     def _on_least_rows(self, problem: LinearProblem) -> LinearProblem:
+        option = "windmeijer=True" if self.windmeijer else f"method={self.method!r}"
+        option = "centered=True" if self.centered else option
         if not self.centered and problem.covariance.is_robust:
             rows, covariance = problem.covariance.compact(problem.require_sums("A fit"))
             # These two follow the variance's derivative, which pieces of the rows do not give.
             if rows.overall is rows or not (self.windmeijer or self.method == "cue"):
                 return replace(problem, rows=rows, covariance=covariance)
-        return replace(problem, rows=problem.require_rows("GMM with these options").whole)
+        return replace(problem, rows=problem.require_rows(f"GMM with {option}").whole)
 
     def first_root(self, moments: FloatArray, unequal: float = UNEQUAL_UNITS) -> FloatArray:
         if self.weight_matrix is None:

@@ -71,6 +71,8 @@ class Expression:
         Whether NumPy made a NaN, as from the log of a negative number.
     borrows : bool
         Whether rows of another frame were matched to the table's.
+    is_elementwise : bool
+        Whether every step was an operator or one of NumPy's functions of single values.
     whole_as : type, optional
         How levels that are whole numbers are named, if not as their dtype has it.
     row_shifts : list of str
@@ -91,6 +93,7 @@ class Expression:
         self.columns: dict[str, Any] = {}
         self.learnt: Learnt = {}
         self.was_invalid = self.borrows = False
+        self.is_elementwise = True
         self.whole_as: type | None = None
         self.row_shifts: list[str] = []
         self._names: dict[str, Any] = {}
@@ -185,6 +188,8 @@ class Expression:
         inputs = {name: x for name in used if self._has_rows(x := self._names.get(name))}
         function = self._run(node.func, {}) if isinstance(node, ast.Call) else None
         if hasattr(function, "__patsy_stateful_transform__"):
+            self.is_elementwise = False
+
             return self._held(self._transform(node, function, self._matched(inputs), number))
         value = (
             self._replay[number] if number in self._replay else self._step(node, function, inputs)
@@ -196,6 +201,18 @@ class Expression:
         return self._held(value) if is_plain else node
 
     def _step(self, node: Any, function: Any, inputs: dict[str, Any]) -> Any:
+        is_operator = isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp) and not isinstance(
+            getattr(node, "op", None), ast.MatMult
+        )
+        is_ufunc = isinstance(function, np.ufunc) and function.signature is None
+        is_name = isinstance(node, ast.Attribute) and not inputs
+        self.is_elementwise &= (
+            is_operator
+            or is_ufunc
+            or is_name
+            or function is Categories
+            or function is PATSY_NAMES["I"]
+        )
         is_own = function is Categories or getattr(function, "func", None) == self._in_time
         if not inputs or is_own or function is PATSY_NAMES["I"]:
             return self._tidied(self._run(node, {}))

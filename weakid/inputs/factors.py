@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import functools
 import warnings
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ from weakid.inputs.columns import (
     split,
 )
 from weakid.inputs.expression import Categories, Expression
+from weakid.inputs.formula import parse_factor
 from weakid.inputs.labels import faults_of, number_labels
 from weakid.inputs.patsy_internals import patsy_internal
 from weakid.inputs.scope import Scope
@@ -30,6 +32,11 @@ from weakid.inputs.table import align
 
 # A function of single rows gives the same values on fewer rows, up to its own rounding.
 _SAME_VALUE = 1e-9
+# pandas' and NumPy's names of what reads several rows.
+_ACROSS_ROWS = (
+    "groupby shift diff pct_change rolling expanding ewm cumsum cumprod cummax cummin rank ffill bfill "
+    "interpolate factorize codes duplicated qcut get_dummies roll argsort unique value_counts"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,8 +166,8 @@ def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
     )
 
 
-def changes_on(factor: Factor, scope: Scope, rows: IntArray) -> bool:
-    """Tell whether the factor changes, other than into gaps, when only some `rows` are there."""
+def changes_on(factor: Factor, scope: Scope, rows: IntArray, counts_gaps: bool = False) -> bool:
+    """Tell whether the factor changes, by default other than into gaps, when only some `rows` are there."""
     expression = factor.expression
     try:
         with warnings.catch_warnings():
@@ -174,6 +181,8 @@ def changes_on(factor: Factor, scope: Scope, rows: IntArray) -> bool:
             few = read_factor(again, numeric=factor.labels is None)
     except WeakIDError:
         return False
+    if counts_gaps and (few.gaps != factor.gaps[rows]).any():
+        return True
     both = ~few.gaps & ~factor.gaps[rows]
     if few.labels is not None and factor.labels is not None:
         return bool(few.labels[both].tolist() != factor.labels.iloc[rows[both]].tolist())
@@ -181,12 +190,29 @@ def changes_on(factor: Factor, scope: Scope, rows: IntArray) -> bool:
     return not all(np.allclose(a[both], b[rows[both]], rtol=_SAME_VALUE, atol=0) for a, b in pairs)
 
 
+def may_read_other_rows(factor: Factor) -> bool:
+    """Tell by its names, or by trying it on a few rows, whether a factor is no function of single rows.
+
+    Unlike `reach_of`, this errs on the side of yes: in one partition of the data a lag may show no sign.
+    """
+    expression = factor.expression
+    if not expression.made_calls or (expression.is_elementwise and not expression.borrows):
+        return False
+    names = {getattr(part, "attr", "") for part in ast.walk(parse_factor(expression.code))}
+    if expression.learnt or expression.borrows or not names.isdisjoint(_ACROSS_ROWS.split()):
+        return True
+    nobs = len(factor.gaps)
+    scattered = np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, 500), replace=False)
+    return any(
+        changes_on(factor, expression.scope, rows, counts_gaps=True)
+        for rows in (scattered, scattered[:7])
+    )
+
+
 def reach_of(factor: Factor, scope: Scope) -> str:
     """Return what a row's value rests on: its "row", its "neighbours" as a lag's does, or the "sample"."""
-    if (
-        not factor.expression.made_calls
-        or factor.expression.code.removeprefix("C(")[:-1].isidentifier()
-    ):
+    expression = factor.expression
+    if not expression.made_calls or (expression.is_elementwise and not expression.borrows):
         return "row"
     nobs, rows = len(factor.gaps), np.flatnonzero(~factor.gaps)
     stretches = [

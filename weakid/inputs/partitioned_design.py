@@ -27,7 +27,7 @@ from weakid.errors import (
 from weakid.inputs.absorb import RowExtras, effect_parts
 from weakid.inputs.cells import Cells, Lookup, distinct_rows
 from weakid.inputs.design import Design
-from weakid.inputs.factors import reach_of
+from weakid.inputs.factors import may_read_other_rows, reach_of
 from weakid.inputs.formula import Formula
 from weakid.inputs.formula_design import assemble, evaluate_factors, warn_of_terms
 from weakid.inputs.partitions import Frame, Partition, Reader, relative_term
@@ -96,11 +96,7 @@ def open_frame(formula: Formula, data: Any, namespace: Any, weights: Any, missin
     else:
         raise DataError("No rows are left to fit: each lacks a value.")
     for code, factor in factors.items():
-        if (
-            factor.expression.learnt
-            or re.search(r"\bcat\.codes\b", code)
-            or reach_of(factor, scope) != "row"
-        ):
+        if may_read_other_rows(factor) or reach_of(factor, scope) != "row":
             raise relative_term(code)
     read = {name, *(column for factor in factors.values() for column in factor.expression.columns)}
     widths = {
@@ -214,6 +210,12 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
     if design.sparse_instruments is not None:
         raise needs_memory(f"A model with {len(design.instrument_names):,} categorical instruments")
     assert design.recipe is not None
+    for code in (
+        x for x, width in reader.widths.items() if (width is None) != (x in design.recipe.levels)
+    ):
+        raise DataError(
+            f"{code} is numbers in some partitions and categories or truth values in others. Use astype()."
+        )
     frame = frame.reading(blocks=design.recipe.design_blocks, levels=design.recipe.levels)
     design = replace(
         design, absorbed=absorbed, sample=replace(design.sample, n_singletons=n_singletons)

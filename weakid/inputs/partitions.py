@@ -19,7 +19,7 @@ from weakid.inputs.cells import Cells, Lookup
 from weakid.inputs.coding import Block, fill_blocks
 from weakid.inputs.columns import numbers_of, require_finite
 from weakid.inputs.expression import Expression
-from weakid.inputs.factors import Factor, read_factor
+from weakid.inputs.factors import Factor, may_read_other_rows, read_factor
 from weakid.inputs.formula import Formula
 from weakid.inputs.formula_design import warn_if_undefined
 from weakid.inputs.passes import merge_present, over_partitions
@@ -125,7 +125,7 @@ class Reader:
             self.widths[code],
         )
         factor = read_factor(expression, numeric=width is not None)
-        if expression.learnt or len(factor.numbers) != (width or 0):
+        if len(factor.numbers) != (width or 0) or may_read_other_rows(factor):
             raise relative_term(code)
         warn_if_undefined(factor, sample)
         return factor

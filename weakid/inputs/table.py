@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import IntArray
-from weakid.errors import DataError, did_you_mean, needs_memory
+from weakid.errors import DataError, NotComputableError, did_you_mean
 from weakid.inputs.columns import from_narwhals, split, without_stata_gaps
 from weakid.inputs.labels import cleaned
 from weakid.inputs.passes import is_dask
@@ -146,7 +146,9 @@ def read_table(data: Any) -> Table:
         # A shallow copy keeps its rows when the user later sorts or filters in place.
         return Table(data.copy(deep=False))
     if is_dask(data):
-        raise needs_memory("This model")
+        raise NotComputableError(
+            "This needs all the rows in memory, not a Dask frame. Pass data.compute()."
+        )
     try:
         other = nw.from_native(data, pass_through=True)
     except nw.exceptions.DuplicateError:

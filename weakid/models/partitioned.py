@@ -93,6 +93,13 @@ class PartitionedData(LinearData):
     def _stored_form(self) -> LinearData:
         return self.stripped()
 
+    def attributes(self) -> dict[str, Any]:
+        frame = self._variables.frame
+        weights = (
+            frame.data[frame.reader.weights] if frame.reader.weights in frame.data.columns else None
+        )
+        return super().attributes() | {"weights": weights}
+
     def bandwidth_series(self) -> FloatArray:
         raise needs_memory("An automatic bandwidth")
 

@@ -38,6 +38,7 @@ _T = TypeVar("_T")
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
 _SMALL_SAMPLE, _LONG_RUN, _PRETEST = "small-sample", "long-run errors", "F-tilde"
+_CLUSTERS = "effective clusters"
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
 # test rejects about 6.5%, and this number, below which any sample is simply small.
 _MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
@@ -149,12 +150,16 @@ class LinearProblem(Problem):
 
     def require_rows(self, purpose: str) -> Rows:
         """Return rows whose arrays can be read."""
-        if self.projection.is_out_of_core:
+        if self.projection.is_out_of_core and self.rows is not None:
             raise needs_memory(purpose)
         return self.require_sums(purpose)
 
     def require_sums(self, purpose: str) -> Rows:
         """Return rows that may be out of core, for `Covariance.compact` or `Rows.overall`."""
+        if self.rows is None and self.projection.is_out_of_core:
+            raise NotComputableError(
+                f"{purpose} needs the Dask frame, which a saved or copied fit lacks. Fit again."
+            )
         if self.rows is None:
             raise NotComputableError(f"{purpose} needs the rows, which remove_data() discarded.")
         return self.rows
@@ -295,10 +300,13 @@ class LinearProblem(Problem):
             return math.nan
         if known := self.variances.get(_SMALL_SAMPLE):
             return known.effective_clusters
-        if not self.rows or not self.covariance.cluster_ways():
-            return math.nan
-        rows, covariance = self.covariance.compact(self.rows)
-        return min(ClusterShares(rows, way).effective_count for way in covariance.cluster_ways())
+        if _CLUSTERS not in self.variances and self.rows and self.covariance.cluster_ways():
+            rows, covariance = self.covariance.compact(self.rows)
+            count = min(
+                ClusterShares(rows, way).effective_count for way in covariance.cluster_ways()
+            )
+            self.variances[_CLUSTERS] = Variance(np.array(count), self.covariance)
+        return float(self.variances[_CLUSTERS].matrix) if _CLUSTERS in self.variances else math.nan
 
     @cached_property
     def understatement(self) -> float:
@@ -317,7 +325,7 @@ class LinearProblem(Problem):
             needed += [lambda: self.small_sample, *(partial(self.variance, kind) for kind in kinds)]
         if self._has_jackknife:
             needed += [partial(self.jackknife_sums, matrix) for matrix in ("symmetric", "auto")]
-        for compute in needed:
+        for compute in [*needed, lambda: self.effective_clusters]:
             with suppress(NotComputableError):
                 compute()
         stripped = replace(self, rows=None, covariance=self.covariance.without_rows())

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from weakid.core.basis import Columns, Variables, independent_columns
+from weakid.core.basis import Columns, Variables, independent_columns, preview_of
 from weakid.core.effects import Effects
 from weakid.core.linalg import gram, upper_factor
 from weakid.core.piecewise import PiecewiseRows
 from weakid.core.projection import Projection, Rows, project
-from weakid.core.types import BoolArray, FloatArray
+from weakid.core.types import BoolArray
 from weakid.core.wide_rows import WideRows
 from weakid.errors import CollinearityWarning, DataError, warn
 from weakid.inputs.design import Design
 
 # Rounding error, as shares of a column's length with and without its mean.
 _DOUBLE_NOISE, _SINGLE_NOISE, _CENTRED_NOISE = 1e-14, 1.2e-7, 1e-10
-_PREVIEW_ROWS = 512
+
 _EXOGENOUS = "the controls and other instruments"
 
 
@@ -58,14 +58,16 @@ def reduce_variables(
     c, k = len(design.control_names), len(design.dense_instrument_names)
     all_names = (*design.dense_instrument_names, *design.control_names)
     names = [all_names[column] for column in variables.order[: c + k]]
-    if effects is None:
-        factor, nobs = variables.triangular_factor()
-        lengths = np.linalg.norm(factor, axis=0)
-        noise = _rounding_noise(design, variables, lengths[:-1], lengths[-1] ** 2)
-    else:
+    if effects is not None:
         variables, lengths, total_weight = variables.without_effects(effects)
-        noise = _rounding_noise(design, variables, lengths, total_weight)
-        factor, nobs = variables.triangular_factor()
+    factor, nobs, was_single = variables.triangular_factor()
+    if effects is None:
+        lengths, total_weight = (
+            np.linalg.norm(factor[:, :-1], axis=0),
+            float(factor[:, -1] @ factor[:, -1]),
+        )
+    raw = lengths + np.abs(variables.shift[variables.order]) * np.sqrt(total_weight)
+    noise = np.where(was_single, _SINGLE_NOISE, _DOUBLE_NOISE) * raw + _CENTRED_NOISE * lengths
     n_absorbed = 0 if effects is None else effects.rank
     exogenous = independent_columns(factor[:, : c + k], noise[: c + k])
     # An endogenous regressor may well be a sum of instruments; it must not be one of controls.
@@ -129,10 +131,6 @@ def _with_sparse_instruments(
     return design.without_columns(dropped), projection, wide
 
 
-def _preview(data: FloatArray) -> FloatArray:
-    return data[:, :: max(1, data.shape[1] // _PREVIEW_ROWS)]
-
-
 def centring(design: Design, has_all_rows: bool = True) -> dict[str, Any]:
     """Order the columns as controls, instruments, endogenous, dependent, with a constant first.
 
@@ -140,7 +138,7 @@ def centring(design: Design, has_all_rows: bool = True) -> dict[str, Any]:
     `order` and the `shift` of `Variables`.
     """
     data, k = design.matrix.T, len(design.dense_instrument_names)
-    preview, controls = _preview(data), list(range(k, k + len(design.control_names)))
+    preview, controls = preview_of(data), list(range(k, k + len(design.control_names)))
     flat = (preview == preview[:, :1]).all(axis=1) & (preview[:, 0] != 0)
     if has_all_rows:
         constant = next((j for j in controls if flat[j] and (data[j] == data[j, 0]).all()), None)
@@ -155,22 +153,6 @@ def centring(design: Design, has_all_rows: bool = True) -> dict[str, Any]:
         "order": np.array([*controls, *range(k), *range(k + len(controls), len(data))]),
         "shift": shift,
     }
-
-
-def _rounding_noise(
-    design: Design, variables: Variables, centred: FloatArray, total_weight: float
-) -> FloatArray:
-    raw = centred + np.abs(variables.shift[variables.order]) * np.sqrt(total_weight)
-    was_single = _was_rounded_to_single(_preview(design.matrix.T))[variables.order]
-    return np.where(was_single, _SINGLE_NOISE, _DOUBLE_NOISE) * raw + _CENTRED_NOISE * centred
-
-
-def _was_rounded_to_single(data: FloatArray) -> BoolArray:
-    """Spot float32 columns, as Stata stores them: fractions that use all 24 bits and no more."""
-    with np.errstate(over="ignore"):
-        single = data.astype(np.float32)
-    uses_last_bit = (single.view(np.uint32) & 1).astype(bool) & (data != np.rint(data))
-    return (single == data).all(axis=1) & uses_last_bit.any(axis=1)
 
 
 def _check_enough(

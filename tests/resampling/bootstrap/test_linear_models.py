@@ -227,6 +227,7 @@ def test_a_set_holds_the_values_that_the_same_draws_accept(design, covariance, s
         )
 
 
+@pytest.mark.slow
 def test_seeds_workers_and_pickling():
     res = samples.draw(0, n=3000).fit("HC1")
     first = res.bootstrap(0.5, n_resamples=299)

@@ -51,6 +51,7 @@ def test_the_set_inverts_the_test_also_when_saved(param, method):
 @pytest.mark.parametrize(
     ("other", "least_size", "least_power"), [(6, 0.005, 0.06), (1000, 0.01, 0.7)]
 )
+@pytest.mark.slow
 def test_size_and_power_with_twenty_clusters(other, least_size, least_power):
     design, rng = (
         clusters([15] * 20, 4, m=2, concentration=(150, other), rho=0.9),

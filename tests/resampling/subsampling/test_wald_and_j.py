@@ -246,6 +246,7 @@ def test_the_stationary_bootstrap_has_geometric_runs():
     assert stats.chisquare(np.bincount(rows[:, ::50].ravel() // 50)).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_default_blocks_and_workers():
     sample = samples.draw(0)
     options = {"block_size": [20, 40], "n_calibration": 120, "rng": 0}

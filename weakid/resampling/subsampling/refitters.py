@@ -122,7 +122,7 @@ def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) 
     c, ell, d = linear.c, linear.c + linear.k, len(linear.data)
     order = np.array([*range(ell), *range(ell + 1, d), ell])
     columns = Columns(data=linear.data[:, rows], order=order, shift=np.zeros(d))
-    factor, nobs = columns.triangular_factor()
+    factor, nobs, _ = columns.triangular_factor()
     noise = _BLOCK_NOISE * np.linalg.norm(factor, axis=0) + _SAMPLE_NOISE
     kept = np.append(
         independent_columns(factor[:, :ell], noise[:ell]), np.ones(d - ell, dtype=bool)
