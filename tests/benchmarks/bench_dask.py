@@ -2,7 +2,7 @@
 
 import multiprocessing
 import os
-import resource
+import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -36,9 +36,9 @@ def summary(paths):
 
 
 def resident_peak(paths):
-    """Runs in a process of its own. Linux counts kilobytes."""
+    """Runs in a process of its own, under Linux. getrusage would report the parent's peak."""
     summary(paths)
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def run():

@@ -47,7 +47,9 @@ class GroupProducts:
             for part in chunks(len(places), _CACHED_ELEMENTS // (places.shape[1] * width)):
                 blocks = rows.take(places[part], axis=0)
                 products[np.searchsorted(groups, members[part])] = transpose(blocks) @ blocks
-        few = np.flatnonzero((np.bincount(codes) < width)[codes])
+        sizes = np.bincount(codes)
+        is_few = (sizes > 0) & (sizes < width)
+        few = np.flatnonzero(is_few[codes]) if is_few.any() else codes[:0]
         return cls(groups, products, codes[few], rows[few])
 
     def __add__(self, other: GroupProducts) -> GroupProducts:

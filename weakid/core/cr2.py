@@ -36,10 +36,9 @@ def padded_groups(codes: IntArray, least: int = 0) -> Iterator[tuple[IntArray, I
     for one in np.unique(size_class[sizes >= least]):
         members = np.flatnonzero((size_class == one) & (sizes >= least))
         place = np.arange(sizes[members].max())
-        yield (
-            members,
-            order[np.where(place < sizes[members, None], firsts[members, None] + place, -1)],
-        )
+        positions = firsts[members, None] + place
+        positions[place >= sizes[members, None]] = -1
+        yield members, order.take(positions)
 
 
 class ClusterBlocks:

@@ -17,6 +17,7 @@ from weakid.core.basis import Columns, Variables, added
 from weakid.core.condense import CondensedRows, GroupProducts, Origin
 from weakid.core.effects import Effects
 from weakid.core.hat import Hat, crosses_with_few_dummies, has_quick_leverage
+from weakid.core.linalg import TINY
 from weakid.core.projection import Rows, split_rows, tails_of
 from weakid.core.scores import number_pairs
 from weakid.core.types import FloatArray, IntArray
@@ -26,6 +27,7 @@ from weakid.errors import NotComputableError
 SMALL_DATA = 2_000_000
 # In memory, condensing pays if it leaves this share of the rows. Out of core it may leave so many entries.
 _WORTHWHILE, _MOST_CONDENSED = 0.25, 2**27
+_MILD_CONDITION = 30
 
 
 class PiecewiseRows(Rows):
@@ -153,10 +155,16 @@ class PiecewiseRows(Rows):
     ) -> CondensedRows:
         c, sizes = len(self.overall.controls), np.bincount(groups, self.multiplicity)
         basis = np.vstack([self.basis, np.eye(self.basis.shape[1])[-1]])
-        task = partial(_group_products, basis, c, self.sums, self.residual_root)
+        plain = split_rows(self.basis, c, self.sums)
+        tested = self.residual_root @ plain.reduced_form_residuals, plain.instruments
+        # Changing the basis of the condensed rows alone is faster, and loses the condition number twice.
+        used = self.basis[:, self.variables.order]
+        is_late = np.linalg.cond(used / (np.linalg.norm(used, axis=0) + TINY)) < _MILD_CONDITION
+        task = partial(_group_products, None if is_late else basis, *tested)
         variables = self.variables.grouped(groups, by_effects)
         products, tails = variables.total(task, least=3 * len(basis) * len(sizes))
         values, codes = products.as_rows()
+        values = basis @ values if is_late else values
         sources, places = np.empty((2, len(sizes)), dtype=np.intp)
         sources[groups], places[codes] = np.arange(len(groups)), np.arange(len(codes))
         real, sources = self.effects, sources[codes]
@@ -205,14 +213,13 @@ def _over_pieces(
 
 
 def _group_products(
-    basis: FloatArray, c: int, sums: FloatArray, root: FloatArray, columns: Columns
+    basis: FloatArray | None, standard: FloatArray, instruments: FloatArray, columns: Columns
 ) -> tuple[GroupProducts, Any]:
-    """The last row of `basis` gives the constant."""
+    """Return the groups' cross products in `basis` or as they are, and `Rows.tails` by the two maps."""
     assert columns.groups is not None
-    by_row, tails = np.empty((columns.nobs + 1, len(basis))), []
-    by_row[-1], plain = 0, split_rows(basis[:-1], c, sums)
-    tested = np.vstack([root @ plain.reduced_form_residuals, plain.instruments])
+    by_row = np.empty((columns.nobs + 1, len(columns.data) + 1 if basis is None else len(basis)))
+    by_row[-1], tested, tails = 0, np.vstack([standard, instruments]), []
     for rows, piece in columns.pieces():
-        np.matmul(piece.T, basis.T, out=by_row[rows])
-        tails.append(tails_of(*np.split(tested @ piece, [len(root)])))
+        by_row[rows] = piece.T if basis is None else piece.T @ basis.T
+        tails.append(tails_of(*np.split(tested @ piece, [len(standard)])))
     return GroupProducts.of(by_row, columns.groups), functools.reduce(added, tails)

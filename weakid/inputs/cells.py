@@ -21,9 +21,10 @@ def distinct_rows(labels: pd.DataFrame) -> tuple[IntArray, IntArray]:
             if not at and own.min(initial=0) == 0
             else pd.factorize(codes * (len(distinct) + 1) + own)[0]
         )
-    firsts = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
-    firsts[codes[::-1]] = np.arange(len(codes))[::-1]
-    return codes, firsts
+    # A new number first appears where the largest so far rises to it.
+    return codes, np.searchsorted(
+        np.maximum.accumulate(codes), np.arange(codes.max(initial=-1) + 1)
+    )
 
 
 def _plain(labels: pd.DataFrame) -> pd.DataFrame:

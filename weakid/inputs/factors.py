@@ -48,6 +48,7 @@ class Factor:
     numbers: list[np.ndarray]
     labels: pd.Series | None = None
     request: Categories = field(default_factory=lambda: Categories(None))
+    is_finite: bool = False
 
     def levels_and_codes(self, labels: pd.Series) -> tuple[tuple[Any, ...], IntArray]:
         """Return the levels among some of the `labels`, in patsy's order, and their positions."""
@@ -155,10 +156,13 @@ def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
             refuse_numeric_text(columns[0], name)
     if numeric:
         numbers = [numbers_of(column, name) for column in columns]
-        gaps = functools.reduce(
-            np.logical_or, (np.isnan(x) for x in numbers if not is_finite(x)), expression.gaps
+        gaps = [np.isnan(x) for x in numbers if not is_finite(x)]
+        return Factor(
+            expression,
+            functools.reduce(np.logical_or, gaps, expression.gaps),
+            numbers,
+            is_finite=not gaps,
         )
-        return Factor(expression, gaps, numbers)
     if len(columns) != 1:
         raise DataError(f"{name} must have one column of categories, not {len(columns)}.")
     return Factor(

@@ -175,7 +175,7 @@ def _on_rows(factor: Factor, sample: Sample) -> tuple[Any, FactorInfo]:
     code = factor.expression.code
     if factor.labels is None:
         numbers = [sample.take(column) for column in factor.numbers]
-        for column in numbers:
+        for column in [] if factor.is_finite else numbers:
             require_finite(column, repr(code))
         return numbers, FactorInfo(None, len(numbers))
     levels, codes = factor.levels_and_codes(sample.take(factor.labels))

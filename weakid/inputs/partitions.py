@@ -53,8 +53,12 @@ class Partition:
     weights: FloatArray | None
     codes: tuple[IntArray, ...]
 
+    @functools.cached_property
+    def _is_whole(self) -> bool:
+        return bool(self.kept.all())
+
     def take(self, values: Any) -> Any:
-        return values if self.kept.all() else values[self.kept]
+        return values if self._is_whole else values[self.kept]
 
     def labels(self, names: tuple[str, ...], with_effects: bool = False) -> pd.DataFrame:
         """Return some columns on the rows kept. The effects' codes are the columns 0, 1 and so on."""
@@ -105,7 +109,9 @@ class Reader:
             kept, gaps = weights != 0, {"weights": np.isnan(weights)}
         sample = Sample(table, kept, True, self.missing)
         factors = {code: self._factor(code, sample) for code in self.formula.factors}
-        lost = np.logical_or.reduce([*gaps.values(), *(x.gaps for x in factors.values())])
+        lost = functools.reduce(
+            np.logical_or, [*gaps.values(), *(x.gaps for x in factors.values())]
+        )
         if self.missing == "raise" and (lost & kept).any():
             sample.without_missing(gaps | {code: x.gaps for code, x in factors.items()})
         codes = [
@@ -137,7 +143,7 @@ class Reader:
         values: dict[str, Any] = {}
         for code, factor in part.factors.items():
             values[code] = [part.take(column) for column in factor.numbers]
-            for column in values[code]:
+            for column in [] if factor.is_finite else values[code]:
                 require_finite(column, repr(code))
             if factor.labels is not None:
                 values[code] = replace(factor, labels=part.take(factor.labels)).codes_among(
