@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from weakid.core.linalg import TINY, apply, eigh, gram, quadratic_form, squared_norm, transpose
 from weakid.core.types import BoolArray, FloatArray, IntArray
+
+_Self = TypeVar("_Self", bound="_Stacked")
 
 
 class Reading(NamedTuple):
@@ -59,8 +61,19 @@ class Objective:
         return np.expm1(np.minimum(self.merit(reading), 700))
 
 
+class _Stacked:
+    """A dataclass of arrays that each have one entry for each problem."""
+
+    def take(self: _Self, at: IntArray | BoolArray | slice) -> _Self:
+        return type(self)(*(part[at] for part in vars(self).values()))
+
+    def put(self: _Self, at: IntArray, new: _Self) -> None:
+        for mine, theirs in zip(vars(self).values(), vars(new).values(), strict=True):
+            mine[at] = theirs
+
+
 @dataclass(eq=False)
-class Found:
+class Found(_Stacked):
     """Points (N, p) with their values and excess, infinite where undefined.
 
     `scales` are the parameters' units there: each alone changes the residuals or the sketch by one.
@@ -81,13 +94,6 @@ class Found:
     def joined(cls, parts: Sequence[Found]) -> Found:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def take(self, at: IntArray | BoolArray | slice) -> Found:
-        return Found(*(part[at] for part in vars(self).values()))
-
-    def put(self, at: IntArray, new: Found) -> None:
-        for mine, theirs in zip(vars(self).values(), vars(new).values(), strict=True):
-            mine[at] = theirs
-
     def best(self, groups: IntArray) -> Found:
         """Return the first of the cheapest in each group. Groups are numbered from 0 without gaps."""
         order = np.lexsort([self.cost, groups])
@@ -105,7 +111,7 @@ _SHORTEST, _FLAT = 1e-7, 1e-9
 
 
 @dataclass(eq=False)
-class _Models:
+class _Models(_Stacked):
     """For each problem: the reading at its point, and its slopes (d, ...) along the free axes."""
 
     merit: FloatArray
@@ -114,13 +120,6 @@ class _Models:
     slopes: FloatArray
     rise: FloatArray
     metric: FloatArray
-
-    def take(self, at: IntArray | BoolArray) -> _Models:
-        return _Models(*(part[at] for part in vars(self).values()))
-
-    def put(self, at: IntArray, new: _Models) -> None:
-        for mine, theirs in zip(vars(self).values(), vars(new).values(), strict=True):
-            mine[at] = theirs
 
     @property
     def is_complete(self) -> BoolArray:

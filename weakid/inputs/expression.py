@@ -107,8 +107,9 @@ class Expression:
             raise self.explain(error) from error
 
     @property
-    def made_calls(self) -> bool:
-        return any(self._counts)
+    def is_plainly_by_row(self) -> bool:
+        """Whether its steps alone show that each row's value rests on that row."""
+        return not any(self._counts) or (self.is_elementwise and not self.borrows)
 
     def _invalid(self, kind: str, flag: int) -> None:
         self.was_invalid = True

@@ -27,7 +27,6 @@ from weakid.inputs.expression import Categories, Expression
 from weakid.inputs.formula import parse_factor
 from weakid.inputs.labels import faults_of, number_labels
 from weakid.inputs.patsy_internals import patsy_internal
-from weakid.inputs.scope import Scope
 from weakid.inputs.table import align
 
 # A function of single rows gives the same values on fewer rows, up to its own rounding.
@@ -170,7 +169,7 @@ def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
     )
 
 
-def changes_on(factor: Factor, scope: Scope, rows: IntArray, counts_gaps: bool = False) -> bool:
+def changes_on(factor: Factor, rows: IntArray, counts_gaps: bool = False) -> bool:
     """Tell whether the factor changes, by default other than into gaps, when only some `rows` are there."""
     expression = factor.expression
     try:
@@ -179,7 +178,7 @@ def changes_on(factor: Factor, scope: Scope, rows: IntArray, counts_gaps: bool =
             again = Expression(
                 expression.code,
                 expression.table.take(rows),
-                scope.for_new_rows(),
+                expression.scope.for_new_rows(),
                 learnt=expression.learnt,
             )
             few = read_factor(again, numeric=factor.labels is None)
@@ -194,29 +193,29 @@ def changes_on(factor: Factor, scope: Scope, rows: IntArray, counts_gaps: bool =
     return not all(np.allclose(a[both], b[rows[both]], rtol=_SAME_VALUE, atol=0) for a, b in pairs)
 
 
+def _scattered(nobs: int) -> IntArray:
+    return np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, 500), replace=False)
+
+
 def may_read_other_rows(factor: Factor) -> bool:
     """Tell by its names, or by trying it on a few rows, whether a factor is no function of single rows.
 
     Unlike `reach_of`, this errs on the side of yes: in one partition of the data a lag may show no sign.
     """
     expression = factor.expression
-    if not expression.made_calls or (expression.is_elementwise and not expression.borrows):
+    if expression.is_plainly_by_row:
         return False
     names = {getattr(part, "attr", "") for part in ast.walk(parse_factor(expression.code))}
     if expression.learnt or expression.borrows or not names.isdisjoint(_ACROSS_ROWS.split()):
         return True
-    nobs = len(factor.gaps)
-    scattered = np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, 500), replace=False)
-    return any(
-        changes_on(factor, expression.scope, rows, counts_gaps=True)
-        for rows in (scattered, scattered[:7])
-    )
+    scattered = _scattered(len(factor.gaps))
+    return any(changes_on(factor, rows, counts_gaps=True) for rows in (scattered, scattered[:7]))
 
 
-def reach_of(factor: Factor, scope: Scope) -> str:
+def reach_of(factor: Factor) -> str:
     """Return what a row's value rests on: its "row", its "neighbours" as a lag's does, or the "sample"."""
     expression = factor.expression
-    if not expression.made_calls or (expression.is_elementwise and not expression.borrows):
+    if expression.is_plainly_by_row:
         return "row"
     nobs, rows = len(factor.gaps), np.flatnonzero(~factor.gaps)
     stretches = [
@@ -226,9 +225,6 @@ def reach_of(factor: Factor, scope: Scope) -> str:
         (nobs // 3 + 1, 7),
         (max(nobs - 23, 0), 23),
     ]
-    if any(changes_on(factor, scope, np.arange(a, min(a + size, nobs))) for a, size in stretches):
+    if any(changes_on(factor, np.arange(a, min(a + size, nobs))) for a, size in stretches):
         return "sample"
-    scattered = np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, 500), replace=False)
-    return (
-        "neighbours" if factor.expression.borrows or changes_on(factor, scope, scattered) else "row"
-    )
+    return "neighbours" if expression.borrows or changes_on(factor, _scattered(nobs)) else "row"

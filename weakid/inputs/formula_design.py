@@ -59,9 +59,7 @@ def warn_of_terms(
         warn_if_across_units(factor.expression.row_shifts, panel, sample.table)
         warn_if_undefined(factor, sample)
         has_summary = not all(isinstance(x, tuple) for x in factor.expression.learnt.values())
-        if sample.repeats is not None and (
-            has_summary or reach_of(factor, factor.expression.scope) == "sample"
-        ):
+        if sample.repeats is not None and (has_summary or reach_of(factor) == "sample"):
             warn(
                 f"{factor.expression.code} counts each row once, whatever its freq_weights.",
                 SpecificationWarning,
@@ -113,7 +111,7 @@ def assemble(
             if sample.take(factor.gaps).any():
                 raise DataError(f"{code} is undefined on the rows that the other variables leave.")
         if any(code in term for term in (*formula.controls, *formula.endogenous)):
-            reach[code] = reach_of(factor, scope)
+            reach[code] = reach_of(factor)
         values[code], infos[code] = _on_rows(factor, sample)
     if infos[formula.dependent].width != 1:
         raise DataError(f"The outcome {formula.dependent} must be one column.")

@@ -96,7 +96,7 @@ def open_frame(formula: Formula, data: Any, namespace: Any, weights: Any, missin
     else:
         raise DataError("No rows are left to fit: each lacks a value.")
     for code, factor in factors.items():
-        if may_read_other_rows(factor) or reach_of(factor, scope) != "row":
+        if may_read_other_rows(factor) or reach_of(factor) != "row":
             raise relative_term(code)
     read = {name, *(column for factor in factors.values() for column in factor.expression.columns)}
     widths = {

@@ -123,9 +123,9 @@ class LinearData(Dataset):
         return np.linalg.inv(rows.basis[own, rows.variables.order[own]])
 
     def problem(self, covariance: Covariance) -> LinearProblem:
-        if self.rows and self.rows.effects:
-            covariance = covariance.given_effects(self.rows.effects)
         if self.rows:
+            if self.rows.effects:
+                covariance = covariance.given_effects(self.rows.effects)
             covariance = covariance.given_weights(self.rows.root_weights)
         return LinearProblem(self.projection, self.rows, covariance, self.design.regressor_names)
 

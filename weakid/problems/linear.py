@@ -198,10 +198,12 @@ class LinearProblem(Problem):
 
     def _estimate(self, wanted: str, rows: Rows) -> None:
         """Add a kind to `variances`, or all of them where each would take a pass over a Dask frame."""
-        asked = {kind: (kind, self.covariance) for kind in self.variance_kinds}
-        asked[SCORE_VARIANCE] = "uncentered", self.covariance.uncorrected()
-        if not self.projection.is_out_of_core:
-            asked = {wanted: asked[wanted]}
+        names = (
+            (*self.variance_kinds, SCORE_VARIANCE) if self.projection.is_out_of_core else (wanted,)
+        )
+        asked = {name: (name, self.covariance) for name in names}
+        if SCORE_VARIANCE in asked:
+            asked[SCORE_VARIANCE] = "uncentered", self.covariance.uncorrected()
         for name, matrix in zip(asked, self._of_reduced_form(rows, asked.values()), strict=True):
             kind, covariance = asked[name]
             if covariance.may_be_indefinite and is_indefinite(matrix):
