@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from weakid.core.linalg import gram, whitener
 from weakid.core.types import FloatArray, IntArray
@@ -15,6 +16,11 @@ _SIGNIFICANT = 3.5
 _MOST_PERIODS = 20_000
 # Tests of series that are worth fewer independent periods reject up to 14% in the level study.
 _FEWEST_INDEPENDENT = 15
+# Instruments are rare shocks if each rests on fewer periods than this, and than this share of them all.
+_FEW_SHOCKS = 20
+_RARE_SHARE = 0.1
+# Errors are volatile around the shocks if their variance there is this many times the average.
+_VOLATILE = 1.5
 
 
 def persistence(scores: FloatArray, lags: int) -> float:
@@ -52,15 +58,29 @@ def persistence(scores: FloatArray, lags: int) -> float:
     return float(found)
 
 
-def block_length(coefficient: float, length: int, k: int) -> float:
+def is_volatile_at_shocks(leverage: FloatArray, squares: FloatArray, lags: int) -> bool:
+    """Tell whether a few periods carry the instruments, and the errors are larger around those.
+
+    `leverage` is each period's in the k orthonormal instruments, and `squares` its mean squared
+    residual. The fit hides a shock's own residual, so the periods within `lags` of it count too.
+    """
+    k = leverage.sum()
+    if k / (leverage @ leverage) >= min(_FEW_SHOCKS, _RARE_SHARE * len(leverage)):
+        return False
+    nearby = ndimage.uniform_filter1d(squares, 2 * lags + 1)
+    return bool(leverage @ nearby / k > _VOLATILE * squares.mean())
+
+
+def block_length(coefficient: float, length: int, k: int, least: int = 1) -> float:
     """Return the length of blocks for `length` periods of AR(1) scores, and k instruments.
 
     Blocks of length b miss the share 2φ/((1 - φ²)b) of the variance, and cost a test power in
-    proportion to b/T. The length balances the two, with a constant from the level study.
+    proportion to b/T. The length balances the two, with a constant from the level study. It
+    is at `least` so long, if that leaves enough blocks.
     """
     balanced = 0.5 * np.sqrt(2 * coefficient / (1 - coefficient**2) * length)
     # More blocks than the first bound would add no power, and fewer than the second leave none.
-    return float(max(min(max(balanced, length / max(150, 30 * k)), length / (k + 5)), 1))
+    return float(max(min(max(balanced, least, length / max(150, 30 * k)), length / (k + 5)), 1))
 
 
 def is_too_short(coefficient: float, length: int) -> bool:

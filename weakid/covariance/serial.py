@@ -13,9 +13,11 @@ from scipy import ndimage
 
 from weakid.core.effects import Effects
 from weakid.core.hat import Hat
+from weakid.core.linalg import squared_norm
 from weakid.core.persistence import (
     block_length,
     is_too_short,
+    is_volatile_at_shocks,
     persistence,
     share_kept,
     staggered_blocks,
@@ -50,6 +52,10 @@ from weakid.storage.records import stored
 _TOO_SHORT = (
     "The series is too short to measure its persistence well. If it is more persistent than it looks, "
     "even this test rejects too often."
+)
+_VOLATILE = (
+    "A few periods carry the instruments, and the errors are more volatile around them. So the test takes "
+    "blocks that span the lags, and the cautious CR3 variance."
 )
 
 
@@ -145,7 +151,10 @@ class HAC(Covariance):
             for extreme in (ndimage.minimum, ndimage.maximum)
         )
         lengths = last - first + 1
-        block = block_length(coefficient, int(lengths.sum()), k)
+        is_volatile = isinstance(found, Products) and self._is_volatile(found, slots)
+        block = block_length(
+            coefficient, int(lengths.sum()), k, self.lags + 1 if is_volatile else 1
+        )
         # A panel that would not make two blocks stays whole, and loses nothing at their borders.
         is_cut = (lengths >= 2 * block) | (len(lengths) == 1)
         lost = (1 - share_kept(coefficient, block)) * lengths[is_cut].sum() / lengths.sum()
@@ -156,7 +165,16 @@ class HAC(Covariance):
         ways = tuple(number_pairs(series, cut) for cut in staggered_blocks(distance, block))
         if not is_cut.any():
             return Grouping("panels", ways[:1])
-        return Grouping("blocks", ways, inflation=1 / (1 - lost), notes=notes)
+        blocks = Grouping("blocks", ways, inflation=1 / (1 - lost), notes=notes)
+        return replace(blocks, power=1.0, notes=(*notes, _VOLATILE)) if is_volatile else blocks
+
+    def _is_volatile(self, scores: Products, slots: IntArray) -> bool:
+        """CR2 is unbiased for errors of one variance, and too small if they grow with leverage."""
+        counts = np.bincount(slots)
+        used = counts > 0
+        leverage = np.bincount(slots, squared_norm(scores.instruments.T))
+        squares = np.bincount(slots, scores.residuals[0] ** 2)
+        return is_volatile_at_shocks(leverage[used], squares[used] / counts[used], self.lags)
 
     def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
         """Return each row's place in time, and which of several independent series it is in."""
