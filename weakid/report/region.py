@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from weakid.core.types import FloatArray
-from weakid.errors import WeakIDError
+from weakid.errors import InferenceWarning, WeakIDError, warn
 from weakid.inference.display import Printable, format_level
 from weakid.inference.registry import RobustTest, tester_of
 from weakid.inference.tester import Tester
@@ -126,7 +126,10 @@ class ConfidenceRegion(Printable):
         inside = ((self._frame[2] <= points) & (points <= self._frame[3])).all(axis=-1)
         pvalues = np.zeros(points.shape[:-1])
         if inside.any():
-            pvalues[inside] = self._tester.at(points[inside]).pvalue
+            outcome = self._tester.at(points[inside])
+            pvalues[inside] = outcome.pvalue
+            for caution in outcome.cautions:
+                warn(caution, InferenceWarning)
         return pvalues
 
     def __contains__(self, pair: Any) -> bool:
