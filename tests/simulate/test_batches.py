@@ -96,7 +96,8 @@ def test_the_time_series_design(k, bandwidth, normalization):
             test = res.robust_test(0, key, bandwidth=bandwidth, normalization=normalization)
             pvalues[key] = test.pvalue
             if key in ("gel-lm", "gel-k"):
-                pvalues[f"{key}, solved"] = test.pvalue if np.isfinite(test.statistic) else np.nan
+                has_solution = not any("convex hull" in note for note in test.notes)
+                pvalues[f"{key}, solved"] = test.pvalue if has_solution else np.nan
         return pvalues
 
     unsolved = np.isnan(both(design, public, 25, 0.05)["gel-lm, solved"])

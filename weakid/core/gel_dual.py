@@ -14,6 +14,9 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 # that is only rounding, the promised rise at which it stops, and the index that shows divergence.
 _RIDGE, _NO_FALL, _CONVERGED, _DIVERGED = 1e-14, 1e-10, 1e-13, 1e12
 
+# Adjusted weights below this share of their size before the subtraction leave D to rounding error.
+_CANCELLED = 1e-6
+
 RHOS = ("el", "et", "cue")
 
 
@@ -90,6 +93,32 @@ def solve_dual(rho: str, moments: FloatArray) -> Dual:
     )
 
 
+def solve_adjusted(rho: str, moments: FloatArray) -> Dual:
+    """Solve with the added observation -a·ḡ, which puts zero inside the convex hull.
+
+    This is adjusted empirical likelihood (Chen, Variyath and Abraham 2008).
+    """
+    added = -_adjustment(moments.shape[-1]) * moments.mean(axis=-1, keepdims=True)
+    return solve_dual(rho, np.concatenate([moments, added], axis=-1))
+
+
+def adjusted_weights(rho: str, moments: FloatArray) -> FloatArray:
+    """Return weights of either sign that satisfy the moments, or zeros if there are none.
+
+    The added observation is a sum of the others, and passes its weight on to them. Without that, D
+    would stay correlated with the moments, and the score tests would over-reject.
+    """
+    nobs = moments.shape[-1]
+    weights = solve_adjusted(rho, moments).weights
+    passed = _adjustment(nobs) / nobs * weights[..., -1:]
+    net = weights[..., :-1] - passed
+    return net * (np.abs(net).max(axis=-1, keepdims=True) > _CANCELLED * passed)
+
+
+def _adjustment(nobs: int) -> float:
+    return max(1.0, np.log(nobs) / 2)
+
+
 def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
     count, k, nobs = rows.shape
     multiplier, solved = np.zeros((count, k)), np.zeros(count, dtype=bool)
@@ -156,13 +185,19 @@ def gel_statistic(
     projected = span @ dual.rows
     if test == "gel-k":
         # Otsu's K (Guggenberger and Smith 2005, equation 2.14).
-        return solve_dual(rho, projected).value, scores
+        return _otsu(rho, dual, projected), scores
     guess = {"gelr-mu": -scores, "gelr-mu-tilde": multiplier}[test]
     index = (guess[..., None, :] @ projected)[..., 0, :]
     # GELR at a guess of λ, which spares a maximization (Guggenberger and Smith 2005, Theorem 2).
     shortcut = 2 * rho_terms(rho, index)[0].sum(axis=-1)
     # Far from the null a shortcut can leave ρ's domain or collapse through zero, and would then
     # accept. Otsu's K, the maximum that it approximates, takes its place there.
-    otsu = solve_dual(rho, projected).value
+    otsu = _otsu(rho, dual, projected)
     failed = (shortcut < np.minimum(otsu / 2, otsu - 2)) | (rho == "el") & (index.max(axis=-1) >= 1)
     return np.where(failed, otsu, shortcut), scores
+
+
+def _otsu(rho: str, dual: Dual, projected: FloatArray) -> FloatArray:
+    """Return GELR of the `projected` moments, which have a solution if the whole `dual` has."""
+    own = solve_dual(rho, projected)
+    return np.where(dual.solved | own.solved, own.value, np.inf)

@@ -17,7 +17,7 @@ from weakid.core.limits import balancing, change_moments, horizons, within_horiz
 from weakid.core.null_spaces import NullSpaces
 from weakid.core.projection import angle_direction
 from weakid.core.types import FloatArray
-from weakid.inference.tester import Inversion, Outcome, Tester, in_batches, joined
+from weakid.inference.tester import Inversion, Outcome, Tester, distinct, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem, Variance
 from weakid.progress import progress
@@ -67,6 +67,7 @@ class CircleTester(Tester):
         )
 
     def invert(self, alpha: float) -> Inversion:
+        cautions: list[str] = []
         with progress("confidence set; summary(params=[]) has none") as advance:
 
             def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -74,13 +75,15 @@ class CircleTester(Tester):
                     advance(part.stop - part.start)
                     return self.at_angles(angles[part])
 
-                return in_batches(test, len(angles), self.batch_size).probe(alpha)
+                outcome = in_batches(test, len(angles), self.batch_size)
+                cautions.extend(outcome.cautions)
+                return outcome.probe(alpha)
 
             angles = np.append(self.starting_angles(alpha), [-self.horizon, self.horizon])
             arcs = accepted_intervals(
                 probe, angles, self.resolution, limit=self.most_angles, finest=self.finest
             )
-        return Inversion(self.spaces.intervals(arcs))
+        return Inversion(self.spaces.intervals(arcs), cautions=distinct(cautions))
 
     def at_angles(self, angles: FloatArray) -> Outcome:
         edge = self.horizon

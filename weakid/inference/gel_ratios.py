@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from weakid.core.dominance import orthonormal
-from weakid.core.gel_dual import RHOS, gel_statistic, solve_dual
+from weakid.core.gel_dual import (
+    RHOS,
+    Dual,
+    adjusted_weights,
+    gel_statistic,
+    solve_adjusted,
+    solve_dual,
+)
 from weakid.core.inversion import HOPELESS
 from weakid.core.laws import chi2_sf
 from weakid.core.linalg import TINY, apply, squared_norm
 from weakid.core.pooling import Pooling
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import choose
 from weakid.estimators.gel import FOLLOW_FIT, pooling_label, read_pooling
@@ -31,6 +38,9 @@ from weakid.storage.records import stored
 
 # With fewer independent observations than this for each moment, zero is often outside their hull.
 _FEWEST_PER_MOMENT = 3
+# Where there is no solution and AR's p-value is below this, the cause is the null and not the
+# sample's size. Adjusting there would only give strong instruments K's spurious pieces.
+_REFUTED = 1e-3
 
 
 @stored("GELTest", "rho pooling")
@@ -47,6 +57,8 @@ class GELTest(RobustTest):
         "Zero is not inside the convex hull of the moments at this value: no weighting of the "
         "observations satisfies them, so the test rejects."
     )
+    # What few observations for each moment do to it, under EL and ET.
+    risk: ClassVar[str] = "GEL then often has no solution even at the true value, and rejects it."
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
@@ -74,11 +86,11 @@ class GELTest(RobustTest):
         count = self.covariance.n_clusters or problem.nobs // (2 * self.pooling.bandwidth + 1)
         if count >= _FEWEST_PER_MOMENT * problem.n_moments:
             return cautions
+        risk = "The chi-squared law is then a poor guide." if self.rho == "cue" else self.risk
         return (
             *cautions,
             f"The sample holds about {count} independent observations for {problem.n_moments} "
-            "moments. GEL then often has no solution even at the true value, and rejects it. Use "
-            "fewer moments, a smaller bandwidth, or the default test.",
+            f"moments. {risk} Use fewer moments, a smaller bandwidth, or the default test.",
         )
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
@@ -89,15 +101,20 @@ class GELTest(RobustTest):
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         return MomentTester(problem, self, matrix)
 
-    def criterion(self, batch: Batch) -> FloatArray:
+    def criterion(self, batch: Batch, is_adjusted: bool = False) -> FloatArray:
         """Return the whitened moments, at the length whose square is GELR."""
         pooled = self.pooling.pool(batch.rows)
-        dual, sums = solve_dual(self.rho, pooled), orthonormal(pooled).sum(axis=-1)
+        dual = (solve_adjusted if is_adjusted else solve_dual)(self.rho, pooled)
+        sums = orthonormal(pooled).sum(axis=-1)
         value = np.where(dual.solved, dual.value / self.pooling.divisor, np.nan)
         return sums * np.sqrt(value / (squared_norm(sums) + TINY))[:, None]
 
     def ar_limit(self, alpha: float, rank: int) -> float:
         return float(special.chdtri(rank, alpha))
+
+    def weighted(self, dual: Dual, pooled: FloatArray) -> tuple[Dual, BoolArray]:
+        """Return the `dual` with the weights that make D, and where there are any."""
+        return dual, dual.solved
 
     def evaluate_rows(self, rows: FloatArray, values: FloatArray) -> Outcome:
         p, jacobians = values.shape[1], rows[:, 1:]
@@ -117,21 +134,54 @@ class GELTest(RobustTest):
     ) -> Outcome:
         """Test a batch of moments (N, k, n), with any nuisance parameters already estimated."""
         pooling = self.pooling
-        dual = solve_dual(self.rho, pooling.pool(moments))
+        pooled = pooling.pool(moments)
+        dual, has_weights = self.weighted(solve_dual(self.rho, pooled), pooled)
         jacobian = lambda weights: weighted_jacobian(pooling.row_weights(weights))  # noqa: E731
         statistic, scores = gel_statistic(self.key, self.rho, dual, jacobian, n_tested)
-        statistic = np.where(dual.solved, statistic / pooling.divisor, np.inf)
+        statistic = np.where(has_weights, statistic / pooling.divisor, np.inf)
+        violated = np.isinf(statistic)
         df = np.maximum(dual.rank - n_nuisance * (self.nuisance == "strong"), 0)
         # Without spare moments the scores only flip their sign, where D passes through zero.
-        turning = np.arcsinh(scores[..., 0]) * (df > n_tested) * dual.solved
+        turning = np.arcsinh(scores[..., 0]) * (df > n_tested) * has_weights
         if self.key != "gelr":
             df = np.minimum(df, n_tested)
         monitors = [
             np.log1p(np.where(dual.solved, np.minimum(dual.value, HOPELESS), HOPELESS)),
             turning,
         ]
-        pvalue = np.where(dual.solved, chi2_sf(statistic, df), 0.0)
-        return Outcome(statistic, pvalue, df, np.array(monitors), violated=~dual.solved)
+        pvalue = np.where(violated, 0.0, chi2_sf(statistic, df))
+        cautions = () if (dual.solved | violated).all() else (self.adjustment,)
+        return Outcome(
+            statistic, pvalue, df, np.array(monitors), violated=violated, cautions=cautions
+        )
+
+
+class ReweightedScoreTest(GELTest):
+    """A test in which λ only reweights the Jacobian, so that adjusted weights can stand in."""
+
+    adjustment = (
+        "At some of the values tried, zero is outside the convex hull of the moments and GEL has no "
+        "solution. The test takes adjusted empirical likelihood there, and can have little power."
+    )
+    violation = (
+        "Zero is not inside the convex hull of the moments at this value, and the moments or the "
+        "scores are too far from zero for adjusted empirical likelihood, so the test rejects."
+    )
+    risk = (
+        "GEL then often has no solution even at the true value. The test adjusts for that, but can "
+        "have little power, and can still over-reject."
+    )
+
+    def weighted(self, dual: Dual, pooled: FloatArray) -> tuple[Dual, BoolArray]:
+        ar = squared_norm(dual.rows.sum(axis=-1)) / self.pooling.divisor
+        adjusted = ~dual.solved & (chi2_sf(ar, dual.rank) >= _REFUTED)
+        if not adjusted.any():
+            return dual, dual.solved
+        weights = dual.weights.copy()
+        weights[adjusted] = adjusted_weights(self.rho, pooled[adjusted])
+        # Zero weights mean that a moment without variance is not zero.
+        adjusted &= weights.any(axis=-1)
+        return replace(dual, weights=weights), dual.solved | adjusted
 
 
 @robust_method
@@ -145,17 +195,21 @@ class GELS(GELTest):
 
 
 @robust_method
-class GELLM(GELTest):
+class GELLM(ReweightedScoreTest):
     key, title = "gel-lm", "GEL LM"
+    risk = (
+        "GEL then often has no solution even at the true value. The test adjusts for that, but can "
+        "have little or no power."
+    )
 
 
 @robust_method
-class OtsuK(GELTest):
+class OtsuK(ReweightedScoreTest):
     key, title = "gel-k", "Otsu K"
 
 
 @robust_method
-class GELRMu(GELTest):
+class GELRMu(ReweightedScoreTest):
     key, title = "gelr-mu", "GELR(mu)"
 
 

@@ -159,7 +159,7 @@ class TimeSeriesIV(Design):
     Its tests of a zero coefficient are "gelr", "gel-s", "gel-lm" and Otsu's "gel-k", by empirical
     likelihood, and Kleibergen's "k" with the Bartlett kernel and the uncentred variance.
     "gel-lm, solved" and "gel-k, solved" leave out the samples in which empirical likelihood has no
-    solution, which otherwise count as rejections.
+    solution. There "gelr" and "gel-s" reject, and the other two take adjusted empirical likelihood.
 
     Parameters
     ----------
@@ -272,6 +272,8 @@ class TimeSeriesIV(Design):
                 z * y[:, None], lambda w: (x * w)[:, None] @ z.transpose(0, 2, 1), 1
             )
             pvalues[key] = outcome.pvalue
-            if key in ("gel-lm", "gel-k"):
-                pvalues[f"{key}, solved"] = np.where(outcome.violated, np.nan, outcome.pvalue)
+            if key == "gelr":
+                unsolved = outcome.violated
+            elif test.adjustment:
+                pvalues[f"{key}, solved"] = np.where(unsolved, np.nan, outcome.pvalue)
         return pvalues
