@@ -116,6 +116,12 @@ def test_zero_outside_the_hull_or_on_its_edge_rejects_and_says_why(method, rho, 
     test = res.robust_test(value, method, rho=rho)
     if rho == "et" and value == 0:  # ET's supremum is finite, and may be reached to rounding
         assert test.pvalue < 1e-4 or method in ("gel-lm", "gel-s")
+    elif method in ("gel-lm", "gel-k", "gelr-mu"):
+        # Hotelling's test is Student's here, and LM is the uncentred AR.
+        g = np.arange(20.0) - value
+        lm = stats.chi2.sf(g.sum() ** 2 / (g @ g), 1) if method == "gel-lm" else 0
+        assert_allclose(test.pvalue, max(lm, stats.ttest_1samp(g, 0).pvalue))
+        assert "convex hull" in test.notes[0]
     else:
         assert (test.pvalue, test.statistic) == (0, np.inf)
         assert "convex hull" in test.notes[0]

@@ -14,9 +14,6 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 # that is only rounding, the promised rise at which it stops, and the index that shows divergence.
 _RIDGE, _NO_FALL, _CONVERGED, _DIVERGED = 1e-14, 1e-10, 1e-13, 1e12
 
-# Adjusted weights below this share of their size before the subtraction leave D to rounding error.
-_CANCELLED = 1e-6
-
 RHOS = ("el", "et", "cue")
 
 
@@ -91,32 +88,6 @@ def solve_dual(rho: str, moments: FloatArray) -> Dual:
         curvatures,
         solved.reshape(value.shape),
     )
-
-
-def solve_adjusted(rho: str, moments: FloatArray) -> Dual:
-    """Solve with the added observation -a·ḡ, which puts zero inside the convex hull.
-
-    This is adjusted empirical likelihood (Chen, Variyath and Abraham 2008).
-    """
-    added = -_adjustment(moments.shape[-1]) * moments.mean(axis=-1, keepdims=True)
-    return solve_dual(rho, np.concatenate([moments, added], axis=-1))
-
-
-def adjusted_weights(rho: str, moments: FloatArray) -> FloatArray:
-    """Return weights of either sign that satisfy the moments, or zeros if there are none.
-
-    The added observation is a sum of the others, and passes its weight on to them. Without that, D
-    would stay correlated with the moments, and the score tests would over-reject.
-    """
-    nobs = moments.shape[-1]
-    weights = solve_adjusted(rho, moments).weights
-    passed = _adjustment(nobs) / nobs * weights[..., -1:]
-    net = weights[..., :-1] - passed
-    return net * (np.abs(net).max(axis=-1, keepdims=True) > _CANCELLED * passed)
-
-
-def _adjustment(nobs: int) -> float:
-    return max(1.0, np.log(nobs) / 2)
 
 
 def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from weakid.core.linalg import squared_norm
 from weakid.core.scores import group_sums
@@ -36,6 +36,20 @@ class Pooling:
         """
         asymptotic = self.bandwidth > 0 and self.normalization == "asymptotic"
         return 2 * self.bandwidth + (not asymptotic)
+
+    def hotelling_pvalue(self, rows: FloatArray, rank: IntArray, df: IntArray) -> FloatArray:
+        """Return the p-value of Hotelling's test that whitened pooled `rows` have a mean of zero.
+
+        `df` is their `rank` less the number of parameters estimated.
+        """
+        nobs = rows.shape[-1]
+        # Smoothing amounts to the Bartlett kernel, with 1.5 degrees of freedom for each window.
+        per_window = 1.5 if self.bandwidth else 1.0
+        spare = per_window * nobs / (2 * self.bandwidth + 1) - rank
+        explained = squared_norm(rows.sum(axis=-1)) / nobs
+        unexplained = per_window * np.maximum(1 - explained, 0)
+        tail = special.betainc(spare / 2, df / 2, unexplained / (unexplained + explained))
+        return np.where((spare > 0) & (df > 0), tail, 1.0)
 
     def pool(self, rows: FloatArray) -> FloatArray:
         if self.clusters is not None:

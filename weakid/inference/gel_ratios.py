@@ -10,17 +10,10 @@ import numpy as np
 from scipy import special
 
 from weakid.core.dominance import orthonormal
-from weakid.core.gel_dual import (
-    RHOS,
-    Dual,
-    adjusted_weights,
-    gel_statistic,
-    solve_adjusted,
-    solve_dual,
-)
+from weakid.core.gel_dual import RHOS, Dual, gel_statistic, solve_dual
 from weakid.core.inversion import HOPELESS
 from weakid.core.laws import chi2_sf
-from weakid.core.linalg import TINY, apply, squared_norm
+from weakid.core.linalg import ROUNDING, TINY, apply, squared_norm
 from weakid.core.pooling import Pooling
 from weakid.core.types import BoolArray, FloatArray
 from weakid.covariance.interface import Covariance
@@ -38,9 +31,8 @@ from weakid.storage.records import stored
 
 # With fewer independent observations than this for each moment, zero is often outside their hull.
 _FEWEST_PER_MOMENT = 3
-# Where there is no solution and AR's p-value is below this, the cause is the null and not the
-# sample's size. Adjusting there would only give strong instruments K's spurious pieces.
-_REFUTED = 1e-3
+# Strong instruments leave every distant value without a solution, which deserves no warning.
+_CLEARLY_REJECTED = 0.01
 
 
 @stored("GELTest", "rho pooling")
@@ -101,20 +93,22 @@ class GELTest(RobustTest):
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         return MomentTester(problem, self, matrix)
 
-    def criterion(self, batch: Batch, is_adjusted: bool = False) -> FloatArray:
+    def criterion(self, batch: Batch) -> FloatArray:
         """Return the whitened moments, at the length whose square is GELR."""
         pooled = self.pooling.pool(batch.rows)
-        dual = (solve_adjusted if is_adjusted else solve_dual)(self.rho, pooled)
-        sums = orthonormal(pooled).sum(axis=-1)
+        dual, sums = solve_dual(self.rho, pooled), orthonormal(pooled).sum(axis=-1)
         value = np.where(dual.solved, dual.value / self.pooling.divisor, np.nan)
         return sums * np.sqrt(value / (squared_norm(sums) + TINY))[:, None]
 
     def ar_limit(self, alpha: float, rank: int) -> float:
         return float(special.chdtri(rank, alpha))
 
-    def weighted(self, dual: Dual, pooled: FloatArray) -> tuple[Dual, BoolArray]:
-        """Return the `dual` with the weights that make D, and where there are any."""
-        return dual, dual.solved
+    def falls_back(self, dual: Dual) -> BoolArray:
+        """Return where there is no solution, and the test does not reject for that alone."""
+        nobs = dual.rows.shape[-1]
+        # Rows that fit a constant exactly have a moment without variance that is not zero.
+        is_constant = squared_norm(dual.rows.sum(axis=-1)) > (1 - ROUNDING) * nobs
+        return ~dual.solved & ~(is_constant & (dual.rank < nobs)) & bool(self.fallback)
 
     def evaluate_rows(self, rows: FloatArray, values: FloatArray) -> Outcome:
         p, jacobians = values.shape[1], rows[:, 1:]
@@ -131,57 +125,58 @@ class GELTest(RobustTest):
         weighted_jacobian: Callable[[FloatArray], FloatArray],
         n_tested: int,
         n_nuisance: int = 0,
+        unrotated_jacobian: Callable[[FloatArray], FloatArray] | None = None,
     ) -> Outcome:
-        """Test a batch of moments (N, k, n), with any nuisance parameters already estimated."""
+        """Test a batch of moments (N, k, n), with any nuisance parameters already estimated.
+
+        If `weighted_jacobian` includes a multiple of the moments, which GEL's weights cancel and
+        equal weights do not, `unrotated_jacobian` is the one without it.
+        """
         pooling = self.pooling
-        pooled = pooling.pool(moments)
-        dual, has_weights = self.weighted(solve_dual(self.rho, pooled), pooled)
-        jacobian = lambda weights: weighted_jacobian(pooling.row_weights(weights))  # noqa: E731
+        dual = solve_dual(self.rho, pooling.pool(moments))
+        falls_back = self.falls_back(dual)
+        violated = ~dual.solved & ~falls_back
+
+        def jacobian(weights: FloatArray) -> FloatArray:
+            weighted = weighted_jacobian(pooling.row_weights(weights))
+            if not falls_back.any():
+                return weighted
+            equal = pooling.row_weights(np.ones_like(weights))
+            plain = (unrotated_jacobian or weighted_jacobian)(equal)
+            return np.where(falls_back[:, None, None], plain, weighted)
+
         statistic, scores = gel_statistic(self.key, self.rho, dual, jacobian, n_tested)
-        statistic = np.where(has_weights, statistic / pooling.divisor, np.inf)
-        violated = np.isinf(statistic)
-        df = np.maximum(dual.rank - n_nuisance * (self.nuisance == "strong"), 0)
+        statistic = np.where(violated, np.inf, statistic / pooling.divisor)
+        n_free = np.maximum(dual.rank - n_nuisance * (self.nuisance == "strong"), 0)
+        df = n_free if self.key == "gelr" else np.minimum(n_free, n_tested)
+        if falls_back.any():
+            # Equal weights leave D correlated with the moments, so alone they would over-reject.
+            hotelling = pooling.hotelling_pvalue(dual.rows, dual.rank, n_free)
+            ceiling = special.chdtri(np.maximum(df, 1), hotelling)
+            statistic = np.where(falls_back, np.minimum(statistic, ceiling), statistic)
         # Without spare moments the scores only flip their sign, where D passes through zero.
-        turning = np.arcsinh(scores[..., 0]) * (df > n_tested) * has_weights
-        if self.key != "gelr":
-            df = np.minimum(df, n_tested)
+        turning = np.arcsinh(scores[..., 0]) * (n_free > n_tested) * ~violated
         monitors = [
             np.log1p(np.where(dual.solved, np.minimum(dual.value, HOPELESS), HOPELESS)),
             turning,
         ]
         pvalue = np.where(violated, 0.0, chi2_sf(statistic, df))
-        cautions = () if (dual.solved | violated).all() else (self.adjustment,)
-        return Outcome(
-            statistic, pvalue, df, np.array(monitors), violated=violated, cautions=cautions
-        )
+        notes = (self.fallback,) * bool(falls_back.any())
+        outcome = Outcome(statistic, pvalue, df, np.array(monitors), violated=violated)
+        if (falls_back & (pvalue > _CLEARLY_REJECTED)).any():
+            return replace(outcome, cautions=notes)
+        return replace(outcome, notes=notes)
 
 
 class ReweightedScoreTest(GELTest):
-    """A test in which λ only reweights the Jacobian, so that adjusted weights can stand in."""
+    """A test in which λ only reweights the Jacobian, so that equal weights can stand in."""
 
-    adjustment = (
+    fallback = (
         "At some of the values tried, zero is outside the convex hull of the moments and GEL has no "
-        "solution. The test takes adjusted empirical likelihood there, and can have little power."
+        "solution. There the test takes equal weights, and rejects only if Hotelling's test of the "
+        "moments does too."
     )
-    violation = (
-        "Zero is not inside the convex hull of the moments at this value, and the moments or the "
-        "scores are too far from zero for adjusted empirical likelihood, so the test rejects."
-    )
-    risk = (
-        "GEL then often has no solution even at the true value. The test adjusts for that, but can "
-        "have little power, and can still over-reject."
-    )
-
-    def weighted(self, dual: Dual, pooled: FloatArray) -> tuple[Dual, BoolArray]:
-        ar = squared_norm(dual.rows.sum(axis=-1)) / self.pooling.divisor
-        adjusted = ~dual.solved & (chi2_sf(ar, dual.rank) >= _REFUTED)
-        if not adjusted.any():
-            return dual, dual.solved
-        weights = dual.weights.copy()
-        weights[adjusted] = adjusted_weights(self.rho, pooled[adjusted])
-        # Zero weights mean that a moment without variance is not zero.
-        adjusted &= weights.any(axis=-1)
-        return replace(dual, weights=weights), dual.solved | adjusted
+    risk = "GEL then often has no solution even at the true value, and the test can lose power."
 
 
 @robust_method
@@ -197,10 +192,6 @@ class GELS(GELTest):
 @robust_method
 class GELLM(ReweightedScoreTest):
     key, title = "gel-lm", "GEL LM"
-    risk = (
-        "GEL then often has no solution even at the true value. The test adjusts for that, but can "
-        "have little or no power."
-    )
 
 
 @robust_method

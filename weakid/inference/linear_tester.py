@@ -79,6 +79,7 @@ class LinearGELTester(CircleTester):
 
     def along(self, points: FloatArray) -> Outcome:
         instruments = self._instruments
+        regressors = self._rows.outcomes[1:]
 
         def test(part: slice) -> Outcome:
             variables = rotation_to(points[part] @ self.spaces.axes) @ self._rows.outcomes
@@ -86,6 +87,7 @@ class LinearGELTester(CircleTester):
                 variables[:, :1] * instruments,
                 lambda weights: variables[:, 1:] * weights[:, None] @ instruments.T,
                 len(self.matrix),
+                unrotated_jacobian=lambda weights: regressors * weights[:, None] @ instruments.T,
             )
 
         return in_batches(test, len(points), self.batch_size)

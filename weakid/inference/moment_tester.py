@@ -29,7 +29,7 @@ from weakid.errors import WeakIDError
 from weakid.inference.moment_criteria import BATCH_ELEMENTS, Landscape
 from weakid.inference.nuisance_profile import Profile, hopeless_for, valleys_of
 from weakid.inference.search import Line, search_set
-from weakid.inference.tester import Inversion, Outcome, Tester, distinct, in_batches, joined
+from weakid.inference.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.problem import Problem
 from weakid.progress import progress
@@ -152,8 +152,10 @@ class MomentTester(Tester):
             return self._evaluate(values)
         if self._has_exact_moments:
             return joined([self._given_exact_moments(value, alpha) for value in values])
-        found, adjusted = self._nuisance(values, alpha)
-        is_rough = alpha is not None and test.nuisance == "weak"
+        found, is_rough = (
+            self._nuisance(values, alpha),
+            alpha is not None and test.nuisance == "weak",
+        )
         outcome = (
             _from_evidence(found)
             if is_rough and test.uses_score and not test.covariance.may_be_indefinite
@@ -169,32 +171,23 @@ class MomentTester(Tester):
                 outcome, monitors=monitors, notes=outcome.notes + (_FEW_ROWS,) * bool(leans.any())
             )
         matters = ~found.settled & (outcome.pvalue < (alpha or 1)) & (outcome.pvalue > 1e-4)
-        if matters.any():
-            outcome = replace(outcome, cautions=(*outcome.cautions, _NOT_CONVERGED))
-        return self._with_adjustment(outcome, adjusted)
+        return replace(outcome, cautions=outcome.cautions + (_NOT_CONVERGED,) * bool(matters.any()))
 
-    def _nuisance(self, values: FloatArray, alpha: float | None) -> tuple[Found, BoolArray]:
-        """Return the whole parameter vectors, and which come from the adjusted criterion."""
+    def _nuisance(self, values: FloatArray, alpha: float | None) -> Found:
         is_weak, profile = self.test.nuisance == "weak", self._profile
         found = profile.most_favourable(values, alpha) if is_weak else profile.estimates(values)
-        adjusted = ~np.isfinite(found.values) & bool(self.test.adjustment)
-        if adjusted.any():
-            others = replace(profile, is_adjusted=True).estimates(values[adjusted])
-            found.put(np.flatnonzero(adjusted), others)
-        return replace(found, points=np.hstack([values, found.points[:, self._p :]])), adjusted
-
-    def _with_adjustment(self, outcome: Outcome, adjusted: BoolArray) -> Outcome:
-        """Add the caution, unless each `adjusted` value is rejected outright or undefined."""
-        if not (adjusted & (outcome.pvalue > 0)).any():
-            return outcome
-        return replace(outcome, cautions=distinct(outcome.cautions, [self.test.adjustment]))
+        unsolved = np.flatnonzero(~np.isfinite(found.values))
+        if self.test.fallback and len(unsolved):
+            # Continuous updating has a solution everywhere, and minimizes Hotelling's statistic.
+            updating = replace(profile, test=replace(self.test, rho="cue"))
+            found.put(unsolved, updating.estimates(values[unsolved]))
+        return replace(found, points=np.hstack([values, found.points[:, self._p :]]))
 
     def _given_exact_moments(self, value: FloatArray, alpha: float | None) -> Outcome:
         """Impose the moments without variance, which continuous updating would ignore."""
         source, start = holding_first(self._source, value), self._centre[self._p :]
         if not has_exact_moments(source, start):
-            found, adjusted = self._nuisance(value[None], alpha)
-            return self._with_adjustment(self._evaluate(found.points), adjusted)
+            return self._evaluate(self._nuisance(value[None], alpha).points)
         moments = source.moments(start)
         jacobian = source.jacobian_sum(start, moments)
         if is_usable(jacobian):

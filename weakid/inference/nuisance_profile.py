@@ -87,7 +87,6 @@ class Profile:
     """Searches over all but the first `n_tested` parameters of a `landscape`.
 
     `own` is the number of the parameter under test and its weight, if there is only one.
-    `is_adjusted` asks for the test's adjusted criterion.
     """
 
     landscape: Landscape
@@ -95,7 +94,6 @@ class Profile:
     test: Any
     n_tested: int
     own: tuple[int, float] | None
-    is_adjusted: bool = False
     # What one inversion has found so far.
     trail: list[Found] = field(default_factory=list)
 
@@ -105,10 +103,7 @@ class Profile:
 
     @cached_property
     def _criterion(self) -> Objective:
-        options = {"is_adjusted": True} if self.is_adjusted else {}
-        return self.landscape.objective(
-            lambda batch: self.test.criterion(batch, **options)[:, None]
-        )
+        return self.landscape.objective(lambda batch: self.test.criterion(batch)[:, None])
 
     @cached_property
     def _low_points(self) -> Found:

@@ -53,8 +53,8 @@ class RobustTest:
     abbreviation: ClassVar[str] = ""
     # Why it rejects a value that is `violated`.
     violation: ClassVar[str] = ""
-    # What it says where its criterion has no value and it takes an adjusted one, if it ever does.
-    adjustment: ClassVar[str] = ""
+    # What it says where its criterion has no value and it tests in another way, if it ever does.
+    fallback: ClassVar[str] = ""
     # Whether its most favourable nuisance value depends on the efficient score as well as on AR.
     uses_score: ClassVar[bool] = False
 

@@ -159,7 +159,8 @@ class TimeSeriesIV(Design):
     Its tests of a zero coefficient are "gelr", "gel-s", "gel-lm" and Otsu's "gel-k", by empirical
     likelihood, and Kleibergen's "k" with the Bartlett kernel and the uncentred variance.
     "gel-lm, solved" and "gel-k, solved" leave out the samples in which empirical likelihood has no
-    solution. There "gelr" and "gel-s" reject, and the other two take adjusted empirical likelihood.
+    solution. There "gelr" and "gel-s" reject, and the other two take equal weights and reject
+    only if Hotelling's test does too.
 
     Parameters
     ----------
@@ -274,6 +275,6 @@ class TimeSeriesIV(Design):
             pvalues[key] = outcome.pvalue
             if key == "gelr":
                 unsolved = outcome.violated
-            elif test.adjustment:
+            elif test.fallback:
                 pvalues[f"{key}, solved"] = np.where(unsolved, np.nan, outcome.pvalue)
         return pvalues
