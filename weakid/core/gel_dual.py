@@ -156,13 +156,19 @@ def gel_statistic(
     projected = span @ dual.rows
     if test == "gel-k":
         # Otsu's K (Guggenberger and Smith 2005, equation 2.14).
-        return solve_dual(rho, projected).value, scores
+        return _otsu(rho, dual, projected), scores
     guess = {"gelr-mu": -scores, "gelr-mu-tilde": multiplier}[test]
     index = (guess[..., None, :] @ projected)[..., 0, :]
     # GELR at a guess of λ, which spares a maximization (Guggenberger and Smith 2005, Theorem 2).
     shortcut = 2 * rho_terms(rho, index)[0].sum(axis=-1)
     # Far from the null a shortcut can leave ρ's domain or collapse through zero, and would then
     # accept. Otsu's K, the maximum that it approximates, takes its place there.
-    otsu = solve_dual(rho, projected).value
+    otsu = _otsu(rho, dual, projected)
     failed = (shortcut < np.minimum(otsu / 2, otsu - 2)) | (rho == "el") & (index.max(axis=-1) >= 1)
     return np.where(failed, otsu, shortcut), scores
+
+
+def _otsu(rho: str, dual: Dual, projected: FloatArray) -> FloatArray:
+    """Return GELR of the `projected` moments, which have a solution if the whole `dual` has."""
+    own = solve_dual(rho, projected)
+    return np.where(dual.solved | own.solved, own.value, np.inf)

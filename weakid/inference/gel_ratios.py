@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from weakid.core.dominance import orthonormal
-from weakid.core.gel_dual import RHOS, gel_statistic, solve_dual
+from weakid.core.gel_dual import RHOS, Dual, gel_statistic, solve_dual
 from weakid.core.inversion import HOPELESS
 from weakid.core.laws import chi2_sf
-from weakid.core.linalg import TINY, apply, squared_norm
+from weakid.core.linalg import ROUNDING, TINY, apply, squared_norm
 from weakid.core.pooling import Pooling
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import choose
 from weakid.estimators.gel import FOLLOW_FIT, pooling_label, read_pooling
@@ -31,6 +31,8 @@ from weakid.storage.records import stored
 
 # With fewer independent observations than this for each moment, zero is often outside their hull.
 _FEWEST_PER_MOMENT = 3
+# Strong instruments leave every distant value without a solution, which deserves no warning.
+_CLEARLY_REJECTED = 0.01
 
 
 @stored("GELTest", "rho pooling")
@@ -47,6 +49,8 @@ class GELTest(RobustTest):
         "Zero is not inside the convex hull of the moments at this value: no weighting of the "
         "observations satisfies them, so the test rejects."
     )
+    # What few observations for each moment do to it, under EL and ET.
+    risk: ClassVar[str] = "GEL then often has no solution even at the true value, and rejects it."
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
@@ -74,11 +78,11 @@ class GELTest(RobustTest):
         count = self.covariance.n_clusters or problem.nobs // (2 * self.pooling.bandwidth + 1)
         if count >= _FEWEST_PER_MOMENT * problem.n_moments:
             return cautions
+        risk = "The chi-squared law is then a poor guide." if self.rho == "cue" else self.risk
         return (
             *cautions,
             f"The sample holds about {count} independent observations for {problem.n_moments} "
-            "moments. GEL then often has no solution even at the true value, and rejects it. Use "
-            "fewer moments, a smaller bandwidth, or the default test.",
+            f"moments. {risk} Use fewer moments, a smaller bandwidth, or the default test.",
         )
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
@@ -99,6 +103,13 @@ class GELTest(RobustTest):
     def ar_limit(self, alpha: float, rank: int) -> float:
         return float(special.chdtri(rank, alpha))
 
+    def falls_back(self, dual: Dual) -> BoolArray:
+        """Return where there is no solution, and the test does not reject for that alone."""
+        nobs = dual.rows.shape[-1]
+        # Rows that fit a constant exactly have a moment without variance that is not zero.
+        is_constant = squared_norm(dual.rows.sum(axis=-1)) > (1 - ROUNDING) * nobs
+        return ~dual.solved & ~(is_constant & (dual.rank < nobs)) & bool(self.fallback)
+
     def evaluate_rows(self, rows: FloatArray, values: FloatArray) -> Outcome:
         p, jacobians = values.shape[1], rows[:, 1:]
         return self.evaluate(
@@ -114,24 +125,58 @@ class GELTest(RobustTest):
         weighted_jacobian: Callable[[FloatArray], FloatArray],
         n_tested: int,
         n_nuisance: int = 0,
+        unrotated_jacobian: Callable[[FloatArray], FloatArray] | None = None,
     ) -> Outcome:
-        """Test a batch of moments (N, k, n), with any nuisance parameters already estimated."""
+        """Test a batch of moments (N, k, n), with any nuisance parameters already estimated.
+
+        If `weighted_jacobian` includes a multiple of the moments, which GEL's weights cancel and
+        equal weights do not, `unrotated_jacobian` is the one without it.
+        """
         pooling = self.pooling
         dual = solve_dual(self.rho, pooling.pool(moments))
-        jacobian = lambda weights: weighted_jacobian(pooling.row_weights(weights))  # noqa: E731
+        falls_back = self.falls_back(dual)
+        violated = ~dual.solved & ~falls_back
+
+        def jacobian(weights: FloatArray) -> FloatArray:
+            weighted = weighted_jacobian(pooling.row_weights(weights))
+            if not falls_back.any():
+                return weighted
+            equal = pooling.row_weights(np.ones_like(weights))
+            plain = (unrotated_jacobian or weighted_jacobian)(equal)
+            return np.where(falls_back[:, None, None], plain, weighted)
+
         statistic, scores = gel_statistic(self.key, self.rho, dual, jacobian, n_tested)
-        statistic = np.where(dual.solved, statistic / pooling.divisor, np.inf)
-        df = np.maximum(dual.rank - n_nuisance * (self.nuisance == "strong"), 0)
+        statistic = np.where(violated, np.inf, statistic / pooling.divisor)
+        n_free = np.maximum(dual.rank - n_nuisance * (self.nuisance == "strong"), 0)
+        df = n_free if self.key == "gelr" else np.minimum(n_free, n_tested)
+        if falls_back.any():
+            # Equal weights leave D correlated with the moments, so alone they would over-reject.
+            hotelling = pooling.hotelling_pvalue(dual.rows, dual.rank, n_free)
+            ceiling = special.chdtri(np.maximum(df, 1), hotelling)
+            statistic = np.where(falls_back, np.minimum(statistic, ceiling), statistic)
         # Without spare moments the scores only flip their sign, where D passes through zero.
-        turning = np.arcsinh(scores[..., 0]) * (df > n_tested) * dual.solved
-        if self.key != "gelr":
-            df = np.minimum(df, n_tested)
+        turning = np.arcsinh(scores[..., 0]) * (n_free > n_tested) * ~violated
         monitors = [
             np.log1p(np.where(dual.solved, np.minimum(dual.value, HOPELESS), HOPELESS)),
             turning,
         ]
-        pvalue = np.where(dual.solved, chi2_sf(statistic, df), 0.0)
-        return Outcome(statistic, pvalue, df, np.array(monitors), violated=~dual.solved)
+        pvalue = np.where(violated, 0.0, chi2_sf(statistic, df))
+        notes = (self.fallback,) * bool(falls_back.any())
+        outcome = Outcome(statistic, pvalue, df, np.array(monitors), violated=violated)
+        if (falls_back & (pvalue > _CLEARLY_REJECTED)).any():
+            return replace(outcome, cautions=notes)
+        return replace(outcome, notes=notes)
+
+
+class ReweightedScoreTest(GELTest):
+    """A test in which λ only reweights the Jacobian, so that equal weights can stand in."""
+
+    fallback = (
+        "At some of the values tried, zero is outside the convex hull of the moments and GEL has no "
+        "solution. There the test takes equal weights, and rejects only if Hotelling's test of the "
+        "moments does too."
+    )
+    risk = "GEL then often has no solution even at the true value, and the test can lose power."
 
 
 @robust_method
@@ -145,17 +190,17 @@ class GELS(GELTest):
 
 
 @robust_method
-class GELLM(GELTest):
+class GELLM(ReweightedScoreTest):
     key, title = "gel-lm", "GEL LM"
 
 
 @robust_method
-class OtsuK(GELTest):
+class OtsuK(ReweightedScoreTest):
     key, title = "gel-k", "Otsu K"
 
 
 @robust_method
-class GELRMu(GELTest):
+class GELRMu(ReweightedScoreTest):
     key, title = "gelr-mu", "GELR(mu)"
 
 

@@ -171,11 +171,16 @@ class MomentTester(Tester):
                 outcome, monitors=monitors, notes=outcome.notes + (_FEW_ROWS,) * bool(leans.any())
             )
         matters = ~found.settled & (outcome.pvalue < (alpha or 1)) & (outcome.pvalue > 1e-4)
-        return replace(outcome, cautions=(_NOT_CONVERGED,)) if matters.any() else outcome
+        return replace(outcome, cautions=outcome.cautions + (_NOT_CONVERGED,) * bool(matters.any()))
 
     def _nuisance(self, values: FloatArray, alpha: float | None) -> Found:
         is_weak, profile = self.test.nuisance == "weak", self._profile
         found = profile.most_favourable(values, alpha) if is_weak else profile.estimates(values)
+        unsolved = np.flatnonzero(~np.isfinite(found.values))
+        if self.test.fallback and len(unsolved):
+            # Continuous updating has a solution everywhere, and minimizes Hotelling's statistic.
+            updating = replace(profile, test=replace(self.test, rho="cue"))
+            found.put(unsolved, updating.estimates(values[unsolved]))
         return replace(found, points=np.hstack([values, found.points[:, self._p :]]))
 
     def _given_exact_moments(self, value: FloatArray, alpha: float | None) -> Outcome:
