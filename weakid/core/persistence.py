@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from weakid.core.linalg import gram, whitener
 from weakid.core.types import FloatArray, IntArray
@@ -20,7 +19,7 @@ _FEWEST_INDEPENDENT = 15
 _FEW_SHOCKS = 20
 _RARE_SHARE = 0.1
 # Errors are volatile around the shocks if their variance there is this many times the average.
-_VOLATILE = 1.5
+_VOLATILE = 1.6
 
 
 def persistence(scores: FloatArray, lags: int) -> float:
@@ -58,17 +57,22 @@ def persistence(scores: FloatArray, lags: int) -> float:
     return float(found)
 
 
-def is_volatile_at_shocks(leverage: FloatArray, squares: FloatArray, lags: int) -> bool:
+def is_volatile_at_shocks(leverage: FloatArray, residuals: FloatArray, lags: int) -> bool:
     """Tell whether a few periods carry the instruments, and the errors are larger around those.
 
-    `leverage` is each period's in the k orthonormal instruments, and `squares` its mean squared
-    residual. The fit hides a shock's own residual, so the periods within `lags` of it count too.
+    `leverage` is each period's in the k orthonormal instruments. The fit hides a shock's own residual,
+    so the periods within `lags` of it count too. Errors that overlap show their volatility best in
+    their changes from one period to the next.
     """
     k = leverage.sum()
     if k / (leverage @ leverage) >= min(_FEW_SHOCKS, _RARE_SHARE * len(leverage)):
         return False
-    nearby = ndimage.uniform_filter1d(squares, 2 * lags + 1)
-    return bool(leverage @ nearby / k > _VOLATILE * squares.mean())
+    totals = np.append(0, np.cumsum(np.diff(residuals) ** 2))
+    periods = np.arange(len(residuals))
+    first = np.maximum(periods - lags, 0)
+    last = np.minimum(periods + lags, periods[-1])
+    nearby = (totals[last] - totals[first]) / (last - first)
+    return bool(leverage @ nearby / k > _VOLATILE * totals[-1] / periods[-1])
 
 
 def block_length(coefficient: float, length: int, k: int, least: int = 1) -> float:

@@ -30,6 +30,8 @@ class Grouping:
         1/2 for HC2 and CR2, and 1 for HC3 and CR3.
     inflation : float
         Makes up for the serial correlation between neighbouring blocks.
+    periods : int
+        The number of periods from which that correlation was estimated, or 0 if it was not.
     """
 
     noun: str
@@ -38,6 +40,7 @@ class Grouping:
     power: float = 0.5
     inflation: float = 1.0
     notes: tuple[str, ...] = ()
+    periods: int = 0
 
     @property
     def is_staggered(self) -> bool:

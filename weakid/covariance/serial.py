@@ -158,23 +158,26 @@ class HAC(Covariance):
         # A panel that would not make two blocks stays whole, and loses nothing at their borders.
         is_cut = (lengths >= 2 * block) | (len(lengths) == 1)
         lost = (1 - share_kept(coefficient, block)) * lengths[is_cut].sum() / lengths.sum()
-        notes = (_TOO_SHORT,) if is_too_short(coefficient, int(lengths.sum())) else ()
+        periods = int(lengths.sum())
+        notes = (_TOO_SHORT,) if is_too_short(coefficient, periods) else ()
         if block == 1:
-            return replace(self._single_periods(), inflation=1 / (1 - lost), notes=notes)
+            return replace(
+                self._single_periods(), inflation=1 / (1 - lost), notes=notes, periods=periods
+            )
         distance = (slots - (first + last)[series] / 2) * is_cut[series]
         ways = tuple(number_pairs(series, cut) for cut in staggered_blocks(distance, block))
         if not is_cut.any():
             return Grouping("panels", ways[:1])
-        blocks = Grouping("blocks", ways, inflation=1 / (1 - lost), notes=notes)
+        blocks = Grouping("blocks", ways, inflation=1 / (1 - lost), notes=notes, periods=periods)
         return replace(blocks, power=1.0, notes=(*notes, _VOLATILE)) if is_volatile else blocks
 
     def _is_volatile(self, scores: Products, slots: IntArray) -> bool:
         """CR2 is unbiased for errors of one variance, and too small if they grow with leverage."""
-        counts = np.bincount(slots)
-        used = counts > 0
-        leverage = np.bincount(slots, squared_norm(scores.instruments.T))
-        squares = np.bincount(slots, scores.residuals[0] ** 2)
-        return is_volatile_at_shocks(leverage[used], squares[used] / counts[used], self.lags)
+        if np.bincount(slots).max() > 1:  # a period's rows have no one residual
+            return False
+        order = np.argsort(slots)
+        leverage = squared_norm(scores.instruments.T)
+        return is_volatile_at_shocks(leverage[order], scores.residuals[0, order], self.lags)
 
     def _time_line(self, nobs: int) -> tuple[IntArray, IntArray]:
         """Return each row's place in time, and which of several independent series it is in."""

@@ -20,9 +20,11 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.small_sample import positive_difference
 from weakid.storage.records import stored
 
-# Informative rows per instrument, over the root of the number of instruments: the guard has full
-# weight below the first figure and none above the second. Below the third, large-sample tests fail.
-_FULL_WEIGHT, _NO_WEIGHT, _FRAGILE_ROWS = 8, 16, 2
+FEW_INFORMATIVE = "few informative rows stand behind the instruments"
+# Informative rows per instrument, over the root of the number of instruments: the guard has no weight
+# above the first figure. Below the second, large-sample tests fail.
+_NO_WEIGHT = 16
+_FRAGILE_ROWS = 2
 # It also starts where correlation within clusters cuts their effective number to this share, or to
 # this few, unless this many remain. From the last weight on, large-sample tests fail.
 _CLUSTER_SHARE, _FEWEST_CLUSTERS, _ENOUGH_CLUSTERS, _FRAGILE_WEIGHT = 0.35, 2, 50, 0.1
@@ -84,10 +86,8 @@ def guard_for(rows: Rows, df: int, shares: ClusterShares | None, noun: str) -> G
     # About the largest kurtosis of any combination of the residuals (Cardoso 1989).
     kurtosis = np.linalg.eigvalsh(fourth * rows.nobs)[-1] - (len(root) - 1)
     informative = k / squared_leverage / max(kurtosis - 2, 1)
-    weight = float(
-        np.clip(np.log(_NO_WEIGHT * k**0.5 / informative) / np.log(_NO_WEIGHT / _FULL_WEIGHT), 0, 1)
-    )
-    reason = "few informative rows stand behind the instruments"
+    weight = fading_weight(informative, _NO_WEIGHT * k**0.5)
+    reason = FEW_INFORMATIVE
     is_fragile = informative < _FRAGILE_ROWS * k**0.5
     variance = np.einsum("ab,ij->aibj", np.eye(len(root)), np.eye(k))
     if shares is not None and (weight or is_clustered):
@@ -111,6 +111,11 @@ def guard_for(rows: Rows, df: int, shares: ClusterShares | None, noun: str) -> G
         reason,
         bool(is_fragile),
     )
+
+
+def fading_weight(informative: float, enough: float) -> float:
+    """Return a guard's weight: 0 from `enough` informative rows, and 1 up to half as many."""
+    return float(np.clip(np.log2(enough / informative), 0, 1))
 
 
 def _count(shares: FloatArray) -> float:

@@ -10,20 +10,24 @@ import numpy as np
 
 from weakid.core.intervals import union
 from weakid.core.types import FloatArray
-from weakid.inference.tester import Inversion, Outcome, Tester, joined
+from weakid.inference.tester import Inversion, Outcome, Tester, distinct, joined
 from weakid.problems.problem import Problem
 
 
+def guard_note(reason: str) -> str:
+    return (
+        f"A robust variance can be far too small here, because {reason}. So a hypothesis is rejected "
+        "only if a model-based variance rejects it too."
+    )
+
+
 class GuardedTester(Tester):
-    """Takes the larger of two p-values, so its set is the union of two exact sets."""
+    """Takes the larger of two p-values, so its set is the union of two sets."""
 
     def __init__(self, main: Tester, guard: Tester, reason: str) -> None:
         super().__init__(main.problem, main.test, main.matrix)
         self._main, self._guard, self.notes = main, guard, main.notes
-        self._note = (
-            f"A robust variance can be far too small here, because {reason}. So a value is rejected "
-            "only if a model-based variance rejects it too."
-        )
+        self._note = guard_note(reason)
 
     def at(self, values: FloatArray) -> Outcome:
         both = joined([self._main.at(values), self._guard.at(values)])
@@ -41,9 +45,26 @@ class GuardedTester(Tester):
         return np.maximum(own, self._guard.in_draws(value, sums, None))
 
     def invert(self, alpha: float) -> Inversion:
-        own = self._main.invert(alpha).intervals
-        widened = union(own, self._guard.invert(alpha).intervals)
-        return Inversion(widened, notes=(self._note,) if widened != own else ())
+        return self._united(self._main.invert(alpha), self._guard.invert(alpha))
+
+    def search(self, alpha: float, span: FloatArray) -> Inversion:
+        return self._united(self._main.search(alpha, span), self._guard.search(alpha, span))
+
+    def _united(self, own: Inversion, guard: Inversion) -> Inversion:
+        intervals = union(own.intervals, guard.intervals)
+        if intervals == own.intervals:
+            return own
+        ends = np.ravel(intervals)
+        search = own.search
+        if own.search and guard.search:
+            search = (min(own.search[0], guard.search[0]), max(own.search[1], guard.search[1]))
+        return Inversion(
+            intervals,
+            search,
+            edges=tuple(edge for edge in sorted({*own.edges, *guard.edges}) if edge in ends),
+            notes=distinct(own.notes, guard.notes, [self._note]),
+            cautions=distinct(own.cautions, guard.cautions),
+        )
 
 
 class UninformativeTester(Tester):

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid.core.ar_k_qlr import decorrelated
 from weakid.core.cloud_search import cloud_search
 from weakid.core.descent import ROUGH, Found, Objective, Reading, descend
 from weakid.core.dominance import Tangent, orthonormal, ridged_root
@@ -17,6 +18,7 @@ from weakid.core.scores import NEGATIVE
 from weakid.core.sources import Source
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.covariance.interface import Covariance
+from weakid.covariance.product_guard import ProductGuard
 
 # A batch holds about this many moments of single rows, which keeps it in the cache.
 BATCH_ELEMENTS = 2**17
@@ -64,6 +66,8 @@ class Batch:
         """Return that, and Ω^(-1/2) D for Kleibergen's D (M, p, k)."""
         scores, root, negative = self.whitening(covariance, centered)
         moments = apply(root, self.rows.sum(axis=-1))
+        if isinstance(covariance, ProductGuard):
+            return moments, self._whitened_from_rows(covariance, centered, root)
         index = (moments[:, None] @ root @ scores)[:, 0]
         factor = covariance.factor(index.shape[-1], scores.shape[1])
         used = [covariance.definite() if is_negative else covariance for is_negative in negative]
@@ -72,6 +76,21 @@ class Batch:
         )
         weights = 1 - pull + centered * pull.mean(axis=-1, keepdims=True)
         return moments, self._jacobian_sums(weights / self.size[:, None]) @ transpose(root)
+
+    def _whitened_from_rows(
+        self, covariance: Covariance, centered: bool, root: FloatArray
+    ) -> FloatArray:
+        """Return Ω^(-1/2) D for a variance under which D is no weighted sum of the Jacobian's rows."""
+        source = self.landscape.source
+        tangent = self.landscape.tangent
+        jacobians = source.jacobians(self.points, source.many(self.points), tangent.scales)
+        jacobians = np.nan_to_num(tangent.root @ jacobians / self.size[:, None, None, None])
+        rows = np.concatenate([self.rows[:, None], jacobians], axis=1)
+        sums = rows.sum(axis=-1)
+        scores = rows - rows.mean(axis=-1, keepdims=True) if centered else rows
+        variance = covariance.of_rows(scores.reshape(len(rows), -1, rows.shape[-1]), 0)
+        gamma = variance.reshape(*sums.shape, *sums.shape[1:])[:, 1:, :, 0]
+        return decorrelated(sums[:, 1:], gamma, gram(transpose(root)), sums[:, 0]) @ transpose(root)
 
     def _jacobian_sums(self, weights: FloatArray) -> FloatArray:
         source, root, points = self.landscape.source, self.landscape.tangent.root, self.points
@@ -120,6 +139,11 @@ class Landscape:
     @cached_property
     def information(self) -> FloatArray:
         return gram(self.tangent.rows[1:].sum(axis=-1))
+
+    @property
+    def first_scales(self) -> FloatArray:
+        """The parameters' units at the estimate, with which a search starts."""
+        return 1 / np.sqrt(np.diag(self.information) + self.tangent.scales**-2)
 
     @cached_property
     def turning(self) -> FloatArray:

@@ -226,6 +226,14 @@ class MomentTester(Tester):
         return self.test.evaluate_rows(rows, values)
 
 
+class MomentGuardTester(MomentTester):
+    """Runs a test whose covariance is a `ProductGuard`, in the coordinates that this expects."""
+
+    def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
+        change = self._landscape.tangent.root * units[:, None, :]
+        return self.test.evaluate_rows(change[:, None] @ rows, values)
+
+
 def _ruled_out(outcome: Outcome, dominated: BoolArray) -> Outcome:
     pvalue = np.where(dominated, 0.0, outcome.pvalue)
     return replace(outcome, pvalue=pvalue, dominated=outcome.dominated | dominated)

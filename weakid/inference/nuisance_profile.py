@@ -66,7 +66,7 @@ def valleys_of(owner: Problem, problem: MomentProblem, advance: Any) -> Valleys:
         objective = landscape.objective(
             lambda batch: batch.whitened_sums(covariance, True)[:, None]
         )
-        centre = landscape.at(objective, problem.centre[None], _first_scales(landscape)[None])
+        centre = landscape.at(objective, problem.centre[None], landscape.first_scales[None])
         _MAPS[owner] = explore(
             _Surveyor(landscape, objective),
             centre,
@@ -76,10 +76,6 @@ def valleys_of(owner: Problem, problem: MomentProblem, advance: Any) -> Valleys:
             special.chdtri(len(landscape.tangent.root), _HOPELESS),
         )
     return _MAPS[owner]
-
-
-def _first_scales(landscape: Landscape) -> FloatArray:
-    return 1 / np.sqrt(np.diag(landscape.information) + landscape.tangent.scales**-2)
 
 
 @dataclass(frozen=True, eq=False)

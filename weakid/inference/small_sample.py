@@ -24,14 +24,17 @@ from weakid.core.laws import chi2_equivalent, clr_sf
 from weakid.core.linalg import ROUNDING, TINY, apply, row_space, squared_norm, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
+from weakid.covariance.product_guard import ProductGuard
 from weakid.errors import NotComputableError
 from weakid.inference.ar_k_clr import ARFamily, score_monitors, subvector_lr
 from weakid.inference.display import format_count
 from weakid.inference.guarded import GuardedTester
+from weakid.inference.moment_tester import MomentGuardTester
 from weakid.inference.registry import robust_method
 from weakid.inference.tester import Outcome, Tester
 from weakid.inference.whitened import WhitenedTest
 from weakid.problems.linear import LinearProblem, Variance
+from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
@@ -100,8 +103,9 @@ class SmallSampleTest(ARFamily):
     def obstacle(self, problem: Problem) -> str:
         if self._denominator(problem.n_moments) > 0:
             return ""
+        what = "a test of some coefficients alone" if self.nuisance else "a robust test"
         return (
-            f"The data cannot support a robust test: the variance ({self.source}) has {self.df:.1f} "
+            f"The data cannot support {what}: the variance ({self.source}) has {self.df:.1f} "
             f"effective degrees of freedom, and {problem.n_moments} {problem.moment_noun} need more than "
             f"{problem.n_moments - 1}. Use fewer {problem.moment_noun}, or ones that vary "
             "in more of the sample."
@@ -130,11 +134,27 @@ class SmallSampleTest(ARFamily):
         if self.is_guard or found is None or found.guard is None:
             return tester
         return GuardedTester(
-            tester, self.guard().linear_tester(problem, matrix), found.guard.reason
+            tester, self.guard(problem).linear_tester(problem, matrix), found.guard.reason
         )
 
-    def guard(self) -> SmallSampleTest:
+    def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
+        tester = super().moment_tester(problem, matrix)
+        if problem.guard is None:
+            return tester
+        at_centre = replace(problem, centre=problem.guard.centre)
+        guard = MomentGuardTester(at_centre, self.guard(problem), matrix)
+        return GuardedTester(tester, guard, problem.guard.reason)
+
+    def guard(self, problem: Problem) -> SmallSampleTest:
+        """Return the same test under the working model of a problem that has a guard."""
+        if isinstance(guard := problem.guard, ProductGuard):
+            return replace(self, covariance=guard, df=guard.df, is_guard=True)
         return replace(self, df=self.df_resid, is_guard=True)
+
+    def as_chi2(self, statistic: float, df: int, count: int) -> float:
+        """Return the χ²(df) value that has the p-value of `df` restrictions among `count` moments."""
+        f, _, denominator = self._as_f(np.array(statistic), np.array(df), np.array(count))
+        return float(chi2_equivalent(f, np.array(df), denominator))
 
     def _denominator(self, count: Any) -> Any:
         """Return the denominator's degrees of freedom in a test of `count` moments."""

@@ -16,6 +16,7 @@ from weakid.core.linalg import TINY, gram, squared_norm, whitener
 from weakid.core.sources import Source, SubsetSource, SurveyedSource
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
+from weakid.covariance.product_guard import ProductGuard, product_guard
 from weakid.covariance.weighted_clusters import WeightedClusters
 from weakid.errors import NotComputableError
 from weakid.problems.problem import Problem
@@ -30,7 +31,8 @@ _REDUNDANT = 1e-13
 _FEWEST_INFORMATIVE = 6
 _SPARSE = (
     "Few rows make up each moment, as with rare events and judges. A robust variance can then be far "
-    "too small, and this test reject far too often. Only a linear model's test guards against that."
+    "too small, and this test reject far too often. It guards against that only where smooth moments "
+    "are instruments times one residual."
 )
 
 
@@ -80,7 +82,7 @@ class MomentProblem(Problem):
     def has_efficient_score(self) -> bool:
         if self.source.has_steps or has_exact_moments(self.source, self.centre):
             return False
-        changes = Tangent.of(self.source, self.centre).rows[1:].reshape(len(self.centre), -1)
+        changes = self._tangent.rows[1:].reshape(len(self.centre), -1)
         unit = np.sqrt(squared_norm(changes))[:, None] + TINY
         return bool(np.linalg.eigvalsh(gram(changes / unit))[0] > _REDUNDANT)
 
@@ -109,8 +111,27 @@ class MomentProblem(Problem):
         squares = squares / squares.max(axis=-1, keepdims=True)
         informative = squares.sum(axis=-1) ** 2 / squared_norm(squares)
         is_sparse = len(squares) and np.median(informative) < _FEWEST_INFORMATIVE < self.nobs / 20
-        notes = (*grouping.notes, _SPARSE) if is_sparse else grouping.notes
-        return SmallSample(covariance, covariance.name, covariance.df, notes=notes)
+        notes = (*grouping.notes, _SPARSE) if is_sparse and self.guard is None else grouping.notes
+        return SmallSample(
+            covariance, covariance.name, covariance.df, notes=notes, periods=grouping.periods
+        )
+
+    @cached_property
+    def guard(self) -> ProductGuard | None:
+        """One moment alone has no others with which to pool its variance."""
+        if self.n_moments == 1 or not self.nobs or self.source.has_steps:
+            return None
+        tangent = self._tangent
+        if len(tangent.root) < self.n_moments:
+            # The estimate can fit rows without events exactly, which hides their moment.
+            tangent = Tangent.of(
+                self.source, np.clip(self.centre + self.errors, *self.source.bounds)
+            )
+        return product_guard(tangent) if len(tangent.root) == self.n_moments else None
+
+    @cached_property
+    def _tangent(self) -> Tangent:
+        return Tangent.of(self.source, self.centre)
 
     def _centred_pilot(self) -> FloatArray:
         moments = np.nan_to_num(self.pilot_moments())

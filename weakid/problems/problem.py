@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
+from weakid.covariance.product_guard import ProductGuard
+from weakid.covariance.working_model import Guard
 from weakid.errors import NotComputableError
 from weakid.problems.small_sample import SmallSample
 
@@ -83,6 +85,11 @@ class Problem(ABC):
         That is so for a kind of covariance without groups, and for a fit that an older release saved
         without its rows.
         """
+
+    @property
+    @abstractmethod
+    def guard(self) -> Guard | ProductGuard | None:
+        """The model-based variance that must reject too, where the robust one cannot be trusted."""
 
     @property
     @abstractmethod
