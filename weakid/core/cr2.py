@@ -70,13 +70,13 @@ class ClusterBlocks:
             result[:, rows] = np.swapaxes(parts, 0, 1)
         return result[:, :-1].reshape(series.shape)
 
-    def hotelling(self, weights: FloatArray, size: float) -> tuple[FloatArray, float]:
+    def hotelling(self, weights: FloatArray, size: float) -> tuple[FloatArray, float, bool]:
         """Describe Ω = Σ s_g s_g', where s_g sums `weights` (k, n) times the residuals of cluster g.
 
-        Returns its mean under independent errors of unit variance, and η. The scores of clusters g
-        and h then have covariance B_gh = 1{g = h}·A_g - T_g T_h', where A_g holds the weights' cross
-        products within the cluster and T_g their cross products with the basis. `size` is their
-        sum of squares before any adjustment, beside which a variance can be rounding error.
+        Returns its mean under independent errors of unit variance, η, and whether η is exact. The
+        scores of clusters g and h have covariance B_gh = 1{g = h}·A_g - T_g T_h', where A_g holds the
+        weights' cross products within the cluster and T_g their cross products with the basis. `size`
+        is their sum of squares before any adjustment, beside which a variance can be rounding error.
         """
         parts = [(_gathered(weights, rows), blocks) for rows, blocks, _, _ in self._stacks]
         own = np.concatenate([part @ transpose(part) for part, _ in parts])
@@ -84,18 +84,17 @@ class ClusterBlocks:
         mean = own.sum(axis=0) - np.tensordot(shared, shared, ((0, 2), (0, 2)))
         root, kept, _ = whitener(mean, DEPENDENT * size)
         if not kept.any():
-            return mean, 0.0
+            return mean, 0.0, True
         root = root[kept]
         own, shared = root @ own @ root.T, root @ shared
         count, k, size = shared.shape
         fitted = shared @ transpose(shared)
-        if count * k**2 * size * min(count, size) > _MOST_OPERATIONS:
-            noise = _paired(
-                own - fitted, own
-            )  # exact for the clusters' own terms as leverage vanishes
-        else:
+        is_exact = count * k**2 * size * min(count, size) <= _MOST_OPERATIONS
+        if is_exact:
             noise = _paired(own, own - 2 * fitted) + _between_clusters(shared)
-        return mean, k * (k + 1) / noise
+        else:  # right for the clusters' own terms as leverage vanishes
+            noise = _paired(own - fitted, own)
+        return mean, k * (k + 1) / noise, is_exact
 
 
 def hotelling_of_rows(

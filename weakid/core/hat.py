@@ -14,6 +14,10 @@ from weakid.core.types import FloatArray, IntArray
 
 # Absorbed effects enter exactly while the rows times their levels stay below this, 160 MB.
 _MOST_DUMMY_ELEMENTS = 2e7
+AVERAGED_EFFECTS = (
+    "The absorbed effects have too many levels for each one's leverage, so the adjustment for leverage is "
+    "an approximation that takes their average."
+)
 
 
 def has_few_dummies(effects: Effects, nobs: int) -> bool:

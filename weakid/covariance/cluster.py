@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.effects import Effects
-from weakid.core.hat import Hat
+from weakid.core.hat import AVERAGED_EFFECTS, Hat, has_few_dummies
 from weakid.core.linalg import gram
 from weakid.core.pooling import Pooling
 from weakid.core.projection import Rows
@@ -189,9 +189,15 @@ class MultiwayClustered(Clustered):
 
 
 @cov_type("CR2", "CR3")
-@stored("AdjustedClustered")
+@stored("AdjustedClustered", "averages_effects")
+@dataclass(frozen=True, eq=False, kw_only=True)
 class AdjustedClustered(Clustered):
-    """Bell and McCaffrey (2002): each cluster's residuals are adjusted for its leverage."""
+    """Bell and McCaffrey (2002): each cluster's residuals are adjusted for its leverage.
+
+    `averages_effects` tells that the effects which cut across the clusters are too many for that.
+    """
+
+    averages_effects: bool = False
 
     options = ("groups",)
     needs_regression = has_contrast_df = True
@@ -224,6 +230,24 @@ class AdjustedClustered(Clustered):
 
     def factor(self, nobs: Any, n_params: Any, groups: int = 0) -> Any:
         return 1.0
+
+    def given_effects(self, effects: Effects) -> Covariance:
+        crossed = effects.split(self.clusters[0])[1]
+        counts = effects.multiplicity
+        nobs = len(self.clusters[0]) if counts is None else int(counts.sum())
+        return replace(
+            self,
+            nested_df=effects.nested_df(self.clusters),
+            averages_effects=crossed is not None and not has_few_dummies(crossed, nobs),
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (AVERAGED_EFFECTS,) if self.averages_effects else ()
+
+    @property
+    def fit_notes(self) -> tuple[str, ...]:
+        return self.notes
 
     def uncorrected(self) -> Covariance:
         return Clustered(

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from weakid.core.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflation
+from weakid.core.hat import AVERAGED_EFFECTS, has_quick_leverage
 from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
 from weakid.core.piecewise import PiecewiseRows
 from weakid.core.projection import Rows, tail_sums
@@ -31,18 +32,27 @@ _LARGE_DATA, _NEGLIGIBLE_LEVERAGE = 2_000_000, 0.05
 _NOTABLE_LEVERAGE, _MOST_OPERATIONS = 0.02, 2e9
 # A share of the variance below this that no residual shows is made up without a caution.
 _NOTABLE_SHARE = 0.1
+_AVERAGE_LEVERAGE = (
+    "The data are large and no cluster has much leverage, so the robust tests' variance is an "
+    "approximation: it adjusts for the average leverage, not for each cluster's."
+)
+_BOUNDED_DF = (
+    "With this many rows or effects, the robust tests' degrees of freedom are an approximation."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class AdjustedVariance:
     """The covariance of Y'Z, shaped (r, k, r, k), and its degrees of freedom η.
 
-    `hidden` is the largest share of some instrument's variance that no residual shows.
+    `hidden` is the largest share of some instrument's variance that no residual shows. `notes` name the
+    approximations that large data called for.
     """
 
     matrix: FloatArray
     df: float
     hidden: float = 0.0
+    notes: tuple[str, ...] = ()
 
 
 def adjusted_variance(rows: Rows, residuals: FloatArray, grouping: Grouping) -> AdjustedVariance:
@@ -66,7 +76,8 @@ def adjusted_variance(rows: Rows, residuals: FloatArray, grouping: Grouping) -> 
     else:
         matrix = grouping.inflation * np.mean([part.matrix for part in parts], axis=0)
     df = grouping.combined_df([part.df for part in parts], rows.hat.regressor_leverage)
-    return AdjustedVariance(matrix, df, max(part.hidden for part in parts))
+    notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+    return AdjustedVariance(matrix, df, max(part.hidden for part in parts), notes)
 
 
 def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
@@ -76,11 +87,14 @@ def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
         widest = effects.counts[0]
         even = (effects.rank - widest) / (rows.nobs - widest - len(rows.overall.controls) - k)
     task = partial(_row_sums, power, even, rows.residual_root)
-    matrix, mean, size, noise, vars(rows)["tails"] = rows.total(partial(task, np.eye(k)))
+    matrix, mean, size, noise, weighted, vars(rows)["tails"] = rows.total(partial(task, np.eye(k)))
+    notes = [AVERAGED_EFFECTS] if even else []
+    if k > 1 and weighted > _NOTABLE_LEVERAGE * k:
+        notes.append(_BOUNDED_DF)
     root, kept, _ = whitener(mean, DEPENDENT * size)
     if np.abs(mean - np.eye(k)).max() > 1 - EXACT_LEVERAGE:
         k, noise = int(kept.sum()), rows.total(partial(task, root[kept]))[3]
-    return _completed(matrix, mean, k * (k + 1) / (2 * noise) if k else 0.0)
+    return _completed(matrix, mean, k * (k + 1) / (2 * noise) if k else 0.0, notes)
 
 
 def _row_sums(
@@ -95,6 +109,7 @@ def _row_sums(
         weights * (1 - leverage) @ weights.T,
         squared_norm(weights).sum(),
         squared_norm((root @ weights).T) ** 2 @ (1 - leverage),
+        leverage @ rows.hat.regressor_leverage,
         tail_sums(residual_root, rows),
     )
 
@@ -120,17 +135,19 @@ def positive_difference(first: FloatArray, second: FloatArray) -> FloatArray:
 def _of_rows(rows: Rows, residuals: FloatArray, power: float) -> AdjustedVariance:
     hat, instruments = rows.hat, rows.instruments
     (k, nobs), leverage, basis = instruments.shape, hat.quick_leverage(), None
-    operations = nobs**2 * (leverage.sum() + k)
-    if (
-        k > 1
-        and operations < _MOST_OPERATIONS
-        and leverage @ hat.regressor_leverage > _NOTABLE_LEVERAGE * k
-    ):
-        found, is_whole = hat.basis_across(np.arange(nobs))
-        basis = found if is_whole else None
+    notes = (
+        [] if hat.effects is None or has_quick_leverage(hat.effects, nobs) else [AVERAGED_EFFECTS]
+    )
+    if k > 1 and leverage @ hat.regressor_leverage > _NOTABLE_LEVERAGE * k:
+        is_whole = nobs**2 * (leverage.sum() + k) < _MOST_OPERATIONS
+        if is_whole:
+            basis, is_whole = hat.basis_across(np.arange(nobs))
+        if not is_whole:
+            basis = None
+            notes.append(_BOUNDED_DF)
     mean, df = hotelling_of_rows(instruments * inflation(leverage, 0.5), leverage, basis)
     matrix = HC0.of_products(residuals * inflation(leverage, power), instruments, 0)
-    return _completed(matrix, mean, df)
+    return _completed(matrix, mean, df, notes)
 
 
 def _of_clusters(
@@ -144,17 +161,23 @@ def _of_clusters(
         # A cluster's noise is largest, and this, if its instruments all point one way.
         mean, df = np.eye(k), float(k * (k + 1) / (2 * shares @ shares))
         products, factor = rows.cluster_products(codes), hat.average_factor(codes, width)
+        notes = [_AVERAGE_LEVERAGE]
     else:
         blocks, factor = hat.cluster_blocks(codes)
         unbiased = blocks.adjusted(instruments, 0.5)
-        mean, df = blocks.hotelling(unbiased, k)
+        mean, df, is_exact = blocks.hotelling(unbiased, k)
+        notes = [] if factor == 1 else [AVERAGED_EFFECTS]
+        if not is_exact:
+            notes.append(_BOUNDED_DF)
         instruments = unbiased if power == 0.5 else blocks.adjusted(instruments, power)
         products = gram(group_sums(Products(residuals, instruments), codes))
     matrix = products * factor ** (2 * power)
-    return _completed(matrix.reshape(2 * (len(residuals), k)), mean, df)
+    return _completed(matrix.reshape(2 * (len(residuals), k)), mean, df, notes)
 
 
-def _completed(matrix: FloatArray, mean: FloatArray, df: float) -> AdjustedVariance:
+def _completed(
+    matrix: FloatArray, mean: FloatArray, df: float, notes: list[str]
+) -> AdjustedVariance:
     """Give the directions that are fitted exactly the average variance of the others.
 
     `mean` is the estimate's mean under unit errors: the identity, unless there are such directions.
@@ -163,4 +186,4 @@ def _completed(matrix: FloatArray, mean: FloatArray, df: float) -> AdjustedVaria
     hidden = float(np.linalg.eigvalsh(missing)[-1])
     if df and hidden > 1 - EXACT_LEVERAGE:
         matrix = matrix + np.einsum("aibi,jk->ajbk", matrix, missing) / np.trace(mean)
-    return AdjustedVariance(matrix, df, hidden)
+    return AdjustedVariance(matrix, df, hidden, tuple(notes))

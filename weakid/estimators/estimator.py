@@ -62,7 +62,7 @@ class Fit:
 class Estimator:
     """A way to estimate. A new one needs `fit_linear` or `fit_moments`."""
 
-    # Its own test of the overidentifying restrictions.
+    # The classical test of the overidentifying restrictions that goes with it.
     overid_method: ClassVar[str] = "sargan"
     # Whether its covariance is the error variance times a matrix free of the outcome.
     is_kclass: ClassVar[bool] = False

@@ -38,6 +38,10 @@ GMM_METHODS = ("one-step", "two-step", "iterated", "cue")
 # Iteration stops when a step moves the weighted moments by this little, in squared standard errors.
 _SETTLED, _SETTLED_STEPS = 1e-16, 0.5
 _CORRECTED = "The standard errors have Windmeijer's (2005) correction for the estimated weights."
+ITERATED_FOR_CUE = (
+    "A combination of the moments has no variance, and continuous updating would ignore it. So this is "
+    "iterated GMM, and not the CUE that was asked for."
+)
 # A weight matrix that comes from an inversion is symmetric to about this share.
 _SYMMETRY = 1e-6
 
@@ -117,8 +121,10 @@ class GMMEstimator(OptimizedEstimator):
         self, problem: Problem, source: Source, first_root: FloatArray, search: Search
     ) -> Fit:
         plain, exact = problem.covariance.uncorrected(), has_exact_moments(source, search.starts[0])
-        # Continuous updating would ignore the moments that are exact.
-        method = "iterated" if exact and self.method == "cue" else self.method
+        if exact and self.method == "cue":
+            fit = replace(self, method="iterated").solve(problem, source, first_root, search)
+            return replace(fit, notes=(*fit.notes, ITERATED_FOR_CUE))
+        method = self.method
 
         def scores(moments: FloatArray) -> FloatArray:
             return (

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -30,13 +30,16 @@ _NEGLIGIBLE_SHIFT = 0.25
 _MANY_CONTROLS = (
     "With this many controls or effects, IJIVE is biased towards OLS. kind='ujive' is not."
 )
+_PARTIALLED_HFUL = (
+    "Absorbed effects or this many controls would bias the published HFUL, so they are partialled out and "
+    "it takes the symmetric matrix."
+)
 _Operator = Callable[[FloatArray], FloatArray]
 
 
 class JackknifeEstimator(Estimator):
     """The model has dropped its rows of leverage one."""
 
-    overid_method: ClassVar[str] = "jackknife"
     leaves_out = True
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
@@ -162,7 +165,7 @@ class JIVEstimator(JackknifeEstimator):
         """Return the functions that give each cluster's part of left @ A @ right', for A and for A'."""
         if self.kind == "symmetric":
             matrix, cautions = knife.matrix(knife.settled("symmetric"))
-            notes += cautions
+            notes += knife.substitution_notes("symmetric") + cautions
             return matrix.by_cluster, matrix.by_cluster
 
         def by_cluster(operator: _Operator, left: FloatArray, right: FloatArray) -> FloatArray:
@@ -229,7 +232,7 @@ class HFULEstimator(JackknifeEstimator):
         else:
             kind, regressors = knife.settled("symmetric"), rows.outcomes[1:]
             matrix, cautions = knife.matrix(kind)
-            notes += cautions
+            notes += (_PARTIALLED_HFUL, *knife.substitution_notes("symmetric"), *cautions)
         if problem.projection.is_perfect_fit:
             nothing = np.zeros((len(regressors), knife.count))
             return self._assembled(problem, knife, nothing[:, 0], nothing, notes)

@@ -29,6 +29,10 @@ _DOMINATED = (
     "or a dummy for one row. Standard errors and tests are then unreliable: drop that row, or bound "
     "the parameters."
 )
+_RESCALED = (
+    "The moments differ too much in size for equal weights, so the first step divided each by its size at "
+    "the starting values. weight_matrix sets other weights."
+)
 _ABSORBED = "The absorbed effects were partialled out; dummies would give slightly other estimates."
 _PARTIALLED = (
     "The variance of the controls' moments is singular, as with few clusters or a dummy for one "
@@ -128,11 +132,17 @@ class OptimizedEstimator(Estimator):
         others = spread(given[0], reach, source.declared_bounds, count)
         search = Search(np.vstack([given, others]), self.optimizer.maxiter)
         moments = source.moments(given[0])
-        fit = self.solve(problem, source, self.first_root(moments), search)
+        root = self.first_root(moments)
+        fit = self.solve(problem, source, root, search)
         if not fit.converged and self.optimizer.maxiter >= _MAXITER:
             # Equal weights on moments of unequal size make a valley too narrow to follow.
             again = self.solve(problem, source, self.first_root(moments, 1.0), search)
-            fit = again if again.converged else fit
+            if again.converged:
+                fit = again
+                root = self.first_root(moments, 1.0)
+        is_rescaled = not np.array_equal(root, self.first_root(moments, np.inf))
+        if is_rescaled and problem.is_overidentified and not self.divides_by_variance:
+            fit = replace(fit, notes=(*fit.notes, _RESCALED))
         if is_dominated(source.moments(fit.estimate.params)):
             # A criterion that divides by the variance means nothing where one row makes that variance.
             converged = fit.converged and not self.divides_by_variance

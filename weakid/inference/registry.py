@@ -193,7 +193,14 @@ def choose_tester(
     test = read_test(problem, method, options, len(matrix) < len(problem.targets))
     if (obstacle := test.obstacle(problem)) and method.casefold() != "auto":
         raise NotComputableError(obstacle)
-    return tester_of(problem, test, matrix)
+    tester = tester_of(problem, test, matrix)
+    has_other_default = problem.covariance.has_small_sample_tests
+    if options and method.casefold() == "auto" and has_other_default:
+        tester.notes += (
+            f"With an option ({', '.join(options)}), method='auto' stands for the {test.name} test, and "
+            "not for the recommended one. Name a method to give it options.",
+        )
+    return tester
 
 
 def tester_of(problem: Problem, test: RobustTest, matrix: FloatArray) -> Tester:

@@ -104,10 +104,10 @@ class LinearData(Dataset):
         ].sum(axis=1)
         return residuals * self.rows.absorbed(total * design.root_weights)
 
-    def instrument_map(self) -> FloatArray:
+    def instrument_map(self, purpose: str) -> FloatArray:
         """Return the controls and instruments, one in each row, as combinations of the orthonormal ones."""
         if self.projection.is_out_of_core:
-            raise needs_memory("weight_matrix")
+            raise needs_memory(purpose)
         assert self.rows is not None
         given = (
             np.hstack([self.design.controls, self.design.instruments]).T * self.design.root_weights
@@ -118,7 +118,7 @@ class LinearData(Dataset):
         """Return the instruments' part of `instrument_map`, which large data have without their rows."""
         c, rows = len(self.design.control_names), self.rows
         if not isinstance(rows, PiecewiseRows):
-            return self.instrument_map()[c:, c:]
+            return self.instrument_map("The C test")[c:, c:]
         own = slice(c, c + self.projection.n_instruments)
         return np.linalg.inv(rows.basis[own, rows.variables.order[own]])
 

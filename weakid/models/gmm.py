@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from weakid.errors import checks_keywords, choose
-from weakid.estimators.gmm import GMM_METHODS, GMMEstimator
+from weakid.errors import SpecificationWarning, checks_keywords, choose, warn
+from weakid.estimators.gmm import GMM_METHODS, ITERATED_FOR_CUE, GMMEstimator
 from weakid.estimators.optimized import OptimizerOptions
 from weakid.inputs.moment_function import read_moment_function
 from weakid.models.datasets import LinearData, MomentData
@@ -266,5 +266,10 @@ class GMM(IVModel):
         )
         estimator = GMMEstimator(**own, optimizer=optimizer)
         if weight_matrix is not None and isinstance(model._dataset, LinearData):
-            estimator = replace(estimator, instrument_map=model._dataset.instrument_map())
-        return model._fit(estimator, covariance, settings)
+            estimator = replace(
+                estimator, instrument_map=model._dataset.instrument_map("weight_matrix")
+            )
+        results = model._fit(estimator, covariance, settings)
+        if ITERATED_FOR_CUE in results._fit.notes:
+            warn(ITERATED_FOR_CUE, SpecificationWarning)
+        return results

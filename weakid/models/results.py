@@ -861,7 +861,9 @@ class Results(LikelihoodModelResults):
         """Return the right side of the summary's header."""
         fields, sample = self._model_fields(), self.model._dataset.sample
         if self._settings.options:
-            fields["Method"] = self._settings.options["method"]
+            # GMM can run another method than the one asked for, and says so in a note.
+            asked = self._settings.options["method"]
+            fields["Method"] = getattr(self._fit.estimator, "method", asked)
             fields["Converged"] = str(self._fit.converged)
         fields |= {"Bandwidth": self._fit.bandwidth, **self._covariance_fields()}
         fields["Dropped, missing"] = sample.n_missing

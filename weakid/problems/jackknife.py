@@ -125,6 +125,16 @@ class Jackknife:
             return "plain"
         return "plain" if matrix == "plain" or self._centring is None else "symmetric"
 
+    def substitution_notes(self, matrix: str) -> tuple[str, ...]:
+        """Say so if the plain matrix serves for the symmetric one, which single rows take for "auto"."""
+        wants_symmetric = matrix == "symmetric" or (matrix == "auto" and not self.has_clusters)
+        if not wants_symmetric or self.settled(matrix) == "symmetric":
+            return ()
+        return (
+            "The data are too large for the jackknife's symmetric matrix, so it takes the plain one. The "
+            f"controls shift its statistics by about {self.shift:.2g} standard deviations.",
+        )
+
     @property
     def _plain_serves(self) -> bool:
         return self.count >= _ENOUGH_CLUSTERS and self.shift <= _NEGLIGIBLE_SHIFT
@@ -215,18 +225,23 @@ class Jackknife:
             blocks.pairs.power(blocks.pairs.identity - blocks.controls, -0.5), series
         )
 
-    def prediction_errors(self, series: FloatArray) -> FloatArray:
-        """Return the errors of predicting each cluster, or else each row, from all the others."""
-        residuals, blocks = self.span.residuals(series), self.left_out
+    def adjusted_residuals(self, series: FloatArray, power: float = 0.5) -> FloatArray:
+        """Return residuals that have the errors' variance, as CR2's do.
+
+        With the `power` 1 they are the errors of predicting each cluster, or else each row, from all the
+        others.
+        """
+        residuals = self.span.residuals(series)
+        blocks = self.left_out
         if blocks is None:
-            return residuals / (1 - self.span.leverage)
-        return blocks.pairs.applied(blocks.pairs.power(blocks.residual, -1), residuals)
+            return residuals / (1 - self.span.leverage) ** power
+        return blocks.pairs.applied(blocks.pairs.power(blocks.residual, -power), residuals)
 
     def pretest(self) -> float:
         """Return Mikusheva and Sun's (2022) F-tilde: x'Ax over its cross-fit standard deviation."""
         matrix = self.matrix("plain" if self._plain_serves else self.settled("symmetric"))[0]
         x = self.outcomes[1:2]
-        series = np.vstack([x, self.prediction_errors(x)])
+        series = np.vstack([x, self.adjusted_residuals(x, 1)])
         variance = matrix.quartic(series, [(0, 1)], [(0, 1)]).item()
         if not variance > 0:  # as a cross-fit variance can be, and the plain one is then cautious
             variance = matrix.quartic(series, [(0, 0)], [(0, 0)]).item()
@@ -236,7 +251,9 @@ class Jackknife:
         """With `cross_fit`, a variance multiplies each residual by its prediction error, not by itself."""
         (matrix, cautions), outcomes = self.matrix(kind), self.outcomes
         r, scaled = len(outcomes), self.rescaled(outcomes, kind)
-        series = np.vstack([outcomes, self.prediction_errors(outcomes)]) if cross_fit else scaled
+        series = (
+            np.vstack([outcomes, self.adjusted_residuals(outcomes, 1)]) if cross_fit else scaled
+        )
         pairs = [(a, c + r * cross_fit) for a, c in itertools.product(range(r), repeat=2)]
         quartic = matrix.quartic(series, pairs, pairs).reshape(r, r, r, r)
         scores = gram(matrix.by_cluster(scaled, outcomes).reshape(r * r, -1)).reshape(r, r, r, r)

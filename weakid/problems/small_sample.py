@@ -19,7 +19,7 @@ from weakid.covariance.working_model import ClusterShares, Guard, guard_for
 from weakid.storage.records import stored
 
 
-@stored("SmallSample", "covariance label df matrix guard effective_clusters cautions notes")
+@stored("SmallSample", "covariance label df matrix guard effective_clusters cautions notes periods")
 @dataclass(frozen=True, eq=False)
 class SmallSample:
     """A variance that is treated as a Wishart matrix with `df` degrees of freedom.
@@ -35,6 +35,8 @@ class SmallSample:
     guard : Guard, optional
     effective_clusters : float
         NaN unless a linear model has clusters, panels or periods.
+    periods : int
+        As in `Grouping`.
     """
 
     covariance: Covariance
@@ -45,6 +47,7 @@ class SmallSample:
     effective_clusters: float = math.nan
     cautions: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    periods: int = 0
 
 
 def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> SmallSample | None:
@@ -72,5 +75,6 @@ def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> S
         guard_for(rows, df_resid, coarsest, grouping.noun),
         min((shares.effective_count for shares in declared), default=math.nan),
         hidden_variance_cautions(variance, grouping.noun),
-        grouping.notes,
+        grouping.notes + variance.notes,
+        grouping.periods,
     )
