@@ -20,8 +20,9 @@ from weakid.core.sources import LinearSource, unbounded
 from weakid.core.types import FloatArray
 from weakid.core.wide_rows import are_many
 from weakid.covariance.interface import Covariance, small_sample_factor
-from weakid.covariance.working_model import ClusterShares
+from weakid.covariance.working_model import ClusterShares, Guard
 from weakid.errors import NotComputableError, needs_memory
+from weakid.problems.average_effect import AverageEffect, average_effect
 from weakid.problems.jackknife import Jackknife, JackknifeSums
 from weakid.problems.many_instruments import (
     affords_jackknife,
@@ -39,6 +40,7 @@ _T = TypeVar("_T")
 SCORE_VARIANCE = "score"
 _SMALL_SAMPLE, _LONG_RUN, _PRETEST = "small-sample", "long-run errors", "F-tilde"
 _CLUSTERS = "effective clusters"
+_AVERAGE_EFFECT = "average effect"
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
 # test rejects about 6.5%, and this number, below which any sample is simply small.
 _MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
@@ -257,6 +259,10 @@ class LinearProblem(Problem):
         return self.variances.get(_SMALL_SAMPLE)
 
     @property
+    def guard(self) -> Guard | None:
+        return self.small_sample.guard if self.small_sample else None
+
+    @property
     def is_wide(self) -> bool:
         return not self.projection.is_out_of_core and are_many(self.n_moments, self.nobs)
 
@@ -277,8 +283,16 @@ class LinearProblem(Problem):
             kind = self.jackknife.settled(matrix)
             if key(kind) not in self.variances:
                 self.variances[key(kind)] = self.jackknife.sums(kind, cross_fit)
-            self.variances[key(matrix)] = self.variances[key(kind)]
+            sums = self.variances[key(kind)]
+            notes = sums.notes + self.jackknife.substitution_notes(matrix)
+            self.variances[key(matrix)] = replace(sums, notes=notes)
         return self.variances[key(matrix)]
+
+    @property
+    def average_effect(self) -> AverageEffect:
+        if _AVERAGE_EFFECT not in self.variances:
+            self.variances[_AVERAGE_EFFECT] = average_effect(self)
+        return self.variances[_AVERAGE_EFFECT]
 
     @property
     def _has_jackknife(self) -> bool:
@@ -330,6 +344,8 @@ class LinearProblem(Problem):
             needed += [lambda: self.small_sample, *(partial(self.variance, kind) for kind in kinds)]
         if self._has_jackknife:
             needed += [partial(self.jackknife_sums, matrix) for matrix in ("symmetric", "auto")]
+        if len(self.targets) == 1 and (affords_variance(self) or self.prefers_jackknife):
+            needed.append(lambda: self.average_effect)
         for compute in [*needed, lambda: self.effective_clusters]:
             with suppress(NotComputableError):
                 compute()
