@@ -49,7 +49,7 @@ def run():
             ("weakid: EL", seconds), ("R gmm: gel at its defaults", peer[0]), at_least=100
         )
         yield harness.no_worse(
-            ("weakid: EL criterion", el().overid_test().statistic), ("R's", peer[1])
+            ("weakid: EL criterion", el().overid_test("gel-lr").statistic), ("R's", peer[1])
         )
 
     def cue():
@@ -73,6 +73,6 @@ def run():
         np.hstack(arrays[::2]),
     )
     yield harness.no_worse(
-        ("weakid: CUE criterion", cue().overid_test().statistic),
+        ("weakid: CUE criterion", cue().overid_test("j").statistic),
         ("linearmodels'", float(criterion)),
     )

@@ -30,7 +30,7 @@ RHO = {
 def test_mroz_matches_r(mroz_data, method, expected):
     """R's gmm 1.7, gel() with tight tolerances."""
     res = GEL.from_formula(MROZ, mroz_data).fit(method)
-    overid = [res.overid_test(name).statistic for name in ("auto", "gel-lm", "gel-j")]
+    overid = [res.overid_test(name).statistic for name in ("gel-lr", "gel-lm", "gel-j")]
     found = [res.params["educ"], res.bse["educ"], *overid]
     assert_allclose(found[: len(expected)], expected, rtol=1e-5)
 
@@ -151,7 +151,7 @@ def test_the_two_continuously_updated_estimators_coincide(covariance):
         cls(*sample.arrays).fit("cue", **sample.covariance(covariance)) for cls in (GEL, GMM)
     )
     assert_allclose(gel.params, gmm.params, atol=1e-7)
-    assert_allclose(gel.overid_test().statistic, gmm.overid_test().statistic)
+    assert_allclose(gel.overid_test("gel-lr").statistic, gmm.overid_test("j").statistic)
 
 
 def test_a_smoothed_fit_is_close_to_hac_gmm_and_its_tests_follow_it():
@@ -161,7 +161,7 @@ def test_a_smoothed_fit_is_close_to_hac_gmm_and_its_tests_follow_it():
     assert res.cov_kwds["maxlags"] == 2 * res.bandwidth
     gmm = GMM(*sample.arrays).fit("cue", "HAC", res.cov_kwds)
     assert_allclose(res.bse, gmm.bse, rtol=0.03)
-    assert_allclose(res.overid_test().statistic, gmm.overid_test().statistic, rtol=0.1)
+    assert_allclose(res.overid_test("gel-lr").statistic, gmm.overid_test("j").statistic, rtol=0.1)
     assert res.robust_test(0.5, "gelr") == gmm.robust_test(0.5, "gelr", bandwidth=res.bandwidth)
 
 

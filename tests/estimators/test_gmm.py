@@ -38,7 +38,7 @@ def test_card_matches_stata(card_data):
         (model.fit(), [0.23898053, 0.04023957, 1.864712]),
         (clustered, [0.23425291, 0.02073224, 1.994628]),
     ):
-        found = [res.params["educ"], res.bse["educ"], res.overid_test().statistic]
+        found = [res.params["educ"], res.bse["educ"], res.overid_test("j").statistic]
         assert_allclose(found, expected, rtol=1e-5)
 
 
@@ -56,7 +56,7 @@ def test_linearmodels_agrees(design, covariance, method, steps):
     theirs = peer.fit(iter_limit=steps, tol=1e-22, cov_type=kind, **config(sample))
     assert_allclose(res.params, theirs.params, rtol=1e-7)
     assert_allclose(res.bse, theirs.std_errors, rtol=1e-7)
-    assert_allclose(res.overid_test().statistic, theirs.j_stat.stat, rtol=1e-6)
+    assert_allclose(res.overid_test("j").statistic, theirs.j_stat.stat, rtol=1e-6)
     assert_allclose(
         res.ssr, np.sum(res.resid**2 * (1 if sample.weights is None else sample.weights))
     )
@@ -76,8 +76,8 @@ def test_cue_is_never_worse_than_linearmodels(design, covariance):
     )
     y, x, z = arrays
     assert res.converged
-    assert_allclose(res.overid_test().statistic, peer.j(res.params, x, y, z), rtol=1e-9)
-    assert res.overid_test().statistic <= theirs.j_stat.stat + 1e-9
+    assert_allclose(res.overid_test("j").statistic, peer.j(res.params, x, y, z), rtol=1e-9)
+    assert res.overid_test("j").statistic <= theirs.j_stat.stat + 1e-9
     if design != "weak":
         assert_allclose(res.params, theirs.params, atol=1e-4)
         assert_allclose(res.bse, theirs.std_errors, rtol=1e-3)

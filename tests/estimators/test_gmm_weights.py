@@ -45,7 +45,7 @@ def test_centred_weights_match_linearmodels(card):
     theirs = IVGMM.from_formula(FORMULA, data, center=True).fit(center=True)
     assert_allclose(ours.params, theirs.params[ours.params.index], rtol=1e-8)
     assert_allclose(ours.bse, theirs.std_errors[ours.params.index], rtol=1e-6)
-    assert_allclose(ours.overid_test().statistic, theirs.j_stat.stat, rtol=1e-8)
+    assert_allclose(ours.overid_test("j").statistic, theirs.j_stat.stat, rtol=1e-8)
 
 
 @pytest.mark.parametrize("centered", [False, True])
@@ -102,7 +102,12 @@ def test_arellano_and_bonds_table_4b():
         model.fit(**options, weight_matrix=inv(every.T @ h @ every), windmeijer=flag)
         for flag in (False, True)
     )
-    found = plain.params[-2], plain.bse[-2], corrected.bse[-2], plain.overid_test().statistic / 100
+    found = (
+        plain.params[-2],
+        plain.bse[-2],
+        corrected.bse[-2],
+        plain.overid_test("j").statistic / 100,
+    )
     assert_allclose(found, [0.474151, 0.085303, 0.185398, 0.3011247], atol=5e-7)
 
 

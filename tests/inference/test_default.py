@@ -119,7 +119,8 @@ def test_one_recommendation_everywhere(design):
     found, test = res.robust_conf_set(), res.robust_test()
     assert found.name == test.name == ("AR-F" if "k=1" in design else "CLR-F")
     assert found == res.robust_conf_set(method=found.name) == res.tidy().robust_set.iloc[-1]
-    rows = [line for line in res.summary().as_csv().splitlines() if "-F" in line.split(",")[0][:6]]
+    lines = res.summary().as_csv().splitlines()
+    rows = [line for line in lines if line.startswith(("AR-F", "K-F", "CLR-F"))]
     assert len(rows) == (1 if "k=1" in design else 3)
     assert rows[-1].startswith(f"{found.name} (recommended)") and str(found) in rows[-1]
     assert f"Robust test,{found.name}" in summary_col([res]).as_csv()
@@ -131,7 +132,9 @@ def test_one_recommendation_everywhere(design):
 
 def test_an_option_of_the_large_sample_tests_asks_for_them():
     res = fit("cluster")
-    assert res.robust_test(0.2, variance="centered") == res.robust_test(0.2, "clr")
+    by_option = res.robust_test(0.2, variance="centered")
+    assert "(variance), method='auto' stands for the SR-CQLR test" in by_option.notes[0]
+    assert replace(by_option, notes=by_option.notes[1:]) == res.robust_test(0.2, "clr")
     with pytest.raises(WeakIDError, match="no option 'variance'"):
         res.robust_test(0.2, "clr-f", variance="centered")
     with pytest.raises(NotComputableError, match="Use method='clr'"):
@@ -304,15 +307,10 @@ def test_the_reduced_form_and_a_stripped_fit_keep_their_degrees_of_freedom():
     assert pickle.loads(pickle.dumps(several)).summary().tables[2].as_csv() == before
 
 
-@pytest.mark.parametrize(
-    ("design", "note"),
-    [
-        ("Driscoll-Kraay, 10 periods, AR(0.8)", "too short"),
-        ("moments: 20 judges, rare outcome", "Few rows make up"),
-    ],
-)
-def test_the_default_says_where_it_is_beyond_its_reach(design, note):
-    assert note in " ".join(drawn(design).robust_test(0).notes)
+def test_the_default_says_where_it_is_beyond_its_reach():
+    assert "too short" in " ".join(
+        drawn("Driscoll-Kraay, 10 periods, AR(0.8)").robust_test(0).notes
+    )
     assert not drawn("moments: 100 rows, k=10").robust_test(0).notes
 
 

@@ -86,7 +86,7 @@ def test_the_overidentification_tests_follow_their_equations():
     assert (test.name, test.df) == ("Jackknife J", 8)
     assert_allclose(test.statistic, 9 + u @ a @ u / np.sqrt(s @ a**2 @ s / 9))
     liml = LIML.from_formula("y ~ [x ~ C(judge)] + w", data).fit()
-    score = stats.norm.ppf(stats.chi2.cdf(117 * (1 - 1 / liml.kappa), 8)) / np.sqrt(1 - 11 / 120)
+    score = stats.norm.ppf(stats.chi2.cdf(117 * (1 - 1 / liml.kappa), 8)) / np.sqrt(1 - 9 / 118)
     assert_allclose(liml.overid_test("anatolyev-gospodinov").pvalue, stats.norm.sf(score))
     for method in ("chao", "anatolyev-gospodinov"):
         with pytest.raises(NotComputableError, match="method='jackknife'"):

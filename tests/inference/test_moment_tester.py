@@ -198,7 +198,7 @@ def test_subvector_sets_invert_their_tests_and_reach_the_summary():
 def test_values_at_which_one_row_dominates_are_neither_estimates_nor_part_of_a_set():
     """At a = 14, b = -8.5 the continuously updated criterion is lower than at the truth."""
     res = models.exponential().fit("cue")
-    assert res.robust_test([14.103, -8.503], "ar").statistic < res.overid_test().statistic
+    assert res.robust_test([14.103, -8.503], "ar").statistic < res.overid_test("j").statistic
     assert_allclose(res.params, [0.3, 0.5], atol=0.06)
     assert res.robust_test("a = 0").reject()
     assert len(res.robust_conf_set("a").intervals) == 1

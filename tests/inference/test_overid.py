@@ -41,12 +41,15 @@ def test_hansen_j_is_that_of_two_step_gmm(design, covariance):
         (LIML, "cluster", "j"),
     ],
 )
-def test_default_follows_the_estimator_and_the_covariance(estimator, covariance, method):
+def test_the_summary_shows_the_estimators_own_test_below_the_default(estimator, covariance, method):
     res = samples.draw(1).fit(covariance, estimator)
-    assert res.overid_test().statistic == res.overid_test(method).statistic
+    assert res.overid_test() == res.overid_test("j-f")
+    shown = [[cell.data for cell in row][:3] for row in res.summary().tables[-1][-2:]]
+    tests = [res.overid_test(), res.overid_test(method)]
+    assert shown == [[x.name, f"{x.statistic:.3f}", f"{x.pvalue:.4f}"] for x in tests]
 
 
-@pytest.mark.parametrize("method", ["auto", "j", *HOMOSKEDASTIC])
+@pytest.mark.parametrize("method", ["auto", "j-f", "j", *HOMOSKEDASTIC])
 def test_a_just_identified_model_has_nothing_to_test(method):
     with pytest.raises(WeakIDError, match="identified"):
         samples.design("two-just-identified").fit().overid_test(method)

@@ -205,7 +205,7 @@ def test_row_order_and_gaps_in_a_panel(cov_type):
     total = scores.sum(axis=0)
     assert res.converged
     assert_allclose(
-        res.overid_test().statistic, total @ np.linalg.solve(scores.T @ pairs @ scores, total)
+        res.overid_test("j").statistic, total @ np.linalg.solve(scores.T @ pairs @ scores, total)
     )
 
 
@@ -214,7 +214,7 @@ def test_many_effects_are_allowed_for_or_pointed_out():
     data = panel(150, 2)
     res = IV2SLS.from_formula(FORMULA, data, absorb="firm").fit()
     differenced = IV2SLS.from_formula(FORMULA + " - 1", data.groupby("firm").diff()).fit()
-    assert_allclose(res.overid_test().pvalue, differenced.overid_test("basmann").pvalue)
+    assert_allclose(res.overid_test("basmann").pvalue, differenced.overid_test("basmann").pvalue)
     for test in (
         res.endogeneity_test,
         lambda: res.overid_test("j"),

@@ -139,7 +139,7 @@ def test_ivreg2s_frequency_weights(cov_type, error, overid, first_stage, endogen
         else None
     )
     res = IV2SLS.from_formula(formula, data, freq_weights=data.age % 5 + 1).fit(cov_type, groups)
-    found = [res.nobs, res.params["educ"], res.bse["educ"], res.overid_test().statistic]
+    found = [res.nobs, res.params["educ"], res.bse["educ"], res.overid_test("j").statistic]
     found += [res.diagnostics().first_stage_f["educ"], res.endogeneity_test().statistic]
     assert_allclose(
         found, [9510, 0.2304313122570418, error, overid, first_stage, endogeneity], rtol=1e-5
@@ -153,7 +153,7 @@ def test_ivreg2s_orthog_on_card(cov_type, statistic):
     res = IV2SLS.from_formula(
         "lwage ~ exper + expersq + [educ ~ nearc2 + nearc4]", samples.load_card()
     ).fit(cov_type)
-    assert_allclose(res.overid_test(instruments="nearc2").statistic, statistic, rtol=1e-5)
+    assert_allclose(res.overid_test("j", "nearc2").statistic, statistic, rtol=1e-5)
 
 
 def test_ivreg2s_orthog_and_endog_on_arellano_and_bonds_firms():
@@ -164,8 +164,8 @@ def test_ivreg2s_orthog_and_endog_on_arellano_and_bonds_firms():
         f"emp ~ [wage + capital + output ~ {changes}]", data, panel=("firm", "year")
     ).fit("cluster")
     tests = (
-        res.overid_test(),
-        res.overid_test(instruments=["diff(diff(wage))"]),
+        res.overid_test("j"),
+        res.overid_test("j", ["diff(diff(wage))"]),
         res.endogeneity_test("wage"),
     )
     assert (res.nobs, [test.df for test in tests]) == (751, [3, 1, 1])

@@ -165,13 +165,24 @@ def _answers(stored):
     return _answers_of_fit(stored if hasattr(stored, "params") else stored.fit())
 
 
+def own_overid_method(res):
+    """Name the estimator's own test, which is the one that the released files hold a figure for."""
+    if isinstance(res.model, JIVE | HFUL):
+        return "jackknife"
+    if isinstance(res.model, GEL):
+        return "gel-lr"
+    if res.cov_type not in ("nonrobust", "bekker"):
+        return "j"
+    return {LIML: "lr", Fuller: "fuller-lr"}.get(type(res.model), "sargan")
+
+
 def _answers_of_fit(res):
     summary = res.summary() if hasattr(res, "ssr") else res.summary(params=[])
     found = [res.params, res.bse, res.cov_type, repr(res.cov_kwds), summary.tables[1].as_csv()]
     asked = [
         lambda: res.robust_test(0.9, "clr").pvalue,
         lambda: res.robust_test(0.9, "ar", variance="reduced-form").pvalue,
-        lambda: res.overid_test().statistic,
+        lambda: res.overid_test(own_overid_method(res)).statistic,
         lambda: res.predict(NEW_ROWS if "center(w)" in res.model.exog_names else None),
         lambda: res.get_robustcov_results("HC1").params,
         lambda: res.subsample(block_size=6, n_blocks=5, rng=0, method="wald").draws,

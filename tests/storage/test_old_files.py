@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.storage.saved_objects import figures
+from tests.storage.saved_objects import figures, own_overid_method
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
 
@@ -69,7 +69,8 @@ def test_the_first_fits_that_were_saved_still_open():
         found = [*res.params, *res.bse]
         found.append(len(res.summary(**{"params": []} if "moment" in name else {}).tables))
         if name != "bounded":
-            found += [res.robust_test(0.9, "clr").statistic, res.overid_test().statistic]
+            found.append(res.robust_test(0.9, "clr").statistic)
+            found.append(res.overid_test(own_overid_method(res)).statistic)
         if name != "stripped":
             found.append(
                 res.subsample(0.9, block_size=20, blocks="consecutive", n_blocks=1).statistic

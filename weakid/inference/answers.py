@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from weakid.core.laws import chi2_sf
 from weakid.errors import check_alpha
 from weakid.inference.display import (
     Printable,
@@ -131,6 +135,13 @@ class HypothesisTest(Printable):
             ("distribution", self._distribution),
             ("covariance", self.covariance),
         ]
+
+
+def chi2_test(
+    name: str, null: str, statistic: Any, df: Any, covariance: str, notes: tuple[str, ...] = ()
+) -> HypothesisTest:
+    pvalue = float(chi2_sf(np.asarray(statistic), df))
+    return HypothesisTest(name, null, float(statistic), pvalue, int(df), "chi2", covariance, notes)
 
 
 @saved("ConfidenceSet", "intervals alpha name param covariance notes nuisance search edges")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,17 +14,35 @@ from weakid.core.projection import Rows
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import Homoskedastic
 from weakid.errors import NotComputableError, choose
-from weakid.inference.answers import HypothesisTest
-from weakid.inference.overid import chi2_test, with_control_inflation
+from weakid.estimators.estimator import Estimator
+from weakid.estimators.gmm import GMMEstimator
+from weakid.estimators.optimized import linear_source
+from weakid.inference.answers import HypothesisTest, chi2_test
+from weakid.inference.j_f import c_f_test
+from weakid.inference.overid import with_control_inflation
+from weakid.inference.reliability import (
+    chi2_cautions,
+    homoskedasticity_cautions,
+    weak_instrument_reason,
+    with_cautions,
+)
+from weakid.problems.hypotheses import selector
 from weakid.problems.linear import LinearProblem
 
+_USE_DEFAULT = "The same test without a method allows for this."
+_USE_THE_SET = "See instead whether the robust set holds the least-squares estimate."
+_OTHER_WEIGHTS = (
+    "This test takes the uncentred variance at the residuals of {}, not the fit's weights."
+)
 _WEAK = "With weak instruments this test has little power, so not rejecting is no evidence of {}."
 _IGNORED = (
     "This test assumes homoskedastic, independent errors. method='j' follows the fit's covariance."
 )
 
 
-def endogeneity_test(problem: LinearProblem, tested: Sequence[str]) -> HypothesisTest:
+def endogeneity_test(
+    problem: LinearProblem, estimator: Estimator, tested: Sequence[str]
+) -> HypothesisTest:
     """Add the `tested` regressors to the instruments. Under homoskedasticity this is Durbin's test."""
     problem.require_residuals()
     projection = problem.projection
@@ -41,42 +60,112 @@ def endogeneity_test(problem: LinearProblem, tested: Sequence[str]) -> Hypothesi
         return np.concatenate([rows.instruments, added @ rows.reduced_form_residuals])
 
     null = f"{', '.join(tested)} exogenous"
-    return _c_test(problem, instruments, problem.n_moments, "Endogeneity (C)", null, "exogeneity")
+
+    def under(used: LinearProblem) -> HypothesisTest:
+        return _c_test(used, instruments, problem.n_moments, "Endogeneity (C)", null)
+
+    test = under(problem)
+    notes = (_WEAK.format("exogeneity"), *test.notes)
+    if _weights_differ(problem, estimator) or _has_weight_matrix(problem, estimator):
+        notes += (_OTHER_WEIGHTS.format("2SLS"),)
+    cautions = chi2_cautions(problem, test, _USE_THE_SET)
+    cautions += homoskedasticity_cautions(problem, test, lambda robust: under(robust).pvalue)
+    return with_cautions(replace(test, notes=notes), cautions)
 
 
 def instrument_test(
-    problem: LinearProblem, method: str, trusted: FloatArray, tested: Sequence[str]
+    problem: LinearProblem,
+    estimator: Estimator,
+    method: str,
+    trusted: FloatArray,
+    tested: Sequence[str],
 ) -> HypothesisTest:
-    """Test all but the `trusted` instruments, each given as a combination of the orthonormal ones."""
-    key = choose("method", method, ("auto", "j", "sargan"))
+    """Test the instruments and controls named in `tested`.
+
+    `trusted` holds the other instruments, each as a combination of the orthonormal instruments. If a
+    control is tested, its first columns are those of the orthonormal controls.
+    """
+    key = choose("method", method, ("auto", "j-f", "j", "sargan"))
     problem.require_residuals()
-    count, m = len(trusted), len(problem.targets)
-    rotation = np.linalg.qr(unit_length(trusted).T, "complete")[0].T
-    if (
-        count < m
-        or np.linalg.svd(problem.projection.sums[1:] @ rotation[:count].T, compute_uv=False)[-1]
-        < DEPENDENT
-    ):
-        raise NotComputableError(
-            f"The other {count} instrument(s) do not identify the {m} endogenous coefficient(s), so there "
-            "is nothing to compare these with. Test fewer."
-        )
+    whole, trusted = _with_controls_as_instruments(problem, trusted, tested)
+    count = len(trusted)
+    rotation = _trusted_first(whole, trusted)
     null = f"{', '.join(tested)} valid, given the others"
 
-    def instruments(rows: Rows) -> FloatArray:
-        return rotation @ rows.instruments
+    def default_pvalue(used: LinearProblem) -> float:
+        return c_f_test(used, rotation, count, null).pvalue
 
-    if key != "sargan" or not problem.covariance.is_robust:
-        return _c_test(problem, instruments, count, "C", null, "validity")
-    test = _c_test(
-        replace(problem, covariance=Homoskedastic(name="nonrobust")),
-        instruments,
-        count,
-        "C",
-        null,
-        "validity",
-    )
-    return replace(test, notes=(*test.notes, _IGNORED))
+    if key in ("auto", "j-f"):
+        test = c_f_test(whole, rotation, count, null)
+        test = replace(test, notes=(_WEAK.format("validity"), *test.notes))
+        return with_cautions(test, homoskedasticity_cautions(whole, test, default_pvalue))
+
+    notes = [_WEAK.format("validity")]
+    residuals = None
+    if key == "sargan" and problem.covariance.is_robust:
+        whole = replace(whole, covariance=Homoskedastic(name="nonrobust"))
+        notes.append(_IGNORED)
+    elif _has_weight_matrix(problem, estimator):
+        residuals = _first_step_residuals(problem, cast(GMMEstimator, estimator))
+    if key == "j" and _weights_differ(problem, estimator):
+        notes.append(_OTHER_WEIGHTS.format("2SLS" if residuals is None else "the first step"))
+    test = _c_test(whole, lambda rows: rotation @ rows.instruments, count, "C", null, residuals)
+    cautions = chi2_cautions(whole, test, _USE_DEFAULT, weak_instrument_reason(problem))
+    if not cautions and not problem.covariance.is_robust:
+        cautions = homoskedasticity_cautions(whole, test, default_pvalue)
+    return with_cautions(replace(test, notes=(*notes, *test.notes)), cautions)
+
+
+def _with_controls_as_instruments(
+    problem: LinearProblem, trusted: FloatArray, tested: Sequence[str]
+) -> tuple[LinearProblem, FloatArray]:
+    """Make each tested control a regressor that instruments itself, and restate `trusted` to match."""
+    controls = [name for name in tested if name in problem.names]
+    if not controls:
+        return problem, trusted
+    chosen = selector(controls, problem.names)
+    whole, restrictions = problem.with_controls_tested(chosen)
+    c = len(problem.projection.control_map)
+    m = len(problem.targets)
+    # The new instruments, as combinations of the old orthonormal controls.
+    added = np.linalg.solve(restrictions[:, m:], chosen[:, :c] @ problem.projection.control_map)
+    return whole, np.hstack([trusted[:, c:], trusted[:, :c] @ added.T])
+
+
+def _trusted_first(problem: LinearProblem, trusted: FloatArray) -> FloatArray:
+    """Return a rotation of the instruments whose first rows span the `trusted` ones."""
+    count = len(trusted)
+    m = len(problem.targets)
+    rotation = np.linalg.qr(unit_length(trusted).T, "complete")[0].T
+    first_stage = problem.projection.sums[1:] @ rotation[:count].T
+    if count < m or np.linalg.svd(first_stage, compute_uv=False)[-1] < DEPENDENT:
+        raise NotComputableError(
+            f"The other {count} instrument(s) do not identify the {m} coefficient(s) that would rest on "
+            "them, so there is nothing to compare these with. Test fewer."
+        )
+    return rotation
+
+
+def _has_weight_matrix(problem: LinearProblem, estimator: Estimator) -> bool:
+    """Tell whether the fit's J takes its variance after a first step with the user's weights."""
+    is_weighted_gmm = isinstance(estimator, GMMEstimator) and problem.covariance.is_robust
+    return is_weighted_gmm and cast(GMMEstimator, estimator).weight_matrix is not None
+
+
+def _weights_differ(problem: LinearProblem, estimator: Estimator) -> bool:
+    """Tell whether the fit's J takes another variance than the uncentred one of a first step."""
+    if not isinstance(estimator, GMMEstimator) or not problem.covariance.is_robust:
+        return False
+    return estimator.centered or estimator.method in ("iterated", "cue")
+
+
+def _first_step_residuals(problem: LinearProblem, estimator: GMMEstimator) -> FloatArray:
+    source = linear_source(problem.require_rows("The C test").whole)
+    weighted = estimator.linear_root(problem) @ source.instruments
+    params = np.linalg.lstsq(weighted @ source.regressors.T, weighted @ source.outcome, rcond=None)[
+        0
+    ]
+    return source.outcome - params @ source.regressors
 
 
 def _c_test(
@@ -85,11 +174,12 @@ def _c_test(
     k: int,
     name: str,
     null: str,
-    claim: str,
+    residuals: FloatArray | None = None,
 ) -> HypothesisTest:
     """Return J with all the orthonormal `instruments`, less J with the first k.
 
-    As in ivreg2, both take their variance from the residuals of 2SLS with all, so it is never negative.
+    As in ivreg2, both take one variance, so the difference is never negative. It comes from the
+    `residuals` of all the rows, or else from those of 2SLS with all the instruments.
     """
     if not problem.covariance.covers_controls:
         raise NotComputableError(
@@ -100,10 +190,11 @@ def _c_test(
     sums = rows.overall.outcomes @ instruments(rows.overall).T
     problem.covariance.require_rank(sums.shape[1], "moments")
     direction = np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0])
-    rows, used = problem.covariance.uncorrected().compact(rows)
+    used = problem.covariance.uncorrected()
+    rows, used = used.compact(rows) if residuals is None else (rows.whole, used)
 
     def scores(piece: Rows) -> FloatArray:
-        return instruments(piece) * (direction @ piece.outcomes)
+        return instruments(piece) * (direction @ piece.outcomes if residuals is None else residuals)
 
     if not used.is_robust:
         variance = gram(instruments(rows)) * squared_norm(direction @ rows.outcomes) / problem.nobs
@@ -115,12 +206,6 @@ def _c_test(
     if k > len(problem.targets):
         narrow, narrow_df = score_statistic(sums[0, :k], variance[:k, :k], sums[1:, :k])
         statistic, df = np.maximum(statistic - narrow, 0), df - narrow_df
-    test = chi2_test(
-        name,
-        null,
-        statistic,
-        df,
-        problem.covariance.without_leverage().label,
-        (_WEAK.format(claim), *used.notes),
-    )
+    label = problem.covariance.without_leverage().label
+    test = chi2_test(name, null, statistic, df, label, used.notes)
     return with_control_inflation(problem, test)

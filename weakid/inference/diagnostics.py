@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from weakid.core import strength
+from weakid.core.laws import chi2_sf
 from weakid.core.lewis_mertens import FirstStage
 from weakid.core.linalg import ROUNDING
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.estimators.estimator import Estimator
-from weakid.inference.answers import HypothesisTest
+from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.display import Printable, format_count, format_pvalue, format_statistic
-from weakid.inference.overid import chi2_test
+from weakid.inference.reliability import chi2_cautions, homoskedasticity_cautions
 from weakid.inference.stock_yogo import stock_yogo
 from weakid.inference.tester import distinct
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
@@ -39,6 +40,7 @@ _TOO_MANY = (
     "The instruments are too many to form their variance, so the statistics that need it are n/a. The "
     "Cragg-Donald F and the jackknife F-tilde do not."
 )
+_JUDGE_BY_THE_SET = "A bounded robust set is better evidence of identification."
 _UNRELATED = (
     "Some instruments cannot bear on some regressors, as in a fully interacted model. Each first-stage "
     "F counts only the instruments that can."
@@ -72,7 +74,8 @@ class Diagnostics(Printable):
     kleibergen_paap_f : float
         Its counterpart under the fit's covariance.
     kleibergen_paap_lm : HypothesisTest
-        The test that the model is underidentified, without small-sample factors.
+        The test that the model is underidentified, without small-sample factors. A note says where
+        its p-value is unreliable.
     effective_f : float
         Montiel Olea and Pflueger's statistic. NaN with several endogenous regressors.
     lewis_mertens_f : float
@@ -402,6 +405,13 @@ def _check_bias(tau: float) -> None:
         raise WeakIDError(f"tau={tau!r} is not valid. It is a share: 0.1 for a 10% bias.")
 
 
+def _underidentification_pvalue(problem: LinearProblem) -> float:
+    score, df = strength.first_stage_rank(
+        problem.projection, problem.variance(SCORE_VARIANCE).matrix
+    )
+    return float(chi2_sf(np.array(score), df))
+
+
 def diagnostics(
     problem: LinearProblem, estimator: Estimator, with_jackknife: bool = True
 ) -> Diagnostics:
@@ -436,6 +446,10 @@ def diagnostics(
         if np.isnan([*first_stage, wald, score]).any():
             notes += (_SINGULAR,)
     null, names = "the model is underidentified", list(problem.targets)
+    rank_test = chi2_test("Kleibergen-Paap LM", null, score, df, label)
+    if not math.isnan(score):
+        notes += chi2_cautions(problem, rank_test, _JUDGE_BY_THE_SET)
+        notes += homoskedasticity_cautions(problem, rank_test, _underidentification_pvalue)
     return Diagnostics(
         first_stage_f=pd.Series(first_stage, names),
         partial_rsquared=pd.Series(strength.partial_rsquared(projection), names),
@@ -445,7 +459,7 @@ def diagnostics(
         _reduced_form=reduced_form,
         cragg_donald_f=cragg_donald,
         kleibergen_paap_f=wald / k,
-        kleibergen_paap_lm=chi2_test("Kleibergen-Paap LM", null, np.array(score), df, label, notes),
+        kleibergen_paap_lm=replace(rank_test, notes=notes),
         effective_f=effective,
         jackknife_f=problem.jackknife_f if with_jackknife else math.nan,
         lewis_mertens_f=least,

@@ -69,8 +69,8 @@ def _anatolyev_gospodinov(problem: LinearProblem) -> float:
     sargan = homoskedastic_statistic(
         "sargan-liml", *products, problem.df_resid, projection.df_reduced_form
     )[0]
-    score = special.ndtri(special.chdtrc(df, sargan)) / np.sqrt(
-        1 - projection.n_exogenous / problem.nobs
-    )
+    # The instruments' share is that of the rows which the controls leave, as in Kolesár's ManyIV.
+    share = problem.n_moments / (problem.nobs - projection.n_controls)
+    score = special.ndtri(special.chdtrc(df, sargan)) / np.sqrt(1 - share)
     pvalue = special.ndtr(score)
     return float(special.chdtri(df, pvalue) if pvalue > TINY else sargan)

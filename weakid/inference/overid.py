@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,14 +16,21 @@ from weakid.core.overid import (
     kleibergen_paap,
     moment_variance,
 )
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
 from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, choose, warn
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gel import GELEstimator
 from weakid.estimators.gmm import TWO_STEP
-from weakid.inference.answers import HypothesisTest
+from weakid.inference.answers import HypothesisTest, chi2_test
+from weakid.inference.j_f import has_j_f, j_f_test
 from weakid.inference.many_overid import MANY_NAMES, many_overid_statistic
+from weakid.inference.reliability import (
+    chi2_cautions,
+    homoskedasticity_cautions,
+    weak_instrument_reason,
+    with_cautions,
+)
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.problems.problem import Problem
 
@@ -40,6 +47,9 @@ NAMES = {
     "gel-j": "GEL J",
 }
 NULL = "the overidentifying restrictions hold"
+# The tests at the residuals of 2SLS or two-step GMM, which weak instruments make reject too often.
+_AT_TWO_STAGE = ("sargan", "basmann", "j")
+_USE_DEFAULT = "overid_test() without a method allows for this."
 _NOT_CONVERGED = "The estimate did not converge, so this statistic may be too large."
 
 
@@ -66,21 +76,55 @@ def read_overid_method(problem: Problem, method: str, own_method: str, *extra: s
             key = {"sargan": "basmann", "lr": "lr-linear", "fuller-lr": "lr-linear"}.get(key, key)
     require_overidentified(problem.n_moments, len(problem.targets))
     problem.require_residuals()
-    if not problem.is_linear and key != "j" and not key.startswith("gel-"):
-        raise NotComputableError(f"method={key!r} is for linear models. Use 'j'.")
+    if not problem.is_linear and key not in ("j", "j-f") and not key.startswith("gel-"):
+        raise NotComputableError(f"method={key!r} is for linear models. Use 'j' or the default.")
     return key
 
 
+def default_overid_method(problem: Problem, fit: Fit) -> str:
+    """Return the test that "auto" stands for, wherever a fit shows one."""
+    if fit.estimator.leaves_out or problem.prefers_jackknife:
+        return "jackknife"
+    return "j-f" if has_j_f(problem) else classical_method(problem, fit)
+
+
+def classical_method(problem: Problem, fit: Fit) -> str:
+    """Return the test that other software prints beside this fit, which a referee will look for."""
+    return read_overid_method(problem, "auto", fit.estimator.overid_method)
+
+
 def overid_test(problem: Problem, method: str, fit: Fit) -> HypothesisTest:
-    """Run a test, or report it from a `fit` that yields it."""
-    own = fit.estimator.overid_method
-    if str(method).casefold() == "auto" and not fit.overid and problem.prefers_jackknife:
-        own = "jackknife"
-    key = read_overid_method(problem, method, own, *MANY_NAMES)
+    """Run the default test or a named one, and warn where that is unreliable."""
+    key = read_overid_method(problem, method, "j", "j-f", *MANY_NAMES)
+    if method.casefold() == "auto":
+        key = default_overid_method(problem, fit)
     if key in MANY_NAMES:
         statistic, df, label, notes = many_overid_statistic(problem.as_linear(key), key)
         require_overidentified(df, 0)
-        return chi2_test(MANY_NAMES[key], NULL, np.array(statistic), df, label, notes)
+        return chi2_test(MANY_NAMES[key], NULL, statistic, df, label, notes)
+    if key == "j-f":
+        test = j_f_test(problem, NULL)
+        require_overidentified(cast(int, test.df), 0)
+    else:
+        test = classical_test(problem, key, fit)
+        if cautions := _classical_cautions(problem, key, test):
+            return with_cautions(test, cautions)
+    cautions = homoskedasticity_cautions(
+        problem, test, lambda robust: j_f_test(robust, NULL).pvalue
+    )
+    return with_cautions(test, cautions)
+
+
+def _classical_cautions(problem: Problem, key: str, test: HypothesisTest) -> tuple[str, ...]:
+    """A homoskedastic test has a note of its own if it ignores the fit's covariance."""
+    reason = weak_instrument_reason(problem) if key in _AT_TWO_STAGE else ""
+    if key in HOMOSKEDASTIC_TESTS and not reason:
+        return ()
+    return chi2_cautions(problem, test, _USE_DEFAULT, reason)
+
+
+def classical_test(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
+    """Run one of `NAMES`, or report it from a `fit` that yields it."""
     if key in fit.overid or key.startswith("gel-") or not problem.is_linear:
         test = _of_fit(problem, key, fit)
     else:
@@ -148,15 +192,3 @@ def require_overidentified(n_moments: int, n_params: int) -> None:
             "The model is just identified, so it has no overidentifying restrictions to test. "
             "That takes more instruments or independent moments than parameters."
         )
-
-
-def chi2_test(
-    name: str,
-    null: str,
-    statistic: FloatArray,
-    df: IntArray | int,
-    covariance: str,
-    notes: tuple[str, ...] = (),
-) -> HypothesisTest:
-    pvalue = float(chi2_sf(statistic, df))
-    return HypothesisTest(name, null, float(statistic), pvalue, int(df), "chi2", covariance, notes)

@@ -2,16 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
 from scipy import special
 
-from weakid.core.linalg import TINY
-from weakid.errors import NotComputableError
+from weakid.core.closed_form import least_explained
+from weakid.core.linalg import TINY, gram
+from weakid.covariance.independent import HC0
+from weakid.errors import InferenceWarning, NotComputableError, collecting, warn
+from weakid.inference.answers import HypothesisTest
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
+from weakid.problems.small_sample import SmallSample
 
 # Below this many clusters, the χ² laws are unreliable whatever the design.
 FEW_CLUSTERS = 30
 # A test warns if it would reject a true null more often than this, the level study's own limit.
 _MOST_SIZE = 0.085
+# A test of the model also warns below this, where not rejecting would be taken for evidence.
+_LEAST_SIZE = 0.015
+# Such a test trusts 2SLS residuals from this effective F, and from this times the root of k.
+_STRONG_F = 10
+_F_PER_ROOT = 2.5
+# Heteroskedasticity is not looked for as the cause of a p-value below this.
+_BEYOND_DOUBT = 1e-4
+_NOISY = "because its variance is too noisy for its law, or misses some of the dependence"
 
 
 def large_sample_cautions(
@@ -25,10 +43,10 @@ def large_sample_cautions(
         reason = f"with only {count} clusters"
     elif found is None:
         return ()
-    elif found.guard is not None and found.guard.is_fragile:
-        reason = f"because {found.guard.reason}"
-    elif _size(problem, found.df, critical) > _MOST_SIZE:
-        reason = "because its variance is too noisy for its law, or misses some of the dependence"
+    elif problem.guard is not None and problem.guard.is_fragile:
+        reason = f"because {problem.guard.reason}"
+    elif _size(problem, found.df, critical, problem.n_moments) > _MOST_SIZE:
+        reason = _NOISY
     else:
         return ()
     remedy = "The default test, without method or options, allows for this."
@@ -39,9 +57,93 @@ def large_sample_cautions(
     )
 
 
-def _size(problem: Problem, df: float, critical: float | None) -> float:
-    """Return how often AR exceeds `critical`, if Hotelling's law is right for the adjusted variance."""
+def chi2_cautions(
+    problem: Problem, test: HypothesisTest, remedy: str, reason: str = ""
+) -> tuple[str, ...]:
+    """Warn of a χ² test with an uncentred variance, such as J, for a `reason` or for that variance."""
+    reason = reason or variance_reason(problem, cast(int, test.df))
+    if not reason:
+        return ()
+    return (f"The p-values of the {test.name} test are unreliable here, {reason}. {remedy}",)
+
+
+def homoskedasticity_cautions(
+    problem: Problem, test: HypothesisTest, under: Callable[[LinearProblem], float]
+) -> tuple[str, ...]:
+    """Warn if a test of the model rejects only because the fit assumes homoskedasticity.
+
+    `under` gives the p-value of the same hypothesis for another problem.
+    """
+    if problem.covariance.is_robust or problem.is_wide or not _BEYOND_DOUBT < test.pvalue < 0.05:
+        return ()
+    try:
+        with collecting():
+            pvalue = under(replace(problem.as_linear(test.name), covariance=HC0))
+    except NotComputableError:  # as without the rows
+        return ()
+    if not pvalue > max(0.05, 2 * test.pvalue):
+        return ()
+    return (
+        f"The p-values of the {test.name} test are unreliable here, unless the errors are homoskedastic "
+        f"as the fit assumes. With a robust covariance such as 'HC1' it is about {pvalue:.2f}.",
+    )
+
+
+def with_cautions(test: HypothesisTest, cautions: tuple[str, ...]) -> HypothesisTest:
+    for caution in cautions:
+        warn(caution, InferenceWarning)
+    return replace(test, notes=(*test.notes, *cautions))
+
+
+def weak_instrument_reason(problem: Problem) -> str:
+    """Say so if the bias of 2SLS can inflate a statistic of its residuals.
+
+    It does that by up to the share 1/F, and a χ²(k) statistic has the relative error √(2/k).
+    """
+    if not problem.is_linear:
+        return ""
+    linear = problem.as_linear("A first stage")
+    projection = linear.projection
     k = problem.n_moments
+    noise = projection.residual_gram * k / projection.df_reduced_form
+    if (found := _small_sample(problem)) is not None:
+        noise = np.einsum("aibi->ab", found.matrix)
+    f = least_explained(gram(projection.sums[1:]), noise[1:, 1:])[0]
+    if f >= max(_STRONG_F, _F_PER_ROOT * np.sqrt(k)):
+        return ""
+    return "usually too small, because the instruments may be weak"
+
+
+def variance_reason(problem: Problem, df: int) -> str:
+    """Say so if an uncentred variance is too noisy or too small for a test of `df` restrictions."""
+    if not problem.covariance.is_robust or df < 1:
+        return ""
+    groups = problem.covariance.inference_groups
+    if 0 < groups < FEW_CLUSTERS:
+        return f"with only {groups} clusters or periods"
+    found = _small_sample(problem)
+    if found is None:
+        return ""
+    if problem.guard is not None and problem.guard.is_fragile:
+        return f"because {problem.guard.reason}"
+    # A variance that holds the moments' own squares turns the statistic x into x/(1 + x/G).
+    critical = special.chdtri(df, 0.05)
+    room = 1 - critical / (groups or problem.nobs)
+    if room > 0 and _LEAST_SIZE < _size(problem, found.df, critical / room, df) <= _MOST_SIZE:
+        return ""
+    return _NOISY
+
+
+def _small_sample(problem: Problem) -> SmallSample | None:
+    """Return the default test's variance, unless that would be slow or does not exist."""
+    try:
+        return None if problem.is_wide else problem.small_sample
+    except NotComputableError:
+        return None
+
+
+def _size(problem: Problem, df: float, critical: float | None, k: int) -> float:
+    """Return how often AR of k moments exceeds `critical`, if the adjusted variance has Hotelling's law."""
     if df <= k - 1:
         return 1.0
     try:

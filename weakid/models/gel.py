@@ -252,7 +252,7 @@ class GEL(IVModel):
         >>> from weakid import GEL
         >>> formula = "lwage ~ [educ ~ motheduc + fatheduc + huseduc] + exper + expersq"
         >>> res = GEL.from_formula(formula, mroz.load()).fit("et")
-        >>> print(f"{res.params['educ']:.5f} {res.overid_test().statistic:.4f}")
+        >>> print(f"{res.params['educ']:.5f} {res.overid_test('gel-lr').statistic:.4f}")
         0.07994 1.0674
         """
         rho, optimizer = choose("method", method, RHOS), OptimizerOptions(start, n_starts, maxiter)

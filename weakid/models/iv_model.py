@@ -227,9 +227,9 @@ class IVModel(Model):
         Parameters
         ----------
         method : str, default "auto"
-            The test, such as "sargan", "lr" or "j". "auto" is the estimator's own.
+            The test, such as "sargan", "lr" or "j". "auto" is the recommended one, usually "j-f".
         instruments : str or list of str, optional
-            Test only these excluded instruments, trusting the others.
+            Test only these instruments or controls, trusting the others.
 
         Returns
         -------
@@ -260,7 +260,7 @@ class IVModel(Model):
         >>> model = IV2SLS.from_formula(formula, mroz.load())
         >>> test = model.overid_test()
         >>> print(test.name, f"{test.statistic:.3f} {test.pvalue:.2f}")
-        Sargan 0.384 0.54
+        J-F 0.380 0.54
         """
         return self.fit().overid_test(method, instruments)
 

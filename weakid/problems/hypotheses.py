@@ -117,11 +117,11 @@ def completed(matrix: FloatArray) -> FloatArray:
     return np.vstack([matrix, np.eye(matrix.shape[1])[np.sort(pivots[len(matrix) :])]])
 
 
-def find_parameter(name: object, names: Sequence[str]) -> int:
+def find_parameter(name: object, names: Sequence[str], noun: str = "parameter") -> int:
     """Return the position of a parameter, or refuse with the nearest name."""
     name = respelt(name, names) if isinstance(name, str) else name
     if not isinstance(name, str) or name not in names:
-        raise WeakIDError(_unknown(name, names))
+        raise WeakIDError(_unknown(name, names, noun))
     return names.index(name)
 
 
@@ -157,9 +157,9 @@ def _is_pair(hypothesis: Any) -> bool:
     return isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0
 
 
-def _unknown(name: object, names: Sequence[str]) -> str:
+def _unknown(name: object, names: Sequence[str], noun: str = "parameter") -> str:
     listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-    return f"There is no parameter {name!r}.{did_you_mean(name, names)} The parameters: {listed}."
+    return f"There is no {noun} {name!r}.{did_you_mean(name, names)} The {noun}s: {listed}."
 
 
 def _explain(hypothesis: Any, names: Sequence[str], error: Exception) -> str:

@@ -363,7 +363,7 @@ class BlockCalibration(Design):
 
     def _large_sample(self, fit: Any) -> dict[str, float]:
         if self.experiment == 3:
-            return {"classical": fit.overid_test().pvalue}
+            return {"classical": fit.overid_test("j").pvalue}
         null, wald = {"x1": 0}, special.chdtrc(1, fit.tvalues["x1"] ** 2)
         if self.experiment == 2:
             return {"classical": wald, "k": fit.robust_test(null, "k").pvalue}

@@ -53,12 +53,12 @@ def test_overid_draws_equal_refits(scheme, estimator, method):
     expected = [
         recentred(estimator, rows, res.params.to_numpy())
         .fit(method, **options, n_starts=1)
-        .overid_test()
+        .overid_test("j")
         .statistic
         for rows, options in resamples(scheme, 3)
     ]
     assert_allclose(
-        [test.statistic, *test.draws], [res.overid_test().statistic, *expected], rtol=1e-6
+        [test.statistic, *test.draws], [res.overid_test("j").statistic, *expected], rtol=1e-6
     )
     assert scheme in test.scheme
 

@@ -81,7 +81,8 @@ def test_whole_clusters_are_drawn(estimator, method, hypothesis):
     chosen = [labels[rng.choice(48, 20, replace=False, shuffle=False)] for rng in generators]
     refits = [fit(sample.take(np.isin(sample.groups[:, 0], block))) for block in chosen]
     expected = [
-        r.overid_test().statistic if hypothesis == "overid" else wald(r, hypothesis) for r in refits
+        r.overid_test("j").statistic if hypothesis == "overid" else wald(r, hypothesis)
+        for r in refits
     ]
     assert_allclose([test.draws.item() for test in tests], expected, rtol=1e-6)
     assert tests[0].scheme == "random blocks of 20 clusters"
@@ -104,7 +105,7 @@ def test_blocks_of_a_moment_function_equal_refits(estimator, method):
     )
     assert_allclose(
         res.subsample("overid", **options).draws,
-        [r.overid_test().statistic for r in refits],
+        [r.overid_test("gel-lr" if estimator is GEL else "j").statistic for r in refits],
         rtol=1e-6,
     )
 

@@ -19,7 +19,7 @@ from weakid.errors import NotComputableError, check_options, quietly
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gmm import GMMEstimator
 from weakid.inference.ar_k_clr import AndersonRubin
-from weakid.inference.overid import NULL, estimator_of, overid_test
+from weakid.inference.overid import NULL, classical_test, estimator_of
 from weakid.inference.registry import choose_tester, read_key
 from weakid.inference.robust import exclusions, run_test
 from weakid.inference.search import Line, search_set
@@ -98,7 +98,7 @@ def bootstrap_moment_overid(
         raise NotComputableError(
             "The estimate does not converge, so there is nothing to recentre at."
         )
-    test, params = overid_test(problem, key, fit), fit.estimate.params
+    test, params = classical_test(problem, key, fit), fit.estimate.params
     assert isinstance(test.df, int)
     units = problem.covariance.units(problem.nobs)
     shift = problem.source.moments(params).mean(axis=-1)
@@ -113,7 +113,7 @@ def bootstrap_moment_overid(
     )
     draws, n_failed = without_failures(engine.run(task, n_resamples, 20, "bootstrap"), notes)
     notes.append(
-        "No overidentification test is robust to weak identification, bootstrapped or not."
+        "The bootstrap does not make this test robust to weak identification. overid_test() is."
     )
     return BootstrapReference(test.statistic, draws).as_test(
         test.name,

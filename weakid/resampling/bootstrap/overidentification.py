@@ -165,7 +165,7 @@ def bootstrap_overid(
     if a**2 - problem.n_moments < _WEAK_CONCENTRATION and abs(rho) > _HIGH_CORRELATION:
         notes.append(
             f"The estimates a = {a:.1f} and rho = {rho:.2f} are near the singularity a = 0, |rho| = 1, "
-            "where no overidentification test is reliable, bootstrapped or not."
+            "where this test is not reliable, bootstrapped or not. overid_test() is."
         )
     return BootstrapReference(observed, draws, scheme.exhaustive).as_test(
         statistic.name,

@@ -7,9 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 from weakid.covariance.independent import HC0
-from weakid.errors import NotComputableError, WeakIDError, check_count, check_options, choose
+from weakid.covariance.serial import HAC
+from weakid.errors import (
+    InferenceWarning,
+    NotComputableError,
+    WeakIDError,
+    check_count,
+    check_options,
+    choose,
+    warn,
+)
 from weakid.estimators.estimator import Fit
 from weakid.inference.overid import read_overid_method
+from weakid.inference.reliability import variance_reason
 from weakid.problems.hypotheses import is_overid, read_hypothesis
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
@@ -49,6 +59,7 @@ def bootstrap(
         check_options("bootstrap('overid')", options, ())
         own = "j" if problem.is_linear else fit.estimator.overid_method
         key = read_overid_method(problem, method, own, "robust-score")
+        notes += _serial_cautions(problem)
     if problem.is_linear and key.startswith("gel-"):
         notes.append("The model is refitted in each draw with its controls partialled out.")
         if problem.control_inflation > 1:
@@ -93,3 +104,18 @@ def bootstrap(
         )
 
     return problem.dispatch(of_linear, of_moments)
+
+
+def _serial_cautions(problem: Problem) -> tuple[str, ...]:
+    """Draws keep only the dependence that the kernel's lags show, so they fail where J does."""
+    if not isinstance(problem.covariance, HAC):
+        return ()
+    reason = variance_reason(problem, problem.n_moments - len(problem.targets))
+    if not reason:
+        return ()
+    caution = (
+        f"The p-values of the bootstrap test are unreliable here, usually too small, {reason}. "
+        "overid_test() allows for this."
+    )
+    warn(caution, InferenceWarning)
+    return (caution,)

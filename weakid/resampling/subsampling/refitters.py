@@ -18,7 +18,7 @@ from weakid.covariance.units import Units
 from weakid.errors import NotComputableError, quietly
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.gmm import TWO_STEP
-from weakid.inference.overid import overid_test
+from weakid.inference.overid import classical_test, read_overid_method
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
@@ -111,7 +111,8 @@ class LoopFitter(Fitter):
             return np.nan
         if self.target.statistic == "j":
             with quietly():
-                test = overid_test(problem, self.overid[0], fit)
+                key = read_overid_method(problem, self.overid[0], "j")
+                test = classical_test(problem, key, fit)
             return np.array([test.statistic, reduced]) if test.df == self.overid[1] else np.nan
         m = len(problem.targets)
         params, variance = fit.estimate.params[None, -m:], fit.estimate.cov_params[None, -m:, -m:]

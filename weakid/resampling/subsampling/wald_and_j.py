@@ -16,7 +16,7 @@ from weakid.errors import (
     quietly,
 )
 from weakid.estimators.estimator import Estimator, Fit
-from weakid.inference.overid import NULL, overid_test
+from weakid.inference.overid import NULL, classical_test, read_overid_method
 from weakid.problems.hypotheses import is_overid, read_hypothesis
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
@@ -174,9 +174,11 @@ def _subsample_j(problem: Problem, fit: Fit, request: Request) -> ResamplingTest
     _require_quadratic(request, "an overidentification test")
     key = "gel-lr" if fit.estimator.overid_method == "gel-lr" else "j"
     with quietly():  # the blocks are inflated by many controls as the sample is
-        test = overid_test(problem, key, fit)
+        test = classical_test(problem, read_overid_method(problem, key, key), fit)
     assert isinstance(test.df, int)
-    notes = ["Validity is pointwise only: no overidentification test is uniformly valid."]
+    notes = [
+        "Validity is pointwise only. overid_test() holds its level however weak the instruments are."
+    ]
     target = Target("j", np.eye(1, len(problem.targets)), np.zeros(1))
     blocks = run_blocks(problem, fit.estimator, target, request, notes, (key, test.df))
     reference = QuadraticReference(

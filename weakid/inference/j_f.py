@@ -1,0 +1,186 @@
+"""J-F and C-F: tests of the instruments' validity on the default test's variance and its F laws.
+
+J is the least AR statistic over the parameters. AR is valid at their true value however weak the
+instruments are, and its minimum is smaller. Both tests report the χ² value that has their p-value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from weakid.core.ar_k_qlr import USABLE_SHARE, anderson_rubin, decorrelated
+from weakid.core.gmm_weights import has_exact_moments
+from weakid.core.limits import balancing, change_moments
+from weakid.core.linalg import gram, whitener
+from weakid.core.optimize import spread
+from weakid.core.overid import score_statistic
+from weakid.core.profile import least_ar
+from weakid.core.projection import change_basis, moments_at
+from weakid.core.types import FloatArray
+from weakid.errors import InferenceWarning, NotComputableError, warn
+from weakid.inference.answers import HypothesisTest, chi2_test
+from weakid.inference.ar_k_clr import AndersonRubin
+from weakid.inference.guarded import guard_note
+from weakid.inference.moment_criteria import Landscape
+from weakid.inference.small_sample import SmallSampleAR
+from weakid.inference.tester import distinct
+from weakid.problems.linear import LinearProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
+
+# A moment function's minimum is sought from so many further points if that beside the estimate exceeds
+# its degrees of freedom by this many standard deviations, which every rejection at 10% does.
+_N_STARTS = 6
+_DOUBTFUL = 1.2
+# A shorter series shows its persistence so poorly that the tests would reject up to 11%.
+_FEW_PERIODS = 50
+_NOT_CONVERGED = (
+    "The search for the least AR statistic did not converge, so this one may be too large."
+)
+
+# A statistic, its number of restrictions, and the number of spare moments that it was made from.
+Statistic = tuple[float, int, int]
+
+
+def has_j_f(problem: Problem) -> bool:
+    """A fit that an older release saved without its rows has not, nor have moments without variance."""
+    if problem.covariance.has_small_sample_tests and problem.small_sample is None:
+        return False
+    return problem.dispatch(
+        lambda _: True, lambda model: not has_exact_moments(model.source, model.centre)
+    )
+
+
+def j_f_test(problem: Problem, null: str) -> HypothesisTest:
+    """Test all the overidentifying restrictions."""
+    if not has_j_f(problem):
+        raise NotComputableError(
+            "method='j-f' needs moments that all have a variance, and the rows of a fit that weakid 0.1 "
+            "saved without them. Use method='j'."
+        )
+    notes: list[str] = []
+    statistic = problem.dispatch(
+        lambda linear: partial(_least_linear_ar, linear),
+        lambda moments: partial(_least_moment_ar, moments, notes),
+    )
+    return _referred(problem, "J-F", null, statistic, notes)
+
+
+def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str) -> HypothesisTest:
+    """Test all the instruments but the first `count` of an orthogonal `rotation` of them.
+
+    At the minimum of AR, J is the score statistic of the moments outside the span of Kleibergen's
+    Jacobian D. C takes away the same statistic of the trusted moments alone. Since D is independent of
+    the moments, that difference has its law even where the trusted instruments are weak.
+    """
+
+    def statistic(test: Any) -> Statistic:
+        sums, variance = change_moments(
+            rotation, problem.projection.sums, test.variance_of(problem).matrix
+        )
+        best = _least_direction(sums, variance)
+        at = moments_at(best, sums, variance, np.eye(len(best)))
+        moments = at.sums[0]
+        omega = at.variance[0, :, 0]
+        precision = gram(whitener(omega)[0].T)
+        jacobian = decorrelated(at.sums[1:], at.variance[1:, :, 0], precision, moments)
+        whole, spare = score_statistic(moments, omega, jacobian)
+        if count == len(jacobian):
+            return float(whole), int(spare), int(spare)
+        trusted, kept = score_statistic(moments[:count], omega[:count, :count], jacobian[:, :count])
+        # Rao's (1948) divisor makes the difference independent of the trusted moments' statistic.
+        divisor = 1 + trusted / test.df if isinstance(test, SmallSampleAR) else 1
+        return float(np.maximum(whole - trusted, 0) / divisor), int(spare - kept), int(spare)
+
+    return _referred(problem, "C-F", null, statistic, [])
+
+
+def _referred(
+    problem: Problem, name: str, null: str, statistic: Callable[[Any], Statistic], notes: list[str]
+) -> HypothesisTest:
+    """Give a `statistic` of the default AR test's variance its law, and let any guard have its say."""
+    if not problem.covariance.has_small_sample_tests:
+        large_sample = AndersonRubin.read(problem, {}, None)
+        value, df, _ = statistic(large_sample)
+        return chi2_test(name, null, value, df, large_sample.label, tuple(notes))
+    test = SmallSampleAR.read(problem, {}, None)
+    assert problem.small_sample is not None
+    label = test.label
+    cautions = list(test.cautions(problem))
+    periods = problem.small_sample.periods
+    if test.df and 0 < periods < _FEW_PERIODS:
+        # An autocorrelation from k series of T periods gives the log of the long-run variance a variance
+        # of about 4/(kT). Satterthwaite's rule adds that to the 2/η of the blocks.
+        test = replace(test, df=1 / (1 / test.df + 2 / (problem.n_moments * periods)))
+        notes.append(
+            f"With {periods} periods the persistence is uncertain, so this test takes {test.df:.1f} "
+            "degrees of freedom for its variance."
+        )
+    value, df, spare = statistic(test)
+    if test.df <= spare - 1:
+        value = 0.0
+        cautions.append(
+            f"The data cannot support the {name} test: its variance ({test.source}) has {test.df:.1f} "
+            f"effective degrees of freedom, and needs more than {spare - 1}. It rejects nothing."
+        )
+    else:
+        value = test.as_chi2(value, df, spare)
+    if problem.guard is not None and value > 0:
+        guard = test.guard(problem)
+        guarded = guard.as_chi2(*statistic(guard))
+        if guarded < value:
+            value = guarded
+            notes.append(guard_note(problem.guard.reason))
+    for caution in cautions:
+        warn(caution, InferenceWarning)
+    all_notes = distinct(problem.small_sample.notes, notes, cautions)
+    return chi2_test(name, null, value, df, label, all_notes)
+
+
+def _least_direction(sums: FloatArray, variance: FloatArray) -> FloatArray:
+    balanced = change_moments(balancing(sums, variance), sums, variance)
+    return least_ar(*(part[None] for part in balanced))[0]
+
+
+def _least_linear_ar(problem: LinearProblem, test: Any) -> Statistic:
+    sums = problem.projection.sums
+    variance = test.variance_of(problem).matrix
+    sums, variance = change_moments(balancing(sums, variance), sums, variance)
+    moments, omega = change_basis(least_ar(sums[None], variance[None]), sums, variance)
+    value, rank = anderson_rubin(
+        moments[0], omega[0, :, 0], USABLE_SHARE * np.trace(omega[0, :, 0])
+    )
+    spare = max(int(rank) - len(problem.targets), 0)
+    return float(value), spare, spare
+
+
+def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Statistic:
+    if test.is_guard and problem.guard is not None:
+        problem = replace(problem, centre=test.covariance.centre)
+    centre = problem.centre
+    landscape = Landscape.of(problem.source, centre, problem.errors)
+    objective = landscape.objective(lambda batch: test.criterion(batch)[:, None])
+    spare = max(len(landscape.tangent.root) - len(centre), 0)
+
+    def least_from(starts: FloatArray) -> Any:
+        scales = np.tile(landscape.first_scales, (len(starts), 1))
+        axes = np.tile(np.eye(len(centre)), (len(starts), 1, 1))
+        together = np.zeros(len(starts), dtype=int)
+        with np.errstate(all="ignore"):
+            return landscape.minimize(objective, starts, scales, axes, together).best(together)
+
+    found = least_from(centre[None])
+    if found.cost[0] > spare + _DOUBTFUL * np.sqrt(2 * spare):
+        radius = np.maximum(10 * problem.errors, np.abs(centre))
+        others = spread(centre, radius, problem.source.bounds, _N_STARTS)
+        found = least_from(np.vstack([found.points, others]))
+        if not found.settled[0]:
+            notes.append(_NOT_CONVERGED)
+    if not np.isfinite(found.values[0]):
+        raise NotComputableError("The moments are not finite around the estimate. Use method='j'.")
+    return float(found.values[0]), spare, spare
