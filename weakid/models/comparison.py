@@ -17,6 +17,7 @@ from weakid.inference.diagnostics import diagnostics
 from weakid.inference.display import format_level
 from weakid.inference.tester import distinct
 from weakid.problems.hypotheses import find_parameter
+from weakid.report.diagnostic_table import classical_overid
 from weakid.report.journal import JournalTable, TablePanel
 
 _STARS = "* p<0.1, ** p<0.05, *** p<0.01, by Wald tests, which assume strong instruments."
@@ -26,7 +27,7 @@ _MOST_INSTRUMENTS = 10
 _ROWS = (
     *("Estimator", "Observations", "Covariance", "Clusters", "Sectors", "Cutoff", "Kernel", "Lags"),
     *("Absorbed", "Robust test", "Effective F", "Kleibergen-Paap F", "Jackknife F-tilde"),
-    "Overid. p-value",
+    *("Overid. test", "Overid. p-value", "Hansen J p-value", "Sargan p-value"),
 )
 
 
@@ -304,8 +305,13 @@ class _Cells:
             facts["Kleibergen-Paap F"] = _fixed(strength.kleibergen_paap_f, 2)
         with suppress(NotComputableError):
             overid = fit.overid_test()
-            facts["Overid. p-value"] = _fixed(overid.pvalue, 3)
+            facts["Overid. p-value"] = _fixed(overid.pvalue if overid.statistic else np.nan, 3)
+            facts["Overid. test"] = overid.name
             self.notes += overid.notes
+        classical = classical_overid(problem, fit._fit)
+        if classical is not None and classical.name != facts.get("Overid. test"):
+            facts[f"{classical.name} p-value"] = _fixed(classical.pvalue, 3)
+            self.notes += classical.notes
         return facts
 
     def _first_stages(self, fit: Any) -> dict[_Key, str]:
@@ -347,7 +353,9 @@ def _facts(fit: Any) -> dict[str, str]:
 
 def _place(name: str) -> int:
     kind = name.partition(":")[0]
-    return _ROWS.index(kind if kind in _ROWS else "Lags")
+    if kind in _ROWS:
+        return _ROWS.index(kind)
+    return len(_ROWS) if kind.endswith("p-value") else _ROWS.index("Lags")
 
 
 def _entry(value: Any, digits: int) -> str:

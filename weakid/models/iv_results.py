@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -20,6 +21,7 @@ from weakid.inference.lc import distortion_cutoff
 from weakid.inference.robust import only_target
 from weakid.models.displays import wald_interval
 from weakid.models.first_stage import regress
+from weakid.models.other_covariances import dependence_notes
 from weakid.models.results import absent
 from weakid.models.robust_results import RobustResults
 from weakid.problems.hypotheses import combinations, find_parameter
@@ -215,10 +217,15 @@ class IVResults(RobustResults):
             If the instruments fit these regressors exactly, or the model fits perfectly. Also with
             too few clusters, under "shift-share", and after `remove_data`.
 
+        Warns
+        -----
+        InferenceWarning
+            If the p-value is unreliable, as with few clusters or persistent series.
+
         Notes
         -----
         Exogenous regressors are valid instruments for themselves. Let :math:`X_1` be those under
-        test, and let :math:`J` be the statistic of :meth:`weakid.IVResults.overid_test` for a given
+        test, and let :math:`J` be Hansen's statistic (see :meth:`weakid.IVResults.overid_test`) for a given
         list of instruments. Then
 
         .. math:: C = J(Z, X_1) - J(Z).
@@ -245,16 +252,23 @@ class IVResults(RobustResults):
         26.993
         """
         targets = self._problem.targets
-        return endogeneity_test(
-            self._problem, targets if regressors is None else _columns(regressors, targets)
+        tested = (
+            targets if regressors is None else _columns(regressors, targets, "endogenous regressor")
         )
+        return endogeneity_test(self._problem, self._fit.estimator, tested)
 
     def _instrument_test(self, method: str, instruments: Any) -> HypothesisTest:
         self._problem.require_sums("The C test")
-        dataset, names = self.model._dataset, self.model.instrument_names
-        tested = _columns(instruments, names)
-        trusted = dataset.excluded_map()[[name not in tested for name in names]]
-        return instrument_test(self._problem, method, trusted, tested)
+        dataset = self.model._dataset
+        names = self.model.instrument_names
+        controls = dataset.design.control_names
+        tested = _columns(instruments, [*names, *controls], "exogenous variable")
+        if set(tested).isdisjoint(controls):
+            given = dataset.excluded_map()
+        else:
+            given = dataset.instrument_map("The C test of a control")[len(controls) :]
+        trusted = given[[name not in tested for name in names]]
+        return instrument_test(self._problem, self._fit.estimator, method, trusted, tested)
 
     @cached_property
     def first_stage(self) -> dict[str, Any]:
@@ -320,19 +334,22 @@ class IVResults(RobustResults):
         >>> print(res.model.endog, f"{res.robust_conf_set():.3f}")
         None [0.001, 0.127]
         """
+        # The summary cannot look for dependence without the rows.
+        self._fit = replace(self._fit, notes=(*self._fit.notes, *dependence_notes(self)))
         super().remove_data()
         for name in ("first_stage", "reduced_form", "ols"):
             self.__dict__.pop(name, None)
 
 
-def _columns(given: Any, names: Sequence[str]) -> list[str]:
+def _columns(given: Any, names: Sequence[str], noun: str) -> list[str]:
     """Return the columns named. A term such as "C(q)" stands for all of its own."""
     chosen: list[str] = []
     for name in given if np.iterable(given) and not isinstance(given, str) else [given]:
         if not isinstance(name, str):
             raise WeakIDError(f"{name!r} is no name. Choose among {', '.join(names[:10])}.")
         members = [known for known in names if re.sub(r"\[[^]]*\](?=:|$)", "", known) == name]
-        chosen += members if members and name not in names else [names[find_parameter(name, names)]]
+        is_term = members and name not in names
+        chosen += members if is_term else [names[find_parameter(name, names, noun)]]
     if not chosen:
         raise WeakIDError(f"Name at least one of {', '.join(names[:10])}.")
     return list(dict.fromkeys(chosen))

@@ -18,6 +18,7 @@ from weakid.inference.power import PowerExperiment
 from weakid.inference.registry import choose_tester
 from weakid.inference.robust import remarks
 from weakid.models.displays import plot_curves, tidy
+from weakid.models.other_covariances import compare_covariances, dependence_notes
 from weakid.models.results import Results
 from weakid.models.summary import summarize, wald_row
 from weakid.problems.hypotheses import (
@@ -27,7 +28,7 @@ from weakid.problems.hypotheses import (
     selector,
 )
 from weakid.report import plots
-from weakid.report.diagnostic_table import diagnostic_table
+from weakid.report.diagnostic_table import default_overid, diagnostic_table
 from weakid.report.region import ConfidenceRegion
 from weakid.report.robust_tables import Choice, effective_cluster_notes, robust_tables
 from weakid.report.tables import EscapedSummary
@@ -82,7 +83,7 @@ class RobustResults(Results):
             - "auto" is the recommended one: "clr-f", or "ar-f" if the model is just identified. For
               some of the coefficients under a robust covariance it is "refined", or "ar-f" for
               moments with steps. With many instruments it is a jackknife test. With any option
-              below it is "clr" or "ar".
+              below it is "clr" or "ar", and a note says so.
             - "ar-f", "k-f" and "clr-f" allow for the noise in their variance. They hold their level
               with few or unequal clusters, persistent series and sparse instruments.
             - "ar", "k" and "clr" are the large-sample Anderson-Rubin, Kleibergen and conditional
@@ -94,6 +95,8 @@ class RobustResults(Results):
               is I. Andrews's linear combination of K and AR, and "ar-conditional" is the
               homoskedastic AR test with conditional critical values.
             - "jackknife-lm" and "jackknife-ar" allow for many instruments and controls.
+            - "heterogeneous" lets effects differ, and tests the average that 2SLS and JIVE estimate.
+              It needs a linear model with one endogenous regressor.
             - "gelr", "gel-s", "gel-lm", "gel-k", "gelr-mu" and "gelr-mu-tilde" are the tests of
               generalized empirical likelihood (GEL).
         **options : dict
@@ -372,10 +375,71 @@ class RobustResults(Results):
         described = (names[0], names[1]), check_alpha(alpha), test.name, test.label, remarks(tester)
         return ConfidenceRegion(*described, tester.problem, test, tester.matrix, frame)
 
+    def compare_covariances(
+        self, param: str | None = None, alternatives: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the default robust set under the fit's covariance, and under others.
+
+        A set that grows much under a covariance that allows for more is a sign of dependence that the
+        fit does not declare.
+
+        Parameters
+        ----------
+        param : str, optional
+            The parameter's name, or a linear combination. It is not needed if there is one
+            endogenous regressor.
+        alternatives : list or dict, optional
+            The other covariances. Each is a `cov_type`, or a pair of that and its `cov_kwds`. A dict's
+            keys name the rows. By default, those that the model suggests:
+
+            - "HC1", for a fit that assumes homoskedasticity;
+            - clusters by each dimension of `panel` and by each absorbed effect;
+            - Driscoll-Kraay over the panel's time, or over an absorbed effect that may be time;
+            - twice the cutoff, for a Conley fit.
+        alpha : float, default 0.05
+            The significance level: 0.05 gives 95% sets.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariance, the fit's first. The columns are covariance (the test's
+            variance), nobs, robust_test, robust_p_value (of the value zero), robust_set (a
+            `ConfidenceSet`), its length, and notes. A set that does not exist has only the reason, in
+            the notes.
+
+        Raises
+        ------
+        WeakIDError
+            If `param` is needed or unknown, or if `alpha` or an alternative is not valid.
+        NotComputableError
+            If `remove_data` has discarded the rows.
+
+        Notes
+        -----
+        Each set is that of :meth:`weakid.IVResults.robust_conf_set` after a fit under that covariance.
+        Choose the covariance by the design, and never by which set is shortest. With few clusters a
+        variance is noisy, and can be smaller by chance. :doc:`/covariances` says how time is
+        recognized, and when the summary has a note on dependence.
+
+        References
+        ----------
+        Cameron, Gelbach and Miller (2011). Driscoll and Kraay (1998). Conley (1999).
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakid import IV2SLS
+        >>> res = IV2SLS.from_formula("lwage ~ [educ ~ nearc4] + exper", card.load()).fit()
+        >>> table = res.compare_covariances(alternatives=["HC1", ("cluster", {"groups": "age"})])
+        >>> print(table.length.round(2).to_dict())
+        {'as fitted': 0.14, 'HC1': 0.14, 'cluster, groups=age': 0.08}
+        """
+        return compare_covariances(self, param, alternatives, check_alpha(alpha))
+
     def overid_test(
         self, method: str = "auto", instruments: str | Sequence[str] | None = None
     ) -> HypothesisTest:
-        r"""Test the overidentifying restrictions. No such test is robust to weak instruments.
+        r"""Test the overidentifying restrictions.
 
         The null is that all the moments hold at one value of the parameters. In a linear model,
         that means that the instruments agree about the coefficients.
@@ -385,8 +449,10 @@ class RobustResults(Results):
         method : str, default "auto"
             The test.
 
-            - "auto" is the estimator's own test, or "j" if that would ignore the covariance. It is
-              "jackknife" where the default robust test is a jackknife test.
+            - "auto" is "j-f". It is "jackknife" for JIVE and HFUL, and where the default robust test
+              is a jackknife test. A moment function with an exact restriction has its estimator's own.
+            - "j-f" takes the default robust test's variance and degrees of freedom. It holds its level
+              with weak instruments, few clusters and persistent series.
             - "sargan", "basmann", "lr", "lr-linear" and "fuller-lr" assume homoskedasticity.
             - Hansen's "j" and Kleibergen and Paap's "kp" follow the fit's covariance.
             - "gel-lr", "gel-lm" and "gel-j" are a GEL fit's own, or else those of empirical
@@ -394,8 +460,8 @@ class RobustResults(Results):
             - "jackknife" allows for many instruments and controls, "chao" for many instruments, and
               "anatolyev-gospodinov" for both under homoskedasticity.
         instruments : str or list of str, optional
-            Test only these excluded instruments, trusting the others. This is the C test of
-            ivreg2's orthog(). `method` is then "auto", "j" or "sargan".
+            Test only these instruments or controls, trusting the others. This is the C test. `method`
+            is then "auto", which is "j-f", or for the statistic of ivreg2's orthog() "j" or "sargan".
 
         Returns
         -------
@@ -408,11 +474,26 @@ class RobustResults(Results):
             If the method or an instrument's name is not known.
         NotComputableError
             If the model is just identified or fits perfectly, or if the trusted instruments do not
-            identify it. For a moment function, with `instruments` or with a method other than "j"
-            and the GEL tests.
+            identify it. For a moment function, with `instruments` or with a method other than "j-f",
+            "j" and the GEL tests.
+
+        Warns
+        -----
+        InferenceWarning
+            If the test is unreliable on these data, as Hansen's J is with weak instruments, few
+            clusters or persistent series.
 
         Notes
         -----
+        J-F is the least value :math:`J` of the AR statistic of :meth:`weakid.IVResults.robust_test`.
+        AR is valid at the true parameters however weak the instruments are, and its minimum is
+        smaller. With :math:`q` spare moments and that test's :math:`\eta` degrees of freedom,
+
+        .. math:: \frac{\eta - q + 1}{\eta q} \, J \sim F(q, \, \eta - q + 1).
+
+        The result's `statistic` is the :math:`\chi^2(q)` value that has this p-value, so it reads
+        like Hansen's.
+
         For residuals :math:`u`, let :math:`r = u'Pu / u'Mu`: the part that the instruments explain,
         over the part that they do not. Then
 
@@ -444,9 +525,11 @@ class RobustResults(Results):
         >>> from linearmodels.datasets import card
         >>> from weakid import IV2SLS
         >>> formula = "lwage ~ [educ ~ nearc2 + nearc4] + exper + expersq + black + south"
-        >>> test = IV2SLS.from_formula(formula, card.load()).fit("HC0").overid_test()
-        >>> print(test.name, f"{test.statistic:.4f}")
-        Hansen J 1.8647
+        >>> res = IV2SLS.from_formula(formula, card.load()).fit("HC0")
+        >>> for test in (res.overid_test(), res.overid_test("j")):
+        ...     print(test.name, f"{test.statistic:.3f}")
+        J-F 1.839
+        Hansen J 1.865
         """
         if instruments is not None:
             return self._instrument_test(method, instruments)
@@ -483,8 +566,9 @@ class RobustResults(Results):
         method : str, default "auto"
             The statistic. For coefficients it is "ar" (the default), "k", "clr" or "wald"; a moment
             function has only "ar". For "overid" it is "robust-score" or a method of `overid_test`
-            other than those for many instruments. A linear model's default is then "fuller-lr", or
-            "j" with the wild scheme, under which the homoskedastic tests become robust ones.
+            other than "j-f" and those for many instruments. A linear model's default is then
+            "fuller-lr", or "j" with the wild scheme, under which the homoskedastic tests become robust
+            ones.
         alternative : {"two-sided", "equal-tailed", "larger", "smaller"}, default "two-sided"
             For one coefficient of a linear model. "larger" is that it exceeds the null value. All
             but the first use the statistic's signed root, and by default "clr" if the model is
@@ -543,7 +627,7 @@ class RobustResults(Results):
         with the moments recentred so that the null holds. See :doc:`/methods`.
 
         The bootstrap does not make "wald" or the overidentification tests valid when the
-        instruments are very weak.
+        instruments are very weak. Nor does it mend the latter for persistent series, where it warns.
 
         References
         ----------
@@ -644,9 +728,13 @@ class RobustResults(Results):
         )
         if options is not None and not isinstance(options, Mapping):
             raise WeakIDError("options must be a dict, such as {'variance': 'reduced-form'}.")
-        tables = robust_tables(wald, problem, params, alpha, Choice(method, options or {}), notes)
+        notes += dependence_notes(self)
+        overid = default_overid(problem, self._fit)
+        is_misfit = isinstance(overid, HypothesisTest) and overid.reject()
+        choice = Choice(method, options or {}, is_misfit)
+        tables = robust_tables(wald, problem, params, alpha, choice, notes)
         notes += effective_cluster_notes(problem)
-        tables.append(diagnostic_table(problem, self._fit, notes))
+        tables.append(diagnostic_table(problem, self._fit, overid, notes))
         title = title or f"{self.model._name} Regression Results"
         return summarize(self, tables, notes, alpha, title, yname, xname)
 
@@ -767,7 +855,8 @@ class RobustResults(Results):
         values : array_like
             True values of `param`. If that names several, the last axis runs over them.
         methods : list of str, default ("wald", "ar", "k", "clr", "auto")
-            The tests: "wald", and those of `robust_test` but the GEL and jackknife tests.
+            The tests: "wald", and those of `robust_test` but "heterogeneous" and the GEL and jackknife
+            tests.
         param : str or list of str, optional
             A coefficient, a linear combination, or several. By default all the endogenous
             coefficients. The others' true values are their estimates.

@@ -8,12 +8,14 @@ from contextlib import suppress
 
 from statsmodels.iolib.table import SimpleTable
 
+from weakid.core.overid import HOMOSKEDASTIC_TESTS
 from weakid.core.strength import cragg_donald_f
 from weakid.errors import NotComputableError, quietly
 from weakid.estimators.estimator import Fit
+from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import PRETEST_CRITICAL, SEVERAL_INSTRUMENTS, diagnostics
 from weakid.inference.display import format_statistic
-from weakid.inference.overid import JustIdentifiedError, overid_test
+from weakid.inference.overid import JustIdentifiedError, classical_method, overid_test
 from weakid.problems.linear import LinearProblem
 from weakid.problems.many_instruments import affords_jackknife
 from weakid.problems.problem import Problem
@@ -22,29 +24,63 @@ from weakid.report.tables import text_table
 
 _WEAK = (
     "The instruments may be weak ({name} {value:.1f}, below {critical}): the coefficient table and the "
-    "overidentification test can mislead."
+    "classical overidentification tests can mislead."
 )
 _MISFIT = (
-    "The overidentification test rejects at 5%. Every set assumes that the model is right, and a "
-    "short AR set then shows misfit, not precision."
+    "The overidentification test rejects at 5%. The recommended set assumes that the model is right, "
+    "and a short AR set then shows misfit, not precision."
 )
 
 
-def diagnostic_table(problem: Problem, fit: Fit, notes: list[str]) -> SimpleTable:
-    rows = problem.dispatch(lambda linear: _strength_rows(linear, fit, notes), lambda _: [])
+def default_overid(problem: Problem, fit: Fit) -> HypothesisTest | NotComputableError:
+    """Return the default overidentification test, or the reason that the summary has none."""
+    if problem.is_wide and not (problem.prefers_jackknife or fit.estimator.leaves_out):
+        return NotComputableError("With this many instruments it would take long.")
+    return _attempted(problem, "auto", fit)
+
+
+def _attempted(problem: Problem, method: str, fit: Fit) -> HypothesisTest | NotComputableError:
     try:
-        if problem.is_wide and not (problem.prefers_jackknife or fit.overid):
-            raise NotComputableError("It would take long.")
         with quietly():
-            overid = overid_test(problem, "auto", fit)
+            return overid_test(problem, method, fit)
+    except NotComputableError as error:
+        return error
+
+
+def classical_overid(problem: Problem, fit: Fit) -> HypothesisTest | None:
+    """Return Hansen's or Sargan's test, or the estimator's own, if that exists and is quick."""
+    try:
+        key = classical_method(problem, fit)
+    except NotComputableError:
+        return None
+    if problem.is_wide and key not in (*fit.overid, *HOMOSKEDASTIC_TESTS):
+        return None
+    test = _attempted(problem, key, fit)
+    return test if isinstance(test, HypothesisTest) else None
+
+
+def diagnostic_table(
+    problem: Problem, fit: Fit, overid: HypothesisTest | NotComputableError, notes: list[str]
+) -> SimpleTable:
+    """`overid` is what `default_overid` returned. Adds to `notes`."""
+    rows = problem.dispatch(lambda linear: _strength_rows(linear, fit, notes), lambda _: [])
+    if isinstance(overid, HypothesisTest):
         notes += overid.notes
         if overid.reject():
             notes.append(_MISFIT)
-        rows.append([overid.name, *figures(overid), f"H0: the {problem.moment_noun} agree"])
-    except NotComputableError as error:
-        # Any other reason has stopped the robust tests too, and is in the notes.
-        reason = "just identified" if isinstance(error, JustIdentifiedError) else "see the notes"
-        rows.append(["Overidentification", "n/a", "", reason])
+        # A test that the data cannot support has the statistic zero, which would read as a finding.
+        shown = figures(overid) if overid.statistic else ["n/a", "n/a"]
+        rows.append([overid.name, *shown, f"H0: the {problem.moment_noun} agree"])
+    elif isinstance(overid, JustIdentifiedError):
+        rows.append(["Overidentification", "n/a", "", "just identified"])
+    else:
+        rows.append(["Overidentification", "n/a", "", "see the notes"])
+        if not problem.is_wide and not any(str(overid) in note for note in notes):
+            notes.append(f"No overidentification test. {overid}")
+    classical = classical_overid(problem, fit)
+    if classical is not None and classical.name != rows[-1][0]:
+        notes += classical.notes
+        rows.append([classical.name, *figures(classical), "the same H0, for comparison"])
     title = (
         "Instrument strength and overidentification" if problem.is_linear else "Overidentification"
     )

@@ -12,6 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 from weakid.errors import NotComputableError, WeakIDError, quietly
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.display import format_level, format_pvalue, format_statistic
+from weakid.inference.guarded import UninformativeTester
 from weakid.inference.registry import choose_tester
 from weakid.inference.robust import run_inversion, run_test
 from weakid.inference.tester import ASSUMPTIONS, Tester, distinct
@@ -24,6 +25,11 @@ _SLOW = (
     "With {count:,} instruments and no jackknife for this fit, they and the overidentification test take "
     "long, so they are left out. robust_conf_set() and overid_test() compute them."
 )
+_EFFECTS_DIFFER = (
+    "The instruments disagree, so some are invalid or effects differ. If effects differ, report the row "
+    "'Average effect' (method='heterogeneous'; variance {variance}), whose set covers the average that "
+    "2SLS and JIVE estimate. No set allows for invalid instruments."
+)
 _OWN_SETS = "Each parameter's own set holds however weakly the others are identified."
 _SHORTER = (
     " It may be conservative: if they are strongly identified, robust_conf_set(name, method='clr-f', "
@@ -35,10 +41,14 @@ _FEW_EFFECTIVE = 5
 
 @dataclass(frozen=True)
 class Choice:
-    """The `method` and `options` that a summary was asked for."""
+    """The `method` and `options` that a summary was asked for.
+
+    `is_misfit` tells that the overidentification test rejects.
+    """
 
     method: str
     options: Mapping[str, Any]
+    is_misfit: bool = False
 
     @property
     def is_default(self) -> bool:
@@ -96,8 +106,10 @@ def _comparison(
             for key in chosen.test.companions
         ]
     notes += _variance_notes(problem, testers)
-    for tester in testers:
-        mark = " (recommended)" if choice.is_default and tester is chosen else ""
+    average = _average_effect(problem, null, choice, notes)
+    for tester in [*testers, *average]:
+        is_recommended = choice.is_default and tester is chosen
+        mark = " (recommended)" if is_recommended and not tester.test.obstacle(problem) else ""
         shown, law, remarks = _at_zero(tester, null)
         rows.append([_label(tester) + mark, *shown, ""])
         if alpha is None:
@@ -107,7 +119,7 @@ def _comparison(
             rows[-1][-1], remarks = str(found), distinct(found.notes, remarks)
             if found.edges or found.is_empty:
                 notes += found.notes
-        if tester is chosen:
+        if tester is chosen or tester in average:
             notes += remarks
     last = f"{format_level(alpha)} confidence set" if alpha else "law"
     weak = "instruments" if problem.is_linear else "identification"
@@ -115,6 +127,20 @@ def _comparison(
     if len(title) > 70:
         title = f"Tests that the endogenous coefficients are 0, robust to weak {weak}"
     return text_table(title, ["", "statistic", "p-value", last], rows, "lrrl")
+
+
+def _average_effect(
+    problem: Problem, null: Restrictions, choice: Choice, notes: list[str]
+) -> list[Tester]:
+    """Return the test that lets effects differ, if the instruments disagree and the model has it."""
+    if not (choice.is_default and choice.is_misfit):
+        return []
+    try:
+        tester = choose_tester(problem, null.matrix, "heterogeneous", {})
+    except NotComputableError:
+        return []
+    notes.append(_EFFECTS_DIFFER.format(variance=tester.test.label))
+    return [tester]
 
 
 def _one_by_one(
@@ -164,6 +190,8 @@ def _at_zero(tester: Tester, null: Restrictions) -> tuple[list[str], str, tuple[
         test = run_test(tester, null)
     except WeakIDError:  # zero may be outside a moment model's domain, and tF has no test
         return ["n/a", "n/a"], "", ()
+    if isinstance(tester, UninformativeTester):  # whose p-value of one would read as a finding
+        return ["n/a", "n/a"], "", test.notes
     return figures(test), test._distribution, test.notes
 
 
