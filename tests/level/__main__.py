@@ -1,9 +1,10 @@
-"""Runs the level study. The exit status is 1 if the default misses a target.
+"""Runs the level study. The exit status is 1 if a target is missed.
 
 Each design's draws are kept as they are made, so a run resumes where it stopped.
 """
 
 import argparse
+import importlib
 import sys
 from pathlib import Path
 
@@ -11,68 +12,71 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from tests.level.designs import GROUPS
-from tests.level.draws import PIECE, TESTS, pvalues
+from tests.level.draws import PIECE
 from tests.level.studies import MissingStudyError
-from tests.level.targets import misses
+
+# Each part is a module with `groups`, `draw`, `row` and `misses`. These are its draws for a design.
+PARTS = {"coefficients": 2000, "overid": 500, "average": 1000, "dependence": 1000}
+# The groups that take a multiple of those.
+MULTIPLES = {"many": 0.5, "model": 2}
 
 
-def piece(name, number, folder):
+def piece(draw, name, number, folder):
     path = folder / f"{''.join(c if c.isalnum() else '_' for c in name)}-{number}.npy"
     if not path.exists():
-        np.save(path.with_suffix(".part.npy"), pvalues(name, number))
+        np.save(path.with_suffix(".part.npy"), draw(name, number))
         path.with_suffix(".part.npy").rename(path)
     return np.load(path)
 
 
-def main():
+def read_arguments():
     parser = argparse.ArgumentParser(prog="python -m tests.level", description=__doc__)
     parser.add_argument("words", nargs="*", help="run the designs whose names hold one of these")
+    parser.add_argument("--part", choices=PARTS, default="coefficients")
     parser.add_argument(
-        "--draws",
-        type=int,
-        default=2000,
-        help=f"in multiples of {PIECE}; the group 'many' takes half",
+        "--draws", type=int, help=f"in multiples of {PIECE}; 'many' takes half, and 'model' twice"
     )
-    parser.add_argument("--group", choices=GROUPS)
+    parser.add_argument("--group", help="run one group of the part's designs")
     parser.add_argument("--folder", type=Path, default=Path(".level"))
     parser.add_argument("--csv", type=Path, help="write the table here")
-    arguments = parser.parse_args()
-    arguments.folder.mkdir(parents=True, exist_ok=True)
+    return parser.parse_args()
+
+
+def main():
+    arguments = read_arguments()
+    part = importlib.import_module(f"tests.level.{arguments.part}")
+    folder = arguments.folder / arguments.part
+    folder.mkdir(parents=True, exist_ok=True)
+    chosen = [
+        (group, name)
+        for group, names in part.groups().items()
+        for name in names
+        if arguments.group in (None, group) and any(w in name for w in arguments.words or [""])
+    ]
+    if not chosen:
+        sys.exit("No design matches.")
 
     rows = {}
-    print(f"{'percent rejected at 0, 0.4 and far out':52}", *(f"{test:14}" for test in TESTS))
     with joblib.Parallel(-1) as parallel:
-        for group, name in ((group, name) for group, names in GROUPS.items() for name in names):
-            if arguments.group not in (None, group) or not any(
-                w in name for w in arguments.words or [""]
-            ):
-                continue
-            numbers = range(max(arguments.draws // PIECE // (2 if group == "many" else 1), 1))
+        for group, name in chosen:
+            count = (arguments.draws or PARTS[arguments.part]) * MULTIPLES.get(group, 1)
+            numbers = range(max(int(count // PIECE), 1))
             try:
-                drawn = parallel(joblib.delayed(piece)(name, n, arguments.folder) for n in numbers)
+                drawn = parallel(joblib.delayed(piece)(part.draw, name, n, folder) for n in numbers)
             except MissingStudyError as error:
                 print(f"{name:52} skipped: {error}")
                 continue
-            drawn = np.concatenate(drawn)
-            made = np.isfinite(drawn).sum(axis=0)
-            rates = 100 * (drawn < 0.05).sum(axis=0) / np.where(made, made, np.nan)
-            print(
-                f"{name:52}", *("{:4.1f} {:3.0f} {:3.0f}  ".format(*r) for r in rates), flush=True
-            )
-            rows[name] = [group, *rates[0], *rates[1], rates[2, 0], 100 * made[2, 0] / len(drawn)]
-    columns = ["group", "size", "power", "bounded"]
-    columns += ["papers' size", "papers' power", "papers' bounded", "Wald size", "Wald made"]
-    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("design")
-    print(
-        "\n",
-        table.groupby("group")[["size", "papers' size", "Wald size"]].agg(
-            ["count", "median", "max"]
-        ),
-    )
+            row = part.row(np.concatenate(drawn))
+            if not rows:
+                print("In percent:", ", ".join(row))
+            print(f"{name:52}", *(f"{rate:5.1f}" for rate in row.values()), flush=True)
+            rows[name] = {"group": group, **row}
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("design")
+    sizes = table.filter(regex="group|size|noted").groupby("group", sort=False)
+    print("\n", sizes.agg(["count", "median", "max"]).to_string())
     if arguments.csv:
         table.round(1).to_csv(arguments.csv)
-    missed = misses(table[table.group != "beyond"])
+    missed = part.misses(table)
     print("", *missed or ["Every target is met."], sep="\n")
     return 1 if missed else 0
 

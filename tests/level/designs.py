@@ -8,9 +8,11 @@ from tests.level import studies
 from tests.level.generators import (
     clusters,
     courts,
+    drawn_news,
     interacted,
     judges,
     judges_as_moments,
+    local_projection,
     long_tailed_instrument,
     marked_rows,
     multiway,
@@ -238,12 +240,22 @@ DEPENDENCE = {
     "automatic lags: AR(0.5), n=150, k=2, weak": series(150, 2, 0.5, lags="auto", **WEAK),
 }
 
+# Found by looking for failures. The rules for rare events and rare shocks were chosen on these.
+RARE = {
+    "moments: 20 judges, rare outcome": judges_as_moments(20, 30, 0.1),
+    "moments: 10 judges of 100, rarer outcome": judges_as_moments(10, 100, 0.05),
+    "local projection, military news, calm": local_projection(studies.news, 8, 0),
+    "local projection, military news, volatile": local_projection(studies.news, 8, 1),
+    "local projection, military news, volatile, h=16": local_projection(studies.news, 16, 1),
+    "local projection, drawn news, volatile": local_projection(drawn_news, 8, 1),
+}
+
 # Found by looking for failures, at and past the edge of what the default can do. No target covers them.
 BEYOND = {
     "Driscoll-Kraay, 10 periods, AR(0.8)": panel(30, 10, 2, "hac-groupsum", ar=0.8, common=0.5),
     "Driscoll-Kraay, 30 periods, AR(0.9)": panel(20, 30, 1, "hac-groupsum", ar=0.9, common=0.5),
     "AR(0.95), n=200, k=3": series(200, 3, 0.95),
-    "moments: 20 judges, rare outcome": judges_as_moments(20, 30, 0.1),
+    "moments: 5 judges, 8 events in all": judges_as_moments(5, 30, 0.05),
 }
 
 GROUPS = {
@@ -252,6 +264,7 @@ GROUPS = {
     "subvector": SUBVECTOR,
     "many": JUDGES | MANY,
     "dependence": DEPENDENCE,
+    "rare": RARE,
     "beyond": BEYOND,
 }
-DESIGNS = {**TUNING, **HELD_OUT, **SUBVECTOR, **JUDGES, **MANY, **DEPENDENCE, **BEYOND}
+DESIGNS = {name: design for group in GROUPS.values() for name, design in group.items()}

@@ -16,13 +16,26 @@ NULLS = (0.0, 0.4, 1e6)
 
 def pvalues(name, number, count=PIECE, tests=TESTS):
     """Return (count, tests, nulls). A joint test's other null values are the truth. NaN is no test."""
+
+    def one(rng):
+        res = DESIGNS[name](rng)
+        return [_pvalues(res, test, _tested(res, name)) for test in tests]
+
+    return drawn_from(name, number, count, one)
+
+
+def drawn_from(name, number, count, one):
+    """Return what `one` makes of a generator, `count` times, in the design's piece of this `number`."""
     rng = np.random.default_rng([number, *name.encode()])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WeakIDWarning)
-        fits = (DESIGNS[name](rng) for _ in range(count))
-        return np.array(
-            [[_pvalues(res, test, _tested(res, name)) for test in tests] for res in fits]
-        )
+        return np.array([one(rng) for _ in range(count)], dtype=float)
+
+
+def rates(drawn):
+    """Return the percent of p-values below 0.05, among the draws that have one."""
+    made = np.isfinite(drawn).sum(axis=0)
+    return 100 * (drawn < 0.05).sum(axis=0) / np.where(made, made, np.nan)
 
 
 def _tested(res, name):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 from scipy.spatial import distance
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from tests import samples
 from weakid import GMM, IV2SLS, JIVE
@@ -46,13 +46,14 @@ def fitted(
     concentration=100,
     pi=None,
     rho=0.5,
+    direct=(),
     controls=None,
     as_moments=False,
     **model,
 ):
     """Fit y = u on x = Zπ + ρu + √(1 - ρ²)v, where `errors` holds u and then one v for each x.
 
-    `concentration` may be one figure for each x.
+    `concentration` may be one figure for each x. `direct` holds effects of the first instruments on y.
     """
     (n, k), m, u = z.shape, errors.shape[1] - 1, errors[:, 0]
     loadings = np.arange(k)[:, None] % m == np.arange(m)
@@ -60,15 +61,19 @@ def fitted(
         np.sqrt(np.array(concentration) / n / loadings.sum(axis=0)) if pi is None else pi
     )
     x = z @ first_stage + rho * u[:, None] + np.sqrt(1 - rho**2) * errors[:, 1:]
+    u = u + z[:, : len(direct)] @ np.array(direct)
     if as_moments:
-        data, bounds = (u, x[:, 0], z), [(-1e6, 1e6)]
-        function = GMM.from_moments(
-            linear_moments, data, [0.0], jacobian=linear_jacobian, bounds=bounds
-        )
-        return function.fit("one-step", *covariance, n_starts=1)
+        return linear_function(u, x[:, 0], z).fit("one-step", *covariance, n_starts=1)
     constant = np.ones((n, 0 if "absorb" in model else 1))
     controls = constant if controls is None else np.column_stack([constant, controls])
     return IV2SLS(u, controls if controls.size else None, x, z, **model).fit(*covariance)
+
+
+def linear_function(y, x, z):
+    bounds = [(-1e6, 1e6)]
+    return GMM.from_moments(
+        linear_moments, (y, x, z), [0.0], jacobian=linear_jacobian, bounds=bounds
+    )
 
 
 def linear_moments(params, data):
@@ -220,13 +225,16 @@ def clusters(
 ):
     """Clusters that hold the shares `within` of the instruments' and the errors' variance.
 
-    With `treated`, the instrument marks so many clusters, whose errors are `ratio` times as large.
+    With `treated`, each instrument marks so many clusters. The first's errors are `ratio` times as large.
     `absorb` is "cluster", or a number of levels that cut across the clusters.
     """
     codes = np.repeat(np.arange(len(sizes)), sizes)
 
     def draw(rng):
-        z = 1.0 * (codes < treated)[:, None] if treated else grouped(rng, k, [codes], within[:1])
+        if treated:
+            z = 1.0 * (codes[:, None] // treated == np.arange(k))
+        else:
+            z = grouped(rng, k, [codes], within[:1])
         errors = grouped(rng, 1 + m, [codes], within[1:], law)
         errors = rare(errors, mean) if mean else errors
         errors *= (
@@ -292,7 +300,7 @@ def series(
 def panel(units, periods, k, cov, *, ar=0.0, common=0.0, absorb=True, **options):
     """Panels of AR(1) series, which owe the share `common` of their variance to each period."""
     unit, time = np.repeat(np.arange(units), periods), np.tile(np.arange(periods), units)
-    labels = {"time": time, **({"groups": unit} if cov == "hac-panel" else {})}
+    labels = {"hac-panel": {"time": time, "groups": unit}, "hac-groupsum": {"time": time}}.get(cov)
 
     def draw(rng):
         own = persistent(rng, periods, units * (k + 2), ar).reshape(periods, units, -1)[time, unit]
@@ -375,5 +383,130 @@ def multiway(n, counts, k, **options):
     def draw(rng):
         z, errors = (grouped(rng, width, ways.T, shares) for width in (k, 2))
         return fitted(z, errors, ("cluster", {"groups": ways}), **options)
+
+    return draw
+
+
+def shared_shocks(units, periods, k, cov, *, ar=0.0, **options):
+    """Half of each series' variance is an AR(1) shock of the period, and 15% belongs to the unit."""
+    unit = np.tile(np.arange(units), periods)
+    time = np.repeat(np.arange(periods), units)
+    labels = {"time": time} if cov == "hac-groupsum" else {"groups": [unit, time]}
+
+    def draw(rng):
+        both = persistent(rng, periods, k + 2, ar)[time] + grouped(rng, k + 2, [unit], [0.3])
+        both /= np.sqrt(2)
+        return fitted(both[:, :k], both[:, k:], (cov, labels), **options)
+
+    return draw
+
+
+def exposure(cov, *, units=40, periods=36, ar=(0.8, 0.8), common=0.5):
+    """The instrument is a yearly shock times each country's exposure, with two-way effects.
+
+    The errors of exposed countries share a shock too, of weight `common`. `ar` holds the
+    autocorrelations of the two shocks. `cov` is "country", "two-way", "hac-groupsum" or "HC1".
+    """
+    country = np.tile(np.arange(units), periods)
+    year = np.repeat(np.arange(periods), units)
+    ways = np.column_stack([country, year])
+    covariance = {
+        "country": ("cluster", {"groups": country}),
+        "two-way": ("cluster", {"groups": ways}),
+        "hac-groupsum": (cov, {"time": year}),
+    }.get(cov, (cov, None))
+
+    def draw(rng):
+        exposed = rng.beta(0.7, 1.2, units)
+        exposed = (exposed - exposed.mean()) / exposed.std()
+        yearly = np.hstack([persistent(rng, periods, 1, ar[0]), persistent(rng, periods, 2, ar[1])])
+        yearly = yearly[year] * exposed[country, None]
+        own = persistent(rng, periods, 2 * units, 0.6).reshape(-1, 2)
+        errors = own + common * yearly[:, 1:]
+        return fitted(yearly[:, :1], errors, covariance, pi=0.6, rho=0.6, absorb=ways)
+
+    return draw
+
+
+def local_projection(load, horizon, volatility):
+    """A cumulative multiplier of rare news, with two lags of each series as controls.
+
+    The other shocks grow with the size of recent news, by the factor `volatility`.
+    """
+
+    def draw(rng):
+        news = load(rng)
+        news = news / news.std()
+        recent = lfilter([1], [1, -0.8], np.abs(news))
+        errors = rng.standard_normal((2, len(news))) * (1 + volatility * recent / recent.std())
+        errors /= errors.std(axis=1, keepdims=True)
+        impulses = [errors[0], 1.5 * news + [0.6, 0.8] @ errors]
+        levels = lfilter([1], [1, -0.9], impulses)
+        used = np.arange(2, len(news) - horizon)
+        output, spending = sum(levels[:, used + step] for step in range(horizon + 1))
+        past = np.vstack([levels, news])
+        controls = np.vstack([np.ones(len(used)), past[:, used - 1], past[:, used - 2]]).T
+        return IV2SLS(output, controls, spending, news[used]).fit("HAC", {"maxlags": horizon + 1})
+
+    return draw
+
+
+def drawn_news(rng):
+    """Sixty years of quarters. One in five has news, and the largest come in a run of three."""
+    news = (rng.random(240) < 0.2) * rng.standard_t(5, 240)
+    news[100:103] = 8, 12, 6
+    return news
+
+
+def sites(count, size, effect_sd, *, compliance=0.3, classes=0, random_offer=False):
+    """A trial with an instrument for each site, and an effect that differs between sites.
+
+    The average that weights each site by its squared compliance is zero. With `classes`, the offer is
+    made to whole classes of that size, which share a shock and are the clusters.
+    """
+    fixed = np.random.default_rng(0)
+    site = np.repeat(np.arange(count), size)
+    group = np.arange(len(site)) // (classes or 1)
+    shares = compliance * fixed.uniform(0.4, 1.6, count)
+    effects = fixed.standard_normal(count)
+    effects -= np.average(effects, weights=shares**2 + 1e-9)
+    effects *= effect_sd / effects.std()
+
+    def draw(rng):
+        offer = rng.integers(2, size=group.max() + 1)[group] if random_offer else group % 2
+        errors = grouped(rng, 2, [group], [0.2])
+        x = 1.0 * (errors @ [0.6, 0.8] < ndtri(np.minimum(0.1 + shares[site] * offer, 1)))
+        z = offer[:, None] * (site[:, None] == np.arange(count))
+        model = JIVE(errors[:, 0] + effects[site] * x, None, x, 1.0 * z, absorb=site)
+        return model.fit("cluster", {"groups": group}) if classes else model.fit("HC1")
+
+    return draw
+
+
+def selective_judges(n_courts, per_court, cases, leniency, *, slope=0.0, effect_sd=0.0, shift=0):
+    """Judges detain within `leniency` of 40% of their cases, those of least resistance first.
+
+    The effect falls with resistance at the rate `slope`, and differs between courts by `effect_sd`. Both
+    average zero over the marginal cases. A judge's cases come in shifts of this size, the clusters.
+    """
+    judge = np.repeat(np.arange(n_courts * per_court), cases)
+    court = judge // per_court
+    rate = 0.4 + leniency * np.linspace(-1, 1, per_court)[judge % per_court]
+    effects = effect_sd * (-1.0) ** court if n_courts > 1 else 0
+    group = np.arange(len(judge)) // (shift or 1)
+
+    def draw(rng):
+        errors = grouped(rng, 2, [group], [0.2])
+        resistance = ndtr(errors @ [0.6, 0.8])
+        x = 1.0 * (resistance < rate)
+        data = {
+            "y": errors[:, 0] + x * (effects + slope * (0.4 - resistance)),
+            "x": x,
+            "judge": judge,
+        }
+        model = JIVE.from_formula(
+            "y ~ [x ~ C(judge)]", data, absorb=court if n_courts > 1 else None
+        )
+        return model.fit("cluster", {"groups": group}) if shift else model.fit("HC1")
 
     return draw

@@ -99,6 +99,16 @@ def military_news():
 
 
 @cache
+def _news():
+    return read("ramey_zubairy").newsy.dropna().to_numpy()
+
+
+def news(rng):
+    """Ramey and Zubairy's (2018) series of military news, the same in every draw."""
+    return _news()
+
+
+@cache
 def firms():
     """Arellano and Bond (1991): firm effects, clustered by firm."""
     data = read("empluk")
