@@ -30,7 +30,7 @@ from weakid.storage.format1 import install_shells as _install_shells
 
 _install_shells()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GEL",

@@ -16,6 +16,7 @@ GROUPS = {
     "subvector": "One of several\ncoefficients",
     "many": "Many\ninstruments",
     "dependence": "Conley,\nothers",
+    "rare": "Rare\nevents",
     "beyond": "Known\nfailures",
 }
 TESTS = {

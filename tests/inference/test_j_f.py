@@ -210,3 +210,9 @@ def test_the_level_holds_where_js_does_not(design, least_power, j_range):
     assert j_range[0] <= np.mean([res.overid_test("j").reject() for res in valid]) <= j_range[1]
     invalid = (make(direct=[direct])(rng) for _ in range(100))
     assert np.mean([res.overid_test().reject() for res in invalid]) > least_power
+
+
+def test_a_table_without_hansens_j_has_no_note_on_it():
+    res = samples.draw(0, concentration=4).fit("HC1")
+    assert "Hansen J test are unreliable" in summary_col([res], rows="hansen j p-value").as_csv()
+    assert "Hansen" not in summary_col([res], rows=["Overid. p-value"]).as_csv()

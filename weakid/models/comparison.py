@@ -136,7 +136,9 @@ def summary_col(
         rows is None or np.iterable(rows)
     ):
         raise WeakIDError("caption and label must be text, and rows a list of names.")
-    maker = _Cells(shown, alpha, method, options or {}, digits, stars, labels or {})
+    if rows is not None:
+        rows = [rows] if isinstance(rows, str) else list(rows)
+    maker = _Cells(shown, alpha, method, options or {}, digits, stars, labels or {}, rows)
     columns, noted = [], {}  # type: ignore[var-annotated]
     for at, fit in enumerate(fits):
         with quietly():
@@ -216,7 +218,7 @@ def _chosen(found: dict[str, list[str]], rows: Sequence[str] | None) -> dict[str
             if not set(cells) <= {"", "n/a"} and not (is_twin and name == "Kleibergen-Paap F")
         }
     chosen: dict[str, list[str]] = {}
-    for wanted in [rows] if isinstance(rows, str) else rows:
+    for wanted in rows:
         name = choose("rows", wanted, [*found, *(x for x in _ROWS if x not in found)])
         chosen |= {x: cells for x, cells in found.items() if name in (x, x.partition(":")[0])}
     return chosen
@@ -233,6 +235,7 @@ class _Cells:
     digits: int
     stars: bool
     labels: Mapping[str, str]
+    rows: Sequence[str] | None
     notes: list[str] = field(default_factory=list)
     # The regressors that have a first-stage panel, and the instruments in those.
     staged: list[str] = field(default_factory=list)
@@ -310,8 +313,10 @@ class _Cells:
             self.notes += overid.notes
         classical = classical_overid(problem, fit._fit)
         if classical is not None and classical.name != facts.get("Overid. test"):
-            facts[f"{classical.name} p-value"] = _fixed(classical.pvalue, 3)
-            self.notes += classical.notes
+            row = f"{classical.name} p-value"
+            facts[row] = _fixed(classical.pvalue, 3)
+            if self.rows is None or row.casefold() in (str(x).casefold() for x in self.rows):
+                self.notes += classical.notes
         return facts
 
     def _first_stages(self, fit: Any) -> dict[_Key, str]:

@@ -418,7 +418,7 @@ class RobustResults(Results):
         -----
         Each set is that of :meth:`weakid.IVResults.robust_conf_set` after a fit under that covariance.
         Choose the covariance by the design, and never by which set is shortest. With few clusters a
-        variance is noisy, and can be smaller by chance. :doc:`/covariances` says how time is
+        variance is noisy, and can be smaller by chance. :doc:`/checks` says how time is
         recognized, and when the summary has a note on dependence.
 
         References
