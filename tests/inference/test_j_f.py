@@ -216,3 +216,44 @@ def test_a_table_without_hansens_j_has_no_note_on_it():
     res = samples.draw(0, concentration=4).fit("HC1")
     assert "Hansen J test are unreliable" in summary_col([res], rows="hansen j p-value").as_csv()
     assert "Hansen" not in summary_col([res], rows=["Overid. p-value"]).as_csv()
+
+
+def weak_pair(rng, combine, **options):
+    """Three instruments that say next to nothing of two regressors, whose coefficients are 0.5."""
+    z, x = rng.standard_normal((300, 3)), 0.3 * rng.standard_normal((300, 2))
+    y = combine([0.5, 0.5], x) + rng.standard_normal(300)
+
+    def moments(params, data):
+        return z * (data - combine(params, x))[:, None]
+
+    return GMM.from_moments(moments, y, [0.4, 0.4], **options).fit(n_starts=1)
+
+
+@pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
+def test_a_parameter_that_cannot_move_or_repeats_another_uses_up_no_moment():
+    rng = np.random.default_rng(0)
+    assert weak_pair(rng, lambda params, x: sum(params) * x[:, 0]).overid_test().df == 2
+    test = weak_pair(rng, lambda params, x: x @ params, bounds=[(0.39, 0.51)] * 2).overid_test()
+    assert test.df == 3 and "bound of theta0, theta1" in test.notes[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
+def test_the_level_holds_with_weak_parameters_between_bounds():
+    rng = np.random.default_rng(0)
+    fits = [weak_pair(rng, lambda params, x: x @ params, bounds=[(0, 1)] * 2) for _ in range(200)]
+    assert 0.01 <= np.mean([res.overid_test().reject() for res in fits]) <= 0.09
+    assert np.mean([res.overid_test("j").reject() for res in fits]) > 0.11
+
+
+@pytest.mark.parametrize(("estimator", "name"), [(GMM, "Hansen J"), (GEL, "GEL LR")])
+def test_a_moment_function_without_its_data_has_its_estimators_own_test(estimator, name):
+    res = models.exponential(estimator=estimator).fit(n_starts=1)
+    res.remove_data()
+    assert res.overid_test().name == name
+
+
+def test_over_100_instruments_keep_the_classical_c_test_and_say_so():
+    res = generators.rows(400, 101)(np.random.default_rng(0))
+    test = res.overid_test(instruments="z1")
+    assert test.pvalue == res.overid_test("j", "z1").pvalue and "C-F is slow" in test.notes[1]

@@ -91,6 +91,8 @@ def test_every_way_of_listing_alternatives():
     named = {"cov_type": years[0], "cov_kwds": years[1]}
     for given in (years, [years], ["HC1", years], named, [named], {"mine": years}):
         assert res.compare_covariances("x", given, alpha=0.1).robust_set.iloc[-1] == expected
+    arrays = [("cluster", {"groups": DATA[name].to_numpy()}) for name in EFFECTS]
+    assert res.compare_covariances(alternatives=arrays).index.is_unique
     assert res.compare_covariances(alternatives={"mine": "HC3"}).index[-1] == "mine"
     assert res.compare_covariances(alternatives=["HC1", "HC3"]).index[1:].tolist() == ["HC1", "HC3"]
 
@@ -133,8 +135,16 @@ def test_a_moment_function_is_fitted_again():
 
 def test_a_dask_frame_has_the_clusters_of_its_effects():
     lazy = by_country(dd.from_pandas(DATA, npartitions=2)).compare_covariances()
-    expected = by_country().model.fit("cluster", {"groups": "year"}).robust_conf_set()
-    assert_allclose(lazy.robust_set["cluster by year"].intervals, expected.intervals, rtol=1e-8)
+    expected = by_country().compare_covariances().robust_set["cluster also by year"]
+    assert_allclose(
+        lazy.robust_set["cluster also by year"].intervals, expected.intervals, rtol=1e-8
+    )
+
+
+def test_numbered_units_are_not_taken_for_time_beside_an_effect_that_names_it():
+    data = DATA.assign(country=DATA.index // 24)
+    table = by_country(data, absorb=["region:year", "country"]).compare_covariances()
+    assert not table.index.str.contains("Driscoll").any()
 
 
 def test_the_note_names_the_method_and_outlasts_the_rows():

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.gmm_weights import precision_root
-from weakid.core.linalg import TINY, gram, inverse_cholesky
+from weakid.core.linalg import TINY, gram, inverse_cholesky, squared_norm
 from weakid.core.sources import LinearSource, Source
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 
 # Leverages within this of one count as equal.
 _SLACK = 1e-3
@@ -24,6 +24,8 @@ _SLACK = 1e-3
 _HARMLESS = 0.35
 # This share of the trace makes a singular variance invertible, and changes no other.
 _RIDGE = 1e-13
+# A parameter is redundant if the others can undo all but this share of what it does to the rows.
+_REDUNDANT = 1e-13
 
 
 def ridged_root(variance: FloatArray) -> FloatArray:
@@ -62,6 +64,12 @@ class Tangent:
         """How far each parameter must move to change the rows by their own size."""
         slopes = np.sqrt((self.rows[1:] ** 2).sum(axis=(1, 2)) / len(self.root))
         return 1 / np.where(slopes > 0, slopes, 1 / np.maximum(np.abs(self.centre), 1))
+
+    def rank(self, chosen: BoolArray | slice = slice(None)) -> int:
+        """Return how many of the `chosen` parameters change the rows in ways that the others cannot."""
+        changes = self.rows[1:].reshape(len(self.centre), -1)[chosen]
+        unit = np.sqrt(squared_norm(changes))[:, None] + TINY
+        return int((np.linalg.eigvalsh(gram(changes / unit)) > _REDUNDANT).sum())
 
     def excess(self, points: FloatArray, basis: FloatArray) -> FloatArray:
         """Return a smooth measure, positive at the `points` (N, p) that the rule excludes.

@@ -29,7 +29,11 @@ from weakid.inference.reliability import (
 from weakid.problems.hypotheses import selector
 from weakid.problems.linear import LinearProblem
 
-_USE_DEFAULT = "The same test without a method allows for this."
+_USE_DEFAULT = "method='j-f' allows for this."
+_TOO_WIDE = (
+    "With this many instruments C-F is slow, so this is the classical C test, which assumes that they are "
+    "strong and few beside the rows or clusters. method='j-f' gives C-F."
+)
 _USE_THE_SET = "See instead whether the robust set holds the least-squares estimate."
 _OTHER_WEIGHTS = (
     "This test takes the uncentred variance at the residuals of {}, not the fit's weights."
@@ -95,19 +99,21 @@ def instrument_test(
     def default_pvalue(used: LinearProblem) -> float:
         return c_f_test(used, rotation, count, null).pvalue
 
-    if key in ("auto", "j-f"):
+    if key == "j-f" or (key == "auto" and not problem.is_wide):
         test = c_f_test(whole, rotation, count, null)
         test = replace(test, notes=(_WEAK.format("validity"), *test.notes))
         return with_cautions(test, homoskedasticity_cautions(whole, test, default_pvalue))
 
     notes = [_WEAK.format("validity")]
+    if key == "auto":
+        notes.append(_TOO_WIDE)
     residuals = None
     if key == "sargan" and problem.covariance.is_robust:
         whole = replace(whole, covariance=Homoskedastic(name="nonrobust"))
         notes.append(_IGNORED)
     elif _has_weight_matrix(problem, estimator):
         residuals = _first_step_residuals(problem, cast(GMMEstimator, estimator))
-    if key == "j" and _weights_differ(problem, estimator):
+    if key != "sargan" and _weights_differ(problem, estimator):
         notes.append(_OTHER_WEIGHTS.format("2SLS" if residuals is None else "the first step"))
     test = _c_test(whole, lambda rows: rotation @ rows.instruments, count, "C", null, residuals)
     cautions = chi2_cautions(whole, test, _USE_DEFAULT, weak_instrument_reason(problem))

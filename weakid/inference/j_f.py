@@ -15,6 +15,7 @@ import numpy as np
 
 from weakid.core.ar_k_qlr import USABLE_SHARE, anderson_rubin, decorrelated
 from weakid.core.gmm_weights import has_exact_moments
+from weakid.core.laws import chi2_sf
 from weakid.core.limits import balancing, change_moments
 from weakid.core.linalg import gram, whitener
 from weakid.core.optimize import spread
@@ -37,6 +38,8 @@ from weakid.problems.problem import Problem
 # its degrees of freedom by this many standard deviations, which every rejection at 10% does.
 _N_STARTS = 6
 _DOUBTFUL = 1.2
+# A parameter is at a bound within this share of its own scale.
+_AT_BOUND = 1e-6
 # A shorter series shows its persistence so poorly that the tests would reject up to 11%.
 _FEW_PERIODS = 50
 _NOT_CONVERGED = (
@@ -48,20 +51,23 @@ Statistic = tuple[float, int, int]
 
 
 def has_j_f(problem: Problem) -> bool:
-    """A fit that an older release saved without its rows has not, nor have moments without variance."""
-    if problem.covariance.has_small_sample_tests and problem.small_sample is None:
-        return False
-    return problem.dispatch(
-        lambda _: True, lambda model: not has_exact_moments(model.source, model.centre)
-    )
+    """Tell whether the fit kept what J-F needs, and has no moment without variance."""
+
+    def of_linear(linear: LinearProblem) -> bool:
+        return not linear.covariance.has_small_sample_tests or linear.small_sample is not None
+
+    def of_moments(model: MomentProblem) -> bool:
+        return model.moments is not None and not has_exact_moments(model.source, model.centre)
+
+    return problem.dispatch(of_linear, of_moments)
 
 
 def j_f_test(problem: Problem, null: str) -> HypothesisTest:
     """Test all the overidentifying restrictions."""
     if not has_j_f(problem):
         raise NotComputableError(
-            "method='j-f' needs moments that all have a variance, and the rows of a fit that weakid 0.1 "
-            "saved without them. Use method='j'."
+            "method='j-f' needs moments that all have a variance. After remove_data() it also needs a "
+            "linear model, fitted by weakid 0.2 or later. Use method='j'."
         )
     notes: list[str] = []
     statistic = problem.dispatch(
@@ -118,7 +124,7 @@ def _referred(
         # of about 4/(kT). Satterthwaite's rule adds that to the 2/η of the blocks.
         test = replace(test, df=1 / (1 / test.df + 2 / (problem.n_moments * periods)))
         notes.append(
-            f"With {periods} periods the persistence is uncertain, so this test takes {test.df:.1f} "
+            f"With {periods} periods the persistence is uncertain, so the {name} test takes {test.df:.1f} "
             "degrees of freedom for its variance."
         )
     value, df, spare = statistic(test)
@@ -132,9 +138,11 @@ def _referred(
         value = test.as_chi2(value, df, spare)
     if problem.guard is not None and value > 0:
         guard = test.guard(problem)
-        guarded = guard.as_chi2(*statistic(guard))
-        if guarded < value:
+        guarded, guarded_df, spare = statistic(guard)
+        guarded = guard.as_chi2(guarded, guarded_df, spare)
+        if chi2_sf(np.array(guarded), guarded_df) > chi2_sf(np.array(value), df):
             value = guarded
+            df = guarded_df
             notes.append(guard_note(problem.guard.reason))
     for caution in cautions:
         warn(caution, InferenceWarning)
@@ -183,4 +191,11 @@ def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Sta
             notes.append(_NOT_CONVERGED)
     if not np.isfinite(found.values[0]):
         raise NotComputableError("The moments are not finite around the estimate. Use method='j'.")
-    return float(found.values[0]), spare, spare
+    # Only a parameter that is free to move, and does what no other does, can use up a moment.
+    point = found.points[0]
+    is_free = (np.abs(point - problem.source.bounds) > _AT_BOUND * found.scales[0]).all(axis=0)
+    if not is_free.all():
+        names = ", ".join(np.array(problem.names)[~is_free])
+        notes.append(f"AR is least at a bound of {names}, which counts as a further restriction.")
+    spare = len(landscape.tangent.root) - landscape.tangent.rank(is_free)
+    return float(found.values[0]), max(spare, 0), max(spare, 0)

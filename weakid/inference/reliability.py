@@ -28,7 +28,7 @@ _LEAST_SIZE = 0.015
 _STRONG_F = 10
 _F_PER_ROOT = 2.5
 # Heteroskedasticity is not looked for as the cause of a p-value below this.
-_BEYOND_DOUBT = 1e-4
+_BEYOND_DOUBT = 1e-6
 _NOISY = "because its variance is too noisy for its law, or misses some of the dependence"
 
 

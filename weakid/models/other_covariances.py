@@ -70,13 +70,8 @@ def suggested(results: Any) -> list[Alternative]:
         found.append(Alternative(label, partial(replace, results._problem, covariance=wider)))
     if not results._problem.is_linear:
         return found
-    if not results.model._dataset.has_rows:  # a Dask frame, whose clusters are given by name
-        names = [x for x in results.model.absorbed_names if x != results.cov_kwds.get("groups")]
-        options = ({"groups": name} for name in names)
-        return found + [
-            Alternative(f"cluster by {x['groups']}", partial(_under, results, "cluster", x))
-            for x in options
-        ]
+    if not results.model._dataset.has_rows:
+        return found + _clusterings_by_name(results)
     dimensions, times = _dimensions(results)
     return found + _clusterings(results, dimensions) + _driscoll_kraay(results, times)
 
@@ -99,8 +94,9 @@ def _dimensions(results: Any) -> tuple[list[_Dimension], list[_Dimension]]:
     ordered = [x for x in dimensions if x.periods is not None]
     if panel:
         return dimensions, [x for x in ordered if x.name == panel[1]]
-    named = [x for x in ordered if _TIME_NAME.search(x.name)]
-    return dimensions, named if named or len(dimensions) == 1 else ordered
+    if len(dimensions) == 1 or any(_TIME_NAME.search(x.name) for x in dimensions):
+        return dimensions, [x for x in ordered if _TIME_NAME.search(x.name)]
+    return dimensions, ordered
 
 
 def _clusterings(results: Any, dimensions: list[_Dimension]) -> list[Alternative]:
@@ -129,6 +125,19 @@ def _clusterings(results: Any, dimensions: list[_Dimension]) -> list[Alternative
         label = f"cluster by {first.name} and {second.name}"
         found.append(clustered(label, [first.codes, second.codes], None))
     return found
+
+
+def _clusterings_by_name(results: Any) -> list[Alternative]:
+    """Add each absorbed effect of a Dask frame to any declared clusters."""
+    declared = np.atleast_1d(results.cov_kwds.get("groups", [])).tolist()
+    return [
+        Alternative(
+            f"cluster {'also ' if declared else ''}by {name}",
+            partial(_under, results, "cluster", {"groups": [*declared, name]}),
+        )
+        for name in results.model.absorbed_names
+        if name not in declared
+    ]
 
 
 def _driscoll_kraay(results: Any, times: list[_Dimension]) -> list[Alternative]:
@@ -232,6 +241,10 @@ def _listed(results: Any, given: Any) -> list[Alternative]:
         is_one = not isinstance(given, list | tuple) or _is_pair(given)
         pairs = map(_kind_and_options, [given] if is_one else given)
         labelled = [(_label(*pair), *pair) for pair in pairs]
+        if len({one[0] for one in labelled}) < len(labelled):
+            labelled = [
+                (f"({at + 1}) {x}", kind, own) for at, (x, kind, own) in enumerate(labelled)
+            ]
     return [Alternative(label, partial(_under, results, kind, x)) for label, kind, x in labelled]
 
 

@@ -461,7 +461,8 @@ class RobustResults(Results):
               "anatolyev-gospodinov" for both under homoskedasticity.
         instruments : str or list of str, optional
             Test only these instruments or controls, trusting the others. This is the C test. `method`
-            is then "auto", which is "j-f", or for the statistic of ivreg2's orthog() "j" or "sargan".
+            is then "j-f", which is the default up to 100 instruments, or for the statistic of ivreg2's
+            orthog() "j" or "sargan".
 
         Returns
         -------

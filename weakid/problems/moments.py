@@ -12,7 +12,7 @@ import numpy as np
 from weakid.core.dominance import Tangent
 from weakid.core.estimate import Estimate
 from weakid.core.gmm_weights import has_exact_moments, precision_root
-from weakid.core.linalg import TINY, gram, squared_norm, whitener
+from weakid.core.linalg import gram, squared_norm, whitener
 from weakid.core.sources import Source, SubsetSource, SurveyedSource
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
@@ -25,8 +25,6 @@ from weakid.storage.records import stored
 
 _T = TypeVar("_T")
 
-# A parameter is redundant if the others can undo all but this share of what it does to the rows.
-_REDUNDANT = 1e-13
 # A typical moment that rests on fewer rows than this, in a sample of twenty times as many, is sparse.
 _FEWEST_INFORMATIVE = 6
 _SPARSE = (
@@ -82,9 +80,7 @@ class MomentProblem(Problem):
     def has_efficient_score(self) -> bool:
         if self.source.has_steps or has_exact_moments(self.source, self.centre):
             return False
-        changes = self._tangent.rows[1:].reshape(len(self.centre), -1)
-        unit = np.sqrt(squared_norm(changes))[:, None] + TINY
-        return bool(np.linalg.eigvalsh(gram(changes / unit))[0] > _REDUNDANT)
+        return self._tangent.rank() == len(self.centre)
 
     def surveyed(self, bounds: FloatArray, windows: FloatArray | None) -> MomentProblem:
         """Return the model with the `bounds` of its domain, and with `windows` if it has steps."""

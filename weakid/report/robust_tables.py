@@ -26,9 +26,9 @@ _SLOW = (
     "long, so they are left out. robust_conf_set() and overid_test() compute them."
 )
 _EFFECTS_DIFFER = (
-    "The instruments disagree, so some are invalid or effects differ. If effects differ, report the row "
-    "'Average effect' (method='heterogeneous'; variance {variance}), whose set covers the average that "
-    "2SLS and JIVE estimate. No set allows for invalid instruments."
+    "The row 'Average effect' (method='heterogeneous'; variance {variance}) is added because the "
+    "overidentification test rejects. If that is because effects differ, report this set, which covers "
+    "the average that 2SLS and JIVE estimate. No set allows for invalid instruments."
 )
 _OWN_SETS = "Each parameter's own set holds however weakly the others are identified."
 _SHORTER = (
