@@ -12,6 +12,7 @@ from tests.level.generators import (
     rows,
     selective_judges,
     series,
+    shift_share,
     sites,
     spatial,
     two_way,
@@ -56,8 +57,10 @@ DIFFERING = {
         20, 40, 2, "hac-groupsum", ar=0.4, common=0.4, **_opposed(0.5)
     ),
     "opposed: Conley, 600 places, k=2": spatial(600, 2, 100, 100, **_opposed(0.5)),
+    "opposed: shift-share, 60 sectors, k=2": shift_share(500, 60, k=2, **_opposed(0.5)),
 }
 CONSTANT = {
+    "shift-share, 40 sectors, k=3, weak": shift_share(400, 40, k=3, concentration=30, rho=0.9),
     "strong: 10 sites, one effect": sites(10, 200, 0, compliance=0.5),
     "2 irrelevant instruments, rho=0.99": rows(300, 2, concentration=0, rho=0.99),
     "2 weak instruments, rho=0.99": rows(300, 2, concentration=4, rho=0.99),

@@ -358,7 +358,7 @@ def spatial(n, k, cutoff, reach, *, towns=0, periods=1, ar=0.0, kernel="bartlett
     return draw
 
 
-def shift_share(n, n_sectors, *, unevenness=0.0, per_group=1, **options):
+def shift_share(n, n_sectors, *, k=1, unevenness=0.0, per_group=1, **options):
     """Regions that are exposed to a few sectors each, whose shocks move the errors too."""
     fixed, groups = np.random.default_rng(0), np.arange(n_sectors) // per_group
     sizes = np.exp(unevenness * fixed.standard_normal(n_sectors))
@@ -367,10 +367,10 @@ def shift_share(n, n_sectors, *, unevenness=0.0, per_group=1, **options):
 
     def draw(rng):
         exposed = (
-            shares @ grouped(rng, 3, [groups], [0.5]) / np.sqrt(np.mean(shares**2) * n_sectors)
+            shares @ grouped(rng, k + 2, [groups], [0.5]) / np.sqrt(np.mean(shares**2) * n_sectors)
         )
-        errors = (exposed[:, 1:] + rng.standard_normal((n, 2))) / np.sqrt(2)
-        return fitted(exposed[:, :1], errors, ("shift-share", kwds), **options)
+        errors = (exposed[:, k:] + rng.standard_normal((n, 2))) / np.sqrt(2)
+        return fitted(exposed[:, :k], errors, ("shift-share", kwds), **options)
 
     return draw
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from tests.level import designs
 from tests.level.draws import PIECE, drawn_from, rates
-from tests.level.generators import clusters, linear_function, rows, series, shared_shocks
+from tests.level.generators import (
+    clusters,
+    linear_function,
+    rows,
+    series,
+    shared_shocks,
+    shift_share,
+)
 from tests.level.studies import MissingStudyError
 from weakid import NotComputableError
 from weakid.inference.overid import overid_test
@@ -64,6 +71,8 @@ MODEL = {
     ),
     "two-way 25 x 10, k=3": (partial(shared_shocks, 25, 10, 3, "cluster", pi=1), 0.6, 68),
 }
+# The first part has no shift-share design with spare instruments.
+DESIGNS = designs.DESIGNS | {"shift-share, 60 sectors, k=3": shift_share(500, 60, k=3, pi=0.5)}
 
 
 def _is_overidentified(design):
@@ -78,13 +87,14 @@ def groups():
         group: [name for name, design in members.items() if _is_overidentified(design)]
         for group, members in designs.GROUPS.items()
     }
+    others["dependence"] += [name for name in DESIGNS if name not in designs.DESIGNS]
     return {"model": list(MODEL), **others}
 
 
 def draw(name, number, count=PIECE):
     """Return (count, 10), the p-values that `row` names."""
     if name not in MODEL:
-        return drawn_from(name, number, count, partial(_of_any_design, designs.DESIGNS[name]))
+        return drawn_from(name, number, count, partial(_of_any_design, DESIGNS[name]))
     make, direct, _ = MODEL[name]
     versions = make(), make(direct=[direct]), make(rho=0), make(pi=0)
     return drawn_from(name, number, count, partial(_of_model_design, *versions))

@@ -75,10 +75,11 @@ ROBUST, DRAWN = ["auto", *TESTS], ["auto", "ar", "k", "clr", "wald"]
 ALL_MOMENTS = {"ar", "ar-f", "ar-conditional", "gelr", "gel-s", "jackknife-ar"}
 CLASSICAL = ["sargan", "basmann", "lr", "lr-linear", "fuller-lr"]
 MANY = ["jackknife", "chao", "anatolyev-gospodinov"]
-OVERID = ["auto", *CLASSICAL, "j", "kp", "robust-score", *MANY, "gel-lr", "gel-lm", "gel-j"]
+OVERID = ["auto", "j-f", *CLASSICAL, "j", "kp", "robust-score", *MANY, "gel-lr", "gel-lm", "gel-j"]
 LINEAR_ONLY = {"ar-conditional", "lc", "jackknife-ar", "jackknife-lm", "tf", "kp", "robust-score"}
 LINEAR_ONLY |= {*CLASSICAL, *MANY, "diagnostics", "cutoff", "endogeneity", "c_test", "power"}
-NO_SHIFT_SHARE = {"ar-f", "k-f", "clr-f", "refined", "control", "c_test", "endogeneity"}
+LINEAR_ONLY |= {"heterogeneous"}
+NO_SHIFT_SHARE = {"ar-f", "k-f", "clr-f", "refined", "control", "endogeneity"}
 
 
 def has_fit(model, cov):
@@ -105,6 +106,8 @@ def is_refused(model, cov, call, method):
         or (method.startswith("gel") and (cov in NO_GEL or call == "power"))
         or (method.startswith(("jackknife", "chao")) and (cov in NO_JACKKNIFE or call == "power"))
         or (method in ("ar-conditional", "anatolyev-gospodinov") and cov not in HOMOSKEDASTIC)
+        or (call, method) in (("power", "heterogeneous"), ("bootstrap_overid", "j-f"))
+        or (cov, call, method) == ("shift-share", "c_test", "j")
         or (method == "clr-p" and cov in HOMOSKEDASTIC)
         or (method == "tf" and call != "one_instrument")
         or (method == "robust-score" and not is_drawn)
@@ -247,19 +250,28 @@ def robust_conf_set(model, cov, method, design="valid"):
     check_label(found, cov)
 
 
+def near_hansen(test, reference, cov, factor):
+    """J-F and C-F take blocks of time, which are as cautious as in the default robust test."""
+    if test.name.endswith("-F") and cov in SERIAL:
+        assert 0.65**2 < test.statistic / reference < factor, f"{test.statistic} for {reference}"
+    else:
+        near(test.statistic, reference, factor)
+
+
 def overid_test(model, cov, method):
     test = fit(model, cov, "invalid").overid_test(method)
     if method in CLASSICAL and cov not in HOMOSKEDASTIC:
         assert "ignores the fit's" in test.notes[0]
         cov = "nonrobust"
-    near(test.statistic, hansen(cov, *partialled("invalid")), 1.5 if "GEL" in test.name else 1.2)
+    near_hansen(test, hansen(cov, *partialled("invalid")), cov, 1.5 if "GEL" in test.name else 1.2)
     near(stats.chi2.isf(test.pvalue, 2), test.statistic, 1.05)
     check_label(test, cov)
 
 
-def c_test(model, cov, _):
-    test, sample = fit(model, cov, "invalid").overid_test(instruments="z1"), partialled("invalid")
-    near(test.statistic, hansen(cov, *sample) - hansen(cov, *sample, slice(1, 3)))
+def c_test(model, cov, method):
+    test, sample = fit(model, cov, "invalid").overid_test(method, "z1"), partialled("invalid")
+    reference = hansen(cov, *sample) - hansen(cov, *sample, slice(1, 3))
+    near_hansen(test, reference, cov, 1 + 1e-4 if method == "j" else 1.2)
 
 
 def endogeneity(model, cov, _):
@@ -325,7 +337,7 @@ def power(model, cov, method):
 
 
 # Each call's check, the methods that every estimator takes, and the rest for the thorough ones.
-PLAIN = summary, tidy, c_test, endogeneity, diagnostics, cutoff
+PLAIN = summary, tidy, endogeneity, diagnostics, cutoff
 CALLS = {check.__name__: (check, ["auto"], []) for check in PLAIN} | {
     "robust_test": (robust_test, ROBUST, []),
     "control": (partial(robust_test, param="w"), ["auto"], []),
@@ -333,6 +345,7 @@ CALLS = {check.__name__: (check, ["auto"], []) for check in PLAIN} | {
     "robust_conf_set": (robust_conf_set, ["auto"], list(TESTS)),
     "one_instrument": (partial(robust_conf_set, design="one instrument"), ["tf"], ["auto"]),
     "overid_test": (overid_test, OVERID[:-2], OVERID[-2:]),
+    "c_test": (c_test, ["auto", "j"], []),
     "bootstrap": (bootstrap, DRAWN, [method for method in TESTS if method not in DRAWN]),
     "bootstrap_overid": (bootstrap_overid, ["auto"], OVERID[1:]),
     "subsample": (subsample, ["wald", "j"], []),

@@ -74,8 +74,11 @@ def _from_variance(problem: LinearProblem) -> AverageEffect:
     df_resid = problem.projection.df_reduced_form
     found = problem.small_sample
     if found is None:
-        # A variance that is not centred holds the instruments' own sampling error already.
-        score, variances = _score_and_variances(sums, problem.variance("uncentered").matrix)
+        # The moments' variance imposes the null, as the default test's does, so it holds the misfit too.
+        rows = problem.require_rows("method='heterogeneous'").whole
+        series = np.vstack([rows.outcomes, rows.reduced_form_residuals[1]])
+        omega = problem.covariance.of_products(series, rows.instruments, 0, rows.hat)
+        score, variances = _score_and_variances(sums, omega)
         dfs = np.full(len(variances), float(df_resid))
         return AverageEffect(covariance, covariance.label, score, np.array(variances), dfs)
 
@@ -100,19 +103,22 @@ def _score_and_variances(
 ) -> tuple[FloatArray, list[FloatArray]]:
     """Return the score and two variances, from Y'Z (2, k) and its covariance `omega`.
 
-    The first is the delta method's, whose mean counts the instruments' noise twice, but which can be
-    near zero if they are few and weak. The second is the variance of that noise alone.
+    The last series of `omega` is the first stage's error, and is Y's second unless there is a third.
+    The first variance is the delta method's, whose mean counts the instruments' noise twice, but which
+    can be near zero if they are few and weak. The second is the variance of that noise alone.
     """
+    moments = omega[:2, :, :2]
     if sums.shape[1] == 1:  # the average effect then makes the one moment zero, and AR tests that
-        return sums[:, 0], [omega[:, 0, :, 0]]
+        return sums[:, 0], [moments[:, 0, :, 0]]
     x = sums[1]
-    score = sums @ x - np.einsum("iai->a", omega[1])
-    # The score at b moves with the sums of Y's variable c and instrument i by b @ slopes[:, c, i].
-    slopes = np.einsum("ac,i->aci", np.eye(2), x)
-    slopes[:, 1] += sums
+    crossed = omega[-1, :, :2]
+    score = sums @ x - np.einsum("iai->a", crossed)
+    # The score at b moves with the sums of series c and instrument i by b @ slopes[:, c, i].
+    slopes = np.einsum("ac,i->aci", np.eye(2, len(omega)), x)
+    slopes[:, -1] += sums
     delta_method = np.einsum("aci,cidj,bdj->ab", slopes, omega, slopes, optimize=True)
-    noise = np.einsum("ij,ajbi->ab", omega[1, :, 1], omega)
-    noise += np.einsum("iaj,jbi->ab", omega[1], omega[1])
+    noise = np.einsum("ij,ajbi->ab", omega[-1, :, -1], moments)
+    noise += np.einsum("iaj,jbi->ab", crossed, crossed)
     return score, [delta_method, noise]
 
 
