@@ -257,3 +257,15 @@ def test_over_100_instruments_keep_the_classical_c_test_and_say_so():
     res = generators.rows(400, 101)(np.random.default_rng(0))
     test = res.overid_test(instruments="z1")
     assert test.pvalue == res.overid_test("j", "z1").pvalue and "C-F is slow" in test.notes[1]
+
+
+@pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
+def test_instruments_that_each_vary_in_one_cluster_support_no_test():
+    rng = np.random.default_rng(0)
+    site = np.arange(400) // 20
+    z = rng.standard_normal((400, 1)) * (site[:, None] == np.arange(3))
+    u, v = rng.standard_normal((2, 400))
+    res = IV2SLS(u, None, z.sum(axis=1) + u + v, z, absorb=site).fit("cluster", {"groups": site})
+    test = res.overid_test()
+    assert (test.pvalue, test.df) == (1, 2) and "cannot support" in test.notes[-1]
+    assert "just identified" not in res.summary().as_text()

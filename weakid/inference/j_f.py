@@ -128,11 +128,13 @@ def _referred(
             "degrees of freedom for its variance."
         )
     value, df, spare = statistic(test)
-    if test.df <= spare - 1:
+    needed = max(spare - 1, 0)
+    if test.df <= needed:
         value = 0.0
+        df = df or problem.n_moments - len(problem.targets)  # a variance of zero has no rank
         cautions.append(
             f"The data cannot support the {name} test: its variance ({test.source}) has {test.df:.1f} "
-            f"effective degrees of freedom, and needs more than {spare - 1}. It rejects nothing."
+            f"effective degrees of freedom, and needs more than {needed}. It rejects nothing."
         )
     else:
         value = test.as_chi2(value, df, spare)
