@@ -211,7 +211,10 @@ def summary(model, cov, _):
         twin = fit(model, cov, twin=True)
         near(res.params["x"], twin.params["x"])
         near(res.bse["x"], twin.bse["x"])
-        near(res.overid_test().statistic, twin.overid_test().statistic)
+        own = "gel-lr" if model.startswith("GEL") else "j"
+        near(res.overid_test(own).statistic, twin.overid_test(own).statistic)
+        # A function has no leverages, so its J-F has another small-sample variance.
+        near(res.overid_test().statistic, twin.overid_test().statistic, 1.15)
 
 
 def tidy(model, cov, _):

@@ -17,6 +17,7 @@ from weakid import GEL, GMM, IV2SLS, JIVE, LIML, DataError, Fuller, KClass, NotC
 from weakid.core import basis, hat, piecewise
 from weakid.covariance import small_sample
 from weakid.inputs import partitions
+from weakid.models import other_covariances
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.InferenceWarning")
 
@@ -114,8 +115,9 @@ CASES = {
     ],
 )
 def test_pieces_change_nothing(name, source, monkeypatch):
-    # Large data skip the terms that join two rows, and so must these.
+    # Large data skip the terms that join two rows and the check for dependence, and so must these.
     monkeypatch.setattr(small_sample, "_MOST_OPERATIONS", 0)
+    monkeypatch.setattr(other_covariances, "MOST_CHECKED_ROWS", 0)
     cls, formula, options, covariance = CASES[name]
     expected = cls.from_formula(formula, DATA, **options).fit(*covariance)
     in_small_pieces(monkeypatch)

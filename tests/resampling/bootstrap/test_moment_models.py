@@ -50,15 +50,16 @@ def recentred(estimator, rows, at):
 def test_overid_draws_equal_refits(scheme, estimator, method):
     res = models.exponential(estimator=estimator).fit(method, **COVARIANCES[scheme])
     test = res.bootstrap("overid", n_resamples=3, rng=0)
+    own = "gel-lr" if estimator is GEL else "j"
     expected = [
         recentred(estimator, rows, res.params.to_numpy())
         .fit(method, **options, n_starts=1)
-        .overid_test("j")
+        .overid_test(own)
         .statistic
         for rows, options in resamples(scheme, 3)
     ]
     assert_allclose(
-        [test.statistic, *test.draws], [res.overid_test("j").statistic, *expected], rtol=1e-6
+        [test.statistic, *test.draws], [res.overid_test(own).statistic, *expected], rtol=1e-6
     )
     assert scheme in test.scheme
 
