@@ -269,3 +269,12 @@ def test_instruments_that_each_vary_in_one_cluster_support_no_test():
     test = res.overid_test()
     assert (test.pvalue, test.df) == (1, 2) and "cannot support" in test.notes[-1]
     assert "just identified" not in res.summary().as_text()
+
+
+def test_hansens_j_of_a_moment_function_warns_where_j_f_does_not_bear_it_out():
+    weak = DESIGNS["moments: 100 rows, k=10"](np.random.default_rng(18))
+    with pytest.warns(InferenceWarning, match="identification may be weak"):
+        assert weak.overid_test("j").reject() and not weak.overid_test().reject()
+    invalid = generators.rows(500, 3, concentration=200, direct=[0.5], as_moments=True)
+    test = invalid(np.random.default_rng(0)).overid_test("j")
+    assert test.reject() and not test.notes

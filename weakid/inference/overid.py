@@ -18,7 +18,14 @@ from weakid.core.overid import (
 )
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
-from weakid.errors import InferenceWarning, NotComputableError, WeakIDError, choose, warn
+from weakid.errors import (
+    InferenceWarning,
+    NotComputableError,
+    WeakIDError,
+    choose,
+    collecting,
+    warn,
+)
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gel import GELEstimator
 from weakid.estimators.gmm import TWO_STEP
@@ -50,6 +57,7 @@ NULL = "the overidentifying restrictions hold"
 # The tests at the residuals of 2SLS or two-step GMM, which weak instruments make reject too often.
 _AT_TWO_STAGE = ("sargan", "basmann", "j")
 _USE_DEFAULT = "overid_test() without a method allows for this."
+_MAY_BE_WEAK = "usually too small, because identification may be weak"
 _NOT_CONVERGED = "The estimate did not converge, so this statistic may be too large."
 
 
@@ -120,7 +128,21 @@ def _classical_cautions(problem: Problem, key: str, test: HypothesisTest) -> tup
     reason = weak_instrument_reason(problem) if key in _AT_TWO_STAGE else ""
     if key in HOMOSKEDASTIC_TESTS and not reason:
         return ()
-    return chi2_cautions(problem, test, _USE_DEFAULT, reason)
+    cautions = chi2_cautions(problem, test, _USE_DEFAULT, reason)
+    if not cautions and key == "j" and not problem.is_linear and _rejects_alone(problem, test):
+        return chi2_cautions(problem, test, _USE_DEFAULT, _MAY_BE_WEAK)
+    return cautions
+
+
+def _rejects_alone(problem: Problem, test: HypothesisTest) -> bool:
+    """A moment function has no first stage to show its strength, so J is compared with J-F."""
+    if not test.pvalue < 0.05 or not has_j_f(problem):
+        return False
+    try:
+        with collecting():
+            return j_f_test(problem, NULL).pvalue > max(0.05, 2 * test.pvalue)
+    except NotComputableError:
+        return False
 
 
 def classical_test(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
