@@ -27,7 +27,7 @@ TESTS = {
 
 
 def level():
-    table, gap = pd.read_csv(HERE.parent / "level.csv"), 5
+    table, gap = pd.read_csv(HERE.parent / "level.csv"), 9
     figure, ax = plt.subplots(figsize=(10, 3.8), layout="constrained")
     start, middles = 0, []
     for group in GROUPS:
@@ -46,7 +46,7 @@ def level():
     ticks = [0, 1, 5, 10, 25, 50, 100]
     ax.set_yticks(ticks, [f"{tick}%" for tick in ticks])
     ax.set_xticks(middles, GROUPS.values())
-    ax.set(ylim=(0, 106), xlim=(-2, start), ylabel="True nulls rejected at the 5% level")
+    ax.set(ylim=(0, 106), xlim=(-2, start - gap / 2), ylabel="True nulls rejected at the 5% level")
     ax.tick_params(axis="x", length=0)
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=3, frameon=False, markerscale=1.6)

@@ -2,17 +2,30 @@
 
 from functools import partial
 
+import numpy as np
+
 from tests.level import designs
 from tests.level.draws import PIECE, drawn_from, rates
-from tests.level.generators import clusters, exposure, panel, rows, sites
+from tests.level.generators import clusters, exposure, fitted, panel, rows, sites
 from weakid.models.other_covariances import dependence_notes
 
 LEAST_FOUND = 200 / 3
 MOST_FALSE = 10
 
+
+def _rising_variance(rng):
+    z = rng.standard_normal((500, 1))
+    errors = rng.standard_normal((500, 2)) * np.sqrt((1 + z**2) / 2)
+    return fitted(z, errors, ("nonrobust", None), pi=0.4)
+
+
 UNDECLARED = {
     "shock times exposure, by country": exposure("country"),
     "shock times exposure, two-way": exposure("two-way"),
+    "variance 1 + z², fitted as nonrobust": _rising_variance,
+}
+# These have no target.
+FURTHER = {
     "heteroskedastic, fitted as nonrobust": rows(500, 1, cov="nonrobust", spread=0.45),
     "shock times exposure, HC1": exposure("HC1"),
     "AR(0.8) panels, fitted as HC1": panel(40, 12, 2, "HC1", ar=0.8),
@@ -38,11 +51,11 @@ DECLARED = {
     "40 panels, AR(0.9), hac-panel": designs.DESIGNS["40 panels, AR(0.9), k=4"],
     "Driscoll-Kraay, 20 periods": designs.DESIGNS["Driscoll-Kraay, 20 periods, common shocks"],
 }
-DESIGNS = UNDECLARED | DECLARED
+DESIGNS = UNDECLARED | FURTHER | DECLARED
 
 
 def groups():
-    return {"undeclared": UNDECLARED, "declared": DECLARED}
+    return {"undeclared": UNDECLARED, "further": FURTHER, "declared": DECLARED}
 
 
 def draw(name, number, count=PIECE):
@@ -60,9 +73,9 @@ def row(drawn):
 
 
 def misses(table):
-    is_wrong = table.noted.gt(MOST_FALSE).where(
-        table.group == "declared", table.noted < LEAST_FOUND
-    )
+    is_too_often = (table.group == "declared") & (table.noted > MOST_FALSE)
+    is_too_seldom = (table.group == "undeclared") & (table.noted < LEAST_FOUND)
+    is_wrong = is_too_often | is_too_seldom
     return [
         f"{name}: noted in {rate:.1f}% of draws" for name, rate in table.noted[is_wrong].items()
     ]
