@@ -140,13 +140,21 @@ class JackknifeMatrix:
                 right.after(_summing(self.codes, series[c]))
             )
 
-        for (left, left_middle), (right, right_middle) in itertools.product(self.parts, repeat=2):
+        for i, j in itertools.product(range(len(self.parts)), repeat=2):
+            # With single rows, swapping the two parts only transposes the matrices in a trace.
+            if are_rows and i > j:
+                continue
+            left, left_middle = self.parts[i]
+            right, right_middle = self.parts[j]
             crosses = {pair: compact(cross(left, right, *pair)) for pair in {*first, *second}}
-            ends, sums = {pair: product(crosses[pair], right_middle) for pair in set(second)}, {}
+            ends = {pair: product(crosses[pair], right_middle) for pair in set(second)}
+            sums = {}
             for pair in set(first):
-                start = product(left_middle, crosses[pair])
+                is_known = are_rows and i == j and pair in ends
+                start = ends[pair].T if is_known else product(left_middle, crosses[pair])
                 sums[pair] = {other: inner(start, end) for other, end in ends.items()}
-            total += [[sums[pair][other] for other in second] for pair in first]
+            count = 2 if are_rows and i < j else 1
+            total += [[count * sums[pair][other] for other in second] for pair in first]
         return total
 
 
