@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from weakid.core.linalg import chunks, squared_norm
-from weakid.core.scores import memberships
+from weakid.core.scores import is_nested, memberships
 from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
@@ -265,15 +265,11 @@ class Effects:
 
     def nested_in(self, clusters: IntArray) -> list[bool]:
         """Tell for each effect whether each of its levels lies within one cluster."""
-
-        def is_nested(codes: IntArray, count: int, rows: slice) -> bool:
-            home = np.empty(count, dtype=clusters.dtype)
-            home[codes[rows]] = clusters[rows]
-            return np.array_equal(home[codes[rows]], clusters[rows])
-
         # The first rows usually show that an effect cuts across.
-        pairs = zip(self.codes, self.counts, strict=True)
-        return [is_nested(*x, slice(2 * x[1])) and is_nested(*x, slice(None)) for x in pairs]
+        return [
+            is_nested(codes[: 2 * count], clusters[: 2 * count]) and is_nested(codes, clusters)
+            for codes, count in zip(self.codes, self.counts, strict=True)
+        ]
 
     def on_rows(self, kept: BoolArray) -> Effects:
         codes = tuple(np.unique(way[kept], return_inverse=True)[1] for way in self.codes)
@@ -282,8 +278,8 @@ class Effects:
 
     def split(self, clusters: IntArray) -> tuple[Effects | None, Effects | None]:
         """Return the effects that are nested in the clusters, and those that cut across them."""
-        is_nested = np.array(self.nested_in(clusters))
-        return self.only(is_nested), self.only(~is_nested)
+        nested = np.array(self.nested_in(clusters))
+        return self.only(nested), self.only(~nested)
 
     def crossing_df(self, clusters: IntArray) -> float:
         """Return the degrees of freedom whose removal shrinks the variance of the clusters' sums.
@@ -291,8 +287,8 @@ class Effects:
         A level counts as the share of its pairs of rows that lie in different clusters.
         """
         total = 0.0
-        for codes, is_nested in zip(self.codes, self.nested_in(clusters), strict=True):
-            if not is_nested:
+        for codes, nested in zip(self.codes, self.nested_in(clusters), strict=True):
+            if not nested:
                 sizes = 1.0 * np.bincount(codes, self.multiplicity)
                 apart = sizes**2 - _squared_cells(codes, clusters, self.multiplicity)
                 total += np.sum(apart / np.maximum(sizes * (sizes - 1), 1))

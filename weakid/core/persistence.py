@@ -80,7 +80,7 @@ def block_length(coefficient: float, length: int, k: int, least: int = 1) -> flo
 
     Blocks of length b miss the share 2φ/((1 - φ²)b) of the variance, and cost a test power in
     proportion to b/T. The length balances the two, with a constant from the level study. It
-    is at `least` so long, if that leaves enough blocks.
+    is no shorter than `least`, if that leaves enough blocks.
     """
     balanced = 0.5 * np.sqrt(2 * coefficient / (1 - coefficient**2) * length)
     # More blocks than the first bound would add no power, and fewer than the second leave none.

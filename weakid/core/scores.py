@@ -86,6 +86,13 @@ def memberships(codes: IntArray, weights: FloatArray, count: int) -> sparse.csc_
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
 
 
+def is_nested(inner: IntArray, outer: IntArray) -> bool:
+    """Tell whether each group of `inner` lies within one group of `outer`."""
+    enclosing = np.empty(inner.max(initial=0) + 1, dtype=outer.dtype)
+    enclosing[inner] = outer
+    return np.array_equal(enclosing[inner], outer)
+
+
 def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
     """Sum the scores within groups, which replace the rows on the last axis."""
     count = int(codes.max()) + 1

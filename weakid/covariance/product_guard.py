@@ -80,8 +80,8 @@ def product_guard(tangent: Tangent) -> ProductGuard | None:
     # The moments are orthonormal, so the last vector is the combination that shows the least variance.
     values, vectors = np.linalg.eigh(gram(instruments))
     median = values[(len(values) - 1) // 2]
-    quietest = vectors[:, -1:].T @ instruments
-    if values[-1] > _NO_EVENT * median and _informative_rows(quietest) < _FEW_ROWS:
+    least_variable = vectors[:, -1:].T @ instruments
+    if values[-1] > _NO_EVENT * median and _informative_rows(least_variable) < _FEW_ROWS:
         weight = 1.0
     if not weight:
         return None

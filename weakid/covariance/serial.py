@@ -152,13 +152,11 @@ class HAC(Covariance):
         )
         lengths = last - first + 1
         is_volatile = isinstance(found, Products) and self._is_volatile(found, slots)
-        block = block_length(
-            coefficient, int(lengths.sum()), k, self.lags + 1 if is_volatile else 1
-        )
+        periods = int(lengths.sum())
+        block = block_length(coefficient, periods, k, self.lags + 1 if is_volatile else 1)
         # A panel that would not make two blocks stays whole, and loses nothing at their borders.
         is_cut = (lengths >= 2 * block) | (len(lengths) == 1)
-        lost = (1 - share_kept(coefficient, block)) * lengths[is_cut].sum() / lengths.sum()
-        periods = int(lengths.sum())
+        lost = (1 - share_kept(coefficient, block)) * lengths[is_cut].sum() / periods
         notes = (_TOO_SHORT,) if is_too_short(coefficient, periods) else ()
         if block == 1:
             return replace(

@@ -154,8 +154,9 @@ def _trusted_first(problem: LinearProblem, trusted: FloatArray) -> FloatArray:
 
 def _has_weight_matrix(problem: LinearProblem, estimator: Estimator) -> bool:
     """Tell whether the fit's J takes its variance after a first step with the user's weights."""
-    is_weighted_gmm = isinstance(estimator, GMMEstimator) and problem.covariance.is_robust
-    return is_weighted_gmm and cast(GMMEstimator, estimator).weight_matrix is not None
+    if not isinstance(estimator, GMMEstimator) or not problem.covariance.is_robust:
+        return False
+    return estimator.weight_matrix is not None
 
 
 def _weights_differ(problem: LinearProblem, estimator: Estimator) -> bool:
@@ -168,9 +169,8 @@ def _weights_differ(problem: LinearProblem, estimator: Estimator) -> bool:
 def _first_step_residuals(problem: LinearProblem, estimator: GMMEstimator) -> FloatArray:
     source = linear_source(problem.require_rows("The C test").whole)
     weighted = estimator.linear_root(problem) @ source.instruments
-    params = np.linalg.lstsq(weighted @ source.regressors.T, weighted @ source.outcome, rcond=None)[
-        0
-    ]
+    regressors = weighted @ source.regressors.T
+    params = np.linalg.lstsq(regressors, weighted @ source.outcome, rcond=None)[0]
     return source.outcome - params @ source.regressors
 
 

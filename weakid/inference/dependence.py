@@ -27,9 +27,9 @@ from weakid.problems.small_sample import SmallSample
 
 # The chance that the new pairs give a false alarm, which the coefficients and the alternatives share.
 _LEVEL = 0.025
-# Flipping a way with few groups, such as years, leaves a statistic that can hardly be large. So with
-# several declared ways only one must be significant, and each other one above this many standard errors.
-_SUPPORTING = 1.35
+# Each declared clustering gives one z statistic, which can hardly be large if it has few clusters, such
+# as years. So only one of them must be significant, and each other one must exceed this.
+_LEAST_Z = 1.35
 # The variance must rise by this many standard errors, and by this share. A smaller rise leaves a 5% test
 # below 8%.
 _CLEAR_RISE = 1.645
@@ -44,14 +44,14 @@ class Alternative:
     ----------
     problem : callable
         Makes the fit's problem under it.
-    cuts : tuple of ndarray, optional
+    groupings : tuple of ndarray, optional
         Its clusters, or the two ways to pair neighbouring periods. Empty for independent rows of
         unequal variance, and None if the summary does not check it.
     """
 
     label: str
     problem: Callable[[], Problem]
-    cuts: tuple[IntArray, ...] | None = None
+    groupings: tuple[IntArray, ...] | None = None
 
 
 def undeclared_dependence(
@@ -79,15 +79,17 @@ def undeclared_dependence(
     ways = grouping.ways or (np.arange(rows.nobs),)
     critical = -special.ndtri(_LEVEL / (len(alternatives) * len(influence)))
 
-    def is_significant(weights: FloatArray, cuts: Any) -> bool:
-        if not cuts:
+    def is_significant(weights: FloatArray, groupings: Any) -> bool:
+        if not groupings:
             return _unequal_variances(weights, direction @ residuals) > critical
-        statistics = _new_pairs(weights * (rows.residual_root @ residuals), cuts, ways)
-        return max(statistics) > critical and min(statistics) > _SUPPORTING
+        statistics = _new_pairs(weights * (rows.residual_root @ residuals), groupings, ways)
+        return max(statistics) > critical and min(statistics) > _LEAST_Z
 
     ratios = []
     for alternative in alternatives:
-        suspect = [is_significant(row, alternative.cuts) for row in influence @ rows.instruments]
+        suspect = [
+            is_significant(row, alternative.groupings) for row in influence @ rows.instruments
+        ]
         wider = _small_sample(alternative) if any(suspect) else None
         if wider is None or not wider.df:
             continue
@@ -112,18 +114,20 @@ def _unequal_variances(weights: FloatArray, residuals: FloatArray) -> float:
 
 
 def _new_pairs(
-    scores: FloatArray, cuts: Sequence[IntArray], declared: Sequence[IntArray]
+    scores: FloatArray, groupings: Sequence[IntArray], declared: Sequence[IntArray]
 ) -> list[float]:
-    """Return z statistics of the products of `scores` (s, n) within `cuts` and in no `declared` group.
+    """Return z statistics of the products of `scores` (s, n) within `groupings` and in no `declared` group.
 
     There is one for each declared way, whose groups are flipped. The s series are pooled.
     """
     statistics = []
     for at, flipped in enumerate(declared):
         others = overlaps([*declared[:at], *declared[at + 1 :]])
-        # By inclusion and exclusion: the pairs in a cut's groups, less those in another way's too.
-        terms = [(1, cut) for cut in cuts]
-        terms += [(-sign, number_pairs(cut, cells)) for cut in cuts for _, sign, cells in others]
+        # By inclusion and exclusion: the pairs that share a wider group, less those in a declared one too.
+        terms = [(1, wider) for wider in groupings]
+        terms += [
+            (-sign, number_pairs(wider, cells)) for wider in groupings for _, sign, cells in others
+        ]
         sums = [_between_groups(series, terms, flipped) for series in scores]
         total, squares = np.reshape(sums, (-1, 2)).sum(axis=0)
         is_rounding = squares <= DEPENDENT * np.sum(scores**4)

@@ -34,10 +34,10 @@ from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 
-# A moment function's minimum is sought from so many further points if that beside the estimate exceeds
-# its degrees of freedom by this many standard deviations, which every rejection at 10% does.
+# A moment function's AR is first minimized from the estimate. The search restarts if that minimum is this
+# many standard deviations above its mean, as it is in every rejection at 10%.
+_RESTART_ABOVE = 1.2
 _N_STARTS = 6
-_DOUBTFUL = 1.2
 # A parameter is at a bound within this share of its own scale.
 _AT_BOUND = 1e-6
 # A shorter series shows its persistence so poorly that the tests would reject up to 11%.
@@ -74,7 +74,7 @@ def j_f_test(problem: Problem, null: str) -> HypothesisTest:
         lambda linear: partial(_least_linear_ar, linear),
         lambda moments: partial(_least_moment_ar, moments, notes),
     )
-    return _referred(problem, "J-F", null, statistic, notes)
+    return _with_pvalue(problem, "J-F", null, statistic, notes)
 
 
 def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str) -> HypothesisTest:
@@ -103,13 +103,16 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
         divisor = 1 + trusted / test.df if isinstance(test, SmallSampleAR) else 1
         return float(np.maximum(whole - trusted, 0) / divisor), int(spare - kept), int(spare)
 
-    return _referred(problem, "C-F", null, statistic, [])
+    return _with_pvalue(problem, "C-F", null, statistic, [])
 
 
-def _referred(
+def _with_pvalue(
     problem: Problem, name: str, null: str, statistic: Callable[[Any], Statistic], notes: list[str]
 ) -> HypothesisTest:
-    """Give a `statistic` of the default AR test's variance its law, and let any guard have its say."""
+    """Compute `statistic` with the default test's variance, and refer it to that test's F law.
+
+    If the problem has a guard, it is computed with that variance too, and the larger p-value counts.
+    """
     if not problem.covariance.has_small_sample_tests:
         large_sample = AndersonRubin.read(problem, {}, None)
         value, df, _ = statistic(large_sample)
@@ -185,7 +188,7 @@ def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Sta
             return landscape.minimize(objective, starts, scales, axes, together).best(together)
 
     found = least_from(centre[None])
-    if found.cost[0] > spare + _DOUBTFUL * np.sqrt(2 * spare):
+    if found.cost[0] > spare + _RESTART_ABOVE * np.sqrt(2 * spare):
         radius = np.maximum(10 * problem.errors, np.abs(centre))
         others = spread(centre, radius, problem.source.bounds, _N_STARTS)
         found = least_from(np.vstack([found.points, others]))
@@ -193,7 +196,7 @@ def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Sta
             notes.append(_NOT_CONVERGED)
     if not np.isfinite(found.values[0]):
         raise NotComputableError("The moments are not finite around the estimate. Use method='j'.")
-    # Only a parameter that is free to move, and does what no other does, can use up a moment.
+    # A parameter at a bound, or one collinear with the others, costs no degree of freedom.
     point = found.points[0]
     is_free = (np.abs(point - problem.source.bounds) > _AT_BOUND * found.scales[0]).all(axis=0)
     if not is_free.all():

@@ -18,14 +18,7 @@ from weakid.core.overid import (
 )
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
-from weakid.errors import (
-    InferenceWarning,
-    NotComputableError,
-    WeakIDError,
-    choose,
-    collecting,
-    warn,
-)
+from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gel import GELEstimator
 from weakid.estimators.gmm import TWO_STEP
@@ -34,6 +27,7 @@ from weakid.inference.j_f import has_j_f, j_f_test
 from weakid.inference.many_overid import MANY_NAMES, many_overid_statistic
 from weakid.inference.reliability import (
     chi2_cautions,
+    contrary_pvalue,
     homoskedasticity_cautions,
     weak_instrument_reason,
     with_cautions,
@@ -129,20 +123,12 @@ def _classical_cautions(problem: Problem, key: str, test: HypothesisTest) -> tup
     if key in HOMOSKEDASTIC_TESTS and not reason:
         return ()
     cautions = chi2_cautions(problem, test, _USE_DEFAULT, reason)
-    if not cautions and key == "j" and not problem.is_linear and _rejects_alone(problem, test):
-        return chi2_cautions(problem, test, _USE_DEFAULT, _MAY_BE_WEAK)
-    return cautions
-
-
-def _rejects_alone(problem: Problem, test: HypothesisTest) -> bool:
-    """A moment function has no first stage to show its strength, so J is compared with J-F."""
-    if not test.pvalue < 0.05 or not has_j_f(problem):
-        return False
-    try:
-        with collecting():
-            return j_f_test(problem, NULL).pvalue > max(0.05, 2 * test.pvalue)
-    except NotComputableError:
-        return False
+    if cautions or key != "j" or problem.is_linear:
+        return cautions
+    # A moment function has no first stage to show its strength, so J is compared with J-F.
+    if contrary_pvalue(test, lambda: j_f_test(problem, NULL).pvalue) is None:
+        return ()
+    return chi2_cautions(problem, test, _USE_DEFAULT, _MAY_BE_WEAK)
 
 
 def classical_test(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
@@ -161,9 +147,7 @@ def with_control_inflation(problem: Problem, test: HypothesisTest) -> Hypothesis
     notes = problem.control_inflation_notes(
         f"Divided by that, the {test.name} test has p-value {pvalue:.4f}."
     )
-    for note in notes:
-        warn(note, InferenceWarning)
-    return replace(test, notes=(*test.notes, *notes))
+    return with_cautions(test, notes)
 
 
 def robust_overid(key: str, sums: FloatArray, residual: FloatArray, variance: FloatArray) -> Any:

@@ -28,7 +28,7 @@ _LEAST_SIZE = 0.015
 _STRONG_F = 10
 _F_PER_ROOT = 2.5
 # Heteroskedasticity is not looked for as the cause of a p-value below this.
-_BEYOND_DOUBT = 1e-6
+_LEAST_CHECKED_PVALUE = 1e-6
 _NOISY = "because its variance is too noisy for its law, or misses some of the dependence"
 
 
@@ -52,9 +52,11 @@ def large_sample_cautions(
     remedy = "The default test, without method or options, allows for this."
     if found is None:
         remedy = "Fit again for the default test, which allows for this."
-    return (
-        f"The p-values of the {name} test are unreliable here, usually too small, {reason}. {remedy}",
-    )
+    return (unreliable(name, f"usually too small, {reason}", remedy),)
+
+
+def unreliable(name: str, reason: str, remedy: str) -> str:
+    return f"The p-values of the {name} test are unreliable here, {reason}. {remedy}"
 
 
 def chi2_cautions(
@@ -62,31 +64,38 @@ def chi2_cautions(
 ) -> tuple[str, ...]:
     """Warn of a χ² test with an uncentred variance, such as J, for a `reason` or for that variance."""
     reason = reason or variance_reason(problem, cast(int, test.df))
-    if not reason:
-        return ()
-    return (f"The p-values of the {test.name} test are unreliable here, {reason}. {remedy}",)
+    return (unreliable(test.name, reason, remedy),) if reason else ()
 
 
 def homoskedasticity_cautions(
-    problem: Problem, test: HypothesisTest, under: Callable[[LinearProblem], float]
+    problem: Problem, test: HypothesisTest, robust_pvalue: Callable[[LinearProblem], float]
 ) -> tuple[str, ...]:
     """Warn if a test of the model rejects only because the fit assumes homoskedasticity.
 
-    `under` gives the p-value of the same hypothesis for another problem.
+    `robust_pvalue` tests the same hypothesis, given the problem with a robust covariance.
     """
-    if problem.covariance.is_robust or problem.is_wide or not _BEYOND_DOUBT < test.pvalue < 0.05:
+    if problem.covariance.is_robust or problem.is_wide or not test.pvalue > _LEAST_CHECKED_PVALUE:
         return ()
+    pvalue = contrary_pvalue(
+        test, lambda: robust_pvalue(replace(problem.as_linear(test.name), covariance=HC0))
+    )
+    if pvalue is None:
+        return ()
+    reason = "unless the errors are homoskedastic as the fit assumes"
+    remedy = f"With a robust covariance such as 'HC1' it is about {pvalue:.2f}."
+    return (unreliable(test.name, reason, remedy),)
+
+
+def contrary_pvalue(test: HypothesisTest, other: Callable[[], float]) -> float | None:
+    """Return the `other` test's p-value if `test` rejects at 5% and the other clearly does not."""
+    if not test.pvalue < 0.05:
+        return None
     try:
         with collecting():
-            pvalue = under(replace(problem.as_linear(test.name), covariance=HC0))
+            pvalue = other()
     except NotComputableError:  # as without the rows
-        return ()
-    if not pvalue > max(0.05, 2 * test.pvalue):
-        return ()
-    return (
-        f"The p-values of the {test.name} test are unreliable here, unless the errors are homoskedastic "
-        f"as the fit assumes. With a robust covariance such as 'HC1' it is about {pvalue:.2f}.",
-    )
+        return None
+    return pvalue if pvalue > max(0.05, 2 * test.pvalue) else None
 
 
 def with_cautions(test: HypothesisTest, cautions: tuple[str, ...]) -> HypothesisTest:
@@ -126,10 +135,13 @@ def variance_reason(problem: Problem, df: int) -> str:
         return ""
     if problem.guard is not None and problem.guard.is_fragile:
         return f"because {problem.guard.reason}"
-    # A variance that holds the moments' own squares turns the statistic x into x/(1 + x/G).
+    # With G clusters or rows, an uncentred variance turns the centred statistic x into x/(1 + x/G).
     critical = special.chdtri(df, 0.05)
-    room = 1 - critical / (groups or problem.nobs)
-    if room > 0 and _LEAST_SIZE < _size(problem, found.df, critical / room, df) <= _MOST_SIZE:
+    shrinkage = 1 - critical / (groups or problem.nobs)
+    if (
+        shrinkage > 0
+        and _LEAST_SIZE < _size(problem, found.df, critical / shrinkage, df) <= _MOST_SIZE
+    ):
         return ""
     return _NOISY
 

@@ -133,9 +133,8 @@ class SmallSampleTest(ARFamily):
         tester, found = super().linear_tester(problem, matrix), problem.small_sample
         if self.is_guard or found is None or found.guard is None:
             return tester
-        return GuardedTester(
-            tester, self.guard(problem).linear_tester(problem, matrix), found.guard.reason
-        )
+        guard = self.guard(problem).linear_tester(problem, matrix)
+        return GuardedTester(tester, guard, found.guard.reason)
 
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         tester = super().moment_tester(problem, matrix)

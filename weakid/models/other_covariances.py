@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakid.core.scores import is_nested
 from weakid.core.types import IntArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.request import kind_name
@@ -20,6 +21,7 @@ from weakid.covariance.spatial import Conley
 from weakid.errors import DataError, NotComputableError, WeakIDError, collecting
 from weakid.inference.dependence import Alternative, undeclared_dependence
 from weakid.inference.robust import only_target, robust_conf_set, robust_test
+from weakid.inference.tester import distinct
 from weakid.inputs.columns import kind_of
 from weakid.inputs.labels import number_labels
 from weakid.inputs.periods import number_periods
@@ -63,7 +65,7 @@ def suggested(results: Any) -> list[Alternative]:
     covariance = results._problem.covariance
     found = []
     if not covariance.is_robust:
-        found.append(Alternative("HC1", partial(_under, results, "HC1", None), ()))
+        found.append(Alternative("HC1", partial(_problem_under, results, "HC1", None), ()))
     if isinstance(covariance, Conley):
         wider = replace(covariance, cutoff=2 * covariance.cutoff)
         label = f"conley, {wider.cutoff:g} km"
@@ -89,7 +91,7 @@ def _dimensions(results: Any) -> tuple[list[_Dimension], list[_Dimension]]:
     numbered |= {name.split("[")[0]: levels for name, levels in design.absorbed.items()}
     dimensions: list[_Dimension] = []
     for name, (codes, labels) in numbered.items():
-        if not any(_is_nested(codes, x.codes) and _is_nested(x.codes, codes) for x in dimensions):
+        if not any(is_nested(codes, x.codes) and is_nested(x.codes, codes) for x in dimensions):
             dimensions.append(_Dimension.of(name, codes, labels))
     ordered = [x for x in dimensions if x.periods is not None]
     if panel:
@@ -100,24 +102,24 @@ def _dimensions(results: Any) -> tuple[list[_Dimension], list[_Dimension]]:
 
 
 def _clusterings(results: Any, dimensions: list[_Dimension]) -> list[Alternative]:
-    """Cluster by each dimension that joins further rows, keeping any declared clusters that it cuts."""
+    """Cluster by each dimension that no declared cluster contains, keeping those that it crosses."""
     covariance = results._problem.covariance
     spread = results.model._dataset.sample.spread
     declared = covariance.clusters if isinstance(covariance, Clustered) else ()
 
-    def clustered(label: str, ways: list[IntArray], cuts: Any) -> Alternative:
+    def clustered(label: str, ways: list[IntArray], groupings: Any) -> Alternative:
         options = {"groups": np.column_stack([spread(way) for way in ways])}
-        return Alternative(label, partial(_under, results, "cluster", options), cuts)
+        return Alternative(label, partial(_problem_under, results, "cluster", options), groupings)
 
     covered = (np.arange(results.nobs), *declared)
     if isinstance(covariance, DriscollKraay):
         covered += covariance.cluster_ways()
     new = [
-        x for x in dimensions if x.codes.any() and not any(_is_nested(x.codes, y) for y in covered)
+        x for x in dimensions if x.codes.any() and not any(is_nested(x.codes, y) for y in covered)
     ]
     found = []
     for dimension in new:
-        kept = [way for way in declared if not _is_nested(way, dimension.codes)]
+        kept = [way for way in declared if not is_nested(way, dimension.codes)]
         label = f"cluster {'also ' if kept else ''}by {dimension.name}"
         found.append(clustered(label, [*kept, dimension.codes], (dimension.codes,)))
     if not declared and len(new) > 1:
@@ -133,7 +135,7 @@ def _clusterings_by_name(results: Any) -> list[Alternative]:
     return [
         Alternative(
             f"cluster {'also ' if declared else ''}by {name}",
-            partial(_under, results, "cluster", {"groups": [*declared, name]}),
+            partial(_problem_under, results, "cluster", {"groups": [*declared, name]}),
         )
         for name in results.model.absorbed_names
         if name not in declared
@@ -149,19 +151,14 @@ def _driscoll_kraay(results: Any, times: list[_Dimension]) -> list[Alternative]:
         assert time.periods is not None
         options = {"time": results.model._dataset.sample.spread(time.periods)}
         label = f"Driscoll-Kraay, with {time.name} as time"
-        cuts = tuple(np.unique((time.periods + x) // 2, return_inverse=True)[1] for x in (0, 1))
-        found.append(Alternative(label, partial(_under, results, "hac-groupsum", options), cuts))
+        # Neighbouring periods make pairs in two ways.
+        pairs = tuple(np.unique((time.periods + x) // 2, return_inverse=True)[1] for x in (0, 1))
+        problem = partial(_problem_under, results, "hac-groupsum", options)
+        found.append(Alternative(label, problem, pairs))
     return found
 
 
-def _is_nested(inner: IntArray, outer: IntArray) -> bool:
-    """Tell whether each group of `inner` lies within one of `outer`."""
-    home = np.zeros(inner.max() + 1, dtype=outer.dtype)
-    home[inner] = outer
-    return bool((home[inner] == outer).all())
-
-
-def _under(results: Any, cov_type: str, cov_kwds: Any) -> Problem:
+def _problem_under(results: Any, cov_type: str, cov_kwds: Any) -> Problem:
     """A linear model's robust tests need no estimate. A moment function's search starts from one."""
     if not results._problem.is_linear:
         options = results._settings.options
@@ -188,7 +185,7 @@ def dependence_notes(results: Any) -> list[str]:
     found = None
     # The robust tests' own notes say why a fit has no variance.
     with collecting(), suppress(NotComputableError):
-        alternatives = [x for x in suggested(results) if x.cuts is not None]
+        alternatives = [x for x in suggested(results) if x.groupings is not None]
         found = undeclared_dependence(problem, alternatives) if alternatives else None
     if found is None:
         return []
@@ -228,7 +225,7 @@ def _record(alternative: Alternative, name: str, row: Any, alpha: float) -> dict
             pvalue = robust_test(problem, (row, np.zeros(1)), "auto", {}).pvalue
         except WeakIDError:  # zero may be outside a moment model's domain
             pvalue = np.nan
-    notes = " ".join(dict.fromkeys([*found.notes, *(message for message, _ in warned)]))
+    notes = " ".join(distinct(found.notes, (message for message, _ in warned)))
     values = (found.covariance, problem.nobs, found.name, pvalue, found, found.length, notes)
     return dict(zip(_COLUMNS, values, strict=True))
 
@@ -245,7 +242,9 @@ def _listed(results: Any, given: Any) -> list[Alternative]:
             labelled = [
                 (f"({at + 1}) {x}", kind, own) for at, (x, kind, own) in enumerate(labelled)
             ]
-    return [Alternative(label, partial(_under, results, kind, x)) for label, kind, x in labelled]
+    return [
+        Alternative(label, partial(_problem_under, results, kind, x)) for label, kind, x in labelled
+    ]
 
 
 def _is_pair(given: Any) -> bool:

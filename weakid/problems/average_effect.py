@@ -1,13 +1,12 @@
 """What the test of the average effect needs of a linear model with one endogenous regressor.
 
 For orthonormal instruments with first stage π and reduced form δ, that average is β = π'δ/π'π. With
-x = Z'x and g = Z'(y - βx), the score x'g less its bias has mean zero there, even if effects differ so
+f = Z'x and g = Z'(y - βx), the score f'g less its bias has mean zero there, even if effects differ so
 that g itself has not. Everything is linear or quadratic in the residual's direction b in Y.
 """
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -110,11 +109,11 @@ def _score_and_variances(
     moments = omega[:2, :, :2]
     if sums.shape[1] == 1:  # the average effect then makes the one moment zero, and AR tests that
         return sums[:, 0], [moments[:, 0, :, 0]]
-    x = sums[1]
+    first_stage = sums[1]
     crossed = omega[-1, :, :2]
-    score = sums @ x - np.einsum("iai->a", crossed)
+    score = sums @ first_stage - np.einsum("iai->a", crossed)
     # The score at b moves with the sums of series c and instrument i by b @ slopes[:, c, i].
-    slopes = np.einsum("ac,i->aci", np.eye(2, len(omega)), x)
+    slopes = np.einsum("ac,i->aci", np.eye(2, len(omega)), first_stage)
     slopes[:, -1] += sums
     delta_method = np.einsum("aci,cidj,bdj->ab", slopes, omega, slopes, optimize=True)
     noise = np.einsum("ij,ajbi->ab", omega[-1, :, -1], moments)
@@ -124,8 +123,8 @@ def _score_and_variances(
 
 def _misfit(sums: FloatArray) -> FloatArray:
     """Return the part of each row of Y'Z that the first stage does not explain."""
-    x = sums[1]
-    return sums - np.outer(sums @ x, x) / (x @ x + TINY)
+    first_stage = sums[1]
+    return sums - np.outer(sums @ first_stage, first_stage) / (first_stage @ first_stage + TINY)
 
 
 def _with_random_instruments(
@@ -164,7 +163,7 @@ def _by_jackknife(problem: LinearProblem) -> AverageEffect:
     misfit = span.residuals(outcomes) + span.combination(_misfit(span.coordinates(outcomes)))
     scores = matrix.by_cluster(knife.rescaled(misfit, kind), outcomes[1:])[:, 0]
     scores += matrix.by_cluster(errors[1:], outcomes)[0]
-    pairs = [(a, c) for a, c in itertools.product(range(2), repeat=2)]
+    pairs = [(0, 0), (0, 1), (1, 0), (1, 1)]
     quartic = matrix.quartic(errors, pairs[2:], pairs).reshape(2, 2, 2)
     noise = quartic[1] + quartic[:, :, 1]
     return AverageEffect(

@@ -41,14 +41,11 @@ _FEW_EFFECTIVE = 5
 
 @dataclass(frozen=True)
 class Choice:
-    """The `method` and `options` that a summary was asked for.
-
-    `is_misfit` tells that the overidentification test rejects.
-    """
+    """The `method` and `options` that a summary was asked for, and whether its J test rejects."""
 
     method: str
     options: Mapping[str, Any]
-    is_misfit: bool = False
+    overid_rejects: bool = False
 
     @property
     def is_default(self) -> bool:
@@ -133,7 +130,7 @@ def _average_effect(
     problem: Problem, null: Restrictions, choice: Choice, notes: list[str]
 ) -> list[Tester]:
     """Return the test that lets effects differ, if the instruments disagree and the model has it."""
-    if not (choice.is_default and choice.is_misfit):
+    if not (choice.is_default and choice.overid_rejects):
         return []
     try:
         tester = choose_tester(problem, null.matrix, "heterogeneous", {})

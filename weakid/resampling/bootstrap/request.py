@@ -19,7 +19,7 @@ from weakid.errors import (
 )
 from weakid.estimators.estimator import Fit
 from weakid.inference.overid import read_overid_method
-from weakid.inference.reliability import variance_reason
+from weakid.inference.reliability import unreliable, variance_reason
 from weakid.problems.hypotheses import is_overid, read_hypothesis
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
@@ -113,9 +113,7 @@ def _serial_cautions(problem: Problem) -> tuple[str, ...]:
     reason = variance_reason(problem, problem.n_moments - len(problem.targets))
     if not reason:
         return ()
-    caution = (
-        f"The p-values of the bootstrap test are unreliable here, usually too small, {reason}. "
-        "overid_test() allows for this."
-    )
+    remedy = "overid_test() allows for this."
+    caution = unreliable("bootstrap", f"usually too small, {reason}", remedy)
     warn(caution, InferenceWarning)
     return (caution,)
