@@ -10,7 +10,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -93,12 +93,45 @@ def warn(message: str, category: type[WeakIDWarning]) -> None:
 
 @contextlib.contextmanager
 def collecting() -> Iterator[list[tuple[str, type[WeakIDWarning]]]]:
-    """Collect this thread's warnings, so that a worker can hand them back."""
+    """Hold back weakid's warnings in this thread, and yield the list that receives them."""
     token = _COLLECTED.set(found := [])  # type: ignore[var-annotated]
     try:
         yield found
     finally:
         _COLLECTED.reset(token)
+
+
+_IS_SILENCED: ContextVar[bool] = ContextVar("silenced", default=False)
+
+
+class _AnyMessageIfSilenced:
+    """The pattern of a warnings filter that applies only in a thread inside `silenced`."""
+
+    def match(self, message: str) -> bool:
+        return _IS_SILENCED.get()
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Ignore every library's warnings, in this thread alone.
+
+    `warnings.catch_warnings` swaps one list for the whole process. If two threads overlap in it, the
+    last to leave restores the other's filters, for good.
+    """
+    entry: Any = ("ignore", _AnyMessageIfSilenced(), Warning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    token = _IS_SILENCED.set(True)
+    try:
+        with collecting():
+            yield
+    finally:
+        _IS_SILENCED.reset(token)
+        # Another thread may have replaced the list by a copy meanwhile.
+        current: Any = warnings.filters
+        for held in (filters, current):
+            with contextlib.suppress(ValueError):
+                held.remove(entry)
 
 
 def needs_memory(purpose: str) -> NotComputableError:
@@ -145,14 +178,6 @@ def checks_keywords(method: Callable[_P, _R]) -> Callable[_P, _R]:
         return method(*args, **kwargs)
 
     return checked
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Hold back warnings whose text a table prints as notes, or that a loop would repeat."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", WeakIDWarning)
-        yield
 
 
 def check_alpha(alpha: object) -> float:

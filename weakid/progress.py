@@ -1,30 +1,50 @@
-"""A progress bar for work whose length is not known, which appears only once that has become long."""
+"""A progress bar that appears only once the work has become long, and only if someone can see it."""
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from tqdm import tqdm
 
 QUIET_SECONDS = 3
 
 
+def is_watched(stream: Any) -> bool:
+    """Tell a terminal or a notebook from a file or a pipe."""
+    is_notebook = type(stream).__module__.startswith("ipykernel")
+    return is_notebook or (hasattr(stream, "isatty") and stream.isatty())
+
+
 @contextmanager
-def progress(label: str, unit: str = "values") -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with the number of `unit` just done."""
+def progress(
+    label: str, unit: str = "values", total: int | None = None, show: bool | str = "auto"
+) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the number of `unit` just done. True or False forces `show`."""
     start = time.monotonic()
-    bars: list[tqdm] = []
+    bar = None
+    done = 0
 
     def advance(count: int) -> None:
-        if not bars and time.monotonic() - start > QUIET_SECONDS:
-            bars.append(tqdm(desc=label, unit=f" {unit}", leave=False))
-        for bar in bars:
+        nonlocal bar, done
+        done += count
+        if bar is not None:
             bar.update(count)
+        elif _is_due(show, time.monotonic() - start):
+            bar = tqdm(desc=label, unit=f" {unit}", total=total, initial=done, leave=False)
 
     try:
+        advance(0)
         yield advance
     finally:
-        for bar in bars:
+        if bar is not None:
             bar.close()
+
+
+def _is_due(show: bool | str, seconds: float) -> bool:
+    if show == "auto":
+        return seconds > QUIET_SECONDS and is_watched(sys.stderr)
+    return bool(show)

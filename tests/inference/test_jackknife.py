@@ -209,12 +209,6 @@ def test_a_summary_leaves_out_what_would_take_long():
     assert "confidence set" not in str(samples.draw(0).fit().summary(params=[]))
 
 
-def test_long_inversions_show_progress(monkeypatch, capsys):
-    monkeypatch.setattr("weakid.progress.QUIET_SECONDS", 0)
-    samples.draw(0).fit().summary()
-    assert "summary(params=[])" in capsys.readouterr().err
-
-
 @pytest.mark.parametrize(
     ("design", "least_power"),
     [

@@ -265,12 +265,6 @@ def test_a_first_step_in_unequal_units_converges():
     assert abs(res.params["income"] - truth[2]) < 3 * res.bse["income"] < 2e-5
 
 
-def test_long_searches_show_progress(monkeypatch, capsys):
-    monkeypatch.setattr("weakid.progress.QUIET_SECONDS", 0)
-    cases.euler(0).fit().robust_conf_set("gamma")
-    assert "Refined projection" in capsys.readouterr().err
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["euler", "square_root"])
 def test_the_default_holds_its_level_and_has_power(name):

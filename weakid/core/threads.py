@@ -6,7 +6,8 @@ import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import joblib
@@ -16,8 +17,6 @@ _T = TypeVar("_T")
 
 # More would wait for memory.
 _MOST_THREADS = 4
-_LOCK = threading.Lock()
-_LIMITS: list[Any] = []
 
 
 @functools.cache
@@ -25,19 +24,16 @@ def _machine() -> tuple[int, Any]:
     return min(joblib.cpu_count(), _MOST_THREADS), threadpoolctl.ThreadpoolController()
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS from starting threads, which would fight ours over small matrices.
+def is_main_thread() -> bool:
+    """Only the main thread changes a setting of the whole process, so that changes never overlap."""
+    return threading.current_thread() is threading.main_thread()
 
-    The limit is the whole process's, so of overlapping uses the last to end lifts it.
-    """
-    with _LOCK:
-        _LIMITS.append(_machine()[1].limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _LIMITS.pop().restore_original_limits()
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS from starting threads, which would compete with ours over small matrices."""
+    if not is_main_thread():
+        return nullcontext()
+    return _machine()[1].limit(limits=1, user_api="blas")
 
 
 def n_threads() -> int:
@@ -45,6 +41,7 @@ def n_threads() -> int:
 
 
 def in_threads(task: Callable[[Any], _T], parts: Iterable[Any]) -> Iterator[_T]:
-    """Yield the results in order."""
+    """Yield the results in order. The tasks' warnings are held back if the caller's are."""
+    context = copy_context()
     with serial_blas(), ThreadPoolExecutor(n_threads()) as pool:
-        yield from pool.map(task, parts)
+        yield from pool.map(lambda part: context.copy().run(task, part), parts)

@@ -68,7 +68,7 @@ class CircleTester(Tester):
 
     def invert(self, alpha: float) -> Inversion:
         cautions: list[str] = []
-        with progress("confidence set; summary(params=[]) has none") as advance:
+        with progress("confidence set") as advance:
 
             def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
                 def test(part: slice) -> Outcome:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -14,6 +14,7 @@ from pandas.io.stata import StataMissingValue
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError
 
+_NUMPY_KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating"}
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -29,6 +30,8 @@ def kind_of(column: pd.Series) -> str:
     """Return "boolean", "integer", "floating", "category", "text" or pandas' word for the rest."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in _NUMPY_KINDS:
+        return _NUMPY_KINDS[column.dtype.kind]
     for kind, matches in (
         ("boolean", types.is_bool_dtype),
         ("integer", types.is_integer_dtype),
@@ -136,13 +139,15 @@ def require_finite(values: FloatArray, name: str) -> None:
         )
 
 
-def from_narwhals(column: nw.Series[Any]) -> pd.Series:
+def from_narwhals(column: Any) -> pd.Series:
     """Convert a polars or Arrow column without pyarrow, keeping integers and the order of categories."""
     dtype, values = column.dtype, None
     if dtype.is_integer() and column.null_count():
         values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     elif dtype in (nw.Enum, nw.Categorical):
-        is_ordered = nw.is_ordered_categorical(column)
+        # Older releases of polars call a Categorical ordered, by the order of its rows.
+        is_polars = column.implementation.is_polars()
+        is_ordered = dtype == nw.Enum if is_polars else nw.is_ordered_categorical(column)
         order = getattr(dtype, "categories", None) or (
             is_ordered and column.cat.get_categories().to_list()
         )
@@ -156,8 +161,11 @@ def from_narwhals(column: nw.Series[Any]) -> pd.Series:
     return pd.Series(column.to_numpy() if values is None else values, name=column.name or None)
 
 
-def without_stata_gaps(column: pd.Series) -> pd.Series:
-    """Read Stata's missing values, from . to .z, as missing."""
+def in_pandas_types(column: pd.Series) -> pd.Series:
+    """Read Stata's missing values, from . to .z, as missing, and Arrow's ordered labels as ordered."""
+    arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
+    if getattr(arrow_type, "ordered", False):
+        return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
     if column.dtype != object or types.infer_dtype(column) == "string":
         return column
     is_gap = np.array([isinstance(value, StataMissingValue) for value in column], dtype=bool)
@@ -167,9 +175,9 @@ def without_stata_gaps(column: pd.Series) -> pd.Series:
 def split(value: Any, role: str) -> list[pd.Series]:
     """Return the columns of a vector or a table. Only pandas input has a meaningful index."""
     if isinstance(value, pd.Series):
-        return [without_stata_gaps(value)]
+        return [in_pandas_types(value)]
     if isinstance(value, pd.DataFrame):
-        return [without_stata_gaps(value.iloc[:, j]) for j in range(value.shape[1])]
+        return [in_pandas_types(value.iloc[:, j]) for j in range(value.shape[1])]
     other = (
         value
         if type(value) is np.ndarray
@@ -194,6 +202,6 @@ def split(value: Any, role: str) -> list[pd.Series]:
         raise DataError(f"{role} must be a vector or a table with one row per case, not {shape}.")
     parts = [pd.Series(part, copy=False) for part in (array.T if array.ndim == 2 else [array])]
     return [
-        widened(without_stata_gaps(part)).infer_objects() if part.dtype == object else part
+        widened(in_pandas_types(part)).infer_objects() if part.dtype == object else part
         for part in parts
     ]

@@ -130,7 +130,8 @@ class Design:
             return self.recipe.regressors(data)[names]
         if isinstance(data, pd.Series) and set(names) <= set(data.index):
             data = data.to_dict()
-        if isinstance(data, Mapping):
+        # polars' and Arrow's frames have a schema, and their columns are read by name too.
+        if isinstance(data, Mapping) or hasattr(type(data), "schema"):
             data = read_table(data).frame
         if isinstance(data, pd.DataFrame) and not set(names).isdisjoint(data.columns):
             constants = {name: 1.0 for name in ("const", "Intercept") if name not in data.columns}

@@ -30,7 +30,7 @@ from weakid.inputs.columns import (
     widened,
 )
 from weakid.inputs.formula import parse_factor
-from weakid.inputs.gaps import carried, classed_in_table, with_gaps
+from weakid.inputs.gaps import carried, classed_in_table, tried, with_gaps
 from weakid.inputs.panel import OPERATORS, apply_operator
 from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
 from weakid.inputs.table import Table
@@ -73,6 +73,8 @@ class Expression:
         Whether rows of another frame were matched to the table's.
     is_elementwise : bool
         Whether every step was an operator or one of NumPy's functions of single values.
+    uses_callers_objects : bool
+        Whether it names something of the caller's beside NumPy and pandas, which may have a state.
     whole_as : type, optional
         How levels that are whole numbers are named, if not as their dtype has it.
     row_shifts : list of str
@@ -92,7 +94,7 @@ class Expression:
         self.gaps = np.zeros(len(table.index), dtype=bool)
         self.columns: dict[str, Any] = {}
         self.learnt: Learnt = {}
-        self.was_invalid = self.borrows = False
+        self.was_invalid = self.borrows = self.uses_callers_objects = False
         self.is_elementwise = True
         self.whole_as: type | None = None
         self.row_shifts: list[str] = []
@@ -126,6 +128,8 @@ class Expression:
         scope, own = self.scope, {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
         own |= {name: partial(self._in_time, name) for name in OPERATORS if is_called}
         theirs = scope.constants.get(name) or scope.variables.get(name)
+        if theirs and theirs.value is not np and theirs.value is not pd:
+            self.uses_callers_objects = True
         if is_called:
             is_reserved = name in RESERVED or (name in OPERATORS and scope.panel)
             is_theirs = theirs and not is_reserved and callable(theirs.value)
@@ -297,6 +301,8 @@ class Expression:
             for x in called
         )
         value = carried(step, gappy, named, is_opaque)
+        if gappy and self.uses_callers_objects:
+            tried(step, {})  # so that what the user's code learns comes from the real values
         if isinstance(value, pd.Series) and value.dtype == "Int64":
             self.whole_as = int
         if self._has_rows(value) and len(value) == len(self.gaps):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import functools
-import warnings
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, IntArray
-from weakid.errors import DataError, SpecificationWarning, WeakIDError, warn
+from weakid.errors import DataError, SpecificationWarning, WeakIDError, silenced, warn
 from weakid.inputs.columns import (
     EXACT_INTEGERS,
     is_finite,
@@ -173,8 +172,7 @@ def changes_on(factor: Factor, rows: IntArray, counts_gaps: bool = False) -> boo
     """Tell whether the factor changes, by default other than into gaps, when only some `rows` are there."""
     expression = factor.expression
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             again = Expression(
                 expression.code,
                 expression.table.take(rows),
@@ -193,8 +191,8 @@ def changes_on(factor: Factor, rows: IntArray, counts_gaps: bool = False) -> boo
     return not all(np.allclose(a[both], b[rows[both]], rtol=_SAME_VALUE, atol=0) for a, b in pairs)
 
 
-def _scattered(nobs: int) -> IntArray:
-    return np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, 500), replace=False)
+def scattered_rows(nobs: int, most: int = 500) -> IntArray:
+    return np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, most), replace=False)
 
 
 def may_read_other_rows(factor: Factor) -> bool:
@@ -208,7 +206,7 @@ def may_read_other_rows(factor: Factor) -> bool:
     names = {getattr(part, "attr", "") for part in ast.walk(parse_factor(expression.code))}
     if expression.learnt or expression.borrows or not names.isdisjoint(_ACROSS_ROWS.split()):
         return True
-    scattered = _scattered(len(factor.gaps))
+    scattered = scattered_rows(len(factor.gaps))
     return any(changes_on(factor, rows, counts_gaps=True) for rows in (scattered, scattered[:7]))
 
 
@@ -226,5 +224,15 @@ def reach_of(factor: Factor) -> str:
         (max(nobs - 23, 0), 23),
     ]
     if any(changes_on(factor, np.arange(a, min(a + size, nobs))) for a, size in stretches):
-        return "sample"
-    return "neighbours" if expression.borrows or changes_on(factor, _scattered(nobs)) else "row"
+        reach = "sample"
+    elif expression.borrows or changes_on(factor, scattered_rows(nobs)):
+        reach = "neighbours"
+    else:
+        reach = "row"
+    if expression.uses_callers_objects:
+        # A scaler, say, must be left fitted to all the rows, and not to the last few that were tried.
+        with silenced():
+            Expression(
+                expression.code, expression.table, expression.scope, learnt=expression.learnt
+            )
+    return reach

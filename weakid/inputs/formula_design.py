@@ -37,7 +37,8 @@ def design_from_formula(
     panel: Any = None,
 ) -> Design:
     """Evaluate `formula` on `data`, looking for other names in the caller's `namespace`."""
-    table = read_table(data)
+    named = [weights, absorb, freq_weights, panel]
+    table = read_table(data, " ".join([*formula.factors, *_names_in(named)]))
     layout = None if panel is None else Panel.read(panel, table)
     scope = replace(capture_scope(formula.factors, namespace, table, data), panel=layout)
     sample = replace(
@@ -49,6 +50,12 @@ def design_from_formula(
     factors = evaluate_factors(formula, scope, sample)
     warn_of_terms(formula, factors, sample, layout)
     return assemble(formula, scope, factors, extras)
+
+
+def _names_in(option: Any) -> list[str]:
+    if isinstance(option, list | tuple) and len(option) < 20:
+        return [name for part in option for name in _names_in(part)]
+    return [option] if isinstance(option, str) else []
 
 
 def warn_of_terms(

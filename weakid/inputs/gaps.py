@@ -7,7 +7,6 @@ keeps the row. Which kind a step is shows in its values, when it is run again on
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray
+from weakid.errors import silenced
 from weakid.inputs.columns import floats, kind_of, missing_rows, split, widened
 
 # Runs the step with some of its inputs replaced, and gives its value on the rows of those.
@@ -66,9 +66,9 @@ def with_gaps(value: Any, gaps: BoolArray) -> Any:
     )
 
 
-def _tried(step: Step, inputs: Mapping[str, pd.Series], like: Any = None) -> Any:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+def tried(step: Step, inputs: Mapping[str, pd.Series], like: Any = None) -> Any:
+    """Return the step's value, or None if it fails or is not shaped `like` an earlier one."""
+    with silenced(), np.errstate(all="ignore"):
         try:
             value = step(inputs)
         except Exception:
@@ -99,7 +99,7 @@ def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
     for name, column in truths.items():
         # As numbers they can be filled with one, as in (w > 0).fillna(0).
         number = column.astype(float)
-        value = _tried(step, {name: number}, column)
+        value = tried(step, {name: number}, column)
         if (
             isinstance(value, pd.Series)
             and len(inputs) == 1
@@ -114,7 +114,7 @@ def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
         }
         return carried(lambda more: step({**fixed, **more}), others)
 
-    first, second = (_tried(lambda _, end=end: run(end), {}) for end in (0, -1))  # type: ignore[misc]
+    first, second = (tried(lambda _, end=end: run(end), {}) for end in (0, -1))  # type: ignore[misc]
     gaps = np.logical_or.reduce([column.isna().to_numpy() for column in chosen.values()])
     if any(getattr(value, "shape", ())[:1] != gaps.shape for value in (first, second)):
         return first if truths else None
@@ -142,11 +142,11 @@ def _uses(step: Step, name: str, column: pd.Series) -> set[str]:
     signs = ("lt", "le", "gt", "ge", "eq")
     operators = [f"__{sign}__" for sign in signs]
     series = watching(pd.Series, lambda x: x.isna().any(), [*operators, *signs, "fillna"])
-    _tried(step, {name: series(column)})
+    tried(step, {name: series(column)})
     values = column.to_numpy(object, copy=True)
     gap = watching(float, lambda _: True, [*operators, "__hash__"])("nan")
     values[column.isna().to_numpy()] = gap
-    _tried(step, {name: pd.Series(values, column.index, object)})
+    tried(step, {name: pd.Series(values, column.index, object)})
     return seen
 
 
@@ -171,7 +171,7 @@ def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
             ),
             "floating",
         )
-        if (value := _tried(step, {name: column}, value)) is None:
+        if (value := tried(step, {name: column}, value)) is None:
             return False
     if isinstance(value, pd.Series):
         same = ~_differ(column.iloc[rows].astype(object), value.iloc[rows].astype(object))
@@ -181,7 +181,7 @@ def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
         return False
     numbers = floats(column)
     moved = numbers + _NUDGE * (np.nanmax(np.abs(numbers), initial=0) or 1)
-    if (again := _tried(step, {name: pd.Series(moved, column.index)}, value)) is None:
+    if (again := tried(step, {name: pd.Series(moved, column.index)}, value)) is None:
         return False
     before, after = (np.array([floats(part) for part in split(x, "")]) for x in (value, again))
     with np.errstate(invalid="ignore"):
@@ -205,12 +205,12 @@ def _classified(
     else:
         others += [x for x in named if isinstance(x, str) == (kind not in _NUMERIC)][:2]
         others += [-1e15, 1e15] if kind in _NUMERIC else ["?"] * (kind == "text")
-    tried = (
-        _tried(step, {name: _filled(column, other)}, value)
+    attempts = (
+        tried(step, {name: _filled(column, other)}, value)
         for other in others
         if kind != "category" or other in column.cat.categories
     )
-    answers = [answer for answer in tried if answer is not None]
+    answers = [answer for answer in attempts if answer is not None]
     if not answers:
         return hidden
     is_same = ~np.logical_or.reduce([_differ(answers[0], other, at) for other in answers])
@@ -223,7 +223,7 @@ def _classified(
         return hidden & False
     # Where a nullable input gives gaps, pandas has carried them itself, through any lag too.
     nullable = {"text": "string", "floating": "Float64"}.get(kind)
-    answer: Any = _tried(step, {name: column.astype(nullable)}, value) if nullable else None
+    answer: Any = tried(step, {name: column.astype(nullable)}, value) if nullable else None
     if (
         isinstance(answer, pd.Series)
         and answer.dtype.name in ("boolean", "Int64")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import pandas as pd
 from weakid.core.types import IntArray
 from weakid.errors import DataError, FormulaError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.columns import numbers_of, split
+from weakid.inputs.formula import parse_factor
 from weakid.inputs.gaps import with_gaps
 from weakid.inputs.labels import cleaned, number_labels
 from weakid.inputs.periods import number_periods
@@ -70,6 +72,12 @@ class Panel:
                 f"panel: {self.time} {time.iloc[at]}{where} has several rows. Keep one of them."
             )
         return keys, rows
+
+
+def has_operator(code: str) -> bool:
+    """Tell whether a factor calls one of `OPERATORS`."""
+    calls = (node for node in ast.walk(parse_factor(code)) if isinstance(node, ast.Call))
+    return any(getattr(call.func, "id", "") in OPERATORS for call in calls)
 
 
 def apply_operator(

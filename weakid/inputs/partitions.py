@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,18 @@ import pandas as pd
 from weakid.core.basis import Columns, Variables, added
 from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.errors import DataError, NotComputableError, needs_memory
+from weakid.errors import DataError, NotComputableError, WeakIDError, needs_memory, silenced
 from weakid.inputs.cells import Cells, Lookup
 from weakid.inputs.coding import Block, fill_blocks
 from weakid.inputs.columns import numbers_of, require_finite
 from weakid.inputs.expression import Expression
-from weakid.inputs.factors import Factor, may_read_other_rows, read_factor
+from weakid.inputs.factors import (
+    Factor,
+    changes_on,
+    may_read_other_rows,
+    read_factor,
+    scattered_rows,
+)
 from weakid.inputs.formula import Formula
 from weakid.inputs.formula_design import warn_if_undefined
 from weakid.inputs.passes import merge_present, over_partitions
@@ -33,6 +40,9 @@ _T = TypeVar("_T")
 _MOST_COLLECTED = 5e7
 # A partition's columns are made so many entries at a time.
 _PART_ELEMENTS = 2_000_000
+# So many rows stand for some partitions when terms are compared across them.
+_EXAMPLE_ROWS = 40
+_CHANGED = "The frame's rows changed between two passes. Persist it, or write it to a file."
 
 
 def relative_term(code: str) -> NotComputableError:
@@ -136,6 +146,28 @@ class Reader:
         warn_if_undefined(factor, sample)
         return factor
 
+    def compared(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+        """Refuse a term that changes when rows of different partitions meet, and return some of those.
+
+        Within a partition that holds one year, `year.min()` looks like a function of single rows.
+        """
+        from dask.dataframe.dispatch import concat  # which unites the partitions' categories
+
+        both = concat([first, second], ignore_order=False)
+        halves = np.split(np.arange(len(both)), [len(first)])
+        for code, width in self.widths.items():
+            try:
+                with silenced():
+                    expression = Expression(code, Table(both), self.scope)
+                    factor = read_factor(expression, numeric=width is not None)
+            except WeakIDError:  # a function may well need more rows than these
+                continue
+            if not expression.is_plainly_by_row and any(
+                changes_on(factor, rows, counts_gaps=True) for rows in halves
+            ):
+                raise relative_term(code)
+        return both.iloc[:: 1 + len(both) // _EXAMPLE_ROWS]
+
     def columns(
         self, part: Partition, size: int, groups: IntArray | None = None, **fields: Any
     ) -> Iterator[Columns]:
@@ -168,7 +200,8 @@ class Reader:
 class Frame:
     """The columns `used` of a Dask frame, their `reader`, and a `head` of some complete rows.
 
-    Passes note what they have `warned` of, and the `counts` of all rows and of those of weight zero.
+    Passes note what they have `warned` of, the `counts` of all rows and of those of weight zero, and
+    `checksums` of the outcome, which show whether they read the same rows.
     """
 
     data: Any
@@ -177,6 +210,7 @@ class Frame:
     head: Any = None
     warned: set[str] = field(default_factory=set)
     counts: list[int] = field(default_factory=list)
+    checksums: list[float] = field(default_factory=list)
 
     def columns(self, *more: Any) -> Any:
         """Return the Dask frame without the columns that are not needed, so that it does not read them."""
@@ -188,26 +222,55 @@ class Frame:
         self, task: Callable[[Partition], _T], merge: Callable[[_T, _T], _T], more: Any = ()
     ) -> _T:
         """Run `task` on each partition that has usable rows, and `more` columns."""
-        counted = partial(_counted, self.reader, task), partial(_merged, merge)
-        value, counts = over_partitions(self.columns(*more), *counted, self.warned) or (None, ())
-        if value is None:
+        counted = partial(_counted, self.reader, task), partial(_merged, self.reader, merge)
+        found = over_partitions(self.columns(*more), *counted, self.warned)
+        if found is None or found.value is None:
             raise DataError("No rows are left to fit: each lacks a value, or has the weight zero.")
-        self.counts[:] = counts
-        return value
+        self.checksums.append(found.checksum)
+        if not math.isclose(found.checksum, self.checksums[0], rel_tol=1e-10):
+            raise DataError(_CHANGED)
+        self.counts[:] = found.counts
+        return found.value
 
     def reading(self, **changes: Any) -> Frame:
         return replace(self, reader=replace(self.reader, **changes), counts=[])
+
+
+class _Result(NamedTuple):
+    """A task's `value` on some partitions, with the `counts` and `checksum` that `Frame` keeps.
+
+    `examples` are a few of their rows, if some term may read other rows than its own.
+    """
+
+    value: Any
+    counts: tuple[int, int]
+    checksum: float
+    examples: pd.DataFrame | None
 
 
 def _counted(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFrame) -> Any:
     if not len(frame):
         return None
     part = reader.partition(frame)
-    return task(part) if part.kept.any() else None, (len(frame), part.n_zero_weight)
+    outcome = part.factors[reader.formula.dependent].numbers[0]
+    is_plain = all(factor.expression.is_plainly_by_row for factor in part.factors.values())
+    return _Result(
+        task(part) if part.kept.any() else None,
+        (len(frame), part.n_zero_weight),
+        float(np.abs(outcome).sum(where=np.isfinite(outcome))),
+        None if is_plain else frame.iloc[scattered_rows(len(frame), _EXAMPLE_ROWS)],
+    )
 
 
-def _merged(merge: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
-    return merge_present(merge, (first[0], second[0])), added(first[1], second[1])
+def _merged(
+    reader: Reader, merge: Callable[[Any, Any], Any], first: _Result, second: _Result
+) -> _Result:
+    return _Result(
+        merge_present(merge, (first.value, second.value)),
+        added(first.counts, second.counts),
+        first.checksum + second.checksum,
+        merge_present(reader.compared, (first.examples, second.examples)),
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -230,9 +293,7 @@ class PartitionedVariables(Variables):
         def of_partition(part: Partition) -> _T:
             codes = groups.among(part.labels(names, with_effects=True)) if groups else None
             if codes is not None and (codes < 0).any():
-                raise DataError(
-                    "The frame's rows changed between two passes. Persist it, or write it to a file."
-                )
+                raise DataError(_CHANGED)
             parts = reader.columns(part, max(_PART_ELEMENTS // width, least), codes, **fields)
             return functools.reduce(merge, map(task, parts))
 

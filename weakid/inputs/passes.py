@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 import sys
+import warnings
 from collections import ChainMap
-from collections.abc import Callable
-from contextlib import redirect_stdout, suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from functools import reduce
 from typing import Any
 
 from weakid.core.linalg import chunks
-from weakid.core.threads import serial_blas
+from weakid.core.threads import is_main_thread, serial_blas
 from weakid.errors import collecting, warn
-from weakid.progress import QUIET_SECONDS, progress
+from weakid.progress import QUIET_SECONDS, is_watched, progress
 
 # Results are merged in a tree with so many branches, which also keeps rounding from piling up.
 _BRANCHES = 4
@@ -68,20 +70,38 @@ def _computed(result: Any) -> Any:
     from dask.base import get_scheduler
     from dask.callbacks import Callback
 
-    client = getattr(get_scheduler(), "__self__", None)
+    scheduler = get_scheduler(collections=[result])
+    client = getattr(scheduler, "__self__", None)
     if hasattr(client, "scheduler_info"):
-        import distributed
+        return _on_cluster(client, result)
+    with serial_blas(), _own_pool(scheduler) as options, progress("reading", "tasks") as advance:
+        # As a context, a callback would join a set that all the user's threads share.
+        after_each_task = Callback(posttask=lambda *_: advance(1))._callback
+        return result.compute(callbacks=[*Callback.active, after_each_task], **options)
 
-        future = client.compute(result)  # type: ignore[union-attr]
-        with suppress(TimeoutError, distributed.TimeoutError):
-            distributed.wait(future, QUIET_SECONDS)
-        if not future.done():
-            with redirect_stdout(sys.stderr):
-                distributed.progress(future)
-        return future.result()
-    with (
-        serial_blas(),
-        progress("reading the rows", "tasks") as advance,
-        Callback(posttask=lambda *_: advance(1)),
-    ):
-        return result.compute()
+
+def _on_cluster(client: Any, result: Any) -> Any:
+    import distributed
+
+    future = client.compute(result)
+    with suppress(TimeoutError, distributed.TimeoutError):
+        distributed.wait(future, QUIET_SECONDS)
+    if not future.done() and is_watched(sys.stdout):
+        distributed.progress(future)
+    return future.result()
+
+
+@contextmanager
+def _own_pool(scheduler: Any) -> Iterator[dict[str, Any]]:
+    """Yield the options of `compute`. In Dask's shared threads, tasks would run on after an error."""
+    import dask.system
+    import dask.threaded
+
+    if scheduler is not dask.threaded.get or dask.config.get("pool", None):
+        yield {}
+        return
+    # pandas changes the warning filters for a moment, which overlapping threads can make permanent.
+    restored = warnings.catch_warnings() if is_main_thread() else nullcontext()
+    count = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    with restored, ThreadPoolExecutor(count) as pool:
+        yield {"pool": pool}

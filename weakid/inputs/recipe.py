@@ -15,6 +15,7 @@ from weakid.inputs.columns import require_finite
 from weakid.inputs.expression import Expression
 from weakid.inputs.factors import read_factor
 from weakid.inputs.formula import Formula
+from weakid.inputs.panel import has_operator
 from weakid.inputs.scope import Deferred, Scope
 from weakid.inputs.table import read_table
 from weakid.storage.records import stored
@@ -44,6 +45,13 @@ class Recipe:
             columns[block.term] = columns.get(block.term, ()) + block.names
         return columns
 
+    @property
+    def across_rows(self) -> list[str]:
+        """The regressors' factors that read other rows than their own."""
+        codes = [code for block in self.blocks for code in block.factors]
+        lagged = [code for code in codes if self.scope.panel and has_operator(code)]
+        return [*self.relative, *self.local, *lagged]
+
     def main_effect(self, term: str) -> tuple[tuple[Any, ...], FloatArray]:
         """Return the levels of a categorical term and their rows of its contrast matrix."""
         codings = {
@@ -58,7 +66,7 @@ class Recipe:
 
     def regressors(self, data: Any) -> pd.DataFrame:
         """Return the regressors of new data, with NaN in the rows that lack a value."""
-        table = read_table(data.to_dict() if isinstance(data, pd.Series) else data)
+        table = read_table(data)
         index, scope = table.index, self.scope.for_new_rows()
         values: dict[str, Any] = {}
         gaps = np.zeros(len(index), dtype=bool)

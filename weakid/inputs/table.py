@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from weakid.core.types import IntArray
 from weakid.errors import DataError, NotComputableError, did_you_mean
-from weakid.inputs.columns import from_narwhals, split, without_stata_gaps
+from weakid.inputs.columns import from_narwhals, in_pandas_types, split
 from weakid.inputs.labels import cleaned
+from weakid.inputs.lazy import LazyColumns
 from weakid.inputs.passes import is_dask
 from weakid.storage.records import stored
 
@@ -27,7 +30,8 @@ class Table:
     """Named columns on one index. `matrices` are the entries of a dict with several columns.
 
     The columns of a `native` polars or Arrow frame are converted when they are first used. Such a frame
-    has row numbers and no labels, as has a dict of arrays.
+    has row numbers and no labels, as has a dict of arrays. If it holds some columns of a `lazy` frame,
+    the others are collected when they are first used.
     """
 
     def __init__(
@@ -36,46 +40,62 @@ class Table:
         matrices: dict[str, pd.DataFrame] | None = None,
         is_labelled: bool = True,
         native: nw.DataFrame[Any] | None = None,
+        lazy: LazyColumns | None = None,
     ) -> None:
-        self._frame, self.matrices, self._native = frame, matrices or {}, native
-        self.index, self.is_labelled = frame.index, is_labelled
+        self._frame = frame
+        self._native = native
+        self._lazy = lazy
+        self.matrices = matrices or {}
+        self.index = frame.index
+        self.is_labelled = is_labelled
+        self._converted: dict[str, pd.Series] = {}
+
+    @property
+    def _schema(self) -> Mapping[str, Any]:
+        source = self._lazy or self._native
+        return {} if source is None else source.schema
 
     @property
     def frame(self) -> pd.DataFrame:
         """All the columns that pandas can hold as they are."""
         if self._native is None:
             return self._frame
-        for name, dtype in self._native.schema.items():
-            if not dtype.is_nested() and dtype not in (
-                nw.Object,
-                nw.Unknown,
-                nw.Int128,
-                nw.UInt128,
-            ):
-                self.find(name)
-        return self._frame[[name for name in self._native.columns if name in self._frame]]
+        unusual = (nw.Object, nw.Unknown, nw.Int128, nw.UInt128)
+        usual = [name for name, x in self._schema.items() if not x.is_nested() and x not in unusual]
+        with suppress(DataError):  # a lazy frame may fail in a column that nothing has used
+            self._convert([name for name in usual if name not in self._converted])
+        columns = {name: self._converted[name] for name in self._schema if name in self._converted}
+        return pd.DataFrame(columns, self.index, copy=False)
+
+    def _convert(self, names: list[str]) -> None:
+        source: Any = self._native if self._lazy is None else self._lazy.read(names)
+        for name in names:
+            self._converted[name] = from_narwhals(source[name]).set_axis(self.index)
 
     @property
     def names(self) -> list[str]:
         levels = [name for name in self.index.names if name is not None]
-        columns = self._frame.columns if self._native is None else self._native.columns
+        columns = self._frame.columns if self._native is None else self._schema
         return [*map(str, columns), *self.matrices, *map(str, levels)]
 
     def take(self, rows: IntArray) -> Table:
+        """Return some rows. Of a lazy frame they have only the columns that were read."""
         native = None if self._native is None else self._native[rows]
         matrices = {name: matrix.iloc[rows] for name, matrix in self.matrices.items()}
-        return Table(self._frame.iloc[rows].copy(deep=False), matrices, self.is_labelled, native)
+        table = Table(self._frame.iloc[rows].copy(deep=False), matrices, self.is_labelled, native)
+        table._converted = {name: x.iloc[rows] for name, x in self._converted.copy().items()}
+        return table
 
     def find(self, name: Any) -> pd.Series | pd.DataFrame | None:
         """Return a column, or a level of the index, or None."""
+        if name not in self._converted and name in self._schema:
+            self._convert([name])
+        if name in self._converted:
+            return self._converted[name]
         frame = self._frame
-        if name not in frame.columns and self._native is not None and name in self._native.columns:
-            frame = self._frame = pd.concat(
-                [frame, from_narwhals(self._native[name]).set_axis(self.index)], axis=1
-            )
         if name in frame.columns:
             if isinstance(frame[name], pd.Series):
-                return without_stata_gaps(frame[name])
+                return in_pandas_types(frame[name])
             if frame.columns.nlevels > 1:
                 raise DataError(
                     "The data's columns have several levels (a MultiIndex). Give each one name, as with "
@@ -140,8 +160,17 @@ class Table:
         return align(value, self.index, self.is_labelled, role)
 
 
-def read_table(data: Any) -> Table:
-    """Take a pandas, polars or Arrow frame, a structured array or a dict of arrays."""
+def read_table(data: Any, mentions: str = "") -> Table:
+    """Take a pandas, polars or Arrow frame, a structured array or a dict of arrays.
+
+    Of a lazy frame, the columns that occur in the text `mentions` are collected now.
+    """
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, pd.Series):
+        data = data.to_dict()
+    if isinstance(data, nw.DataFrame | nw.LazyFrame):
+        data = data.to_native()
     if isinstance(data, pd.DataFrame):
         # A shallow copy keeps its rows when the user later sorts or filters in place.
         return Table(data.copy(deep=False))
@@ -149,15 +178,12 @@ def read_table(data: Any) -> Table:
         raise NotComputableError(
             "This needs all the rows in memory, not a Dask frame. Pass data.compute()."
         )
-    try:
-        other = nw.from_native(data, pass_through=True)
-    except nw.exceptions.DuplicateError:
-        raise DataError("The data have several columns of one name. Rename them.") from None
-    if isinstance(other, nw.DataFrame | nw.LazyFrame):
-        native = other.collect() if isinstance(other, nw.LazyFrame) else other.clone()
-        if nw.dependencies.is_pandas_dataframe(native.to_native()):
-            return Table(native.to_native())
-        return Table(pd.DataFrame(index=pd.RangeIndex(len(native))), None, False, native)
+    other = as_narwhals(data)
+    if isinstance(other, nw.LazyFrame):
+        lazy = LazyColumns(other, mentions)
+        return Table(pd.DataFrame(index=pd.RangeIndex(lazy.nobs)), None, False, lazy.first, lazy)
+    if isinstance(other, nw.DataFrame):
+        return Table(pd.DataFrame(index=pd.RangeIndex(len(other))), None, False, other.clone())
     if isinstance(data, np.ndarray) and data.dtype.names:
         return Table(pd.DataFrame(data), None, False)
     if not isinstance(data, Mapping):
@@ -179,6 +205,16 @@ def read_table(data: Any) -> Table:
     return Table(
         pd.DataFrame({**single, **scalars}, index), matrices, any(map(is_indexed, entries.values()))
     )
+
+
+def as_narwhals(data: Any) -> Any:
+    """Return another library's frame behind narwhals' interface, and anything else as it is."""
+    if type(data).__name__ == "RecordBatch":
+        data = sys.modules["pyarrow"].table(data)
+    try:
+        return nw.from_native(data, pass_through=True)
+    except nw.exceptions.DuplicateError:
+        raise DataError("The data have several columns of one name. Rename them.") from None
 
 
 def is_indexed(value: Any) -> bool:

@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_count, choose, quietly
+from weakid.errors import (
+    NotComputableError,
+    WeakIDError,
+    check_alpha,
+    check_count,
+    choose,
+    collecting,
+)
 from weakid.inference.diagnostics import diagnostics
 from weakid.inference.display import format_level
 from weakid.inference.tester import distinct
@@ -141,7 +148,7 @@ def summary_col(
     maker = _Cells(shown, alpha, method, options or {}, digits, stars, labels or {}, rows)
     columns, noted = [], {}  # type: ignore[var-annotated]
     for at, fit in enumerate(fits):
-        with quietly():
+        with collecting():
             columns.append(maker.of(fit, first_stage))
         for note in dict.fromkeys(maker.notes):
             noted.setdefault(note, []).append(str(at + 1))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,13 +20,14 @@ from weakid.errors import (
     NotComputableError,
     SpecificationWarning,
     WeakIDError,
-    quietly,
+    collecting,
     warn,
 )
 from weakid.inputs.absorb import effect_parts
 from weakid.inputs.columns import numbers_of
 from weakid.inputs.design import Design
 from weakid.inputs.labels import cleaned
+from weakid.inputs.lazy import mentioned
 from weakid.inputs.partitions import relative_term
 from weakid.inputs.passes import is_dask
 from weakid.inputs.table import Table, read_table
@@ -76,15 +76,24 @@ class Equation:
             )
         predict = self._predictor(transform)
         if is_dask(exog):
-            for code in (
-                (self.design.recipe.relative + self.design.recipe.local)[:1]
-                if self.design.recipe
-                else ()
-            ):
-                raise relative_term(code)
+            recipe = self.design.recipe
+            if recipe and recipe.across_rows:
+                raise relative_term(recipe.across_rows[0])
             return exog.map_partitions(partial(_of_partition, predict), meta=(None, float))
-        values, index = predict(exog)
+        values, index = predict(self._read(exog, transform))
         return values if index is None else pd.Series(values, index)
+
+    @property
+    def _mentions(self) -> str:
+        """A text that names every column that a prediction needs."""
+        design = self.design
+        blocks = design.recipe.blocks if design.recipe else ()
+        codes = [code for block in blocks for code in block.factors]
+        return " ".join([*design.absorbed, *map(str, design.sample.panel or ()), *codes])
+
+    def _read(self, exog: Any, transform: bool) -> Any:
+        """Read a formula's new rows once, since a lazy frame may give them in another order each time."""
+        return read_table(exog, self._mentions) if transform and self.design.recipe else exog
 
     def _predictor(self, transform: bool) -> Callable[[Any], tuple[FloatArray, Any]]:
         return partial(self._predicted, transform=transform)
@@ -94,7 +103,7 @@ class Equation:
         design, sample = self.design, self.design.sample
         is_own = transform and self._is_own(exog)
         try:
-            with quietly() if is_own else contextlib.nullcontext():
+            with collecting() if is_own else contextlib.nullcontext():
                 regressors, index = self.regressors(exog, transform)
                 return regressors @ self.params + self._effects_in(exog), index
         except WeakIDError:
@@ -105,22 +114,12 @@ class Equation:
 
     def _is_own(self, exog: Any) -> bool:
         """Tell whether `exog` has the rows of the fit's frame, and its values where they matter."""
-        own, recipe = self.design.sample.table, self.design.recipe
-        if recipe is None or not len(own.index) or isinstance(exog, pd.Series):
+        own = self.design.sample.table
+        if not isinstance(exog, Table) or not len(own.index):
             return False
-        table = read_table(exog)
-        needed = " ".join(
-            [
-                *self.design.absorbed,
-                *map(str, self.design.sample.panel or ()),
-                *(code for block in recipe.blocks for code in block.factors),
-            ]
-        )
-        names = [
-            name for name in own.names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", needed)
-        ]
-        pairs = ((own.find(name), table.find(name)) for name in names)
-        return table.index.equals(own.index) and all(
+        names = mentioned(own.names, self._mentions)
+        pairs = ((own.find(name), exog.find(name)) for name in names)
+        return exog.index.equals(own.index) and all(
             mine is None or mine.equals(x) for mine, x in pairs
         )
 
@@ -130,7 +129,7 @@ class Equation:
         if not design.absorbed:
             return 0.0
         self.problem.require_rows("Prediction with absorbed effects")
-        table = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog)
+        table = read_table(exog)
         # The new rows join the sample without weight, and so get the entries of its own columns.
         absorbed, slopes, is_known = {}, {}, np.ones(len(table.index), bool)
         for name, (codes, levels) in design.absorbed.items():
@@ -179,7 +178,7 @@ class Equation:
             known = pd.Index(levels.astype(object), tupleize_cols=False)
             return known.get_indexer(pd.Index(labels.astype(object), tupleize_cols=False))
 
-        with quietly():
+        with collecting():
             namesake = sample.table.find(column)
             if namesake is not None and (positions(cleaned(sample.take(namesake))) != codes).any():
                 raise NotComputableError(
@@ -200,7 +199,7 @@ class Equation:
             return design.regressors, design.sample.index if design.sample.is_pandas else None
         labelled = isinstance(exog, pd.DataFrame | pd.Series)
         if transform:
-            frame = design.new_regressors(exog)
+            frame = design.new_regressors(self._read(exog, transform))
             labelled = labelled or design.recipe is not None
             return frame.to_numpy(), frame.index if labelled else None
         matrix = np.atleast_2d(np.asarray(exog, dtype=float))

@@ -9,7 +9,7 @@ from typing import Any
 from weakid.core.cr2 import EXACT_LEVERAGE
 from weakid.core.span import Span
 from weakid.core.types import FloatArray
-from weakid.errors import DataError, checks_keywords, choose, quietly
+from weakid.errors import DataError, checks_keywords, choose, collecting
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.jackknife import JIVE_ERRORS, JIVE_KINDS, HFULEstimator, JIVEstimator
 from weakid.inputs.sample import Sample
@@ -34,7 +34,7 @@ class JackknifeModel(KClassModel):
             return dataset
         lost = sample.n_leverage_one + int(is_exact.sum())
         try:
-            with quietly():  # the dropped rows take their own dummies with them
+            with collecting():  # the dropped rows take their own dummies with them
                 fewer = dataset.restricted(
                     replace(sample, kept=sample.spread(~is_exact), n_leverage_one=lost)
                 )

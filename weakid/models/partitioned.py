@@ -60,9 +60,10 @@ class PartitionedData(LinearData):
             options["subset"],
         )
         if subset is not None:
-            if not is_dask(subset) or not pd.api.types.is_bool_dtype(subset.dtype):
+            is_column = is_dask(subset) and hasattr(subset, "index")
+            if not is_column or not pd.api.types.is_bool_dtype(subset.dtype):
                 raise DataError(
-                    "With a Dask frame, subset must be a Dask mask such as data.year > 2000."
+                    "With a Dask frame, subset must be a Dask Series such as data.year > 2000."
                 )
             frame = replace(frame, data=data[subset])
         return cls._of_frame(frame, column_names(options["absorb"], data, "absorb"), data)
@@ -219,8 +220,7 @@ class _LazyEquation(Equation):
 
         def predict(exog: Any) -> tuple[FloatArray, Any]:
             regressors = design.new_regressors(exog)
-            table = read_table(exog.to_dict() if isinstance(exog, pd.Series) else exog)
-            return regressors.to_numpy() @ params + effects(table), regressors.index
+            return regressors.to_numpy() @ params + effects(read_table(exog)), regressors.index
 
         return predict if transform else super()._predictor(transform)
 

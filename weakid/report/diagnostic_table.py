@@ -10,7 +10,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from weakid.core.overid import HOMOSKEDASTIC_TESTS
 from weakid.core.strength import cragg_donald_f
-from weakid.errors import NotComputableError, quietly
+from weakid.errors import NotComputableError, collecting
 from weakid.estimators.estimator import Fit
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import PRETEST_CRITICAL, SEVERAL_INSTRUMENTS, diagnostics
@@ -41,7 +41,7 @@ def default_overid(problem: Problem, fit: Fit) -> HypothesisTest | NotComputable
 
 def _attempted(problem: Problem, method: str, fit: Fit) -> HypothesisTest | NotComputableError:
     try:
-        with quietly():
+        with collecting():
             return overid_test(problem, method, fit)
     except NotComputableError as error:
         return error

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
-from weakid.errors import NotComputableError, WeakIDError, quietly
+from weakid.errors import NotComputableError, WeakIDError, collecting
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.display import format_level, format_pvalue, format_statistic
 from weakid.inference.guarded import UninformativeTester
@@ -76,7 +76,7 @@ def robust_tables(
         if is_slow:
             problem.require_rank()
             raise NotComputableError(_SLOW.format(count=problem.n_moments))
-        with quietly():
+        with collecting():
             if problem.is_linear or len(targets) == 1:
                 tables.append(
                     _comparison(wald, problem, alpha if has_sets else None, choice, notes)

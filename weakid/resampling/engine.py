@@ -11,13 +11,12 @@ from typing import Any
 import cloudpickle
 import joblib
 import numpy as np
-from tqdm import tqdm
 
 from weakid.core.linalg import chunks
 from weakid.core.threads import in_threads
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_count
-from weakid.progress import QUIET_SECONDS
+from weakid.progress import progress
 from weakid.storage.records import stored
 
 # Makes the draws numbered `part`, as an array with one row for each. It must be picklable.
@@ -68,16 +67,13 @@ class Engine:
                 "draws, as with n_resamples."
             )
         parts = list(chunks(total, chunk))
-        delay = QUIET_SECONDS if self.progress == "auto" else 0
         results = []
-        with tqdm(
-            total=total, desc=label, delay=delay, leave=False, disable=not self.progress
-        ) as bar:
+        with progress(label, "draws", total, self.progress) as advance:
             for part, result in zip(
                 parts, self._results(task, parts, stream, threads), strict=True
             ):
                 results.append(result)
-                bar.update(part.stop - part.start)
+                advance(part.stop - part.start)
         return np.concatenate(results)
 
     def _results(

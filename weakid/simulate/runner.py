@@ -19,7 +19,7 @@ from weakid.errors import (
     WeakIDError,
     check_alpha,
     check_count,
-    quietly,
+    collecting,
     warn,
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
@@ -250,7 +250,7 @@ class _Batch:
         return self.design._chunk
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
-        with quietly():
+        with collecting():
             pvalues = self.design._pvalues(rng, part.stop - part.start, self.alpha)
         return _records({name: rejects(values, self.alpha) for name, values in pvalues.items()})
 
@@ -264,7 +264,7 @@ class _Loop:
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         outcomes = {str(name): np.full(part.stop - part.start, np.nan) for name in self.procedures}
-        with quietly():
+        with collecting():
             for at, own in enumerate(rng.spawn(part.stop - part.start)):
                 try:
                     fit = self.design(own)

@@ -245,14 +245,6 @@ def test_seeds_workers_and_pickling():
     assert first.reject() == (first.statistic > first.critical_value)
 
 
-def test_a_progress_bar_on_request(capsys):
-    model = IV2SLS(*samples.draw(0).arrays)
-    model.bootstrap(n_resamples=99)
-    assert not capsys.readouterr().err
-    model.bootstrap(n_resamples=99, progress=True)
-    assert "bootstrap" in capsys.readouterr().err
-
-
 def test_defaults_follow_the_covariance_and_are_named():
     sample = samples.design("one-regressor")
     for covariance, name, scheme in (

@@ -15,7 +15,7 @@ from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance
 from weakid.covariance.units import Units
-from weakid.errors import NotComputableError, check_options, quietly
+from weakid.errors import NotComputableError, check_options, collecting
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gmm import GMMEstimator
 from weakid.inference.ar_k_clr import AndersonRubin
@@ -206,7 +206,7 @@ def bootstrap_moment_ar(
         )
     check_options("method='ar'", options, ("variance",))
     tester = choose_tester(problem, null.matrix, "ar", options)
-    with quietly():  # its cautions are about the large-sample law
+    with collecting():  # its cautions are about the large-sample law
         test, outcome = run_test(tester, null), tester.at(null.values[None])
     notes = list(exclusions(tester, outcome))
     is_violated = bool(notes)

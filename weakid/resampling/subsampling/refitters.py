@@ -15,7 +15,7 @@ from weakid.core.projection import project, split_rows
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.covariance.units import Units
-from weakid.errors import NotComputableError, quietly
+from weakid.errors import NotComputableError, collecting
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.gmm import TWO_STEP
 from weakid.inference.overid import classical_test, read_overid_method
@@ -110,7 +110,7 @@ class LoopFitter(Fitter):
         if fit is None:
             return np.nan
         if self.target.statistic == "j":
-            with quietly():
+            with collecting():
                 key = read_overid_method(problem, self.overid[0], "j")
                 test = classical_test(problem, key, fit)
             return np.array([test.statistic, reduced]) if test.df == self.overid[1] else np.nan

@@ -13,7 +13,7 @@ from weakid.errors import (
     NotComputableError,
     WeakIDError,
     choose,
-    quietly,
+    collecting,
 )
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.inference.overid import NULL, classical_test, read_overid_method
@@ -173,7 +173,7 @@ def _require_quadratic(request: Request, what: str) -> None:
 def _subsample_j(problem: Problem, fit: Fit, request: Request) -> ResamplingTest:
     _require_quadratic(request, "an overidentification test")
     key = "gel-lr" if fit.estimator.overid_method == "gel-lr" else "j"
-    with quietly():  # the blocks are inflated by many controls as the sample is
+    with collecting():  # the blocks are inflated by many controls as the sample is
         test = classical_test(problem, read_overid_method(problem, key, key), fit)
     assert isinstance(test.df, int)
     notes = [
