@@ -136,8 +136,9 @@ def silenced() -> Iterator[None]:
 
 def needs_memory(purpose: str) -> NotComputableError:
     return NotComputableError(
-        f"{purpose} needs all the rows in memory, and a Dask frame is read a partition at a time. If the "
-        "columns in use fit in memory, build the model from data.compute()."
+        f"{purpose} needs all the rows in memory. A Dask frame is read a partition at a time: if the "
+        "columns in use fit in memory, build the model from data.compute(). Rows whose freq_weights add "
+        "up to millions are counted, and not repeated."
     )
 
 

@@ -30,6 +30,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:time has codes")
 @pytest.mark.parametrize("time", SPELLINGS.values(), ids=SPELLINGS)
 def test_periods_that_every_panel_lacks_are_a_gap(time):
     """ivreg2's rule, computed literally. Closing the gap would give 0.000523 and 0.002955."""
@@ -53,7 +54,10 @@ def test_tests_and_resampling_allow_for_the_gap():
         assert 0 <= test.pvalue <= 1
 
 
-def test_dates_that_leave_no_pair_within_the_lags_get_a_warning():
+def test_units_with_their_own_year_ends_count_in_years():
     ends = pd.to_datetime({"year": DATA.year, "month": 1 + DATA.nr % 12, "day": 28})
+    for kind, options in (("hac-panel", {"groups": "nr"}), ("hac-groupsum", {"time_step": "year"})):
+        fits = [MODEL.fit(kind, {**options, "time": x, "maxlags": 2}) for x in (ends, "year")]
+        assert_allclose(*(res.bse for res in fits))
     with pytest.warns(SpecificationWarning, match="few pairs or none"):
-        MODEL.fit("hac-panel", {"groups": "nr", "time": ends, "maxlags": 2})
+        MODEL.fit("hac-panel", {"groups": "nr", "time": ends, "time_step": "month", "maxlags": 2})

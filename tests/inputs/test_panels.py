@@ -165,7 +165,7 @@ def test_frequency_weights_are_repeated_rows(firms, estimator, cov_type):
 
 
 def test_what_frequency_weights_refuse(firms):
-    for bad, reason in ((firms.z**2, "whole numbers"), (firms.n * 10**7, "limit")):
+    for bad, reason in ((firms.z**2, "whole numbers"), (firms.n * 1e15, "limit")):
         with pytest.raises(DataError, match=reason):
             IV2SLS(firms.y, None, firms.x, firms.z, freq_weights=bad)
     with pytest.raises(WeakIDError, match="no order in time"):

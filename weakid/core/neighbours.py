@@ -33,13 +33,19 @@ class Neighbours:
     def _chord(self) -> float:
         return 2 * np.sin(min(self.cutoff / EARTH_RADIUS, np.pi) / 2)
 
+    def counts(self, chosen: IntArray) -> IntArray:
+        """Return how many neighbours each of the `chosen` places has."""
+        return self._tree.query_ball_point(self._tree.data[chosen], self._chord, return_length=True)
+
     @cached_property
-    def _counts(self) -> IntArray:
-        return self._tree.query_ball_point(self._tree.data, self._chord, return_length=True)
+    def _all_counts(self) -> IntArray:
+        return self.counts(np.arange(len(self.places)))
 
     def shares(self, chosen: IntArray) -> Iterator[tuple[IntArray, sparse.coo_array]]:
         """Yield some of the `chosen` places, and the distances to their neighbours over the cutoff."""
-        parts = np.cumsum(self._counts[chosen]) // _PAIRS_AT_ONCE
+        is_all = len(chosen) == len(self.places)
+        counts = self._all_counts[chosen] if is_all else self.counts(chosen)
+        parts = np.cumsum(counts) // _PAIRS_AT_ONCE
         for part in np.split(chosen, np.flatnonzero(np.diff(parts)) + 1):
             own = spatial.KDTree(self._tree.data[part])
             pairs = own.sparse_distance_matrix(self._tree, self._chord, output_type="ndarray")
@@ -51,7 +57,9 @@ class Neighbours:
 
     @cached_property
     def _kept(self) -> list[tuple[IntArray, sparse.coo_array]] | None:
-        return list(self.shares(self._tree.indices)) if self._counts.sum() <= _PAIRS_KEPT else None
+        return (
+            list(self.shares(self._tree.indices)) if self._all_counts.sum() <= _PAIRS_KEPT else None
+        )
 
     def sums(self, values: FloatArray, slope: float) -> FloatArray:
         """Sum `values` (s, m) over each place's neighbours, weighted by 1 - slope · distance / cutoff."""

@@ -64,7 +64,7 @@ class Projection:
     total_ss : float
         The outcome's sum of squares, about its mean if there is a constant.
     is_out_of_core : bool
-        Whether the rows are a Dask frame's.
+        Whether the rows give only sums, as a Dask frame's do.
     """
 
     nobs: int

@@ -26,6 +26,7 @@ _KERNELS: dict[str, Callable[[FloatArray], FloatArray]] = {
     "parzen": lambda x: np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3),
     "qs": _quadratic_spectral,
 }
+_MOST_LAGS = 100_000
 _ALIASES = {"quadratic-spectral": "qs", "quadratic spectral": "qs", "truncated": "uniform"}
 # Newey and West's (1994) order of the kernel, exponent of the pilot lags, and constant.
 _AUTOMATIC = {
@@ -73,6 +74,11 @@ def read_lags(
         raise WeakIDError(
             f"maxlags={lags!r} is not valid. Give a whole number from 0 to {span - 1}, or 'auto', "
             "or leave it out for a rule of thumb."
+            + (f" Time counts in steps of {request.time_step}." if request.time_step else "")
+        )
+    if float(lags) > _MOST_LAGS:
+        raise WeakIDError(
+            f"maxlags={lags:,} is over the limit of {_MOST_LAGS:,}. Count in a longer time_step."
         )
     lags = float(lags) if lags % 1 else int(float(lags))
     if kernel == "qs":  # it has no last lag

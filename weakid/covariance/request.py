@@ -12,7 +12,7 @@ import pandas as pd
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.covariance.interface import COV_TYPES, Covariance
 from weakid.errors import WeakIDError, check_options, choose
-from weakid.inputs.periods import number_periods
+from weakid.inputs.periods import TimeStep, find_step
 from weakid.inputs.sample import Sample
 
 _ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
@@ -28,7 +28,8 @@ class CovarianceRequest:
     """A checked `cov_type` and its options, with the labels that they name aligned to the sample.
 
     `unlabelled` marks the rows that lack a label, and `roles` names the options that give one.
-    `pilot` gives the one series whose persistence sets an automatic bandwidth.
+    `pilot` gives the one series whose persistence sets an automatic bandwidth, and each row has
+    `n_scores`. A kind that reads the request leaves here the `time_step` that it used, and any `cautions`.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class CovarianceRequest:
         cov_kwds: Mapping[str, Any] | None,
         sample: Sample,
         pilot: Callable[[], FloatArray],
+        n_scores: int,
     ) -> None:
         self.name = kind_name(cov_type)
         if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
@@ -44,9 +46,14 @@ class CovarianceRequest:
         self.options, self.index = dict(cov_kwds or {}), sample.index
         check_options(f"cov_type={self.name!r}", self.options, COV_TYPES[self.name].options)
         self.sample, self.pilot = sample, pilot
+        self.n_scores = n_scores
         self.options |= (
             COV_TYPES[self.name].panel_defaults(self.options, *sample.panel) if sample.panel else {}
         )
+        if self.options.get("time_step") is not None and self.options.get("time") is None:
+            raise WeakIDError("time_step needs time too, or a model with panel=(unit, time).")
+        self.time_step: TimeStep | None = None
+        self.cautions: list[str] = []
         self.roles = [role for role in _LABELS if self.options.get(role) is not None]
         self._labels = {role: sample.labels(self.options[role], role) for role in self.roles}
         self.unlabelled: BoolArray = np.zeros(len(sample.index), dtype=bool)
@@ -70,18 +77,24 @@ class CovarianceRequest:
                 )
         return self._labels
 
-    def periods(self, time: pd.Series) -> IntArray:
-        """Number the periods. A model's `panel` sets the step from all its rows, as it does for `lag`."""
-        panel = self.sample.panel
-        if (
-            not panel
-            or not isinstance(self.options["time"], str)
-            or self.options["time"] != panel[1]
-        ):
-            return number_periods(time)
-        every = self.sample.table.require(panel[1], "panel").dropna().drop_duplicates()
-        periods = number_periods(pd.concat([every, time]))[len(every) :]
-        return periods - periods.min()
+    def periods(self, time: pd.Series, groups: IntArray | None = None) -> IntArray:
+        """Number the periods. The time of a model's `panel` keeps the step that its lags have."""
+        sample, given, named = self.sample, self.options.get("time_step"), self.options.get("time")
+        unit, panel_time = sample.panel or (None, None)
+        is_panels = isinstance(named, str) and named == panel_time
+        # One series has no option for its time, and counts between the rows in use unless it was told.
+        is_series = named is None and sample.time_step is not None and sample.time_step.is_given
+        if sample.time_step and given is None and (is_panels or is_series):
+            self.time_step = sample.time_step
+            self.cautions += sample.step_cautions
+            every = sample.table.require(panel_time, "panel").dropna().drop_duplicates()
+            periods = self.time_step.periods(pd.concat([every, time]))[len(every) :]
+            return periods - periods.min()
+        if groups is None and unit is not None:
+            groups = pd.factorize(sample.column(unit, "panel"), use_na_sentinel=False)[0]
+        self.time_step, cautions = find_step(time, groups, given)
+        self.cautions += cautions
+        return self.time_step.periods(time)
 
     def flag(self, name: str, default: bool) -> bool:
         value = self.options.get(name)

@@ -46,7 +46,7 @@ from weakid.errors import (
     choose,
     warn,
 )
-from weakid.inputs.periods import number_periods
+from weakid.inputs.labels import number_labels
 from weakid.storage.records import stored
 
 _TOO_SHORT = (
@@ -120,11 +120,15 @@ class HAC(Covariance):
         )
 
     @property
+    def _shown_lags(self) -> str:
+        return f"{round(self.maxlags or self.lags, 3):g}"
+
+    @property
     def label(self) -> str:
-        return f"{self.name}, {self.lags} lags"
+        return f"{self.name}, {self._shown_lags} lags"
 
     def header(self) -> dict[str, str]:
-        return {"No. Lags": str(self.lags)}
+        return {"No. Lags": self._shown_lags}
 
     def settled_options(self) -> dict[str, Any]:
         return {"use_correction": self.use_correction, "maxlags": self.maxlags or self.lags}
@@ -262,17 +266,18 @@ class _OnTimeLine(HAC):
 class PanelHAC(_OnTimeLine):
     """HAC within independent panels, which lie so far apart on the time line that no lag joins two."""
 
-    options = ("groups", "time", *HAC.options, "df_correction")
+    options = ("groups", "time", "time_step", *HAC.options, "df_correction")
     is_serial = False
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
         labels = request.labels("the panels: pass cov_kwds={'groups': ..., 'time': ...}")
-        given = request.periods(labels["time"][0]) if "time" in labels else None
-        panels, periods = panels_and_periods(labels.get("groups", [None])[0], given)
+        groups = number_labels(labels["groups"][0], "groups")[0] if "groups" in labels else None
+        given = request.periods(labels["time"][0], groups) if "time" in labels else None
+        panels, periods = panels_and_periods(groups, given)
         n_periods, n_panels = len(np.unique(periods)), int(panels.max()) + 1
         lags = read_lags(request, periods, is_one_series=False)
-        slots = panel_slots(panels, periods, len(lags["lag_weights"]))
+        slots = panel_slots(panels, periods, len(lags["lag_weights"]), request.n_scores)
         return cls._checked(request, "hac", n_periods, n_panels, **lags, slots=slots)
 
     @property
@@ -310,7 +315,7 @@ class DriscollKraay(_OnTimeLine):
 
     n_periods: int
 
-    options = ("time", *HAC.options, "df_correction")
+    options = ("time", "time_step", *HAC.options, "df_correction")
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -327,7 +332,7 @@ class DriscollKraay(_OnTimeLine):
         time = request.sample.column(request.sample.panel[1], "panel")
         if time.hasnans:
             raise DataError(f"HAC needs the {time.name} of every row. Drop those that lack it.")
-        periods = number_periods(time)
+        periods = request.periods(time)
         if (np.diff(periods) == 1).all():
             return HAC(name=request.name, use_correction=correction, **read_lags(request, periods))
         return cls(name=request.name, use_correction=correction, **cls._placed(request, periods))
@@ -335,7 +340,7 @@ class DriscollKraay(_OnTimeLine):
     @staticmethod
     def _placed(request: CovarianceRequest, periods: IntArray) -> dict[str, Any]:
         lags = read_lags(request, periods)
-        slots = panel_slots(0 * periods, periods, len(lags["lag_weights"]))
+        slots = panel_slots(0 * periods, periods, len(lags["lag_weights"]), request.n_scores)
         return {**lags, "slots": slots, "n_periods": len(np.unique(periods))}
 
     @property

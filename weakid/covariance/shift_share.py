@@ -6,6 +6,7 @@ a sector's score is its shock times the residuals of the rows that are exposed t
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -26,10 +27,10 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
-from weakid.errors import CollinearityWarning, DataError, WeakIDError, warn
+from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.labels import number_labels
-from weakid.inputs.table import align
+from weakid.inputs.table import align, is_indexed, is_shuffled
 from weakid.storage.records import stored
 
 # A sector is left out if the shares before it leave less than this of its sum of squares.
@@ -58,7 +59,7 @@ class ShiftShare(Covariance):
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
         given, sample = request.options.get("shares"), request.sample
-        names: list[Any] = []
+        names = pd.Index([])
         if given is None or (isinstance(given, list | tuple) and not given):
             raise WeakIDError(
                 "cov_type='shift-share' needs cov_kwds={'shares': a matrix of rows by sectors}."
@@ -68,15 +69,14 @@ class ShiftShare(Covariance):
                 sample.column(np.arange(given.shape[0]), "shares").to_numpy()
             ]
         else:
-            is_names = isinstance(given, list | pd.Index) and all(isinstance(x, str) for x in given)
+            is_list = isinstance(given, list | tuple | pd.Index | np.ndarray)
+            is_names = is_list and all(isinstance(x, str) for x in given)
             parts = [
                 x
                 for part in (given if is_names else [given])
                 for x in sample.columns(part, "shares")
             ]
-            names = (
-                [part.name for part in parts] if is_names or isinstance(given, pd.DataFrame) else []
-            )
+            names = pd.Index([part.name for part in parts], tupleize_cols=False)
             shares = sparse.csr_array(
                 np.column_stack([numbers_of(part, "shares") for part in parts])
             )
@@ -90,14 +90,7 @@ class ShiftShare(Covariance):
                 f"shares has {count:,} sectors. The shocks are estimated from the instrument, which needs "
                 f"fewer than the {nobs:,} rows, and than {MAX_WIDTH:,}. Merge sectors."
             )
-        sectors = request.options.get("sectors")
-        if (
-            names
-            and isinstance(sectors, pd.Series)
-            and not sectors.index.equals(pd.RangeIndex(count))
-        ):
-            sectors = align(sectors, pd.Index(names), True, "sectors")
-        labels = pd.Series(range(count)) if sectors is None else split(sectors, "sectors")[0]
+        labels = _sectors(request.options.get("sectors"), names, count)
         if len(labels) != count or labels.hasnans:
             raise DataError(f"sectors needs a label for each of the {count} columns of shares.")
         used = np.flatnonzero(abs(shares).sum(axis=0))
@@ -211,3 +204,19 @@ class ShiftShare(Covariance):
 
     def header(self) -> dict[str, str]:
         return {"No. Sectors": str(self.sectors.max() + 1)}
+
+
+def _sectors(given: Any, names: pd.Index, count: int) -> pd.Series:
+    """Return the group of each of the `count` columns of shares, by their `names` if both have labels."""
+    if given is None:
+        return pd.Series(range(count))
+    given = pd.Series(given) if isinstance(given, Mapping) else given
+    labels = split(given, "sectors")[0]
+    has_names = len(names) == count and names.is_unique
+    is_numbered = labels.index.equals(pd.RangeIndex(count))
+    if is_indexed(given) and has_names and (not is_numbered or names.isin(labels.index).all()):
+        return align(labels, names, True, "sectors")
+    if is_shuffled(labels.index):
+        message = "sectors is out of order. Beside shares without names it is taken as it stands."
+        warn(message, SpecificationWarning)
+    return labels

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from weakid.core.hat import Hat
 from weakid.core.linalg import gram, transpose
-from weakid.core.neighbours import Neighbours
+from weakid.core.neighbours import EARTH_RADIUS, Neighbours
 from weakid.core.scores import Scores, group_sums, number_pairs
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.grouping import Grouping
@@ -21,7 +23,7 @@ from weakid.covariance.kernels import read_lags
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.serial import PanelHAC
 from weakid.covariance.time_line import panel_slots
-from weakid.errors import DataError, WeakIDError, choose
+from weakid.errors import DataError, NotComputableError, WeakIDError, choose
 from weakid.inputs.columns import numbers_of
 from weakid.inputs.labels import number_labels
 from weakid.storage.records import stored
@@ -30,6 +32,11 @@ from weakid.storage.records import stored
 _SIDES, _ENOUGH_SQUARES = (4.0, 3.0, 2.0, 1.5), 20
 # The correlation that borders cut is measured around so many places.
 _N_SAMPLED = 2000
+# A cutoff is checked around so many rows. It may join so many pairs of places, a few minutes' work.
+_N_CHECKED, _MOST_PAIRS = 300, 10**9
+# It is warned of where the mean weight of all pairs of rows exceeds the first, and refused at the second.
+_MANY_PAIRS, _ALL_PAIRS = 0.2, 0.9
+_LATITUDE, _LONGITUDE = re.compile("lat"), re.compile("lon|lng")
 _BY_SQUARES = (
     "Conley's variance of the moments is not positive at every coefficient value, so squares of the "
     "map were taken as clusters instead."
@@ -49,7 +56,16 @@ class Conley(Covariance):
     within_units: PanelHAC | None = None
     by_squares: bool = False
 
-    options = ("coords", "cutoff", "kernel", "time", "groups", "maxlags", "use_correction")
+    options = (
+        "coords",
+        "cutoff",
+        "kernel",
+        "time",
+        "time_step",
+        "groups",
+        "maxlags",
+        "use_correction",
+    )
     may_be_indefinite = True
 
     @classmethod
@@ -57,7 +73,7 @@ class Conley(Covariance):
         cls, given: Mapping[str, Any], unit: str | None, time: str
     ) -> dict[str, str]:
         """Without time or lags, near places may be dependent in any two periods."""
-        is_timeless = given.get("maxlags") is None and given.get("time") is None
+        is_timeless = all(given.get(name) is None for name in ("maxlags", "time", "time_step"))
         return {} if is_timeless else super().panel_defaults(given, unit, time)
 
     @classmethod
@@ -70,48 +86,70 @@ class Conley(Covariance):
             or not 0 < float(cutoff) < np.inf
         ):
             raise WeakIDError(f"cov_type='conley' needs {needs}, with a positive cutoff.")
-        latitude, longitude = (numbers_of(column, "coords") for column in labels["coords"])
-        if not (np.abs(latitude).max() <= 90 and np.abs(longitude).max() <= 360):
-            raise DataError(
-                "coords must be the latitude, from -90 to 90, and then the longitude, both in degrees."
-            )
+        latitude, longitude = _coordinates(request, labels["coords"])
         if "time" not in labels and (
             "groups" in labels or request.options.get("maxlags") is not None
         ):
             raise WeakIDError("Conley's lags need time too, or a model with panel=(unit, time).")
-        periods = (
-            request.periods(labels["time"][0]) if "time" in labels else np.zeros(len(latitude), int)
-        )
-        places, codes = np.unique(
-            np.column_stack([latitude, longitude, periods]), axis=0, return_inverse=True
-        )
-        kernel, within = (
-            choose("kernel", request.options.get("kernel") or "bartlett", ("bartlett", "uniform")),
-            None,
-        )
-        if "time" in labels and request.options.get("maxlags") != 0:
-            same_place = np.unique(places[:, :2], axis=0, return_inverse=True)[1].ravel()[
-                codes.ravel()
-            ]
-            units = (
-                number_labels(labels["groups"][0], "groups")[0]
-                if "groups" in labels
-                else same_place
-            )
-            weights = read_lags(request, periods, is_one_series=False, kernel="bartlett")[
-                "lag_weights"
-            ]
-            slots = panel_slots(units, periods, len(weights))
-            within = PanelHAC(name="hac-panel", lag_weights=np.append(0, weights[1:]), slots=slots)
-        return cls(
+        kernel = request.options.get("kernel") or "bartlett"
+        periods = np.zeros(len(latitude), int)
+        within = None
+        if "time" in labels:
+            if "groups" in labels:
+                units = number_labels(labels["groups"][0], "groups")[0]
+            else:
+                units = number_pairs(pd.factorize(latitude)[0], pd.factorize(longitude)[0])
+            periods = request.periods(labels["time"][0], units)
+            if request.options.get("maxlags") != 0:
+                within = _within_units(request, units, periods)
+        rows = np.column_stack([latitude, longitude, periods])
+        places, codes = np.unique(rows, axis=0, return_inverse=True)
+        conley = cls(
             name=request.name,
             use_correction=request.flag("use_correction", False),
             places=places,
             codes=codes.ravel(),
             cutoff=float(cutoff),
-            kernel=kernel,
+            kernel=choose("kernel", kernel, ("bartlett", "uniform")),
             within_units=within,
         )
+        request.cautions += conley.check_cutoff()
+        return conley
+
+    def check_cutoff(self) -> list[str]:
+        """Refuse a cutoff that leaves no variance or takes too long, and return any cautions."""
+        sizes = np.bincount(self.codes)
+        # The places of evenly spaced rows stand for all.
+        rows = np.linspace(0, len(self.codes) - 1, min(len(self.codes), _N_CHECKED)).astype(int)
+        chosen, repeats = np.unique(np.sort(self.codes)[rows], return_counts=True)
+        cutoff = f"The cutoff of {self.cutoff:,.10g} km"
+        unit = "It is in kilometres, not metres, and the coordinates are in degrees."
+        pairs = self._neighbours.counts(chosen).mean() * len(sizes)
+        if pairs > _MOST_PAIRS:
+            raise NotComputableError(
+                f"{cutoff} joins about {pairs:.1e} pairs of places, and the limit is {_MOST_PAIRS:.0e}. "
+                f"{unit} Use a shorter one, round the coordinates, or cluster by regions."
+            )
+        slope = float(self.kernel == "bartlett")
+        near = [
+            np.bincount(pair.row, (1 - slope * pair.data) * sizes[pair.col], len(part))
+            for part, pair in self._neighbours.shares(chosen)
+        ]
+        # The scores sum to zero, so their variance comes out too small by about the mean weight.
+        lost = np.average(np.concatenate(near), weights=repeats) / len(self.codes)
+        if lost > _ALL_PAIRS:
+            raise DataError(
+                f"{cutoff} covers the map, so no rows are independent and no variance can be "
+                f"estimated. {unit} Use a shorter one."
+            )
+        if self.cutoff > np.pi * EARTH_RADIUS:
+            return [f"{cutoff} exceeds every distance on Earth. {unit}"]
+        if lost > _MANY_PAIRS:
+            return [
+                f"{cutoff} joins much of the map: two rows have the weight {lost:.2f} on average. The "
+                f"Wald variances are too small by about that share. {unit}"
+            ]
+        return []
 
     @cached_property
     def _neighbours(self) -> Neighbours:
@@ -201,3 +239,31 @@ class Conley(Covariance):
 
     def settled_options(self) -> dict[str, Any]:
         return {"cutoff": self.cutoff, "kernel": self.kernel, "use_correction": self.use_correction}
+
+
+def _coordinates(
+    request: CovarianceRequest, columns: list[pd.Series]
+) -> tuple[FloatArray, FloatArray]:
+    """Return the latitude and the longitude. They come in that order, unless their names say otherwise."""
+    first, second = (str(column.name).casefold() for column in columns)
+    in_order = bool(_LATITUDE.search(first)) + bool(_LONGITUDE.search(second))
+    reversed_order = bool(_LONGITUDE.search(first)) + bool(_LATITUDE.search(second))
+    if reversed_order > in_order:
+        columns = columns[::-1]
+    elif not in_order and first != second and first.replace("x", "y") == second:
+        request.cautions.append(
+            f"{first!r} is taken as the latitude, since it comes first, though x is usually the "
+            "longitude. Swap the coords, or name them lat and lon."
+        )
+    latitude, longitude = (numbers_of(column, "coords") for column in columns)
+    if not (np.abs(latitude).max() <= 90 and np.abs(longitude).max() <= 360):
+        raise DataError(
+            "coords must be the latitude, from -90 to 90, and then the longitude, both in degrees."
+        )
+    return latitude, longitude
+
+
+def _within_units(request: CovarianceRequest, units: IntArray, periods: IntArray) -> PanelHAC:
+    weights = read_lags(request, periods, is_one_series=False, kernel="bartlett")["lag_weights"]
+    slots = panel_slots(units, periods, len(weights), request.n_scores)
+    return PanelHAC(name="hac-panel", lag_weights=np.append(0, weights[1:]), slots=slots)

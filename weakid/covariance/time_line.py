@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import IntArray
-from weakid.errors import DataError, SpecificationWarning, warn
-from weakid.inputs.labels import number_labels
+from weakid.errors import DataError, NotComputableError, SpecificationWarning, warn
+
+# A time line that is mostly gaps may hold so many numbers, which take 400 MB.
+_MOST_ENTRIES = 50_000_000
 
 
 def panels_and_periods(
-    groups: pd.Series | None, periods: IntArray | None
+    groups: IntArray | None, periods: IntArray | None
 ) -> tuple[IntArray, IntArray]:
     """Return each row's panel and period, from whichever of the two is given.
 
@@ -20,14 +22,8 @@ def panels_and_periods(
     """
     if periods is None:
         assert groups is not None
-        panels = number_labels(groups, "groups")[0]
-        return panels, pd.Series(panels).groupby(panels).cumcount().to_numpy()
-
-    panels = (
-        np.cumsum(np.diff(periods, prepend=0) < 0)
-        if groups is None
-        else number_labels(groups, "groups")[0]
-    )
+        return groups, pd.Series(groups).groupby(groups).cumcount().to_numpy()
+    panels = np.cumsum(np.diff(periods, prepend=0) < 0) if groups is None else groups
     if groups is None and (np.diff(periods) == 0).any():
         raise DataError(
             "With time alone the rows must be sorted by panel and then by time, and here a period "
@@ -36,10 +32,11 @@ def panels_and_periods(
     return panels, periods
 
 
-def panel_slots(panels: IntArray, periods: IntArray, span: int) -> IntArray:
+def panel_slots(panels: IntArray, periods: IntArray, span: int, n_scores: int) -> IntArray:
     """Lay the panels end to end, with more than `span` periods between any two.
 
-    A gap within a panel is cut to `span`, which no lag crosses either.
+    A gap within a panel is cut to `span`, which no lag crosses either. Each place on the line will
+    hold `n_scores`.
     """
     order = np.lexsort([periods, panels])
     is_new, steps = np.diff(panels[order]) > 0, np.diff(periods[order])
@@ -48,9 +45,16 @@ def panel_slots(panels: IntArray, periods: IntArray, span: int) -> IntArray:
         warn(
             f"{(distances >= span).mean():.0%} of the rows are more than {span - 1} step(s) of time from "
             "the one before, so the lags join few pairs or none, and these errors ignore most serial "
-            "correlation. Give time in the periods that lags should count, such as years.",
+            "correlation. Pass the time_step in which lags should count, such as 'year'.",
             SpecificationWarning,
         )
     slots = np.zeros(len(order), dtype=np.intp)
     slots[order[1:]] = np.cumsum(np.where(is_new, span + 1, np.minimum(steps, span)))
+    length = int(slots.max()) + 1
+    if length > 4 * len(slots) and length * n_scores > _MOST_ENTRIES:
+        raise NotComputableError(
+            f"With {span - 1:,} lags the rows spread over {length:,} periods, nearly all empty, of "
+            f"{n_scores} numbers each. The limit is {_MOST_ENTRIES:,} numbers. Use fewer maxlags, a "
+            "kernel other than 'qs', or a longer time_step."
+        )
     return slots

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.effects import singletons
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError
 from weakid.inputs.columns import numbers_of, require_finite
 from weakid.inputs.labels import number_labels
 from weakid.inputs.sample import Sample
-from weakid.inputs.table import Table
 
 
-def effect_parts(name: str, table: Table) -> tuple[str, list[str]]:
-    """Split "firm[trend]" into the labels' name and those of the variables that have slopes."""
-    found = None if name in table.names else re.fullmatch(r"(.+?)\s*\[(.+)\]\s*", name)
-    return (found[1], re.split(r"\s*[,+]\s*", found[2].strip())) if found else (name, [])
+def effect_parts(name: str, columns: Collection[str] = ()) -> tuple[str, list[str]]:
+    """Split "firm[trend]" into the labels' name and the slopes' variables, unless it is among `columns`."""
+    found = None if name in columns else re.fullmatch(r"(.+?)\s*\[([^[]+)\]\s*", name)
+    if found is None or any(name.endswith(f":{column}") for column in columns):
+        return name, []
+    return found[1], re.split(r"\s*[,+]\s*", found[2].strip())
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class RowExtras:
         labels, slopes = [], {}
         for given in [] if absorb is None else sample.variables(absorb):
             name, sloped = (
-                effect_parts(given, sample.table) if isinstance(given, str) else (given, [])
+                effect_parts(given, sample.table.names) if isinstance(given, str) else (given, [])
             )
             labels += sample.labels(name, "absorb")
             if sloped:
@@ -74,9 +76,7 @@ class RowExtras:
         for name, values in self.slopes.items():
             require_finite(values, name)
         numbered = [number_labels(part, repr(part.name)) for part in self.labels]
-        alone = (
-            singletons([codes for codes, _ in numbered]) if numbered else np.zeros(0, dtype=bool)
-        )
+        alone = self._singletons([codes for codes, _ in numbered])
         if not alone.any():
             names = [str(part.name) for part in self.labels]
             names = [
@@ -93,3 +93,12 @@ class RowExtras:
         return self.on(
             replace(sample, kept=sample.spread(~alone), n_singletons=lost)
         ).without_singletons()
+
+    def _singletons(self, codes: list[IntArray]) -> BoolArray:
+        """Mark the rows that are alone in a level. One that counts twice is not."""
+        counts = self.sample.counts
+        if not codes:
+            return np.zeros(0, dtype=bool)
+        if counts is None:
+            return singletons(codes)
+        return singletons([np.append(x, x[counts > 1]) for x in codes])[: len(counts)]

@@ -55,7 +55,7 @@ def design_from_arrays(
 
     table = Table(pd.DataFrame(index=index))
     sample = Sample.of(table, any(map(is_indexed, given.values())), missing)
-    extras = RowExtras.read(sample.repeated(freq_weights), weights, absorb)
+    extras = RowExtras.read(sample.counted(freq_weights), weights, absorb)
     sample = extras.sample.without_missing({name: np.isnan(values) for name, values in columns})
     extras, absorbed = extras.on(sample).without_singletons()
     sample = extras.sample

@@ -14,7 +14,7 @@ from pandas.io.stata import StataMissingValue
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError
 
-_NUMPY_KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating"}
+_NUMPY_KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "M": "datetime"}
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -30,7 +30,8 @@ def kind_of(column: pd.Series) -> str:
     """Return "boolean", "integer", "floating", "category", "text" or pandas' word for the rest."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in _NUMPY_KINDS:
+    is_plain = isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype)
+    if is_plain and column.dtype.kind in _NUMPY_KINDS:
         return _NUMPY_KINDS[column.dtype.kind]
     for kind, matches in (
         ("boolean", types.is_bool_dtype),

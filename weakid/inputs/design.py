@@ -13,6 +13,7 @@ from weakid.core.effects import Effects
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.wide_rows import require_dense
 from weakid.errors import DataError
+from weakid.inputs.absorb import effect_parts
 from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.recipe import Recipe
 from weakid.inputs.sample import Sample
@@ -20,10 +21,23 @@ from weakid.inputs.table import read_table
 from weakid.storage.records import stored
 
 
+@stored("Collinearity", "weights constant values")
+@dataclass(frozen=True, eq=False)
+class Collinearity:
+    """In the sample, some controls times their `weights` are a `constant` plus the absorbed effects.
+
+    `values` are the effects in each row. A dropped control's weight makes its size about one.
+    """
+
+    weights: pd.Series
+    constant: float
+    values: FloatArray
+
+
 @stored(
     "Design",
     "matrix instrument_names control_names endogenous_names dependent_name given_regressors "
-    "weights sample absorbed recipe sparse_instruments slopes",
+    "weights sample absorbed recipe sparse_instruments slopes collinearity",
 )
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -43,6 +57,8 @@ class Design:
         Many categorical instruments, which `matrix` then lacks.
     slopes : dict
         For an absorbed effect such as "firm[trend]", the variables (s, n) that have a slope in each level.
+    collinearity : Collinearity, optional
+        Why some controls were dropped, which new rows may not bear out.
     """
 
     matrix: FloatArray
@@ -57,6 +73,7 @@ class Design:
     recipe: Recipe | None = None
     sparse_instruments: Any = None
     slopes: dict[str, FloatArray] = field(default_factory=dict)
+    collinearity: Collinearity | None = None
 
     @property
     def nobs(self) -> int:
@@ -97,6 +114,15 @@ class Design:
     def dependent(self) -> FloatArray:
         return self.matrix[:, -1]
 
+    def effect_parts(self, name: str) -> tuple[str, list[str]]:
+        """Return the names of an absorbed effect's labels, and of the variables that have slopes."""
+        return effect_parts(name) if name in self.slopes else (name, [])
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The absorbed effects, in which a unit's slope, "firm[trend]", brings the unit's level."""
+        return [x for name in self.absorbed for x in (self.effect_parts(name)[0], name)]
+
     def effects(self) -> Effects | None:
         codes: list[IntArray] = []
         slopes: list[FloatArray | None] = []
@@ -107,6 +133,20 @@ class Design:
             codes, slopes = codes + len(own) * [self.absorbed[name][0]], slopes + own
         root_weights = None if self.weights is None else np.sqrt(self.weights)
         return Effects(tuple(codes), root_weights, tuple(slopes)) if codes else None
+
+    def regression_of(self, values: FloatArray) -> Design:
+        """Return the design of `values` on the controls and the instruments, without a formula."""
+        names = (*self.control_names, *self.instrument_names)
+        return replace(
+            self,
+            matrix=np.column_stack([self.controls, self.instruments, values]),
+            instrument_names=(),
+            control_names=names,
+            endogenous_names=(),
+            given_regressors=names,
+            recipe=None,
+            sparse_instruments=None,
+        )
 
     def without_columns(self, names: Collection[str]) -> Design:
         """Drop the named controls and instruments."""
@@ -124,10 +164,10 @@ class Design:
         )
 
     def new_regressors(self, data: Any) -> pd.DataFrame:
-        """Return the fit's regressors for new data."""
+        """Return the fit's regressors for new data, with the dropped ones if the data have them."""
         names = list(self.regressor_names)
         if self.recipe is not None:
-            return self.recipe.regressors(data)[names]
+            return self.recipe.regressors(data)
         if isinstance(data, pd.Series) and set(names) <= set(data.index):
             data = data.to_dict()
         # polars' and Arrow's frames have a schema, and their columns are read by name too.
@@ -136,12 +176,13 @@ class Design:
         if isinstance(data, pd.DataFrame) and not set(names).isdisjoint(data.columns):
             constants = {name: 1.0 for name in ("const", "Intercept") if name not in data.columns}
             table = read_table(data.assign(**constants))
+            names += [x for x in self.given_regressors if x not in names and x in table.names]
             columns = [table.require(name, "exog") for name in names]
         else:
             is_row = np.ndim(data) == 1 and len(self.given_regressors) > 1
             columns = split(np.asarray(data)[None] if is_row else data, "exog")
             if len(columns) == len(self.given_regressors):
-                columns = [columns[self.given_regressors.index(name)] for name in names]
+                names = list(self.given_regressors)
             if len(columns) != len(names):
                 raise DataError(f"exog has {len(columns)} columns for the regressors {names}.")
         values = {
@@ -150,19 +191,29 @@ class Design:
         }
         return pd.DataFrame(values, columns[0].index)
 
-    def stripped(self) -> Design:
-        """Return the names and the recipe without any rows."""
+    def take(self, rows: IntArray, sample: Sample) -> Design:
+        """Return some of the `rows`, or some several times, as those of `sample`."""
+        wide, relation = self.sparse_instruments, self.collinearity
+        if relation is not None and self.absorbed:
+            relation = replace(relation, values=relation.values[rows])
         return replace(
             self,
-            matrix=np.empty((0, self.matrix.shape[1])),
-            weights=None if self.weights is None else np.empty(0),
-            sample=self.sample.stripped(),
-            absorbed={name: (np.empty(0, dtype=int), pd.Index([])) for name in self.absorbed},
+            matrix=self.matrix.T.take(rows, axis=1).T,
+            weights=None if self.weights is None else self.weights[rows],
+            sample=sample,
+            absorbed={name: (x[rows], labels) for name, (x, labels) in self.absorbed.items()},
+            slopes={name: values[:, rows] for name, values in self.slopes.items()},
+            sparse_instruments=None if wide is None else wide[rows],
+            collinearity=relation,
+        )
+
+    def stripped(self) -> Design:
+        """Return the names and the recipe without any rows."""
+        empty = self.take(np.empty(0, dtype=int), self.sample.stripped())
+        return replace(
+            empty,
+            absorbed={name: (x, pd.Index([])) for name, (x, _) in empty.absorbed.items()},
             recipe=self.recipe and self.recipe.stripped(),
-            slopes={name: values[:, :0] for name, values in self.slopes.items()},
-            sparse_instruments=None
-            if self.sparse_instruments is None
-            else self.sparse_instruments[:0],
         )
 
 

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, IntArray
-from weakid.errors import DataError, FormulaError, WeakIDError
+from weakid.errors import DataError, FormulaError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.columns import (
     EXACT_INTEGERS,
     floats,
@@ -29,9 +29,10 @@ from weakid.inputs.columns import (
     refuse_numeric_text,
     widened,
 )
-from weakid.inputs.formula import parse_factor
+from weakid.inputs.formula import parse_factor, too_nested
 from weakid.inputs.gaps import carried, classed_in_table, tried, with_gaps
-from weakid.inputs.panel import OPERATORS, apply_operator
+from weakid.inputs.panel import OPERATORS, Layout, apply_operator
+from weakid.inputs.sample import require_repeatable
 from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
 from weakid.inputs.table import Table
 
@@ -39,6 +40,8 @@ from weakid.inputs.table import Table
 # kept as its class and its attributes, because patsy's instances refuse to be pickled.
 Learnt = dict[int, Any]
 
+# A transform holds about so many copies of the rows that it learns from.
+_WORKING_COPIES = 2
 _ALONG_ROWS = ("shift", "diff", "pct_change", "rolling")
 _SPELLINGS = {"ln": "np.log", "factor": "C", "ifelse": "np.where", "cond": "np.where"}
 # These bind names of their own, so each is one step.
@@ -72,13 +75,15 @@ class Expression:
     borrows : bool
         Whether rows of another frame were matched to the table's.
     is_elementwise : bool
-        Whether every step was an operator or one of NumPy's functions of single values.
+        Whether every step was an operator, a panel's lag or one of NumPy's functions of single values.
     uses_callers_objects : bool
         Whether it names something of the caller's beside NumPy and pandas, which may have a state.
     whole_as : type, optional
         How levels that are whole numbers are named, if not as their dtype has it.
     row_shifts : list of str
         The methods used that move along the rows, whatever unit those belong to.
+    layout : Layout, optional
+        The rows' units and periods, if a lag, a lead or a difference needed them.
     """
 
     def __init__(
@@ -98,6 +103,7 @@ class Expression:
         self.is_elementwise = True
         self.whole_as: type | None = None
         self.row_shifts: list[str] = []
+        self.layout: Layout | None = None
         self._names: dict[str, Any] = {}
         self._alias: pd.DataFrame | None = None
         try:
@@ -110,7 +116,7 @@ class Expression:
 
     @property
     def is_plainly_by_row(self) -> bool:
-        """Whether its steps alone show that each row's value rests on that row."""
+        """Whether its steps alone show that each row's value rests on that row, and on its lags."""
         return not any(self._counts) or (self.is_elementwise and not self.borrows)
 
     def _invalid(self, kind: str, flag: int) -> None:
@@ -121,7 +127,12 @@ class Expression:
         return widened(column) if isinstance(column, pd.Series) else column.astype(float).to_numpy()
 
     def _in_time(self, name: str, x: Any, k: Any = 1) -> Any:
-        return apply_operator(name, self.scope.panel, self.table, self.on_rows(x), k)
+        if self.scope.panel is None:
+            raise FormulaError(
+                f"{name}() needs the unit and the time: pass panel=('firm', 'year')."
+            )
+        self.layout = self.layout or self.scope.panel.layout(self.table)
+        return apply_operator(name, self.layout, self.table.index, self.on_rows(x), k)
 
     def _look_up(self, name: str, is_called: bool) -> None:
         """A column may well be called C or I, so a function's name is looked up on its own."""
@@ -211,14 +222,14 @@ class Expression:
         )
         is_ufunc = isinstance(function, np.ufunc) and function.signature is None
         is_name = isinstance(node, ast.Attribute) and not inputs
-        self.is_elementwise &= (
-            is_operator
-            or is_ufunc
-            or is_name
-            or function is Categories
-            or function is PATSY_NAMES["I"]
-        )
         is_own = function is Categories or getattr(function, "func", None) == self._in_time
+        self.is_elementwise &= (
+            is_operator or is_ufunc or is_name or is_own or function is PATSY_NAMES["I"]
+        )
+        if not inputs and isinstance(node, ast.BinOp):
+            # Python's integers do not overflow, as NumPy's would in size.max() ** 3.
+            whole = {name: int(x) for name, x in self._names.items() if isinstance(x, np.integer)}
+            return self._tidied(self._run(node, whole))
         if not inputs or is_own or function is PATSY_NAMES["I"]:
             return self._tidied(self._run(node, {}))
         self.whole_as = None
@@ -301,7 +312,14 @@ class Expression:
             for x in called
         )
         value = carried(step, gappy, named, is_opaque)
-        if gappy and self.uses_callers_objects:
+        integers = {
+            name: x for name, x in inputs.items() if _is_integer(x) and x is not self._alias
+        }
+        may_overflow = bool(integers) and (is_opaque or _is_integer(value))
+        if may_overflow:
+            in_floats = {name: _number(x) for name, x in integers.items()}
+            value = self._without_overflow(value, tried(step, in_floats))
+        if (gappy or may_overflow) and self.uses_callers_objects:
             tried(step, {})  # so that what the user's code learns comes from the real values
         if isinstance(value, pd.Series) and value.dtype == "Int64":
             self.whole_as = int
@@ -317,6 +335,24 @@ class Expression:
                 ]
             )
         return self._tidied(value)
+
+    def _without_overflow(self, value: Any, in_floats: Any) -> Any:
+        """Compare a step's value on integers with that on floats, which are larger where it overflowed."""
+        pair = [np.asarray(_number(x)) for x in (value, in_floats)]
+        if pair[0].shape != pair[1].shape or any(x.dtype.kind not in "iuf" for x in pair):
+            return value
+        if np.allclose(pair[0], pair[1], rtol=1e-6, equal_nan=True):
+            return value
+        if (np.abs(pair[1][np.isfinite(pair[1])]) >= 2.0**63).any():
+            self.whole_as = None
+            return in_floats
+        if not _is_integer(value):
+            warn(
+                f"{self.code} has other values for floats than for these integers, which may overflow. "
+                "Convert them with .astype(float).",
+                SpecificationWarning,
+            )
+        return value
 
     def _names_gaps(self, node: Any) -> bool:
         """Tell whether a method is told what a gap counts as, by `na=` or by NaN among its keys."""
@@ -415,6 +451,8 @@ class Expression:
         usable = np.isfinite(total)
 
         def on(counts: BoolArray | IntArray) -> list[Any]:
+            if counts.max(initial=0) > 1:
+                require_repeatable(int(counts.sum()), _WORKING_COPIES, self.code)
             rows = np.repeat(np.arange(nobs), counts)
             return [arrays[at][rows] if at in arrays else value for at, value in enumerate(args)]
 
@@ -441,6 +479,8 @@ class Expression:
 
     def explain(self, error: Exception) -> WeakIDError:
         """Return the likeliest cause of an error."""
+        if isinstance(error, RecursionError):
+            return too_nested(self.code)
         tree = parse_factor(self.code)
         for part in ast.walk(tree):
             if isinstance(part, ast.Attribute) and (name := ast.unparse(part)) in self.table.names:
@@ -482,7 +522,14 @@ def _in_order(column: pd.Series, rows: pd.Index) -> pd.Series:
     return column.reindex(rows) if is_alike else column
 
 
+def _is_integer(value: Any) -> bool:
+    dtypes = value.dtypes if isinstance(value, pd.DataFrame) else [getattr(value, "dtype", None)]
+    return any(getattr(dtype, "kind", "") in ("i", "u") for dtype in dtypes)
+
+
 def _number(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame) and _is_integer(value):
+        return value.apply(_number)
     if isinstance(value, pd.Series) and kind_of(value) in ("boolean", "integer", "floating"):
         return pd.Series(floats(value), value.index, name=value.name, copy=False)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":

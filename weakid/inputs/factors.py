@@ -96,14 +96,19 @@ class Factor:
     def _check(self, levels: list[Any], nobs: int) -> None:
         """Warn of levels that look like a misread file, and of a reference level that is not there."""
         code, contrast, faults = self.expression.code, self.request.contrast, []
-        blank, padded = faults_of(levels)
+        blank, disguised, alike = faults_of(levels)
         faults += [
             f"has the level {x!r}, which is kept. If it means missing, make it NaN"
             for x in blank[:1]
         ]
         faults += [
-            f"has levels that differ only by padding, as {x!r}. Use .str.strip()"
-            for x in padded[:1]
+            f"has levels that differ only by padding or encoding, as {x!a}. Use .str.strip() and "
+            ".str.normalize('NFC')"
+            for x in disguised[:1]
+        ]
+        faults += [
+            f"has labels that differ only by case or spaces, as {x[0]!r} and {x[1]!r}, kept apart"
+            for x in alike[:1]
         ]
         numbers = sum(isinstance(level, Real) for level in levels)
         if not isinstance(self.expression.value, Categories):

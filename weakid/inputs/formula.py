@@ -56,6 +56,15 @@ def parse_factor(code: str) -> ast.expr:
         raise FormulaError(
             f"Cannot read the term {code!r}. Join terms with +. {_QUOTING}."
         ) from None
+    except (RecursionError, MemoryError):  # which is how Python's parser says so
+        raise too_nested(code) from None
+
+
+def too_nested(code: str) -> FormulaError:
+    return FormulaError(
+        f"{code[:40]}... chains too many operations for Python. Compute it as a column, or split it "
+        "with parentheses."
+    )
 
 
 def parse_formula(text: str) -> Formula:
@@ -157,6 +166,7 @@ def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
         tree = patsy_internal("parse_formula", "parse_formula")(
             re.sub(r"\s*[\r\n]\s*", " ", code).strip()
         )
+        tree = _balanced(tree)
         if _size(tree)[0] > MAX_COLUMNS:
             fault = f"It expands past the limit of {MAX_COLUMNS:,} columns. Cross fewer variables"
             raise _misspelt(text, fault, "y ~ [x ~ z] + (a + b + c)**2")
@@ -164,6 +174,8 @@ def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
     except (PatsyError, TokenError, SyntaxError, AssertionError) as error:
         reason = str(getattr(error, "message", error)).replace(_BLOCK, "[...]")
         raise _misspelt(text, f"patsy says: {reason}") from None
+    except RecursionError:
+        raise too_nested(text) from None
     left, right = (
         [tuple(factor.code for factor in term.factors) for term in side]
         for side in (parsed.lhs_termlist, parsed.rhs_termlist)
@@ -171,11 +183,29 @@ def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
     return left, right
 
 
+def _balanced(node: Any) -> Any:
+    """Regroup a + b + c + d as (a + b) + (c + d), since patsy's recursion is as deep as a sum is long."""
+    parts = []
+    first = node
+    # "+ 0" removes the intercept of all that precedes it, so it keeps its place.
+    while first.type == "+" and len(first.args) == 2 and first.args[1].type != "ZERO":
+        parts.append(first.args[1])
+        first = first.args[0]
+    if not parts:
+        return type(node)(node.type, node.token, list(map(_balanced, node.args)), node.origin)
+    parts = [_balanced(part) for part in [first, *parts[::-1]]]
+    while len(parts) > 1:
+        pairs = [parts[at : at + 2] for at in range(0, len(parts), 2)]
+        parts = [type(node)("+", node.token, x, node.origin) if x[1:] else x[0] for x in pairs]
+    return parts[0]
+
+
 def _size(node: Any) -> tuple[int, set[str]]:
     """Return at most how many terms a part of patsy's parse tree makes, and of which factors."""
     if not node.args:
         return 1, {node.token.extra}
-    (a, first), (b, second) = _size(node.args[0]), _size(node.args[-1])
+    sizes = [_size(part) for part in node.args]
+    (a, first), (b, second) = sizes[0], sizes[-1]
     count = {"*": a + b + a * b, ":": a * b, "-": a}.get(node.type, a + b)
     if node.type == "**" and str(power := node.args[-1].token.extra).isdigit():
         count = sum(math.comb(a, order) for order in range(1, min(int(power), a) + 1))
@@ -241,4 +271,5 @@ def _dated(node: ast.AST, when: str) -> Iterator[tuple[Any, str]]:
 
 
 def _misspelt(text: str, fault: str, spelling: str = SPELLING) -> FormulaError:
-    return FormulaError(f"Cannot use the formula {text!r}. {fault}. The spelling is {spelling!r}.")
+    shown = text if len(text) <= 300 else f"{text[:300]}..."
+    return FormulaError(f"Cannot use the formula {shown!r}. {fault}. The spelling is {spelling!r}.")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, warn
+from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.absorb import RowExtras
 from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks, sparse_columns
 from weakid.inputs.columns import require_finite
@@ -35,21 +35,40 @@ def design_from_formula(
     absorb: Any = None,
     freq_weights: Any = None,
     panel: Any = None,
+    time_step: Any = None,
 ) -> Design:
     """Evaluate `formula` on `data`, looking for other names in the caller's `namespace`."""
     named = [weights, absorb, freq_weights, panel]
     table = read_table(data, " ".join([*formula.factors, *_names_in(named)]))
-    layout = None if panel is None else Panel.read(panel, table)
-    scope = replace(capture_scope(formula.factors, namespace, table, data), panel=layout)
-    sample = replace(
-        Sample.of(table, True, missing, subset),
-        panel=(layout.unit, layout.time) if layout else None,
-    )
-    extras = RowExtras.read(sample.repeated(freq_weights), weights, absorb)
-    sample = extras.sample
-    factors = evaluate_factors(formula, scope, sample)
-    warn_of_terms(formula, factors, sample, layout)
+    if panel is None and time_step is not None:
+        raise WeakIDError("time_step needs panel=(unit, time), or belongs in a fit's cov_kwds.")
+    sample = Sample.of(table, True, missing, subset)
+    if panel is not None:
+        panel = Panel.read(panel, table, time_step)
+        names = panel.unit, panel.time
+        sample = replace(sample, panel=names, time_step=panel.step, step_cautions=panel.cautions)
+    scope = replace(capture_scope(formula.factors, namespace, table, data), panel=panel)
+    extras = RowExtras.read(sample.counted(freq_weights), weights, absorb)
+    factors = evaluate_factors(formula, scope, extras.sample)
+    warn_of_terms(formula, factors, extras.sample, panel)
+    notes = _notes_on_lags(factors, panel)
+    for note in notes:
+        warn(note, SpecificationWarning)
+    extras = replace(extras, sample=replace(extras.sample, notes=notes))
     return assemble(formula, scope, factors, extras)
+
+
+def _notes_on_lags(factors: dict[str, Factor], panel: Panel | None) -> tuple[str, ...]:
+    layouts = [x.expression.layout for x in factors.values() if x.expression.layout]
+    if panel is None or not layouts:
+        return ()
+    if not layouts[0].n_extra:
+        return panel.cautions
+    extra = (
+        f"{layouts[0].n_extra:,} row(s) fall in the same step of {panel.step} as another of their "
+        "unit. They have no lags, and are no row's lag."
+    )
+    return (*panel.cautions, extra)
 
 
 def _names_in(option: Any) -> list[str]:
@@ -106,7 +125,7 @@ def assemble(
     extras: RowExtras,
 ) -> Design:
     """Drop the rows with gaps, and make the columns as if those rows had never been there."""
-    sample = extras.sample.without_missing({code: factor.gaps for code, factor in factors.items()})
+    sample = _complete_rows(extras.sample, factors)
     extras, absorbed = extras.on(sample).without_singletons()
     sample = extras.sample
     values: dict[str, Any] = {}
@@ -174,6 +193,22 @@ def assemble(
         sparse_instruments=wide,
         slopes=extras.slopes,
     )
+
+
+def _complete_rows(sample: Sample, factors: dict[str, Factor]) -> Sample:
+    """Drop the rows with gaps, and count those that only lags lose."""
+    others = [factor.gaps for factor in factors.values() if not factor.expression.layout]
+    try:
+        complete = sample.without_missing({code: factor.gaps for code, factor in factors.items()})
+    except DataError as error:
+        if len(others) == len(factors):
+            raise
+        step = f"Lags count in steps of {sample.time_step}, and time_step= sets another."
+        raise DataError(f"{error} {step}") from None
+    if len(others) == len(factors):
+        return complete
+    is_lost = sample.kept & ~np.logical_or.reduce([complete.kept, *others])
+    return replace(complete, n_lagged=sample.n_lagged + int(is_lost.sum()))
 
 
 def _on_rows(factor: Factor, sample: Sample) -> tuple[Any, FactorInfo]:

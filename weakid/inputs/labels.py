@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,8 @@ from weakid.inputs.columns import EXACT_INTEGERS, kind_of
 
 _MANY_ROWS = 50_000
 # Stata's missing text is empty, and its missing numbers are exported as . and .a to .z.
-
 _BLANK = re.compile(r"\s*(\.[a-z]?)?\s*")
+_NO_WIDTH = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 
 def factorized(column: pd.Series) -> tuple[IntArray, pd.Index]:
@@ -62,27 +64,61 @@ def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
     return codes, distinct
 
 
-def faults_of(labels: list[object]) -> tuple[list[str], list[str]]:
-    """Return the labels that are blank, and those that differ from another only by padding."""
+def _plain(text: str) -> str:
+    """Remove what cannot be seen: padding, marks of no width, and how an accent is encoded."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", _NO_WIDTH.sub("", text))
+    return text.strip()
+
+
+def _loose(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _twins(texts: list[str], form: Callable[[str], str]) -> list[list[str]]:
+    """Return the groups of several `texts` that have one `form`."""
+    forms = list(map(form, texts))
+    if len(set(forms)) == len(forms):
+        return []
+    groups = defaultdict(list)
+    for text, shared in zip(texts, forms, strict=True):
+        groups[shared].append(text)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def faults_of(labels: list[object]) -> tuple[list[str], list[str], list[list[str]]]:
+    """Return the labels that are blank, those that only look like another, and groups that are alike.
+
+    The second differ from their twin by padding or encoding. The third differ by case or inner spaces.
+    """
     texts = [label for label in labels if isinstance(label, str)]
-    counts = Counter(text.strip() for text in texts)
-    blank = [text for text in texts if _BLANK.fullmatch(text)]
-    return blank, [
-        x for x in texts if x != x.strip() and counts[x.strip()] > 1 and not _BLANK.fullmatch(x)
-    ]
+    blank = list(filter(_BLANK.fullmatch, texts))
+    texts = [text for text in texts if not _BLANK.fullmatch(text)] if blank else texts
+    alike = _twins(texts, lambda text: _loose(_plain(text)))
+    same = _twins([text for group in alike for text in group], _plain)
+    alike = [list(dict.fromkeys(map(_plain, group))) for group in alike]
+    disguised = [text for group in same for text in group if text != _plain(text)]
+    return blank, disguised, [group for group in alike if len(group) > 1]
 
 
 def cleaned(column: pd.Series) -> pd.Series:
-    """Make blank labels of clusters or effects missing, and join padded twins, with a warning."""
+    """Make blank labels of clusters or effects missing, and join those that look the same. Both warn."""
     if kind_of(column) not in ("text", "category"):
         return column
-    blank, padded = faults_of(column.dropna().unique().tolist())
-    for found, fate in ((blank, "missing"), (padded, "the same label without its padding")):
+    blank, disguised, alike = faults_of(column.dropna().unique().tolist())
+    twin = "the label that differs only by padding or encoding"
+    for found, fate in ((blank, "missing"), (disguised, twin)):
         if found:
             count = column.isin(found).sum()
-            message = f"{column.name!r} has labels such as {found[0]!r} in {count} row(s), read as {fate}."
+            message = f"{column.name!r} has labels such as {found[0]!a} in {count} row(s), read as {fate}."
             warn(message, SpecificationWarning)
-    changes = {**dict.fromkeys(blank), **{text: text.strip() for text in padded}}
-    if isinstance(column.dtype, pd.CategoricalDtype) and not padded:
+    if alike:
+        warn(
+            f"{column.name!r} has labels that differ only by case or spaces, such as {alike[0][0]!r} and "
+            f"{alike[0][1]!r}. They are kept apart. If they are one, use .str.casefold().",
+            SpecificationWarning,
+        )
+    changes = {**dict.fromkeys(blank), **{text: _plain(text) for text in disguised}}
+    if isinstance(column.dtype, pd.CategoricalDtype) and not disguised:
         return column.cat.remove_categories(blank)
     return column.astype(object).map(lambda label: changes.get(label, label)) if changes else column

@@ -12,66 +12,126 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import IntArray
-from weakid.errors import DataError, FormulaError, SpecificationWarning, WeakIDError, warn
+from weakid.core.wide_rows import MAX_COLUMNS
+from weakid.errors import (
+    DataError,
+    FormulaError,
+    SpecificationWarning,
+    WeakIDError,
+    collecting,
+    warn,
+)
 from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.formula import parse_factor
 from weakid.inputs.gaps import with_gaps
-from weakid.inputs.labels import cleaned, number_labels
-from weakid.inputs.periods import number_periods
+from weakid.inputs.labels import cleaned, factorized, number_labels
+from weakid.inputs.periods import STRAY_SHARE, TimeStep, find_step
 from weakid.inputs.table import Table, align
 from weakid.storage.records import stored
 
 OPERATORS = ("lag", "lead", "diff")
+# One term may make so many numbers, which take 400 MB.
+_MOST_ENTRIES = 50_000_000
 
 
-@stored("Panel", "unit time times")
+@stored("Panel", "unit time times step")
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The names of the unit, None in one series, and of the time. The fit's `times` set the step."""
+    """The names of the unit, None in one series, and of the time, with the fit's `times` and `step`.
+
+    `cautions` say what makes that step doubtful.
+    """
 
     unit: str | None
     time: str
     times: pd.Series
+    step: TimeStep
+    cautions: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, names: Any, table: Table) -> Panel:
+    def read(cls, names: Any, table: Table, time_step: Any) -> Panel:
         is_pair = isinstance(names, tuple | list) and len(names) == 2
         if not is_pair or not isinstance(names[0], str | None) or not isinstance(names[1], str):
             raise WeakIDError(
                 "panel must be two names, as ('firm', 'year'), or (None, 'year') for one series."
             )
-        panel = cls(
-            names[0],
-            names[1],
-            table.require(names[1], "panel").dropna().drop_duplicates().reset_index(drop=True),
-        )
-        panel.keys(table)
-        return panel
+        _, units, time = _dated_rows(table, *names)
+        if not len(time):
+            raise DataError(f"No rows are left to fit: none has a value in each of {names}.")
+        step, cautions = find_step(time, units, time_step)
+        times = time.drop_duplicates().reset_index(drop=True)
+        return cls(names[0], names[1], times, step, tuple(cautions))
 
-    def keys(self, table: Table) -> tuple[pd.MultiIndex, IntArray]:
-        """Return the unit and the period of the rows that have both, and those rows."""
-        time = table.require(self.time, "panel")
-        unit = (
-            pd.Series(0, table.index)
-            if self.unit is None
-            else cleaned(table.require(self.unit, "panel"))
+    @classmethod
+    def _from_state(cls, times: pd.Series, step: TimeStep | None = None, **names: Any) -> Panel:
+        """Releases up to 0.2 stored no step, and took it from all the times together."""
+        return cls(**names, times=times, step=step or find_step(times, None)[0])
+
+    def layout(self, table: Table) -> Layout:
+        with collecting():  # `read` has warned of the labels
+            rows, units, time = _dated_rows(table, self.unit, self.time)
+        # The fit's times take part, since the length of a wave or of a year of weeks depends on them.
+        every = pd.concat([self.times, time]) if len(time) else self.times
+        positions = self.step.positions(every)[len(self.times) :]
+        periods = np.floor(positions).astype(np.int64)
+        distinct, places = np.unique(periods, return_inverse=True)
+        keys = units.astype(np.int64) * len(distinct) + places
+        order = np.argsort(keys, kind="stable")
+        if (is_shared := np.diff(keys[order]) == 0).any():
+            if is_shared.mean() > STRAY_SHARE:
+                raise DataError(
+                    f"Lags count in steps of {self.step}, and {self.time} has finer steps: many rows "
+                    "of one unit share a period. Pass another time_step=, or keep one row of each."
+                )
+            # Of a unit's rows in one period, that at the usual point of the period stands for it.
+            within = positions - periods
+            order = np.lexsort([np.abs(within - np.median(within)), keys])
+            order = order[np.append(True, ~is_shared)]
+        return Layout(len(table.index), rows[order], keys[order], distinct, int(is_shared.sum()))
+
+
+def _dated_rows(table: Table, unit: str | None, time: str) -> tuple[IntArray, IntArray, pd.Series]:
+    """Return the rows that have a unit and a time, with the units' numbers and the times."""
+    times = table.require(time, "panel").rename(time)
+    labels = pd.Series(0, table.index) if unit is None else cleaned(table.require(unit, "panel"))
+    rows = np.flatnonzero(times.notna().to_numpy() & labels.notna().to_numpy())
+    units = number_labels(labels.iloc[rows], "panel")[0]
+    places, distinct = factorized(times.iloc[rows])
+    keys = pd.Index(units.astype(np.int64) * len(distinct) + places)
+    if not keys.is_unique:
+        at = rows[keys.duplicated().argmax()]
+        where = "" if unit is None else f" of {unit} {labels.iloc[at]}"
+        raise DataError(
+            f"panel: {time} {times.iloc[at]}{where} has several rows. Keep one of them."
         )
-        rows = np.flatnonzero(time.notna().to_numpy() & unit.notna().to_numpy())
-        own, periods = np.split(
-            number_periods(pd.concat([self.times, time.iloc[rows]])), [len(self.times)]
-        )
-        if len(own) > 1 and np.ptp(own) != np.ptp(number_periods(self.times)):
-            raise DataError(
-                f"panel: the new rows' {self.time} has finer steps than the fit's, as its lags would."
-            )
-        keys = pd.MultiIndex.from_arrays([number_labels(unit.iloc[rows], "panel")[0], periods])
-        if not keys.is_unique:
-            at = rows[keys.duplicated().argmax()]
-            where = f" of {self.unit} {unit.iloc[at]}" * (self.unit is not None)
-            raise DataError(
-                f"panel: {self.time} {time.iloc[at]}{where} has several rows. Keep one of them."
-            )
-        return keys, rows
+    return rows, units, times.iloc[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Those `rows` of a table's `nobs` that stand for a unit and one of the `periods`.
+
+    Their `keys` are in order, and count the periods within the units. `n_extra` rows share a key with
+    one of them, and so have no lags and are none.
+    """
+
+    nobs: int
+    rows: IntArray
+    keys: IntArray
+    periods: IntArray
+    n_extra: int
+
+    def rows_ahead(self, steps: int) -> IntArray:
+        """Return each row's row so many steps later in its unit, or -1."""
+        found = np.full(self.nobs, -1)
+        if len(self.rows) and abs(steps) <= np.ptp(self.periods):
+            units, places = np.divmod(self.keys, len(self.periods))
+            ahead = pd.Index(self.periods).get_indexer(self.periods + steps)[places]
+            wanted = units * len(self.periods) + ahead
+            at = np.searchsorted(self.keys, wanted).clip(max=len(wanted) - 1)
+            exists = (ahead >= 0) & (self.keys[at] == wanted)
+            found[self.rows[exists]] = self.rows[at[exists]]
+        return found
 
 
 def has_operator(code: str) -> bool:
@@ -80,32 +140,28 @@ def has_operator(code: str) -> bool:
     return any(getattr(call.func, "id", "") in OPERATORS for call in calls)
 
 
-def apply_operator(
-    name: str, panel: Panel | None, table: Table, values: Any, periods: Any = 1
-) -> Any:
-    """Return one of `OPERATORS` of a variable. Several `periods` give a column each."""
-    if panel is None:
-        raise FormulaError(f"{name}() needs the unit and the time: pass panel=('firm', 'year').")
-    if np.ndim(periods):
-        return np.column_stack(
-            [numbers_of(apply_operator(name, panel, table, values, j), name) for j in periods]
-        )
-    if not isinstance(periods, numbers.Integral) or len(columns := split(values, name)) != 1:
+def apply_operator(name: str, layout: Layout, index: pd.Index, values: Any, steps: Any = 1) -> Any:
+    """Return one of `OPERATORS` of a variable. Several `steps` give a column each."""
+    if isinstance(steps, range) or np.ndim(steps):
+        if not 0 < len(steps) <= min(MAX_COLUMNS, _MOST_ENTRIES // max(len(index), 1)):
+            raise FormulaError(
+                f"{name}() is asked for {len(steps):,} columns of {len(index):,} rows. It makes from 1 "
+                f"to {MAX_COLUMNS:,} columns, and {_MOST_ENTRIES:,} numbers at most."
+            )
+        matrix = np.full((len(index), len(steps)), np.nan, order="F")
+        for column, count in zip(matrix.T, steps, strict=True):
+            column[:] = numbers_of(apply_operator(name, layout, index, values, count), name)
+        return matrix
+    if not isinstance(steps, numbers.Integral) or len(columns := split(values, name)) != 1:
         raise FormulaError(
             f"{name}() takes one variable and a whole number of periods, as {name}(x, 2)."
         )
-    column, (keys, rows) = align(columns[0], table.index, False, name), panel.keys(table)
-    wanted = keys.get_level_values(1) + (periods if name == "lead" else -int(periods))
-    source = np.full(len(column), -1)
-    source[rows] = np.append(rows, -1)[
-        keys.get_indexer(pd.MultiIndex.from_arrays([keys.get_level_values(0), wanted]))
-    ]
-    moved = with_gaps(column.iloc[source].set_axis(table.index), source < 0)
-    return (
-        pd.Series(numbers_of(column, name) - numbers_of(moved, name), table.index)
-        if name == "diff"
-        else moved
-    )
+    column = align(columns[0], index, False, name)
+    source = layout.rows_ahead(int(steps) if name == "lead" else -int(steps))
+    moved = with_gaps(column.iloc[source].set_axis(index), source < 0)
+    if name == "diff":
+        return pd.Series(numbers_of(column, name) - numbers_of(moved, name), index)
+    return moved
 
 
 def warn_if_across_units(methods: Sequence[str], panel: Panel | None, table: Table) -> None:

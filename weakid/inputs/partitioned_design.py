@@ -182,7 +182,7 @@ class _Examples:
 
 def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, Effects | None]:
     """Return a design of a few rows, the frame that makes its columns of all rows, and the effects."""
-    for name in (name for name in absorb if effect_parts(name, Table(frame.data._meta))[1]):
+    for name in (name for name in absorb if effect_parts(name, Table(frame.data._meta).names)[1]):
         raise needs_memory(f"The slope in {name!r}")
     raw, frame = raw_columns(absorb, frame.data, "absorb"), frame.reading(effects=())
     has_categories, effects, n_singletons = None in frame.reader.widths.values(), None, 0

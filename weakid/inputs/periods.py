@@ -1,77 +1,314 @@
-"""Count time in its own steps, so that a period that no row has is still a period."""
+"""Count time in its own steps, so that a period that no row has is still a period.
+
+The step is the user's, or else it comes from the distances between a unit's consecutive times. Whatever
+makes it doubtful is returned as a caution.
+"""
 
 from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray, IntArray
-from weakid.errors import DataError
-from weakid.inputs.columns import floats, kind_of
+from weakid.inputs.time_scales import (
+    CODES,
+    distinct_times,
+    nature_of,
+    read_time_step,
+    step_name,
+    tick_unit,
+    ticks_of,
+    year_and_part,
+)
+from weakid.storage.records import stored
 
-# Times that are all at least this many days or units apart count in their own shortest step.
-_UNEVEN = 5
-
-
-def number_periods(time: pd.Series) -> IntArray:
-    """Return the periods since the first. A step is the largest that all the times are multiples of."""
-    if kind_of(time) == "category":
-        if time.cat.ordered and kind_of(pd.Series(time.cat.categories)) == "text":
-            return (time.cat.codes - time.cat.codes.min()).to_numpy(np.int64)
-        time = time.astype(time.cat.categories.dtype)
-    if kind_of(time) == "text":
-        raise DataError(
-            "time holds text, whose alphabetical order need not be that of time. Convert it with "
-            "pd.to_datetime or pd.to_numeric, or make it an ordered Categorical."
-        )
-    codes, distinct = pd.factorize(time, sort=True)
-    ticks = _ticks(pd.Series(distinct))
-    return ((ticks - ticks[0]) // max(np.gcd.reduce(ticks - ticks[0]), 1))[codes]
-
-
-def _ticks(times: pd.Series) -> IntArray:
-    """Return whole numbers in proportion to rising `times`."""
-    if kind_of(times) in ("boolean", "integer", "floating"):
-        return _of_numbers(times)
-    if kind_of(times) == "period":
-        return pd.PeriodIndex(times).asi8
-    if kind_of(times) not in ("date", "datetime", "datetime64"):
-        return (
-            pd.TimedeltaIndex(times).asi8
-            if "timedelta" in kind_of(times)
-            else np.arange(len(times))
-        )
-    days = pd.DatetimeIndex(times).tz_localize(None).to_numpy().astype("datetime64[D]")
-    if not pd.Index(days).is_unique:
-        return pd.DatetimeIndex(times).asi8
-    if np.diff(days).astype(int).min(initial=_UNEVEN) >= _UNEVEN:
-        return _in_shortest_steps(np.diff(days).astype(int))
-    # Trading days have no gap at weekends.
-    return np.busday_count(days[0], days) if np.is_busday(days).all() else days.astype(np.int64)
+# A step must suit all but this share of the distances. The others are off its grid.
+STRAY_SHARE = 0.2
+# A distance is on the grid within this share of a step, and on the calendar within this share of a month.
+_STEP_SLACK, _MONTH_SLACK = 0.15, 0.25
+# Dates are business days if less than this share falls on weekends, where every day would give 2/7.
+_WEEKEND_SHARE = 0.1
+# Times that lie so many of their common divisor apart are uneven waves, and a gap so long is notable.
+_MANY_STEPS = 5
+# Units may end these periods on different days, as firms end their fiscal years.
+_CALENDAR_STEPS = ("1 year", "1 quarter", "1 month", "1 week")
+_REMEDY = "Pass time_step= to confirm or change that step."
 
 
-def _in_shortest_steps(steps: FloatArray) -> IntArray:
-    """Count distances that are nearly multiples of the shortest, as months are in days."""
-    unit = steps[steps < 1.5 * steps.min()].mean() if len(steps) else 1
-    return np.append(0, np.cumsum(np.rint(steps / unit))).astype(np.int64)
+@stored("TimeStep", "scale size origin phase is_uneven is_given")
+@dataclass(frozen=True)
+class TimeStep:
+    """A step of `size` ticks of a `scale`. A period begins `phase` steps after the tick `origin`.
+
+    If the times are `is_uneven` waves, each distance between two of them is rounded to steps instead.
+    A step that `is_given` is the user's.
+    """
+
+    scale: str
+    size: float
+    origin: float = 0
+    phase: float = 0.0
+    is_uneven: bool = False
+    is_given: bool = False
+
+    def __str__(self) -> str:
+        return ("about " if self.is_uneven else "") + step_name(self.scale, self.size)
+
+    def positions(self, time: pd.Series) -> FloatArray:
+        """Return each row's time in steps. The whole part is its period."""
+        places, times = distinct_times(time)
+        return self.of_ticks(ticks_of(times, self.scale))[places]
+
+    def periods(self, time: pd.Series) -> IntArray:
+        """Return each row's period, counted from the first."""
+        periods = np.floor(self.positions(time)).astype(np.int64)
+        return periods - periods.min()
+
+    def of_ticks(self, ticks: np.ndarray) -> FloatArray:
+        if self.is_uneven:
+            return np.append(0, np.cumsum(np.rint(np.diff(ticks) / self.size)))
+        # The last term keeps rounding error from moving a period's first moment into the one before.
+        return (ticks - self.origin) / self.size - self.phase + 1e-6
 
 
-def _of_numbers(times: pd.Series) -> IntArray:
-    values = floats(times)
-    # Codes such as 19904, 1990.4, 199012 and 199052 run on into the next year.
-    for scale, base, most in ((1, 10, 4), (10, 10, 4), (1, 100, 53), (100, 100, 12)):
-        year, part = np.divmod(np.round(values * scale, 2), base)
-        is_code = 1000 < year[0] < year[-1] < 3000 and np.isin(part, np.arange(1, most + 1)).all()
-        if is_code and (part[1:] != part[:-1]).any():
-            count = next(count for count in (2, 4, 12, 52) if part.max() <= count + (count == 52))
-            return np.append(0, np.cumsum(np.maximum(np.diff(year * count + part), 1))).astype(
-                np.int64
-            )
-    if (values % 1 != 0).any():
-        return _in_shortest_steps(np.diff(values))
-    whole = times.to_numpy(np.int64)
-    dates = pd.to_datetime(pd.Series(whole.astype(str)), format="%Y%m%d", errors="coerce")
-    if values[0] > 1e7 and dates.notna().all():
-        return _ticks(dates)
-    steps = np.diff(whole) // max(np.gcd.reduce(np.diff(whole)), 1)
-    return _in_shortest_steps(steps) if steps.min(initial=_UNEVEN) >= _UNEVEN else whole
+@dataclass(frozen=True, eq=False)
+class _Pairs:
+    """Each two consecutive times of one unit, as places among the distinct times."""
+
+    earlier: IntArray
+    later: IntArray
+    units: IntArray
+
+    @classmethod
+    def of(cls, places: IntArray, units: IntArray) -> _Pairs:
+        """Where a unit has several rows at one time, its first rows are one series, its second another."""
+        count = int(places.max()) + 1
+        keys = np.sort(units.astype(np.int64) * count + places)
+        if (np.diff(keys) == 0).any():
+            repeat = np.arange(len(keys)) - np.searchsorted(keys, keys)
+            series = pd.factorize(keys // count * (repeat.max() + 1) + repeat)[0]
+            keys = np.sort(series * count + keys % count)
+        owners, own = np.divmod(keys, count)
+        is_pair = np.diff(owners) == 0
+        if units.any() and not is_pair.any():
+            return cls.of(places, 0 * units)
+        return cls(own[:-1][is_pair], own[1:][is_pair], owners[1:][is_pair])
+
+    def distances(self, ticks: np.ndarray) -> np.ndarray:
+        return ticks[self.later] - ticks[self.earlier]
+
+
+def find_step(
+    time: pd.Series, units: IntArray | None, given: Any = None
+) -> tuple[TimeStep, list[str]]:
+    """Return the step of the rows' `time`, which is `given` or seen within `units`, and any cautions."""
+    places, times = distinct_times(time)
+    pairs = _Pairs.of(places, np.zeros(len(places), dtype=int) if units is None else units)
+    if given is not None:
+        step = TimeStep(*read_time_step(given, times), is_given=True)
+        if not isinstance(given, str):
+            step = _aligned(step, times, pairs)
+        return step, _off_the_grid(step, times, pairs, time.name)
+    step = _aligned(_guessed(times, pairs), times, pairs)
+    cautions = _off_the_grid(step, times, pairs, time.name)
+    cautions += _other_readings(step, times, time.name)
+    cautions += _regular_gaps(step, times, pairs, time.name)
+    return step, cautions
+
+
+def _guessed(times: pd.Series, pairs: _Pairs) -> TimeStep:
+    nature = nature_of(times)
+    if nature == "label":
+        return TimeStep("label", 1)
+    if nature == "date":
+        return _step_on(_scale_of_dates(times, pairs), times, pairs)
+    if nature == "duration":
+        return _step_on("nanosecond", times, pairs)
+    plain = _step_on("number", times, pairs)
+    for scale, most in CODES.items():
+        parts = year_and_part(times, most)
+        if parts and 1000 < parts[0][0] < parts[0][-1]:
+            code = _step_on(scale, times, pairs)
+            # Numbers of days can look like codes by chance, and are then less regular as codes.
+            is_exact = not code.is_uneven and code.size % 1 == 0
+            is_better = _single_steps(code, times, pairs) >= _single_steps(plain, times, pairs)
+            return code if is_exact and is_better else plain
+    return plain
+
+
+def _single_steps(step: TimeStep, times: pd.Series, pairs: _Pairs) -> int:
+    steps = pairs.distances(ticks_of(times, step.scale)) / step.size
+    return int((np.rint(steps) == 1).sum())
+
+
+def _scale_of_dates(times: pd.Series, pairs: _Pairs) -> str:
+    if not len(pairs.units):
+        return "day"
+    days = ticks_of(times, "day")
+    in_days = pairs.distances(days)
+    if (in_days == 0).mean() > STRAY_SHARE:
+        return "nanosecond"
+    is_monthly = _is_whole(pairs.distances(ticks_of(times, "month")), _MONTH_SLACK)
+    # Steps of four weeks are nearly months, but thirteen make a year.
+    is_four_weekly = in_days.min() == 28 and not (in_days % 28).any() and len(times) > 2
+    if is_monthly.mean() >= 1 - STRAY_SHARE and not is_four_weekly:
+        return "month"
+    weekends = (days[np.append(pairs.earlier, pairs.later)] % 7 >= 5).mean()
+    is_daily = _shortest(in_days, pairs.units) < _MANY_STEPS
+    return "business day" if is_daily and weekends < _WEEKEND_SHARE else "day"
+
+
+def _is_whole(distances: np.ndarray, slack: float) -> np.ndarray:
+    return (np.abs(distances - np.rint(distances)) <= slack) & (distances > slack)
+
+
+def _shortest(distances: np.ndarray, units: IntArray) -> float:
+    """Return the shortest distance, leaving out a few units, or else one stray row."""
+    positive = pd.Series(distances).where(distances > 0)
+    least = positive.groupby(units).transform("min").quantile(STRAY_SHARE, interpolation="lower")
+    return float(max(least, positive.nsmallest(1 + _n_stray(distances)).max()))
+
+
+def _n_stray(distances: np.ndarray) -> int:
+    """One stray row makes two distances. They may be left out if they are a small share of all."""
+    return 2 if len(distances) * STRAY_SHARE >= 2 else 0
+
+
+def _step_on(scale: str, times: pd.Series, pairs: _Pairs) -> TimeStep:
+    """Return the largest step that most units' distances are multiples of, or else their usual distance."""
+    ticks = ticks_of(times, scale)
+    distances = pairs.distances(ticks)
+    if not len(distances):
+        return TimeStep(scale, 1)
+    is_whole = _is_whole(distances, _MONTH_SLACK if scale == "month" else 1e-6)
+    shortest = _shortest(distances, pairs.units)
+    if is_whole.mean() >= 1 - STRAY_SHARE:
+        whole = np.round(distances[is_whole]).astype(np.int64)
+        size = _common_divisor(whole, pairs.units[is_whole])
+        if shortest < _MANY_STEPS * size:
+            return TimeStep(scale, size)
+    usual = distances[(distances > shortest / 1.5) & (distances < 1.5 * shortest)].mean()
+    # Waves are rounded one by one only if all the units share them.
+    return TimeStep(scale, float(usual), is_uneven=bool(np.diff(ticks).min() > usual / 1.5))
+
+
+def _common_divisor(distances: IntArray, units: IntArray) -> int:
+    """Take in ever rarer distances, until their divisor suits all but a few units or one stray row."""
+    commonest_first = pd.Series(distances).value_counts().index.to_numpy()
+    for size in pd.unique(np.gcd.accumulate(commonest_first)):
+        is_off = distances % size > 0
+        is_stray = np.bincount(units, is_off) > 0
+        if is_stray[units].mean() <= STRAY_SHARE or is_off.sum() <= _n_stray(distances):
+            break
+    return int(size)
+
+
+def _aligned(step: TimeStep, times: pd.Series, pairs: _Pairs) -> TimeStep:
+    """Begin the periods with the calendar's, or at the first time, unless times straddle that border."""
+    ticks = ticks_of(times, step.scale)
+    if tick_unit(step.scale) not in ("month", "day", "business day"):
+        step = replace(step, origin=ticks[0].item())
+    steps = pairs.distances(ticks) / step.size
+    is_on_grid = _is_whole(steps, _MONTH_SLACK)
+    best, fewest = step, np.inf
+    for phase in np.arange(24) / 24:
+        moved = replace(step, phase=float(phase))
+        counted = pairs.distances(np.floor(moved.of_ticks(ticks)))
+        miscounted = (is_on_grid & (counted != np.rint(steps))).sum()
+        if miscounted < fewest:
+            best, fewest = moved, miscounted
+        if not fewest:
+            break
+    return best
+
+
+def _off_the_grid(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) -> list[str]:
+    ticks = ticks_of(times, step.scale)
+    positions = step.of_ticks(ticks)
+    is_calendar = str(step) in _CALENDAR_STEPS
+    if step.is_given and (is_calendar or tick_unit(step.scale) == "month"):
+        return []
+    counted = pairs.distances(np.floor(positions))
+    slack = _MONTH_SLACK / step.size if step.scale == "month" else _STEP_SLACK
+    is_off = (np.abs(pairs.distances(ticks) / step.size - counted) > slack) | (counted == 0)
+    remedy = "" if step.is_given else f" {_REMEDY}"
+    if is_off.any():
+        at = int(is_off.argmax())
+        shown = _shown(times, pairs.earlier[at], pairs.later[at])
+        return [
+            f"Time counts in steps of {step}, and {name} is off that grid in {is_off.sum():,} "
+            f"place(s), as from {shown}. That distance counts as {counted[at]:.0f} step(s).{remedy}"
+        ]
+    within_period = positions % 1
+    if step.is_given or is_calendar or np.ptp(within_period) <= _STEP_SLACK:
+        return []
+    shown = _shown(times, *sorted([within_period.argmin(), within_period.argmax()]))
+    return [
+        f"Time counts in steps of {step}, as {name} does within units. The units are not on one grid: "
+        f"{shown} is no whole number of steps.{remedy}"
+    ]
+
+
+def _other_readings(step: TimeStep, times: pd.Series, name: Any) -> list[str]:
+    if (step.scale, step.size) == ("day", 1):
+        days = ticks_of(times, "day")
+        if np.ptp(days) >= 7 and len(np.unique(days % 7)) < 7:
+            return [f"{name} counts in steps of 1 day, though some weekday never occurs. {_REMEDY}"]
+    parts = year_and_part(times, CODES[step.scale]) if step.scale in CODES else None
+    if parts is None or step.size % (364 if step.scale == "week code" else 12) == 0:
+        return []
+    year, part = parts
+    if step.scale == "week code":
+        crossed = np.setdiff1d(np.arange(year[0], year[-1]), year[part == 53]).astype(int)
+        # The 28th of December is always in the last week of its year.
+        long = [x for x in crossed if datetime.date(x, 12, 28).isocalendar().week == 53]
+        return [
+            f"No {name} is in week 53 of {x}, so that year has 52 steps, as in Stata. In the ISO "
+            "calendar it has 53: if that is meant, convert to dates. time_step='week' settles it."
+            for x in long[:1]
+        ]
+    # Of five digits, the last can count quarters at most. Of six, the last two can count months.
+    has_two_digits = times.iloc[0] > 100_000 or np.round(float(times.iloc[0]) * 10, 2) % 1 != 0
+    if step.scale == "half-year code" or (step.scale == "quarter code" and has_two_digits):
+        unit = step.scale.removesuffix(" code")
+        other = "month" if has_two_digits else "quarter"
+        return [
+            f"{name} has codes such as {times.iloc[-1]}, read as a year and its {unit}, in steps of "
+            f"{step}. They could be the first {other}s of each year. Pass time_step={unit!r} or {other!r}."
+        ]
+    return []
+
+
+def _regular_gaps(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) -> list[str]:
+    """Look for gaps that suggest a misread time: in most rows, or in most units and long or recurring."""
+    periods = np.floor(step.of_ticks(ticks_of(times, step.scale)))
+    pairs_apart = pd.DataFrame({"steps": pairs.distances(periods), "period": periods[pairs.later]})
+    pairs_apart = pairs_apart[pairs_apart.steps > 0]
+    if pairs_apart.empty:
+        return []
+    usual = pairs_apart.steps.mode().iloc[0]
+    by_period = pairs_apart.groupby("period").steps.median()
+    gaps = by_period[by_period > 1.5]
+    places = np.flatnonzero(by_period > 1.5)
+    longest_run = np.diff([-1, *places, len(by_period)]).max()
+    intervals = pd.Series(np.diff(gaps.index)).value_counts()
+    if usual > 1:
+        found = f"a unit's rows are most often {usual:.0f} steps apart"
+    elif gaps.max() >= max(_MANY_STEPS, longest_run / 2):
+        at = np.searchsorted(periods, gaps.idxmax())
+        found = f"most units have a gap of {gaps.max():.0f} steps before {_shown(times, at)}"
+    elif intervals.max() >= max(2, intervals.sum() / 2):
+        found = f"most units have a gap every {intervals.idxmax():.0f} steps"
+    else:
+        return []
+    return [
+        f"{name} counts in steps of {step}, and {found}, which a lag does not bridge. {_REMEDY}"
+    ]
+
+
+def _shown(times: pd.Series, *places: Any) -> str:
+    return " to ".join(str(times.iloc[at]).removesuffix(" 00:00:00") for at in places)

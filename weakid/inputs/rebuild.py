@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from weakid.inputs.absorb import RowExtras
@@ -23,12 +24,5 @@ def restrict(design: Design, sample: Sample) -> Design:
         formula, scope = design.recipe.formula, design.recipe.scope
         return assemble(formula, scope, evaluate_factors(formula, scope, sample), extras)
     extras, absorbed = extras.without_singletons()
-    matrix = design.matrix.T.compress(design.sample.take(extras.sample.kept), axis=1).T
-    return replace(
-        design,
-        matrix=matrix,
-        weights=extras.weights,
-        sample=extras.sample,
-        absorbed=absorbed,
-        slopes=extras.slopes,
-    )
+    rows = np.flatnonzero(design.sample.take(extras.sample.kept))
+    return replace(design.take(rows, extras.sample), absorbed=absorbed)

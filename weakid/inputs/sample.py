@@ -12,19 +12,33 @@ import pandas as pd
 
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, SpecificationWarning, choose, warn
-from weakid.inputs.columns import floats, kind_of, numbers_of, split
+from weakid.inputs.columns import EXACT_INTEGERS, floats, kind_of, numbers_of, split
 from weakid.inputs.labels import cleaned
+from weakid.inputs.periods import TimeStep
 from weakid.inputs.table import Table, align, is_indexed, is_shuffled
 from weakid.storage.records import stored
 
-# Rows with frequency weights are repeated, so that every method is exact, and that takes memory.
-_MOST_REPEATS = 50_000_000
+# Rows with frequency weights are repeated if that makes at most so many numbers, 200 MB.
+_MOST_REPEATED = 25_000_000
+
+
+def can_repeat(nobs: int, n_columns: int) -> bool:
+    return nobs * n_columns <= _MOST_REPEATED
+
+
+def require_repeatable(nobs: int, n_columns: int, purpose: str) -> None:
+    if not can_repeat(nobs, n_columns):
+        raise DataError(
+            f"{purpose} needs each row repeated by its freq_weights. They add up to {nobs:,}, and the "
+            f"limit here is {_MOST_REPEATED // n_columns:,}. 2SLS, the k-class and two-step GMM need "
+            "only the counts."
+        )
 
 
 @stored(
     "Sample",
     "table kept is_pandas missing n_missing n_zero_weight n_singletons n_leverage_one "
-    "repeats panel",
+    "repeats is_repeated panel time_step n_lagged notes step_cautions",
 )
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -42,8 +56,18 @@ class Sample:
         The rows lost for each reason.
     repeats : ndarray, optional
         Frequency weights: how many times each row is in use.
+    is_repeated : bool
+        Whether the rows in use are there so many times, or else once with their `counts`.
     panel : tuple, optional
         The names of the unit and the time.
+    time_step : TimeStep, optional
+        The panel's.
+    n_lagged : int
+        Those of `n_missing` that lack only a lag, a lead or a difference.
+    notes : tuple of str
+        What makes the step of the formula's lags doubtful.
+    step_cautions : tuple of str
+        The same for a covariance that counts in the panel's steps.
     """
 
     table: Table
@@ -55,7 +79,12 @@ class Sample:
     n_singletons: int = 0
     n_leverage_one: int = 0
     repeats: IntArray | None = None
+    is_repeated: bool = True
     panel: tuple[str | None, str] | None = None
+    time_step: TimeStep | None = None
+    n_lagged: int = 0
+    notes: tuple[str, ...] = ()
+    step_cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, table: Table, is_pandas: bool, missing: str, subset: Any = None) -> Sample:
@@ -73,15 +102,24 @@ class Sample:
             raise DataError("subset must be a boolean mask, or labels of the index, each once.")
         return index.isin(labels)
 
+    @property
+    def counts(self) -> IntArray | None:
+        """How many rows each in use stands for, or None if each is one."""
+        return None if self.is_repeated else self.take(self.repeats)
+
+    @property
+    def _has_copies(self) -> bool:
+        return self.repeats is not None and self.is_repeated
+
     @cached_property
     def is_whole(self) -> bool:
-        return self.repeats is None and bool(self.kept.all())
+        return not self._has_copies and bool(self.kept.all())
 
     @cached_property
     def rows(self) -> IntArray:
         """The table's row behind each row in use."""
         rows = np.flatnonzero(self.kept)
-        return rows if self.repeats is None else rows.repeat(self.repeats[rows])
+        return rows.repeat(np.asarray(self.repeats)[rows]) if self._has_copies else rows
 
     @cached_property
     def index(self) -> pd.Index:
@@ -94,7 +132,7 @@ class Sample:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Put values for the rows in use on all the table's rows, with zeros between."""
         spread = np.zeros(len(self.kept), dtype=values.dtype)
-        spread[self.kept if self.repeats is None else self.rows] = values
+        spread[self.rows if self._has_copies else self.kept] = values
         return spread
 
     def variables(self, value: Any) -> Sequence[Any]:
@@ -169,8 +207,8 @@ class Sample:
             return self
         return replace(self, kept=self.kept & ~lost, n_missing=self.n_missing + int(lost.sum()))
 
-    def repeated(self, counts: Any) -> Sample:
-        """Use each row as many times as its frequency weight says."""
+    def counted(self, counts: Any) -> Sample:
+        """Let each row stand for as many as its frequency weight says."""
         if counts is None:
             return self
         sample, values = self.weighted(counts, "freq_weights")
@@ -179,12 +217,9 @@ class Sample:
             raise DataError(
                 "freq_weights must be whole numbers, not negative. For others use weights."
             )
-        if values.sum() > _MOST_REPEATS:
-            raise DataError(
-                f"freq_weights add up to {values.sum():,.0f} rows, and the limit is {_MOST_REPEATS:,}. "
-                "As weights they give the same 2SLS estimates, with the errors of one observation a row."
-            )
-        return replace(sample, repeats=values.astype(np.int64))
+        if values.sum() >= EXACT_INTEGERS:
+            raise DataError(f"freq_weights add up to {values.sum():.3g}, and the limit is 2**53.")
+        return replace(sample, repeats=values.astype(np.int64), is_repeated=False)
 
     def weighted(self, weights: Any, role: str = "weights") -> tuple[Sample, FloatArray | None]:
         """Drop the rows whose weight is missing or zero; the weights returned cover all rows."""

@@ -12,9 +12,10 @@ import pandas as pd
 from weakid.core.piecewise import PiecewiseRows
 from weakid.core.projection import Projection, Rows
 from weakid.core.types import FloatArray
-from weakid.covariance.independent import HC0
-from weakid.covariance.interface import Covariance
-from weakid.covariance.request import CovarianceRequest
+from weakid.covariance.cluster import Clustered
+from weakid.covariance.independent import HC0, Heteroskedastic
+from weakid.covariance.interface import COV_TYPES, Covariance
+from weakid.covariance.request import CovarianceRequest, kind_name
 from weakid.errors import NotComputableError, UnavailableError, needs_memory
 from weakid.estimators.gmm import GMMEstimator
 from weakid.estimators.survey import fit_surveyed
@@ -35,6 +36,7 @@ class Dataset:
     sample: Any
     has_rows: Any
     bandwidth_series: Any
+    n_scores: Any
 
     @property
     def can_be_fitted(self) -> bool:
@@ -42,7 +44,9 @@ class Dataset:
 
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[Any, CovarianceRequest]:
         """Read the options of a covariance, and return them with the data that they need."""
-        return self, CovarianceRequest(cov_type, cov_kwds, self.sample, self.bandwidth_series)
+        return self, CovarianceRequest(
+            cov_type, cov_kwds, self.sample, self.bandwidth_series, self.n_scores
+        )
 
 
 @stored("LinearData", "design stored_projection")
@@ -74,6 +78,12 @@ class LinearData(Dataset):
     @property
     def has_rows(self) -> bool:
         return self.rows is not None
+
+    @property
+    def n_scores(self) -> int:
+        projection = self.projection
+        products = (1 + projection.n_endogenous) * projection.n_instruments
+        return products + len(self.design.control_names)
 
     def variables(self) -> tuple[Any, Any, str, Sequence[str]]:
         """Return statsmodels' endog and exog, and their names."""
@@ -139,6 +149,31 @@ class LinearData(Dataset):
         return LinearData(self.design.stripped(), self.projection, None)
 
 
+@dataclass(frozen=True, eq=False)
+class SummedData(LinearData):
+    """Rows that are too many to hold, and give only sums. Saving keeps what `stripped` does."""
+
+    rows: PiecewiseRows
+
+    @property
+    def has_rows(self) -> bool:
+        return False
+
+    @property
+    def can_be_fitted(self) -> bool:
+        return True
+
+    def _stored_form(self) -> LinearData:
+        return self.stripped()
+
+    def _summed_kind(self, cov_type: str) -> type[Covariance]:
+        """Return the class of a covariance, which must need no more than sums over rows or clusters."""
+        kind = COV_TYPES[name := kind_name(cov_type)]
+        if not issubclass(kind, Heteroskedastic | Clustered):
+            raise needs_memory(f"cov_type={name!r}")
+        return kind
+
+
 @stored("MomentData", "function sample nobs")
 @dataclass(frozen=True, eq=False)
 class MomentData(Dataset):
@@ -159,6 +194,10 @@ class MomentData(Dataset):
     @property
     def has_rows(self) -> bool:
         return len(self.sample.kept) > 0
+
+    @property
+    def n_scores(self) -> int:
+        return (1 + len(self.function.names)) * self.function.moments.shape[1]
 
     def variables(self) -> tuple[Any, Any, str, Sequence[str]]:
         # statsmodels labels results with pandas indexes only if it is given pandas data.

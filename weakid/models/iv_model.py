@@ -12,10 +12,11 @@ from weakid.estimators.estimator import Estimator
 from weakid.estimators.survey import fit_surveyed
 from weakid.inference.answers import HypothesisTest
 from weakid.inputs.array_design import design_from_arrays
-from weakid.inputs.design import require_instruments
+from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.formula import parse_formula
 from weakid.inputs.formula_design import design_from_formula
 from weakid.inputs.passes import is_dask
+from weakid.models.counted import linear_data
 from weakid.models.datasets import LinearData
 from weakid.models.iv_results import IVResults, MomentResults
 from weakid.models.model import Model
@@ -52,7 +53,7 @@ class IVModel(Model):
         design = design_from_arrays(
             *arrays, weights=weights, absorb=absorb, missing=missing, freq_weights=freq_weights
         )
-        self._attach(self._usable(LinearData.of(design)))
+        self._attach(self._usable(self._dataset_of(design)))
 
     @classmethod
     def from_formula(
@@ -67,6 +68,7 @@ class IVModel(Model):
         eval_env: int | EvalEnvironment = 0,
         freq_weights: Any = None,
         panel: tuple[str | None, str] | None = None,
+        time_step: Any = None,
         **options: Any,
     ) -> _Self:
         """Build the model from a formula such as ``y ~ [x ~ z1 + z2] + w``.
@@ -100,6 +102,10 @@ class IVModel(Model):
             The names of the unit and the time; the unit is None in a single series. The formula may
             then use ``lag(x, 2)``, ``lead(x)`` and ``diff(x)``. The two are also the covariances'
             default `groups` and `time`.
+        time_step : str, Timedelta or float, optional
+            The step in which the `panel`'s lags count: a unit such as "year", "quarter", "month",
+            "week", "business day" or "5 years", a Timedelta, or for numbers a number. By default
+            the spacing within units. The summary prints it.
         **options : dict
             The estimator's own options, such as Fuller's `eta`.
 
@@ -138,17 +144,19 @@ class IVModel(Model):
         model._read_options(options)
         namespace = EvalEnvironment.capture(eval_env, reference=1).namespace
         rows = {"subset": subset, "weights": weights, "absorb": absorb, "missing": missing}
-        rows |= {"freq_weights": freq_weights, "panel": panel}
+        rows |= {"freq_weights": freq_weights, "panel": panel, "time_step": time_step}
         if not is_dask(data):
-            dataset = LinearData.of(
-                design_from_formula(parse_formula(formula), data, namespace, **rows)
-            )
+            design = design_from_formula(parse_formula(formula), data, namespace, **rows)
+            dataset = model._dataset_of(design)
         elif cls._reads_partitions:
             dataset = PartitionedData.from_formula(parse_formula(formula), data, namespace, **rows)
         else:
             raise needs_memory(cls.__name__)
         model._attach(model._usable(dataset))
         return model
+
+    def _dataset_of(self, design: Design) -> LinearData:
+        return linear_data(design, type(self).__name__, needs_rows=not self._reads_partitions)
 
     def _usable(self, dataset: LinearData) -> LinearData:
         """Return the data without any rows that the estimator cannot use."""
@@ -167,6 +175,10 @@ class IVModel(Model):
     def absorbed_names(self) -> list[str]:
         """The names of the absorbed effects."""
         return list(self._dataset.design.absorbed)
+
+    @property
+    def _effect_names(self) -> list[str]:
+        return self._dataset.design.effect_names
 
     @property
     def instrument_names(self) -> list[str]:

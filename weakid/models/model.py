@@ -17,6 +17,7 @@ from weakid.errors import (
     ConvergenceWarning,
     InferenceWarning,
     NotComputableError,
+    SpecificationWarning,
     UnavailableError,
     WeakIDError,
     needs_memory,
@@ -45,6 +46,12 @@ _NOT_CONVERGED = (
     "The optimizer stopped before it converged, so the estimate and its standard errors are not "
     "reliable. Raise maxiter, or give other starting values or bounds."
 )
+
+
+def _advice_on_factor(covariance: Covariance) -> str:
+    if "use_correction" in covariance.options:
+        return "This fit has none: pass use_correction in cov_kwds."
+    return "This covariance has none" + (": prefer 'HC1'." if covariance.name == "HC0" else ".")
 
 
 def _refused(reason: str) -> Any:
@@ -253,6 +260,9 @@ class Model(StatsmodelsModel):
             model = self._with(self._restricted(sample.without_missing(gaps)))
             request.keep(model._dataset.sample, model._dataset.bandwidth_series)
         covariance = COV_TYPES[request.name].read(request)
+        cautions = [x for x in request.cautions if x not in sample.notes]
+        for caution in cautions:
+            warn(caution, SpecificationWarning)
         groups = covariance.inference_groups
         settings = FitSettings(
             cov_kwds=request.settled(covariance),
@@ -261,6 +271,8 @@ class Model(StatsmodelsModel):
             else bool(use_t),
             df_inference=groups - 1 if groups > 1 and request.flag("df_correction", True) else None,
             options=options,
+            time_step=str(request.time_step or ""),
+            notes=(*sample.notes, *cautions),
         )
         return model, covariance, settings
 
@@ -270,16 +282,14 @@ class Model(StatsmodelsModel):
         """Wrap a fit as a `cls`, and warn of what must not wait for its summary."""
         estimate, cautions = clip_if_negative(fit.estimate, problem.covariance)
         if not problem.covariance.allows_for_controls:
-            cautions += problem.control_inflation_notes(
-                "This covariance has none: prefer 'HC1' or use_correction."
-            )
+            cautions += problem.control_inflation_notes(_advice_on_factor(problem.covariance))
         if isinstance(problem, LinearProblem) and problem.rows:
             cautions += problem.covariance.cautions(problem.rows)
         if np.isnan(estimate.variance).any():
             cautions += (_UNIDENTIFIED,)
         for caution in cautions:
             warn(caution, InferenceWarning)
-        notes = [*fit.notes, *problem.covariance.fit_notes, *cautions]
+        notes = [*settings.notes, *fit.notes, *problem.covariance.fit_notes, *cautions]
         if not fit.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)
             notes.append(_NOT_CONVERGED)

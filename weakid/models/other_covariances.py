@@ -24,7 +24,7 @@ from weakid.inference.robust import only_target, robust_conf_set, robust_test
 from weakid.inference.tester import distinct
 from weakid.inputs.columns import kind_of
 from weakid.inputs.labels import number_labels
-from weakid.inputs.periods import number_periods
+from weakid.inputs.periods import TimeStep, find_step
 from weakid.problems.hypotheses import combinations
 from weakid.problems.problem import Problem
 
@@ -52,11 +52,12 @@ class _Dimension:
     periods: IntArray | None
 
     @classmethod
-    def of(cls, name: str, codes: IntArray, labels: pd.Index) -> _Dimension:
+    def of(cls, name: str, codes: IntArray, labels: pd.Index, step: TimeStep | None) -> _Dimension:
         levels = pd.Series(labels, name=name)
         if len(levels) >= _FEWEST_PERIODS and kind_of(levels) in _ORDERED_KINDS:
             with suppress(DataError):  # categories without an order
-                return cls(name, codes, number_periods(levels)[codes])
+                step = step or find_step(levels.iloc[codes], None)[0]
+                return cls(name, codes, step.periods(levels)[codes])
         return cls(name, codes, None)
 
 
@@ -69,13 +70,22 @@ def suggested(results: Any) -> list[Alternative]:
     if isinstance(covariance, Conley):
         wider = replace(covariance, cutoff=2 * covariance.cutoff)
         label = f"conley, {wider.cutoff:g} km"
-        found.append(Alternative(label, partial(replace, results._problem, covariance=wider)))
+        found.append(Alternative(label, partial(_problem_under_cutoff, results, wider)))
     if not results._problem.is_linear:
         return found
     if not results.model._dataset.has_rows:
         return found + _clusterings_by_name(results)
     dimensions, times = _dimensions(results)
     return found + _clusterings(results, dimensions) + _driscoll_kraay(results, times)
+
+
+def _problem_under_cutoff(results: Any, covariance: Conley) -> Problem:
+    results.model._require_data("Another cutoff")
+    try:
+        covariance.check_cutoff()
+    except DataError as error:
+        raise NotComputableError(str(error)) from None
+    return replace(results._problem, covariance=covariance)
 
 
 def _dimensions(results: Any) -> tuple[list[_Dimension], list[_Dimension]]:
@@ -88,11 +98,12 @@ def _dimensions(results: Any) -> tuple[list[_Dimension], list[_Dimension]]:
     panel = design.sample.panel or ()
     columns = {name: design.sample.labels(name, "panel")[0] for name in panel if name}
     numbered = {name: number_labels(x, name) for name, x in columns.items() if not x.hasnans}
-    numbered |= {name.split("[")[0]: levels for name, levels in design.absorbed.items()}
+    numbered |= {design.effect_parts(name)[0]: levels for name, levels in design.absorbed.items()}
     dimensions: list[_Dimension] = []
     for name, (codes, labels) in numbered.items():
         if not any(is_nested(codes, x.codes) and is_nested(x.codes, codes) for x in dimensions):
-            dimensions.append(_Dimension.of(name, codes, labels))
+            step = design.sample.time_step if name in panel[1:] else None
+            dimensions.append(_Dimension.of(name, codes, labels, step))
     ordered = [x for x in dimensions if x.periods is not None]
     if panel:
         return dimensions, [x for x in ordered if x.name == panel[1]]

@@ -12,12 +12,9 @@ import pandas as pd
 
 from weakid.core.basis import added
 from weakid.core.effects import Effects
-from weakid.core.piecewise import PiecewiseRows
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
-from weakid.covariance.independent import Heteroskedastic
-from weakid.covariance.interface import COV_TYPES
-from weakid.covariance.request import CovarianceRequest, kind_name
+from weakid.covariance.request import CovarianceRequest
 from weakid.errors import DataError, collecting, needs_memory
 from weakid.inputs.cells import Cells, Lookup
 from weakid.inputs.formula import Formula
@@ -32,17 +29,17 @@ from weakid.inputs.partitions import Frame, PartitionedVariables, Reader, label_
 from weakid.inputs.passes import is_dask, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, read_table
-from weakid.models.datasets import LinearData
-from weakid.models.equation import UNDETERMINED, Equation
+from weakid.models.datasets import LinearData, SummedData
+from weakid.models.equation import Equation
+from weakid.models.new_rows import UNDETERMINED, warn_if_not_estimated
 from weakid.problems.linear import LinearProblem
 from weakid.problems.reduction import centring, reduce_variables
 
 
 @dataclass(frozen=True, eq=False)
-class PartitionedData(LinearData):
+class PartitionedData(SummedData):
     """`design` has the names and no rows. `given` is the user's frame, before any subset."""
 
-    rows: PiecewiseRows
     absorb: list[str]
     given: Any
 
@@ -51,7 +48,9 @@ class PartitionedData(LinearData):
         cls, formula: Formula, data: Any, namespace: Any, **options: Any
     ) -> PartitionedData:
         """`options` are those of `design_from_formula`."""
-        for name in (name for name in ("freq_weights", "panel") if options[name] is not None):
+        for name in (
+            name for name in ("freq_weights", "panel", "time_step") if options[name] is not None
+        ):
             raise needs_memory(f"{name}=")
         if getattr(data, "ndim", 0) != 2 or not hasattr(data, "columns"):
             raise DataError(f"data must be a DataFrame, not a Dask {type(data).__name__}.")
@@ -79,20 +78,9 @@ class PartitionedData(LinearData):
         return cls(design.stripped(), projection, rows, absorb, given)
 
     @property
-    def has_rows(self) -> bool:
-        return False
-
-    @property
-    def can_be_fitted(self) -> bool:
-        return True
-
-    @property
     def _variables(self) -> PartitionedVariables:
         assert isinstance(self.rows.variables, PartitionedVariables)
         return self.rows.variables
-
-    def _stored_form(self) -> LinearData:
-        return self.stripped()
 
     def attributes(self) -> dict[str, Any]:
         frame = self._variables.frame
@@ -101,27 +89,24 @@ class PartitionedData(LinearData):
         )
         return super().attributes() | {"weights": weights}
 
-    def bandwidth_series(self) -> FloatArray:
-        raise needs_memory("An automatic bandwidth")
-
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[LinearData, CovarianceRequest]:
         """The clusters are read as the labels of the cells, of which a pass finds the sizes."""
-        kind = COV_TYPES[name := kind_name(cov_type)]
-        if not issubclass(kind, Heteroskedastic | Clustered):
-            raise needs_memory(f"cov_type={name!r}")
+        kind = self._summed_kind(cov_type)
         if (
             not issubclass(kind, Clustered)
             or not isinstance(cov_kwds, Mapping)
             or cov_kwds.get("groups") is None
         ):
-            return self, CovarianceRequest(cov_type, cov_kwds, self.sample, self.bandwidth_series)
+            return super().requested(cov_type, cov_kwds)
         frame, names = self._variables.frame, column_names(cov_kwds["groups"], self.given, "groups")
         raw = raw_columns(names, frame.data, "groups")
         cells = self._cells(raw)
         sample = Sample.of(Table(cells.labels[list(raw)]), True, self.sample.missing)
         options = {**cov_kwds, "groups": names[0] if len(names) == 1 else names}
         with uncounted():
-            request = CovarianceRequest(cov_type, options, sample, self.bandwidth_series)
+            request = CovarianceRequest(
+                cov_type, options, sample, self.bandwidth_series, self.n_scores
+            )
             kept = sample.without_missing({"groups": request.unlabelled}).kept
         if not kept.all():
             labelled = Lookup.of(cells.labels[list(raw)][kept], np.zeros(kept.sum(), dtype=int))
@@ -220,6 +205,8 @@ class _LazyEquation(Equation):
 
         def predict(exog: Any) -> tuple[FloatArray, Any]:
             regressors = design.new_regressors(exog)
+            warn_if_not_estimated(design, exog, regressors)
+            regressors = regressors[list(design.regressor_names)]
             return regressors.to_numpy() @ params + effects(read_table(exog)), regressors.index
 
         return predict if transform else super()._predictor(transform)

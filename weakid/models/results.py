@@ -32,13 +32,14 @@ from weakid.storage.files import load, reduce, save
 from weakid.storage.records import stored
 
 
-@stored("FitSettings", "cov_kwds use_t df_inference options table_df")
+@stored("FitSettings", "cov_kwds use_t df_inference options table_df time_step")
 @dataclass(frozen=True)
 class FitSettings:
     """The arguments of a fit. `options` are the estimator's own, which a new covariance keeps.
 
     `df_inference` replaces the residual degrees of freedom in t and F tests if it is set. Under
     CR2 and CR3, `table_df` keeps those of the summary's tests, for when the rows are gone.
+    `time_step` is the covariance's, and `notes` say what is doubtful in how the inputs were read.
     """
 
     cov_kwds: dict[str, Any]
@@ -46,6 +47,8 @@ class FitSettings:
     df_inference: int | None
     options: dict[str, Any]
     table_df: dict[str, Any] = field(default_factory=dict)
+    time_step: str = ""
+    notes: tuple[str, ...] = ()
 
 
 def absent(reason: str) -> Any:
@@ -866,7 +869,11 @@ class Results(LikelihoodModelResults):
             fields["Method"] = getattr(self._fit.estimator, "method", asked)
             fields["Converged"] = str(self._fit.converged)
         fields |= {"Bandwidth": self._fit.bandwidth, **self._covariance_fields()}
-        fields["Dropped, missing"] = sample.n_missing
+        fields["Time Step"] = str(sample.time_step or self._settings.time_step)
+        if self._settings.time_step != fields["Time Step"]:
+            fields["Covariance Step"] = self._settings.time_step
+        fields["Dropped, missing"] = sample.n_missing - sample.n_lagged
+        fields["Dropped, lags"] = sample.n_lagged
         fields["Dropped, zero weight"] = sample.n_zero_weight
         fields["Dropped, singleton"] = sample.n_singletons
         fields["Dropped, leverage 1"] = sample.n_leverage_one

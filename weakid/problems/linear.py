@@ -18,7 +18,7 @@ from weakid.core.projection import Projection, Rows, instrumenting_controls
 from weakid.core.scores import is_indefinite
 from weakid.core.sources import LinearSource, unbounded
 from weakid.core.types import FloatArray
-from weakid.core.wide_rows import are_many
+from weakid.core.wide_rows import WideRows, are_many
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.covariance.working_model import ClusterShares, Guard
 from weakid.errors import NotComputableError, needs_memory
@@ -161,7 +161,8 @@ class LinearProblem(Problem):
         """Return rows that may be out of core, for `Covariance.compact` or `Rows.overall`."""
         if self.rows is None and self.projection.is_out_of_core:
             raise NotComputableError(
-                f"{purpose} needs the Dask frame, which a saved or copied fit lacks. Fit again."
+                f"{purpose} needs the Dask frame or the rows with freq_weights, which a saved or "
+                "copied fit lacks. Fit again."
             )
         if self.rows is None:
             raise NotComputableError(f"{purpose} needs the rows, which remove_data() discarded.")
@@ -339,9 +340,11 @@ class LinearProblem(Problem):
     def without_rows(self) -> LinearProblem:
         # Each of these is kept once it is made.
         needed: list[Callable[[], Any]] = [lambda: self.error_covariance, lambda: self.jackknife_f]
-        if affords_variance(self):
-            kinds = (*self.variance_kinds, SCORE_VARIANCE)
-            needed += [lambda: self.small_sample, *(partial(self.variance, kind) for kind in kinds)]
+        kinds = (*self.variance_kinds, SCORE_VARIANCE)
+        kept = self._variances_worth_keeping((*kinds, _SMALL_SAMPLE))
+        needed += [partial(self.variance, kind) for kind in kinds if kind in kept]
+        if _SMALL_SAMPLE in kept:
+            needed.append(lambda: self.small_sample)
         if self._has_jackknife:
             needed += [partial(self.jackknife_sums, matrix) for matrix in ("symmetric", "auto")]
         if len(self.targets) == 1 and (affords_variance(self) or self.prefers_jackknife):
@@ -350,8 +353,26 @@ class LinearProblem(Problem):
             with suppress(NotComputableError):
                 compute()
         stripped = replace(self, rows=None, covariance=self.covariance.without_rows())
-        for kind, found in self.variances.items():
+        for kind, found in self.variances.copy().items():
+            if kind in (*kinds, _SMALL_SAMPLE) and kind not in kept:
+                continue
             stripped.variances[kind] = found and replace(
                 found, covariance=found.covariance.without_rows()
             )
         return stripped
+
+    def _variances_worth_keeping(self, kinds: tuple[str, ...]) -> tuple[str, ...]:
+        """Return all the `kinds` if they take less room than the rows, and else the summary's."""
+        if self.rows is None:
+            return kinds
+        k, m = self.n_moments, len(self.targets)
+        is_sparse = isinstance(self.rows, WideRows)
+        in_rows = self.nobs * (len(self.names) + 1 + (1 if is_sparse else k))
+        # A symmetric matrix is saved as its triangle.
+        if len(kinds) * ((1 + m) * k) ** 2 / 2 <= in_rows and affords_variance(self):
+            return kinds
+        if self.is_wide:
+            return ()
+        if self.prefers_jackknife:
+            return _SMALL_SAMPLE, SCORE_VARIANCE
+        return tuple(kind for kind in kinds if kind != "uncentered")

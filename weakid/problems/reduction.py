@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from weakid.core.basis import Columns, Variables, independent_columns, preview_of
@@ -15,10 +16,10 @@ from weakid.core.effects import Effects
 from weakid.core.linalg import gram, upper_factor
 from weakid.core.piecewise import PiecewiseRows
 from weakid.core.projection import Projection, Rows, project
-from weakid.core.types import BoolArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.core.wide_rows import WideRows
 from weakid.errors import CollinearityWarning, DataError, warn
-from weakid.inputs.design import Design
+from weakid.inputs.design import Collinearity, Design
 
 # Rounding error, as shares of a column's length with and without its mean.
 _DOUBLE_NOISE, _SINGLE_NOISE, _CENTRED_NOISE = 1e-14, 1.2e-7, 1e-10
@@ -83,6 +84,10 @@ def reduce_variables(
     )
     _warn_dropped("controls", dropped_controls, "the other controls", design)
     _warn_dropped("instruments", dropped_instruments, _EXOGENOUS, design)
+    if dropped_controls:
+        sizes = raw[:c] / np.sqrt(total_weight)
+        relation = _collinearity(design, variables, factor[:, :c], exogenous[:c], sizes)
+        design = replace(design, collinearity=relation)
     if not exogenous.all():
         kept = np.concatenate([exogenous, np.ones(len(outcomes), dtype=bool)])
         variables = replace(variables, order=variables.order[kept])
@@ -96,6 +101,23 @@ def reduce_variables(
     in_order = {name: at for at, name in enumerate(design.control_names)}
     order = [in_order[name] for name in names if name in in_order]
     return design, replace(projection, n_controls=c + n_absorbed), rows, order
+
+
+def _collinearity(
+    design: Design, variables: Variables, factor: FloatArray, is_kept: BoolArray, sizes: FloatArray
+) -> Collinearity:
+    """Regress a random sum of the dropped controls on the others, given their `factor` and `sizes`."""
+    order = variables.order[: len(sizes)]
+    weights = np.random.default_rng(0).uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1)
+    dropped = factor[:, ~is_kept] @ weights[~is_kept]
+    lengths = np.linalg.norm(factor[:, is_kept], axis=0)
+    weights[is_kept] = (
+        -np.linalg.lstsq(factor[:, is_kept] / lengths, dropped, rcond=None)[0] / lengths
+    )
+    constant = float(variables.shift[order] @ weights)
+    values = design.matrix[:, order] @ weights - constant if design.absorbed else np.empty(0)
+    names = [(*design.dense_instrument_names, *design.control_names)[at] for at in order]
+    return Collinearity(pd.Series(weights, names), constant, values)
 
 
 def _with_sparse_instruments(

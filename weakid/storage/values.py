@@ -105,6 +105,8 @@ def _index_parts(index: pd.Index) -> tuple[Any, ...]:
 
 def _array_parts(array: Any) -> tuple[Any, ...]:
     dtype = array.dtype
+    if (square := _as_symmetric(array)) is not None:
+        return "symmetric", array.shape, square[np.tri(len(square), dtype=bool)]
     if type(array) in (np.ndarray, np.memmap) and not dtype.hasobject and not dtype.names:
         order: Any = "F" if np.isfortran(array) else "C"
         return "array", dtype.str, array.shape, order, array.tobytes(order)
@@ -144,6 +146,21 @@ def _array_parts(array: Any) -> tuple[Any, ...]:
     if isinstance(array, np.ndarray):
         raise UnknownTypeError(f"An array of {dtype} cannot be saved.")
     return "other dtype", _without_library(array), str(dtype)
+
+
+def _as_symmetric(array: Any) -> np.ndarray | None:
+    """Return a variance of products, which is (r, k, r, k), as a matrix if that is exactly symmetric."""
+    if type(array) is not np.ndarray or array.ndim != 4 or array.dtype != float:
+        return None
+    square = array.reshape(math.prod(array.shape[:2]), math.prod(array.shape[2:]))
+    return square if np.array_equal(square, square.T) else None
+
+
+def _symmetric(shape: tuple[int, ...], triangle: np.ndarray) -> np.ndarray:
+    square = np.empty(2 * (math.prod(shape[:2]),))
+    is_lower = np.tri(len(square), dtype=bool)
+    square[is_lower] = square.T[is_lower] = triangle
+    return square.reshape(shape)
 
 
 def _without_library(array: Any) -> Any:
@@ -302,6 +319,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "multi-index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "index": _index,
     "array": lambda dtype, shape, order, raw: np.ndarray(shape, dtype, bytearray(raw), order=order),
+    "symmetric": _symmetric,
     "objects": lambda shape, items: _objects(shape, map(decode, pickle.loads(items))),
     "foreign": _foreign,
     "foreign objects": lambda shape, items: _objects(
