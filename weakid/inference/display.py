@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import html
 import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+
+from weakid.markup import to_html
 
 WIDTH = 78
 
@@ -70,8 +71,8 @@ class Printable:
     def _repr_html_(self) -> str:
         title, fields = self._printed()
         rows = "".join(
-            f"<tr><th>{html.escape(label)}</th><td>{html.escape(value)}</td></tr>"
+            f"<tr><th>{to_html(label)}</th><td>{to_html(value)}</td></tr>"
             for label, value in fields
         )
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return f"<table><caption>{html.escape(title)}</caption>{rows}</table>{notes}"
+        notes = "".join(f"<p>{to_html(note)}</p>" for note in self.notes)
+        return f"<table><caption>{to_html(title)}</caption>{rows}</table>{notes}"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -20,12 +19,22 @@ from weakid.errors import (
     choose,
     collecting,
 )
+from weakid.inference.answers import ConfidenceSet
 from weakid.inference.diagnostics import diagnostics
 from weakid.inference.display import format_level
 from weakid.inference.tester import distinct
+from weakid.markup import Figure
 from weakid.problems.hypotheses import find_parameter
 from weakid.report.diagnostic_table import classical_overid
 from weakid.report.journal import JournalTable, TablePanel
+from weakid.report.names import (
+    ABSORBED,
+    Labels,
+    coefficient_names,
+    is_fit,
+    shared_spellings,
+    term_key,
+)
 
 _STARS = "* p<0.1, ** p<0.05, *** p<0.01, by Wald tests, which assume strong instruments."
 # A row's place in the table and its label.
@@ -75,7 +84,8 @@ def summary_col(
     stars : bool, default False
         Whether to mark Wald p-values below 0.1, 0.05 and 0.01. They assume strong instruments.
     labels : dict, optional
-        What to call coefficients, outcomes, instruments, absorbed effects and rows, as plain text.
+        What to call coefficients, outcomes, instruments, absorbed effects and rows, as plain text. A
+        term may be spelt as in the formula. Coefficients with one label share a row.
     rows : list of str, optional
         The rows to show below the coefficients, in order, as ``["Observations", "Effective F"]``.
         "Absorbed" stands for all the effects. By default all that some fit has.
@@ -121,7 +131,7 @@ def summary_col(
     ...
     """
     fits: list[Any] = [results] if hasattr(results, "params") else list(results)
-    if not fits or not all(hasattr(fit, "bse") for fit in fits):
+    if not fits or not all(map(is_fit, fits)):
         raise WeakIDError("results must be weakid or statsmodels fits; see also from_linearmodels.")
     headings = (
         [f"({at + 1})" for at in range(len(fits))]
@@ -131,12 +141,13 @@ def summary_col(
     if len(headings) != len(fits):
         raise WeakIDError(f"model_names has {len(headings)} names for {len(fits)} fits.")
     alpha, digits = check_alpha(alpha), check_count("digits", digits, least=0)
+    spelling = shared_spellings(map(_names_in, fits))
     first = [name for fit in fits for name in getattr(fit.model, "endogenous_names", ())]
-    names = list(dict.fromkeys([*first, *(name for fit in fits for name in fit.model.exog_names)]))
-    regressors = [regressors] if isinstance(regressors, str) else regressors
-    shown = (
-        names if regressors is None else [names[find_parameter(name, names)] for name in regressors]
-    )
+    every = [*first, *(name for fit in fits for name in coefficient_names(fit))]
+    shown = list(dict.fromkeys(spelling[name] for name in every))
+    if regressors is not None:
+        wanted = [regressors] if isinstance(regressors, str) else regressors
+        shown = list(dict.fromkeys(spelling[_regressor(name, every)] for name in wanted))
     if not all(isinstance(given, Mapping | None) for given in (labels, extra_rows, options)):
         raise WeakIDError("labels, extra_rows and options must be dicts.")
     if not all(isinstance(given, str | None) for given in (caption, label)) or not (
@@ -145,7 +156,8 @@ def summary_col(
         raise WeakIDError("caption and label must be text, and rows a list of names.")
     if rows is not None:
         rows = [rows] if isinstance(rows, str) else list(rows)
-    maker = _Cells(shown, alpha, method, options or {}, digits, stars, labels or {}, rows)
+    called = Labels(labels or {})
+    maker = _Cells(shown, spelling, alpha, method, options or {}, digits, stars, rows)
     columns, noted = [], {}  # type: ignore[var-annotated]
     for at, fit in enumerate(fits):
         with collecting():
@@ -159,25 +171,19 @@ def summary_col(
         else f"Column{'s' * (len(places) > 1)} {', '.join(places)}: {note}"
         for note, places in noted.items()
     ]
-    columns = _joined_by_label(columns, maker)
+    columns = _joined_by_label(columns, shown, called)
     table = {
         key: [column.get(key, "") for column in columns] for key in sorted(set().union(*columns))
     }
     panels = [
         TablePanel(
             title,
-            [[maker.called(key[1]), *cells] for key, cells in table.items() if key[0][0] == at],
+            [[called(key[1]), *cells] for key, cells in table.items() if key[0][0] == at],
         )
-        for at, title in enumerate(
-            ["", *(f"First stage: {maker.called(name)}" for name in maker.staged)]
-        )
+        for at, title in enumerate(["", *(f"First stage: {called(name)}" for name in maker.staged)])
     ]
-    below: dict[str, list[str]] = {}
-    for name, cells in _chosen(
-        {key[1]: x for key, x in table.items() if key[0][0] < 0}, rows
-    ).items():
-        earlier = below.get(maker.called(name), cells)
-        below[maker.called(name)] = [old or new for old, new in zip(earlier, cells, strict=True)]
+    facts = _chosen({key[1]: x for key, x in table.items() if key[0][0] < 0}, rows)
+    below = _joined_rows([[called(name), *cells] for name, cells in facts.items()])
     for name, entries in (extra_rows or {}).items():
         if isinstance(entries, pd.Series) and sorted(map(str, entries.index)) == sorted(
             set(headings)
@@ -187,18 +193,51 @@ def summary_col(
             raise WeakIDError(
                 f"extra_rows[{name!r}] needs one entry for each of the {len(fits)} fits."
             )
-        below[str(name)] = [_entry(entry, digits) for entry in entries]
-    panels.append(TablePanel("", [[name, *cells] for name, cells in below.items()]))
-    outcomes = [maker.called(str(fit.model.endog_names)) for fit in fits]
+        below.append([str(name), *(_entry(entry, digits) for entry in entries)])
+    panels.append(TablePanel("", below))
+    outcomes = [called(str(fit.model.endog_names)) for fit in fits]
     notes = distinct(["Standard errors in parentheses."], [_STARS] * stars, remarks)
-    return JournalTable(
-        [["", *headings], [maker.called("Outcome"), *outcomes]], panels, notes, caption, label
-    )
+    header = [["", *headings], [called("Outcome"), *outcomes]]
+    called.warn_of_near_misses(hidden=spelling)
+    return JournalTable(header, panels, notes, caption, label)
 
 
-def _joined_by_label(columns: list[dict[_Key, str]], maker: _Cells) -> list[dict[_Key, str]]:
+def _names_in(fit: Any) -> list[str]:
+    instruments = getattr(fit.model, "instrument_names", [])
+    few = instruments if len(instruments) <= _MOST_INSTRUMENTS else []
+    return [*coefficient_names(fit), *few, *_absorbed_rows(fit)]
+
+
+def _absorbed_rows(fit: Any) -> list[str]:
+    return list(getattr(fit.model, "_effect_names", ()))
+
+
+def _regressor(wanted: Any, names: list[str]) -> str:
+    """Return the name of a coefficient that is `wanted` in any spelling."""
+    if isinstance(wanted, str) and wanted not in names:
+        wanted = {term_key(name): name for name in names}.get(term_key(wanted), wanted)
+    return names[find_parameter(wanted, names)]
+
+
+def _joined_rows(rows: list[list[str]]) -> list[list[str]]:
+    """Join rows of one label, unless a fit has different entries in them."""
+    joined: list[list[str]] = []
+    for row in rows:
+        for earlier in joined:
+            pairs = list(zip(earlier, row, strict=True))
+            if earlier[0] == row[0] and not any(old and new and old != new for old, new in pairs):
+                earlier[:] = [old or new for old, new in pairs]
+                break
+        else:
+            joined.append(row)
+    return joined
+
+
+def _joined_by_label(
+    columns: list[dict[_Key, str]], shown: list[str], called: Labels
+) -> list[dict[_Key, str]]:
     """Give coefficients of one label one row, unless a fit has two of them."""
-    labels = list(map(maker.called, maker.shown))
+    labels = list(map(called, shown))
     homes = list(map(labels.index, labels))
     for column in columns:
         own = [key[0][1] for key in column if key[0][0] == 0 and key[0][2] == 0]
@@ -209,7 +248,7 @@ def _joined_by_label(columns: list[dict[_Key, str]], maker: _Cells) -> list[dict
         if key[0][0]:
             return key
         _, at, line = key[0]
-        return (0, homes[at], line), key[1] if line else maker.shown[homes[at]]
+        return (0, homes[at], line), key[1] if line else shown[homes[at]]
 
     return [{moved(key): text for key, text in column.items()} for column in columns]
 
@@ -236,28 +275,22 @@ class _Cells:
     """Makes each fit's column. A place starts with the panel's number, which is -1 for the last."""
 
     shown: Sequence[str]
+    # The name that the table gives to each spelling of a term.
+    spelling: Mapping[str, str]
     alpha: float
     method: str
     options: Mapping[str, Any]
     digits: int
     stars: bool
-    labels: Mapping[str, str]
     rows: Sequence[str] | None
     notes: list[str] = field(default_factory=list)
     # The regressors that have a first-stage panel, and the instruments in those.
     staged: list[str] = field(default_factory=list)
     instruments: list[str] = field(default_factory=list)
 
-    def called(self, name: str) -> str:
-        if name not in self.labels and name.startswith("Absorbed: "):
-            effect = name.removeprefix("Absorbed: ")
-            parts = (effect,) if effect in self.labels else re.split(r"([\[\]:])", effect)
-            return "Absorbed: " + "".join(map(self.called, parts))
-        return str(self.labels.get(name, name))
-
     def of(self, fit: Any, first_stage: bool) -> dict[_Key, str]:
         cells, specs = self._coefficients(fit, self.shown, 0)
-        facts = _facts(fit)
+        facts = _facts(fit) | {ABSORBED + self.spelling[x]: "yes" for x in _absorbed_rows(fit)}
         if hasattr(fit, "robust_conf_set"):
             facts |= self._sets(fit, specs, cells) | self._strength(fit)
         if first_stage and hasattr(type(getattr(fit, "_results", fit)), "first_stage"):
@@ -271,17 +304,16 @@ class _Cells:
         cells: dict[_Key, str] = {}
         specs, digits = {}, self.digits
         figures = zip(*map(np.asarray, (fit.params, fit.bse, fit.pvalues)), strict=True)
-        for name, (value, error, pvalue) in zip(fit.model.exog_names, figures, strict=True):
-            if name in shown:
+        for name, (value, error, pvalue) in zip(coefficient_names(fit), figures, strict=True):
+            row = self.spelling[name]
+            if row in shown:
                 # A coefficient whose error would round to zero is shown with an exponent.
-                specs[name] = (
-                    f".{digits}f" if not 0 < error < 10**-digits else f".{max(digits - 2, 1)}e"
-                )
+                spec = f".{digits}f" if not 0 < error < 10**-digits else f".{max(digits - 2, 1)}e"
                 marks = "*" * self.stars * sum(pvalue < level for level in (0.1, 0.05, 0.01))
-                cells[(panel, shown.index(name), 0), name] = format(value, specs[name]) + marks
-                cells[(panel, shown.index(name), 1), ""] = f"({error:{specs[name]}})".replace(
-                    "nan", "n/a"
-                )
+                cells[(panel, shown.index(row), 0), row] = Figure(format(value, spec) + marks)
+                shown_error = "n/a" if np.isnan(error) else format(error, spec)
+                cells[(panel, shown.index(row), 1), ""] = Figure(f"({shown_error})")
+                specs[name] = spec
         return cells, specs
 
     def _sets(self, fit: Any, specs: Mapping[str, str], cells: dict[_Key, str]) -> dict[str, str]:
@@ -297,7 +329,7 @@ class _Cells:
                 format(found, specs[name]).replace(" U ", " U\n").splitlines()
             ):
                 stub = "" if line else f"  {format_level(self.alpha)} robust set"
-                cells[(0, self.shown.index(name), 2 + line), stub] = piece
+                cells[(0, self.shown.index(self.spelling[name]), 2 + line), stub] = Figure(piece)
             facts["Robust test"] = found.name.replace("Anderson-Rubin", "AR")
             self.notes += found.notes
         return facts
@@ -334,8 +366,10 @@ class _Cells:
                 f"First stages of over {_MOST_INSTRUMENTS} instruments are not shown."
             )
             return {}
+        names = [self.spelling[name] for name in names]
         self.instruments += [name for name in names if name not in self.instruments]
-        for name, stage in fit.first_stage.items():
+        for regressor, stage in fit.first_stage.items():
+            name = self.spelling[regressor]
             self.staged += [name] * (name not in self.staged)
             found = self._coefficients(stage, self.instruments, 1 + self.staged.index(name))[0]
             cells |= {
@@ -348,19 +382,17 @@ def _facts(fit: Any) -> dict[str, str]:
     """Return the rows that a statsmodels fit has too."""
     model = fit.model
     facts = {"Estimator": getattr(model, "_name", type(model).__name__)}
-    facts |= {"Observations": f"{int(fit.nobs):,}", "Covariance": fit.cov_type}
+    nobs = int(getattr(fit, "nobs", None) or len(model.endog))
+    facts |= {"Observations": f"{nobs:,}", "Covariance": str(getattr(fit, "cov_type", ""))}
     header = (
         fit._problem.covariance.header()
         if hasattr(fit, "_problem")
         else getattr(fit, "cov_header", {})
     )
-    if not header and fit.cov_type == "cluster":
-        ways = np.reshape(np.asarray(fit.cov_kwds["groups"]), (int(fit.nobs), -1)).T
-        header = {"No. Clusters": " x ".join(str(len(np.unique(way))) for way in ways)}
-    facts |= {name.removeprefix("No. "): text for name, text in header.items()}
-    # A unit's slope, "firm[trend]", comes with the unit's level.
-    names = [x for name in getattr(model, "absorbed_names", ()) for x in (name.split("[")[0], name)]
-    return facts | {f"Absorbed: {name}": "yes" for name in names}
+    if not header and facts["Covariance"] == "cluster" and "groups" in fit.cov_kwds:
+        ways = np.reshape(np.asarray(fit.cov_kwds["groups"]), (nobs, -1)).T
+        header = {"No. Clusters": " x ".join(str(len(pd.unique(way))) for way in ways)}
+    return facts | {name.removeprefix("No. "): text for name, text in header.items()}
 
 
 def _place(name: str) -> int:
@@ -374,11 +406,14 @@ def _entry(value: Any, digits: int) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, numbers.Integral):
-        return str(value) if 1000 <= int(value) < 2200 else f"{int(value):,}"  # a year has no comma
+        is_year = 1000 <= int(value) < 2200
+        return Figure(value if is_year else f"{int(value):,}")
     if isinstance(value, numbers.Real):
-        return "" if np.isnan(float(value)) else f"{float(value):.{digits}f}"
+        return "" if np.isnan(float(value)) else Figure(f"{float(value):.{digits}f}")
+    if isinstance(value, ConfidenceSet):
+        return Figure(value)
     return "" if value is None else str(value)
 
 
 def _fixed(value: float, digits: int) -> str:
-    return "n/a" if np.isnan(value) else f"{value:.{digits}f}"
+    return "n/a" if np.isnan(value) else Figure(f"{value:.{digits}f}")

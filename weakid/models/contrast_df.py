@@ -23,6 +23,7 @@ from weakid.errors import NotComputableError
 from weakid.estimators.estimator import Fit
 from weakid.problems.hypotheses import read_restrictions
 from weakid.problems.linear import LinearProblem
+from weakid.report.tables import EscapedSummaries
 
 
 class ContrastDf:
@@ -84,7 +85,7 @@ def hotelling_test(test: Any, df: float, refuse: bool = True) -> Any:
     )
 
 
-class ContrastRegressionResults(RegressionResults):
+class ContrastRegressionResults(EscapedSummaries, RegressionResults):
     """statsmodels' regression results, with the degrees of freedom of `contrasts`."""
 
     contrasts: ContrastDf

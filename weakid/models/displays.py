@@ -16,6 +16,7 @@ from weakid.inference.answers import ConfidenceSet
 from weakid.inference.registry import choose_tester
 from weakid.problems.hypotheses import combinations, read_numbers
 from weakid.report import plots
+from weakid.report.names import coefficient_names, is_fit
 
 
 def tidy(
@@ -163,7 +164,7 @@ def plot_sets(
         if np.iterable(x)
         else []
     )
-    if not fits or len(places) != len(fits) or not all(hasattr(fit, "bse") for fit in fits):
+    if not fits or len(places) != len(fits) or not all(map(is_fit, fits)):
         raise WeakIDError(
             "fits must be weakid or statsmodels fits, and x needs one entry for each."
         )
@@ -175,9 +176,12 @@ def plot_sets(
     names = [own.get(id(fit)) or param or _instrumented(fit, own.values()) for fit in fits]
     estimates, wald, sets = [], [], []
     for fit, name in zip(fits, names, strict=True):
-        row = combinations([name], tuple(fit.model.exog_names))
+        row = combinations([name], tuple(coefficient_names(fit)))
         estimates.append(row[0] @ np.asarray(fit.params))
-        wald.append(wald_interval(fit, row, alpha))
+        if np.count_nonzero(row) == 1 and row.max() == 1:
+            wald.append(np.asarray(fit.conf_int(alpha=alpha))[row.argmax()].tolist())
+        else:
+            wald.append(wald_interval(fit, row, alpha))
         sets.append(fit.robust_conf_set(name, alpha, method, **options) if id(fit) in own else None)
     title = names[0] if len(set(names)) == 1 else "coefficient"
     return plots.plot_sets(title, places, np.array(estimates), np.array(wald), sets, alpha, ax)

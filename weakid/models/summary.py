@@ -13,6 +13,7 @@ from weakid.errors import NotComputableError
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.display import format_count, format_pvalue, format_statistic, wrap_notes
 from weakid.inference.tester import distinct
+from weakid.markup import Figure
 from weakid.problems.hypotheses import Restrictions
 from weakid.report.tables import EscapedSummary
 
@@ -55,7 +56,7 @@ def summarize(
         notes = [own, *notes]
     if notes:
         summary.add_extra_txt(["Notes:", *wrap_notes(distinct(notes))])
-    return summary
+    return EscapedSummary.of(summary)
 
 
 def _less_important(results: Any, tables: list[SimpleTable]) -> list[SimpleTable]:
@@ -94,6 +95,6 @@ def wald_row(results: Any, null: Restrictions, alpha: float, has_sets: bool) -> 
         interval = f"F({len(null.values)}, {round(float(wald.df_denom), 2):.10g})"
     if len(null.values) == 1 and has_sets:
         low, high = results.conf_int(alpha)[null.matrix.argmax()]
-        interval = str(ConfidenceSet(((low, high),)))
+        interval = Figure(ConfidenceSet(((low, high),)))
     shown = [format_statistic(float(wald.statistic)), format_pvalue(float(wald.pvalue))]
     return ["Wald (not robust)", *shown, interval]

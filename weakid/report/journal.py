@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import itertools
 import re
 from collections.abc import Sequence
@@ -11,11 +10,11 @@ from dataclasses import dataclass
 from statsmodels.iolib.table import SimpleTable
 
 from weakid.inference.display import wrap_notes
-from weakid.report.tables import EscapedSummary, escape_latex
+from weakid.markup import Figure, to_html, to_latex
+from weakid.report.tables import EscapedSummary, EscapedTable, latex_label
 
 # The text width of LaTeX's article class, in characters of its small size, and a column's padding.
 _PAGE, _PADDING = 78, 3
-_MINUS = re.compile(r"(?<![\w.)\]])-(?=[\d.]|inf)|(?<=\de)-")
 
 
 @dataclass(frozen=True)
@@ -52,43 +51,42 @@ class JournalTable(EscapedSummary):
             "data_fmts": ["%s"],
             "table_dec_below": "=",
         }
-        self.tables.append(
-            SimpleTable([*header[1:], *rows], header[0], title=caption or "", txt_fmt=layout)
-        )
+        table = SimpleTable([*header[1:], *rows], header[0], title=caption or "", txt_fmt=layout)
+        self.tables.append(EscapedTable.of(table))
         self.add_extra_txt(wrap_notes(self._notes))
 
     def as_html(self) -> str:
         def line(row: Sequence[str], tag: str, has_rule: bool) -> str:
             style = "padding:1px 10px;" + "border-top:1px solid;" * has_rule
             left = "text-align:left;font-weight:normal;white-space:pre"
-            stub = f'<th style="{style}{left}">{html.escape(row[0])}</th>'
+            stub = f'<th style="{style}{left}">{to_html(row[0])}</th>'
             cells = (
-                f'<{tag} style="{style}text-align:center">{_html_cell(text)}</{tag}>'
+                f'<{tag} style="{style}text-align:center">{to_html(text)}</{tag}>'
                 for text in row[1:]
             )
             return f"<tr>{stub}{''.join(cells)}</tr>"
 
         span, name = (
             len(self._header[0]),
-            f' id="{html.escape(self._label)}"' if self._label else "",
+            f' id="{to_html(self._label)}"' if self._label else "",
         )
         lines = [
             f'<table class="simpletable"{name} style="border-collapse:collapse;border-top:2px solid">'
         ]
-        lines += [f"<caption>{html.escape(self._caption)}</caption>"] if self._caption else []
+        lines += [f"<caption>{to_html(self._caption)}</caption>"] if self._caption else []
         lines += [line(row, "th", False) for row in self._header]
         for panel in self._panels:
             if panel.title:
                 style = "padding:1px 10px;border-top:1px solid;text-align:left"
                 lines.append(
-                    f'<tr><td colspan="{span}" style="{style}"><i>{html.escape(panel.title)}</i></td></tr>'
+                    f'<tr><td colspan="{span}" style="{style}"><i>{to_html(panel.title)}</i></td></tr>'
                 )
             lines += [
                 line(row, "td", not at and not panel.title) for at, row in enumerate(panel.rows)
             ]
         # Without a width of its own, the cell of notes takes the table's.
         style = "border-top:2px solid;font-size:smaller;text-align:left;max-width:0"
-        notes = html.escape(" ".join(self._notes))
+        notes = to_html(" ".join(self._notes))
         return "\n".join(
             [*lines, f'<tr><td colspan="{span}" style="{style}">{notes}</td></tr>', "</table>"]
         )
@@ -107,7 +105,7 @@ class JournalTable(EscapedSummary):
             columns = _paragraph(stub) + _paragraph((1 - stub) / count) * count
 
         def line(row: Sequence[str]) -> str:
-            stub, *cells = (_latex_cell(text.strip(), is_wide) for text in row)
+            stub, *cells = (_latex_cell(text, is_wide).strip() for text in row)
             stub = r"\quad " * row[0].startswith(" ") + stub
             if is_wide:
                 return (
@@ -133,7 +131,7 @@ class JournalTable(EscapedSummary):
         lines = [size, rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
         lines += [*map(spanning, self._header[1:]), line(self._header[0])]
         for panel in self._panels:
-            title = rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{escape_latex(panel.title)}}}}} \\"
+            title = rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{to_latex(panel.title)}}}}} \\"
             lines += [r"\midrule", *[title] * bool(panel.title), *map(line, panel.rows)]
         share = 1 if is_wide else min(max(sum(widths) / _PAGE, 0.6), 1)
         notes = _latex_cell(" ".join(self._notes), False)
@@ -147,9 +145,9 @@ class JournalTable(EscapedSummary):
         head = [
             r"\begin{table}[htbp]",
             r"\centering",
-            rf"\caption{{{escape_latex(self._caption or '')}}}",
+            rf"\caption{{{to_latex(self._caption or '')}}}",
         ]
-        head += [rf"\label{{{self._label}}}"] * bool(self._label)
+        head += [latex_label(self._label)] if self._label else []
         return "\n".join([*head, r"\smallskip", *lines, r"\end{table}"])
 
 
@@ -157,19 +155,12 @@ def _paragraph(share: float) -> str:
     return rf"p{{\dimexpr{share - 5e-4:.3f}\linewidth-2\tabcolsep}}"
 
 
-def _html_cell(text: str) -> str:
-    text = re.sub(r"\binf\b", "\u221e", _MINUS.sub("\u2212", html.escape(text)))
-    return re.sub(r"(?<=[\])]) U(?= |$)", " \u222a", text)
-
-
 def _latex_cell(text: str, may_break: bool) -> str:
-    """Escape a cell, with real minus signs, raised stars, and places to break a long name."""
-    escaped = _MINUS.sub("$-$", escape_latex(text))
-    escaped = re.sub(
-        r"(?<=\d)(\{\*\})+$",
-        lambda stars: ("" if may_break else r"\rlap") + f"{{$^{{{'*' * stars[0].count('*')}}}$}}",
-        escaped,
-    )
-    return (
-        re.sub(r"(\\_|:|(?<=\w)\()(?=\w)", r"\1\\allowbreak{}", escaped) if may_break else escaped
-    )
+    """Escape a cell. A figure's stars are raised, and a long name gets places to break."""
+    if isinstance(text, Figure) and text.endswith("*"):
+        number = Figure(text.rstrip("*"))
+        stars = f"{{$^{{{text.removeprefix(number)}}}$}}"
+        return to_latex(number) + (stars if may_break else rf"\rlap{stars}")
+    if not may_break:
+        return to_latex(text)
+    return re.sub(r"(\\_|:|(?<=\w)\()(?=\w)", r"\1\\allowbreak{}", to_latex(text))

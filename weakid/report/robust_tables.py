@@ -16,6 +16,7 @@ from weakid.inference.guarded import UninformativeTester
 from weakid.inference.registry import choose_tester
 from weakid.inference.robust import run_inversion, run_test
 from weakid.inference.tester import ASSUMPTIONS, Tester, distinct
+from weakid.markup import Figure
 from weakid.problems.hypotheses import Restrictions, combinations, read_hypothesis
 from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
@@ -113,7 +114,7 @@ def _comparison(
             rows[-1][-1] = law
         else:
             found = run_inversion(tester, tester.invert(alpha), problem.targets[0], alpha)
-            rows[-1][-1], remarks = str(found), distinct(found.notes, remarks)
+            rows[-1][-1], remarks = Figure(found), distinct(found.notes, remarks)
             if found.edges or found.is_empty:
                 notes += found.notes
         if tester is chosen or tester in average:
@@ -148,7 +149,7 @@ def _one_by_one(
         null = Restrictions(combinations([name], problem.names), np.zeros(1), problem.names)
         tester = choice.tester(problem, null)
         found = run_inversion(tester, tester.invert(alpha), name, alpha)
-        rows.append([name, _label(tester), _at_zero(tester, null)[0][1], str(found)])
+        rows.append([name, _label(tester), _at_zero(tester, null)[0][1], Figure(found)])
         if name not in problem.targets or not problem.is_linear:
             notes += _variance_notes(problem, [tester])
         notes += [note for note in found.notes if note != ASSUMPTIONS["weak"]]

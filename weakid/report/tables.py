@@ -3,58 +3,92 @@
 from __future__ import annotations
 
 import csv
-import html
 import io
 import re
 import textwrap
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from weakid.errors import WeakIDError
 from weakid.inference.display import WIDTH
+from weakid.markup import Figure, one_line, to_csv, to_html, to_latex
 
 _GAP = "  "
-_SMALL_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda "
-"mu nu xi pi rho sigma tau phi chi psi omega"
-_CAPITAL_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-_LATEX = {
-    **{mark: "\\" + mark for mark in "&%$#_{}"},
-    **{mark: f"${mark}$" for mark in "<>|"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    # After \\ or \midrule, a bracket or a star would be read as an argument.
-    "[": "{[}",
-    "*": "{*}",
-    # pdflatex knows no Greek or mathematics in text.
-    **{
-        unicodedata.lookup(f"greek small letter {x}".replace("lambda", "lamda")): f"$\\{x}$"
-        for x in _SMALL_GREEK.split()
-    },
-    **{
-        unicodedata.lookup(f"greek capital letter {x}".replace("Lambda", "Lamda")): f"$\\{x}$"
-        for x in _CAPITAL_GREEK.split()
-    },
-    "\u2264": r"$\leq$",
-    "\u2265": r"$\geq$",
-    "\u2260": r"$\neq$",
-    "\u2212": "$-$",
-    "\u2206": r"$\Delta$",
-}
 
 
-def escape_latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(mark, mark) for mark in text)
-    escaped = re.sub(r"(?<=\()-inf\b|(?<=, )inf\b", lambda end: f"${end[0][:-3]}\\infty$", escaped)
-    return re.sub(r"(?<=[\])]) U(?= |$)", r" $\\cup$", escaped)
+class EscapedTable(SimpleTable):
+    """A `SimpleTable` that is safe in every format. Its LaTeX needs booktabs.
+
+    If long cells are wrapped over several rows, `unwrapped` has them whole, for HTML and CSV.
+    """
+
+    unwrapped: EscapedTable | None = None
+
+    @classmethod
+    def of(cls, table: SimpleTable) -> EscapedTable:
+        """Convert a table in place."""
+        table.__class__ = cls
+        table.title = table.title and one_line(table.title)
+        for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
+            cell.data = one_line(cell.data)
+        return table
+
+    def _cells(self) -> Iterator[list[tuple[str, Any]]]:
+        """Yield each row's texts without their padding, with statsmodels' kind of each cell."""
+        for row in self:
+            texts = (x.data if isinstance(x.data, Figure) else str(x.data).strip() for x in row)
+            yield [(text, cell.datatype) for text, cell in zip(texts, row, strict=True)]
+
+    def as_html(self, **layout: Any) -> str:
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f"<caption>{to_html(self.title)}</caption>")
+        for row in EscapedTable._cells(self.unwrapped or self):
+            tags = [("th" if kind in ("header", "stub") else "td", text) for text, kind in row]
+            lines.append(
+                "<tr>" + "".join(f"<{x}>{to_html(text)}</{x}>" for x, text in tags) + "</tr>"
+            )
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **layout: Any) -> str:
+        rows = list(self._cells())
+        lines = [rf"\begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}"]
+        if self.title:
+            lines.append(rf"\multicolumn{{{len(rows[0])}}}{{c}}{{{to_latex(self.title)}}} \\")
+        lines.append(r"\toprule")
+        for row in rows:
+            lines.append(" & ".join(to_latex(text) for text, _ in row) + r" \\")
+            if row[-1][1] == "header":
+                lines.append(r"\midrule")
+        lines += [r"\bottomrule", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def _csv_rows(self) -> list[list[str]]:
+        rows = [[text for text, _ in row] for row in EscapedTable._cells(self.unwrapped or self)]
+        return [[self.title], *rows] if self.title else rows
+
+    def as_csv(self, **layout: Any) -> str:
+        """Keep statsmodels' padded form, unless some cell needs quotes or an apostrophe."""
+        rows = self._csv_rows()
+        is_plain = _csv(rows).splitlines() == [",".join(row) for row in rows]
+        return super().as_csv(**layout) if is_plain else _csv(rows)
 
 
-def as_csv_text(text: str) -> str:
-    """Put an apostrophe before what a spreadsheet would take for a formula. Numbers stay numbers."""
-    is_number = re.fullmatch(r"[-+](inf|[\d.]+(e[-+]?\d+)?)\**", text)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) and not is_number else text
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(to_csv, row) for row in rows)
+    return buffer.getvalue()
+
+
+def latex_label(label: str) -> str:
+    """A label is a key and no text, so what LaTeX would read as code cannot be escaped."""
+    if found := re.search(r"[%\\{}#~\x00-\x1f]", label):
+        raise WeakIDError(f"label={label!r} has {found[0]!r}, which a LaTeX label cannot hold.")
+    return rf"\label{{{label}}}"
 
 
 def text_table(
@@ -78,46 +112,23 @@ def text_table(
 
 
 def _wrap_cell(text: str, width: int) -> list[str]:
-    """Break a long cell between words, or between the pieces of a set."""
-    unbroken = re.sub(
-        r"(?<=[\d f]), (?=[-\di])|(?<=[\])]) (?=U )", lambda m: m[0][:-1] + "\0", text
-    )
+    """Break a long cell between words, or a set between its pieces."""
+    if not isinstance(text, Figure):
+        return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False) or [""]
+    unbroken = text.replace(", ", ",\0").replace(" U", "\0U")
     lines = textwrap.wrap(unbroken, width, break_long_words=False, break_on_hyphens=False)
-    return [line.replace("\0", " ") for line in lines] or [""]
-
-
-def _cells(table: SimpleTable) -> Iterator[list[tuple[str, str]]]:
-    """Yield each row's texts, with "header", "stub" or "data" for each."""
-    for row in table:
-        kinds = [cell.datatype if cell.datatype in ("header", "stub") else "data" for cell in row]
-        yield [(str(cell.data).strip(), kind) for cell, kind in zip(row, kinds, strict=True)]
-
-
-def _html(table: SimpleTable) -> str:
-    lines = ['<table class="simpletable">']
-    if table.title:
-        lines.append(f"<caption>{html.escape(table.title)}</caption>")
-    for row in _cells(table):
-        tags = [("td" if kind == "data" else "th", html.escape(text)) for text, kind in row]
-        lines.append("<tr>" + "".join(f"<{tag}>{text}</{tag}>" for tag, text in tags) + "</tr>")
-    return "\n".join([*lines, "</table>"])
-
-
-def _latex(table: SimpleTable) -> str:
-    rows = list(_cells(table))
-    lines = [r"\begin{center}", rf"\begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}"]
-    if table.title:
-        lines.append(rf"\multicolumn{{{len(rows[0])}}}{{c}}{{{escape_latex(table.title)}}} \\")
-    lines.append(r"\toprule")
-    for row in rows:
-        lines.append(" & ".join(escape_latex(text) for text, _ in row) + r" \\")
-        if row[-1][1] == "header":
-            lines.append(r"\midrule")
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
+    return [Figure(line.replace("\0", " ")) for line in lines]
 
 
 class EscapedSummary(Summary):
     """A statsmodels `Summary` that is safe in every format. Its LaTeX needs booktabs."""
+
+    @classmethod
+    def of(cls, summary: Summary) -> EscapedSummary:
+        escaped = cls()
+        escaped.tables = list(map(EscapedTable.of, summary.tables))
+        escaped.extra_txt = summary.extra_txt
+        return escaped
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -126,24 +137,46 @@ class EscapedSummary(Summary):
     def _paragraphs(self) -> list[str]:
         return re.sub(r"\n +", " ", self.extra_txt or "").splitlines()
 
-    @property
-    def _unwrapped(self) -> list[SimpleTable]:
-        return [getattr(table, "unwrapped", table) for table in self.tables]
-
     def as_html(self) -> str:
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._paragraphs]
-        return "\n".join([*map(_html, self._unwrapped), *notes])
+        tables = [EscapedTable.of(table).as_html() for table in self.tables]
+        return "\n".join([*tables, *(f"<p>{to_html(note)}</p>" for note in self._paragraphs)])
 
     def as_latex(self) -> str:
-        notes = [rf"\noindent {escape_latex(note)}" for note in self._paragraphs]
-        return "\n\n".join([*map(_latex, self.tables), *notes])
+        tables = [EscapedTable.of(table).as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *(rf"\noindent {to_latex(x)}" for x in self._paragraphs)])
 
     def as_csv(self) -> str:
-        buffer = io.StringIO()
-        writer = csv.writer(buffer, lineterminator="\n")
-        for table in self._unwrapped:
-            writer.writerows([[as_csv_text(table.title)]] if table.title else [])
-            writer.writerows([as_csv_text(text) for text, _ in row] for row in _cells(table))
-            writer.writerow([])
-        writer.writerows([as_csv_text(note)] for note in self._paragraphs)
-        return buffer.getvalue()
+        tables = [_csv(EscapedTable.of(table)._csv_rows()) + "\n" for table in self.tables]
+        return "".join(tables) + _csv([note] for note in self._paragraphs)
+
+
+class EscapedSummary2(summary2.Summary):
+    """The same for statsmodels' other summary, whose tables are DataFrames."""
+
+    def _as_summary(self) -> EscapedSummary:
+        summary = EscapedSummary()
+        summary.tables = summary2._simple_tables(self.tables, self.settings)
+        summary.tables[0].title = self.title
+        summary.extra_txt = "\n".join(self.extra_txt)
+        return summary
+
+    def as_html(self) -> str:
+        return self._as_summary().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        head = [r"\begin{table}", r"\caption{}", latex_label(label)]
+        return "\n".join([*head, self._as_summary().as_latex(), r"\end{table}"])
+
+
+class EscapedSummaries:
+    """Makes the summaries of statsmodels' regression results safe."""
+
+    def summary(self, *args: Any, **kwargs: Any) -> EscapedSummary:
+        """Return statsmodels' summary of the regression, with the names escaped in every format."""
+        return EscapedSummary.of(super().summary(*args, **kwargs))  # type: ignore[misc]
+
+    def summary2(self, *args: Any, **kwargs: Any) -> EscapedSummary2:
+        """Return statsmodels' other summary, with the names escaped in every format."""
+        summary = super().summary2(*args, **kwargs)  # type: ignore[misc]
+        summary.__class__ = EscapedSummary2
+        return summary
