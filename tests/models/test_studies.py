@@ -12,7 +12,7 @@ from scipy import sparse
 
 from tests import samples
 from tests.level import studies
-from weakid import IV2SLS
+from weakid import IV2SLS, KClass
 
 WAGES = IV2SLS.from_formula(
     "lwage ~ exper + expersq + married + union + [hours ~ educ + black]",
@@ -171,3 +171,42 @@ def test_ivreg2s_orthog_and_endog_on_arellano_and_bonds_firms():
     assert (res.nobs, [test.df for test in tests]) == (751, [3, 1, 1])
     # Stata holds these data in single precision.
     assert_allclose([test.statistic for test in tests], [7.540198, 0.089919, 0.359142], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:maxlags='auto' chose")
+@pytest.mark.parametrize(
+    ("instruments", "kernel", "asked", "lags", "error", "rtol"),
+    [
+        ("z1 + z2", "qs", 2, 2, 0.2234988797, 1e-8),
+        ("z1 + z2", "parzen", 3, 3, 0.2319659530, 1e-8),
+        ("z1 + z2", "bartlett", "auto", 18, 0.1629033503, 1e-8),
+        ("z1 + z2", "parzen", "auto", 22, 0.1538144576, 1e-8),
+        ("z1 + z2", "qs", "auto", 2.634, 0.2175240484, 3e-6),
+        ("z1", "bartlett", "auto", 11, 0.2081525572, 1e-8),
+        ("z1 + z2", "truncated", 3, 3, 0.19686, 3e-5),
+    ],
+)
+def test_ivreg2s_kernels_and_bandwidths(instruments, kernel, asked, lags, error, rtol):
+    model = IV2SLS.from_formula(f"y ~ w + [x ~ {instruments}]", read("ts_hac"), panel=(None, "t"))
+    res = model.fit("HAC", {"kernel": kernel, "maxlags": asked})
+    assert_allclose(res.bse["x"], error, rtol=rtol)
+    assert f"No. Lags:,{lags}\n" in res.summary(params=[]).as_csv()
+
+
+def test_ivreg2s_bandwidth_across_gaps_in_time():
+    data = read("ts_hac").query("t not in (50, 100, 150)")
+    model = IV2SLS.from_formula("y ~ w + [x ~ z1 + z2]", data, panel=(None, "t"))
+    res = model.fit("HAC", {"maxlags": "auto"})
+    assert_allclose([res.cov_kwds["maxlags"], res.bse["x"]], [10, 0.1776108509], rtol=3e-8)
+
+
+@pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
+@pytest.mark.parametrize(
+    ("cutoff", "errors"), [(90, [110.91934365, 20.23031494]), (200, [128.17840157, 22.88352232])]
+)
+def test_fixests_conley_errors_on_the_fiji_earthquakes(cutoff, errors):
+    """fixest's Earth has the radius 6376 km. With kappa=0 the instrument plays no part."""
+    data = read("quakes").assign(copy=lambda frame: frame.mag)
+    model = KClass.from_formula("depth ~ [mag ~ copy]", data, kappa=0)
+    options = {"coords": ["long", "lat"], "cutoff": cutoff * 6371 / 6376, "kernel": "uniform"}
+    assert_allclose(model.fit("conley", options).bse, errors, rtol=1e-9)

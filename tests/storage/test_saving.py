@@ -15,6 +15,7 @@ import statsmodels.api as sm
 from linearmodels.datasets import card
 from numpy.testing import assert_allclose
 
+import weakid
 from weakid import IV2SLS, Fuller, IVResults, NotComputableError, WeakIDError
 from weakid.storage import files
 
@@ -141,3 +142,23 @@ def test_a_users_subclass_comes_back_as_itself():
 
     for cls in (Mine, Local):
         assert type(pickle.loads(pickle.dumps(cls.from_formula(FORMULA, DATA).fit())).model) is cls
+
+
+@pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
+@pytest.mark.parametrize("n_judges", [10, 60, 100, 200])
+@pytest.mark.parametrize(
+    ("estimator", "covariance"),
+    [("JIVE", ()), ("IV2SLS", ()), ("LIML", ("HC1",)), ("IV2SLS", ("cluster", {"groups": "day"}))],
+)
+def test_a_file_without_rows_is_smaller_and_keeps_the_summary(n_judges, estimator, covariance):
+    rng = np.random.default_rng(0)
+    judge = np.arange(10 * n_judges) % n_judges
+    u, v = rng.standard_normal((2, len(judge)))
+    x = rng.standard_normal(n_judges)[judge] + v
+    data = {"y": x + u + v, "x": x, "judge": judge, "day": np.arange(len(judge)) // 3}
+    res = getattr(weakid, estimator).from_formula("y ~ [x ~ C(judge)]", data).fit(*covariance)
+    whole, before = pickle.dumps(res), res.summary().tables[1:]
+    res.remove_data()
+    stripped = pickle.dumps(res)
+    assert len(stripped) < len(whole)
+    assert list(map(str, pickle.loads(stripped).summary().tables[1:])) == list(map(str, before))

@@ -34,6 +34,8 @@ _STEP_SLACK, _MONTH_SLACK = 0.15, 0.25
 _WEEKEND_SHARE = 0.1
 # Times that lie so many of their common divisor apart are uneven waves, and a gap so long is notable.
 _MANY_STEPS = 5
+# Gaps that recur more rarely than this, as a yearly holiday does, lose few rows.
+_LONGEST_CYCLE = 31
 # Units may end these periods on different days, as firms end their fiscal years.
 _CALENDAR_STEPS = ("1 year", "1 quarter", "1 month", "1 week")
 _REMEDY = "Pass time_step= to confirm or change that step."
@@ -301,7 +303,7 @@ def _regular_gaps(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) ->
     elif gaps.max() >= max(_MANY_STEPS, longest_run / 2):
         at = np.searchsorted(periods, gaps.idxmax())
         found = f"most units have a gap of {gaps.max():.0f} steps before {_shown(times, at)}"
-    elif intervals.max() >= max(2, intervals.sum() / 2):
+    elif intervals.max() >= max(2, intervals.sum() / 2) and intervals.idxmax() <= _LONGEST_CYCLE:
         found = f"most units have a gap every {intervals.idxmax():.0f} steps"
     else:
         return []

@@ -68,7 +68,7 @@ def nature_of(times: pd.Series) -> str:
 
 
 def ticks_of(times: pd.Series, scale: str) -> np.ndarray:
-    """Return rising `times` on a scale of `UNITS` or `CODES`, or as a "number" or a "label".
+    """Return rising `times` on a scale of `UNITS` or `CODES`, or as a "number", a "year number" or a "label".
 
     Months count from January 1970 and days from a Monday, so that multiples begin years and weeks.
     """
@@ -77,11 +77,14 @@ def ticks_of(times: pd.Series, scale: str) -> np.ndarray:
         return times.cat.codes.to_numpy(np.int64) if kind == "category" else np.arange(len(times))
     if scale == "number" and kind in _NUMBERS:
         return floats(times) if kind == "floating" else times.to_numpy(np.int64)
+    if scale == "year number" and kind in _NUMBERS:
+        # A month's fraction may have been rounded down, as in 1990.08.
+        return 12 * (floats(times) - 1970) + 0.1
     if scale in CODES and (parts := year_and_part(times, CODES[scale])):
         return _ticks_of_codes(*parts, CODES[scale])
     if scale == "nanosecond" and "timedelta" in kind:
         return pd.TimedeltaIndex(times).as_unit("ns").asi8
-    if scale == "number" or scale in CODES or nature_of(times) != "date":
+    if scale.endswith("number") or scale in CODES or nature_of(times) != "date":
         raise DataError(f"The time {times.iloc[-1]} cannot be counted in steps like the others.")
     if scale == "nanosecond":
         return _moments(times).as_unit("ns").asi8
@@ -148,8 +151,8 @@ def _ticks_of_codes(year: FloatArray, part: FloatArray, most: int) -> FloatArray
 
 
 def tick_unit(scale: str) -> str:
-    """Return the scale of `UNITS` whose ticks a code's are."""
-    if scale in CODES:
+    """Return the scale of `UNITS` in whose ticks numbers on this `scale` count."""
+    if scale in CODES or scale == "year number":
         return "day" if scale == "week code" else "month"
     return scale
 
@@ -180,14 +183,14 @@ def _numbers_in(unit: str, times: pd.Series) -> tuple[str, float] | None:
     values = floats(times)
     is_whole = (values % 1 == 0).all()
     if unit == "year" and values.max() < 10_000:
-        return "number", 1
+        return "year number", length
     for code, most in CODES.items():
         fits_unit = (
             unit == "week" if code == "week code" else scale == "month" and length * most >= 12
         )
         if fits_unit and year_and_part(times, most):
             return code, length
-    return ("number", length / 12) if scale == "month" and not is_whole else None
+    return ("year number", length) if scale == "month" and not is_whole else None
 
 
 def _unit_and_count(given: Any) -> tuple[str, int]:

@@ -368,8 +368,8 @@ class LinearProblem(Problem):
         k, m = self.n_moments, len(self.targets)
         is_sparse = isinstance(self.rows, WideRows)
         in_rows = self.nobs * (len(self.names) + 1 + (1 if is_sparse else k))
-        # A symmetric matrix is saved as its triangle.
-        if len(kinds) * ((1 + m) * k) ** 2 / 2 <= in_rows and affords_variance(self):
+        # Each is saved as its triangle, and the small-sample one may bring another matrix.
+        if (len(kinds) + 2) * ((1 + m) * k) ** 2 / 2 <= in_rows and affords_variance(self):
             return kinds
         if self.is_wide:
             return ()

@@ -71,7 +71,7 @@ def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> S
         own,
         grouping.label,
         variance.df,
-        variance.matrix,
+        (variance.matrix + variance.matrix.transpose(2, 3, 0, 1)) / 2,  # saved as a triangle
         guard_for(rows, df_resid, coarsest, grouping.noun),
         min((shares.effective_count for shares in declared), default=math.nan),
         hidden_variance_cautions(variance, grouping.noun),
