@@ -40,6 +40,22 @@ def test_dask_fits_leave_the_warning_filters_and_callbacks_alone(data):
     assert warnings.filters == before and not Callback.active
 
 
+def test_so_do_dask_fits_in_the_users_threads(data):
+    frame, before = dd.from_pandas(data, 6), list(warnings.filters)
+
+    def fit(_):
+        model = IV2SLS.from_formula("y ~ [x ~ z] + gappy.clip(0)", frame)
+        model.fit("cluster", {"groups": "g"})
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(fit, range(4)))
+    assert not {x[2] for x in warnings.filters if x not in before} & {
+        Warning,
+        UserWarning,
+        FutureWarning,
+    }
+
+
 def test_the_users_dask_callbacks_still_run(data):
     done = []
     with Callback(posttask=lambda *_: done.append(1)):

@@ -22,13 +22,16 @@ _CAPITAL_GREEK = (
 )
 # Each of these signs is followed by its command.
 _SIGNS = (
-    "µmu ϑvartheta ϕphi ϖvarpi ϱvarrho ϵepsilon ∆Delta ≤leq ≥geq ≠neq ≈approx ∞infty ∪cup ∑sum →to"
+    "µmu ϑvartheta ϕphi ϖvarpi ϱvarrho ϵepsilon ∆Delta ℓell ′prime ∂partial √surd ∞infty "
+    "≤leq ≥geq ≠neq ≈approx ≡equiv ∈in ∪cup ∑sum ∏prod →to"
 )
 _SYMBOLS = {
     **dict(enumerate(_SMALL_GREEK.split(), start=ord("α"))),
     **dict(enumerate(_CAPITAL_GREEK.split(), start=ord("Α"))),
     **{ord(sign[0]): sign[1:] for sign in _SIGNS.split()},
 }
+_ACCENTS = {"\u0301": "acute", "\u0302": "hat", "\u0303": "tilde", "\u0304": "bar", "\u0307": "dot"}
+_ACCENTED = re.compile(rf"(\$\\[A-Za-z]+\$|[A-Za-z])([{''.join(_ACCENTS)}])")
 _LATEX = {
     **{ord(mark): "\\" + mark for mark in "&%$#_{}"},
     **{ord(mark): f"${mark}$" for mark in "<>|"},
@@ -62,11 +65,18 @@ def to_html(text: str) -> str:
 
 
 def to_latex(text: str) -> str:
-    escaped = unicodedata.normalize("NFC", one_line(text)).translate(_LATEX)
+    # LaTeX knows accented Latin letters as single characters, and accented Greek ones not at all.
+    composed = unicodedata.normalize("NFC", one_line(text))
+    escaped = re.sub("[\u0386-\u03ce]", lambda x: unicodedata.normalize("NFD", x[0]), composed)
+    escaped = _ACCENTED.sub(_with_accent, escaped.translate(_LATEX))
     if not isinstance(text, Figure):
         return re.sub(r"-(?=-)", "-{}", escaped)  # two hyphens would make a dash
     escaped = re.sub(r"(-?)inf", r"$\1\\infty$", escaped)
     return re.sub(r"(?<!\S)U(?!\S)", r"$\\cup$", _MINUS.sub("$-$", escaped))
+
+
+def _with_accent(found: re.Match[str]) -> str:
+    return f"$\\{_ACCENTS[found[2]]}{{{found[1].strip('$')}}}$"
 
 
 def to_csv(text: str) -> str:

@@ -6,17 +6,21 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
 
 QUIET_SECONDS = 3
+# Work within other work has no bar of its own.
+_IS_NESTED = ContextVar("in progress", default=False)
 
 
 def is_watched(stream: Any) -> bool:
     """Tell a terminal or a notebook from a file or a pipe."""
-    is_notebook = type(stream).__module__.startswith("ipykernel")
-    return is_notebook or (hasattr(stream, "isatty") and stream.isatty())
+    if type(stream).__module__.startswith("ipykernel"):
+        return True
+    return hasattr(stream, "isatty") and not getattr(stream, "closed", False) and stream.isatty()
 
 
 @contextmanager
@@ -24,6 +28,8 @@ def progress(
     label: str, unit: str = "values", total: int | None = None, show: bool | str = "auto"
 ) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with the number of `unit` just done. True or False forces `show`."""
+    show = False if _IS_NESTED.get() else show
+    token = _IS_NESTED.set(True)
     start = time.monotonic()
     bar = None
     done = 0
@@ -40,6 +46,7 @@ def progress(
         advance(0)
         yield advance
     finally:
+        _IS_NESTED.reset(token)
         if bar is not None:
             bar.close()
 

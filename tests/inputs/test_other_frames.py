@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.compare import assert_same_fit
-from weakid import IV2SLS, DataError, NotComputableError
+from weakid import GMM, IV2SLS, DataError, NotComputableError
 
 WAVES = [f"wave {at}" for at in range(41)]
 
@@ -84,6 +84,39 @@ def test_a_lazy_frame_may_change_its_order_but_not_its_rows(waves):
         IV2SLS.from_formula("y ~ [x ~ z]", sampled).fit("cluster", groups)
 
 
+def test_late_columns_of_a_lazy_frame_stay_together_in_rows_that_tie(waves):
+    signs = waves.assign(y=waves.y > 0, x=1 * (waves.x > 0), z=1 * (waves.z > 0))
+    lazy = changing(FRAMES["enum"](signs), lambda x, seed: x.sample(400, shuffle=True, seed=seed))
+    fits = [
+        IV2SLS.from_formula("y ~ [x ~ z]", data).fit("cluster", {"groups": ["year", "id"]})
+        for data in (lazy, signs)
+    ]
+    assert_allclose(*(res.bse for res in fits))
+
+
+def test_a_bare_arrow_array_keeps_its_order(waves):
+    model = IV2SLS.from_formula("y ~ [x ~ z]", waves)
+    fits = [model.fit("hac-groupsum", {"time": x}) for x in (pa.array(waves.wave), "year")]
+    assert_allclose(*(res.bse for res in fits))
+
+
+@pytest.mark.parametrize("kind", ["table", "enum", "nullable", "records"])
+def test_narrow_integers_do_not_overflow_in_a_moment_function(waves, kind):
+    def moments(params, data):
+        income = np.asarray(data["income"].to_numpy() if kind == "nullable" else data["income"])
+        return (income * income / 1e10 - params[0])[:, None]
+
+    data = waves.assign(income=(10**5 + 1000 * waves.id).astype("int32"))
+    others = {
+        "nullable": data.astype({"income": "Int32"}),
+        "records": data[["income"]].to_records(),
+    }
+    given = others[kind] if kind in others else FRAMES[kind](data)
+    given = given.cast({"income": pl.Int32}) if kind == "enum" else given
+    found = GMM.from_moments(moments, given, [1.0]).fit().params
+    assert_allclose(found, np.mean((data.income / 1e5) ** 2))
+
+
 @pytest.mark.parametrize("kind", ["table", "enum", "lazy"])
 def test_new_rows_of_an_array_model_are_read_by_name(waves, kind):
     res = IV2SLS(waves.y, waves[["w"]], waves.x, waves.z).fit()
@@ -116,6 +149,16 @@ def test_a_function_of_all_the_years_is_refused_where_each_partition_has_one(wav
         for data in (frame, frame.compute())
     ]
     assert_allclose(*(res.params for res in fits))
+
+
+def test_so_is_one_that_is_zero_in_nearly_every_row():
+    data = pd.DataFrame(np.random.default_rng(0).random((9000, 3)), columns=["y", "x", "z"])
+    data = data.assign(year=data.index // 3000, grant=1.0 * (data.index % 1000 == 500) + 0)
+    formula = "y ~ [x ~ z] + deflated(grant, year)"
+    with pytest.raises(NotComputableError, match="depends on other rows"):
+        IV2SLS.from_formula(formula, dd.from_pandas(data, 3))
+    with pytest.raises(NotComputableError, match="depends on the other rows"):
+        IV2SLS.from_formula(formula, data).fit().predict(data[6000:])
 
 
 @pytest.mark.parametrize("term", ["lag(w)", "I(2 * diff(w))", "w:lead(w, 2)"])

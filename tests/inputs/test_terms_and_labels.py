@@ -2,7 +2,7 @@
 
 import pickle
 import unicodedata
-import warnings
+from functools import partial  # noqa: F401
 
 import dask.dataframe as dd
 import numpy as np
@@ -22,6 +22,14 @@ def cube(values):
     return values * values * values
 
 
+def log_cube(values):
+    return np.log(np.abs(values**3))
+
+
+def ends_in_zero(values):
+    return 1.0 * values.astype(str).str.endswith("0")
+
+
 def small_cube(values):
     return values**3 / 1e18
 
@@ -34,6 +42,9 @@ def small_cube(values):
         "np.multiply(size * size, size)",
         "size.pow(3)",
         "cube(size)",
+        "small_cube(size)",
+        "partial(small_cube)(size)",
+        "I(size / np.square(np.square(size.max())))",
         "size.apply(cube)",
         "I(size / size.max() ** 3)",
         "np.prod(data[['size', 'size', 'size']], axis=1)",
@@ -51,7 +62,9 @@ def test_integers_give_what_floats_give(df, term):
 def test_overflow_inside_a_function_gets_a_warning_and_long_ids_stay_exact(df):
     data = df.assign(size=(1e6 * df.w).astype(int), key=2**60 + df.q)
     with pytest.warns(SpecificationWarning, match="may overflow"):
-        IV2SLS.from_formula("y ~ [x ~ z] + small_cube(size)", data)
+        IV2SLS.from_formula("y ~ [x ~ z] + log_cube(size)", data)
+    found = IV2SLS.from_formula("y ~ [x ~ z] + ends_in_zero(age)", data).exog[:, 1]
+    assert_allclose(found, df.age % 10 == 0)
     assert_allclose(IV2SLS.from_formula("y ~ [x ~ z] + np.mod(key, 4)", data).exog[:, 1], df.q)
 
 
@@ -81,6 +94,9 @@ def test_labels_that_look_the_same_are_one_unit(df, twin):
         )
         res = model.fit("cluster")
     assert (res.nobs, res.df_resid_inference) == (270, 29)
+    plain = data.assign(name=data.name.replace(twin, "Évry"))
+    res = IV2SLS.from_formula("y ~ [x ~ z]", plain, absorb="name").fit()
+    assert_allclose(res.predict(data[:1]), res.fittedvalues[:1])
     with pytest.warns(SpecificationWarning, match="padding or encoding"):
         IV2SLS.from_formula("y ~ [x ~ z] + C(name)", data)
 
@@ -126,6 +142,14 @@ def test_a_dropped_control_warns_only_where_a_prediction_needs_it(df, terms, abs
         res.predict(other)
 
 
+def test_it_warns_in_the_fits_own_frame_and_its_first_stage(df):
+    data = df.assign(treated=1.0 * (df.g == 0))
+    res = IV2SLS.from_formula("y ~ [x ~ z] + treated", data, subset=data.g > 0).fit()
+    for fit in (res, res.ols, res.first_stage["x"]):
+        with pytest.warns(SpecificationWarning, match="never estimated"):
+            fit.predict(data)
+
+
 def test_so_does_one_of_arrays_or_of_a_dask_fit(df):
     data = df.assign(never=0.0)
     for model in (
@@ -142,5 +166,9 @@ def test_first_stages_predict_from_a_frame(df, absorb):
     stage = IV2SLS.from_formula("y ~ [x ~ z] + w", df, absorb=absorb).fit().first_stage["x"]
     assert_allclose(stage.predict(df), stage.fittedvalues)
     assert_allclose(stage.predict(stage.model.exog), stage.model.exog @ stage.params)
-    with pytest.raises(DataError, match="no column 'z'"), warnings.catch_warnings():
+    for row in (df.iloc[5][::-1], df.iloc[5].to_dict()):
+        assert_allclose(stage.predict(row), stage.fittedvalues[5])
+    if absorb is None:
+        assert_allclose(stage.get_prediction(df).predicted_mean, stage.fittedvalues)
+    with pytest.raises(DataError, match="no column 'z'"):
         stage.predict(df.drop(columns="z"))

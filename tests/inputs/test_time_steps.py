@@ -60,6 +60,7 @@ CLEAR = {
     "days": (panel(pd.date_range("2001-01-03", periods=12)), "1 day"),
     "four weeks": (panel(pd.date_range("2001-01-03", periods=30, freq="28D")), "4 weeks"),
     "hours": (panel(pd.date_range("2021-03-27", periods=60, freq="h", tz="Europe/Oslo")), "1 hour"),
+    "fiscal months": (panel(pd.Categorical.from_codes(range(6), [10, 11, 12, 1, 2, 3], True)), "1"),
     "censuses": (panel([1960, 1970, 1990, 2000, 2010], [0, 1, 3, 4, 5]), "10"),
     "day numbers that end in 1 to 4": (
         panel([13301, 13331, 13362, 13393, 13423, 13454]),
@@ -141,6 +142,37 @@ def test_numbers_can_be_declared_as_years(times, step):
     assert calendars.outcome(panel(times), 2, time_step=step) == ("right", False)
     res = IV2SLS.from_formula("y ~ [x ~ z]", panel(times), panel=PANEL, time_step=step).fit()
     assert step in printed(res).partition("Time Step")[2][:12]
+
+
+@pytest.mark.parametrize("case", ["a June firm", "mistyped month ends", "years of weeks", "hours"])
+def test_confirming_the_printed_step_changes_nothing(case):
+    data, step = CLEAR[case]
+    assert calendars.outcome(data, 1, time_step=step) == ("right", False)
+
+
+def test_a_few_yearly_units_keep_the_year_as_the_step():
+    data = panel(range(12), n_units=20).query("t % 2 == 0 or id < 2")
+    assert calendars.outcome(data, 2) == ("right", True)
+
+
+def test_one_late_row_and_random_holes_are_no_pattern():
+    data = panel(range(10), n_units=200)
+    late = pd.concat([data, data[:1].assign(t=15.0, when=15)], ignore_index=True)
+    for frame in (late, data.sample(frac=0.35, random_state=0)):
+        assert calendars.outcome(frame, 1) == ("right", False)
+
+
+def test_new_rows_can_show_that_the_fits_times_were_codes():
+    res = IV2SLS.from_formula(
+        "y ~ [x ~ z] + lag(w)", panel(range(200101, 200113)), panel=PANEL
+    ).fit()
+    assert res.predict(panel([200111, 200112, 200201], n_units=1)).notna().tolist() == [
+        False,
+        True,
+        True,
+    ]
+    with pytest.raises(DataError, match="the fit's type"):
+        res.predict(fiscal_years())
 
 
 def test_months_that_were_read_as_days_get_a_warning():

@@ -51,7 +51,7 @@ def test_counts_equal_repeated_rows(cells, estimator, options, cov_type, groups,
     for either in (res, pickle.loads(pickle.dumps(res))):
         assert_allclose(figures(either), figures(expected), rtol=1e-7)
         assert_allclose(either.overid_test().pvalue, expected.overid_test().pvalue, rtol=1e-6)
-        assert "frequency" in either.summary().as_text()
+        assert ("analytic and frequency" in either.summary().as_text()) == ("weights" in options)
     assert_allclose(res.predict(cells[:9]), expected.predict(cells[:9]))
 
 

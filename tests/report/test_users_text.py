@@ -106,6 +106,7 @@ def test_hostile_names_stay_text(data, seed):
     summary = res.summary(params=[w], title=title)
     check(summary, [y, x, w, title])
     check(summary.tables[1], [x, w])
+    check(res.t_test(np.eye(2)).summary(xname=[w, x]), [w, x])
     for side, names in (
         (res.ols, [y, x]),
         (res.first_stage[x], [x, z]),
@@ -146,6 +147,11 @@ def test_sets_and_numbers_are_still_typeset(data):
     assert "(\u2212\u221e, " in table.as_html() and "$-$1.5000" in table.as_latex()
 
 
+def test_accents_on_greek_letters_become_commands(data):
+    latex = summary_col([fit(data)], labels={"x": "\u03b2\u0302, x\u0304 and e\u0301"}).as_latex()
+    assert r"$\hat{\beta}$, $\bar{x}$ and é" in latex
+
+
 def test_a_latex_label_cannot_hold_code(data):
     assert r"\label{tab:a_1}" in summary_col([fit(data)], label="tab:a_1").as_latex()
     for label in ("top 1%", "a}b", "\\x"):
@@ -161,6 +167,8 @@ def test_an_interaction_has_one_row_in_any_order(data):
     assert rows_of(summary_col(fits, regressors="s:w"))[2][0] == "w:s"
     columns = data[["w", "s"]].set_axis(["a:b", "b:a"], axis=1)
     both = summary_col([IV2SLS(data.y, columns, data.x, data.z).fit()])
+    apart = summary_col([IV2SLS(data.y, columns[[x]], data.x, data.z).fit() for x in columns])
+    assert {"a:b", "b:a"} <= {row[0] for row in rows_of(apart) if row}
     assert {"a:b", "b:a"} <= {row[0] for row in rows_of(both) if row}
 
 

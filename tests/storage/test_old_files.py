@@ -89,7 +89,7 @@ def test_todays_files_hold_only_pythons_own_types():
     for name, (stored, _) in entries(FOLDER / "format1-oldest.pkl.gz").items():
         if name not in ("summary", "design"):
             saved = pickle.dumps(pickle.loads(stored))
-            assert Plain(io.BytesIO(saved)).load()[0] == "record"
+            assert Plain(io.BytesIO(saved)).load()[0] in ("record", "deflated")
             assert not re.search(
                 rb"(numpy|pandas|pyarrow|scipy)\.|weakid\.(?!models.storage)", saved
             ), name

@@ -162,3 +162,21 @@ def test_a_file_without_rows_is_smaller_and_keeps_the_summary(n_judges, estimato
     stripped = pickle.dumps(res)
     assert len(stripped) < len(whole)
     assert list(map(str, pickle.loads(stripped).summary().tables[1:])) == list(map(str, before))
+
+
+@pytest.mark.parametrize(
+    "cov_type", ["HC1", "cluster", "HAC", "hac-panel", "hac-groupsum", "conley"]
+)
+@pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
+def test_every_covariance_keeps_its_summary_in_a_smaller_file_of_few_rows(cov_type):
+    data = dict(zip("yxzvw", np.random.default_rng(1).standard_normal((5, 24)), strict=True))
+    data |= {"unit": np.arange(24) // 4, "t": np.arange(24) % 4}
+    options = {"coords": ["v", "w"], "cutoff": 30} if cov_type == "conley" else None
+    res = IV2SLS.from_formula("y ~ [x ~ z + v] + w", data, panel=("unit", "t")).fit(
+        cov_type, options
+    )
+    whole, before = pickle.dumps(res), res.summary().tables[1:]
+    res.remove_data()
+    assert len(pickle.dumps(res)) < len(whole)
+    after = pickle.loads(pickle.dumps(res)).summary().tables[1:]
+    assert list(map(str, after)) == list(map(str, before))

@@ -24,14 +24,12 @@ def _machine() -> tuple[int, Any]:
     return min(joblib.cpu_count(), _MOST_THREADS), threadpoolctl.ThreadpoolController()
 
 
-def is_main_thread() -> bool:
-    """Only the main thread changes a setting of the whole process, so that changes never overlap."""
-    return threading.current_thread() is threading.main_thread()
-
-
 def serial_blas() -> AbstractContextManager[Any]:
-    """Keep BLAS from starting threads, which would compete with ours over small matrices."""
-    if not is_main_thread():
+    """Keep BLAS from starting threads, which would compete with ours over small matrices.
+
+    The limit is the whole process's. Only the main thread sets it, so that changes never overlap.
+    """
+    if threading.current_thread() is not threading.main_thread():
         return nullcontext()
     return _machine()[1].limit(limits=1, user_api="blas")
 

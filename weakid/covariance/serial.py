@@ -262,9 +262,13 @@ class _OnTimeLine(HAC):
 
 
 @cov_type("hac-panel")
-@stored("PanelHAC")
+@stored("PanelHAC", "n_panels")
+@dataclass(frozen=True, eq=False, kw_only=True)
 class PanelHAC(_OnTimeLine):
     """HAC within independent panels, which lie so far apart on the time line that no lag joins two."""
+
+    # Set by `without_rows`, since the slots then no longer show it.
+    n_panels: int = 0
 
     options = ("groups", "time", "time_step", *HAC.options, "df_correction")
     is_serial = False
@@ -282,7 +286,10 @@ class PanelHAC(_OnTimeLine):
 
     @property
     def inference_groups(self) -> int:
-        return int(self._panels.max()) + 1
+        return int(self._panels.max()) + 1 if len(self.slots) else self.n_panels
+
+    def without_rows(self) -> Covariance:
+        return replace(self, slots=np.empty(0, dtype=int), n_panels=self.inference_groups)
 
     @cached_property
     def _panels(self) -> IntArray:

@@ -213,9 +213,13 @@ def _sectors(given: Any, names: pd.Index, count: int) -> pd.Series:
     given = pd.Series(given) if isinstance(given, Mapping) else given
     labels = split(given, "sectors")[0]
     has_names = len(names) == count and names.is_unique
-    is_numbered = labels.index.equals(pd.RangeIndex(count))
-    if is_indexed(given) and has_names and (not is_numbered or names.isin(labels.index).all()):
-        return align(labels, names, True, "sectors")
+    if is_indexed(given) and has_names:
+        # A file's header gives the column 7 the name "7".
+        spelt = labels.set_axis(labels.index.map(str))
+        if names.map(str).isin(spelt.index).all():
+            return align(spelt, names.map(str), True, "sectors")
+        if not labels.index.equals(pd.RangeIndex(count)):
+            return align(labels, names, True, "sectors")
     if is_shuffled(labels.index):
         message = "sectors is out of order. Beside shares without names it is taken as it stands."
         warn(message, SpecificationWarning)

@@ -36,7 +36,7 @@ _N_SAMPLED = 2000
 _N_CHECKED, _MOST_PAIRS = 300, 10**9
 # It is warned of where the mean weight of all pairs of rows exceeds the first, and refused at the second.
 _MANY_PAIRS, _ALL_PAIRS = 0.2, 0.9
-_LATITUDE, _LONGITUDE = re.compile("lat"), re.compile("lon|lng")
+_LATITUDE, _LONGITUDE = re.compile("lat|north"), re.compile("lon|lng|east")
 _BY_SQUARES = (
     "Conley's variance of the moments is not positive at every coefficient value, so squares of the "
     "map were taken as clusters instead."
@@ -250,7 +250,7 @@ def _coordinates(
     reversed_order = bool(_LONGITUDE.search(first)) + bool(_LATITUDE.search(second))
     if reversed_order > in_order:
         columns = columns[::-1]
-    elif not in_order and first != second and first.replace("x", "y") == second:
+    elif reversed_order == in_order and "x" in _words(first) and "y" in _words(second):
         request.cautions.append(
             f"{first!r} is taken as the latitude, since it comes first, though x is usually the "
             "longitude. Swap the coords, or name them lat and lon."
@@ -261,6 +261,10 @@ def _coordinates(
             "coords must be the latitude, from -90 to 90, and then the longitude, both in degrees."
         )
     return latitude, longitude
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[a-z]+", name.replace("coord", " "))
 
 
 def _within_units(request: CovarianceRequest, units: IntArray, periods: IntArray) -> PanelHAC:

@@ -97,9 +97,16 @@ def numbers_of(column: pd.Series, name: str) -> FloatArray:
     )
 
 
+def distinct_values(column: pd.Series) -> Any:
+    try:
+        return column.dropna().unique()
+    except TypeError:
+        raise DataError(f"{column.name!r} holds lists or records, not single values.") from None
+
+
 def refuse_numeric_text(column: pd.Series, name: str) -> None:
     """Refuse text that is mostly numbers, which would otherwise become one dummy per value."""
-    distinct = pd.Series(column.dropna().unique()[:1000]).astype(object).map(str)
+    distinct = pd.Series(distinct_values(column)[:1000]).astype(object).map(str)
     is_plain = pd.to_numeric(distinct, errors="coerce").notna()
     if not len(distinct) or (is_plain | distinct.map(_WRITTEN.fullmatch).notna()).mean() < 0.5:
         return
@@ -175,6 +182,8 @@ def in_pandas_types(column: pd.Series) -> pd.Series:
 
 def split(value: Any, role: str) -> list[pd.Series]:
     """Return the columns of a vector or a table. Only pandas input has a meaningful index."""
+    if type(value).__name__ == "DictionaryArray" and value.type.ordered:
+        return [value.to_pandas()]
     if isinstance(value, pd.Series):
         return [in_pandas_types(value)]
     if isinstance(value, pd.DataFrame):
@@ -190,7 +199,7 @@ def split(value: Any, role: str) -> list[pd.Series]:
         )
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         flat = value.to_flat_index() if isinstance(value, pd.MultiIndex) else value
-        return [pd.Series(flat)]
+        return [in_pandas_types(pd.Series(flat))]
     if isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(object))
     try:

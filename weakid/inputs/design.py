@@ -26,7 +26,7 @@ from weakid.storage.records import stored
 class Collinearity:
     """In the sample, some controls times their `weights` are a `constant` plus the absorbed effects.
 
-    `values` are the effects in each row. A dropped control's weight makes its size about one.
+    `values` are the effects in each row. A dropped control's weight makes its spread about one.
     """
 
     weights: pd.Series
@@ -168,7 +168,7 @@ class Design:
         names = list(self.regressor_names)
         if self.recipe is not None:
             return self.recipe.regressors(data)
-        if isinstance(data, pd.Series) and set(names) <= set(data.index):
+        if isinstance(data, pd.Series) and not set(names).isdisjoint(data.index):
             data = data.to_dict()
         # polars' and Arrow's frames have a schema, and their columns are read by name too.
         if isinstance(data, Mapping) or hasattr(type(data), "schema"):
@@ -176,7 +176,8 @@ class Design:
         if isinstance(data, pd.DataFrame) and not set(names).isdisjoint(data.columns):
             constants = {name: 1.0 for name in ("const", "Intercept") if name not in data.columns}
             table = read_table(data.assign(**constants))
-            names += [x for x in self.given_regressors if x not in names and x in table.names]
+            related = self.collinearity.weights.index if self.collinearity else ()
+            names += [x for x in related if x not in names and x in table.names]
             columns = [table.require(name, "exog") for name in names]
         else:
             is_row = np.ndim(data) == 1 and len(self.given_regressors) > 1

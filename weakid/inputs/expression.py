@@ -30,7 +30,7 @@ from weakid.inputs.columns import (
     widened,
 )
 from weakid.inputs.formula import parse_factor, too_nested
-from weakid.inputs.gaps import carried, classed_in_table, tried, with_gaps
+from weakid.inputs.gaps import Step, carried, classed_in_table, tried, with_gaps
 from weakid.inputs.panel import OPERATORS, Layout, apply_operator
 from weakid.inputs.sample import require_repeatable
 from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
@@ -226,10 +226,11 @@ class Expression:
         self.is_elementwise &= (
             is_operator or is_ufunc or is_name or is_own or function is PATSY_NAMES["I"]
         )
-        if not inputs and isinstance(node, ast.BinOp):
-            # Python's integers do not overflow, as NumPy's would in size.max() ** 3.
-            whole = {name: int(x) for name, x in self._names.items() if isinstance(x, np.integer)}
-            return self._tidied(self._run(node, whole))
+        if not inputs and (is_ufunc or isinstance(node, ast.BinOp)):
+            # Single integers overflow too, as in size.max() ** 3.
+            integers = {name: x for name, x in self._names.items() if isinstance(x, np.integer)}
+            run = partial(self._run, node)
+            return self._tidied(self._without_overflow(run({}), run, integers))
         if not inputs or is_own or function is PATSY_NAMES["I"]:
             return self._tidied(self._run(node, {}))
         self.whole_as = None
@@ -315,10 +316,11 @@ class Expression:
         integers = {
             name: x for name, x in inputs.items() if _is_integer(x) and x is not self._alias
         }
-        may_overflow = bool(integers) and (is_opaque or _is_integer(value))
+        may_overflow = bool(integers) and (
+            is_opaque or self.uses_callers_objects or _is_integer(value)
+        )
         if may_overflow:
-            in_floats = {name: _number(x) for name, x in integers.items()}
-            value = self._without_overflow(value, tried(step, in_floats))
+            value = self._without_overflow(value, step, integers)
         if (gappy or may_overflow) and self.uses_callers_objects:
             tried(step, {})  # so that what the user's code learns comes from the real values
         if isinstance(value, pd.Series) and value.dtype == "Int64":
@@ -336,23 +338,21 @@ class Expression:
             )
         return self._tidied(value)
 
-    def _without_overflow(self, value: Any, in_floats: Any) -> Any:
-        """Compare a step's value on integers with that on floats, which are larger where it overflowed."""
-        pair = [np.asarray(_number(x)) for x in (value, in_floats)]
-        if pair[0].shape != pair[1].shape or any(x.dtype.kind not in "iuf" for x in pair):
+    def _without_overflow(self, value: Any, step: Step, integers: Mapping[str, Any]) -> Any:
+        """Return a step's value on floats, if its `value` on some `integers` has overflowed."""
+        in_floats = tried(step, {name: _number(x) for name, x in integers.items()})
+        if not integers or _agree(value, in_floats) is not False:
             return value
-        if np.allclose(pair[0], pair[1], rtol=1e-6, equal_nan=True):
-            return value
-        if (np.abs(pair[1][np.isfinite(pair[1])]) >= 2.0**63).any():
-            self.whole_as = None
-            return in_floats
-        if not _is_integer(value):
-            warn(
-                f"{self.code} has other values for floats than for these integers, which may overflow. "
-                "Convert them with .astype(float).",
-                SpecificationWarning,
-            )
-        return value
+        if (np.abs(np.nan_to_num(_number(in_floats), posinf=0, neginf=0)) < 2.0**63).all():
+            # Floats may differ for other reasons, such as their text. Python's integers tell which.
+            exact = tried(step, {name: x.astype(object) for name, x in integers.items()})
+            if exact is None and not _is_integer(value):
+                message = f"{self.code} has other values for floats than for integers, which may overflow."
+                warn(message, SpecificationWarning)
+            if not _agree(exact, in_floats):
+                return value
+        self.whole_as = None
+        return in_floats
 
     def _names_gaps(self, node: Any) -> bool:
         """Tell whether a method is told what a gap counts as, by `na=` or by NaN among its keys."""
@@ -389,7 +389,7 @@ class Expression:
             raise FormulaError(
                 f"In {self.code}, ^ is Python's 'exclusive or'. Write a power as I(w**2)."
             )
-        if not isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
+        if not isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.MatMult):
             return self._tidied(self._run(node, inputs))
         # Floats neither overflow nor add as "or". Integers are used where floats would lose digits.
         value, self.whole_as = (
@@ -522,6 +522,18 @@ def _in_order(column: pd.Series, rows: pd.Index) -> pd.Series:
     return column.reindex(rows) if is_alike else column
 
 
+def _agree(first: Any, second: Any) -> bool | None:
+    """Tell whether two values are close, or return None unless they are numbers of one shape."""
+    first, second = np.asarray(_number(first)), np.asarray(_number(second))
+    if (
+        first.shape != second.shape
+        or first.dtype.kind not in "iuf"
+        or second.dtype.kind not in "iuf"
+    ):
+        return None
+    return np.allclose(first, second, rtol=1e-6, equal_nan=True)
+
+
 def _is_integer(value: Any) -> bool:
     dtypes = value.dtypes if isinstance(value, pd.DataFrame) else [getattr(value, "dtype", None)]
     return any(getattr(dtype, "kind", "") in ("i", "u") for dtype in dtypes)
@@ -532,7 +544,7 @@ def _number(value: Any) -> Any:
         return value.apply(_number)
     if isinstance(value, pd.Series) and kind_of(value) in ("boolean", "integer", "floating"):
         return pd.Series(floats(value), value.index, name=value.name, copy=False)
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+    if isinstance(value, np.ndarray | np.integer) and value.dtype.kind in "biuf":
         return value.astype(float, copy=False)
     return value
 

@@ -200,6 +200,13 @@ def scattered_rows(nobs: int, most: int = 500) -> IntArray:
     return np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, most), replace=False)
 
 
+def extreme_rows(factor: Factor) -> IntArray:
+    """Return the rows of the least and the largest value. A term that is mostly zero shows itself there."""
+    values = factor.numbers[0] if factor.numbers else pd.factorize(factor.labels)[0]
+    rows = np.flatnonzero(~factor.gaps)
+    return rows[[values[rows].argmin(), values[rows].argmax()]] if len(rows) else rows
+
+
 def may_read_other_rows(factor: Factor) -> bool:
     """Tell by its names, or by trying it on a few rows, whether a factor is no function of single rows.
 
@@ -212,7 +219,8 @@ def may_read_other_rows(factor: Factor) -> bool:
     if expression.learnt or expression.borrows or not names.isdisjoint(_ACROSS_ROWS.split()):
         return True
     scattered = scattered_rows(len(factor.gaps))
-    return any(changes_on(factor, rows, counts_gaps=True) for rows in (scattered, scattered[:7]))
+    few = np.unique([*scattered[:7], *extreme_rows(factor)])
+    return any(changes_on(factor, rows, counts_gaps=True) for rows in (scattered, few))
 
 
 def reach_of(factor: Factor) -> str:
@@ -227,6 +235,7 @@ def reach_of(factor: Factor) -> str:
         (rows[len(rows) // 2], 2),
         (nobs // 3 + 1, 7),
         (max(nobs - 23, 0), 23),
+        *((row, 2) for row in extreme_rows(factor)),
     ]
     if any(changes_on(factor, np.arange(a, min(a + size, nobs))) for a, size in stretches):
         reach = "sample"

@@ -17,7 +17,7 @@ from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.expression import Expression
 from weakid.inputs.factors import Factor, reach_of, read_factor
 from weakid.inputs.formula import Formula, term_name, warn_if_endogenous
-from weakid.inputs.panel import Panel, warn_if_across_units
+from weakid.inputs.panel import Panel, require_room_for_lags, warn_if_across_units
 from weakid.inputs.recipe import Recipe
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Deferred, Scope, capture_scope
@@ -41,7 +41,7 @@ def design_from_formula(
     named = [weights, absorb, freq_weights, panel]
     table = read_table(data, " ".join([*formula.factors, *_names_in(named)]))
     if panel is None and time_step is not None:
-        raise WeakIDError("time_step needs panel=(unit, time), or belongs in a fit's cov_kwds.")
+        raise WeakIDError("time_step needs panel=(unit, time), or belongs beside time in cov_kwds.")
     sample = Sample.of(table, True, missing, subset)
     if panel is not None:
         panel = Panel.read(panel, table, time_step)
@@ -93,7 +93,14 @@ def warn_of_terms(
 
 
 def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str, Factor]:
-    return {code: _evaluate(code, formula, scope, sample) for code in formula.factors}
+    factors = {}
+    n_lags = 0
+    for code in formula.factors:
+        factor = factors[code] = _evaluate(code, formula, scope, sample)
+        if factor.expression.layout and len(factor.numbers) > 1:
+            n_lags += len(factor.numbers)
+            require_room_for_lags(n_lags, len(sample.kept))
+    return factors
 
 
 def _evaluate(code: str, formula: Formula, scope: Scope, sample: Sample) -> Factor:

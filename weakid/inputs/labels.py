@@ -13,7 +13,7 @@ import pandas as pd
 
 from weakid.core.types import IntArray
 from weakid.errors import DataError, SpecificationWarning, warn
-from weakid.inputs.columns import EXACT_INTEGERS, kind_of
+from weakid.inputs.columns import EXACT_INTEGERS, distinct_values, kind_of
 
 _MANY_ROWS = 50_000
 # Stata's missing text is empty, and its missing numbers are exported as . and .a to .z.
@@ -64,7 +64,7 @@ def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
     return codes, distinct
 
 
-def _plain(text: str) -> str:
+def plain_label(text: str) -> str:
     """Remove what cannot be seen: padding, marks of no width, and how an accent is encoded."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", _NO_WIDTH.sub("", text))
@@ -94,10 +94,10 @@ def faults_of(labels: list[object]) -> tuple[list[str], list[str], list[list[str
     texts = [label for label in labels if isinstance(label, str)]
     blank = list(filter(_BLANK.fullmatch, texts))
     texts = [text for text in texts if not _BLANK.fullmatch(text)] if blank else texts
-    alike = _twins(texts, lambda text: _loose(_plain(text)))
-    same = _twins([text for group in alike for text in group], _plain)
-    alike = [list(dict.fromkeys(map(_plain, group))) for group in alike]
-    disguised = [text for group in same for text in group if text != _plain(text)]
+    alike = _twins(texts, lambda text: _loose(plain_label(text)))
+    same = _twins([text for group in alike for text in group], plain_label)
+    alike = [list(dict.fromkeys(map(plain_label, group))) for group in alike]
+    disguised = [text for group in same for text in group if text != plain_label(text)]
     return blank, disguised, [group for group in alike if len(group) > 1]
 
 
@@ -105,7 +105,7 @@ def cleaned(column: pd.Series) -> pd.Series:
     """Make blank labels of clusters or effects missing, and join those that look the same. Both warn."""
     if kind_of(column) not in ("text", "category"):
         return column
-    blank, disguised, alike = faults_of(column.dropna().unique().tolist())
+    blank, disguised, alike = faults_of(distinct_values(column).tolist())
     twin = "the label that differs only by padding or encoding"
     for found, fate in ((blank, "missing"), (disguised, twin)):
         if found:
@@ -118,7 +118,7 @@ def cleaned(column: pd.Series) -> pd.Series:
             f"{alike[0][1]!r}. They are kept apart. If they are one, use .str.casefold().",
             SpecificationWarning,
         )
-    changes = {**dict.fromkeys(blank), **{text: _plain(text) for text in disguised}}
+    changes = {**dict.fromkeys(blank), **{text: plain_label(text) for text in disguised}}
     if isinstance(column.dtype, pd.CategoricalDtype) and not disguised:
         return column.cat.remove_categories(blank)
     return column.astype(object).map(lambda label: changes.get(label, label)) if changes else column

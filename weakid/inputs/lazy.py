@@ -24,31 +24,33 @@ def mentioned(names: Iterable[str], text: str) -> list[str]:
 
 
 class LazyColumns:
-    """The columns of a `query`. Those that the text `mentions` are collected together, as `first`."""
+    """The columns of a `query`. Those that the text `mentions` are collected together, as `held`."""
 
     def __init__(self, query: nw.LazyFrame[Any], mentions: str) -> None:
         self._query = query
         self.schema = query.collect_schema()
         names = mentioned(self.schema, mentions) or list(self.schema)
-        self.first = self._collected(names)
-        self.nobs = len(self.first)
+        self.held = self._collected(names)
+        self.nobs = len(self.held)
 
     def read(self, names: list[str]) -> nw.DataFrame[Any]:
-        """Return at least the columns `names`, on the rows of `first`."""
-        more = [name for name in names if name not in self.first.columns]
+        """Return at least the columns `names`, on the rows of `held`."""
+        more = [name for name in names if name not in self.held.columns]
         if not more:
-            return self.first
+            return self.held
         # A query need not give its rows in the same order twice, so they are matched by their values.
-        again = self._collected([*self.first.columns, *more])
-        old = _row_hashes(self.first)
-        new = _row_hashes(again.select(self.first.columns))
+        again = self._collected([*self.held.columns, *more])
+        old = _row_hashes(self.held)
+        new = _row_hashes(again.select(self.held.columns))
         if not np.array_equal(np.sort(old), np.sort(new)):
             raise DataError(
                 f"The lazy frame gave other rows when {more} were read. Pass data.collect()."
             )
         rows = np.empty(self.nobs, dtype=np.intp)
         rows[np.argsort(old, kind="stable")] = np.argsort(new, kind="stable")
-        return again[rows]
+        # Later columns must match these too, or rows that tie in the earlier ones could trade values.
+        self.held = again[rows]
+        return self.held
 
     def _collected(self, names: list[str]) -> nw.DataFrame[Any]:
         try:

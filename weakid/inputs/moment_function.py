@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -17,6 +18,9 @@ from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Deferred
 from weakid.inputs.table import Table, read_table
 from weakid.storage.records import stored
+
+_NARROW = nw.Int8, nw.Int16, nw.Int32, nw.UInt8, nw.UInt16, nw.UInt32
+_WIDER: dict[Any, Any] = {**dict.fromkeys(_NARROW, nw.Int64), nw.Float32: nw.Float64}
 
 # A moment may be rounding error below this share of the largest, counted as at most this size.
 _NOISE_SHARE, _LARGEST_COUNTED = 1e-13, 1e3
@@ -85,17 +89,35 @@ def _without_rounding(moments: FloatArray) -> FloatArray:
     return moments
 
 
+def _wide(dtype: Any) -> Any:
+    """Return NumPy's or pandas' `dtype` with 64 bits for each number."""
+    if getattr(dtype, "names", None):
+        return [(name, _wide(dtype[name])) for name in dtype.names]
+    if dtype.kind not in "iuf" or getattr(dtype, "itemsize", 8) >= 8:
+        return dtype
+    name = "float64" if dtype.kind == "f" else "int64"
+    return name if isinstance(dtype, np.dtype) else name.capitalize()
+
+
 def _widened_copy(data: Any) -> Any:
     """Copy the data with narrow numbers made 64 bits wide, which neither overflow nor round."""
 
-    def wide(dtype: Any) -> Any:
-        is_narrow = isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize < 8
-        return (np.float64 if dtype.kind == "f" else np.int64) if is_narrow else dtype
-
     if isinstance(data, pd.DataFrame):
-        return data.astype({name: wide(dtype) for name, dtype in data.dtypes.items()}).copy()
+        return data.astype({name: _wide(dtype) for name, dtype in data.dtypes.items()}).copy()
     if isinstance(data, pd.Series | np.ndarray):
-        return data.astype(wide(data.dtype)).copy()
+        return data.astype(_wide(data.dtype)).copy()
+    other = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(other, nw.Series):
+        return (
+            other.cast(_WIDER[type(other.dtype)]).to_native()
+            if type(other.dtype) in _WIDER
+            else data
+        )
+    if isinstance(other, nw.DataFrame):
+        narrow = {name: type(x) for name, x in other.schema.items() if type(x) in _WIDER}
+        return other.with_columns(
+            other[name].cast(_WIDER[x]) for name, x in narrow.items()
+        ).to_native()
     if type(data) is dict:
         return {name: _widened_copy(part) for name, part in data.items()}
     if type(data) in (tuple, list):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from weakid.core.types import IntArray
 from weakid.core.wide_rows import MAX_COLUMNS
@@ -30,7 +31,7 @@ from weakid.inputs.table import Table, align
 from weakid.storage.records import stored
 
 OPERATORS = ("lag", "lead", "diff")
-# One term may make so many numbers, which take 400 MB.
+# A formula's lists of lags may make so many numbers, which take 400 MB.
 _MOST_ENTRIES = 50_000_000
 
 
@@ -72,7 +73,9 @@ class Panel:
             rows, units, time = _dated_rows(table, self.unit, self.time)
         # The fit's times take part, since the length of a wave or of a year of weeks depends on them.
         every = pd.concat([self.times, time]) if len(time) else self.times
-        positions = self.step.positions(every)[len(self.times) :]
+        if every.dtype not in (self.times.dtype, time.dtype) and not is_numeric_dtype(every):
+            raise DataError(f"panel: convert {self.time} to the fit's type, {self.times.dtype!r}.")
+        positions = self.step.extended(self.times, every).positions(every)[len(self.times) :]
         periods = np.floor(positions).astype(np.int64)
         distinct, places = np.unique(periods, return_inverse=True)
         keys = units.astype(np.int64) * len(distinct) + places
@@ -143,11 +146,9 @@ def has_operator(code: str) -> bool:
 def apply_operator(name: str, layout: Layout, index: pd.Index, values: Any, steps: Any = 1) -> Any:
     """Return one of `OPERATORS` of a variable. Several `steps` give a column each."""
     if isinstance(steps, range) or np.ndim(steps):
-        if not 0 < len(steps) <= min(MAX_COLUMNS, _MOST_ENTRIES // max(len(index), 1)):
-            raise FormulaError(
-                f"{name}() is asked for {len(steps):,} columns of {len(index):,} rows. It makes from 1 "
-                f"to {MAX_COLUMNS:,} columns, and {_MOST_ENTRIES:,} numbers at most."
-            )
+        if not 0 < len(steps[: MAX_COLUMNS + 1]) <= MAX_COLUMNS:
+            raise FormulaError(f"{name}() needs one lag at least, and {MAX_COLUMNS:,} at most.")
+        require_room_for_lags(len(steps), len(index))
         matrix = np.full((len(index), len(steps)), np.nan, order="F")
         for column, count in zip(matrix.T, steps, strict=True):
             column[:] = numbers_of(apply_operator(name, layout, index, values, count), name)
@@ -162,6 +163,14 @@ def apply_operator(name: str, layout: Layout, index: pd.Index, values: Any, step
     if name == "diff":
         return pd.Series(numbers_of(column, name) - numbers_of(moved, name), index)
     return moved
+
+
+def require_room_for_lags(n_columns: int, nobs: int) -> None:
+    if n_columns * nobs > _MOST_ENTRIES:
+        raise FormulaError(
+            f"The lists of lags make {n_columns:,} columns of {nobs:,} rows, and may make "
+            f"{_MOST_ENTRIES:,} numbers at most. Use fewer, or name each lag as a term of its own."
+        )
 
 
 def warn_if_across_units(methods: Sequence[str], panel: Panel | None, table: Table) -> None:

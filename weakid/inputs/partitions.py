@@ -23,13 +23,14 @@ from weakid.inputs.expression import Expression
 from weakid.inputs.factors import (
     Factor,
     changes_on,
+    extreme_rows,
     may_read_other_rows,
     read_factor,
     scattered_rows,
 )
 from weakid.inputs.formula import Formula
 from weakid.inputs.formula_design import warn_if_undefined
-from weakid.inputs.passes import merge_present, over_partitions
+from weakid.inputs.passes import merge_present, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope
 from weakid.inputs.table import Table
@@ -155,6 +156,7 @@ class Reader:
 
         both = concat([first, second], ignore_order=False)
         halves = np.split(np.arange(len(both)), [len(first)])
+        doubtful = []
         for code, width in self.widths.items():
             try:
                 with silenced():
@@ -162,11 +164,11 @@ class Reader:
                     factor = read_factor(expression, numeric=width is not None)
             except WeakIDError:  # a function may well need more rows than these
                 continue
-            if not expression.is_plainly_by_row and any(
-                changes_on(factor, rows, counts_gaps=True) for rows in halves
-            ):
-                raise relative_term(code)
-        return both.iloc[:: 1 + len(both) // _EXAMPLE_ROWS]
+            if not expression.is_plainly_by_row:
+                doubtful.append(factor)
+                if any(changes_on(factor, rows, counts_gaps=True) for rows in halves):
+                    raise relative_term(code)
+        return _examples(both, doubtful)
 
     def columns(
         self, part: Partition, size: int, groups: IntArray | None = None, **fields: Any
@@ -218,6 +220,7 @@ class Frame:
         needed = {*self.used, *more, *(name for lookup in lookups for name in lookup.keys.names)}
         return self.data[[name for name in self.data.columns if name in needed]]
 
+    @one_at_a_time()
     def total(
         self, task: Callable[[Partition], _T], merge: Callable[[_T, _T], _T], more: Any = ()
     ) -> _T:
@@ -253,13 +256,18 @@ def _counted(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFra
         return None
     part = reader.partition(frame)
     outcome = part.factors[reader.formula.dependent].numbers[0]
-    is_plain = all(factor.expression.is_plainly_by_row for factor in part.factors.values())
+    doubtful = [x for x in part.factors.values() if not x.expression.is_plainly_by_row]
     return _Result(
         task(part) if part.kept.any() else None,
         (len(frame), part.n_zero_weight),
         float(np.abs(outcome).sum(where=np.isfinite(outcome))),
-        None if is_plain else frame.iloc[scattered_rows(len(frame), _EXAMPLE_ROWS)],
+        _examples(frame, doubtful) if doubtful else None,
     )
+
+
+def _examples(frame: pd.DataFrame, factors: list[Factor]) -> pd.DataFrame:
+    rows = [scattered_rows(len(frame), _EXAMPLE_ROWS), *map(extreme_rows, factors)]
+    return frame.iloc[np.unique(np.concatenate(rows))]
 
 
 def _merged(

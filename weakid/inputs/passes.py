@@ -4,26 +4,38 @@ from __future__ import annotations
 
 import re
 import sys
+import threading
 import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import reduce
 from typing import Any
 
 from weakid.core.linalg import chunks
-from weakid.core.threads import is_main_thread, serial_blas
+from weakid.core.threads import serial_blas
 from weakid.errors import collecting, warn
 from weakid.progress import QUIET_SECONDS, is_watched, progress
 
 # Results are merged in a tree with so many branches, which also keeps rounding from piling up.
 _BRANCHES = 4
+_DASK_LOCK = threading.RLock()
 
 
 def is_dask(value: Any) -> bool:
     """Tell a Dask collection without importing Dask."""
     return hasattr(type(value), "__dask_graph__")
+
+
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """Let one thread work with Dask, and then restore the warning filters.
+
+    Dask and pandas change those for moments, which overlapping threads make permanent.
+    """
+    with _DASK_LOCK, warnings.catch_warnings():
+        yield
 
 
 def over_partitions(
@@ -100,8 +112,6 @@ def _own_pool(scheduler: Any) -> Iterator[dict[str, Any]]:
     if scheduler is not dask.threaded.get or dask.config.get("pool", None):
         yield {}
         return
-    # pandas changes the warning filters for a moment, which overlapping threads can make permanent.
-    restored = warnings.catch_warnings() if is_main_thread() else nullcontext()
     count = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-    with restored, ThreadPoolExecutor(count) as pool:
+    with ThreadPoolExecutor(count) as pool:
         yield {"pool": pool}

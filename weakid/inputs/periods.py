@@ -28,6 +28,8 @@ from weakid.storage.records import stored
 
 # A step must suit all but this share of the distances. The others are off its grid.
 STRAY_SHARE = 0.2
+# One stray row makes two distances.
+_STRAY_DISTANCES = 2
 # A distance is on the grid within this share of a step, and on the calendar within this share of a month.
 _STEP_SLACK, _MONTH_SLACK = 0.15, 0.25
 # Dates are business days if less than this share falls on weekends, where every day would give 2/7.
@@ -70,6 +72,14 @@ class TimeStep:
         periods = np.floor(self.positions(time)).astype(np.int64)
         return periods - periods.min()
 
+    def extended(self, known: pd.Series, every: pd.Series) -> TimeStep:
+        """Return the step for `every` time. The new ones may show, say, that the `known` were codes."""
+        if self.is_given or every.nunique() == len(known):
+            return self
+        other = find_step(every.drop_duplicates(), None)[0]
+        agrees = not np.ptp(other.periods(every)[: len(known)] - self.periods(known))
+        return other if other.scale != self.scale and agrees else self
+
     def of_ticks(self, ticks: np.ndarray) -> FloatArray:
         if self.is_uneven:
             return np.append(0, np.cumsum(np.rint(np.diff(ticks) / self.size)))
@@ -79,18 +89,22 @@ class TimeStep:
 
 @dataclass(frozen=True, eq=False)
 class _Pairs:
-    """Each two consecutive times of one unit, as places among the distinct times."""
+    """Each two consecutive times of one unit, as places among the distinct times.
+
+    Units that `are_made_up` stand in where several rows of a real one share a time.
+    """
 
     earlier: IntArray
     later: IntArray
     units: IntArray
+    are_made_up: bool
 
     @classmethod
     def of(cls, places: IntArray, units: IntArray) -> _Pairs:
         """Where a unit has several rows at one time, its first rows are one series, its second another."""
         count = int(places.max()) + 1
         keys = np.sort(units.astype(np.int64) * count + places)
-        if (np.diff(keys) == 0).any():
+        if are_made_up := bool((np.diff(keys) == 0).any()):
             repeat = np.arange(len(keys)) - np.searchsorted(keys, keys)
             series = pd.factorize(keys // count * (repeat.max() + 1) + repeat)[0]
             keys = np.sort(series * count + keys % count)
@@ -98,7 +112,7 @@ class _Pairs:
         is_pair = np.diff(owners) == 0
         if units.any() and not is_pair.any():
             return cls.of(places, 0 * units)
-        return cls(own[:-1][is_pair], own[1:][is_pair], owners[1:][is_pair])
+        return cls(own[:-1][is_pair], own[1:][is_pair], owners[1:][is_pair], are_made_up)
 
     def distances(self, ticks: np.ndarray) -> np.ndarray:
         return ticks[self.later] - ticks[self.earlier]
@@ -111,9 +125,7 @@ def find_step(
     places, times = distinct_times(time)
     pairs = _Pairs.of(places, np.zeros(len(places), dtype=int) if units is None else units)
     if given is not None:
-        step = TimeStep(*read_time_step(given, times), is_given=True)
-        if not isinstance(given, str):
-            step = _aligned(step, times, pairs)
+        step = _aligned(TimeStep(*read_time_step(given, times), is_given=True), times, pairs)
         return step, _off_the_grid(step, times, pairs, time.name)
     step = _aligned(_guessed(times, pairs), times, pairs)
     cautions = _off_the_grid(step, times, pairs, time.name)
@@ -176,8 +188,8 @@ def _shortest(distances: np.ndarray, units: IntArray) -> float:
 
 
 def _n_stray(distances: np.ndarray) -> int:
-    """One stray row makes two distances. They may be left out if they are a small share of all."""
-    return 2 if len(distances) * STRAY_SHARE >= 2 else 0
+    """Return how many distances may be left out for one stray row: none, if they are few."""
+    return _STRAY_DISTANCES if len(distances) * STRAY_SHARE >= _STRAY_DISTANCES else 0
 
 
 def _step_on(scale: str, times: pd.Series, pairs: _Pairs) -> TimeStep:
@@ -190,21 +202,24 @@ def _step_on(scale: str, times: pd.Series, pairs: _Pairs) -> TimeStep:
     shortest = _shortest(distances, pairs.units)
     if is_whole.mean() >= 1 - STRAY_SHARE:
         whole = np.round(distances[is_whole]).astype(np.int64)
-        size = _common_divisor(whole, pairs.units[is_whole])
-        if shortest < _MANY_STEPS * size:
+        size = _common_divisor(whole, pairs.units[is_whole], pairs.are_made_up)
+        if shortest < _MANY_STEPS * size or (whole == size).sum() > _STRAY_DISTANCES:
             return TimeStep(scale, size)
     usual = distances[(distances > shortest / 1.5) & (distances < 1.5 * shortest)].mean()
     # Waves are rounded one by one only if all the units share them.
     return TimeStep(scale, float(usual), is_uneven=bool(np.diff(ticks).min() > usual / 1.5))
 
 
-def _common_divisor(distances: IntArray, units: IntArray) -> int:
-    """Take in ever rarer distances, until their divisor suits all but a few units or one stray row."""
+def _common_divisor(distances: IntArray, units: IntArray, are_made_up: bool) -> int:
+    """Take in ever rarer distances, until their divisor suits all but a stray row in a few units."""
     commonest_first = pd.Series(distances).value_counts().index.to_numpy()
     for size in pd.unique(np.gcd.accumulate(commonest_first)):
-        is_off = distances % size > 0
-        is_stray = np.bincount(units, is_off) > 0
-        if is_stray[units].mean() <= STRAY_SHARE or is_off.sum() <= _n_stray(distances):
+        n_off = np.bincount(units, distances % size > 0)
+        if n_off.sum() <= _n_stray(distances):
+            break
+        # A real unit that is often off the grid has a finer one. A made-up one may mix two year-ends.
+        is_stray = are_made_up or n_off.max() <= _STRAY_DISTANCES
+        if is_stray and (n_off[units] > 0).mean() <= STRAY_SHARE:
             break
     return int(size)
 
@@ -212,10 +227,14 @@ def _common_divisor(distances: IntArray, units: IntArray) -> int:
 def _aligned(step: TimeStep, times: pd.Series, pairs: _Pairs) -> TimeStep:
     """Begin the periods with the calendar's, or at the first time, unless times straddle that border."""
     ticks = ticks_of(times, step.scale)
-    if tick_unit(step.scale) not in ("month", "day", "business day"):
+    # The hours of dates begin with the clock's.
+    has_calendar = tick_unit(step.scale) in ("month", "day", "business day")
+    if not has_calendar and not (step.is_given and nature_of(times) == "date"):
         step = replace(step, origin=ticks[0].item())
     steps = pairs.distances(ticks) / step.size
     is_on_grid = _is_whole(steps, _MONTH_SLACK)
+    if step.is_given and is_on_grid.sum() < (1 - STRAY_SHARE) * len(steps):
+        return step  # the user's periods pool the times
     best, fewest = step, np.inf
     for phase in np.arange(24) / 24:
         moved = replace(step, phase=float(phase))
@@ -288,23 +307,25 @@ def _other_readings(step: TimeStep, times: pd.Series, name: Any) -> list[str]:
 def _regular_gaps(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) -> list[str]:
     """Look for gaps that suggest a misread time: in most rows, or in most units and long or recurring."""
     periods = np.floor(step.of_ticks(ticks_of(times, step.scale)))
-    pairs_apart = pd.DataFrame({"steps": pairs.distances(periods), "period": periods[pairs.later]})
-    pairs_apart = pairs_apart[pairs_apart.steps > 0]
-    if pairs_apart.empty:
+    apart = pd.Series(pairs.distances(periods)).value_counts().drop(0, errors="ignore")
+    if apart.empty:
         return []
-    usual = pairs_apart.steps.mode().iloc[0]
-    by_period = pairs_apart.groupby("period").steps.median()
-    gaps = by_period[by_period > 1.5]
-    places = np.flatnonzero(by_period > 1.5)
-    longest_run = np.diff([-1, *places, len(by_period)]).max()
-    intervals = pd.Series(np.diff(gaps.index)).value_counts()
-    if usual > 1:
-        found = f"a unit's rows are most often {usual:.0f} steps apart"
-    elif gaps.max() >= max(_MANY_STEPS, longest_run / 2):
-        at = np.searchsorted(periods, gaps.idxmax())
-        found = f"most units have a gap of {gaps.max():.0f} steps before {_shown(times, at)}"
-    elif intervals.max() >= max(2, intervals.sum() / 2) and intervals.idxmax() <= _LONGEST_CYCLE:
-        found = f"most units have a gap every {intervals.idxmax():.0f} steps"
+    # A period is common unless few rows have it, beside a typical row's period.
+    used, places, counts = np.unique(
+        periods[np.append(pairs.earlier, pairs.later)], return_inverse=True, return_counts=True
+    )
+    common = used[counts > STRAY_SHARE * np.median(counts[places])]
+    gaps = np.flatnonzero(np.diff(common) > 1)
+    longest_gap = np.diff(common).max(initial=0)
+    longest_run = np.diff([-1, *gaps, len(common) - 1]).max()
+    cycles = pd.Series(np.diff(common[gaps])).value_counts()
+    if apart.max() > 1.5 * apart.get(1, 0):
+        found = f"a unit's rows are most often {apart.idxmax():.0f} steps apart"
+    elif longest_gap >= max(_MANY_STEPS, longest_run / 2):
+        at = np.searchsorted(periods, common[1 + np.diff(common).argmax()])
+        found = f"most units have a gap of {longest_gap:.0f} steps before {_shown(times, at)}"
+    elif cycles.max() >= max(2, 0.6 * cycles.sum()) and cycles.idxmax() <= _LONGEST_CYCLE:
+        found = f"most units have a gap every {cycles.idxmax():.0f} steps"
     else:
         return []
     return [

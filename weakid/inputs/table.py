@@ -181,7 +181,7 @@ def read_table(data: Any, mentions: str = "") -> Table:
     other = as_narwhals(data)
     if isinstance(other, nw.LazyFrame):
         lazy = LazyColumns(other, mentions)
-        return Table(pd.DataFrame(index=pd.RangeIndex(lazy.nobs)), None, False, lazy.first, lazy)
+        return Table(pd.DataFrame(index=pd.RangeIndex(lazy.nobs)), None, False, lazy.held, lazy)
     if isinstance(other, nw.DataFrame):
         return Table(pd.DataFrame(index=pd.RangeIndex(len(other))), None, False, other.clone())
     if isinstance(data, np.ndarray) and data.dtype.names:

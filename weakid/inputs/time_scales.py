@@ -41,8 +41,11 @@ _NUMBERS = ("boolean", "integer", "floating")
 def distinct_times(time: pd.Series) -> tuple[IntArray, pd.Series]:
     """Return each row's place among the distinct times, and those in order."""
     if kind_of(time) == "category":
-        labels = kind_of(pd.Series(time.cat.categories))
-        if not (time.cat.ordered and labels in ("text", "interval")):
+        labels = pd.Series(time.cat.categories)
+        has_own_order = (
+            kind_of(labels) in ("text", "interval") or not labels.is_monotonic_increasing
+        )
+        if not (time.cat.ordered and has_own_order):
             time = time.astype(time.cat.categories.dtype)
     if kind_of(time) == "text":
         raise DataError(
@@ -68,7 +71,7 @@ def nature_of(times: pd.Series) -> str:
 
 
 def ticks_of(times: pd.Series, scale: str) -> np.ndarray:
-    """Return rising `times` on a scale of `UNITS` or `CODES`, or as a "number", a "year number" or a "label".
+    """Return rising `times` on a scale of `UNITS` or `CODES`, or "number", "year number" or "label".
 
     Months count from January 1970 and days from a Monday, so that multiples begin years and weeks.
     """
@@ -194,6 +197,8 @@ def _numbers_in(unit: str, times: pd.Series) -> tuple[str, float] | None:
 
 
 def _unit_and_count(given: Any) -> tuple[str, int]:
+    if isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] in ("Y", "M"):
+        given = str(given)  # such as "3 months", which have no fixed length
     if isinstance(given, datetime.timedelta | np.timedelta64):
         length = pd.Timedelta(given).value
         if length > 0:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -31,6 +31,7 @@ from weakid.report.names import (
     ABSORBED,
     Labels,
     coefficient_names,
+    has_formula,
     is_fit,
     shared_spellings,
     term_key,
@@ -130,33 +131,31 @@ def summary_col(
     95% robust set,"[0.176, 0.356]","[0.176, 0.356]"
     ...
     """
-    fits: list[Any] = [results] if hasattr(results, "params") else list(results)
+    fits: list[Any] = _listed(results)
     if not fits or not all(map(is_fit, fits)):
         raise WeakIDError("results must be weakid or statsmodels fits; see also from_linearmodels.")
     headings = (
         [f"({at + 1})" for at in range(len(fits))]
         if model_names is None
-        else list(map(str, model_names))
+        else list(map(str, _listed(model_names)))
     )
     if len(headings) != len(fits):
         raise WeakIDError(f"model_names has {len(headings)} names for {len(fits)} fits.")
     alpha, digits = check_alpha(alpha), check_count("digits", digits, least=0)
-    spelling = shared_spellings(map(_names_in, fits))
+    literal = {name for fit in fits if not has_formula(fit) for name in _names_in(fit)}
+    spelling = shared_spellings(map(_names_in, fits), literal)
     first = [name for fit in fits for name in getattr(fit.model, "endogenous_names", ())]
     every = [*first, *(name for fit in fits for name in coefficient_names(fit))]
     shown = list(dict.fromkeys(spelling[name] for name in every))
     if regressors is not None:
-        wanted = [regressors] if isinstance(regressors, str) else regressors
-        shown = list(dict.fromkeys(spelling[_regressor(name, every)] for name in wanted))
+        shown = list(dict.fromkeys(spelling[_regressor(x, every)] for x in _listed(regressors)))
     if not all(isinstance(given, Mapping | None) for given in (labels, extra_rows, options)):
         raise WeakIDError("labels, extra_rows and options must be dicts.")
-    if not all(isinstance(given, str | None) for given in (caption, label)) or not (
-        rows is None or np.iterable(rows)
-    ):
-        raise WeakIDError("caption and label must be text, and rows a list of names.")
-    if rows is not None:
-        rows = [rows] if isinstance(rows, str) else list(rows)
-    called = Labels(labels or {})
+    if not all(isinstance(given, str | None) for given in (caption, label)):
+        raise WeakIDError("caption and label must be text.")
+    rows = None if rows is None else _listed(rows)
+    stars = bool(stars)
+    called = Labels(labels or {}, literal)
     maker = _Cells(shown, spelling, alpha, method, options or {}, digits, stars, rows)
     columns, noted = [], {}  # type: ignore[var-annotated]
     for at, fit in enumerate(fits):
@@ -189,7 +188,7 @@ def summary_col(
             set(headings)
         ):
             entries = entries.rename(str)[headings]
-        if np.ndim(entries) != 1 or len(entries) != len(fits):
+        if isinstance(entries, Mapping | Set) or len(entries := _listed(entries)) != len(fits):
             raise WeakIDError(
                 f"extra_rows[{name!r}] needs one entry for each of the {len(fits)} fits."
             )
@@ -200,6 +199,10 @@ def summary_col(
     header = [["", *headings], [called("Outcome"), *outcomes]]
     called.warn_of_near_misses(hidden=spelling)
     return JournalTable(header, panels, notes, caption, label)
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
 
 
 def _names_in(fit: Any) -> list[str]:
@@ -389,8 +392,9 @@ def _facts(fit: Any) -> dict[str, str]:
         if hasattr(fit, "_problem")
         else getattr(fit, "cov_header", {})
     )
-    if not header and facts["Covariance"] == "cluster" and "groups" in fit.cov_kwds:
-        ways = np.reshape(np.asarray(fit.cov_kwds["groups"]), (nobs, -1)).T
+    groups = (getattr(fit, "cov_kwds", None) or {}).get("groups", ())
+    if not header and facts["Covariance"] == "cluster" and np.size(groups) >= nobs:
+        ways = np.reshape(np.asarray(groups), (nobs, -1)).T
         header = {"No. Clusters": " x ".join(str(len(pd.unique(way))) for way in ways)}
     return facts | {name.removeprefix("No. "): text for name, text in header.items()}
 

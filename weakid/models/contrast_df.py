@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 from statsmodels.base.wrapper import populate_wrapper
-from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
+from statsmodels.regression.linear_model import RegressionResultsWrapper
 from statsmodels.stats import contrast
 
 from weakid.core.hat import Hat
@@ -21,9 +21,10 @@ from weakid.core.linalg import gram, row_space, whitener
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError
 from weakid.estimators.estimator import Fit
+from weakid.models.regressions import Regression
 from weakid.problems.hypotheses import read_restrictions
 from weakid.problems.linear import LinearProblem
-from weakid.report.tables import EscapedSummaries
+from weakid.report.tables import EscapedContrast
 
 
 class ContrastDf:
@@ -64,7 +65,7 @@ def t_intervals(results: Any, df: FloatArray, alpha: float) -> FloatArray:
 def with_own_df(test: Any, df: FloatArray) -> Any:
     """Return statsmodels' t test with degrees of freedom for each contrast."""
     own = df if len(df) > 1 else df.item()
-    return contrast.ContrastResults(
+    return EscapedContrast(
         test.tvalue, sd=test.sd, effect=test.effect, df_denom=own, distribution="t"
     )
 
@@ -85,10 +86,17 @@ def hotelling_test(test: Any, df: float, refuse: bool = True) -> Any:
     )
 
 
-class ContrastRegressionResults(EscapedSummaries, RegressionResults):
+class ContrastRegressionResults(Regression):
     """statsmodels' regression results, with the degrees of freedom of `contrasts`."""
 
     contrasts: ContrastDf
+
+    def get_robustcov_results(self, *args: Any, **kwargs: Any) -> Any:
+        """Under another covariance the contrasts have no degrees of freedom of their own."""
+        if kwargs.get("use_self"):  # which is how statsmodels' constructor calls it
+            return super().get_robustcov_results(*args, **kwargs)
+        plain = Regression(self.model, self.params, self.normalized_cov_params, use_t=self.use_t)
+        return plain.get_robustcov_results(*args, **kwargs)
 
     @cached_property
     def _df(self) -> FloatArray:

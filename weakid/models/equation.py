@@ -96,11 +96,11 @@ class Equation:
         is_own = transform and self._is_own(exog)
         try:
             with collecting() if is_own else contextlib.nullcontext():
-                regressors, index = self.regressors(exog, transform)
+                frame, index = self._new_regressors(exog, transform)
                 if design.absorbed and not design.nobs:
                     self.problem.require_rows("Prediction with absorbed effects")
                 effects = effects_in(design, exog, self._with_effects()) if design.absorbed else 0
-                return regressors @ self.params + effects, index
+            return self._checked(exog, frame) @ self.params + effects, index
         except WeakIDError:
             if not is_own:
                 raise
@@ -123,20 +123,28 @@ class Equation:
         if exog is None:
             self.problem.require_rows("Prediction without new data")
             return design.regressors, design.sample.index if design.sample.is_pandas else None
-        labelled = isinstance(exog, pd.DataFrame | pd.Series)
+        exog = self._read(exog, transform)
+        frame, index = self._new_regressors(exog, transform)
+        return self._checked(exog, frame), index
+
+    def _checked(self, exog: Any, frame: pd.DataFrame) -> FloatArray:
+        """Return the columns that have coefficients, and warn if the dropped ones matter."""
+        warn_if_not_estimated(self.design, exog, frame)
+        return frame[list(self.design.regressor_names)].to_numpy()
+
+    def _new_regressors(self, exog: Any, transform: bool) -> tuple[pd.DataFrame, pd.Index | None]:
+        design = self.design
         if transform:
-            exog = self._read(exog, transform)
             frame = design.new_regressors(exog)
-            warn_if_not_estimated(design, exog, frame)
-            frame = frame[list(design.regressor_names)]
-            labelled = labelled or design.recipe is not None
-            return frame.to_numpy(), frame.index if labelled else None
+            is_labelled = design.recipe is not None or isinstance(exog, pd.DataFrame | pd.Series)
+            return frame, frame.index if is_labelled else None
         matrix = np.atleast_2d(np.asarray(exog, dtype=float))
         if matrix.shape[1] != len(self.params):
             raise DataError(
                 f"exog has {matrix.shape[1]} columns for {len(self.params)} parameters."
             )
-        return matrix, exog.index if isinstance(exog, pd.DataFrame) else None
+        frame = pd.DataFrame(matrix, columns=list(design.regressor_names))
+        return frame, exog.index if isinstance(exog, pd.DataFrame) else None
 
 
 def _of_partition(

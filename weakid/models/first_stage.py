@@ -11,8 +11,6 @@ from scipy import linalg
 from statsmodels.regression.linear_model import (
     OLS,
     WLS,
-    OLSResults,
-    RegressionResults,
     RegressionResultsWrapper,
 )
 
@@ -25,22 +23,14 @@ from weakid.errors import InferenceWarning, warn
 from weakid.inputs.design import Design
 from weakid.models.contrast_df import ContrastDf, ContrastRegressionResults, ContrastResultsWrapper
 from weakid.models.equation import Equation
+from weakid.models.regressions import OLSRegression, Regression
 from weakid.models.results import FitSettings
 from weakid.models.wald import clip_if_negative
 from weakid.problems.linear import LinearProblem
-from weakid.report.tables import EscapedSummaries
 
 _NO_SHOCKS = (
     "Shift-share errors of least squares hold only if the regressor is shocks times these shares."
 )
-
-
-class _OLSResults(EscapedSummaries, OLSResults):
-    pass
-
-
-class _WLSResults(EscapedSummaries, RegressionResults):
-    pass
 
 
 def regress(
@@ -91,7 +81,7 @@ def regress(
     estimate, cautions = clip_if_negative(estimate, covariance)
     for caution in cautions:
         warn(caution, InferenceWarning)
-    kind: Any = _OLSResults if design.weights is None else _WLSResults
+    kind: Any = OLSRegression if design.weights is None else Regression
     if has_own_df := covariance.has_contrast_df and settings.use_t:
         kind = ContrastRegressionResults
     results = kind(model, estimate.params, model.normalized_cov_params, use_t=settings.use_t)
@@ -103,11 +93,13 @@ def regress(
     results.cov_header, model.absorbed_names = covariance.header(), list(design.absorbed)
     model._effect_names = design.effect_names
     model._name = "OLS"
+    model._has_formula = design.recipe is not None
     if is_structural:
         model.endogenous_names = list(names)
-        results.predict = partial(_predicted, Equation(design, problem, estimate.params))
+        results.equation = partial(Equation, design, problem, estimate.params)
+        results.predict = partial(_predicted, results.equation())
     else:
-        results.predict = partial(_predicted_stage, results, design, problem, values)
+        results.equation = partial(_stage, design, problem, values, estimate.params)
     if rows.effects is not None:
         results._cache.update(_allowing_for_effects(results, values, hat, basis.T, inverse))
     results.cov_kwds = {**settings.cov_kwds, "description": f"Covariance: {covariance.label}."}
@@ -121,20 +113,10 @@ def _predicted(equation: Equation, exog: Any = None, transform: bool = True) -> 
     return equation.predicted(exog, transform)
 
 
-def _predicted_stage(
-    results: Any,
-    design: Design,
-    problem: LinearProblem,
-    values: FloatArray,
-    exog: Any = None,
-    transform: bool = True,
-) -> Any:
-    """Read a frame by the coefficients' names, with any effects. Bare regressors go to statsmodels."""
-    if list(getattr(exog, "columns", ())) in ([], results.model.exog_names):
-        return RegressionResults.predict(results, exog, transform)
-    return Equation(design.regression_of(values), problem, results.params).predicted(
-        exog, transform
-    )
+def _stage(
+    design: Design, problem: LinearProblem, values: FloatArray, params: FloatArray
+) -> Equation:
+    return Equation(design.regression_of(values), problem, params)
 
 
 def _allowing_for_effects(

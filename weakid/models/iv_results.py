@@ -321,7 +321,8 @@ class IVResults(RobustResults):
 
         The fit keeps its summary, its diagnostics and prediction from new data. It also keeps the
         AR, K and CLR tests and sets of its endogenous coefficients, in their small-sample and
-        large-sample forms. What needs the rows, such as `resid` or `first_stage`, then raises
+        large-sample forms, unless their variances would take more room than the rows, as with many
+        judges. What needs the rows, such as `resid` or `first_stage`, then raises
         `NotComputableError`. The model that made the fit, and its other fits, keep their data.
 
         Examples

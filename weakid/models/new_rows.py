@@ -10,9 +10,9 @@ import pandas as pd
 
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError, NotComputableError, SpecificationWarning, collecting, warn
-from weakid.inputs.columns import numbers_of
+from weakid.inputs.columns import kind_of, numbers_of
 from weakid.inputs.design import Design
-from weakid.inputs.labels import cleaned
+from weakid.inputs.labels import cleaned, plain_label
 from weakid.inputs.table import Table, read_table
 
 # Effects that fit the sample alike differ by less than this share in a row that it determines.
@@ -75,11 +75,11 @@ def warn_if_not_estimated(design: Design, exog: Any, regressors: pd.DataFrame) -
     terms = regressors[relation.weights.index].to_numpy() * relation.weights.to_numpy()
     with collecting():
         expected = effects_in(design, exog, relation.values) + relation.constant
-    is_broken = np.abs(terms.sum(axis=1) - expected) > UNDETERMINED * (
-        1 + np.abs(terms).sum(axis=1)
-    )
+    # Single precision may have been enough to count as collinear.
+    tolerance = UNDETERMINED + 3e-7 * np.abs(terms).sum(axis=1)
+    is_broken = np.abs(terms.sum(axis=1) - expected) > tolerance
     if is_broken.any():
-        dropped = [name for name in design.given_regressors if name not in design.regressor_names]
+        dropped = [name for name in relation.weights.index if name not in design.regressor_names]
         warn(
             f"The predictions of {is_broken.sum()} row(s) depend on the slope of a control that was "
             f"dropped as collinear ({', '.join(dropped[:5])}). It was never estimated, and "
@@ -94,7 +94,14 @@ def _levels_in(design: Design, table: Table, name: str, column: str) -> IntArray
 
     def positions(labels: pd.Series) -> IntArray:
         known = pd.Index(levels.astype(object), tupleize_cols=False)
-        return known.get_indexer(pd.Index(labels.astype(object), tupleize_cols=False))
+        found = known.get_indexer(pd.Index(labels.astype(object), tupleize_cols=False))
+        if kind_of(labels) in ("text", "category") and (found < 0).any():
+            # As in the fit, padding and the encoding of accents make no other label.
+            by_text = {plain_label(x): at for at, x in enumerate(known) if isinstance(x, str)}
+            for row in np.flatnonzero(found < 0):
+                if isinstance(label := labels.iloc[row], str):
+                    found[row] = by_text.get(plain_label(label), -1)
+        return found
 
     with collecting():
         namesake = sample.table.find(column)

@@ -26,7 +26,7 @@ from weakid.inputs.partitioned_design import (
     uncounted,
 )
 from weakid.inputs.partitions import Frame, PartitionedVariables, Reader, label_columns
-from weakid.inputs.passes import is_dask, over_partitions
+from weakid.inputs.passes import is_dask, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, read_table
 from weakid.models.datasets import LinearData, SummedData
@@ -44,6 +44,7 @@ class PartitionedData(SummedData):
     given: Any
 
     @classmethod
+    @one_at_a_time()
     def from_formula(
         cls, formula: Formula, data: Any, namespace: Any, **options: Any
     ) -> PartitionedData:
@@ -89,6 +90,7 @@ class PartitionedData(SummedData):
         )
         return super().attributes() | {"weights": weights}
 
+    @one_at_a_time()
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[LinearData, CovarianceRequest]:
         """The clusters are read as the labels of the cells, of which a pass finds the sizes."""
         kind = self._summed_kind(cov_type)

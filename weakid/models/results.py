@@ -25,6 +25,7 @@ from weakid.models.equation import Equation
 from weakid.models.wald import pairwise_tests, term_tests, without_units
 from weakid.problems.hypotheses import find_parameter, independent, read_restrictions, selector
 from weakid.problems.problem import Problem
+from weakid.report.tables import EscapedContrast
 from weakid.resampling.engine import Engine
 from weakid.resampling.result import ALTERNATIVES, ResamplingTest
 from weakid.resampling.subsampling.procedure import Request
@@ -304,7 +305,7 @@ class Results(LikelihoodModelResults):
         -1.08 0.283
         """
         null = read_restrictions(r_matrix, self.model.exog_names)
-        test = super().t_test((null.matrix, null.values), cov_p, use_t)
+        test = EscapedContrast.of(super().t_test((null.matrix, null.values), cov_p, use_t))
         if cov_p is not None or not self._has_own_df(use_t):
             return test
         return with_own_df(test, np.array([self._df_of(row[None]) for row in null.matrix]))
@@ -883,7 +884,7 @@ class Results(LikelihoodModelResults):
         return self._problem.covariance.header()
 
     def _model_fields(self, **sizes: Any) -> dict[str, Any]:
-        design = self._equation.design
+        design = self.model._dataset.design
         absorbed, given = (
             design.absorbed,
             {"analytic": design.weights, "frequency": design.sample.repeats},
@@ -993,7 +994,7 @@ class Results(LikelihoodModelResults):
         return load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return reduce(self)
+        return reduce(self, deflate=not self.model._dataset.has_rows)
 
     @property
     def _covariance(self) -> Covariance:

@@ -74,7 +74,7 @@ class ResultsWrapper(LikelihoodResultsWrapper):
         return f"<{model} results, {self.cov_type} covariance: see summary()>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return reduce(self)
+        return reduce(self, deflate=not self.model._dataset.has_rows)
 
     @classmethod
     def _from_state(cls, _results: Any) -> ResultsWrapper:

@@ -85,7 +85,7 @@ def reduce_variables(
     _warn_dropped("controls", dropped_controls, "the other controls", design)
     _warn_dropped("instruments", dropped_instruments, _EXOGENOUS, design)
     if dropped_controls:
-        sizes = raw[:c] / np.sqrt(total_weight)
+        sizes = np.maximum(lengths[:c], 1e-6 * raw[:c]) / np.sqrt(total_weight)
         relation = _collinearity(design, variables, factor[:, :c], exogenous[:c], sizes)
         design = replace(design, collinearity=relation)
     if not exogenous.all():

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,36 @@ _QUOTED = r"""("[^"]*"|'[^']*')"""
 
 def is_fit(fit: Any) -> bool:
     try:
-        return all(hasattr(fit, name) for name in ("model", "params", "bse", "pvalues"))
-    except (NotImplementedError, ValueError):  # statsmodels' ways to say that a fit has no errors
+        return hasattr(fit, "model") and all(
+            getattr(fit, x) is not None for x in ("params", "bse", "pvalues")
+        )
+    except (
+        AttributeError,
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ):  # each says that it has no errors
         return False
 
 
 def coefficient_names(fit: Any) -> list[str]:
     """Return the names of a weakid or statsmodels fit's `params`, which may go beyond its regressors."""
-    given = [getattr(fit.params, "index", ()), fit.model.exog_names or ()]
-    given.append(getattr(getattr(fit.model, "data", None), "param_names", ()))
+    model = fit.model
+    given = [getattr(fit.params, "index", None), getattr(model, "exog_names", None)]
+    given.append(getattr(getattr(model, "data", None), "param_names", None))
     for names in given:
-        if np.shape(fit.params) == (len(names),):
-            return list(map(str, names))
-    raise WeakIDError(f"A {type(fit.model).__name__} fit has no one column of named coefficients.")
+        if names is not None and np.shape(fit.params) == (len(names),):
+            seen: Counter[str] = Counter()
+            distinct = []
+            for name in map(str, names):
+                seen[name] += 1
+                distinct.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+            return distinct
+    raise WeakIDError(f"A {type(model).__name__} fit has no one column of named coefficients.")
+
+
+def has_formula(fit: Any) -> bool:
+    return getattr(fit.model, "_has_formula", hasattr(fit.model, "formula"))
 
 
 def term_key(name: str) -> tuple[str, ...]:
@@ -47,13 +65,16 @@ def term_key(name: str) -> tuple[str, ...]:
                 brackets.pop()
             if mark == ":" and not brackets:
                 factors.append("")
-            elif mark != " " or "(" not in brackets:
+            elif mark != " " or brackets[:1] != ["("]:
                 factors[-1] += mark
     return tuple(sorted(factor.strip() for factor in factors))
 
 
-def shared_spellings(groups: Iterable[Iterable[str]]) -> dict[str, str]:
-    """Map each name to the first spelling of its term, unless one of the `groups` has two of them."""
+def shared_spellings(groups: Iterable[Iterable[str]], literal: Collection[str]) -> dict[str, str]:
+    """Map each name to the first spelling of its term, unless one of the `groups` has two of them.
+
+    The `literal` names are columns' own, and no formula's terms: "debt:equity" is not "equity:debt".
+    """
     keyed = [{name: term_key(name) for name in group} for group in groups]
     ambiguous = set()
     for group in keyed:
@@ -64,23 +85,26 @@ def shared_spellings(groups: Iterable[Iterable[str]]) -> dict[str, str]:
             seen.add(key)
     first: dict[tuple[str, ...], str] = {}
     return {
-        name: name if key in ambiguous else first.setdefault(key, name)
+        name: name if key in ambiguous or name in literal else first.setdefault(key, name)
         for group in keyed
         for name, key in group.items()
     }
 
 
 class Labels:
-    """What the user calls things. A term is found in any of its spellings."""
+    """What the user calls things. A term is found in any of its spellings, unless it is `literal`."""
 
-    def __init__(self, given: Mapping[Any, Any]) -> None:
+    def __init__(self, given: Mapping[Any, Any], literal: Collection[str]) -> None:
+        self._literal = literal
         self._given = {str(name): str(label) for name, label in given.items()}
         self._by_key = {term_key(name): name for name in self._given}
         self._used: set[str] = set()
         self._unlabelled: set[str] = set()
 
     def _find(self, name: str) -> str | None:
-        known = name if name in self._given else self._by_key.get(term_key(name))
+        known: str | None = name
+        if name not in self._given:
+            known = None if name in self._literal else self._by_key.get(term_key(name))
         if known is None:
             self._unlabelled.add(name)
             return None

@@ -12,6 +12,7 @@ from typing import Any
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+from statsmodels.stats.contrast import ContrastResults
 
 from weakid.errors import WeakIDError
 from weakid.inference.display import WIDTH
@@ -168,15 +169,14 @@ class EscapedSummary2(summary2.Summary):
         return "\n".join([*head, self._as_summary().as_latex(), r"\end{table}"])
 
 
-class EscapedSummaries:
-    """Makes the summaries of statsmodels' regression results safe."""
+class EscapedContrast(ContrastResults):
+    """statsmodels' t test, whose table may show the user's names."""
 
-    def summary(self, *args: Any, **kwargs: Any) -> EscapedSummary:
-        """Return statsmodels' summary of the regression, with the names escaped in every format."""
-        return EscapedSummary.of(super().summary(*args, **kwargs))  # type: ignore[misc]
+    @classmethod
+    def of(cls, test: ContrastResults) -> EscapedContrast:
+        test.__class__ = cls
+        return test
 
-    def summary2(self, *args: Any, **kwargs: Any) -> EscapedSummary2:
-        """Return statsmodels' other summary, with the names escaped in every format."""
-        summary = super().summary2(*args, **kwargs)  # type: ignore[misc]
-        summary.__class__ = EscapedSummary2
-        return summary
+    def summary(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' table of the test, with the names escaped in every format."""
+        return EscapedTable.of(super().summary(*args, **kwargs))

@@ -19,9 +19,14 @@ FORMAT_VERSION = 2
 _Class = TypeVar("_Class", bound=type)
 
 
-def reduce(instance: Any, strict: bool = False) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    """Implement `__reduce__` for an instance of a stored class."""
-    payload = pickle.dumps(encode(instance, strict), protocol=4)
+def reduce(
+    instance: Any, strict: bool = False, deflate: bool = False
+) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """Implement `__reduce__` for an instance of a stored class. `deflate` makes it smaller, and slower."""
+    plain = encode(instance, strict)
+    if deflate:
+        plain = "deflated", zlib.compress(pickle.dumps(plain, protocol=4))
+    payload = pickle.dumps(plain, protocol=4)
     return restore, (FORMAT_VERSION, type(instance).__name__, payload, zlib.crc32(payload))
 
 

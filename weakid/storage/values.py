@@ -13,6 +13,7 @@ import itertools
 import math
 import pickle
 import sys
+import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from operator import attrgetter
@@ -320,6 +321,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "index": _index,
     "array": lambda dtype, shape, order, raw: np.ndarray(shape, dtype, bytearray(raw), order=order),
     "symmetric": _symmetric,
+    "deflated": lambda packed: decode(pickle.loads(zlib.decompress(packed))),
     "objects": lambda shape, items: _objects(shape, map(decode, pickle.loads(items))),
     "foreign": _foreign,
     "foreign objects": lambda shape, items: _objects(

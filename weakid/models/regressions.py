@@ -1,0 +1,64 @@
+"""statsmodels' regression results as `ols`, `first_stage` and `reduced_form` return them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+from statsmodels.regression.linear_model import OLSResults, RegressionResults
+
+from weakid.errors import NotComputableError
+from weakid.models.equation import Equation
+from weakid.report.tables import EscapedContrast, EscapedSummary, EscapedSummary2
+
+
+class Regression(RegressionResults):
+    """Its tables escape the user's names, and it reads named new rows as the IV fit does."""
+
+    # Makes the equation behind predictions, which for a first stage takes a copy of the rows.
+    equation: Callable[[], Equation] | None = None
+
+    def summary(self, *args: Any, **kwargs: Any) -> EscapedSummary:
+        """Return statsmodels' summary, with the names escaped in every format."""
+        return EscapedSummary.of(super().summary(*args, **kwargs))
+
+    def summary2(self, *args: Any, **kwargs: Any) -> EscapedSummary2:
+        """Return statsmodels' other summary, with the names escaped in every format."""
+        summary = super().summary2(*args, **kwargs)
+        summary.__class__ = EscapedSummary2
+        return summary
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Run statsmodels' t test."""
+        return EscapedContrast.of(super().t_test(r_matrix, cov_p, use_t))
+
+    def _has_other_names(self, exog: Any) -> bool:
+        """Tell new rows that must be read by name from the bare regressors in their order."""
+        names = self.model.exog_names
+        if isinstance(exog, pd.Series):
+            return exog.index.isin(names).any() and list(exog.index) != names
+        if isinstance(exog, pd.DataFrame):
+            return list(exog.columns) != names
+        return isinstance(exog, Mapping) or hasattr(type(exog), "schema")
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """Predict from bare regressors as statsmodels does, or by name and with any effects."""
+        if self.equation is None or not self._has_other_names(exog):
+            return super().predict(exog, transform, *args, **kwargs)
+        return self.equation().predicted(exog, transform)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Return statsmodels' predictions with their errors, reading new rows by name."""
+        if self.equation is not None and self._has_other_names(exog):
+            equation = self.equation()
+            if equation.design.absorbed:
+                raise NotComputableError("Absorbed effects have no standard errors. Use predict.")
+            exog = pd.DataFrame(*equation.regressors(exog, transform))
+        return super().get_prediction(exog, transform, *args, **kwargs)
+
+
+class OLSRegression(Regression, OLSResults):
+    """One without weights, which has statsmodels' measures of influence too."""
