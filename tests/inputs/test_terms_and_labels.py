@@ -42,6 +42,7 @@ def small_cube(values):
         "np.multiply(size * size, size)",
         "size.pow(3)",
         "cube(size)",
+        "data.eval('size**3')",
         "small_cube(size)",
         "partial(small_cube)(size)",
         "I(size / np.square(np.square(size.max())))",

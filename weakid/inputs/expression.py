@@ -313,9 +313,9 @@ class Expression:
             for x in called
         )
         value = carried(step, gappy, named, is_opaque)
-        integers = {
-            name: x for name, x in inputs.items() if _is_integer(x) and x is not self._alias
-        }
+        integers = {name: x for name, x in inputs.items() if _is_integer(x)}
+        if not isinstance(node, ast.Call):  # taking a column of the frame computes nothing
+            integers = {name: x for name, x in integers.items() if x is not self._alias}
         may_overflow = bool(integers) and (
             is_opaque or self.uses_callers_objects or _is_integer(value)
         )

@@ -145,6 +145,7 @@ def summary_col(
     literal = {name for fit in fits if not has_formula(fit) for name in _names_in(fit)}
     spelling = shared_spellings(map(_names_in, fits), literal)
     first = [name for fit in fits for name in getattr(fit.model, "endogenous_names", ())]
+    first = [name for name in first if name in spelling]
     every = [*first, *(name for fit in fits for name in coefficient_names(fit))]
     shown = list(dict.fromkeys(spelling[name] for name in every))
     if regressors is not None:
