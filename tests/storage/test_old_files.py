@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.storage import saved_regressions
 from tests.storage.saved_objects import figures, own_overid_method
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
@@ -93,3 +94,16 @@ def test_todays_files_hold_only_pythons_own_types():
             assert not re.search(
                 rb"(numpy|pandas|pyarrow|scipy)\.|weakid\.(?!models.storage)", saved
             ), name
+
+
+@pytest.mark.parametrize("name", entries(FOLDER / "regressions-615a772.pkl.gz"))
+def test_a_stored_regression_or_table_answers_as_it_did(name):
+    stored, expected = entries(FOLDER / "regressions-615a772.pkl.gz")[name]
+    assert_same(saved_regressions.figures(pickle.loads(stored)), expected)
+
+
+def test_todays_regressions_are_stored_without_the_packages_inner_modules():
+    for name, regression in saved_regressions.objects().items():
+        stored = pickle.dumps(regression)
+        assert_same(*map(saved_regressions.figures, (pickle.loads(stored), regression)))
+        assert not re.search(rb"weakid\.(inputs|problems|covariance)", stored), name

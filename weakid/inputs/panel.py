@@ -68,6 +68,9 @@ class Panel:
         """Releases up to 0.2 stored no step, and took it from all the times together."""
         return cls(**names, times=times, step=step or find_step(times, None)[0])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self._from_state(**state)))
+
     def layout(self, table: Table) -> Layout:
         with collecting():  # `read` has warned of the labels
             rows, units, time = _dated_rows(table, self.unit, self.time)

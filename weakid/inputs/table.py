@@ -50,6 +50,10 @@ class Table:
         self.is_labelled = is_labelled
         self._converted: dict[str, pd.Series] = {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A table inside an `ols` that weakid 0.2 pickled lacks these."""
+        vars(self).update({"_lazy": None, "_converted": {}} | state)
+
     @property
     def _schema(self) -> Mapping[str, Any]:
         source = self._lazy or self._native

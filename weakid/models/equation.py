@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copyreg
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -27,8 +28,11 @@ from weakid.inputs.passes import is_dask
 from weakid.inputs.table import Table, read_table
 from weakid.models.new_rows import effects_in, warn_if_not_estimated
 from weakid.problems.linear import LinearProblem
+from weakid.storage.files import reduce
+from weakid.storage.records import stored
 
 
+@stored("Equation", "design problem params")
 @dataclass(frozen=True, eq=False)
 class Equation:
     """The `design` of a linear model at the coefficients `params`."""
@@ -57,7 +61,7 @@ class Equation:
         residuals = self.residuals()
         return self.design.dependent - residuals
 
-    def predicted(self, exog: Any, transform: bool) -> Any:
+    def predicted(self, exog: Any = None, transform: bool = True) -> Any:
         """Return predictions, with the rows' index if they have one. Those of a Dask frame are lazy."""
         if exog is None:
             values, sample = self.fitted(), self.design.sample
@@ -145,6 +149,10 @@ class Equation:
             )
         frame = pd.DataFrame(matrix, columns=list(design.regressor_names))
         return frame, exog.index if isinstance(exog, pd.DataFrame) else None
+
+
+# The regressions beside a fit are ordinary pickles that hold one, which must outlast a release.
+copyreg.pickle(Equation, reduce)
 
 
 def _of_partition(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ from weakid.core.effects import MAX_DIRECT_LEVELS
 from weakid.core.estimate import Estimate
 from weakid.core.hat import Hat, has_quick_leverage
 from weakid.core.types import FloatArray
-from weakid.covariance.independent import LeverageAdjusted
+from weakid.covariance.independent import HC0, LeverageAdjusted
 from weakid.errors import InferenceWarning, warn
 from weakid.inputs.design import Design
 from weakid.models.contrast_df import ContrastDf, ContrastRegressionResults, ContrastResultsWrapper
+from weakid.models.datasets import LinearData
 from weakid.models.equation import Equation
 from weakid.models.regressions import OLSRegression, Regression
 from weakid.models.results import FitSettings
@@ -94,12 +95,12 @@ def regress(
     model._effect_names = design.effect_names
     model._name = "OLS"
     model._has_formula = design.recipe is not None
+    results.equation = Equation(design, problem, estimate.params)
     if is_structural:
         model.endogenous_names = list(names)
-        results.equation = partial(Equation, design, problem, estimate.params)
-        results.predict = partial(_predicted, results.equation())
+        results.predict = results.equation.predicted
     else:
-        results.equation = partial(_stage, design, problem, values, estimate.params)
+        results.outcome = values
     if rows.effects is not None:
         results._cache.update(_allowing_for_effects(results, values, hat, basis.T, inverse))
     results.cov_kwds = {**settings.cov_kwds, "description": f"Covariance: {covariance.label}."}
@@ -109,14 +110,9 @@ def regress(
 
 
 def _predicted(equation: Equation, exog: Any = None, transform: bool = True) -> Any:
-    """Predict as the IV fit does: from its formula or its names, with any effects."""
-    return equation.predicted(exog, transform)
-
-
-def _stage(
-    design: Design, problem: LinearProblem, values: FloatArray, params: FloatArray
-) -> Equation:
-    return Equation(design.regression_of(values), problem, params)
+    """Predict for an `ols` that weakid 0.2 pickled. Of its equation, only the design can be read."""
+    problem = LinearData.of(equation.design).problem(HC0)
+    return replace(equation, problem=problem).predicted(exog, transform)
 
 
 def _allowing_for_effects(

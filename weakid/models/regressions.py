@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
+from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError
 from weakid.models.equation import Equation
 from weakid.report.tables import EscapedContrast, EscapedSummary, EscapedSummary2
@@ -16,8 +18,15 @@ from weakid.report.tables import EscapedContrast, EscapedSummary, EscapedSummary
 class Regression(RegressionResults):
     """Its tables escape the user's names, and it reads named new rows as the IV fit does."""
 
-    # Makes the equation behind predictions, which for a first stage takes a copy of the rows.
-    equation: Callable[[], Equation] | None = None
+    # The IV fit's equation at these coefficients, and the `outcome` of a regression on its instruments.
+    equation: Equation | None = None
+    outcome: FloatArray | None = None
+
+    def _own_equation(self) -> Equation:
+        assert self.equation is not None
+        if self.outcome is None:
+            return self.equation
+        return replace(self.equation, design=self.equation.design.regression_of(self.outcome))
 
     def summary(self, *args: Any, **kwargs: Any) -> EscapedSummary:
         """Return statsmodels' summary, with the names escaped in every format."""
@@ -46,14 +55,14 @@ class Regression(RegressionResults):
         """Predict from bare regressors as statsmodels does, or by name and with any effects."""
         if self.equation is None or not self._has_other_names(exog):
             return super().predict(exog, transform, *args, **kwargs)
-        return self.equation().predicted(exog, transform)
+        return self._own_equation().predicted(exog, transform)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
     ) -> Any:
         """Return statsmodels' predictions with their errors, reading new rows by name."""
         if self.equation is not None and self._has_other_names(exog):
-            equation = self.equation()
+            equation = self._own_equation()
             if equation.design.absorbed:
                 raise NotComputableError("Absorbed effects have no standard errors. Use predict.")
             exog = pd.DataFrame(*equation.regressors(exog, transform))
