@@ -27,7 +27,9 @@ from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
 from weakid.report.region import ConfidenceRegion
 from weakid.resampling.result import ResamplingTest
 from weakid.storage.format1 import install_shells as _install_shells
+from weakid.storage.moved import install_old_modules as _install_old_modules
 
+_install_old_modules()
 _install_shells()
 
 __version__ = "0.3.0"

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from weakid.core.laws import clr_sf
+from weakid.core.distributions import clr_sf
 
 
 def andrews_moreira_stock(q, c, k):

@@ -23,7 +23,7 @@ from weakid import (
     NotComputableError,
     WeakIDError,
 )
-from weakid.core import neighbours
+from weakid.core.variance import neighbours
 
 N, RNG = 400, np.random.default_rng(0)
 Z, W = RNG.standard_normal((N, 3)), np.column_stack([np.ones(N), RNG.standard_normal(N)])

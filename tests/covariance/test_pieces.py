@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from weakid.core import scores as module
-from weakid.core.hat import Hat
+from weakid.core.data import scores as module
+from weakid.core.data.hat import Hat
 from weakid.covariance.cluster import Clustered, MultiwayClustered
 from weakid.covariance.independent import Heteroskedastic, Homoskedastic, LeverageAdjusted
 from weakid.covariance.serial import HAC

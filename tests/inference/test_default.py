@@ -14,7 +14,7 @@ from tests.level import studies
 from tests.level.designs import DESIGNS
 from tests.moments import models
 from weakid import IV2SLS, InferenceWarning, NotComputableError, WeakIDError, summary_col
-from weakid.core import hat
+from weakid.core.data import hat
 from weakid.inference.registry import choose_tester
 
 METHODS = ("ar-f", "k-f", "clr-f")

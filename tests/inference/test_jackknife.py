@@ -8,7 +8,7 @@ from scipy import stats
 from tests import judges, samples
 from tests.level.draws import pvalues
 from weakid import HFUL, IV2SLS, LIML, InferenceWarning, NotComputableError
-from weakid.core import factored
+from weakid.core.data import factored
 from weakid.problems import jackknife
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")

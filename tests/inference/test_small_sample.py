@@ -13,7 +13,7 @@ from tests import literal
 from tests.adjusted import METHODS, Literal, fit, members, plain, together
 from tests.samples import BETA, draw
 from weakid import GMM, IV2SLS, LIML, Fuller, NotComputableError
-from weakid.core.laws import chi2_equivalent
+from weakid.core.distributions import chi2_equivalent
 from weakid.covariance import small_sample
 
 # The definitions

@@ -19,7 +19,7 @@ from weakid import (
     KClass,
     NotComputableError,
 )
-from weakid.core import effects
+from weakid.core.data import effects
 
 FORMULA = "y ~ [x ~ z + z2] + w"
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import weakid
 from tests.compare import assert_same_fit
 from weakid import GMM, IV2SLS, JIVE, DataError, FormulaError, SpecificationWarning, WeakIDError
-from weakid.core import effects
+from weakid.core.data import effects
 
 PANEL = ("firm", "year")
 

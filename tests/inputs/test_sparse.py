@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests import judges
 from weakid import GMM, IV2SLS, JIVE, LIML, DataError, NotComputableError
-from weakid.core import wide_rows
+from weakid.core.data import wide_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
 DATA = judges.cases(n=330, judges=22)

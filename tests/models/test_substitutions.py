@@ -8,7 +8,8 @@ from tests import judges, samples
 from tests.level import generators
 from tests.moments import models
 from weakid import HFUL, IV2SLS, JIVE, SpecificationWarning
-from weakid.core import cr2, hat
+from weakid.core.data import hat
+from weakid.core.variance import cr2
 from weakid.covariance import small_sample
 from weakid.problems import jackknife
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 from tests.replication.cells import Figure
 from tests.replication.runs import Rate, printed_table
-from weakid.core import corrections
+from weakid.core.statistics import corrections
 from weakid.simulate import NearBoundary, WeakIV
 
 PAPER, DRAWS = "AG 2007", 20_000

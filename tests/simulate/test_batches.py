@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 from weakid import IV2SLS, simulate
-from weakid.core import corrections
-from weakid.core.overid import HOMOSKEDASTIC_TESTS
+from weakid.core.statistics import corrections
+from weakid.core.statistics.overid import HOMOSKEDASTIC_TESTS
 from weakid.simulate.design import frames
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")]

@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from weakid.core.effects import Effects
-from weakid.core.hat import AVERAGED_EFFECTS, Hat, has_few_dummies
+from weakid.core.data.effects import Effects
+from weakid.core.data.hat import AVERAGED_EFFECTS, Hat, has_few_dummies
+from weakid.core.data.projection import Rows
+from weakid.core.data.scores import Scores, group_sums
 from weakid.core.linalg import gram
-from weakid.core.pooling import Pooling
-from weakid.core.projection import Rows
-from weakid.core.scores import Scores, group_sums
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.pooling import Pooling
 from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid.core.data.scores import number_pairs
 from weakid.core.linalg import squared_norm
-from weakid.core.scores import number_pairs
 from weakid.core.types import FloatArray, IntArray
 
 

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from weakid.core.cr2 import EXACT_LEVERAGE
-from weakid.core.hat import Hat
+from weakid.core.data.hat import Hat
+from weakid.core.data.projection import Rows
+from weakid.core.data.scores import Scores, sum_over_slices
 from weakid.core.linalg import gram
-from weakid.core.pooling import Pooling
-from weakid.core.projection import Rows
-from weakid.core.scores import Scores, sum_over_slices
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cr2 import EXACT_LEVERAGE
+from weakid.core.variance.pooling import Pooling
 from weakid.covariance.grouping import Grouping
 from weakid.covariance.interface import Covariance, cov_type
 from weakid.covariance.request import CovarianceRequest

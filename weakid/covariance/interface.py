@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
-from weakid.core.effects import Effects
-from weakid.core.hat import Hat
+from weakid.core.data.effects import Effects
+from weakid.core.data.hat import Hat
+from weakid.core.data.projection import Rows
+from weakid.core.data.scores import NEGATIVE, Products, Scores
 from weakid.core.linalg import TINY, squared_norm
-from weakid.core.pooling import Pooling
-from weakid.core.projection import Rows
-from weakid.core.scores import NEGATIVE, Products, Scores
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.pooling import Pooling
 from weakid.covariance.grouping import Grouping
 from weakid.covariance.units import Units
 from weakid.errors import NotComputableError

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakid.core.dominance import Tangent, orthonormal
-from weakid.core.hat import Hat
+from weakid.core.data.hat import Hat
+from weakid.core.data.scores import Scores
 from weakid.core.linalg import TINY, gram, squared_norm
-from weakid.core.scores import Scores
+from weakid.core.moments.dominance import Tangent, orthonormal
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance

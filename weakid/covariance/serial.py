@@ -11,19 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from weakid.core.effects import Effects
-from weakid.core.hat import Hat
-from weakid.core.linalg import squared_norm
-from weakid.core.persistence import (
-    block_length,
-    is_too_short,
-    is_volatile_at_shocks,
-    persistence,
-    share_kept,
-    staggered_blocks,
-)
-from weakid.core.pooling import Pooling
-from weakid.core.scores import (
+from weakid.core.data.effects import Effects
+from weakid.core.data.hat import Hat
+from weakid.core.data.scores import (
     Products,
     Scores,
     filtered,
@@ -31,7 +21,17 @@ from weakid.core.scores import (
     long_run_gram,
     number_pairs,
 )
+from weakid.core.linalg import squared_norm
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.persistence import (
+    block_length,
+    is_too_short,
+    is_volatile_at_shocks,
+    persistence,
+    share_kept,
+    staggered_blocks,
+)
+from weakid.core.variance.pooling import Pooling
 from weakid.covariance.grouping import Grouping
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more

@@ -16,14 +16,14 @@ import pandas as pd
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from weakid.core.factored import dense
-from weakid.core.hat import Hat
+from weakid.core.data.factored import dense
+from weakid.core.data.hat import Hat
+from weakid.core.data.projection import Rows
+from weakid.core.data.scores import Scores, group_sums
+from weakid.core.data.span import MAX_WIDTH, ordered_cholesky
 from weakid.core.linalg import gram
-from weakid.core.pooling import Pooling
-from weakid.core.projection import Rows
-from weakid.core.scores import Scores, group_sums
-from weakid.core.span import MAX_WIDTH, ordered_cholesky
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.pooling import Pooling
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflation
-from weakid.core.hat import AVERAGED_EFFECTS, has_quick_leverage
+from weakid.core.data.hat import AVERAGED_EFFECTS, has_quick_leverage
+from weakid.core.data.piecewise import PiecewiseRows
+from weakid.core.data.projection import Rows, tail_sums
+from weakid.core.data.scores import Products, group_sums
 from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
-from weakid.core.piecewise import PiecewiseRows
-from weakid.core.projection import Rows, tail_sums
-from weakid.core.scores import Products, group_sums
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflation
 from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.hat import Hat
+from weakid.core.data.hat import Hat
+from weakid.core.data.scores import Scores, group_sums, number_pairs
 from weakid.core.linalg import gram, transpose
-from weakid.core.neighbours import EARTH_RADIUS, Neighbours
-from weakid.core.scores import Scores, group_sums, number_pairs
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.neighbours import EARTH_RADIUS, Neighbours
 from weakid.covariance.grouping import Grouping
 from weakid.covariance.interface import Covariance, cov_type
 from weakid.covariance.kernels import read_lags

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from weakid.core.cr2 import inflation
-from weakid.core.hat import Hat
+from weakid.core.data.hat import Hat
+from weakid.core.data.scores import Scores, group_sums, sum_over_slices
 from weakid.core.linalg import gram, transpose
-from weakid.core.scores import Scores, group_sums, sum_over_slices
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cr2 import inflation
 from weakid.covariance.cluster import NO_OVERLAP
 from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.interface import Covariance

@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid.core.data.projection import Rows
 from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm
-from weakid.core.projection import Rows
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.small_sample import positive_difference
 from weakid.storage.records import stored

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from weakid.core.closed_form import Stack, VarianceOf
+from weakid.core.data.projection import Rows
 from weakid.core.estimate import Estimate
-from weakid.core.projection import Rows
+from weakid.core.statistics.closed_form import Stack, VarianceOf
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError

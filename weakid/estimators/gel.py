@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from weakid.core.estimate import Estimate
-from weakid.core.gel_dual import solve_dual
-from weakid.core.gmm_weights import efficient_root, influence_map, is_usable
 from weakid.core.linalg import gram, squared_norm, whitener
-from weakid.core.optimize import Criterion, Slopes
-from weakid.core.pooling import NORMALIZATIONS, Pooling, automatic_bandwidth
-from weakid.core.sources import Source
+from weakid.core.moments.conditions import Source
+from weakid.core.moments.gmm_weights import efficient_root, influence_map, is_usable
+from weakid.core.solvers.optimize import Criterion, Slopes
+from weakid.core.statistics.gel_dual import solve_dual
 from weakid.core.types import FloatArray
+from weakid.core.variance.pooling import NORMALIZATIONS, Pooling, automatic_bandwidth
 from weakid.covariance.interface import Covariance
 from weakid.errors import WeakIDError, choose
 from weakid.estimators.estimator import Estimator, Fit

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.closed_form import Stack, fit_kclass
 from weakid.core.estimate import Estimate
-from weakid.core.gmm_weights import (
+from weakid.core.linalg import gram, squared_norm, transpose, whitener
+from weakid.core.moments.conditions import LinearSource, Source
+from weakid.core.moments.gmm_weights import (
     efficient_root,
     fixed_criterion,
     has_exact_moments,
@@ -20,9 +21,8 @@ from weakid.core.gmm_weights import (
     meeting_exact_moments,
     precision_root,
 )
-from weakid.core.linalg import gram, squared_norm, transpose, whitener
-from weakid.core.optimize import Criterion, Minimum, Slopes, least_near, minimize
-from weakid.core.sources import LinearSource, Source
+from weakid.core.solvers.optimize import Criterion, Minimum, Slopes, least_near, minimize
+from weakid.core.statistics.closed_form import Stack, fit_kclass
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, choose

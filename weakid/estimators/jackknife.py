@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from weakid.core.data.projection import Rows, regressor_basis
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import ROUNDING, squared_norm
-from weakid.core.projection import Rows, regressor_basis
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.estimators.estimator import Estimator, Fit

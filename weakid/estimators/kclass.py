@@ -8,11 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
-from weakid.core.closed_form import Stack, VarianceOf, fit_kclass, kclass_variance, least_explained
+from weakid.core.data.projection import Rows, regressor_basis
+from weakid.core.data.scores import StackedRows
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose, whitener
-from weakid.core.projection import Rows, regressor_basis
-from weakid.core.scores import StackedRows
+from weakid.core.statistics.closed_form import (
+    Stack,
+    VarianceOf,
+    fit_kclass,
+    kclass_variance,
+    least_explained,
+)
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.estimators.bekker import many_instrument_variance

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from weakid.core.data.projection import Rows, regressor_basis
 from weakid.core.estimate import Estimate
-from weakid.core.gmm_weights import influence_map, is_dominated, precision_root
 from weakid.core.linalg import whitener
-from weakid.core.optimize import Criterion, Minimum, local_minima, spread
-from weakid.core.profile import local_ar_minima
-from weakid.core.projection import Rows, regressor_basis
-from weakid.core.sources import LinearSource, Source, unbounded
+from weakid.core.moments.conditions import LinearSource, Source, unbounded
+from weakid.core.moments.gmm_weights import influence_map, is_dominated, precision_root
+from weakid.core.projective.profile import local_ar_minima
+from weakid.core.solvers.optimize import Criterion, Minimum, local_minima, spread
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, check_count

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from weakid.core.domain import domain_bounds
-from weakid.core.steps import has_steps, smoothing_windows, walk_to_the_data
+from weakid.core.moments.discontinuities import has_steps, smoothing_windows, walk_to_the_data
+from weakid.core.moments.domain import domain_bounds
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.problems.moments import MomentProblem

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.laws import chi2_sf
+from weakid.core.distributions import chi2_sf
 from weakid.errors import check_alpha
 from weakid.inference.display import (
     Printable,

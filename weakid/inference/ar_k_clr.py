@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import optimize, special
 
-from weakid.core.ar_k_qlr import Whitened
-from weakid.core.inversion import pvalue_margin
-from weakid.core.laws import chi2_sf, clr_sf
+from weakid.core.distributions import chi2_sf, clr_sf
+from weakid.core.solvers.inversion import pvalue_margin
+from weakid.core.statistics.ar_k_qlr import Whitened
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.inference.registry import robust_method

@@ -8,9 +8,9 @@ from typing import cast
 
 import numpy as np
 
+from weakid.core.data.projection import Rows
 from weakid.core.linalg import DEPENDENT, EXACT_FIT, gram, squared_norm, unit_length
-from weakid.core.overid import score_statistic
-from weakid.core.projection import Rows
+from weakid.core.statistics.overid import score_statistic
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import Homoskedastic
 from weakid.errors import NotComputableError, choose

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import Moments, Whitened, whiten
-from weakid.core.circle import PROFILED_RESOLUTION
-from weakid.core.inversion import accepted_intervals
-from weakid.core.limits import balancing, change_moments, horizons, within_horizons
-from weakid.core.null_spaces import NullSpaces
-from weakid.core.projection import angle_direction
+from weakid.core.data.projection import angle_direction
+from weakid.core.projective.circle import PROFILED_RESOLUTION
+from weakid.core.projective.limits import balancing, change_moments, horizons, within_horizons
+from weakid.core.projective.null_spaces import NullSpaces
+from weakid.core.solvers.inversion import accepted_intervals
+from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
 from weakid.core.types import FloatArray
 from weakid.inference.tester import Inversion, Outcome, Tester, distinct, in_batches, joined
 from weakid.problems.hypotheses import completed

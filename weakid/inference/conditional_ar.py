@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import Whitened
-from weakid.core.laws import conditional_ar_sf
+from weakid.core.distributions import conditional_ar_sf
+from weakid.core.statistics.ar_k_qlr import Whitened
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError
 from weakid.inference.ar_k_clr import AndersonRubin

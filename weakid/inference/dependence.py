@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from weakid.core.data.scores import Products, memberships, number_pairs
 from weakid.core.linalg import DEPENDENT, TINY, quadratic_form
-from weakid.core.overid import moment_variance
-from weakid.core.profile import two_stage_direction
-from weakid.core.scores import Products, memberships, number_pairs
+from weakid.core.projective.profile import two_stage_direction
+from weakid.core.statistics.overid import moment_variance
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.grouping import overlaps
 from weakid.errors import NotComputableError

@@ -10,10 +10,10 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from weakid.core import strength
-from weakid.core.laws import chi2_sf
-from weakid.core.lewis_mertens import FirstStage
+from weakid.core.distributions import chi2_sf
 from weakid.core.linalg import ROUNDING
+from weakid.core.statistics import strength
+from weakid.core.statistics.lewis_mertens import FirstStage
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.estimators.estimator import Estimator

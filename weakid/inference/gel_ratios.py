@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from weakid.core.dominance import orthonormal
-from weakid.core.gel_dual import RHOS, Dual, gel_statistic, solve_dual
-from weakid.core.inversion import HOPELESS
-from weakid.core.laws import chi2_sf
+from weakid.core.distributions import chi2_sf
 from weakid.core.linalg import ROUNDING, TINY, apply, squared_norm
-from weakid.core.pooling import Pooling
+from weakid.core.moments.dominance import orthonormal
+from weakid.core.solvers.inversion import HOPELESS
+from weakid.core.statistics.gel_dual import RHOS, Dual, gel_statistic, solve_dual
 from weakid.core.types import BoolArray, FloatArray
+from weakid.core.variance.pooling import Pooling
 from weakid.covariance.interface import Covariance
 from weakid.errors import choose
 from weakid.estimators.gel import FOLLOW_FIT, pooling_label, read_pooling

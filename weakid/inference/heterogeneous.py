@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from weakid.core.circle import arcs_up_to
+from weakid.core.data.projection import angle_direction
 from weakid.core.intervals import union
 from weakid.core.linalg import TINY
-from weakid.core.null_spaces import NullSpaces
-from weakid.core.projection import angle_direction
+from weakid.core.projective.circle import arcs_up_to
+from weakid.core.projective.null_spaces import NullSpaces
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError

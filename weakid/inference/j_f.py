@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import USABLE_SHARE, anderson_rubin, decorrelated
-from weakid.core.gmm_weights import has_exact_moments
-from weakid.core.laws import chi2_sf
-from weakid.core.limits import balancing, change_moments
+from weakid.core.data.projection import change_basis, moments_at
+from weakid.core.distributions import chi2_sf
 from weakid.core.linalg import gram, whitener
-from weakid.core.optimize import spread
-from weakid.core.overid import score_statistic
-from weakid.core.profile import least_ar
-from weakid.core.projection import change_basis, moments_at
+from weakid.core.moments.gmm_weights import has_exact_moments
+from weakid.core.projective.limits import balancing, change_moments
+from weakid.core.projective.profile import least_ar
+from weakid.core.solvers.optimize import spread
+from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, anderson_rubin, decorrelated
+from weakid.core.statistics.overid import score_statistic
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.inference.answers import HypothesisTest, chi2_test

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from weakid.core.closed_form import wald_statistic
 from weakid.core.linalg import TINY, quadratic_form
+from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import WeakIDError, choose

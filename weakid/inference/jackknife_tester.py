@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from weakid.core.circle import ANGLE_RESOLUTION
-from weakid.core.inversion import HOPELESS, accepted_intervals
-from weakid.core.laws import chi2_sf
+from weakid.core.data.projection import angle_direction
+from weakid.core.distributions import chi2_sf
 from weakid.core.linalg import ROUNDING, TINY, apply, rotation_to, transpose, unit_length
-from weakid.core.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RESOLUTION, least_maximum
-from weakid.core.null_spaces import NullSpaces
-from weakid.core.profile import sphere, two_stage_direction
-from weakid.core.projection import angle_direction
+from weakid.core.projective.circle import ANGLE_RESOLUTION
+from weakid.core.projective.null_spaces import NullSpaces
+from weakid.core.projective.profile import sphere, two_stage_direction
+from weakid.core.solvers.inversion import HOPELESS, accepted_intervals
+from weakid.core.solvers.minimax import (
+    FINEST_SEARCH,
+    MOST_SEARCHES,
+    SEARCH_RESOLUTION,
+    least_maximum,
+)
 from weakid.core.types import FloatArray, IntArray
 from weakid.inference.tester import Inversion, Outcome, Tester
 from weakid.problems.hypotheses import completed

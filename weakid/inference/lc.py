@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from weakid.core.efficient_score import ScoreParts
+from weakid.core.data.projection import angle_direction
+from weakid.core.distributions import combination_sf
 from weakid.core.intervals import Interval, intersection
-from weakid.core.laws import combination_sf
 from weakid.core.linalg import TINY
-from weakid.core.projection import angle_direction
+from weakid.core.statistics.efficient_score import ScoreParts
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError, check_alpha, choose
 from weakid.inference.registry import choose_tester, robust_method

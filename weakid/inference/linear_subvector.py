@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from weakid.core.closed_form import explained_ratios, least_explained
+from weakid.core.data.projection import change_basis
 from weakid.core.linalg import apply, gram, transpose
-from weakid.core.profile import least_ar, local_ar_minima
-from weakid.core.projection import change_basis
-from weakid.core.subvector import without_nuisance
+from weakid.core.projective.profile import least_ar, local_ar_minima
+from weakid.core.statistics.closed_form import explained_ratios, least_explained
+from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.inference.circle_tester import CrossProductTester
 from weakid.inference.tester import Outcome

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from weakid.core.linalg import TINY, gram
-from weakid.core.overid import homoskedastic_statistic
+from weakid.core.statistics.overid import homoskedastic_statistic
 from weakid.errors import NotComputableError
 from weakid.estimators.jackknife import has_few_controls, hful_direction
 from weakid.problems.jackknife import jackknife_label

@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import decorrelated
-from weakid.core.cloud_search import cloud_search
-from weakid.core.descent import ROUGH, Found, Objective, Reading, descend
-from weakid.core.dominance import Tangent, orthonormal, ridged_root
-from weakid.core.gmm_weights import LARGEST_USABLE
+from weakid.core.data.scores import NEGATIVE
 from weakid.core.linalg import TINY, apply, chunks, gram, squared_norm, transpose
-from weakid.core.scores import NEGATIVE
-from weakid.core.sources import Source
+from weakid.core.moments.conditions import Source
+from weakid.core.moments.dominance import Tangent, orthonormal, ridged_root
+from weakid.core.moments.gmm_weights import LARGEST_USABLE
+from weakid.core.solvers.pattern_search import cloud_search
+from weakid.core.solvers.sqp import ROUGH, Found, Objective, Reading, descend
+from weakid.core.statistics.ar_k_qlr import decorrelated
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.covariance.product_guard import ProductGuard

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.descent import Found
-from weakid.core.dominance import orthonormal
-from weakid.core.gmm_weights import (
+from weakid.core.linalg import ROUNDING, squared_norm
+from weakid.core.moments.conditions import AffineSource, FencedSource, holding_first
+from weakid.core.moments.dominance import orthonormal
+from weakid.core.moments.gmm_weights import (
     LARGEST_USABLE,
     efficient_root,
     fixed_criterion,
@@ -20,10 +21,9 @@ from weakid.core.gmm_weights import (
     is_usable,
     meeting_exact_moments,
 )
-from weakid.core.linalg import ROUNDING, squared_norm
-from weakid.core.optimize import minimize
-from weakid.core.sources import AffineSource, FencedSource, holding_first
-from weakid.core.subvector import given_exact_moments
+from weakid.core.solvers.optimize import minimize
+from weakid.core.solvers.sqp import Found
+from weakid.core.statistics.subvector import given_exact_moments
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.moment_criteria import BATCH_ELEMENTS, Landscape

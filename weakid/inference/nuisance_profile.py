@@ -11,10 +11,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
-from weakid.core.descent import Found, Objective
 from weakid.core.linalg import quadratic_form, unit_length
+from weakid.core.moments.profile_paths import Valleys, explore, response
+from weakid.core.solvers.sqp import Found, Objective
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.core.valleys import Valleys, explore, response
 from weakid.inference.moment_criteria import SCORE_STEP, Batch, Landscape, frames
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

@@ -8,8 +8,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from weakid.core.laws import chi2_sf
-from weakid.core.overid import (
+from weakid.core.distributions import chi2_sf
+from weakid.core.statistics.overid import (
     HOMOSKEDASTIC_TESTS,
     hansen_j,
     homoskedastic_statistic,

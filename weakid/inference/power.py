@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from weakid.core.closed_form import Stack
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.linalg import TINY, gram, rotation_to, upper_factor
-from weakid.core.null_spaces import NullSpaces
-from weakid.core.overid import moment_variance
+from weakid.core.projective.null_spaces import NullSpaces
+from weakid.core.statistics.closed_form import Stack
+from weakid.core.statistics.overid import moment_variance
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.estimators.estimator import Estimator

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import Moments, Whitened
 from weakid.core.linalg import TINY, row_space, transpose
+from weakid.core.statistics.ar_k_qlr import Moments, Whitened
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError

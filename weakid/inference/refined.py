@@ -14,8 +14,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from weakid.core.efficient_score import ScoreParts
-from weakid.core.laws import chi2_of_evidence, f_evidence
+from weakid.core.distributions import chi2_of_evidence, f_evidence
+from weakid.core.statistics.efficient_score import ScoreParts
 from weakid.core.types import FloatArray, IntArray
 from weakid.inference.registry import robust_method
 from weakid.inference.score_tester import EfficientScoreTest

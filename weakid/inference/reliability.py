@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from weakid.core.closed_form import least_explained
 from weakid.core.linalg import TINY, gram
+from weakid.core.statistics.closed_form import least_explained
 from weakid.covariance.independent import HC0
 from weakid.errors import InferenceWarning, NotComputableError, collecting, warn
 from weakid.inference.answers import HypothesisTest

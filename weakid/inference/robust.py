@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from weakid.core.strength import first_stage_rank
+from weakid.core.statistics.strength import first_stage_rank
 from weakid.core.types import FloatArray
 from weakid.errors import (
     InferenceWarning,

@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import Moments, whiten
-from weakid.core.circle import wrap
-from weakid.core.efficient_score import ScoreParts, Subspaces, split_moments
+from weakid.core.data.projection import angle_direction, change_basis
 from weakid.core.linalg import TINY, apply, squared_norm
-from weakid.core.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RESOLUTION
-from weakid.core.nuisance_search import least_evidence
-from weakid.core.projection import angle_direction, change_basis
-from weakid.core.subvector import without_nuisance
+from weakid.core.projective.circle import wrap
+from weakid.core.projective.nuisance_search import least_evidence
+from weakid.core.solvers.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RESOLUTION
+from weakid.core.statistics.ar_k_qlr import Moments, whiten
+from weakid.core.statistics.efficient_score import ScoreParts, Subspaces, split_moments
+from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError

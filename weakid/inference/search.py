@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.domain import REACH
-from weakid.core.inversion import accepted_intervals
+from weakid.core.moments.domain import REACH
+from weakid.core.solvers.inversion import accepted_intervals
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.tester import Inversion, Outcome, joined

@@ -19,9 +19,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from weakid.core.ar_k_qlr import USABLE_SHARE, Whitened
-from weakid.core.laws import chi2_equivalent, clr_sf
+from weakid.core.distributions import chi2_equivalent, clr_sf
 from weakid.core.linalg import ROUNDING, TINY, apply, row_space, squared_norm, transpose
+from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, Whitened
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.covariance.product_guard import ProductGuard

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from weakid.core.intervals import Interval
-from weakid.core.inversion import pvalue_margin
 from weakid.core.linalg import chunks
+from weakid.core.solvers.inversion import pvalue_margin
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from weakid.core.overid import moment_variance
-from weakid.core.strength import first_stage_f
+from weakid.core.statistics.overid import moment_variance
+from weakid.core.statistics.strength import first_stage_f
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.registry import RobustTest, robust_method

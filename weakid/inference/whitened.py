@@ -14,8 +14,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from weakid.core.ar_k_qlr import Moments, Whitened, whiten
-from weakid.core.subvector import without_nuisance
+from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
+from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, choose

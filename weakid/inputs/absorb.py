@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.effects import singletons
+from weakid.core.data.effects import singletons
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError
 from weakid.inputs.columns import numbers_of, require_finite

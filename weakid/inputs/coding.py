@@ -14,12 +14,12 @@ from patsy import LookupFactor, PatsyError, Treatment
 from patsy import Term as PatsyTerm
 from scipy import sparse
 
-from weakid.core.factored import Matrix
-from weakid.core.piecewise import SMALL_DATA
-from weakid.core.span import MAX_WIDTH, fits_width
+from weakid.core.data.factored import Matrix
+from weakid.core.data.piecewise import SMALL_DATA
+from weakid.core.data.span import MAX_WIDTH, fits_width
+from weakid.core.data.wide_rows import MAX_BYTES, MAX_COLUMNS, are_many, fits_densely
 from weakid.core.threads import in_threads
 from weakid.core.types import FloatArray
-from weakid.core.wide_rows import MAX_BYTES, MAX_COLUMNS, are_many, fits_densely
 from weakid.errors import DataError, FormulaError
 from weakid.inputs.formula import Formula, Term, term_name
 from weakid.inputs.patsy_internals import patsy_internal

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.effects import Effects
+from weakid.core.data.effects import Effects
+from weakid.core.data.wide_rows import require_dense
 from weakid.core.types import FloatArray, IntArray
-from weakid.core.wide_rows import require_dense
 from weakid.errors import DataError
 from weakid.inputs.absorb import effect_parts
 from weakid.inputs.columns import numbers_of, split

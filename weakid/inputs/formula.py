@@ -12,7 +12,7 @@ from typing import Any
 
 from patsy import ModelDesc, PatsyError
 
-from weakid.core.wide_rows import MAX_COLUMNS
+from weakid.core.data.wide_rows import MAX_COLUMNS
 from weakid.errors import FormulaError, SpecificationWarning, warn
 from weakid.inputs.patsy_internals import patsy_internal
 from weakid.storage.records import stored

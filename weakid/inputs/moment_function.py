@@ -11,7 +11,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from weakid.core.sources import FunctionSource, Source, SubsetSource, unbounded
+from weakid.core.moments.conditions import FunctionSource, Source, SubsetSource, unbounded
 from weakid.core.types import FloatArray
 from weakid.errors import DataError, SpecificationWarning, WeakIDError, did_you_mean, warn
 from weakid.inputs.sample import Sample

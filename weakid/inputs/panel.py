@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from weakid.core.data.wide_rows import MAX_COLUMNS
 from weakid.core.types import IntArray
-from weakid.core.wide_rows import MAX_COLUMNS
 from weakid.errors import (
     DataError,
     FormulaError,

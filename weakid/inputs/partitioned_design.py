@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.basis import added
-from weakid.core.effects import Effects
+from weakid.core.data.basis import added
+from weakid.core.data.effects import Effects
 from weakid.errors import (
     DataError,
     WeakIDError,

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from weakid.core.basis import Columns, Variables, added
+from weakid.core.data.basis import Columns, Variables, added
 from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, NotComputableError, WeakIDError, needs_memory, silenced

@@ -16,7 +16,7 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 from statsmodels.stats import contrast
 
-from weakid.core.hat import Hat
+from weakid.core.data.hat import Hat
 from weakid.core.linalg import gram, row_space, whitener
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from weakid.core.basis import Columns, Variables, added
+from weakid.core.data.basis import Columns, Variables, added
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import needs_memory

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from weakid.core.piecewise import PiecewiseRows
-from weakid.core.projection import Projection, Rows
+from weakid.core.data.piecewise import PiecewiseRows
+from weakid.core.data.projection import Projection, Rows
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import HC0, Heteroskedastic

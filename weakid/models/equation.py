@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from weakid.core.data.projection import regressor_basis
 from weakid.core.linalg import gram
-from weakid.core.projection import regressor_basis
 from weakid.core.types import FloatArray
 from weakid.errors import (
     DataError,

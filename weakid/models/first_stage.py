@@ -14,9 +14,9 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from weakid.core.effects import MAX_DIRECT_LEVELS
+from weakid.core.data.effects import MAX_DIRECT_LEVELS
+from weakid.core.data.hat import Hat, has_quick_leverage
 from weakid.core.estimate import Estimate
-from weakid.core.hat import Hat, has_quick_leverage
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0, LeverageAdjusted
 from weakid.errors import InferenceWarning, warn

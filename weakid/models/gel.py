@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from weakid.core.gel_dual import RHOS
-from weakid.core.scores import bartlett_weights
+from weakid.core.data.scores import bartlett_weights
+from weakid.core.statistics.gel_dual import RHOS
 from weakid.covariance.serial import HAC
 from weakid.errors import NotComputableError, WeakIDError, checks_keywords, choose
 from weakid.estimators.gel import GELEstimator, read_pooling

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from weakid.core.cr2 import EXACT_LEVERAGE
-from weakid.core.span import Span
+from weakid.core.data.span import Span
 from weakid.core.types import FloatArray
+from weakid.core.variance.cr2 import EXACT_LEVERAGE
 from weakid.errors import DataError, checks_keywords, choose, collecting
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.jackknife import JIVE_ERRORS, JIVE_KINDS, HFULEstimator, JIVEstimator

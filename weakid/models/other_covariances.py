@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.scores import is_nested
+from weakid.core.data.scores import is_nested
 from weakid.core.types import IntArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.request import kind_name

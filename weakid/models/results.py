@@ -14,7 +14,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression._prediction import PredictionResults
 
-from weakid.core.projection import slope_restrictions
+from weakid.core.data.projection import slope_restrictions
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import COV_TYPES, Covariance
 from weakid.errors import NotComputableError, check_alpha, check_count, checks_keywords, choose

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from weakid.core.data.projection import Rows
 from weakid.core.linalg import TINY, gram
-from weakid.core.projection import Rows
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance

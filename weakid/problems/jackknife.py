@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from weakid.core.cr2 import EXACT_LEVERAGE
-from weakid.core.jackknife import JackknifeMatrix
-from weakid.core.leave_out import MAX_PAIRS, LeftOut, count_pairs
+from weakid.core.data.projection import Rows
 from weakid.core.linalg import TINY, gram
-from weakid.core.projection import Rows
 from weakid.core.types import FloatArray
+from weakid.core.variance.cr2 import EXACT_LEVERAGE
+from weakid.core.variance.jackknife import JackknifeMatrix
+from weakid.core.variance.leave_out import MAX_PAIRS, LeftOut, count_pairs
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
 from weakid.storage.records import stored

@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from weakid.core.data.projection import Projection, Rows, instrumenting_controls
+from weakid.core.data.scores import is_indefinite
+from weakid.core.data.wide_rows import WideRows, are_many
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import TINY, gram, whitener
-from weakid.core.projection import Projection, Rows, instrumenting_controls
-from weakid.core.scores import is_indefinite
-from weakid.core.sources import LinearSource, unbounded
+from weakid.core.moments.conditions import LinearSource, unbounded
 from weakid.core.types import FloatArray
-from weakid.core.wide_rows import WideRows, are_many
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.covariance.working_model import ClusterShares, Guard
 from weakid.errors import NotComputableError, needs_memory

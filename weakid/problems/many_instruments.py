@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from weakid.core.leave_out import count_pairs
+from weakid.core.variance.leave_out import count_pairs
 from weakid.errors import NotComputableError
 from weakid.problems.jackknife import NoValidTestError
 

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from weakid.core.dominance import Tangent
 from weakid.core.estimate import Estimate
-from weakid.core.gmm_weights import has_exact_moments, precision_root
 from weakid.core.linalg import gram, squared_norm, whitener
-from weakid.core.sources import Source, SubsetSource, SurveyedSource
+from weakid.core.moments.conditions import Source, SubsetSource, SurveyedSource
+from weakid.core.moments.dominance import Tangent
+from weakid.core.moments.gmm_weights import has_exact_moments, precision_root
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.covariance.product_guard import ProductGuard, product_guard

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from weakid.core.basis import Columns, Variables, independent_columns, preview_of
-from weakid.core.effects import Effects
+from weakid.core.data.basis import Columns, Variables, independent_columns, preview_of
+from weakid.core.data.effects import Effects
+from weakid.core.data.piecewise import PiecewiseRows
+from weakid.core.data.projection import Projection, Rows, project
+from weakid.core.data.wide_rows import WideRows
 from weakid.core.linalg import gram, upper_factor
-from weakid.core.piecewise import PiecewiseRows
-from weakid.core.projection import Projection, Rows, project
 from weakid.core.types import BoolArray, FloatArray
-from weakid.core.wide_rows import WideRows
 from weakid.errors import CollinearityWarning, DataError, warn
 from weakid.inputs.design import Collinearity, Design
 

@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from weakid.core.piecewise import PiecewiseRows
-from weakid.core.projection import Rows
-from weakid.core.scores import Products
+from weakid.core.data.piecewise import PiecewiseRows
+from weakid.core.data.projection import Rows
+from weakid.core.data.scores import Products
 from weakid.covariance.interface import Covariance
 from weakid.covariance.small_sample import (
     adjusted_in_pieces,

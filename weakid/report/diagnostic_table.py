@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from statsmodels.iolib.table import SimpleTable
 
-from weakid.core.overid import HOMOSKEDASTIC_TESTS
-from weakid.core.strength import cragg_donald_f
+from weakid.core.statistics.overid import HOMOSKEDASTIC_TESTS
+from weakid.core.statistics.strength import cragg_donald_f
 from weakid.errors import NotComputableError, collecting
 from weakid.estimators.estimator import Fit
 from weakid.inference.answers import HypothesisTest

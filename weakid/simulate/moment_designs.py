@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import signal, special
 
-from weakid.core.ar_k_qlr import whiten
-from weakid.core.pooling import NORMALIZATIONS, Pooling
-from weakid.core.projection import moments_at
-from weakid.core.scores import bartlett_weights
+from weakid.core.data.projection import moments_at
+from weakid.core.data.scores import bartlett_weights
+from weakid.core.statistics.ar_k_qlr import whiten
 from weakid.core.types import FloatArray
+from weakid.core.variance.pooling import NORMALIZATIONS, Pooling
 from weakid.covariance.serial import HAC
 from weakid.errors import NotComputableError, choose
 from weakid.inference.ar_k_clr import Kleibergen

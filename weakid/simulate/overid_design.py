@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from weakid.core.distributions import chi2_sf
 from weakid.core.gaussian import gaussian_products, symmetric_root
-from weakid.core.laws import chi2_sf
-from weakid.core.overid import HOMOSKEDASTIC_TESTS
+from weakid.core.statistics.overid import HOMOSKEDASTIC_TESTS
 from weakid.core.types import FloatArray
 from weakid.models.kclass import IV2SLS
 from weakid.resampling.bootstrap.overidentification import OveridStatistic

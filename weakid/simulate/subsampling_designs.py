@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from weakid.core.corrections import boundary_correction
+from weakid.core.statistics.corrections import boundary_correction
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.independent import Homoskedastic
 from weakid.errors import NotComputableError, WeakIDError

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from weakid import BoundedOLS, NotComputableError, WeakIDError
-from weakid.core.corrections import boundary_correction
+from weakid.core.statistics.corrections import boundary_correction
 
 KINDS = ["fixed", "plain", "hybrid", "size-corrected", "adjusted"]
 BLOCKS = {"block_size": 12, "blocks": "consecutive"}

@@ -12,7 +12,7 @@ from scipy import stats
 from tests import literal, samples
 from tests.moments import models
 from weakid import GEL, GMM, IV2SLS, LIML, Fuller, KClass, NotComputableError, WeakIDError
-from weakid.core.corrections import iv_correction
+from weakid.core.statistics.corrections import iv_correction
 from weakid.resampling.engine import chunk_generator
 from weakid.resampling.subsampling.calibration import pseudo_samples
 

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from weakid.core.ar_k_qlr import Moments, Whitened, whiten
-from weakid.core.closed_form import least_explained
-from weakid.core.laws import clr_sf
+from weakid.core.data.projection import moments_at
+from weakid.core.distributions import clr_sf
 from weakid.core.linalg import TINY, gram
-from weakid.core.null_spaces import NullSpaces
-from weakid.core.overid import moment_variance
-from weakid.core.projection import moments_at
-from weakid.core.subvector import without_nuisance
+from weakid.core.projective.null_spaces import NullSpaces
+from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
+from weakid.core.statistics.closed_form import least_explained
+from weakid.core.statistics.overid import moment_variance
+from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator
 from weakid.inference.ar_k_clr import ConditionalLR

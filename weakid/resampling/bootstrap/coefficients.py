@@ -10,14 +10,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from weakid.core.circle import NEAR_INFINITY, starting_angles
+from weakid.core.data.projection import angle_direction, change_basis
 from weakid.core.gaussian import symmetric_root, wishart_root
-from weakid.core.inversion import HOPELESS, accepted_intervals
-from weakid.core.limits import horizons
 from weakid.core.linalg import chunks, gram, transpose, unit_length
-from weakid.core.null_spaces import NullSpaces
-from weakid.core.profile import two_stage_direction
-from weakid.core.projection import angle_direction, change_basis
+from weakid.core.projective.circle import NEAR_INFINITY, starting_angles
+from weakid.core.projective.limits import horizons
+from weakid.core.projective.null_spaces import NullSpaces
+from weakid.core.projective.profile import two_stage_direction
+from weakid.core.solvers.inversion import HOPELESS, accepted_intervals
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, check_options

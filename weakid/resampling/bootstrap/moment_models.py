@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import CONSTANT_TOLERANCE, anderson_rubin
 from weakid.core.linalg import gram, squared_norm, whitener
+from weakid.core.statistics.ar_k_qlr import CONSTANT_TOLERANCE, anderson_rubin
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import HC0

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from weakid.core.ar_k_qlr import anderson_rubin
-from weakid.core.closed_form import fit_kclass
 from weakid.core.gaussian import gaussian_products, symmetric_root
 from weakid.core.linalg import EXACT_FIT, apply, transpose
-from weakid.core.overid import (
+from weakid.core.statistics.ar_k_qlr import anderson_rubin
+from weakid.core.statistics.closed_form import fit_kclass
+from weakid.core.statistics.overid import (
     HOMOSKEDASTIC_TESTS,
     homoskedastic_statistic,
     moment_variance,

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakid.core.closed_form import least_explained
+from weakid.core.data.projection import Rows
 from weakid.core.linalg import EXACT_FIT, gram
-from weakid.core.projection import Rows
+from weakid.core.statistics.closed_form import least_explained
 from weakid.core.types import FloatArray
 
 

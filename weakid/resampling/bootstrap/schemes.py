@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.condense import CondensedRows
+from weakid.core.data.condense import CondensedRows
+from weakid.core.data.projection import Projection, Rows
+from weakid.core.data.scores import Products, group_sums
 from weakid.core.linalg import gram, transpose
-from weakid.core.projection import Projection, Rows
-from weakid.core.scores import Products, group_sums
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import Heteroskedastic

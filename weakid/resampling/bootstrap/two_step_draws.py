@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from weakid.core.dominance import Tangent
-from weakid.core.gmm_weights import LARGEST_USABLE
 from weakid.core.linalg import apply, chunks, gram, squared_norm, transpose, whitener
-from weakid.core.sources import Source
+from weakid.core.moments.conditions import Source
+from weakid.core.moments.dominance import Tangent
+from weakid.core.moments.gmm_weights import LARGEST_USABLE
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.units import Units
 from weakid.estimators.gmm import GMMEstimator

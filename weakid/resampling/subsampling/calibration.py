@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from weakid.core.blocks import running_sums
-from weakid.core.closed_form import wald_statistic
 from weakid.core.linalg import chunks
+from weakid.core.statistics.blocks import running_sums
+from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray, IntArray
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import TIE

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from weakid.core.corrections import boundary_correction, iv_correction
 from weakid.core.intervals import Interval, intersection, union, where_enough
+from weakid.core.statistics.corrections import boundary_correction, iv_correction
 from weakid.core.types import FloatArray
 from weakid.inference.tester import Inversion
 from weakid.resampling.result import ONE_SIDED, SIDES, TIE, Reference, order_statistic, oriented

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from weakid.core.blocks import locally_orthonormal, reduce_blocks, sliding_grams
-from weakid.core.closed_form import VarianceOf
+from weakid.core.data.scores import Products, group_sums
 from weakid.core.linalg import apply, gram, transpose, whitener
-from weakid.core.overid import hansen_j, sargan
-from weakid.core.scores import Products, group_sums
+from weakid.core.statistics.blocks import locally_orthonormal, reduce_blocks, sliding_grams
+from weakid.core.statistics.closed_form import VarianceOf
+from weakid.core.statistics.overid import hansen_j, sargan
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import small_sample_factor
 from weakid.covariance.units import Units

@@ -7,11 +7,11 @@ from typing import cast
 
 import numpy as np
 
-from weakid.core.basis import Columns, independent_columns
-from weakid.core.closed_form import fit_kclass
-from weakid.core.gmm_weights import precision_root
+from weakid.core.data.basis import Columns, independent_columns
+from weakid.core.data.projection import project, split_rows
 from weakid.core.linalg import gram, upper_factor
-from weakid.core.projection import project, split_rows
+from weakid.core.moments.gmm_weights import precision_root
+from weakid.core.statistics.closed_form import fit_kclass
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.covariance.units import Units

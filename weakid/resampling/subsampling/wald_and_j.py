@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.closed_form import wald_statistic
+from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray
 from weakid.errors import (
     NotComputableError,

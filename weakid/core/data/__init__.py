@@ -1,0 +1,1 @@
+"""The rows of a linear model: orthonormal variables, absorbed effects, leverages and sums of scores."""

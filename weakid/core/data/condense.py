@@ -1,0 +1,133 @@
+"""Replace each cluster by a few rows that have its cross products.
+
+Every clustered statistic is a function of those, CR2 and the wild cluster bootstrap included. So the code
+that serves n rows serves the condensed ones, which do not grow with n.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from weakid.core.data.effects import Effects
+from weakid.core.data.hat import Hat
+from weakid.core.data.projection import Rows
+from weakid.core.linalg import TINY, chunks, transpose
+from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cr2 import padded_groups
+
+# This share of its diagonal, a few roundings, lets a singular matrix of cross products be factored.
+_RIDGE = 4e-15
+_CACHED_ELEMENTS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class GroupProducts:
+    """The cross products (G, p, p) of sorted `groups`, and `rows` (n, p) of groups with fewer than p."""
+
+    groups: IntArray
+    products: FloatArray
+    row_groups: IntArray
+    rows: FloatArray
+
+    @classmethod
+    def of(cls, rows: FloatArray, codes: IntArray) -> GroupProducts:
+        """`rows` has one more than `codes`, of zeros."""
+        width, stacks = (
+            rows.shape[1],
+            list(padded_groups(codes, rows.shape[1])) if len(codes) else [],
+        )
+        groups = np.concatenate([codes[:0], *(members for members, _ in stacks)])
+        groups.sort()
+        products = np.empty((len(groups), width, width))
+        for members, places in stacks:
+            for part in chunks(len(places), _CACHED_ELEMENTS // (places.shape[1] * width)):
+                blocks = rows.take(places[part], axis=0)
+                products[np.searchsorted(groups, members[part])] = transpose(blocks) @ blocks
+        sizes = np.bincount(codes)
+        is_few = (sizes > 0) & (sizes < width)
+        few = np.flatnonzero(is_few[codes]) if is_few.any() else codes[:0]
+        return cls(groups, products, codes[few], rows[few])
+
+    def __add__(self, other: GroupProducts) -> GroupProducts:
+        width, codes = self.rows.shape[1], np.append(self.row_groups, other.row_groups)
+        loose = self.of(np.vstack([self.rows, other.rows, np.zeros(width)]), codes)
+        if np.array_equal(self.groups, other.groups) and not len(loose.groups):
+            return replace(loose, groups=self.groups, products=self.products + other.products)
+        parts = self, other, loose
+        groups = np.unique(np.concatenate([part.groups for part in parts]))
+        products = np.zeros((len(groups), width, width))
+        for part in parts:
+            products[np.searchsorted(groups, part.groups)] += part.products
+        return replace(loose, groups=groups, products=products)
+
+    def as_rows(self) -> tuple[FloatArray, IntArray]:
+        """Return rows (p, n) with these cross products, and their groups."""
+        width = self.rows.shape[1]
+        unit = np.sqrt(np.einsum("gii->gi", self.products))[:, None]
+        scaled = self.products / (unit * transpose(unit) + TINY)
+        try:
+            roots = transpose(np.linalg.cholesky(scaled + _RIDGE * np.eye(width)))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(scaled)
+            roots = transpose(vectors) * np.sqrt(np.maximum(values, 0))[..., None]
+        rows = np.vstack([(roots * unit).reshape(-1, width), self.rows])
+        return np.ascontiguousarray(rows.T), np.append(self.groups.repeat(width), self.row_groups)
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """How condensed rows relate to the `nobs` real ones.
+
+    Attributes
+    ----------
+    sources, places : ndarray
+        A real row of the same group for each condensed one, and the other way round.
+    counts : ndarray
+        How many real rows each stands for.
+    effects : Effects, optional
+        The absorbed effects of the real rows.
+    """
+
+    nobs: int
+    sources: IntArray
+    places: IntArray
+    counts: FloatArray
+    effects: Effects | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CondensedRows(Rows):
+    """`root_weights` is the constant's row. There are `effects` only if each group lies in one level."""
+
+    origin: Origin
+    ways: tuple[IntArray, ...]
+
+    @property
+    def nobs(self) -> int:
+        return self.origin.nobs
+
+    def stays_absorbed(self, clusters: IntArray) -> bool:
+        effects = self.origin.effects
+        return effects is None or all(effects.nested_in(clusters[self.origin.places]))
+
+    @cached_property
+    def hat(self) -> Hat:
+        return _CondensedHat(self.controls, self.instruments, self.effects, self)
+
+
+@dataclass(frozen=True, eq=False)
+class _CondensedHat(Hat):
+    rows: Any = None
+
+    def average_factor(self, clusters: IntArray, n_columns: int) -> float:
+        origin = self.rows.origin
+        crossing = origin.effects.crossing_df(clusters[origin.places]) if origin.effects else 0
+        return origin.nobs / (origin.nobs - n_columns - crossing)
+
+    def basis_across(self, clusters: IntArray) -> tuple[FloatArray, bool]:
+        basis, is_whole = super().basis_across(clusters)
+        return basis, is_whole if self.effects else self.rows.stays_absorbed(clusters)

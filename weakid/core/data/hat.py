@@ -1,0 +1,100 @@
+"""The hat matrix of a regression, by which some covariances adjust its residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakid.core.data.effects import Effects
+from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
+from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cr2 import ClusterBlocks
+
+# Absorbed effects enter exactly while the rows times their levels stay below this, 160 MB.
+_MOST_DUMMY_ELEMENTS = 2e7
+AVERAGED_EFFECTS = (
+    "The absorbed effects have too many levels for each one's leverage, so the adjustment for leverage is "
+    "an approximation that takes their average."
+)
+
+
+def has_few_dummies(effects: Effects, nobs: int) -> bool:
+    """Tell whether the effects' dummies are few enough to be formed."""
+    levels = sum(effects.counts)
+    return levels * max(nobs, 10 * levels) <= _MOST_DUMMY_ELEMENTS
+
+
+def has_quick_leverage(effects: Effects, nobs: int) -> bool:
+    return nobs * effects.n_other_levels <= _MOST_DUMMY_ELEMENTS
+
+
+def crosses_with_few_dummies(effects: Effects, clusters: IntArray, nobs: int) -> bool:
+    """Tell whether `basis_across` would form dummies."""
+    if min(effects.counts) * nobs > _MOST_DUMMY_ELEMENTS:
+        return False
+    crossed = effects.split(clusters)[1]
+    return crossed is not None and has_few_dummies(crossed, nobs)
+
+
+@dataclass(frozen=True, eq=False)
+class Hat:
+    """The projection on absorbed `effects`, and on `controls` and `regressors`, both orthonormal.
+
+    Nothing is computed until a covariance asks, so every caller can pass one.
+    """
+
+    controls: FloatArray
+    regressors: FloatArray
+    effects: Effects | None = None
+
+    @cached_property
+    def regressor_leverage(self) -> FloatArray:
+        return squared_norm(self.regressors.T)
+
+    @cached_property
+    def own_leverage(self) -> FloatArray:
+        """The diagonal, without the effects' part."""
+        return squared_norm(self.controls.T) + self.regressor_leverage
+
+    @cached_property
+    def leverage(self) -> FloatArray:
+        """The diagonal."""
+        return self.own_leverage + (0 if self.effects is None else self.effects.leverage)
+
+    def quick_leverage(self) -> FloatArray:
+        """The diagonal. Where that would take long, effects beside the widest count as even."""
+        effects, nobs = self.effects, self.regressors.shape[1]
+        if effects is None or has_quick_leverage(effects, nobs):
+            return self.leverage
+        widest = self.own_leverage + effects.widest.leverage
+        return widest + (1 - widest) * (effects.rank - effects.widest.rank) / (nobs - widest.sum())
+
+    def cluster_blocks(self, clusters: IntArray) -> tuple[ClusterBlocks, float]:
+        """Return each cluster's block, and a factor on variances for the effects that those omit."""
+        basis, is_whole = self.basis_across(clusters)
+        return ClusterBlocks(basis, clusters), 1.0 if is_whole else self.average_factor(clusters, 0)
+
+    def average_factor(self, clusters: IntArray, n_columns: int) -> float:
+        """Return the factor that makes up, on average, for the effects and so many other columns."""
+        omitted = n_columns + (self.effects.crossing_df(clusters) if self.effects else 0)
+        return len(clusters) / (len(clusters) - omitted)
+
+    def basis_across(self, clusters: IntArray) -> tuple[FloatArray, bool]:
+        """Return an orthonormal basis (L, n) of what cluster-wise adjustments must allow for.
+
+        Effects nested in the clusters change nothing (Pustejovsky and Tipton 2018, theorem 2) and
+        are left out. So are the others if they are too many, and the basis is then not whole.
+        """
+        own, effects = [self.controls, self.regressors], self.effects
+        if effects is None:
+            return np.vstack(own), True
+        nested, crossed = effects.split(clusters)
+        if crossed is None:
+            return np.vstack(own), True
+        if not has_few_dummies(crossed, len(clusters)):
+            return np.vstack(own), False
+        dummies = nested.removed_from(crossed.dense()) if nested else crossed.dense()
+        root, kept, _ = whitener(gram(dummies), DEPENDENT)
+        return np.vstack([root[kept] @ dummies, *own]), True

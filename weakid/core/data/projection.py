@@ -1,0 +1,348 @@
+"""The linear IV model reduced to small matrices, after which no statistic depends on n.
+
+Notation: W are the c controls, Z the k instruments with W partialled out and made orthonormal,
+and Y an orthonormal basis of the outcome y and the m endogenous regressors X with W partialled
+out. Y's first variable is the OLS residual and the others span X, so no choice of units or of
+coefficients makes a residual y - Xβ = Yb cancel. All rows carry the roots of their weights.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from weakid.core.data.basis import Variables
+from weakid.core.data.effects import Effects
+from weakid.core.data.hat import Hat
+from weakid.core.data.scores import Products, group_sums
+from weakid.core.data.span import Span, require_width
+from weakid.core.linalg import (
+    DEPENDENT,
+    EXACT_FIT,
+    gram,
+    rotation_to,
+    transpose,
+    upper_factor,
+    whitener,
+)
+from weakid.core.statistics.ar_k_qlr import Moments
+from weakid.core.types import FloatArray, IntArray
+from weakid.storage.records import stored
+
+
+@stored(
+    "Projection",
+    "nobs n_controls sums residual_gram loadings control_map control_sums constant total_ss "
+    "is_out_of_core",
+)
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The cross products of a linear IV model.
+
+    Attributes
+    ----------
+    nobs : int
+    n_controls : int
+        The degrees of freedom that the controls use.
+    sums : ndarray, (1 + m, k)
+        Y'Z.
+    residual_gram : ndarray, (1 + m, 1 + m)
+        The cross products of Y's residuals on Z.
+    loadings : ndarray, (1 + m, 1 + m)
+        T such that y and X, with W partialled out, are YT.
+    control_map : ndarray, (c, c)
+        A such that WA is orthonormal.
+    control_sums : ndarray, (c, 1 + m)
+        (WA)'[y X].
+    constant : ndarray, (c,), optional
+        The unit vector that makes the orthonormal controls a constant, if there is one.
+    total_ss : float
+        The outcome's sum of squares, about its mean if there is a constant.
+    is_out_of_core : bool
+        Whether the rows give only sums, as a Dask frame's do.
+    """
+
+    nobs: int
+    n_controls: int
+    sums: FloatArray
+    residual_gram: FloatArray
+    loadings: FloatArray
+    control_map: FloatArray
+    control_sums: FloatArray
+    constant: FloatArray | None
+    total_ss: float
+    is_out_of_core: bool = False
+
+    @property
+    def n_instruments(self) -> int:
+        return self.sums.shape[-1]
+
+    @property
+    def n_endogenous(self) -> int:
+        return self.sums.shape[-2] - 1
+
+    @property
+    def n_exogenous(self) -> int:
+        """l, the number of controls and instruments."""
+        return self.n_controls + self.n_instruments
+
+    @property
+    def df_reduced_form(self) -> int:
+        return self.nobs - self.n_exogenous
+
+    @property
+    def is_perfect_fit(self) -> bool:
+        return bool(self.loadings[0, 0] == 0)
+
+    def direction(self, beta: FloatArray) -> FloatArray:
+        """Return b with y - Xβ a multiple of Yb, or its limit where β is infinite."""
+        weights = np.concatenate([np.ones((*beta.shape[:-1], 1)), -beta], axis=-1)
+        infinite = np.isinf(weights)
+        weights = np.where(infinite.any(axis=-1)[..., None], np.sign(weights) * infinite, weights)
+        direction = weights / np.abs(weights).max(axis=-1, keepdims=True) @ self.loadings.T
+        return direction / np.abs(direction).max(axis=-1, keepdims=True)
+
+
+def angle_direction(angle: FloatArray) -> FloatArray:
+    """Map angles in [-π/2, π/2] to directions: the whole line of one coefficient, in order."""
+    return np.stack([np.cos(angle), -np.sin(angle)], axis=-1)
+
+
+def moments_at(
+    direction: FloatArray, sums: FloatArray, variance: FloatArray, loadings: FloatArray
+) -> Moments:
+    """Return the moments Z'Yb for each direction b, given Y'Z and its covariance.
+
+    The tests do not change when the Jacobian -Z'X is mixed with the moments, so the directions
+    orthogonal to b stand in for it. Unlike X they stay distinct from b as β goes to infinity.
+    """
+    rotation = rotation_to(direction)
+    return Moments(*change_basis(rotation, sums, variance), rotation @ loadings)
+
+
+def change_basis(
+    basis: FloatArray, sums: FloatArray, variance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the sums and their covariance for the combinations `basis` (..., s, r) of Y."""
+    (s, r), k = basis.shape[-2:], sums.shape[-1]
+    pairs = np.einsum("...ac,...bd->...abcd", basis, basis)
+    blocks = np.swapaxes(variance, -3, -2).reshape(*variance.shape[:-4], r * r, k * k)
+    changed = pairs.reshape(*pairs.shape[:-4], s * s, r * r) @ blocks
+    return basis @ sums, np.swapaxes(changed.reshape(*changed.shape[:-2], s, s, k, k), -3, -2)
+
+
+@stored("Rows", "controls instruments outcomes sums effects root_weights")
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The orthonormal variables themselves, which only covariances and resampling need.
+
+    Large data are `PiecewiseRows`. What reads them through `overall`, `total` or `condensed` forms no
+    array of n rows.
+    """
+
+    controls: FloatArray
+    instruments: FloatArray
+    outcomes: FloatArray
+    sums: FloatArray
+    effects: Effects | None = None
+    root_weights: FloatArray | None = None
+    # The endogenous regressors and then the outcome as they were given, (m + 1, n), while a model has them.
+    given: Any = None
+
+    @property
+    def nobs(self) -> int:
+        return self.outcomes.shape[-1]
+
+    @property
+    def overall(self) -> Rows:
+        """As few rows as have the same cross products."""
+        return self
+
+    @property
+    def whole(self) -> Rows:
+        """All the rows, as arrays."""
+        return self
+
+    def total(self, task: Callable[[Rows], Any]) -> Any:
+        """Return the sum of what `task` makes of each piece of the rows."""
+        return task(self)
+
+    def with_leverage(self, is_exact: bool) -> Rows:
+        """Return rows whose pieces know their leverage, exactly or as `Hat.quick_leverage` does."""
+        return self
+
+    def condensed(self, ways: tuple[IntArray, ...], with_effects: bool = False) -> Any:
+        """Return `CondensedRows` for these ways of clustering, or None if the rows serve as they are."""
+        return None
+
+    def recombined(self, change: Callable[[Rows], Rows]) -> Rows:
+        """Apply a `change` that makes the same linear combinations in every row."""
+        return change(self)
+
+    @cached_property
+    def residual_root(self) -> FloatArray:
+        """The map that makes the reduced form's residuals orthonormal, without those that vanish."""
+        root, kept, _ = whitener(gram(self.overall.reduced_form_residuals), EXACT_FIT)
+        return root[kept]
+
+    @cached_property
+    def tails(self) -> tuple[float, FloatArray]:
+        """The sum of the instruments' squared leverages, and Σ uu'·u'u for orthonormal residuals u."""
+        return self.total(partial(tail_sums, self.residual_root))
+
+    def fitted(self, sums: FloatArray) -> FloatArray:
+        """Return the series that `sums` (..., s, k) make of the instruments."""
+        return sums @ self.instruments
+
+    @cached_property
+    def span(self) -> Span:
+        """The projections, with exact leverages whatever the effects."""
+        require_width(self.effects, len(self.controls) + len(self.instruments))
+        return Span(self.effects, [self.controls.T], self.instruments.T)
+
+    def absorbed(self, series: FloatArray) -> FloatArray:
+        """Return new series (..., n) without any absorbed fixed effects."""
+        return series if self.effects is None else self.effects.removed_from(series)
+
+    def stays_absorbed(self, clusters: IntArray) -> bool:
+        """Tell whether a series stays free of the effects when each cluster's part is rescaled."""
+        return self.effects is None or all(self.effects.nested_in(clusters))
+
+    @property
+    def reduced_form_residuals(self) -> FloatArray:
+        fitted = self.fitted(self.sums)
+        return np.subtract(self.outcomes, fitted, out=fitted)
+
+    def cluster_products(self, clusters: IntArray) -> FloatArray:
+        """Return the cross products of the clusters' sums of each residual times each instrument.
+
+        The last are kept, since diagnostics and the small-sample tests both start from them.
+        """
+        known, products = vars(self).get("_last_products", (None, None))
+        if known is not clusters:
+            products = gram(
+                group_sums(Products(self.reduced_form_residuals, self.instruments), clusters)
+            )
+            vars(self)["_last_products"] = clusters, products
+        return products
+
+    @cached_property
+    def hat(self) -> Hat:
+        """The hat matrix of the reduced form."""
+        return Hat(self.controls, self.instruments, self.effects)
+
+
+def tail_sums(root: FloatArray, rows: Rows) -> tuple[float, FloatArray]:
+    return tails_of(root @ rows.reduced_form_residuals, rows.instruments)
+
+
+def tails_of(standard: FloatArray, instruments: FloatArray) -> tuple[float, FloatArray]:
+    leverage, lengths = (np.einsum("in,in->n", x, x) for x in (instruments, standard))
+    return float(leverage @ leverage), np.dot(standard * lengths, standard.T)
+
+
+def project(
+    variables: Variables, factor: FloatArray, nobs: int, c: int, k: int, perfect_fit: bool
+) -> tuple[Projection, FloatArray, Rows]:
+    """Reduce variables ordered W, Z, X, y, of which and of a constant `factor` is the triangular factor.
+
+    Also returns the map from what `Columns.pieces` yields to the orthonormal variables, and their
+    `overall` rows. If the variables are shifted, the first control or the effects take the shifts up.
+    """
+    ones, factor = factor[:, -1], factor[:-1, :-1]
+    ell, size, order = c + k, factor.shape[1], variables.order
+    exogenous_map = _invert_upper(factor[:ell, :ell])
+    outcome_first = np.roll(np.arange(size - ell), 1)
+    upper = upper_factor(factor[c:, ell:])
+    upper *= np.copysign(1, np.diag(upper))[:, None]
+    upper[-1, -1] = 1 if perfect_fit else upper[-1, -1]
+    outcome_map = _invert_upper(upper)[:, outcome_first]
+    if perfect_fit:
+        upper[-1, -1] = outcome_map[:, 0] = 0
+
+    basis_map = np.zeros((len(variables.shift) + 1, size))
+    basis_map[order[:ell], :ell], basis_map[order[ell:], ell:] = exogenous_map, outcome_map
+    basis_map[order[:c], ell:] = -exogenous_map[:c, :c] @ factor[:c, ell:] @ outcome_map
+    coordinates = transpose(factor[c:, ell:] @ outcome_map)
+
+    unshifted = factor[:c].copy()
+    if variables.shift.any() and not variables.fitted:
+        unshifted[0] += ones[0] * variables.shift[order]
+    # A full set of dummies also puts a constant in the span of the controls.
+    share = ones[:c] / np.linalg.norm(ones)
+    constant = share if share @ share > 1 - DEPENDENT else None
+    deviations = factor[:, -1].copy()
+    if constant is not None:
+        deviations[:c] -= constant * (constant @ deviations[:c])
+    projection = Projection(
+        nobs=nobs,
+        n_controls=c,
+        sums=coordinates[:, :k],
+        residual_gram=gram(coordinates[:, k:]),
+        loadings=upper[np.ix_(outcome_first, outcome_first)],
+        control_map=_invert_upper(unshifted[:, :c])[np.argsort(order[:c])],
+        control_sums=unshifted[:, ell + outcome_first],
+        constant=constant,
+        total_ss=float(deviations @ deviations),
+        is_out_of_core=not variables.is_in_memory,
+    )
+    overall = np.eye(size)
+    overall[ell:, c:] = coordinates
+    return projection, basis_map.T, split_rows(overall, c, projection.sums)
+
+
+def split_rows(values: FloatArray, c: int, sums: FloatArray, **fields: Any) -> Rows:
+    """Read `values` as c controls, then the instruments and the outcomes."""
+    ell = c + sums.shape[1]
+    return Rows(values[:c], values[c:ell], values[ell:], sums, **fields)
+
+
+def instrumenting_controls(
+    projection: Projection, rows: Rows, rotation: FloatArray, count: int
+) -> tuple[Projection, Rows]:
+    """Move the first `count` rotated controls to the ends of both Y and Z, for robust tests."""
+    loadings = linalg.block_diag(projection.loadings, np.eye(count))
+    loadings[-count:, :-count] = rotation[:count] @ projection.control_sums
+    extended = replace(
+        projection,
+        n_controls=projection.n_controls - count,
+        sums=linalg.block_diag(projection.sums, np.eye(count)),
+        residual_gram=np.pad(projection.residual_gram, (0, count)),
+        loadings=loadings,
+    )
+
+    def change(rows: Rows) -> Rows:
+        controls, moved = rotation[count:] @ rows.controls, rotation[:count] @ rows.controls
+        instruments, outcomes = (np.vstack([x, moved]) for x in (rows.instruments, rows.outcomes))
+        return Rows(controls, instruments, outcomes, extended.sums, rows.effects, rows.root_weights)
+
+    return extended, rows.recombined(change)
+
+
+def _invert_upper(upper: FloatArray) -> FloatArray:
+    return linalg.lapack.dtrtri(upper)[0] if upper.size else upper
+
+
+def regressor_basis(projection: Projection) -> FloatArray:
+    """Return A such that [W X]A is the orthonormal controls followed by Y's basis of X."""
+    c, m = len(projection.control_map), projection.n_endogenous
+    basis = np.zeros((c + m, c + m))
+    basis[:c, :c] = projection.control_map
+    basis[c:, c:] = linalg.lapack.dtrtri(projection.loadings[1:, 1:])[0]
+    basis[:c, c:] = -projection.control_map @ projection.control_sums[:, 1:] @ basis[c:, c:]
+    return basis
+
+
+def slope_restrictions(projection: Projection) -> FloatArray:
+    """Return R such that R·params = 0 says that the fitted values are constant, or zero."""
+    matrix = np.linalg.inv(regressor_basis(projection))
+    if projection.constant is None:
+        return matrix
+    return (
+        rotation_to(np.append(projection.constant, np.zeros(projection.n_endogenous)))[1:] @ matrix
+    )

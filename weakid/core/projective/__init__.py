@@ -1,0 +1,1 @@
+"""A linear model's null values as directions, so that infinity is a value like any other."""

@@ -1,0 +1,83 @@
+"""The nuisance coefficients that are most favourable to a null, for tests made of AR and K1.
+
+A test gives two measures of evidence against the null, and the search minimizes the larger.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from weakid.core.data.projection import angle_direction
+from weakid.core.linalg import DEPENDENT, TINY, eigh, gram, transpose, unit_length
+from weakid.core.projective.nuisance_scan import circle_starts
+from weakid.core.projective.profile import sphere, two_stage_direction
+from weakid.core.solvers.minimax import least_maximum
+from weakid.core.statistics.efficient_score import ScoreParts, Subspaces
+from weakid.core.types import FloatArray, IntArray
+
+# The first points number twice this many on a circle, and twice the second for each further dimension.
+_N_EVEN, _POINTS_PER_DIMENSION = 14, 32
+_N_POLISHED = 8
+
+
+def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArray]) -> ScoreParts:
+    """Return each problem's statistics where the evidence is least, or anywhere it is not positive.
+
+    `evidence` returns two measures (2, ...) that rise with AR and with K1.
+
+    One nuisance coefficient is scanned over its whole line, infinity included. For more, the best
+    of many fixed points are polished.
+    """
+    count, size = len(spaces.sums), 1 + spaces.n_free
+    if size == 1:
+        return ScoreParts(*(part[:, 0] for part in spaces.scores(np.ones((count, 1, 1))).parts))
+    first = _spread(spaces)
+    scores = spaces.scores(first)
+    # Where the variance loses rank, the statistics fall only by ignoring some moments.
+    rank = scores.parts.rank.max(axis=1)
+
+    def usable(members: IntArray, parts: ScoreParts) -> FloatArray:
+        return np.where(parts.rank < rank[members, None], np.inf, evidence(parts))
+
+    def larger(members: IntArray, parts: ScoreParts) -> FloatArray:
+        return usable(members, parts).max(axis=0)
+
+    everyone = np.arange(count)
+    if size == 2:
+        members, starts = circle_starts(spaces, larger, first, scores)
+    else:
+        values = larger(everyone, scores.parts)
+        least_ar = np.where(np.isfinite(values), scores.parts.ar, np.inf).argmin(axis=1)
+        chosen = np.column_stack([0 * everyone, least_ar, np.argsort(values)[:, :_N_POLISHED]])
+        members = np.repeat(everyone, chosen.shape[1])
+        starts = first[members, chosen.ravel()]
+
+    def objective(
+        at: IntArray, directions: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        found = spaces.take(members[at]).scores(directions)
+        metric = found.steepness[:, 0] + found.turning[:, 0]
+        return usable(members[at], found.parts), found.tangents[:, 0], metric
+
+    best = least_maximum(objective, starts, members)
+    return ScoreParts(*(part[:, 0] for part in spaces.scores(best[:, None]).parts))
+
+
+def _spread(spaces: Subspaces) -> FloatArray:
+    """Return the two-stage estimate, points spread evenly, and points spread where AR is small."""
+    size, k = 1 + spaces.n_free, spaces.sums.shape[-1]
+    sums = spaces.sums[:, :size]
+    traces = np.einsum("naibi->nab", spaces.variance[:, :size, :, :size])
+    metric = traces / k + gram(sums) / (k + 16)
+    floor = DEPENDENT * np.einsum("naa->n", metric) + TINY**0.5
+    values, vectors = eigh(metric + floor[:, None, None] * np.eye(size))
+    if size == 2:
+        # The offset keeps the two sets of points apart, and off the axes of an interacted model.
+        even = angle_direction((np.arange(_N_EVEN) + 0.382) * np.pi / _N_EVEN)
+    else:
+        even = sphere(size)[: _POINTS_PER_DIMENSION * spaces.n_free]
+    near = unit_length(even[..., ::-1] / np.sqrt(values)[:, None] @ transpose(vectors))
+    plain = np.broadcast_to(even, near.shape)
+    return np.concatenate([two_stage_direction(sums)[:, None], near, plain], axis=1)

@@ -1,0 +1,154 @@
+"""The global minimum of a linear model's AR statistic over all directions of a subspace."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from weakid.core.data.projection import angle_direction, change_basis, moments_at
+from weakid.core.linalg import (
+    DEPENDENT,
+    ROUNDING,
+    TINY,
+    apply,
+    gram,
+    rotation_to,
+    squared_norm,
+    transpose,
+    unit_length,
+    whitener,
+)
+from weakid.core.projective.circle import ar_boundary
+from weakid.core.statistics.ar_k_qlr import anderson_rubin
+from weakid.core.statistics.overid import moment_variance
+from weakid.core.types import FloatArray
+
+# AR's own rounding error as a share of it, within which a step counts as no worse.
+_NO_WORSE = 1e-13
+# A minimum is certified if nothing lies lower by this share and this amount, the roots' precision.
+_CERTIFIED_SHARE, _CERTIFIED_AMOUNT = 1e-7, 1e-9
+_POLISHED = 4
+
+
+def least_ar(sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return the unit directions b (N, r) that minimize AR, for `sums` (N, r, k) and their variance.
+
+    On a circle (r = 2) the minimum is certified: AR is evaluated between all the points where it
+    equals the value found. For r > 2 the best of many fixed directions are polished.
+    """
+    if sums.shape[-2] == 1:
+        return np.ones((len(sums), 1))
+    directions = local_ar_minima(sums, variance)[:, 0]
+    return _certified(directions, sums, variance) if sums.shape[-2] == 2 else directions
+
+
+def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return several local minima (N, s, r) for each problem, the lowest first."""
+    # In these coordinates the variance is as even over the sphere as a linear map can make it.
+    traces = np.einsum("...aibi->...ab", variance)
+    floor = DEPENDENT * np.einsum("...aa->...", traces)[..., None, None] + TINY**0.5
+    even = whitener(traces + floor * np.eye(traces.shape[-1]))[0]
+    two_stage = np.linalg.solve(transpose(even), two_stage_direction(sums)[..., None])
+    two_stage = unit_length(transpose(two_stage))
+    sums, variance = (part[:, None] for part in change_basis(even, sums, variance))
+    stationary = transpose(np.linalg.eigh(gram(sums[:, 0]))[1])
+    fixed = np.repeat(sphere(even.shape[-1])[None], len(even), axis=0)
+    best = np.argsort(_ar(fixed, sums, variance), axis=1)[:, :_POLISHED, None]
+    starts = np.concatenate(
+        [stationary[:, :1], two_stage, np.take_along_axis(fixed, best, axis=1)], axis=1
+    )
+    directions, values = _polish(starts, sums, variance)
+    directions = np.take_along_axis(directions, np.argsort(values)[..., None], axis=1) @ even
+    return unit_length(directions)
+
+
+def two_stage_direction(sums: FloatArray) -> FloatArray:
+    """Return the unit direction of two-stage least squares, with the first variable as the outcome.
+
+    It fits each block of an interacted model on its own, however narrow AR's valley is there.
+    """
+    slopes = apply(np.linalg.pinv(transpose(sums[..., 1:, :]), DEPENDENT), sums[..., 0, :])
+    return unit_length(np.concatenate([np.ones((*slopes.shape[:-1], 1)), -slopes], axis=-1))
+
+
+def _ar(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
+    value, rank = anderson_rubin(
+        apply(transpose(sums), directions), moment_variance(variance, directions)
+    )
+    # Where the variance loses rank, the statistic drops only by ignoring some moments.
+    return np.where(rank < rank.max(axis=-1, keepdims=True), np.inf, value)
+
+
+def _polish(
+    directions: FloatArray, sums: FloatArray, variance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Take Newton steps on the sphere, each within a radius that shrinks when one fails."""
+    values, radius = _ar(directions, sums, variance), np.full(directions.shape[:-1], 0.5)
+    for _ in range(60):
+        gradient, hessian = _ar_slopes(directions, sums, variance)
+        curvature, axes = np.linalg.eigh(hessian)
+        step = -apply(
+            axes, apply(transpose(axes), gradient) / (np.abs(curvature) + TINY ** (1 / 3))
+        )
+        promised, length = -np.sum(gradient * step, axis=-1), np.sqrt(squared_norm(step))
+        step *= np.minimum(radius / (length + TINY), 1)[..., None]
+        rotation = rotation_to(directions)
+        trial = unit_length(rotation[..., 0, :] + apply(transpose(rotation[..., 1:, :]), step))
+        trial_values = _ar(trial, sums, variance)
+        better = trial_values <= values + _NO_WORSE * (1 + values)
+        directions = np.where(better[..., None], trial, directions)
+        values = np.where(better, trial_values, values)
+        radius = np.where(better, np.minimum(2 * radius, 1), np.minimum(radius, length) / 4)
+        if ((promised < ROUNDING * (1 + values)) | (radius < ROUNDING)).all():
+            break
+    return directions, values
+
+
+def _ar_slopes(
+    directions: FloatArray, sums: FloatArray, variance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return half the gradient and half the Hessian in the plane tangent to each direction."""
+    at = moments_at(directions, sums, variance, np.eye(directions.shape[-1]))
+    root = whitener(at.variance[..., 0, :, 0, :])[0]
+    weights = apply(gram(transpose(root)), at.sums[..., 0, :])
+    pulled = np.einsum("...aibj,...j->...aib", at.variance, weights)
+    pushed = np.einsum(
+        "...ibj,...i->...bj", np.swapaxes(at.variance[..., 1:, :, 0, :], -3, -2), weights
+    )
+    jacobian = at.sums[..., 1:, :] - pulled[..., 1:, :, 0]
+    bend = np.einsum("...aib,...i->...ab", pulled[..., 1:, :, 1:], weights)
+    return apply(jacobian, weights), gram((jacobian - pushed) @ transpose(root)) - bend
+
+
+def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Move to a lower minimum for as long as AR dips below the present one anywhere on the circle."""
+    at, sums, variance = np.arange(len(sums)), sums[:, None], variance[:, None]
+    for _ in range(20):
+        found = _ar(directions[at, None], sums[at], variance[at])[:, 0]
+        levels = found * (1 - _CERTIFIED_SHARE) - _CERTIFIED_AMOUNT
+        between = np.repeat(directions[at, None], 2 * sums.shape[-1], axis=1)
+        for row in np.flatnonzero(levels > 0):
+            angles = ar_boundary(sums[at[row], 0], variance[at[row], 0], levels[row])
+            between[row, : len(angles)] = angle_direction(angles)
+        is_open = (between != directions[at, None]).any(axis=(1, 2))
+        at, between, levels = at[is_open], between[is_open], levels[is_open]
+        values = _ar(between, sums[at], variance[at])
+        is_lower = values.min(axis=1, initial=np.inf) < levels
+        if not is_lower.any():
+            break
+        starts = between[is_lower, values[is_lower].argmin(axis=1)]
+        at = at[is_lower]
+        directions[at] = _polish(starts[:, None], sums[at], variance[at])[0][:, 0]
+    return directions
+
+
+@cache
+def sphere(r: int) -> FloatArray:
+    """Return fixed directions that are spread evenly in r dimensions, the first ones too."""
+    if r == 2:
+        return angle_direction(np.arange(16) * np.pi / 16)
+    size = min(4 ** (r + 1), 1024)
+    return unit_length(special.ndtri(qmc.Halton(r, scramble=False).random(size + 1)[1:]))

@@ -1,0 +1,1 @@
+"""Minimizers, derivatives and the inversion of a test. They know nothing of econometrics."""

@@ -1,0 +1,158 @@
+"""Minimize a criterion on the scale of a chi-square statistic, within bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import qmc
+
+from weakid.core.linalg import TINY, gram, squared_norm
+from weakid.core.moments.conditions import Source
+from weakid.core.solvers.pattern_search import cloud_search
+from weakid.core.types import FloatArray, IntArray
+
+# Minima whose values agree to this are one minimum, reached from two starts.
+_SAME_MINIMUM = 1e-7
+# A criterion returns its value, infinite where it is undefined, and a function that gives its
+# gradient and Gauss-Newton Hessian there, which a rejected step never needs.
+Slopes = Callable[[], tuple[FloatArray, FloatArray]]
+Criterion = Callable[[FloatArray], tuple[float, Slopes | None]]
+
+# The fall that a Newton step promises: a squared distance to the minimum, in standard errors.
+_CONVERGED, _UNMEASURABLE, _STALLED = 1e-17, 1e-10, 1e-6
+# The least curvature at unit diagonal, which keeps a step along a flat direction finite.
+_FLAT = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    params: FloatArray
+    value: float
+    converged: bool
+
+
+def minimize(
+    criterion: Criterion, start: FloatArray, bounds: FloatArray, maxiter: int, tries: int = 40
+) -> Minimum:
+    """Take damped Newton steps that no choice of units affects. `bounds` is (2, p).
+
+    The Hessian is Gauss-Newton's while the criterion falls fast, and is otherwise updated by BFGS
+    (Fletcher and Xu 1987), because weak identification makes the neglected curvature large.
+    """
+    x = np.clip(start, *bounds)
+    value, slopes = criterion(x)
+    if slopes is None or not len(x):
+        return Minimum(x, value, slopes is not None)
+    gradient, hessian = slopes()
+    damping, polished = 0.0, 0
+    for iteration in range(maxiter + 1):
+        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            break
+        free = ~((x <= bounds[0]) & (gradient > 0) | (x >= bounds[1]) & (gradient < 0))
+        unit = np.sqrt(np.maximum(np.diag(hessian), 0))
+        scale = np.divide(free, unit, out=np.zeros(len(x)), where=unit > 0)
+        curvature, axes = np.linalg.eigh(hessian * scale * scale[:, None])
+        curvature, pull = np.maximum(curvature, _FLAT), gradient * scale @ axes
+        promised = pull**2 @ (1 / curvature) / (1 + value)
+        polished += promised < _UNMEASURABLE
+        if promised < _CONVERGED or polished > 3:
+            return Minimum(x, value, True)
+        if iteration == maxiter:
+            return Minimum(x, value, promised < _UNMEASURABLE)
+        slack = _UNMEASURABLE * (1 + value) * (promised < _UNMEASURABLE)
+        for _ in range(tries):
+            trial = np.clip(x - scale * (axes @ (pull / (curvature + damping))), *bounds)
+            trial_value, slopes = criterion(trial)
+            if trial_value < value + slack:
+                break
+            damping = 4 * damping + pull @ pull / (pull**2 @ (1 / curvature))
+        if slopes is None or not trial_value < value + slack:
+            return Minimum(x, value, promised < _STALLED)
+        trial_gradient, fresh = slopes()
+        if trial_value > 0.8 * value:
+            fresh = _bfgs(hessian, trial - x, trial_gradient - gradient)
+        x = trial
+        value = trial_value
+        gradient = trial_gradient
+        hessian = fresh
+        damping = damping / 16
+    return Minimum(x, value, False)
+
+
+def _bfgs(hessian: FloatArray, step: FloatArray, change: FloatArray) -> FloatArray:
+    """Update with Powell's damping, which keeps the matrix positive where the criterion is concave."""
+    expected = hessian @ step
+    modelled, seen = step @ expected, step @ change
+    if not modelled > 0:
+        return hessian
+    if seen < 0.2 * modelled:
+        share = 0.8 * modelled / (modelled - seen)
+        change, seen = share * change + (1 - share) * expected, 0.2 * modelled
+    return hessian + np.outer(change / seen, change) - np.outer(expected / modelled, expected)
+
+
+def least_near(criterion: Criterion, source: Source, start: FloatArray, maxiter: int) -> Minimum:
+    """Minimize a criterion of `source`. If that has steps, Newton's only come near the minimum."""
+    if not source.has_steps:
+        return minimize(criterion, start, source.bounds, maxiter)
+    start = np.clip(start, *source.bounds)
+    moments = source.moments(start)
+    with np.errstate(all="ignore"):
+        changes = source.jacobian(start, moments) / np.sqrt(squared_norm(moments) + TINY)[:, None]
+        turning = np.nan_to_num(
+            gram(changes.reshape(len(start), -1)) / len(moments), posinf=0, neginf=0
+        )
+        # Newton's steps stay where the rows are much the same, or they could leap beyond the data.
+        size = np.sqrt(np.diag(turning)) + TINY**0.5
+        reach = (
+            2
+            * np.sqrt(np.abs(np.diag(np.linalg.pinv(turning / size / size[:, None], 1e-12))))
+            / size
+        )
+    box = np.clip([start - reach, start + reach], *source.bounds)
+    near = minimize(criterion, start, box, min(maxiter, 20), tries=5).params
+    slopes = criterion(near)[1]
+    if slopes is None:
+        return Minimum(near, np.inf, False)
+    # Where the smoothed criterion is flat, the rows' own change sets the scale of the search.
+    metric = np.nan_to_num(slopes()[1] / 2) + turning
+    unit = np.sqrt(np.diag(metric))
+    unit = np.where(unit > 0, unit, 1 / np.maximum(np.abs(near), 1))
+    values, vectors = np.linalg.eigh(metric / unit / unit[:, None])
+    frame = vectors.T / unit / np.sqrt(np.where(values > 1e-10, values, 1))[:, None]
+
+    def values_at(points: FloatArray, _: IntArray) -> tuple[FloatArray, FloatArray]:
+        return np.array([criterion(point)[0] for point in points]), np.zeros((len(points), 1))
+
+    points, found = cloud_search(values_at, near[None], frame[None], source.bounds)
+    return Minimum(points[0], float(found[0]), True)
+
+
+def local_minima(
+    criterion: Criterion, starts: Iterable[FloatArray], source: Source, maxiter: int
+) -> list[Minimum]:
+    """Return the minima of distinct value, lowest first. In a tie the earlier start wins."""
+    found: list[Minimum] = []
+    for start in starts:
+        new = least_near(criterion, source, start, maxiter)
+        ties = [
+            at
+            for at, old in enumerate(found)
+            if np.isclose(old.value, new.value, _SAME_MINIMUM, _SAME_MINIMUM)
+        ]
+        if not ties:
+            found.append(new)
+        elif new.converged and not found[ties[0]].converged:
+            found[ties[0]] = new
+    found.sort(key=lambda minimum: minimum.value)
+    # A criterion with steps has countless local minima, and their number says nothing.
+    return found[:1] if source.has_steps else found
+
+
+def spread(centre: FloatArray, reach: FloatArray, bounds: FloatArray, count: int) -> FloatArray:
+    """Return fixed, evenly spread points: between finite bounds, else within `reach` of `centre`."""
+    boxed = np.isfinite(bounds).all(axis=0)
+    low, high = np.where(boxed, bounds, np.clip([centre - reach, centre + reach], *bounds))
+    return low + (high - low) * qmc.Halton(len(centre), scramble=False).random(count + 2)[2:]

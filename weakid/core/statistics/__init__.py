@@ -1,0 +1,1 @@
+"""The estimators' and the tests' formulas, as functions of sums and their covariance."""

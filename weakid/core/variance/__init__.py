@@ -1,0 +1,1 @@
+"""What variances are made of: leverage adjustments, neighbours, blocks of time and leave-out sums."""

@@ -1,0 +1,37 @@
+"""Old names of modules, which the ordinary pickles of earlier releases hold.
+
+weakid 0.2 pickled `ols` and the first stages as statsmodels does, with the IV fit's inner objects.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import types
+
+# The classes of these are still read.
+_MOVED = {
+    "core.cr2": "core.variance.cr2",
+}
+# The objects of these only have to load: they belong to a problem, which is made anew.
+_GONE = {
+    "core": "basis condense effects factored hat jackknife leave_out neighbours piecewise projection "
+    "span wide_rows",
+}
+
+
+def install_old_modules() -> None:
+    for old, new in _MOVED.items():
+        sys.modules[f"weakid.{old}"] = importlib.import_module(f"weakid.{new}")
+    for package, names in _GONE.items():
+        for name in names.split():
+            sys.modules[f"weakid.{package}.{name}"] = _Placeholders(f"weakid.{package}.{name}")
+
+
+class _Placeholders(types.ModuleType):
+    """Has an empty class of any name."""
+
+    def __getattr__(self, name: str) -> type:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return vars(self).setdefault(name, type(name, (), {"__module__": self.__name__}))
