@@ -16,7 +16,7 @@ import weakid
 from weakid import GEL, GMM, IV2SLS, JIVE, LIML, DataError, Fuller, KClass, NotComputableError
 from weakid.core.data import basis, hat, piecewise
 from weakid.covariance import small_sample
-from weakid.inputs import partitions
+from weakid.inputs.partitioned import partitions
 from weakid.models import other_covariances
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.InferenceWarning")

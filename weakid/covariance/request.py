@@ -12,8 +12,8 @@ import pandas as pd
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.covariance.interface import COV_TYPES, Covariance
 from weakid.errors import WeakIDError, check_options, choose
-from weakid.inputs.periods import TimeStep, find_step
 from weakid.inputs.sample import Sample
+from weakid.inputs.time.periods import TimeStep, find_step
 
 _ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 # The options that give each row a label.

@@ -10,9 +10,9 @@ import pandas as pd
 from weakid.core.types import FloatArray
 from weakid.errors import DataError
 from weakid.inputs.absorb import RowExtras
-from weakid.inputs.coding import require_size
 from weakid.inputs.columns import numbers_of, require_finite, split
 from weakid.inputs.design import Design, require_instruments
+from weakid.inputs.formulas.coding import require_size
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, align, is_indexed, leading_index
 

@@ -15,7 +15,7 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError
 from weakid.inputs.absorb import effect_parts
 from weakid.inputs.columns import numbers_of, split
-from weakid.inputs.recipe import Recipe
+from weakid.inputs.formulas.recipe import Recipe
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import read_table
 from weakid.storage.records import stored

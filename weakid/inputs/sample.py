@@ -14,8 +14,8 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, SpecificationWarning, choose, warn
 from weakid.inputs.columns import EXACT_INTEGERS, floats, kind_of, numbers_of, split
 from weakid.inputs.labels import cleaned
-from weakid.inputs.periods import TimeStep
 from weakid.inputs.table import Table, align, is_indexed, is_shuffled
+from weakid.inputs.time.periods import TimeStep
 from weakid.storage.records import stored
 
 # Rows with frequency weights are repeated if that makes at most so many numbers, 200 MB.

@@ -16,9 +16,9 @@ import patsy.builtins
 
 from weakid.errors import NotComputableError
 from weakid.inputs.columns import split
-from weakid.inputs.formula import parse_factor
-from weakid.inputs.panel import OPERATORS, Panel
+from weakid.inputs.formulas.formula import parse_factor
 from weakid.inputs.table import Table, is_indexed
+from weakid.inputs.time.panel import OPERATORS, Panel
 from weakid.storage import format1
 from weakid.storage.records import stored
 from weakid.storage.values import dump_foreign

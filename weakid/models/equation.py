@@ -23,8 +23,8 @@ from weakid.errors import (
 )
 from weakid.inputs.design import Design
 from weakid.inputs.lazy import mentioned
-from weakid.inputs.partitions import relative_term
-from weakid.inputs.passes import is_dask
+from weakid.inputs.partitioned.partitions import relative_term
+from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.table import Table, read_table
 from weakid.models.new_rows import effects_in, warn_if_not_estimated
 from weakid.problems.linear import LinearProblem

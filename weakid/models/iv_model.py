@@ -13,9 +13,9 @@ from weakid.estimators.survey import fit_surveyed
 from weakid.inference.answers import HypothesisTest
 from weakid.inputs.array_design import design_from_arrays
 from weakid.inputs.design import Design, require_instruments
-from weakid.inputs.formula import parse_formula
-from weakid.inputs.formula_design import design_from_formula
-from weakid.inputs.passes import is_dask
+from weakid.inputs.formulas.formula import parse_formula
+from weakid.inputs.formulas.formula_design import design_from_formula
+from weakid.inputs.partitioned.passes import is_dask
 from weakid.models.counted import linear_data
 from weakid.models.datasets import LinearData
 from weakid.models.iv_results import IVResults, MomentResults

@@ -24,7 +24,7 @@ from weakid.inference.robust import only_target, robust_conf_set, robust_test
 from weakid.inference.tester import distinct
 from weakid.inputs.columns import kind_of
 from weakid.inputs.labels import number_labels
-from weakid.inputs.periods import TimeStep, find_step
+from weakid.inputs.time.periods import TimeStep, find_step
 from weakid.problems.hypotheses import combinations
 from weakid.problems.problem import Problem
 

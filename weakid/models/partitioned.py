@@ -16,17 +16,17 @@ from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import DataError, collecting, needs_memory
-from weakid.inputs.cells import Cells, Lookup
-from weakid.inputs.formula import Formula
-from weakid.inputs.partitioned_design import (
+from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.partitioned.cells import Cells, Lookup
+from weakid.inputs.partitioned.partitioned_design import (
     column_names,
     open_frame,
     partitioned_design,
     raw_columns,
     uncounted,
 )
-from weakid.inputs.partitions import Frame, PartitionedVariables, Reader, label_columns
-from weakid.inputs.passes import is_dask, one_at_a_time, over_partitions
+from weakid.inputs.partitioned.partitions import Frame, PartitionedVariables, Reader, label_columns
+from weakid.inputs.partitioned.passes import is_dask, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, read_table
 from weakid.models.datasets import LinearData, SummedData

@@ -12,6 +12,10 @@ import types
 # The classes of these are still read.
 _MOVED = {
     "core.cr2": "core.variance.cr2",
+    "inputs.coding": "inputs.formulas.coding",
+    "inputs.formula": "inputs.formulas.formula",
+    "inputs.panel": "inputs.time.panel",
+    "inputs.recipe": "inputs.formulas.recipe",
 }
 # The objects of these only have to load: they belong to a problem, which is made anew.
 _GONE = {

@@ -10,14 +10,14 @@ import pandas as pd
 
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, SpecificationWarning, WeakIDError, did_you_mean, warn
-from weakid.inputs.coding import Block, fill_blocks
 from weakid.inputs.columns import require_finite
-from weakid.inputs.expression import Expression
-from weakid.inputs.factors import read_factor
-from weakid.inputs.formula import Formula
-from weakid.inputs.panel import has_operator
+from weakid.inputs.formulas.coding import Block, fill_blocks
+from weakid.inputs.formulas.expression import Expression
+from weakid.inputs.formulas.factors import read_factor
+from weakid.inputs.formulas.formula import Formula
 from weakid.inputs.scope import Deferred, Scope
 from weakid.inputs.table import read_table
+from weakid.inputs.time.panel import has_operator
 from weakid.storage.records import stored
 
 

@@ -29,12 +29,12 @@ from weakid.inputs.columns import (
     refuse_numeric_text,
     widened,
 )
-from weakid.inputs.formula import parse_factor, too_nested
-from weakid.inputs.gaps import Step, carried, classed_in_table, tried, with_gaps
-from weakid.inputs.panel import OPERATORS, Layout, apply_operator
+from weakid.inputs.formulas.formula import parse_factor, too_nested
+from weakid.inputs.formulas.missing import Step, carried, classed_in_table, tried, with_gaps
 from weakid.inputs.sample import require_repeatable
 from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
 from weakid.inputs.table import Table
+from weakid.inputs.time.panel import OPERATORS, Layout, apply_operator
 
 # By the number of a step, the summary that it gave or the transform that it learnt. A transform is
 # kept as its class and its attributes, because patsy's instances refuse to be pickled.

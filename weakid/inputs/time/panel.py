@@ -23,11 +23,11 @@ from weakid.errors import (
     warn,
 )
 from weakid.inputs.columns import numbers_of, split
-from weakid.inputs.formula import parse_factor
-from weakid.inputs.gaps import with_gaps
+from weakid.inputs.formulas.formula import parse_factor
+from weakid.inputs.formulas.missing import with_gaps
 from weakid.inputs.labels import cleaned, factorized, number_labels
-from weakid.inputs.periods import STRAY_SHARE, TimeStep, find_step
 from weakid.inputs.table import Table, align
+from weakid.inputs.time.periods import STRAY_SHARE, TimeStep, find_step
 from weakid.storage.records import stored
 
 OPERATORS = ("lag", "lead", "diff")

@@ -21,8 +21,8 @@ from weakid.core.data.wide_rows import MAX_BYTES, MAX_COLUMNS, are_many, fits_de
 from weakid.core.threads import in_threads
 from weakid.core.types import FloatArray
 from weakid.errors import DataError, FormulaError
-from weakid.inputs.formula import Formula, Term, term_name
-from weakid.inputs.patsy_internals import patsy_internal
+from weakid.inputs.formulas.formula import Formula, Term, term_name
+from weakid.inputs.formulas.patsy_internals import patsy_internal
 from weakid.storage.records import stored
 
 

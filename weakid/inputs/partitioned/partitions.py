@@ -16,11 +16,10 @@ from weakid.core.data.basis import Columns, Variables, added
 from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, NotComputableError, WeakIDError, needs_memory, silenced
-from weakid.inputs.cells import Cells, Lookup
-from weakid.inputs.coding import Block, fill_blocks
 from weakid.inputs.columns import numbers_of, require_finite
-from weakid.inputs.expression import Expression
-from weakid.inputs.factors import (
+from weakid.inputs.formulas.coding import Block, fill_blocks
+from weakid.inputs.formulas.expression import Expression
+from weakid.inputs.formulas.factors import (
     Factor,
     changes_on,
     extreme_rows,
@@ -28,9 +27,10 @@ from weakid.inputs.factors import (
     read_factor,
     scattered_rows,
 )
-from weakid.inputs.formula import Formula
-from weakid.inputs.formula_design import warn_if_undefined
-from weakid.inputs.passes import merge_present, one_at_a_time, over_partitions
+from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.formulas.formula_design import warn_if_undefined
+from weakid.inputs.partitioned.cells import Cells, Lookup
+from weakid.inputs.partitioned.passes import merge_present, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope
 from weakid.inputs.table import Table

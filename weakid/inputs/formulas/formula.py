@@ -14,7 +14,7 @@ from patsy import ModelDesc, PatsyError
 
 from weakid.core.data.wide_rows import MAX_COLUMNS
 from weakid.errors import FormulaError, SpecificationWarning, warn
-from weakid.inputs.patsy_internals import patsy_internal
+from weakid.inputs.formulas.patsy_internals import patsy_internal
 from weakid.storage.records import stored
 
 # The code of each factor that a term multiplies. The intercept has none.

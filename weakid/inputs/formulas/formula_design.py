@@ -11,17 +11,23 @@ from scipy import sparse
 
 from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.absorb import RowExtras
-from weakid.inputs.coding import Block, FactorInfo, code_formula, fill_blocks, sparse_columns
 from weakid.inputs.columns import require_finite
 from weakid.inputs.design import Design, require_instruments
-from weakid.inputs.expression import Expression
-from weakid.inputs.factors import Factor, reach_of, read_factor
-from weakid.inputs.formula import Formula, term_name, warn_if_endogenous
-from weakid.inputs.panel import Panel, require_room_for_lags, warn_if_across_units
-from weakid.inputs.recipe import Recipe
+from weakid.inputs.formulas.coding import (
+    Block,
+    FactorInfo,
+    code_formula,
+    fill_blocks,
+    sparse_columns,
+)
+from weakid.inputs.formulas.expression import Expression
+from weakid.inputs.formulas.factors import Factor, reach_of, read_factor
+from weakid.inputs.formulas.formula import Formula, term_name, warn_if_endogenous
+from weakid.inputs.formulas.recipe import Recipe
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Deferred, Scope, capture_scope
 from weakid.inputs.table import read_table
+from weakid.inputs.time.panel import Panel, require_room_for_lags, warn_if_across_units
 
 
 def design_from_formula(

@@ -22,10 +22,10 @@ from weakid.inputs.columns import (
     refuse_numeric_text,
     split,
 )
-from weakid.inputs.expression import Categories, Expression
-from weakid.inputs.formula import parse_factor
+from weakid.inputs.formulas.expression import Categories, Expression
+from weakid.inputs.formulas.formula import parse_factor
+from weakid.inputs.formulas.patsy_internals import patsy_internal
 from weakid.inputs.labels import faults_of, number_labels
-from weakid.inputs.patsy_internals import patsy_internal
 from weakid.inputs.table import align
 
 # A function of single rows gives the same values on fewer rows, up to its own rounding.

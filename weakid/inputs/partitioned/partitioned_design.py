@@ -25,13 +25,13 @@ from weakid.errors import (
     warn,
 )
 from weakid.inputs.absorb import RowExtras, effect_parts
-from weakid.inputs.cells import Cells, Lookup, distinct_rows
 from weakid.inputs.design import Design
-from weakid.inputs.factors import may_read_other_rows, reach_of
-from weakid.inputs.formula import Formula
-from weakid.inputs.formula_design import assemble, evaluate_factors, warn_of_terms
-from weakid.inputs.partitions import Frame, Partition, Reader, relative_term
-from weakid.inputs.passes import is_dask
+from weakid.inputs.formulas.factors import may_read_other_rows, reach_of
+from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.formulas.formula_design import assemble, evaluate_factors, warn_of_terms
+from weakid.inputs.partitioned.cells import Cells, Lookup, distinct_rows
+from weakid.inputs.partitioned.partitions import Frame, Partition, Reader, relative_term
+from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope, capture_scope
 from weakid.inputs.table import Table

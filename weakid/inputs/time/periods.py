@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import FloatArray, IntArray
-from weakid.inputs.time_scales import (
+from weakid.inputs.time.scales import (
     CODES,
     distinct_times,
     nature_of,

@@ -1,0 +1,1 @@
+"""Panels: the step of time, each row's period, and lags."""
