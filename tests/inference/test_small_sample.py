@@ -14,7 +14,7 @@ from tests.adjusted import METHODS, Literal, fit, members, plain, together
 from tests.samples import BETA, draw
 from weakid import GMM, IV2SLS, LIML, Fuller, NotComputableError
 from weakid.core.distributions import chi2_equivalent
-from weakid.covariance import small_sample
+from weakid.covariance.adjusted import small_sample
 
 # The definitions
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import weakid
 from weakid import GEL, GMM, IV2SLS, JIVE, LIML, DataError, Fuller, KClass, NotComputableError
 from weakid.core.data import basis, hat, piecewise
-from weakid.covariance import small_sample
+from weakid.covariance.adjusted import small_sample
 from weakid.inputs.partitioned import partitions
 from weakid.models import other_covariances
 

@@ -10,7 +10,7 @@ from tests.moments import models
 from weakid import HFUL, IV2SLS, JIVE, SpecificationWarning
 from weakid.core.data import hat
 from weakid.core.variance import cr2
-from weakid.covariance import small_sample
+from weakid.covariance.adjusted import small_sample
 from weakid.problems import jackknife
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.CollinearityWarning")

@@ -16,7 +16,7 @@ from weakid.core.data.scores import Scores, group_sums
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.grouping import Grouping, overlaps
+from weakid.covariance.adjusted.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest

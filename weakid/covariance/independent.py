@@ -14,7 +14,7 @@ from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import EXACT_LEVERAGE
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.grouping import Grouping
+from weakid.covariance.adjusted.grouping import Grouping
 from weakid.covariance.interface import Covariance, cov_type
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units

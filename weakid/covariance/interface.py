@@ -16,7 +16,7 @@ from weakid.core.data.scores import NEGATIVE, Products, Scores
 from weakid.core.linalg import TINY, squared_norm
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.grouping import Grouping
+from weakid.covariance.adjusted.grouping import Grouping
 from weakid.covariance.units import Units
 from weakid.errors import NotComputableError
 from weakid.storage.records import stored

@@ -32,7 +32,7 @@ from weakid.core.variance.persistence import (
     staggered_blocks,
 )
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.grouping import Grouping
+from weakid.covariance.adjusted.grouping import Grouping
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, cov_type, require_more
 from weakid.covariance.kernels import read_lags

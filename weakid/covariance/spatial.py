@@ -17,7 +17,7 @@ from weakid.core.data.scores import Scores, group_sums, number_pairs
 from weakid.core.linalg import gram, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.neighbours import EARTH_RADIUS, Neighbours
-from weakid.covariance.grouping import Grouping
+from weakid.covariance.adjusted.grouping import Grouping
 from weakid.covariance.interface import Covariance, cov_type
 from weakid.covariance.kernels import read_lags
 from weakid.covariance.request import CovarianceRequest

@@ -17,8 +17,8 @@ from weakid.core.solvers.pattern_search import cloud_search
 from weakid.core.solvers.sqp import ROUGH, Found, Objective, Reading, descend
 from weakid.core.statistics.ar_k_qlr import decorrelated
 from weakid.core.types import BoolArray, FloatArray, IntArray
+from weakid.covariance.adjusted.product_guard import ProductGuard
 from weakid.covariance.interface import Covariance
-from weakid.covariance.product_guard import ProductGuard
 
 # A batch holds about this many moments of single rows, which keeps it in the cache.
 BATCH_ELEMENTS = 2**17

@@ -23,8 +23,8 @@ from weakid.core.distributions import chi2_equivalent, clr_sf
 from weakid.core.linalg import ROUNDING, TINY, apply, row_space, squared_norm, transpose
 from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, Whitened
 from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.adjusted.product_guard import ProductGuard
 from weakid.covariance.interface import Covariance
-from weakid.covariance.product_guard import ProductGuard
 from weakid.errors import NotComputableError
 from weakid.inference.ar_k_clr import ARFamily, score_monitors, subvector_lr
 from weakid.inference.display import format_count

@@ -19,8 +19,8 @@ from weakid.core.estimate import Estimate
 from weakid.core.linalg import TINY, gram, whitener
 from weakid.core.moments.conditions import LinearSource, unbounded
 from weakid.core.types import FloatArray
+from weakid.covariance.adjusted.working_model import ClusterShares, Guard
 from weakid.covariance.interface import Covariance, small_sample_factor
-from weakid.covariance.working_model import ClusterShares, Guard
 from weakid.errors import NotComputableError, needs_memory
 from weakid.problems.average_effect import AverageEffect, average_effect
 from weakid.problems.jackknife import Jackknife, JackknifeSums

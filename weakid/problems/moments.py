@@ -15,9 +15,9 @@ from weakid.core.moments.conditions import Source, SubsetSource, SurveyedSource
 from weakid.core.moments.dominance import Tangent
 from weakid.core.moments.gmm_weights import has_exact_moments, precision_root
 from weakid.core.types import FloatArray, IntArray
+from weakid.covariance.adjusted.product_guard import ProductGuard, product_guard
+from weakid.covariance.adjusted.weighted_clusters import WeightedClusters
 from weakid.covariance.interface import Covariance
-from weakid.covariance.product_guard import ProductGuard, product_guard
-from weakid.covariance.weighted_clusters import WeightedClusters
 from weakid.errors import NotComputableError
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
+from weakid.covariance.adjusted.product_guard import ProductGuard
+from weakid.covariance.adjusted.working_model import Guard
 from weakid.covariance.interface import Covariance
-from weakid.covariance.product_guard import ProductGuard
-from weakid.covariance.working_model import Guard
 from weakid.errors import NotComputableError
 from weakid.problems.small_sample import SmallSample
 

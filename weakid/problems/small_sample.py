@@ -9,13 +9,13 @@ from typing import Any
 from weakid.core.data.piecewise import PiecewiseRows
 from weakid.core.data.projection import Rows
 from weakid.core.data.scores import Products
-from weakid.covariance.interface import Covariance
-from weakid.covariance.small_sample import (
+from weakid.covariance.adjusted.small_sample import (
     adjusted_in_pieces,
     adjusted_variance,
     hidden_variance_cautions,
 )
-from weakid.covariance.working_model import ClusterShares, Guard, guard_for
+from weakid.covariance.adjusted.working_model import ClusterShares, Guard, guard_for
+from weakid.covariance.interface import Covariance
 from weakid.storage.records import stored
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from weakid.core.data.projection import Rows
 from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm
 from weakid.core.types import FloatArray, IntArray
-from weakid.covariance.small_sample import positive_difference
+from weakid.covariance.adjusted.small_sample import positive_difference
 from weakid.storage.records import stored
 
 FEW_INFORMATIVE = "few informative rows stand behind the instruments"

@@ -16,9 +16,9 @@ from weakid.core.data.scores import Scores
 from weakid.core.linalg import TINY, gram, squared_norm
 from weakid.core.moments.dominance import Tangent, orthonormal
 from weakid.core.types import FloatArray
+from weakid.covariance.adjusted.working_model import FEW_INFORMATIVE, fading_weight
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance
-from weakid.covariance.working_model import FEW_INFORMATIVE, fading_weight
 
 # Numerical derivatives have about ten digits, so a share of their squares below this is zero.
 _NEGLIGIBLE = 1e-8

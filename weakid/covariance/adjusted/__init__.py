@@ -1,0 +1,1 @@
+"""The leverage-adjusted variance of the small-sample tests, and its degrees of freedom."""
