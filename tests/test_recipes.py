@@ -15,8 +15,8 @@ from weakid.estimators.estimator import Estimator
 from weakid.estimators.gmm import GMMEstimator
 from weakid.estimators.kclass import KClassEstimator
 from weakid.inference import registry
-from weakid.inference.tester import Outcome
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.robust_tests.whitened import WhitenedTest
+from weakid.inference.testers.tester import Outcome
 from weakid.models.kclass import KClassModel
 from weakid.storage import records
 

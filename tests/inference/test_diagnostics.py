@@ -79,7 +79,7 @@ def test_the_robust_endogeneity_test(card_data):
 @pytest.mark.parametrize("covariance", ["nonrobust", "HC1", "cluster"])
 def test_the_tf_interval(covariance):
     """Lee, McCrary, Moreira and Porter (2022) give the critical value 3.43 at F = 10."""
-    from weakid.inference.tf import tf_critical
+    from weakid.inference.robust_tests.tf import tf_critical
 
     assert_allclose(tf_critical(10), 3.43, atol=0.01)
     for concentration in (30, 2000):

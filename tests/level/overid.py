@@ -17,7 +17,7 @@ from tests.level.generators import (
 )
 from tests.level.studies import MissingStudyError
 from weakid import NotComputableError
-from weakid.inference.overid import overid_test
+from weakid.inference.specification.overid import overid_test
 from weakid.models.datasets import LinearData
 
 MOST_SIZE = 10

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from tests.level import dependence
 from tests.moments import models
 from weakid import IV2SLS, JIVE, NotComputableError, WeakIDError
-from weakid.inference.dependence import _new_pairs
+from weakid.inference.specification.dependence import _new_pairs
 from weakid.models import other_covariances
 
 FORMULA = "y ~ [x ~ z]"

@@ -1,6 +1,6 @@
 """Tests, sets and diagnostics. Importing a module of robust tests registers them, in this order."""
 
-from weakid.inference import (
+from weakid.inference.robust_tests import (
     ar_k_clr,
     conditional_ar,
     gel_ratios,

@@ -19,9 +19,9 @@ from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.estimators.estimator import Estimator
 from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.display import Printable, format_count, format_pvalue, format_statistic
-from weakid.inference.reliability import chi2_cautions, homoskedasticity_cautions
+from weakid.inference.specification.reliability import chi2_cautions, homoskedasticity_cautions
 from weakid.inference.stock_yogo import stock_yogo
-from weakid.inference.tester import distinct
+from weakid.inference.testers.tester import distinct
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.problems.many_instruments import affords_variance
 from weakid.storage.files import saved

@@ -21,8 +21,8 @@ from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.kclass import LIMLEstimator
 from weakid.inference.registry import read_key, read_test, tester_of
-from weakid.inference.tester import Tester
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.robust_tests.whitened import WhitenedTest
+from weakid.inference.testers.tester import Tester
 from weakid.problems.hypotheses import Restrictions, completed
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem

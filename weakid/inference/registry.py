@@ -12,9 +12,9 @@ from typing import Any, ClassVar, TypeVar
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, check_options, choose
-from weakid.inference.guarded import UninformativeTester
-from weakid.inference.reliability import large_sample_cautions
-from weakid.inference.tester import Tester
+from weakid.inference.specification.reliability import large_sample_cautions
+from weakid.inference.testers.guarded import UninformativeTester
+from weakid.inference.testers.tester import Tester
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

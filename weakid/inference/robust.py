@@ -21,7 +21,7 @@ from weakid.errors import (
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.registry import RobustTest, choose_tester
-from weakid.inference.tester import ASSUMPTIONS, Inversion, Outcome, Tester, distinct
+from weakid.inference.testers.tester import ASSUMPTIONS, Inversion, Outcome, Tester, distinct
 from weakid.problems.hypotheses import (
     Restrictions,
     combinations,

@@ -22,7 +22,7 @@ from weakid.errors import (
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.diagnostics import diagnostics
 from weakid.inference.display import format_level
-from weakid.inference.tester import distinct
+from weakid.inference.testers.tester import distinct
 from weakid.markup import Figure
 from weakid.problems.hypotheses import find_parameter
 from weakid.report.diagnostic_table import classical_overid

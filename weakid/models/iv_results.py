@@ -14,11 +14,11 @@ import numpy as np
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha
 from weakid.inference.answers import HypothesisTest
-from weakid.inference.c_tests import endogeneity_test, instrument_test
 from weakid.inference.diagnostics import Diagnostics, diagnostics
 from weakid.inference.display import format_count
-from weakid.inference.lc import distortion_cutoff
 from weakid.inference.robust import only_target
+from weakid.inference.robust_tests.lc import distortion_cutoff
+from weakid.inference.specification.c_tests import endogeneity_test, instrument_test
 from weakid.models.displays import wald_interval
 from weakid.models.first_stage import regress
 from weakid.models.other_covariances import dependence_notes

@@ -19,9 +19,9 @@ from weakid.covariance.request import kind_name
 from weakid.covariance.serial import DriscollKraay
 from weakid.covariance.spatial import Conley
 from weakid.errors import DataError, NotComputableError, WeakIDError, collecting
-from weakid.inference.dependence import Alternative, undeclared_dependence
 from weakid.inference.robust import only_target, robust_conf_set, robust_test
-from weakid.inference.tester import distinct
+from weakid.inference.specification.dependence import Alternative, undeclared_dependence
+from weakid.inference.testers.tester import distinct
 from weakid.inputs.columns import kind_of
 from weakid.inputs.labels import number_labels
 from weakid.inputs.time.periods import TimeStep, find_step

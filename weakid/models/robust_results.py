@@ -13,10 +13,10 @@ from weakid.errors import NotComputableError, WeakIDError, check_alpha, check_co
 from weakid.estimators.gel import GELEstimator
 from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
-from weakid.inference.overid import overid_test
 from weakid.inference.power import PowerExperiment
 from weakid.inference.registry import choose_tester
 from weakid.inference.robust import remarks
+from weakid.inference.specification.overid import overid_test
 from weakid.models.displays import plot_curves, tidy
 from weakid.models.other_covariances import compare_covariances, dependence_notes
 from weakid.models.results import Results

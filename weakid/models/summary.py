@@ -12,7 +12,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from weakid.errors import NotComputableError
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.display import format_count, format_pvalue, format_statistic, wrap_notes
-from weakid.inference.tester import distinct
+from weakid.inference.testers.tester import distinct
 from weakid.markup import Figure
 from weakid.problems.hypotheses import Restrictions
 from weakid.report.tables import EscapedSummary

@@ -15,7 +15,7 @@ from weakid.estimators.estimator import Fit
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import PRETEST_CRITICAL, SEVERAL_INSTRUMENTS, diagnostics
 from weakid.inference.display import format_statistic
-from weakid.inference.overid import JustIdentifiedError, classical_method, overid_test
+from weakid.inference.specification.overid import JustIdentifiedError, classical_method, overid_test
 from weakid.problems.linear import LinearProblem
 from weakid.problems.many_instruments import affords_jackknife
 from weakid.problems.problem import Problem

@@ -12,7 +12,7 @@ from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, WeakIDError, warn
 from weakid.inference.display import Printable, format_level
 from weakid.inference.registry import RobustTest, tester_of
-from weakid.inference.tester import Tester
+from weakid.inference.testers.tester import Tester
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.problem import Problem
 from weakid.report.plots import plot_region

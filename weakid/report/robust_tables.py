@@ -12,10 +12,10 @@ from statsmodels.iolib.table import SimpleTable
 from weakid.errors import NotComputableError, WeakIDError, collecting
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.display import format_level, format_pvalue, format_statistic
-from weakid.inference.guarded import UninformativeTester
 from weakid.inference.registry import choose_tester
 from weakid.inference.robust import run_inversion, run_test
-from weakid.inference.tester import ASSUMPTIONS, Tester, distinct
+from weakid.inference.testers.guarded import UninformativeTester
+from weakid.inference.testers.tester import ASSUMPTIONS, Tester, distinct
 from weakid.markup import Figure
 from weakid.problems.hypotheses import Restrictions, combinations, read_hypothesis
 from weakid.problems.problem import Problem

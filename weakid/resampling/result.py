@@ -14,7 +14,7 @@ from weakid.errors import NotComputableError, WeakIDError, check_alpha
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.display import format_level, format_statistic
 from weakid.inference.robust import as_set
-from weakid.inference.tester import Inversion
+from weakid.inference.testers.tester import Inversion
 from weakid.report import plots
 from weakid.storage.files import saved
 

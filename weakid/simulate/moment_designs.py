@@ -16,8 +16,8 @@ from weakid.core.types import FloatArray
 from weakid.core.variance.pooling import NORMALIZATIONS, Pooling
 from weakid.covariance.serial import HAC
 from weakid.errors import NotComputableError, choose
-from weakid.inference.ar_k_clr import Kleibergen
 from weakid.inference.registry import TESTS
+from weakid.inference.robust_tests.ar_k_clr import Kleibergen
 from weakid.models.gmm import GMM
 from weakid.models.kclass import IV2SLS
 from weakid.simulate.design import Design, correlated_normals, numbered

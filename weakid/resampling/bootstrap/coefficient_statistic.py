@@ -18,8 +18,8 @@ from weakid.core.statistics.overid import moment_variance
 from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator
-from weakid.inference.ar_k_clr import ConditionalLR
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.robust_tests.ar_k_clr import ConditionalLR
+from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.resampling.bootstrap.schemes import SampleProducts
 from weakid.resampling.result import TIE
 

@@ -24,8 +24,8 @@ from weakid.errors import NotComputableError, WeakIDError, check_options
 from weakid.estimators.estimator import Estimator
 from weakid.inference.registry import TESTS, read_key, read_test
 from weakid.inference.robust import with_cause
-from weakid.inference.tester import Inversion
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.robust_tests.whitened import WhitenedTest
+from weakid.inference.testers.tester import Inversion
 from weakid.problems.hypotheses import Restrictions, completed
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.resampling.bootstrap.coefficient_statistic import (

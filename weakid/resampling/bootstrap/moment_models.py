@@ -18,13 +18,13 @@ from weakid.covariance.units import Units
 from weakid.errors import NotComputableError, check_options, collecting
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gmm import GMMEstimator
-from weakid.inference.ar_k_clr import AndersonRubin
-from weakid.inference.overid import NULL, classical_test, estimator_of
+from weakid.inference.nonlinear.search import Line, search_set
 from weakid.inference.registry import choose_tester, read_key
 from weakid.inference.robust import exclusions, run_test
-from weakid.inference.search import Line, search_set
-from weakid.inference.tester import Inversion, Outcome
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
+from weakid.inference.robust_tests.whitened import WhitenedTest
+from weakid.inference.specification.overid import NULL, classical_test, estimator_of
+from weakid.inference.testers.tester import Inversion, Outcome
 from weakid.problems.hypotheses import Restrictions
 from weakid.problems.moments import MomentProblem
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures

@@ -20,7 +20,7 @@ from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
 from weakid.errors import NotComputableError, choose
 from weakid.estimators.kclass import TWO_STAGE, FullerEstimator, LIMLEstimator
-from weakid.inference.overid import NAMES, NULL, robust_overid
+from weakid.inference.specification.overid import NAMES, NULL, robust_overid
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.resampling.bootstrap.process import Process
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures

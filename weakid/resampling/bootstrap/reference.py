@@ -10,7 +10,7 @@ import numpy as np
 from weakid.core.linalg import TINY
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
-from weakid.inference.tester import Inversion
+from weakid.inference.testers.tester import Inversion
 from weakid.resampling.result import SIDES, TIE, Reference, ResamplingTest, order_statistic
 from weakid.storage.records import stored
 

@@ -18,7 +18,7 @@ from weakid.core.moments.gmm_weights import LARGEST_USABLE
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.units import Units
 from weakid.estimators.gmm import GMMEstimator
-from weakid.inference.moment_criteria import BATCH_ELEMENTS
+from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS
 
 # The last step of the first stage, in standard errors, and of the second, where J is flat.
 _FIRST_SETTLED, _SECOND_SETTLED = 3e-5, 1e-3

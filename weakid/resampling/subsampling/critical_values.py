@@ -11,7 +11,7 @@ from scipy import special
 from weakid.core.intervals import Interval, intersection, union, where_enough
 from weakid.core.statistics.corrections import boundary_correction, iv_correction
 from weakid.core.types import FloatArray
-from weakid.inference.tester import Inversion
+from weakid.inference.testers.tester import Inversion
 from weakid.resampling.result import ONE_SIDED, SIDES, TIE, Reference, order_statistic, oriented
 from weakid.storage.records import stored
 

@@ -18,7 +18,7 @@ from weakid.covariance.units import Units
 from weakid.errors import NotComputableError, collecting
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.gmm import TWO_STEP
-from weakid.inference.overid import classical_test, read_overid_method
+from weakid.inference.specification.overid import classical_test, read_overid_method
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

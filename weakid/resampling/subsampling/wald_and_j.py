@@ -16,7 +16,7 @@ from weakid.errors import (
     collecting,
 )
 from weakid.estimators.estimator import Estimator, Fit
-from weakid.inference.overid import NULL, classical_test, read_overid_method
+from weakid.inference.specification.overid import NULL, classical_test, read_overid_method
 from weakid.problems.hypotheses import is_overid, read_hypothesis
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem

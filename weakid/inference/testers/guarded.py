@@ -10,7 +10,7 @@ import numpy as np
 
 from weakid.core.intervals import union
 from weakid.core.types import FloatArray
-from weakid.inference.tester import Inversion, Outcome, Tester, distinct, joined
+from weakid.inference.testers.tester import Inversion, Outcome, Tester, distinct, joined
 from weakid.problems.problem import Problem
 
 

@@ -27,8 +27,8 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError, check_alpha, choose
 from weakid.inference.registry import choose_tester, robust_method
 from weakid.inference.robust import remarks
-from weakid.inference.score_tester import EfficientScoreTest, ScoreTester
-from weakid.inference.tester import Inversion, Tester
+from weakid.inference.testers.score_tester import EfficientScoreTest, ScoreTester
+from weakid.inference.testers.tester import Inversion, Tester
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored

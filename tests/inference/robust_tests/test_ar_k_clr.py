@@ -7,8 +7,8 @@ from scipy import stats
 
 from tests import literal, samples
 from weakid import LIML, Fuller, InferenceWarning, WeakIDError
-from weakid.inference.circle_tester import CircleTester
 from weakid.inference.registry import choose_tester
+from weakid.inference.testers.projective_tester import CircleTester
 
 METHODS = ("ar", "k", "clr")
 

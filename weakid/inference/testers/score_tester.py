@@ -19,11 +19,11 @@ from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError
-from weakid.inference.linear_subvector import SubvectorTester
-from weakid.inference.moment_criteria import Batch
-from weakid.inference.moment_tester import MomentTester
-from weakid.inference.tester import Outcome, Tester
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.nonlinear.moment_criteria import Batch
+from weakid.inference.nonlinear.moment_tester import MomentTester
+from weakid.inference.robust_tests.whitened import WhitenedTest
+from weakid.inference.testers.linear_subvector import SubvectorTester
+from weakid.inference.testers.tester import Outcome, Tester
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

@@ -15,7 +15,7 @@ from weakid.core.linalg import quadratic_form, unit_length
 from weakid.core.moments.profile_paths import Valleys, explore, response
 from weakid.core.solvers.sqp import Found, Objective
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.inference.moment_criteria import SCORE_STEP, Batch, Landscape, frames
+from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, Landscape, frames
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 

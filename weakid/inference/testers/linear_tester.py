@@ -11,8 +11,8 @@ from weakid.core.data.projection import change_basis, moments_at
 from weakid.core.linalg import gram, inverse_cholesky, rotation_to
 from weakid.core.projective.circle import ANGLE_RESOLUTION, ar_boundary, arcs_up_to, starting_angles
 from weakid.core.types import FloatArray
-from weakid.inference.circle_tester import CircleTester, CrossProductTester
-from weakid.inference.tester import Inversion, Outcome, in_batches
+from weakid.inference.testers.projective_tester import CircleTester, CrossProductTester
+from weakid.inference.testers.tester import Inversion, Outcome, in_batches
 from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**18

@@ -26,13 +26,13 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.adjusted.product_guard import ProductGuard
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
-from weakid.inference.ar_k_clr import ARFamily, score_monitors, subvector_lr
 from weakid.inference.display import format_count
-from weakid.inference.guarded import GuardedTester
-from weakid.inference.moment_tester import MomentGuardTester
+from weakid.inference.nonlinear.moment_tester import MomentGuardTester
 from weakid.inference.registry import robust_method
-from weakid.inference.tester import Outcome, Tester
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.robust_tests.ar_k_clr import ARFamily, score_monitors, subvector_lr
+from weakid.inference.robust_tests.whitened import WhitenedTest
+from weakid.inference.testers.guarded import GuardedTester
+from weakid.inference.testers.tester import Outcome, Tester
 from weakid.problems.linear import LinearProblem, Variance
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

@@ -21,7 +21,7 @@ from weakid.core.solvers.minimax import (
     least_maximum,
 )
 from weakid.core.types import FloatArray, IntArray
-from weakid.inference.tester import Inversion, Outcome, Tester
+from weakid.inference.testers.tester import Inversion, Outcome, Tester
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem
 

@@ -18,8 +18,8 @@ from weakid.core.distributions import chi2_of_evidence, f_evidence
 from weakid.core.statistics.efficient_score import ScoreParts
 from weakid.core.types import FloatArray, IntArray
 from weakid.inference.registry import robust_method
-from weakid.inference.score_tester import EfficientScoreTest
-from weakid.inference.small_sample import SmallSampleTest
+from weakid.inference.robust_tests.small_sample import SmallSampleTest
+from weakid.inference.testers.score_tester import EfficientScoreTest
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 

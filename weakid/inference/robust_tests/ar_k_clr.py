@@ -14,8 +14,8 @@ from weakid.core.statistics.ar_k_qlr import Whitened
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.inference.registry import robust_method
-from weakid.inference.tester import Outcome, Tester
-from weakid.inference.whitened import WhitenedTest
+from weakid.inference.robust_tests.whitened import WhitenedTest
+from weakid.inference.testers.tester import Outcome, Tester
 from weakid.problems.linear import LinearProblem
 
 # Below this share of AR's largest value, its least leaves K's second piece too narrow for a closed form.

@@ -15,8 +15,8 @@ from weakid.core.projective.profile import least_ar, local_ar_minima
 from weakid.core.statistics.closed_form import explained_ratios, least_explained
 from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
-from weakid.inference.circle_tester import CrossProductTester
-from weakid.inference.tester import Outcome
+from weakid.inference.testers.projective_tester import CrossProductTester
+from weakid.inference.testers.tester import Outcome
 from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**21

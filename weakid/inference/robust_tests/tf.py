@@ -9,7 +9,7 @@ from weakid.core.statistics.strength import first_stage_f
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.registry import RobustTest, robust_method
-from weakid.inference.tester import Inversion, Outcome, Tester
+from weakid.inference.testers.tester import Inversion, Outcome, Tester
 from weakid.problems.problem import Problem
 
 # First-stage F statistics, and the 5% critical values of |t| at each: Table 3A of Lee, McCrary,

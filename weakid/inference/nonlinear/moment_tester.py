@@ -26,10 +26,10 @@ from weakid.core.solvers.sqp import Found
 from weakid.core.statistics.subvector import given_exact_moments
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
-from weakid.inference.moment_criteria import BATCH_ELEMENTS, Landscape
-from weakid.inference.nuisance_profile import Profile, hopeless_for, valleys_of
-from weakid.inference.search import Line, search_set
-from weakid.inference.tester import Inversion, Outcome, Tester, in_batches, joined
+from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS, Landscape
+from weakid.inference.nonlinear.nuisance_profile import Profile, hopeless_for, valleys_of
+from weakid.inference.nonlinear.search import Line, search_set
+from weakid.inference.testers.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.problem import Problem
 from weakid.progress import progress

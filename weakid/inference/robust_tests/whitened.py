@@ -19,13 +19,13 @@ from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, choose
-from weakid.inference.linear_subvector import SubvectorTester
-from weakid.inference.linear_tester import LinearTester
-from weakid.inference.moment_criteria import Batch
-from weakid.inference.moment_tester import MomentTester
+from weakid.inference.nonlinear.moment_criteria import Batch
+from weakid.inference.nonlinear.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest
-from weakid.inference.reliability import large_sample_cautions
-from weakid.inference.tester import Outcome, Tester, joined
+from weakid.inference.specification.reliability import large_sample_cautions
+from weakid.inference.testers.linear_subvector import SubvectorTester
+from weakid.inference.testers.linear_tester import LinearTester
+from weakid.inference.testers.tester import Outcome, Tester, joined
 from weakid.problems.linear import LinearProblem, Variance
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

@@ -17,7 +17,7 @@ from weakid.core.projective.null_spaces import NullSpaces
 from weakid.core.solvers.inversion import accepted_intervals
 from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
 from weakid.core.types import FloatArray
-from weakid.inference.tester import Inversion, Outcome, Tester, distinct, in_batches, joined
+from weakid.inference.testers.tester import Inversion, Outcome, Tester, distinct, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem, Variance
 from weakid.progress import progress

@@ -20,9 +20,13 @@ from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import WeakIDError, choose
-from weakid.inference.jackknife_tester import JackknifeTester, ProjectedJackknifeTester, on_line
 from weakid.inference.registry import RobustTest, robust_method
-from weakid.inference.tester import Tester
+from weakid.inference.testers.jackknife_tester import (
+    JackknifeTester,
+    ProjectedJackknifeTester,
+    on_line,
+)
+from weakid.inference.testers.tester import Tester
 from weakid.problems.jackknife import MATRICES, JackknifeSums, NoValidTestError, jackknife_label
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from tests import samples
-from tests.inference.test_small_sample import Literal
+from tests.inference.robust_tests.test_small_sample import Literal
 from tests.moments import models
 from weakid import GMM, IV2SLS, NotComputableError, WeakIDError
 

@@ -25,11 +25,11 @@ from weakid.core.statistics.overid import score_statistic
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.inference.answers import HypothesisTest, chi2_test
-from weakid.inference.ar_k_clr import AndersonRubin
-from weakid.inference.guarded import guard_note
-from weakid.inference.moment_criteria import Landscape
-from weakid.inference.small_sample import SmallSampleAR
-from weakid.inference.tester import distinct
+from weakid.inference.nonlinear.moment_criteria import Landscape
+from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
+from weakid.inference.robust_tests.small_sample import SmallSampleAR
+from weakid.inference.testers.guarded import guard_note
+from weakid.inference.testers.tester import distinct
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

@@ -24,7 +24,7 @@ from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
 from weakid.inference.display import format_count
 from weakid.inference.registry import RobustTest, robust_method
-from weakid.inference.tester import Inversion, Outcome, Tester
+from weakid.inference.testers.tester import Inversion, Outcome, Tester
 from weakid.problems.jackknife import NoValidTestError
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem

@@ -18,10 +18,10 @@ from weakid.core.statistics.ar_k_qlr import Moments, Whitened
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError
-from weakid.inference.ar_k_clr import ConditionalLR
-from weakid.inference.moment_tester import MomentTester
+from weakid.inference.nonlinear.moment_tester import MomentTester
 from weakid.inference.registry import robust_method
-from weakid.inference.tester import Outcome, Tester, joined
+from weakid.inference.robust_tests.ar_k_clr import ConditionalLR
+from weakid.inference.testers.tester import Outcome, Tester, joined
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

@@ -19,11 +19,11 @@ from weakid.core.variance.pooling import Pooling
 from weakid.covariance.interface import Covariance
 from weakid.errors import choose
 from weakid.estimators.gel import FOLLOW_FIT, pooling_label, read_pooling
-from weakid.inference.linear_tester import LinearGELTester
-from weakid.inference.moment_criteria import Batch
-from weakid.inference.moment_tester import MomentTester
+from weakid.inference.nonlinear.moment_criteria import Batch
+from weakid.inference.nonlinear.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest, robust_method
-from weakid.inference.tester import Outcome, Tester
+from weakid.inference.testers.linear_tester import LinearGELTester
+from weakid.inference.testers.tester import Outcome, Tester
 from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem

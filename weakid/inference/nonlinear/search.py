@@ -12,7 +12,7 @@ from weakid.core.moments.domain import REACH
 from weakid.core.solvers.inversion import accepted_intervals
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import NotComputableError, WeakIDError
-from weakid.inference.tester import Inversion, Outcome, joined
+from weakid.inference.testers.tester import Inversion, Outcome, joined
 
 # Beside the steps in t, so many even points cover the range.
 _N_EVEN = 17

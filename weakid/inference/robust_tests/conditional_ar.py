@@ -11,9 +11,9 @@ from weakid.core.distributions import conditional_ar_sf
 from weakid.core.statistics.ar_k_qlr import Whitened
 from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError
-from weakid.inference.ar_k_clr import AndersonRubin
 from weakid.inference.registry import robust_method
-from weakid.inference.tester import Outcome
+from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
+from weakid.inference.testers.tester import Outcome
 from weakid.problems.problem import Problem
 
 

@@ -1,0 +1,1 @@
+"""The robust tests, one class for each. They say what is computed."""

@@ -1,0 +1,1 @@
+"""Tests of the model itself: overidentification, endogeneity and undeclared dependence."""
