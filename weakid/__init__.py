@@ -15,15 +15,15 @@ from weakid.errors import (
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.diagnostics import Diagnostics
 from weakid.models.bounded import BoundedOLS
-from weakid.models.bounded_results import BoundedOLSResults
-from weakid.models.comparison import summary_col
 from weakid.models.convert import from_linearmodels
-from weakid.models.displays import plot_sets
+from weakid.models.fitted.bounded_results import BoundedOLSResults
+from weakid.models.fitted.iv_results import IVResults, MomentResults
 from weakid.models.gel import GEL
 from weakid.models.gmm import GMM
-from weakid.models.iv_results import IVResults, MomentResults
 from weakid.models.jackknife import HFUL, JIVE
 from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
+from weakid.models.presentation.comparison import summary_col
+from weakid.models.presentation.displays import plot_sets
 from weakid.report.region import ConfidenceRegion
 from weakid.resampling.result import ResamplingTest
 from weakid.storage.format1 import install_shells as _install_shells

@@ -7,7 +7,7 @@ import numpy as np
 from tests.level import designs
 from tests.level.draws import PIECE, drawn_from, rates
 from tests.level.generators import clusters, exposure, fitted, panel, rows, sites
-from weakid.models.other_covariances import dependence_notes
+from weakid.models.presentation.other_covariances import dependence_notes
 
 LEAST_FOUND = 200 / 3
 MOST_FALSE = 10

@@ -18,7 +18,7 @@ from tests.level.generators import (
 from tests.level.studies import MissingStudyError
 from weakid import NotComputableError
 from weakid.inference.specification.overid import overid_test
-from weakid.models.datasets import LinearData
+from weakid.models.data.datasets import LinearData
 
 MOST_SIZE = 10
 MEDIAN_SIZE = (3.5, 6)

@@ -18,10 +18,10 @@ from weakid.inputs.formulas.formula_design import design_from_formula
 from weakid.inputs.moment_function import read_bounds
 from weakid.inputs.rebuild import restrict
 from weakid.inputs.sample import Sample
-from weakid.models.bounded_results import BoundedOLSResults
-from weakid.models.datasets import LinearData
+from weakid.models.data.datasets import LinearData
+from weakid.models.fitted.bounded_results import BoundedOLSResults
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.model import Model
-from weakid.models.wrapper import ResultsWrapper
 from weakid.storage.records import stored
 
 

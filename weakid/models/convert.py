@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from weakid.errors import SpecificationWarning, WeakIDError, warn
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.gmm import GMM
 from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
-from weakid.models.wrapper import ResultsWrapper
 
 # A standard error that differs by this share changes in its third or fourth digit.
 _VISIBLE = 5e-4

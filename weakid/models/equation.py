@@ -26,7 +26,7 @@ from weakid.inputs.lazy import mentioned
 from weakid.inputs.partitioned.partitions import relative_term
 from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.table import Table, read_table
-from weakid.models.new_rows import effects_in, warn_if_not_estimated
+from weakid.models.data.new_rows import effects_in, warn_if_not_estimated
 from weakid.problems.linear import LinearProblem
 from weakid.storage.files import reduce
 from weakid.storage.records import stored

@@ -22,11 +22,11 @@ from weakid.covariance.independent import HC0, LeverageAdjusted
 from weakid.errors import InferenceWarning, warn
 from weakid.inputs.design import Design
 from weakid.models.contrast_df import ContrastDf, ContrastRegressionResults, ContrastResultsWrapper
-from weakid.models.datasets import LinearData
+from weakid.models.data.datasets import LinearData
 from weakid.models.equation import Equation
+from weakid.models.fitted.results import FitSettings
+from weakid.models.fitted.wald import clip_if_negative
 from weakid.models.regressions import OLSRegression, Regression
-from weakid.models.results import FitSettings
-from weakid.models.wald import clip_if_negative
 from weakid.problems.linear import LinearProblem
 
 _NO_SHOCKS = (

@@ -16,9 +16,9 @@ from weakid.estimators.gmm import GMMEstimator
 from weakid.estimators.optimized import OptimizerOptions
 from weakid.estimators.survey import fit_surveyed
 from weakid.inputs.moment_function import read_moment_function
-from weakid.models.datasets import MomentData
+from weakid.models.data.datasets import MomentData
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.iv_model import IVModel
-from weakid.models.wrapper import ResultsWrapper
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 

@@ -10,9 +10,9 @@ from weakid.errors import SpecificationWarning, checks_keywords, choose, warn
 from weakid.estimators.gmm import GMM_METHODS, ITERATED_FOR_CUE, GMMEstimator
 from weakid.estimators.optimized import OptimizerOptions
 from weakid.inputs.moment_function import read_moment_function
-from weakid.models.datasets import LinearData, MomentData
+from weakid.models.data.datasets import LinearData, MomentData
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.iv_model import IVModel
-from weakid.models.wrapper import ResultsWrapper
 from weakid.storage.records import stored
 
 

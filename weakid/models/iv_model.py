@@ -16,13 +16,13 @@ from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.formulas.formula import parse_formula
 from weakid.inputs.formulas.formula_design import design_from_formula
 from weakid.inputs.partitioned.passes import is_dask
-from weakid.models.counted import linear_data
-from weakid.models.datasets import LinearData
-from weakid.models.iv_results import IVResults, MomentResults
+from weakid.models.data.counted import linear_data
+from weakid.models.data.datasets import LinearData
+from weakid.models.data.partitioned import PartitionedData
+from weakid.models.fitted.iv_results import IVResults, MomentResults
+from weakid.models.fitted.results import FitSettings
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.model import Model
-from weakid.models.partitioned import PartitionedData
-from weakid.models.results import FitSettings
-from weakid.models.wrapper import ResultsWrapper
 from weakid.resampling.result import ResamplingTest
 
 _Self = TypeVar("_Self", bound="IVModel")

@@ -13,9 +13,9 @@ from weakid.errors import DataError, checks_keywords, choose, collecting
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.jackknife import JIVE_ERRORS, JIVE_KINDS, HFULEstimator, JIVEstimator
 from weakid.inputs.sample import Sample
-from weakid.models.datasets import LinearData
+from weakid.models.data.datasets import LinearData
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.kclass import KClassModel, finite_option
-from weakid.models.wrapper import ResultsWrapper
 from weakid.storage.records import stored
 
 

@@ -10,8 +10,8 @@ from typing import Any
 from weakid.errors import WeakIDError, checks_keywords
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.kclass import TWO_STAGE, FullerEstimator, KClassEstimator, LIMLEstimator
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.iv_model import IVModel
-from weakid.models.wrapper import ResultsWrapper
 from weakid.storage.records import stored
 
 

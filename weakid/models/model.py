@@ -26,10 +26,10 @@ from weakid.errors import (
 from weakid.estimators.estimator import Fit
 from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.sample import Sample
-from weakid.models.datasets import LinearData, MomentData
-from weakid.models.results import FitSettings
-from weakid.models.wald import clip_if_negative
-from weakid.models.wrapper import ResultsWrapper
+from weakid.models.data.datasets import LinearData, MomentData
+from weakid.models.fitted.results import FitSettings
+from weakid.models.fitted.wald import clip_if_negative
+from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.resampling.result import ResamplingTest

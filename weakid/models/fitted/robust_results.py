@@ -17,10 +17,10 @@ from weakid.inference.power import PowerExperiment
 from weakid.inference.registry import choose_tester
 from weakid.inference.robust import remarks
 from weakid.inference.specification.overid import overid_test
-from weakid.models.displays import plot_curves, tidy
-from weakid.models.other_covariances import compare_covariances, dependence_notes
-from weakid.models.results import Results
-from weakid.models.summary import summarize, wald_row
+from weakid.models.fitted.results import Results
+from weakid.models.presentation.displays import plot_curves, tidy
+from weakid.models.presentation.other_covariances import compare_covariances, dependence_notes
+from weakid.models.presentation.summary import summarize, wald_row
 from weakid.problems.hypotheses import (
     Restrictions,
     combinations,

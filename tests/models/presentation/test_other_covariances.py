@@ -10,7 +10,7 @@ from tests.level import dependence
 from tests.moments import models
 from weakid import IV2SLS, JIVE, NotComputableError, WeakIDError
 from weakid.inference.specification.dependence import _new_pairs
-from weakid.models import other_covariances
+from weakid.models.presentation import other_covariances
 
 FORMULA = "y ~ [x ~ z]"
 EFFECTS = ["country", "year"]

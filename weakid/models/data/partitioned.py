@@ -29,9 +29,9 @@ from weakid.inputs.partitioned.partitions import Frame, PartitionedVariables, Re
 from weakid.inputs.partitioned.passes import is_dask, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, read_table
-from weakid.models.datasets import LinearData, SummedData
+from weakid.models.data.datasets import LinearData, SummedData
+from weakid.models.data.new_rows import UNDETERMINED, warn_if_not_estimated
 from weakid.models.equation import Equation
-from weakid.models.new_rows import UNDETERMINED, warn_if_not_estimated
 from weakid.problems.linear import LinearProblem
 from weakid.problems.reduction import centring, reduce_variables
 

@@ -17,7 +17,7 @@ from weakid import GEL, GMM, IV2SLS, JIVE, LIML, DataError, Fuller, KClass, NotC
 from weakid.core.data import basis, hat, piecewise
 from weakid.covariance.adjusted import small_sample
 from weakid.inputs.partitioned import partitions
-from weakid.models import other_covariances
+from weakid.models.presentation import other_covariances
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.InferenceWarning")
 

@@ -22,7 +22,7 @@ from weakid.estimators.estimator import Fit
 from weakid.inference.display import format_pvalue, format_statistic
 from weakid.models.contrast_df import ContrastDf, hotelling_test, t_intervals, with_own_df
 from weakid.models.equation import Equation
-from weakid.models.wald import pairwise_tests, term_tests, without_units
+from weakid.models.fitted.wald import pairwise_tests, term_tests, without_units
 from weakid.problems.hypotheses import find_parameter, independent, read_restrictions, selector
 from weakid.problems.problem import Problem
 from weakid.report.tables import EscapedContrast

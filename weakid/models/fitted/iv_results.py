@@ -19,11 +19,11 @@ from weakid.inference.display import format_count
 from weakid.inference.robust import only_target
 from weakid.inference.robust_tests.lc import distortion_cutoff
 from weakid.inference.specification.c_tests import endogeneity_test, instrument_test
-from weakid.models.displays import wald_interval
 from weakid.models.first_stage import regress
-from weakid.models.other_covariances import dependence_notes
-from weakid.models.results import absent
-from weakid.models.robust_results import RobustResults
+from weakid.models.fitted.results import absent
+from weakid.models.fitted.robust_results import RobustResults
+from weakid.models.presentation.displays import wald_interval
+from weakid.models.presentation.other_covariances import dependence_notes
 from weakid.problems.hypotheses import combinations, find_parameter
 from weakid.problems.linear import LinearProblem
 from weakid.storage.records import stored

@@ -10,8 +10,8 @@ import numpy as np
 
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, check_alpha, choose
-from weakid.models.results import Results, absent
-from weakid.models.summary import summarize
+from weakid.models.fitted.results import Results, absent
+from weakid.models.presentation.summary import summarize
 from weakid.problems.hypotheses import read_hypothesis
 from weakid.problems.linear import LinearProblem
 from weakid.report.tables import EscapedSummary

@@ -14,7 +14,7 @@ from weakid.covariance.request import CovarianceRequest
 from weakid.errors import needs_memory
 from weakid.inputs.design import Design
 from weakid.inputs.sample import can_repeat, require_repeatable
-from weakid.models.datasets import LinearData, SummedData
+from weakid.models.data.datasets import LinearData, SummedData
 from weakid.models.equation import Equation
 from weakid.problems.linear import LinearProblem
 from weakid.problems.reduction import centring, reduce_variables

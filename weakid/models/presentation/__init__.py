@@ -1,0 +1,1 @@
+"""Summaries, tables of several fits, and figures."""
