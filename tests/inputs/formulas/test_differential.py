@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.inputs import differential
+from tests.inputs.formulas import differential
 
 
 @pytest.mark.parametrize("first", [0, 100])

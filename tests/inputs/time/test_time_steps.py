@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.inputs import calendars
+from tests.inputs.time import calendars
 from weakid import IV2SLS, DataError, FormulaError, SpecificationWarning, WeakIDError
 
 PANEL = ("id", "when")

@@ -1,7 +1,7 @@
 """Generated panels whose true periods are known, with their time written in many ways.
 
 Each lag must equal a merge on the true period, or weakid must warn or refuse and name the step.
-`python -m tests.inputs.calendars 20000` runs so many cases.
+`python -m tests.inputs.time.calendars 20000` runs so many cases.
 """
 
 import re

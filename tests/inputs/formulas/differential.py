@@ -1,7 +1,7 @@
 """Random formulas on random frames, against columns that are computed a value at a time.
 
 Each node of a term has its code and its values, which are Python objects with None for a gap. Run many
-with ``python -m tests.inputs.differential FIRST STOP``.
+with ``python -m tests.inputs.formulas.differential FIRST STOP``.
 """
 
 import math
