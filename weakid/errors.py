@@ -84,10 +84,12 @@ def warn(message: str, category: type[WeakIDWarning]) -> None:
     if (collected := _COLLECTED.get()) is not None:
         collected.append((message, category))
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     inner = ("weakid", "contextlib", "functools")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

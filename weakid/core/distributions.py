@@ -13,7 +13,8 @@ from weakid.core.types import FloatArray, IntArray
 
 # Stands in for a statistic or an eigenvalue of zero, whose tail probability is then one.
 _ZERO = 1e-30
-_N_NODES, _N_MIXTURE_NODES = 24, 96
+_N_NODES = 24
+_N_MIXTURE_NODES = 96
 _DIRECTIONS_PER_NODE = 128
 # The chi density is below 1e-11 of its peak beyond this distance from its mode.
 _CHI_HALF_WIDTH = 7.0
@@ -32,8 +33,10 @@ def clr_sf(statistic: FloatArray, conditioning: FloatArray, rank: IntArray | int
     moments. For p = 1 the result is a quadrature, good to about nine digits also far in the tail.
     For p > 1 it averages over fixed quasi-random directions, so it repeats exactly.
     """
-    shape, p = np.shape(statistic), conditioning.shape[-1]
-    q, s = np.ravel(statistic), conditioning.reshape(-1, p)
+    shape = np.shape(statistic)
+    p = conditioning.shape[-1]
+    q = np.ravel(statistic)
+    s = conditioning.reshape(-1, p)
     ranks = np.broadcast_to(rank, shape).ravel()
     pvalue = np.empty(len(q))
     for k in np.unique(ranks).tolist():
@@ -51,7 +54,8 @@ def _clr_integral(q: FloatArray, conditioning: FloatArray, spare: int) -> FloatA
     inside the span must exceed a threshold, a χ²(p) tail. The length is written as that bound
     times sin t, and t as 2 arctan u, which makes the integrand smooth and free of sines.
     """
-    q, p = np.maximum(q, _ZERO), conditioning.shape[-1]
+    q = np.maximum(q, _ZERO)
+    p = conditioning.shape[-1]
     smallest = conditioning[:, 0]
     bound = np.sqrt(q + smallest)
     # With the tail probability, the integrand behaves as a chi density in √smallest · sin t.
@@ -62,7 +66,8 @@ def _clr_integral(q: FloatArray, conditioning: FloatArray, spare: int) -> FloatA
     nodes, weights = _legendre(_N_NODES + 8 * int(np.sqrt(spare) // 2))
     u = low[:, None] + (high - low)[:, None] * nodes
     slope = 2 / (1 + u * u)
-    cosine, length = slope - 1, bound[:, None] * u * slope
+    cosine = slope - 1
+    length = bound[:, None] * u * slope
     log_density = (spare - 1) * np.log(length) - length * length / 2
     log_density -= (spare / 2 - 1) * np.log(2) + special.gammaln(spare / 2)
     if p == 1:
@@ -75,7 +80,8 @@ def _clr_integral(q: FloatArray, conditioning: FloatArray, spare: int) -> FloatA
 
 def _small_chi2_sf(x: FloatArray, df: int) -> FloatArray:
     """The χ² tail as a finite sum, which for a few degrees of freedom is faster than SciPy's."""
-    half, shape = x / 2, 1 + df % 2 / 2
+    half = x / 2
+    shape = 1 + df % 2 / 2
     term = np.exp(-half) * (np.sqrt(half * 4 / np.pi) if df % 2 else 1)
     total = term + special.erfc(np.sqrt(half)) if df % 2 else term
     for step in range(df // 2 - 1):
@@ -90,14 +96,16 @@ def _thresholds(q: FloatArray, conditioning: FloatArray, cosine: FloatArray) -> 
     With direction w, eigenvalues s and gap d = (q + min s)·cos²t, that length is d / (1 + v)
     where Σ w²s / (e + (1 + e)v) = q and e = (s - min s) / d.
     """
-    q, s = q[:, None, None], conditioning.T[:, :, None, None]
+    q = q[:, None, None]
+    s = conditioning.T[:, :, None, None]
     s = np.maximum(s, ROUNDING * q)
     gap = (q + s[0]) * cosine[..., None] ** 2
     pull = _squared_directions(len(s), cosine.shape[-1])[:, None] * (s / q)
     excess = (s - s[0]) / gap
     # Dividing through by 1 + e leaves Σ weight / (offset + v) = 1.
     shrink = 1 / (1 + excess)
-    weight, offset = pull * shrink, excess * shrink
+    weight = pull * shrink
+    offset = excess * shrink
     # Each term alone gives a lower bound, and Newton's steps on the reciprocal rise from there.
     v = (weight - offset).max(axis=0)
     reciprocal, terms = np.empty((2, *weight.shape))
@@ -130,7 +138,8 @@ def _squared_directions(p: int, n_nodes: int) -> FloatArray:
 
 def chi2_equivalent(f: FloatArray, df: IntArray, df_denominator: FloatArray) -> FloatArray:
     """Return the χ²(df) value that has the same p-value as `f` has under F(df, df_denominator)."""
-    upper, lower = special.fdtrc(df, df_denominator, f), special.fdtr(df, df_denominator, f)
+    upper = special.fdtrc(df, df_denominator, f)
+    lower = special.fdtr(df, df_denominator, f)
     exact = np.where(
         upper < lower,
         special.chdtri(df, np.maximum(upper, TINY)),
@@ -145,7 +154,8 @@ def chi2_equivalent(f: FloatArray, df: IntArray, df_denominator: FloatArray) -> 
 def f_evidence(f: FloatArray, df: IntArray, df_denominator: Any) -> FloatArray:
     """Return -log P(F > f), which keeps rising where that underflows. χ²/df has `df_denominator` None."""
     if df_denominator is None:
-        upper, leading = special.chdtrc(df, f * df), f * df / 2
+        upper = special.chdtrc(df, f * df)
+        leading = f * df / 2
     else:
         upper = special.fdtrc(df, df_denominator, f)
         leading = df_denominator / 2 * np.log1p(f * df / df_denominator)
@@ -168,7 +178,8 @@ def combination_sf(x: FloatArray, weight: float, df: int, spare: IntArray | int)
     x, spare = np.broadcast_arrays(np.maximum(x, 0), spare)
     # With B = sin² of this angle, the integrand is smooth at both ends.
     nodes, weights = _legendre(_N_MIXTURE_NODES)
-    sine, cosine = np.sin(np.pi / 2 * nodes), np.cos(np.pi / 2 * nodes)
+    sine = np.sin(np.pi / 2 * nodes)
+    cosine = np.cos(np.pi / 2 * nodes)
     others = np.maximum(spare, 1)[..., None]
     density = weights * sine ** (df - 1) * cosine ** (others - 1)
     tails = special.chdtrc(df + others, x[..., None] / (weight + sine**2))

@@ -27,7 +27,8 @@ def gaussian_products(
     factor, so the columns of Y'Z that this leaves zero are left out. With one endogenous regressor
     that makes the eight independent variables in equation 17 of Davidson and MacKinnon (2015).
     """
-    (r, k), (left, values, _) = fit.shape, np.linalg.svd(fit, full_matrices=False)
+    (r, k) = fit.shape
+    (left, values, _) = np.linalg.svd(fit, full_matrices=False)
     used = int((values > ROUNDING * values[0]).sum())
     along = left[:, :used] * values[:used] + root @ rng.standard_normal((count, r, used))
     across = root @ wishart_root(rng, count, r, k - used)[..., : k - used]

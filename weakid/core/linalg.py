@@ -102,9 +102,14 @@ def eigh(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
         return matrix[..., 0], np.ones(matrix.shape)
     if matrix.shape[-1] != 2:
         return np.linalg.eigh(matrix)
-    a, b, d = matrix[..., 0, 0], matrix[..., 1, 0], matrix[..., 1, 1]
-    angle, radius = np.arctan2(2 * b, a - d) / 2, np.hypot((a - d) / 2, b)
-    cos, sin, middle = np.cos(angle), np.sin(angle), (a + d) / 2
+    a = matrix[..., 0, 0]
+    b = matrix[..., 1, 0]
+    d = matrix[..., 1, 1]
+    angle = np.arctan2(2 * b, a - d) / 2
+    radius = np.hypot((a - d) / 2, b)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
+    middle = (a + d) / 2
     vectors = np.stack([-sin, cos, cos, sin], axis=-1).reshape(matrix.shape)
     return np.stack([middle - radius, middle + radius], axis=-1), vectors
 
@@ -144,9 +149,11 @@ def row_space(rows: FloatArray) -> FloatArray:
 
 def gram_schmidt(rows: FloatArray) -> FloatArray:
     """Return each row's part outside the span of those before it, at unit length or else zero."""
-    basis, floor = rows.copy(), DEPENDENT**2 * squared_norm(rows)
+    basis = rows.copy()
+    floor = DEPENDENT**2 * squared_norm(rows)
     for j in range(rows.shape[-2]):
-        row, later = basis[..., j, :], basis[..., j + 1 :, :]
+        row = basis[..., j, :]
+        later = basis[..., j + 1 :, :]
         size = squared_norm(row)
         row *= ((size > floor[..., j]) / np.sqrt(size + TINY))[..., None]
         later -= apply(later, row)[..., None] * row[..., None, :]

@@ -152,7 +152,9 @@ class MultiwayClustered(Clustered):
     subtract_overlap: bool = True
     has_one_factor: bool = False
 
-    may_be_indefinite, sums_over_units, can_leave_out = True, False, False
+    may_be_indefinite = True
+    sums_over_units = False
+    can_leave_out = False
 
     @cached_property
     def _terms(self) -> list[tuple[int, IntArray]]:

@@ -90,7 +90,8 @@ class Homoskedastic(Heteroskedastic):
     """Errors of one variance. Scores that are no products of residuals get White's estimator."""
 
     options: ClassVar[tuple[str, ...]] = ("use_correction",)
-    is_robust, needs_regression = False, True
+    is_robust = False
+    needs_regression = True
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:

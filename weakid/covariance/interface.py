@@ -137,7 +137,8 @@ class Covariance(ABC):
         `residuals` is (..., r, n) and `instruments` (..., k, n); the result is (..., r, k, r, k).
         `mean` (..., r, k) is subtracted from every row's products first.
         """
-        nobs, shape = residuals.shape[-1], (residuals.shape[-2], instruments.shape[-2])
+        nobs = residuals.shape[-1]
+        shape = (residuals.shape[-2], instruments.shape[-2])
         flat = self.of_scores(
             Products(residuals, instruments, mean, self.counts), nobs, n_params, hat
         )

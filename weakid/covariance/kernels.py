@@ -42,7 +42,8 @@ def read_lags(
     """Return a covariance's `lag_weights` and `maxlags`, given each row's period."""
     if request.sample.repeats is not None:
         raise WeakIDError("Rows with freq_weights have no order in time, so they cannot have lags.")
-    lags, span = request.options.get("maxlags"), int(periods.max()) + 1
+    lags = request.options.get("maxlags")
+    span = int(periods.max()) + 1
     kernel = (
         kernel or request.options.get("kernel") or request.options.get("weights_func") or "bartlett"
     )
@@ -99,9 +100,11 @@ def read_lags(
 
 def automatic_lags(series: FloatArray, kernel: str) -> float:
     """Return Newey and West's (1994) choice as in ivreg2: from 20(T/100)^e pilot lags, and no more."""
-    (order, exponent, constant), length = _AUTOMATIC[kernel], len(series)
+    (order, exponent, constant) = _AUTOMATIC[kernel]
+    length = len(series)
     pilot = np.arange(1, min(int(20 * (length / 100) ** exponent), length - 1) + 1)
     products = np.array([series[lag:] @ series[:-lag] for lag in pilot])
-    level, bend = series @ series + 2 * products.sum(), 2 * pilot**order @ products
+    level = series @ series + 2 * products.sum()
+    bend = 2 * pilot**order @ products
     best = constant * ((bend / (level or 1)) ** 2 * length) ** (1 / (2 * order + 1))
     return min(best if kernel == "qs" else int(best), len(pilot))

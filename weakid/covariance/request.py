@@ -43,9 +43,11 @@ class CovarianceRequest:
         self.name = kind_name(cov_type)
         if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
             raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
-        self.options, self.index = dict(cov_kwds or {}), sample.index
+        self.options = dict(cov_kwds or {})
+        self.index = sample.index
         check_options(f"cov_type={self.name!r}", self.options, COV_TYPES[self.name].options)
-        self.sample, self.pilot = sample, pilot
+        self.sample = sample
+        self.pilot = pilot
         self.n_scores = n_scores
         self.options |= (
             COV_TYPES[self.name].panel_defaults(self.options, *sample.panel) if sample.panel else {}
@@ -63,7 +65,9 @@ class CovarianceRequest:
     def keep(self, sample: Sample, pilot: Callable[[], FloatArray]) -> None:
         """Leave out the rows that are not in `sample`."""
         kept = self.sample.take(sample.kept)
-        self.index, self.sample, self.pilot = self.index[kept], sample, pilot
+        self.index = self.index[kept]
+        self.sample = sample
+        self.pilot = pilot
         self._labels = {role: [p[kept] for p in parts] for role, parts in self._labels.items()}
 
     def labels(self, needs: str, most: int = 1) -> dict[str, list[pd.Series]]:
@@ -79,7 +83,9 @@ class CovarianceRequest:
 
     def periods(self, time: pd.Series, groups: IntArray | None = None) -> IntArray:
         """Number the periods. The time of a model's `panel` keeps the step that its lags have."""
-        sample, given, named = self.sample, self.options.get("time_step"), self.options.get("time")
+        sample = self.sample
+        given = self.options.get("time_step")
+        named = self.options.get("time")
         unit, panel_time = sample.panel or (None, None)
         is_panels = isinstance(named, str) and named == panel_time
         # One series has no option for its time, and counts between the rows in use unless it was told.

@@ -78,7 +78,8 @@ class HAC(Covariance):
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
-        index, unit = request.index, (request.sample.panel or [None])[0]
+        index = request.index
+        unit = (request.sample.panel or [None])[0]
         if unit is not None:
             warn(
                 f"HAC takes all the rows as one series, across each {unit}. Use 'hac-panel'.",
@@ -279,7 +280,8 @@ class PanelHAC(_OnTimeLine):
         groups = number_labels(labels["groups"][0], "groups")[0] if "groups" in labels else None
         given = request.periods(labels["time"][0], groups) if "time" in labels else None
         panels, periods = panels_and_periods(groups, given)
-        n_periods, n_panels = len(np.unique(periods)), int(panels.max()) + 1
+        n_periods = len(np.unique(periods))
+        n_panels = int(panels.max()) + 1
         lags = read_lags(request, periods, is_one_series=False)
         slots = panel_slots(panels, periods, len(lags["lag_weights"]), request.n_scores)
         return cls._checked(request, "hac", n_periods, n_panels, **lags, slots=slots)

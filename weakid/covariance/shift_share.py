@@ -54,11 +54,13 @@ class ShiftShare(Covariance):
     root_weights: FloatArray | None = None
 
     options = ("shares", "sectors")
-    needs_regression, covers_controls = True, False
+    needs_regression = True
+    covers_controls = False
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
-        given, sample = request.options.get("shares"), request.sample
+        given = request.options.get("shares")
+        sample = request.sample
         names = pd.Index([])
         if given is None or (isinstance(given, list | tuple) and not given):
             raise WeakIDError(
@@ -144,8 +146,10 @@ class ShiftShare(Covariance):
         """Any controls come first among the `instruments`, and the `hat` tells how many there are."""
         if hat is None or residuals.ndim > 2:
             return super().of_products(residuals, instruments, n_params)
-        (shares, upper, sectors), every = self._factored, instruments[..., :]
-        c, (r, k) = len(every) - len(hat.regressors), (len(residuals), len(every))
+        (shares, upper, sectors) = self._factored
+        every = instruments[..., :]
+        c = len(every) - len(hat.regressors)
+        (r, k) = (len(residuals), len(every))
         shocks = np.zeros((k - c, len(sectors)))
         for _ in range(2):  # the second round regains the digits that cross products lose
             left = every[c:] - (shares @ shocks.T).T

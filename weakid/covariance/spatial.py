@@ -29,14 +29,18 @@ from weakid.inputs.labels import number_labels
 from weakid.storage.records import stored
 
 # The small-sample tests take the first of these sides, in cutoffs, that leaves enough squares.
-_SIDES, _ENOUGH_SQUARES = (4.0, 3.0, 2.0, 1.5), 20
+_SIDES = (4.0, 3.0, 2.0, 1.5)
+_ENOUGH_SQUARES = 20
 # The correlation that borders cut is measured around so many places.
 _N_SAMPLED = 2000
 # A cutoff is checked around so many rows. It may join so many pairs of places, a few minutes' work.
-_N_CHECKED, _MOST_PAIRS = 300, 10**9
+_N_CHECKED = 300
+_MOST_PAIRS = 10**9
 # It is warned of where the mean weight of all pairs of rows exceeds the first, and refused at the second.
-_MANY_PAIRS, _ALL_PAIRS = 0.2, 0.9
-_LATITUDE, _LONGITUDE = re.compile("lat|north"), re.compile("lon|lng|east")
+_MANY_PAIRS = 0.2
+_ALL_PAIRS = 0.9
+_LATITUDE = re.compile("lat|north")
+_LONGITUDE = re.compile("lon|lng|east")
 _BY_SQUARES = (
     "Conley's variance of the moments is not positive at every coefficient value, so squares of the "
     "map were taken as clusters instead."
@@ -79,7 +83,8 @@ class Conley(Covariance):
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
         needs = "cov_kwds={'coords': [latitude, longitude], 'cutoff': kilometres}"
-        labels, cutoff = request.labels(needs, most=2), request.options.get("cutoff")
+        labels = request.labels(needs, most=2)
+        cutoff = request.options.get("cutoff")
         if (
             len(labels.get("coords", ())) != 2
             or not isinstance(cutoff, numbers.Real)
@@ -197,7 +202,8 @@ class Conley(Covariance):
 
         The factor supposes that the scores' correlation falls as (1 - distance / cutoff)².
         """
-        neighbours, sizes = self._neighbours, np.bincount(self.codes)
+        neighbours = self._neighbours
+        sizes = np.bincount(self.codes)
         periods = (
             0 * self.codes[: len(sizes)] if self.within_units else self.places[:, 2].astype(int)
         )
@@ -214,7 +220,8 @@ class Conley(Covariance):
         for part, pairs in neighbours.shares(
             np.arange(0, len(sizes), -(-len(sizes) // _N_SAMPLED))
         ):
-            first, second = part[pairs.row], pairs.col
+            first = part[pairs.row]
+            second = pairs.col
             weights = sizes[first] * sizes[second] * (1 - pairs.data) ** 2
             kept += sum(weights @ (way[first] == way[second]) for way in ways) / 2
             whole += weights.sum()

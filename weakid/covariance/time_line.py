@@ -39,7 +39,8 @@ def panel_slots(panels: IntArray, periods: IntArray, span: int, n_scores: int) -
     hold `n_scores`.
     """
     order = np.lexsort([periods, panels])
-    is_new, steps = np.diff(panels[order]) > 0, np.diff(periods[order])
+    is_new = np.diff(panels[order]) > 0
+    steps = np.diff(periods[order])
     distances = steps[~is_new & (steps > 0)]
     if span > 1 and 2 * (distances < span).sum() < len(distances):
         warn(

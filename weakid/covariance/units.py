@@ -42,7 +42,8 @@ class Units:
         """Return the rows of the `chosen` units, and for each row its unit's place in `chosen`."""
         if self.codes is None:
             return chosen, np.arange(len(chosen))
-        (order, firsts), sizes = self._members, self.sizes[chosen]
+        (order, firsts) = self._members
+        sizes = self.sizes[chosen]
         place = np.repeat(np.arange(len(chosen)), sizes)
         within = np.arange(len(place)) - (np.cumsum(sizes) - sizes)[place]
         return order[firsts[chosen][place] + within], place

@@ -16,11 +16,15 @@ from weakid.problems.linear import LinearProblem
 
 def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> FloatArray:
     """Return that of the orthonormal regressors' coefficients, where Y @ direction is the residual."""
-    projection, n = problem.projection, problem.nobs
-    explained, ssr, c = gram(projection.sums), direction @ direction, len(projection.control_map)
+    projection = problem.projection
+    n = problem.nobs
+    explained = gram(projection.sums)
+    ssr = direction @ direction
+    c = len(projection.control_map)
     if not ssr:
         return np.zeros(2 * (c + len(problem.targets),))
-    sigma2, alpha = ssr / problem.df_resid, quadratic_form(explained, direction) / ssr
+    sigma2 = ssr / problem.df_resid
+    alpha = quadratic_form(explained, direction) / ssr
     # The regressors less their regression on the residuals.
     purged = (np.eye(len(direction)) - np.outer(direction, direction) / ssr)[1:]
     slopes = (
@@ -29,9 +33,12 @@ def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> F
     middle = sigma2 * linalg.block_diag((1 - alpha) ** 2 * np.eye(c), slopes)
     if problem.covariance.name == "hhn":
         rows = problem.require_rows("cov_type='hhn'")
-        ell, leverage = projection.n_exogenous, rows.span.leverage
-        tau, kappa = ell / n, leverage @ leverage / ell
-        errors, squares = purged @ rows.reduced_form_residuals, (direction @ rows.outcomes) ** 2
+        ell = projection.n_exogenous
+        leverage = rows.span.leverage
+        tau = ell / n
+        kappa = leverage @ leverage / ell
+        errors = purged @ rows.reduced_form_residuals
+        squares = (direction @ rows.outcomes) ** 2
         uneven = np.append(
             rows.controls @ (leverage - tau), rows.fitted(rows.sums[1:]) @ (leverage - tau)
         )

@@ -25,13 +25,16 @@ def fit_bounded(problem: LinearProblem, bounds: Interval) -> Fit:
             "none. Use 'nonrobust' or 'HC1'."
         )
     free = TWO_STAGE.fit_linear(problem)
-    params, basis, variance = free.estimate.params, free.estimate.basis, free.estimate.variance
+    params = free.estimate.params
+    basis = free.estimate.basis
+    variance = free.estimate.variance
     bounded = float(np.clip(params[-1], *bounds))
     if bounded == params[-1]:
         return free
     # Only the last orthonormal regressor involves the bounded one.
     step = (bounded - params[-1]) / basis[-1, -1]
-    params, ssr = np.append((params + step * basis[:, -1])[:-1], bounded), free.ssr + step**2
+    params = np.append((params + step * basis[:, -1])[:-1], bounded)
+    ssr = free.ssr + step**2
     if not problem.covariance.is_robust:
         factor = problem.covariance.factor(problem.nobs, problem.nobs - problem.df_resid)
         variance = np.eye(len(params)) * ssr / problem.nobs * factor

@@ -127,7 +127,8 @@ def read_pooling(
 ) -> Pooling:
     """Allow for the fit's dependence: clusters are observations, and L lags are bandwidth L/2."""
     normalization = choose("normalization", normalization, NORMALIZATIONS)
-    own, most = problem.covariance.pooling(), (problem.nobs - 1) // 2
+    own = problem.covariance.pooling()
+    most = (problem.nobs - 1) // 2
     if own.clusters is not None:
         if bandwidth not in (FOLLOW_FIT, None, 0):
             raise WeakIDError("bandwidth smooths a time series; it cannot be used with clusters.")

@@ -36,7 +36,8 @@ from weakid.storage.records import stored
 
 GMM_METHODS = ("one-step", "two-step", "iterated", "cue")
 # Iteration stops when a step moves the weighted moments by this little, in squared standard errors.
-_SETTLED, _SETTLED_STEPS = 1e-16, 0.5
+_SETTLED = 1e-16
+_SETTLED_STEPS = 0.5
 _CORRECTED = "The standard errors have Windmeijer's (2005) correction for the estimated weights."
 ITERATED_FOR_CUE = (
     "A combination of the moments has no variance, and continuous updating would ignore it. So this is "
@@ -120,7 +121,8 @@ class GMMEstimator(OptimizedEstimator):
     def solve(
         self, problem: Problem, source: Source, first_root: FloatArray, search: Search
     ) -> Fit:
-        plain, exact = problem.covariance.uncorrected(), has_exact_moments(source, search.starts[0])
+        plain = problem.covariance.uncorrected()
+        exact = has_exact_moments(source, search.starts[0])
         if exact and self.method == "cue":
             fit = replace(self, method="iterated").solve(problem, source, first_root, search)
             return replace(fit, notes=(*fit.notes, ITERATED_FOR_CUE))
@@ -139,7 +141,8 @@ class GMMEstimator(OptimizedEstimator):
             return efficient_root(variance, moments, source.jacobian_sum(params, moments))
 
         first = _first_step(source, first_root, search)
-        weighted_at, converged = first[0].params, first[0].converged
+        weighted_at = first[0].params
+        converged = first[0].converged
         root, rank = weight_at(weighted_at)
         found = _step(source, root, search, weighted_at)
         if method == "iterated":
@@ -148,11 +151,15 @@ class GMMEstimator(OptimizedEstimator):
             found = search.minima(
                 cue_criterion(source, plain, self.centered), source, *(m.params for m in found)
             )
-            weighted_at, converged = found[0].params, True
+            weighted_at = found[0].params
+            converged = True
         # Hansen's J is the efficient criterion's minimum.
-        j, params = found[0].value, found[0].params
+        j = found[0].value
+        params = found[0].params
         if method == "one-step":
-            found, params, root = first, first[0].params, first_root
+            found = first
+            params = first[0].params
+            root = first_root
         elif method != "two-step":
             root, rank = weight_at(weighted_at)
         if exact and method != "one-step":
@@ -163,7 +170,8 @@ class GMMEstimator(OptimizedEstimator):
             influence += _through_weights(
                 source, plain, scores, weighted_at, params, root, first_root, influence
             )
-        covariance, n_params = problem.covariance, problem.nobs - problem.df_resid
+        covariance = problem.covariance
+        n_params = problem.nobs - problem.df_resid
         at = params if self.sandwich else weighted_at
         variance = variance_at(problem, source, at, covariance, n_params, scores, is_adjusted=True)[
             1
@@ -255,9 +263,11 @@ def _through_weights(
     Adding it to their direct `influence` gives Windmeijer's (2005) variance.
     """
     moments = source.moments(first)
-    rows, pull = scores(moments), root.T @ root @ source.moments(second).sum(axis=-1)
+    rows = scores(moments)
+    pull = root.T @ root @ source.moments(second).sum(axis=-1)
     used = covariance.definite_for(rows, 0)[0]
-    spread, changes = used.neighbour_sums(pull @ rows), []
+    spread = used.neighbour_sums(pull @ rows)
+    changes = []
     for axis in np.eye(len(first)):
         slopes = scores(source.slopes(first, moments, axis[None])[0])
         changes.append(slopes @ spread + rows @ used.neighbour_sums(pull @ slopes))
@@ -315,9 +325,11 @@ def _iterate(
     maxiter: int,
 ) -> tuple[list[Minimum], FloatArray, bool]:
     """Update the weights until the estimate stops moving the weighted moments."""
-    current, settled = found[0], False
+    current = found[0]
+    settled = False
     for _ in range(maxiter):
-        previous, root = current.params, weight_at(current.params)[0]
+        previous = current.params
+        root = weight_at(current.params)[0]
         current = least_near(fixed_criterion(source, root), source, previous, maxiter)
         moved = (source.moments(current.params) - source.moments(previous)).sum(axis=-1)
         if settled := bool(

@@ -20,7 +20,8 @@ from weakid.problems.jackknife import NOTHING_LEFT, Jackknife
 from weakid.problems.linear import LinearProblem
 from weakid.storage.records import stored
 
-JIVE_KINDS, JIVE_ERRORS = ("ujive", "ijive", "symmetric"), ("auto", "many", "textbook")
+JIVE_KINDS = ("ujive", "ijive", "symmetric")
+JIVE_ERRORS = ("auto", "many", "textbook")
 # UJIVE has a note where the outcome's level makes its error this many times as large.
 _NOTABLE_INFLATION = 1.5
 # With this share of the instruments confined to single clusters, there is no estimate.
@@ -71,9 +72,12 @@ class JackknifeEstimator(Estimator):
         Those are the last ones, and have each cluster's `influence` and the variance `added`. The
         others are least squares given them.
         """
-        projection, rows = problem.projection, problem.require_rows("A fit")
+        projection = problem.projection
+        rows = problem.require_rows("A fit")
         codes = knife.codes
-        c, m, n_params = len(rows.controls), len(problem.targets), problem.nobs - problem.df_resid
+        c = len(rows.controls)
+        m = len(problem.targets)
+        n_params = problem.nobs - problem.df_resid
         n_others = c + m - len(shifts)
         whole = np.pad(shifts, (n_others, 0))
         residuals = _outcome(problem) - whole[c:] @ rows.outcomes[1:] - whole[:c] @ rows.controls
@@ -129,8 +133,10 @@ class JIVEstimator(JackknifeEstimator):
         knife = problem.jackknife
         if is_ijive and not knife.kept.all():
             knife = Jackknife(rows, problem.covariance, drops=False)
-        x, loadings = rows.outcomes[1:], problem.projection.loadings
-        regressors, outcome = x, _outcome(problem)
+        x = rows.outcomes[1:]
+        loadings = problem.projection.loadings
+        regressors = x
+        outcome = _outcome(problem)
         if self.kind == "ujive":  # whose instrument is not orthogonal to the controls
             root = np.ones(problem.nobs) if rows.root_weights is None else rows.root_weights
             given = rows.given * root
@@ -178,13 +184,15 @@ class JIVEstimator(JackknifeEstimator):
 
     def _operators(self, knife: Jackknife, notes: list[str]) -> tuple[_Operator, _Operator]:
         """Return A and A'. Below, P projects on the instruments and M off everything."""
-        blocks, span = knife.left_out, knife.span
+        blocks = knife.left_out
+        span = knife.span
         if blocks is None:
             raise NotComputableError(
                 f"The clusters are too large for kind={self.kind!r}, which needs a matrix with an "
                 "entry for each pair of rows in one. Use kind='symmetric'."
             )
-        pairs, own = blocks.pairs, blocks.instruments
+        pairs = blocks.pairs
+        own = blocks.instruments
         times = pairs.applied
         # No other cluster predicts the part of the instruments that varies within one only.
         exact = pairs.times(own, pairs.identity - pairs.power(blocks.residual, 0))
@@ -203,7 +211,8 @@ class JIVEstimator(JackknifeEstimator):
                 return span.fitted(series) - times(own, series)
 
             return lambda v: times(scale, hollow(v)), lambda v: hollow(times(scale, v))
-        scale, kept = pairs.power(blocks.residual, -1), pairs.identity - confined
+        scale = pairs.power(blocks.residual, -1)
+        kept = pairs.identity - confined
 
         def forward(series: FloatArray) -> FloatArray:  # A = P - P_gg M_gg⁻¹ M
             return times(
@@ -227,10 +236,12 @@ class HFULEstimator(JackknifeEstimator):
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
         knife = problem.jackknife
         if has_few_controls(knife):
-            matrix, kind = knife.whole(), "plain"
+            matrix = knife.whole()
+            kind = "plain"
             regressors = np.vstack([rows.controls, rows.outcomes[1:]])
         else:
-            kind, regressors = knife.settled("symmetric"), rows.outcomes[1:]
+            kind = knife.settled("symmetric")
+            regressors = rows.outcomes[1:]
             matrix, cautions = knife.matrix(kind)
             notes += (_PARTIALLED_HFUL, *knife.substitution_notes("symmetric"), *cautions)
         if problem.projection.is_perfect_fit:

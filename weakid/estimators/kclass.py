@@ -28,7 +28,8 @@ from weakid.storage.records import stored
 
 # In a draw or a block the instruments can fit every variable. This share of the cross products is
 # added to M there, and κ is capped, so that the draw fails its own check and not the whole stack.
-_RIDGE, _LARGEST_KAPPA = 1e-14, 1e15
+_RIDGE = 1e-14
+_LARGEST_KAPPA = 1e15
 
 
 class _KClass(Estimator):
@@ -54,18 +55,22 @@ class _KClass(Estimator):
         )
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
-        projection, covariance = problem.projection, problem.covariance
-        sums, residual = projection.sums, projection.residual_gram
+        projection = problem.projection
+        covariance = problem.covariance
+        sums = projection.sums
+        residual = projection.residual_gram
         # A perfect fit is the same at every κ, like a just identified one, so LIML's is taken as 1.
         known = sums[:, : len(sums) - 1] if projection.is_perfect_fit else sums
         excess = float(self.excess_of(known, residual, projection.df_reduced_form))
         problem.require_solution(excess)
-        rows, n_params = problem.require_sums("A fit"), problem.nobs - problem.df_resid
+        rows = problem.require_sums("A fit")
+        n_params = problem.nobs - problem.df_resid
         normal = gram(sums) - excess * residual
         bread = np.linalg.inv(normal[1:, 1:])
         slopes = bread @ normal[1:, 0]
         direction = np.append(1, -slopes) * projection.loadings[0, 0]
-        ssr, score_variance = direction @ direction, None
+        ssr = direction @ direction
+        score_variance = None
         if covariance.is_robust:
             root = whitener(gram(self.scored_regressors(rows.overall)))[0]
             pieces, used = covariance.compact(rows)

@@ -125,7 +125,8 @@ class OptimizedEstimator(Estimator):
 
     def fit_moments(self, problem: MomentProblem) -> Fit:
         problem.require_rank()
-        source, given = problem.source, self.optimizer.given(len(problem.names))
+        source = problem.source
+        given = self.optimizer.given(len(problem.names))
         given = given if len(given) else problem.centre[None]
         reach = np.where(given[0] == 0, 1, np.abs(given[0]))
         count = max(self.optimizer.n_starts - len(given), 0)
@@ -161,15 +162,14 @@ class OptimizedEstimator(Estimator):
         """Estimate the coefficients of the OLS residual on the orthonormal regressors."""
         projection = problem.projection
         problem.require_solution(0.0)
-        c, scale, basis = (
-            len(projection.control_map),
-            projection.loadings[0, 0],
-            regressor_basis(projection),
-        )
+        c = len(projection.control_map)
+        scale = projection.loadings[0, 0]
+        basis = regressor_basis(projection)
         ols = np.concatenate([projection.control_sums[:, 0], projection.loadings[1:, 0]])
         slopes = np.pad(self._starting_slopes(problem), ((0, 0), (c, 0)))
         given = (np.linalg.solve(basis, self.optimizer.given(len(ols)).T).T - ols) / scale
-        starts, maxiter = np.vstack([slopes, given]), self.optimizer.maxiter
+        starts = np.vstack([slopes, given])
+        maxiter = self.optimizer.maxiter
 
         problem = self._on_least_rows(problem)
         rows = problem.require_sums("A fit")
@@ -211,7 +211,8 @@ class OptimizedEstimator(Estimator):
 
     def _starting_slopes(self, problem: LinearProblem) -> FloatArray:
         """Return 2SLS, and for a criterion close to AR its local minima, which cost nothing in n."""
-        sums, variance = problem.projection.sums, problem.variance(SCORE_VARIANCE).matrix
+        sums = problem.projection.sums
+        variance = problem.variance(SCORE_VARIANCE).matrix
         slopes = np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0][None]
         if not self.divides_by_variance:
             return slopes

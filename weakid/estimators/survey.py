@@ -46,10 +46,12 @@ def _fit_steps(
         windows = smoothing_windows(source, point)
         smoothed = replace(problem.surveyed(source.bounds, windows), centre=point)
         fit = estimator.fit(smoothed)
-        previous, point = point, fit.estimate.params
+        previous = point
+        point = fit.estimate.params
         if np.abs(np.linalg.solve(windows.T, point - previous)).max() < 0.5:
             break
     # Beyond the data the moments are flat, and any point there looks like a minimum.
     converged = fit.converged and not np.isnan(fit.estimate.variance).any()
-    notes, survey = (_STEPS, *fit.notes), (source.bounds, windows)
+    notes = (_STEPS, *fit.notes)
+    survey = (source.bounds, windows)
     return smoothed, replace(fit, notes=notes, survey=survey, converged=converged)

@@ -416,12 +416,20 @@ def diagnostics(
     problem: LinearProblem, estimator: Estimator, with_jackknife: bool = True
 ) -> Diagnostics:
     """The jackknife's pre-test reads the rows several times, so tables that omit it can skip it."""
-    projection, label = problem.projection, problem.covariance.label
-    k, m = projection.n_instruments, projection.n_endogenous
+    projection = problem.projection
+    label = problem.covariance.label
+    k = projection.n_instruments
+    m = projection.n_endogenous
     cragg_donald = strength.cragg_donald_f(projection)
-    first_stage, wald, score, effective = np.full(m, np.nan), math.nan, math.nan, math.nan
-    conditional, reduced_form, df = first_stage, None, k - m + 1
-    least, stages = math.nan, None
+    first_stage = np.full(m, np.nan)
+    wald = math.nan
+    score = math.nan
+    effective = math.nan
+    conditional = first_stage
+    reduced_form = None
+    df = k - m + 1
+    least = math.nan
+    stages = None
     try:
         if not affords_variance(problem):
             raise NotComputableError(_TOO_MANY)
@@ -445,7 +453,8 @@ def diagnostics(
         notes += (_UNRELATED,) * bool((counted < k).any())
         if np.isnan([*first_stage, wald, score]).any():
             notes += (_SINGULAR,)
-    null, names = "the model is underidentified", list(problem.targets)
+    null = "the model is underidentified"
+    names = list(problem.targets)
     rank_test = chi2_test("Kleibergen-Paap LM", null, score, df, label)
     if not math.isnan(score):
         notes += chi2_cautions(problem, rank_test, _JUDGE_BY_THE_SET)

@@ -57,7 +57,8 @@ class PowerExperiment:
     ) -> None:
         linear, matrix = problem.as_linear(_REFUSAL).with_controls_tested(null.matrix)
         linear.require_residuals()
-        self.variance, projection = linear.variance("reduced-form").matrix, linear.projection
+        self.variance = linear.variance("reduced-form").matrix
+        projection = linear.projection
         self.first_stage = projection.sums[1:]
         if debias:
             self.first_stage = _debiased(self.first_stage, self.variance[1:, :, 1:])
@@ -78,9 +79,11 @@ class PowerExperiment:
             warn(_NO_JACKKNIFE, InferenceWarning)
         self.testers = list(itertools.compress(self.testers, self.is_simulated))
         self.estimator = LIMLEstimator() if estimator.leaves_out else estimator
-        self.null, self.alpha = null.values, alpha
+        self.null = null.values
+        self.alpha = alpha
 
-        change, p = completed(matrix), len(matrix)
+        change = completed(matrix)
+        p = len(matrix)
         self.spaces = NullSpaces(projection.loadings, change, p)
         others = change[p:] @ self._estimate() if p < len(change) else np.empty(0)
         truths = [np.append(value, others) for value in (null.values, *values)]
@@ -110,14 +113,16 @@ class PowerExperiment:
         """Return the rejection counts (1, values, methods), with the same noise at every value."""
         count = part.stop - part.start
         normals = rng.standard_normal((count, len(self.root)))
-        noise, counts = (normals @ self.root).reshape(count, *self.variance.shape[:2]), []
+        noise = (normals @ self.root).reshape(count, *self.variance.shape[:2])
+        counts = []
         small = next((t for t in self.testers if t and not t.test.is_large_sample), None)
         if small:
             own = small.test.variance_of(small.problem).matrix
             own_noise = normals @ symmetric_root(own.reshape(self.root.shape))
             estimated = self._estimated(rng, count, own, small.test)
         for slopes in self.slopes:
-            mean, pvalues = np.vstack([slopes @ self.first_stage, self.first_stage]), []
+            mean = np.vstack([slopes @ self.first_stage, self.first_stage])
+            pvalues = []
             for tester in self.testers:
                 if tester is None:
                     pvalues.append(self._wald(mean + noise))
@@ -155,7 +160,8 @@ class PowerExperiment:
         )
 
     def _wald(self, sums: FloatArray) -> FloatArray:
-        stack, is_robust = self._fit(sums), self.problem.covariance.is_robust
+        stack = self._fit(sums)
+        is_robust = self.problem.covariance.is_robust
         robust = partial(moment_variance, self.variance) if is_robust else None
         estimator = self.estimator.closed_form
         variance = estimator.stack_variance(stack, sums, self.problem.df_resid, robust)

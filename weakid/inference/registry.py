@@ -161,7 +161,8 @@ def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) ->
 
 def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nuisance: bool) -> Any:
     """Check a method's name and options, and settle "auto" and the nuisance assumption."""
-    key, covariance = read_key("method", method, "auto"), problem.covariance
+    key = read_key("method", method, "auto")
+    covariance = problem.covariance
     asked = options.get("nuisance")
     asked = None if asked is None else choose("nuisance", asked, ("weak", "strong"))
     problem.require_residuals()
@@ -169,7 +170,8 @@ def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nui
     may_leave_out = problem.needs_jackknife or not has_nuisance
     if key == "auto" and not options and may_leave_out and problem.prefers_jackknife:
         has_few = (covariance.n_clusters or _ENOUGH_FOR_LM) < _ENOUGH_FOR_LM
-        key, options = "jackknife-ar" if has_few else "jackknife-lm", {"matrix": "symmetric"}
+        key = "jackknife-ar" if has_few else "jackknife-lm"
+        options = {"matrix": "symmetric"}
     elif key == "auto":
         key = default_key(
             problem, options, has_nuisance and covariance.is_robust and asked != "strong"

@@ -67,7 +67,9 @@ def robust_test(
 def robust_conf_set(
     problem: Problem, param: str | None, alpha: float, method: str, options: Mapping[str, Any]
 ) -> ConfidenceSet:
-    alpha, name, options = check_alpha(alpha), only_target(problem, param), dict(options)
+    alpha = check_alpha(alpha)
+    name = only_target(problem, param)
+    options = dict(options)
     span = options.pop("search", None)
     tester = choose_tester(problem, combinations([name], problem.names), method, options)
     found = (
@@ -77,7 +79,8 @@ def robust_conf_set(
 
 
 def run_inversion(tester: Tester, found: Inversion, param: str, alpha: float) -> ConfidenceSet:
-    test, notes = tester.test, remarks(tester, found)
+    test = tester.test
+    notes = remarks(tester, found)
     plain = as_set(
         with_cause(found, tester.problem, test, alpha), alpha, test.name, param, test.label
     )
@@ -88,7 +91,8 @@ def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: floa
     """Give an unbounded set its cause, unless that is a first stage that any test would find weak."""
     if found.cause or found.search or not np.isinf(found.intervals).any() or not problem.is_linear:
         return found
-    linear, cause = problem.as_linear("A first stage"), test.unbounded_cause()
+    linear = problem.as_linear("A first stage")
+    cause = test.unbounded_cause()
     if not cause:
         return found
     try:
@@ -98,7 +102,8 @@ def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: floa
 
     if not wald > special.chdtri(df, _CLEARLY * alpha):
         return found
-    f, name = wald / problem.n_moments, "F" if len(problem.targets) == 1 else "Kleibergen-Paap F"
+    f = wald / problem.n_moments
+    name = "F" if len(problem.targets) == 1 else "Kleibergen-Paap F"
     strong = f"the first stage {'looks strong' if f > _STRONG_F else 'is significant'} ({name} = {f:.1f})"
     return replace(found, cause=f"The set is unbounded although {strong}: {cause}.")
 
@@ -145,7 +150,8 @@ def robust_pvalues(
     options: Mapping[str, Any],
 ) -> FloatArray:
     tested, matrix = read_tested(problem, param)
-    points, p = read_points(values, tested, "values"), len(matrix)
+    points = read_points(values, tested, "values")
+    p = len(matrix)
     if p > 1 and not np.isfinite(points).all():
         raise WeakIDError("values must be finite when several parameters are tested.")
     is_column = points.ndim == 2 and points.shape[1] == 1
@@ -161,10 +167,12 @@ def robust_pvalues(
 
 
 def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
-    outcome, test = tester.at(null.values[None]), tester.test
+    outcome = tester.at(null.values[None])
+    test = tester.test
     if np.isnan(outcome.pvalue[0]):
         raise NotComputableError(f"The moments or their Jacobian are not finite at {null}.")
-    df, df_denominator = int(np.ravel(outcome.df)[0]), np.ravel(outcome.df_denominator)[0].item()
+    df = int(np.ravel(outcome.df)[0])
+    df_denominator = np.ravel(outcome.df_denominator)[0].item()
     df_denominator = int(df_denominator) if df_denominator % 1 == 0 else df_denominator
 
     return HypothesisTest(

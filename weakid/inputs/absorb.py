@@ -38,7 +38,8 @@ class RowExtras:
     @classmethod
     def read(cls, sample: Sample, weights: Any, absorb: Any) -> RowExtras:
         """Drop the rows that lack a weight, a label or a slope's variable."""
-        labels, slopes = [], {}
+        labels = []
+        slopes = {}
         for given in [] if absorb is None else sample.variables(absorb):
             name, sloped = (
                 effect_parts(given, sample.table.names) if isinstance(given, str) else (given, [])

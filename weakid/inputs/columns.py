@@ -149,7 +149,8 @@ def require_finite(values: FloatArray, name: str) -> None:
 
 def from_narwhals(column: Any) -> pd.Series:
     """Convert a polars or Arrow column without pyarrow, keeping integers and the order of categories."""
-    dtype, values = column.dtype, None
+    dtype = column.dtype
+    values = None
     if dtype.is_integer() and column.null_count():
         values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     elif dtype in (nw.Enum, nw.Categorical):

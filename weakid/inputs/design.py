@@ -130,7 +130,8 @@ class Design:
             self.absorbed, key=lambda name: (-len(self.absorbed[name][1]), name not in self.slopes)
         ):
             own = [None, *self.slopes.get(name, ())]
-            codes, slopes = codes + len(own) * [self.absorbed[name][0]], slopes + own
+            codes = codes + len(own) * [self.absorbed[name][0]]
+            slopes = slopes + own
         root_weights = None if self.weights is None else np.sqrt(self.weights)
         return Effects(tuple(codes), root_weights, tuple(slopes)) if codes else None
 
@@ -150,7 +151,8 @@ class Design:
 
     def without_columns(self, names: Collection[str]) -> Design:
         """Drop the named controls and instruments."""
-        names, wide = set(names), self.sparse_instruments
+        names = set(names)
+        wide = self.sparse_instruments
         if wide is not None:
             wide = wide[:, np.flatnonzero([name not in names for name in self.instrument_names])]
         kept = [name not in names for name in self.dense_instrument_names + self.control_names]
@@ -194,7 +196,8 @@ class Design:
 
     def take(self, rows: IntArray, sample: Sample) -> Design:
         """Return some of the `rows`, or some several times, as those of `sample`."""
-        wide, relation = self.sparse_instruments, self.collinearity
+        wide = self.sparse_instruments
+        relation = self.collinearity
         if relation is not None and self.absorbed:
             relation = replace(relation, values=relation.values[rows])
         return replace(

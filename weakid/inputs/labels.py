@@ -29,7 +29,8 @@ def factorized(column: pd.Series) -> tuple[IntArray, pd.Index]:
         # Without a hint, pandas sizes its table for as many labels as rows, which is beyond the cache.
         return pd.factorize(column, size_hint=1000)
     places = values.astype(np.intp, copy=False) - low if low else values
-    table, seen = np.full(int(places.max()) + 1, -1), pd.unique(places[:_MANY_ROWS])
+    table = np.full(int(places.max()) + 1, -1)
+    seen = pd.unique(places[:_MANY_ROWS])
     table[seen] = np.arange(len(seen))
     codes = table[places]
     later = np.flatnonzero(codes < 0)
@@ -48,7 +49,8 @@ def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
         )
     if pd.api.types.is_float_dtype(distinct.dtype):
         values = np.sort(distinct.to_numpy(float))
-        largest, step = np.abs(values).max(initial=0), np.diff(values).min(initial=np.inf)
+        largest = np.abs(values).max(initial=0)
+        step = np.diff(values).min(initial=np.inf)
         # A float32 that was widened still shows in its digits.
         is_single = (
             largest < 1e38

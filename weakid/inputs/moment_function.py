@@ -23,10 +23,12 @@ _NARROW = nw.Int8, nw.Int16, nw.Int32, nw.UInt8, nw.UInt16, nw.UInt32
 _WIDER: dict[Any, Any] = {**dict.fromkeys(_NARROW, nw.Int64), nw.Float32: nw.Float64}
 
 # A moment may be rounding error below this share of the largest, counted as at most this size.
-_NOISE_SHARE, _LARGEST_COUNTED = 1e-13, 1e3
+_NOISE_SHARE = 1e-13
+_LARGEST_COUNTED = 1e3
 # A Jacobian is wrong if it is off by more than differences can be: by this share of its own
 # column, and this share of the largest.
-_OWN_ERROR, _SHARED_ERROR = 1e-3, 1e-8
+_OWN_ERROR = 1e-3
+_SHARED_ERROR = 1e-8
 
 
 @stored("Call", "function data shape")
@@ -43,7 +45,9 @@ class Call:
 
     def many(self, points: FloatArray) -> FloatArray:
         """Return the values at each of the `points` (N, p)."""
-        function, data, name = self.function.value, self.data.value, self.function.name
+        function = self.function.value
+        data = self.data.value
+        name = self.function.name
         found = np.empty((len(points), *self.shape[::-1]))
         # A search visits values where the moments overflow; it treats them as undefined.
         with np.errstate(all="ignore"):
@@ -259,7 +263,8 @@ def read_bounds(bounds: Any, names: tuple[str, ...]) -> FloatArray:
 
 
 def _check_moments(values: FloatArray, n_params: int, data: Any) -> tuple[int, int]:
-    given, values = values.shape, values[:, None] if values.ndim == 1 else values
+    given = values.shape
+    values = values[:, None] if values.ndim == 1 else values
     parts = (
         data.values()
         if isinstance(data, Mapping)

@@ -21,7 +21,8 @@ def restrict(design: Design, sample: Sample) -> Design:
     ]
     extras = RowExtras(design.sample, design.weights, labels, design.slopes).on(sample)
     if design.recipe is not None:
-        formula, scope = design.recipe.formula, design.recipe.scope
+        formula = design.recipe.formula
+        scope = design.recipe.scope
         return assemble(formula, scope, evaluate_factors(formula, scope, sample), extras)
     extras, absorbed = extras.without_singletons()
     rows = np.flatnonzero(design.sample.take(extras.sample.kept))

@@ -93,7 +93,8 @@ class Sample:
         return sample if subset is None else replace(sample, kept=sample._read_subset(subset))
 
     def _read_subset(self, subset: Any) -> BoolArray:
-        index, chosen = self.table.index, split(subset, "subset")[0]
+        index = self.table.index
+        chosen = split(subset, "subset")[0]
         is_flag = len(chosen) == len(index) > 2 and chosen.dropna().isin([0, 1]).all()
         if is_flag or kind_of(chosen) == "boolean":
             return floats(self.column(subset, "subset")) == 1

@@ -38,7 +38,9 @@ class Deferred:
     """
 
     def __init__(self, name: str, value: Any = None, pickled: bytes | None = None) -> None:
-        self.name, self._value, self._pickled = name, value, pickled
+        self.name = name
+        self._value = value
+        self._pickled = pickled
 
     @property
     def value(self) -> Any:
@@ -83,7 +85,9 @@ def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any)
     """Keep what the factors use of the caller's `namespace`."""
     nodes = [node for code in codes for node in ast.walk(parse_factor(code))]
     called = {getattr(node.func, "id", "") for node in nodes if isinstance(node, ast.Call)}
-    constants, variables, aliases = {}, {}, []
+    constants = {}
+    variables = {}
+    aliases = []
     for name in sorted(
         {node.id for node in nodes if isinstance(node, ast.Name) and node.id in namespace}
     ):

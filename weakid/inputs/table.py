@@ -134,7 +134,8 @@ class Table:
 
     def hint(self, name: Any) -> str:
         """Offer the nearest name, or show the columns of a file that was probably misread."""
-        names, nearest = self.names, did_you_mean(name, self.names)
+        names = self.names
+        nearest = did_you_mean(name, self.names)
         shown = f" The columns are {names[:8]}{' and more' * (len(names) > 8)}."
         if any(
             str(name) in re.split(r"[;,\t|]", known)[len(known) == len(str(name)) :]

@@ -175,7 +175,8 @@ class BoundedOLS(Model):
         """The bounded regressor becomes an endogenous one that instruments itself."""
         if not design.endogenous_names:
             read_bounds(self.bounds, design.control_names)
-            (name,), names = self.bounds, design.control_names
+            (name,) = self.bounds
+            names = design.control_names
             at = names.index(name)
             order = [at, *range(at), *range(at + 1, len(names)), at, len(names)]
             design = replace(

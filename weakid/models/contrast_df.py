@@ -31,7 +31,8 @@ class ContrastDf:
     """Those of a regression with this `hat`, whose estimates err by `basis @ influence @ errors`."""
 
     def __init__(self, covariance: Any, hat: Hat, influence: FloatArray, basis: FloatArray) -> None:
-        self._blocks, self._basis = hat.cluster_blocks(covariance.clusters[0])[0], basis
+        self._blocks = hat.cluster_blocks(covariance.clusters[0])[0]
+        self._basis = basis
         self._adjusted = self._blocks.adjusted(influence, covariance.power)
         self._products = gram(influence)
 
@@ -43,7 +44,8 @@ class ContrastDf:
         )
         fitted = fit.estimator.scored_regressors(rows)
         root = whitener(gram(fitted))[0]
-        hat, influence = replace(rows.hat, regressors=root @ fitted), root.T @ root @ fitted
+        hat = replace(rows.hat, regressors=root @ fitted)
+        influence = root.T @ root @ fitted
         return cls(covariance, hat, np.vstack([rows.controls, influence]), fit.estimate.basis)
 
     def joint(self, matrix: FloatArray) -> float:

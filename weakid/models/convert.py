@@ -80,9 +80,11 @@ def from_linearmodels(fitted: Any) -> ResultsWrapper:
     elif isinstance(source, iv.IV2SLS):
         estimator = IV2SLS
     elif source._kappa is not None:
-        estimator, options["kappa"] = KClass, fitted.kappa
+        estimator = KClass
+        options["kappa"] = fitted.kappa
     elif source._fuller:
-        estimator, options["eta"] = Fuller, source._fuller
+        estimator = Fuller
+        options["eta"] = source._fuller
     else:
         estimator = LIML
     results = estimator(*arrays, **options).fit(**fit)
@@ -93,7 +95,9 @@ def from_linearmodels(fitted: Any) -> ResultsWrapper:
 def _covariance(fitted: Any) -> tuple[str, dict[str, Any]]:
     from linearmodels.iv.covariance import KERNEL_LOOKUP
 
-    kind, config, debiased = fitted.cov_type, fitted.cov_config, bool(fitted.debiased)
+    kind = fitted.cov_type
+    config = fitted.cov_config
+    debiased = bool(fitted.debiased)
     correction: dict[str, Any] = {"use_correction": debiased}
     if kind in ("unadjusted", "homoskedastic"):
         return "nonrobust", correction

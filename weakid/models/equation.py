@@ -51,7 +51,8 @@ class Equation:
 
     def normalized_covariance(self, kappa: float) -> FloatArray:
         """Return (X'(I - κM)X)⁻¹."""
-        projection, basis = self.problem.projection, regressor_basis(self.problem.projection)
+        projection = self.problem.projection
+        basis = regressor_basis(self.problem.projection)
         bread = np.linalg.inv(
             (gram(projection.sums) - (kappa - 1) * projection.residual_gram)[1:, 1:]
         )
@@ -64,7 +65,8 @@ class Equation:
     def predicted(self, exog: Any = None, transform: bool = True) -> Any:
         """Return predictions, with the rows' index if they have one. Those of a Dask frame are lazy."""
         if exog is None:
-            values, sample = self.fitted(), self.design.sample
+            values = self.fitted()
+            sample = self.design.sample
             return (
                 pd.Series(values, sample.index)
                 if sample.is_pandas and not is_dask(values)
@@ -96,7 +98,8 @@ class Equation:
 
     def _predicted(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
         """The fit's own frame is never refused."""
-        design, sample = self.design, self.design.sample
+        design = self.design
+        sample = self.design.sample
         is_own = transform and self._is_own(exog)
         try:
             with collecting() if is_own else contextlib.nullcontext():

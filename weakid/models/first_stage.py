@@ -46,14 +46,15 @@ def regress(
 
     The regression has the fit's rows, effects, weights and covariance.
     """
-    rows, index = problem.require_rows("A first stage"), design.sample.index
-    others, names, hat = (
-        design.endogenous,
-        design.endogenous_names,
-        Hat(rows.controls, rows.outcomes[1:], rows.effects),
-    )
+    rows = problem.require_rows("A first stage")
+    index = design.sample.index
+    others = design.endogenous
+    names = design.endogenous_names
+    hat = Hat(rows.controls, rows.outcomes[1:], rows.effects)
     if not is_structural:
-        others, names, hat = design.instruments, design.instrument_names, rows.hat
+        others = design.instruments
+        names = design.instrument_names
+        hat = rows.hat
     elif not problem.covariance.covers_controls:
         warn(_NO_SHOCKS, InferenceWarning)
     n_params = problem.projection.n_controls + len(names)
@@ -72,11 +73,15 @@ def regress(
     # is tiny beside another. Its covariances know nothing of absorbed effects.
     basis, upper = np.linalg.qr(model.wexog)
     inverse = linalg.solve_triangular(upper, np.eye(len(upper)))
-    model.pinv_wexog, model.normalized_cov_params = inverse @ basis.T, inverse @ inverse.T
+    model.pinv_wexog = inverse @ basis.T
+    model.normalized_cov_params = inverse @ inverse.T
     model.wexog_singular_values = np.linalg.svd(upper, compute_uv=False)
-    model.rank, model.df_resid = len(upper), problem.nobs - n_params
-    model.df_model, coordinates = float(len(upper) - model.k_constant), model.wendog @ basis
-    covariance, residuals = problem.covariance, (model.wendog - basis @ coordinates)[None]
+    model.rank = len(upper)
+    model.df_resid = problem.nobs - n_params
+    model.df_model = float(len(upper) - model.k_constant)
+    coordinates = model.wendog @ basis
+    covariance = problem.covariance
+    residuals = (model.wendog - basis @ coordinates)[None]
     variance = covariance.of_products(residuals, basis.T, n_params, hat)
     estimate = Estimate(inverse @ coordinates, inverse, variance[0, :, 0])
     estimate, cautions = clip_if_negative(estimate, covariance)
@@ -91,7 +96,8 @@ def regress(
     results.cov_params_default = estimate.cov_params
     results.cov_type = covariance.name
     # What summary_col shows of a fit.
-    results.cov_header, model.absorbed_names = covariance.header(), list(design.absorbed)
+    results.cov_header = covariance.header()
+    model.absorbed_names = list(design.absorbed)
     model._effect_names = design.effect_names
     model._name = "OLS"
     model._has_formula = design.recipe is not None
@@ -120,7 +126,8 @@ def _allowing_for_effects(
 ) -> dict[str, Any]:
     """Return the results that statsmodels would compute as if no effects had been absorbed."""
     assert hat.effects is not None
-    nobs, n_params = len(values), len(values) - results.df_resid
+    nobs = len(values)
+    n_params = len(values) - results.df_resid
     found = {
         "fittedvalues": values - results.resid,
         "aic": 2 * n_params - 2 * results.llf,

@@ -255,7 +255,8 @@ class GEL(IVModel):
         >>> print(f"{res.params['educ']:.5f} {res.overid_test('gel-lr').statistic:.4f}")
         0.07994 1.0674
         """
-        rho, optimizer = choose("method", method, RHOS), OptimizerOptions(start, n_starts, maxiter)
+        rho = choose("method", method, RHOS)
+        optimizer = OptimizerOptions(start, n_starts, maxiter)
         kind = cov_type or ("HAC" if bandwidth else "HC0")
         own = {"method": rho, "normalization": normalization, **vars(optimizer)}
         model, covariance, settings = self._prepare(kind, cov_kwds, use_t, **own)

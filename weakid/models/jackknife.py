@@ -29,7 +29,8 @@ class JackknifeModel(KClassModel):
 
     def _usable(self, dataset: LinearData) -> LinearData:
         assert dataset.rows is not None
-        is_exact, sample = self._leverage(dataset.rows.span) >= EXACT_LEVERAGE, dataset.sample
+        is_exact = self._leverage(dataset.rows.span) >= EXACT_LEVERAGE
+        sample = dataset.sample
         if not is_exact.any():
             return dataset
         lost = sample.n_leverage_one + int(is_exact.sum())

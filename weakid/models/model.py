@@ -254,7 +254,8 @@ class Model(StatsmodelsModel):
         if use_t not in (None, True, False):
             raise WeakIDError(f"use_t={use_t!r} is not valid. Choose True, False or None.")
         dataset, request = self._dataset.requested(cov_type, cov_kwds)
-        model, sample = self if dataset is self._dataset else self._with(dataset), dataset.sample
+        model = self if dataset is self._dataset else self._with(dataset)
+        sample = dataset.sample
         if request.unlabelled.any():
             gaps = {" or ".join(request.roles): sample.spread(request.unlabelled)}
             model = self._with(self._restricted(sample.without_missing(gaps)))

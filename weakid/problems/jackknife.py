@@ -23,11 +23,16 @@ from weakid.storage.records import stored
 MATRICES = ("auto", "symmetric", "plain")
 # The plain matrix moves a statistic by some standard deviations. It serves below the first figure, if
 # there are so many clusters; a test with no other choice warns above the second and stops at the third.
-_NEGLIGIBLE_SHIFT, _ENOUGH_CLUSTERS, _NOTABLE_SHIFT, _RUINOUS_SHIFT = 0.1, 50, 0.15, 0.5
+_NEGLIGIBLE_SHIFT = 0.1
+_ENOUGH_CLUSTERS = 50
+_NOTABLE_SHIFT = 0.15
+_RUINOUS_SHIFT = 0.5
 # With more rows times controls than this, a shift below the second figure is not worth undoing.
-_LARGE_DATA, _INVISIBLE_SHIFT = 1e7, 0.01
+_LARGE_DATA = 1e7
+_INVISIBLE_SHIFT = 0.01
 # The random series that measure that shift where blocks are too large, and their clusters' common shock.
-_N_PROBES, _PROBE_SHOCK = 32, 0.3
+_N_PROBES = 32
+_PROBE_SHOCK = 0.3
 # The most entries of a product of the matrices that link the widest effect's levels.
 _MOST_LINKS = 3e7
 # A matrix whose sum of squares is below this share of the instruments' number has nothing left.
@@ -78,8 +83,10 @@ class Jackknife:
     """
 
     def __init__(self, rows: Rows, covariance: Covariance, drops: bool = True) -> None:
-        codes, span = covariance.jackknife_clusters(rows.outcomes.shape[1]), rows.span
-        self.covariance, self.kept = covariance, (span.leverage < EXACT_LEVERAGE) | (not drops)
+        codes = covariance.jackknife_clusters(rows.outcomes.shape[1])
+        span = rows.span
+        self.covariance = covariance
+        self.kept = (span.leverage < EXACT_LEVERAGE) | (not drops)
         if not self.kept.all():
             span = span.on_rows(self.kept) if self.kept.any() else span
             codes = np.unique(codes[self.kept], return_inverse=True)[1]
@@ -88,7 +95,8 @@ class Jackknife:
                 "Too few instruments are left once the rows of leverage one are dropped. A jackknife "
                 "needs instruments that each bear on several rows."
             )
-        self.span, self.count = span, int(codes.max()) + 1
+        self.span = span
+        self.count = int(codes.max()) + 1
         self.codes = codes if self.count < len(codes) else np.arange(self.count)
         self.outcomes = span.partialled(rows.outcomes[:, self.kept])
         if self.has_clusters and self._plain_squares < _LEAST_INFORMATION * span.n_instruments:
@@ -105,12 +113,14 @@ class Jackknife:
 
     @cached_property
     def _centring(self) -> FloatArray | None:
-        blocks, levels = self.left_out, self.span.cells.shape[1]
+        blocks = self.left_out
+        levels = self.span.cells.shape[1]
         if blocks is None or (
             levels and min(levels**2, blocks.links.max() ** 2 / levels) > _MOST_LINKS
         ):
             return None
-        theta, k = blocks.centring(), self.span.n_instruments
+        theta = blocks.centring()
+        k = self.span.n_instruments
         if k - theta @ blocks.instruments < _LEAST_INFORMATION * k:
             raise NoValidTestError(NOTHING_LEFT)
         return theta
@@ -249,8 +259,10 @@ class Jackknife:
 
     def sums(self, kind: str, cross_fit: bool = False) -> JackknifeSums:
         """With `cross_fit`, a variance multiplies each residual by its prediction error, not by itself."""
-        (matrix, cautions), outcomes = self.matrix(kind), self.outcomes
-        r, scaled = len(outcomes), self.rescaled(outcomes, kind)
+        (matrix, cautions) = self.matrix(kind)
+        outcomes = self.outcomes
+        r = len(outcomes)
+        scaled = self.rescaled(outcomes, kind)
         series = (
             np.vstack([outcomes, self.adjusted_residuals(outcomes, 1)]) if cross_fit else scaled
         )

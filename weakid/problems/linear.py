@@ -38,15 +38,19 @@ _T = TypeVar("_T")
 
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
-_SMALL_SAMPLE, _LONG_RUN, _PRETEST = "small-sample", "long-run errors", "F-tilde"
+_SMALL_SAMPLE = "small-sample"
+_LONG_RUN = "long-run errors"
+_PRETEST = "F-tilde"
 _CLUSTERS = "effective clusters"
 _AVERAGE_EFFECT = "average effect"
 # Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
 # test rejects about 6.5%, and this number, below which any sample is simply small.
-_MANY_CONTROLS_SHARE, _MANY_CONTROLS = 0.1, 10
+_MANY_CONTROLS_SHARE = 0.1
+_MANY_CONTROLS = 10
 # X'(I - κM)X, in units where X'X is the identity, is singular if an eigenvalue is rounding error
 # beside the largest, or beside the square of an instrument's rounding error.
-_SINGULAR_SHARE, _SINGULAR_SIZE = 1e-14, 1e-24
+_SINGULAR_SHARE = 1e-14
+_SINGULAR_SIZE = 1e-24
 
 
 @stored("Variance", "matrix covariance")
@@ -72,11 +76,13 @@ class LinearProblem(Problem):
     # Whether the fit weights its moments efficiently, and not as two-stage least squares does.
     has_efficient_fit: bool = False
 
-    is_linear, moment_noun = True, "instruments"
+    is_linear = True
+    moment_noun = "instruments"
     variance_kinds = ("centered", "uncentered", "reduced-form")
 
     def __post_init__(self) -> None:
-        projection, m = self.projection, self.projection.n_endogenous
+        projection = self.projection
+        m = self.projection.n_endogenous
         vars(self).update(
             targets=self.names[-m:],
             nobs=projection.nobs,
@@ -98,7 +104,8 @@ class LinearProblem(Problem):
 
     def as_moments(self) -> MomentProblem:
         """The controls are partialled out, and searches start from 2SLS."""
-        projection, rows = self.projection, self.require_rows("This test")
+        projection = self.projection
+        rows = self.require_rows("This test")
         variables = projection.loadings.T @ rows.outcomes
         source = LinearSource(
             variables[0], variables[1:], rows.instruments, unbounded(len(self.targets))
@@ -126,7 +133,8 @@ class LinearProblem(Problem):
 
     def with_controls_tested(self, matrix: FloatArray) -> tuple[LinearProblem, FloatArray]:
         """The controls under test become endogenous regressors that instrument themselves."""
-        projection, m = self.projection, len(self.targets)
+        projection = self.projection
+        m = len(self.targets)
         on_controls = matrix[:, :-m]
         if not on_controls.any():
             return self, matrix[:, -m:]
@@ -170,7 +178,8 @@ class LinearProblem(Problem):
 
     def require_solution(self, excess: float) -> None:
         """Refuse a k-class estimator with κ = 1 + excess that does not exist."""
-        explained, residual = gram(self.projection.sums), self.projection.residual_gram
+        explained = gram(self.projection.sums)
+        residual = self.projection.residual_gram
         if math.isfinite(excess):
             spectrum = np.linalg.eigvalsh((explained - excess * residual)[1:, 1:])
             if spectrum[0] > max(_SINGULAR_SHARE * spectrum[-1], _SINGULAR_SIZE):
@@ -223,10 +232,8 @@ class LinearProblem(Problem):
         self, rows: Rows, asked: Iterable[tuple[str, Covariance]]
     ) -> tuple[FloatArray, ...]:
         compact = [(kind, *covariance.compact(rows)) for kind, covariance in asked]
-        used, n_exogenous = (
-            [(kind, covariance) for kind, _, covariance in compact],
-            self.projection.n_exogenous,
-        )
+        used = [(kind, covariance) for kind, _, covariance in compact]
+        n_exogenous = self.projection.n_exogenous
         return compact[0][1].total(
             lambda piece: tuple(x.of_reduced_form(piece, kind, n_exogenous) for kind, x in used)
         )
@@ -247,7 +254,8 @@ class LinearProblem(Problem):
     @property
     def small_sample(self) -> SmallSample | None:
         self.require_rank()
-        covariance, df = self.covariance, self.projection.df_reduced_form
+        covariance = self.covariance
+        df = self.projection.df_reduced_form
         if not covariance.is_robust:
             matrix = (
                 self.projection.residual_gram[:, None, :, None]
@@ -365,7 +373,8 @@ class LinearProblem(Problem):
         """Return all the `kinds` if they take less room than the rows, and else the summary's."""
         if self.rows is None:
             return kinds
-        k, m = self.n_moments, len(self.targets)
+        k = self.n_moments
+        m = len(self.targets)
         is_sparse = isinstance(self.rows, WideRows)
         in_rows = self.nobs * (len(self.names) + 1 + (1 if is_sparse else k))
         # Each is saved as its triangle, and the small-sample one may bring another matrix.

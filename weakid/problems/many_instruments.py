@@ -14,17 +14,23 @@ if TYPE_CHECKING:
 
 # The jackknife has more power from this many instruments if the small-sample variance has fewer than so
 # many degrees of freedom for each, and from the third figure if that variance needs its guard.
-JACKKNIFE_FROM, _LEAST_DF_EACH, _GUARDED_FROM = 20, 3, 40
+JACKKNIFE_FROM = 20
+_LEAST_DF_EACH = 3
+_GUARDED_FROM = 40
 # With fewer clusters, the signs of their sums all agree more than 5% of the time.
 _FEWEST_CLUSTERS = 6
 # The limits of a variance that is formed unasked, in about half a minute: in k, in n·k and in n·k².
-_MOST_INSTRUMENTS, _MOST_ENTRIES, _MOST_OPERATIONS = 2000, 2.5e8, 2e11
+_MOST_INSTRUMENTS = 2000
+_MOST_ENTRIES = 2.5e8
+_MOST_OPERATIONS = 2e11
 # And those of a jackknife: in rows, and in pairs of rows within clusters.
-_MOST_ROWS, _MOST_PAIRS = 10**5, 2 * 10**6
+_MOST_ROWS = 10**5
+_MOST_PAIRS = 2 * 10**6
 
 
 def affords_variance(problem: LinearProblem) -> bool:
-    n, k = problem.nobs, problem.n_moments
+    n = problem.nobs
+    k = problem.n_moments
     is_small = k <= _MOST_INSTRUMENTS and n * k <= _MOST_ENTRIES and n * k * k <= _MOST_OPERATIONS
     return is_small or not problem.is_wide
 
@@ -39,7 +45,8 @@ def affords_jackknife(problem: LinearProblem) -> bool:
 
 def jackknife_is_better(problem: LinearProblem) -> bool:
     """Tell whether it exists, and the small-sample tests do not, or are slow, or have less power."""
-    covariance, k = problem.covariance, problem.n_moments
+    covariance = problem.covariance
+    k = problem.n_moments
     count = covariance.n_clusters or math.inf
     if not covariance.can_leave_out or count < _FEWEST_CLUSTERS or not problem.is_overidentified:
         return False

@@ -54,7 +54,9 @@ class MomentProblem(Problem):
     centre: FloatArray
     errors: FloatArray
 
-    is_linear, moment_noun, variance_kinds = False, "moments", ("centered", "uncentered")
+    is_linear = False
+    moment_noun = "moments"
+    variance_kinds = ("centered", "uncentered")
 
     def __post_init__(self) -> None:
         vars(self).update(targets=self.names, df_resid=self.nobs - len(self.names))

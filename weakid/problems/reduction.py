@@ -22,17 +22,17 @@ from weakid.errors import CollinearityWarning, DataError, warn
 from weakid.inputs.design import Collinearity, Design
 
 # Rounding error, as shares of a column's length with and without its mean.
-_DOUBLE_NOISE, _SINGLE_NOISE, _CENTRED_NOISE = 1e-14, 1.2e-7, 1e-10
+_DOUBLE_NOISE = 1e-14
+_SINGLE_NOISE = 1.2e-7
+_CENTRED_NOISE = 1e-10
 
 _EXOGENOUS = "the controls and other instruments"
 
 
 def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
     """Return the design without its collinear columns, with its cross products and its rows."""
-    effects, root_weights = (
-        design.effects(),
-        None if design.weights is None else np.sqrt(design.weights),
-    )
+    effects = design.effects()
+    root_weights = None if design.weights is None else np.sqrt(design.weights)
     columns = Columns(
         **centring(design),
         data=design.matrix.T,
@@ -56,17 +56,16 @@ def reduce_variables(
 
     Also returns the order in which the controls were taken.
     """
-    c, k = len(design.control_names), len(design.dense_instrument_names)
+    c = len(design.control_names)
+    k = len(design.dense_instrument_names)
     all_names = (*design.dense_instrument_names, *design.control_names)
     names = [all_names[column] for column in variables.order[: c + k]]
     if effects is not None:
         variables, lengths, total_weight = variables.without_effects(effects)
     factor, nobs, was_single = variables.triangular_factor()
     if effects is None:
-        lengths, total_weight = (
-            np.linalg.norm(factor[:, :-1], axis=0),
-            float(factor[:, -1] @ factor[:, -1]),
-        )
+        lengths = np.linalg.norm(factor[:, :-1], axis=0)
+        total_weight = float(factor[:, -1] @ factor[:, -1])
     raw = lengths + np.abs(variables.shift[variables.order]) * np.sqrt(total_weight)
     noise = np.where(was_single, _SINGLE_NOISE, _DOUBLE_NOISE) * raw + _CENTRED_NOISE * lengths
     n_absorbed = 0 if effects is None else effects.rank
@@ -93,7 +92,8 @@ def reduce_variables(
         variables = replace(variables, order=variables.order[kept])
         factor = upper_factor(factor[:, np.append(kept, True)])
         design = design.without_columns(dropped_controls + dropped_instruments)
-    c, k = len(design.control_names), len(design.dense_instrument_names)
+    c = len(design.control_names)
+    k = len(design.dense_instrument_names)
     projection, basis, overall = project(
         variables, factor, nobs, c, k, perfect_fit=not outcomes[-1]
     )
@@ -127,7 +127,8 @@ def _with_sparse_instruments(
     controls = (design.controls[:, at] for at in order)
     dummies = itertools.takewhile(lambda column: ((column == 0) | (column == 1)).all(), controls)
     marked = [np.flatnonzero(column) for column in dummies]
-    at, pointers = np.concatenate([np.empty(0, int), *marked]), np.cumsum([0, *map(len, marked)])
+    at = np.concatenate([np.empty(0, int), *marked])
+    pointers = np.cumsum([0, *map(len, marked)])
     leading = sparse.csc_array((np.ones(len(at)), at, pointers), (design.nobs, len(marked)))
     weighting = sparse.dia_array(
         (design.root_weights * np.ones(design.nobs), 0), 2 * (design.nobs,)
@@ -159,8 +160,10 @@ def centring(design: Design, has_all_rows: bool = True) -> dict[str, Any]:
     Where there is a constant, the other columns lose their means, and with them no digits. Returns the
     `order` and the `shift` of `Variables`.
     """
-    data, k = design.matrix.T, len(design.dense_instrument_names)
-    preview, controls = preview_of(data), list(range(k, k + len(design.control_names)))
+    data = design.matrix.T
+    k = len(design.dense_instrument_names)
+    preview = preview_of(data)
+    controls = list(range(k, k + len(design.control_names)))
     flat = (preview == preview[:, :1]).all(axis=1) & (preview[:, 0] != 0)
     if has_all_rows:
         constant = next((j for j in controls if flat[j] and (data[j] == data[j, 0]).all()), None)

@@ -92,7 +92,8 @@ def _row(label: str, value: float, remark: str = "") -> list[str]:
 
 
 def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[list[str]]:
-    estimator, k = fit.estimator, problem.n_moments
+    estimator = fit.estimator
+    k = problem.n_moments
     homoskedastic = cragg_donald_f(problem.projection)
     if problem.is_wide or problem.prefers_jackknife:
         rows = [_row("Cragg-Donald F", homoskedastic, "assumes homoskedasticity")]
@@ -135,9 +136,12 @@ def _rows_of_few(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[lis
     ]
     threshold: Callable[..., float]
     if single:
-        label, value, threshold = "Effective F", strength.effective_f, strength.effective_f_critical
+        label = "Effective F"
+        value = strength.effective_f
+        threshold = strength.effective_f_critical
     else:
-        label, value = "Lewis-Mertens F", strength.lewis_mertens_f
+        label = "Lewis-Mertens F"
+        value = strength.lewis_mertens_f
         threshold = strength.lewis_mertens_critical
         rows += [
             _row(f"Conditional F, {name}", conditional, "Sanderson-Windmeijer")

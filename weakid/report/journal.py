@@ -14,7 +14,8 @@ from weakid.markup import Figure, to_html, to_latex
 from weakid.report.tables import EscapedSummary, EscapedTable, latex_label
 
 # The text width of LaTeX's article class, in characters of its small size, and a column's padding.
-_PAGE, _PADDING = 78, 3
+_PAGE = 78
+_PADDING = 3
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,11 @@ class JournalTable(EscapedSummary):
         label: str | None,
     ) -> None:
         super().__init__()
-        self._header, self._panels = header, [panel for panel in panels if panel.rows]
-        self._notes, self._caption, self._label = list(notes), caption, label
+        self._header = header
+        self._panels = [panel for panel in panels if panel.rows]
+        self._notes = list(notes)
+        self._caption = caption
+        self._label = label
         blank = [""] * (len(header[0]) - 1)
         rows = [
             row
@@ -66,10 +70,8 @@ class JournalTable(EscapedSummary):
             )
             return f"<tr>{stub}{''.join(cells)}</tr>"
 
-        span, name = (
-            len(self._header[0]),
-            f' id="{to_html(self._label)}"' if self._label else "",
-        )
+        span = len(self._header[0])
+        name = f' id="{to_html(self._label)}"' if self._label else ""
         lines = [
             f'<table class="simpletable"{name} style="border-collapse:collapse;border-top:2px solid">'
         ]
@@ -94,8 +96,10 @@ class JournalTable(EscapedSummary):
     def as_latex(self) -> str:
         rows = [*self._header, *(row for panel in self._panels for row in panel.rows)]
         widths = [max(map(len, column)) + _PADDING for column in zip(*rows, strict=True)]
-        count, is_wide = len(widths) - 1, sum(widths) > _PAGE
-        size, columns = r"\small", "l" + "c" * count
+        count = len(widths) - 1
+        is_wide = sum(widths) > _PAGE
+        size = r"\small"
+        columns = "l" + "c" * count
         if is_wide:
             # Columns then share the line, and their text wraps.
             size = (
@@ -118,9 +122,12 @@ class JournalTable(EscapedSummary):
 
         def spanning(row: Sequence[str]) -> str:
             """Neighbours that have one outcome share its cell."""
-            cells, rules, first = [_latex_cell(row[0], False)], "", 2
+            cells = [_latex_cell(row[0], False)]
+            rules = ""
+            first = 2
             for text, run in itertools.groupby(row[1:]):
-                span, cell = len(list(run)), _latex_cell(text, is_wide)
+                span = len(list(run))
+                cell = _latex_cell(text, is_wide)
                 kind = _paragraph(span * (1 - stub) / count) if is_wide else "c"
                 cell = rf"\centering\hspace{{0pt}}{cell}" if is_wide else cell
                 cells.append(rf"\multicolumn{{{span}}}{{{kind}}}{{{cell}}}")

@@ -42,13 +42,15 @@ def plot_pvalues(
     ax: Any,
 ) -> Any:
     """Draw p-value curves, with each set as a bar below them; an arrow marks a piece that goes on."""
-    ax, (left, right) = _axes(ax), (values.min(), values.max())
+    ax = _axes(ax)
+    (left, right) = (values.min(), values.max())
     for row, (label, (pvalues, found)) in enumerate(curves.items(), start=1):
         shown = (
             format(found, ".3g") if len(found.intervals) <= 2 else f"{len(found.intervals)} pieces"
         )
         (line,) = ax.plot(values, pvalues, label=label)
-        level, style = -_BAR_GAP * row, {"color": line.get_color(), "clip_on": False}
+        level = -_BAR_GAP * row
+        style = {"color": line.get_color(), "clip_on": False}
         place = {
             "xycoords": ax.get_yaxis_transform(),
             "textcoords": "offset points",
@@ -92,7 +94,8 @@ def plot_sets(
     ax: Any,
 ) -> Any:
     """Draw Wald intervals (n, 2) as thick bars and robust sets as thin ones; an arrow marks a ray."""
-    ax, is_numeric = _axes(ax), all(isinstance(place, numbers.Real) for place in places)
+    ax = _axes(ax)
+    is_numeric = all(isinstance(place, numbers.Real) for place in places)
     x = np.array(places if is_numeric else range(len(places)), dtype=float)
     ends = [end for found in sets if found for piece in found.intervals for end in piece]
     seen = np.concatenate([wald.ravel(), estimates, ends])
@@ -101,7 +104,8 @@ def plot_sets(
         seen[: wald.size + len(estimates)][np.isfinite(seen[: wald.size + len(estimates)])]
     )
     seen = seen[np.abs(seen - np.median(estimates)) <= reach]
-    low, high = seen.min() - 0.08 * np.ptp(seen), seen.max() + 0.08 * np.ptp(seen)
+    low = seen.min() - 0.08 * np.ptp(seen)
+    high = seen.max() + 0.08 * np.ptp(seen)
     level = format_level(alpha)
     ax.vlines(
         x, *wald.T, colors="0.78", linewidth=min(9, 150 / len(x)), label=f"{level} Wald interval"
@@ -172,7 +176,8 @@ def plot_region(
     ax: Any,
 ) -> Any:
     """Shade the pairs that are not rejected. `pvalues` has one row for each value of the second."""
-    ax, accepted = _axes(ax), pvalues >= alpha
+    ax = _axes(ax)
+    accepted = pvalues >= alpha
     if accepted.any():
         ax.contourf(*grids, pvalues, levels=[alpha, 1.01], colors=["C0"], alpha=0.3)
     if accepted.any() and not accepted.all():
@@ -198,7 +203,8 @@ def plot_draws(
     ax: Any,
 ) -> Any:
     """Draw a histogram of the draws. The outermost half percent on each side joins the end bars."""
-    ax, marks = _axes(ax), np.atleast_1d(critical)
+    ax = _axes(ax)
+    marks = np.atleast_1d(critical)
     if len(draws):
         inner = np.clip(draws, *np.quantile(draws, [0.005, 0.995]))
         ax.hist(inner, bins=40, weights=np.full(len(draws), 1 / len(draws)), color="C0", alpha=0.6)

@@ -18,7 +18,9 @@ from weakid.problems.problem import Problem
 from weakid.report.plots import plot_region
 from weakid.storage.files import saved
 
-_COARSE, _FINE, _MAX_WIDENINGS = 21, 61, 3
+_COARSE = 21
+_FINE = 61
+_MAX_WIDENINGS = 3
 
 
 @saved("ConfidenceRegion", "params alpha name covariance notes _problem _test _matrix _frame")

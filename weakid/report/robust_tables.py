@@ -65,7 +65,9 @@ def robust_tables(
     notes: list[str],
 ) -> list[SimpleTable]:
     """Test all the targets, then give each of `params` its own set. Adds to `notes`."""
-    targets, tables, has_sets = problem.targets, [], params is None or len(params) > 0
+    targets = problem.targets
+    tables = []
+    has_sets = params is None or len(params) > 0
     is_slow = problem.is_wide and choice.is_default and not params and not problem.prefers_jackknife
 
     if params is None:
@@ -96,8 +98,10 @@ def _comparison(
 ) -> SimpleTable:
     """The chosen test, and beside the default the others of its family. Without `alpha`, no sets."""
     null = read_hypothesis(None, problem.names, problem.targets)
-    chosen, alpha = choice.tester(problem, null), alpha if len(problem.targets) == 1 else None
-    testers, rows = [chosen], [wald]
+    chosen = choice.tester(problem, null)
+    alpha = alpha if len(problem.targets) == 1 else None
+    testers = [chosen]
+    rows = [wald]
     if choice.is_default and not chosen.test.obstacle(problem):
         testers[:0] = [
             choose_tester(problem, null.matrix, key, chosen.test.companion_options)
@@ -114,7 +118,8 @@ def _comparison(
             rows[-1][-1] = law
         else:
             found = run_inversion(tester, tester.invert(alpha), problem.targets[0], alpha)
-            rows[-1][-1], remarks = Figure(found), distinct(found.notes, remarks)
+            rows[-1][-1] = Figure(found)
+            remarks = distinct(found.notes, remarks)
             if found.edges or found.is_empty:
                 notes += found.notes
         if tester is chosen or tester in average:
@@ -144,7 +149,8 @@ def _average_effect(
 def _one_by_one(
     problem: Problem, params: Sequence[str], alpha: float, choice: Choice, notes: list[str]
 ) -> SimpleTable:
-    rows, title = [], "Robust sets for single parameters"
+    rows = []
+    title = "Robust sets for single parameters"
     for name in params:
         null = Restrictions(combinations([name], problem.names), np.zeros(1), problem.names)
         tester = choice.tester(problem, null)
@@ -166,7 +172,8 @@ def _label(tester: Tester) -> str:
 
 def _variance_notes(problem: Problem, testers: Sequence[Tester]) -> list[str]:
     """Say which variance is behind each row, unless all have the one in the header."""
-    labels, used = ", ".join(map(_label, testers)), testers[-1].test.variance_description
+    labels = ", ".join(map(_label, testers))
+    used = testers[-1].test.variance_description
     own = problem.covariance.label
     return [] if used == own else [f"Variance of {labels}: {used}. Of the Wald tests: {own}."]
 

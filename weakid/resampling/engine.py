@@ -24,7 +24,8 @@ Task = Callable[[np.random.Generator, slice], FloatArray]
 
 # Chunks hold about this many numbers in each working array, and at least one draw.
 CHUNK_ELEMENTS = 2**19
-_MAX_RESULT_BYTES, _THREADED_CHUNKS = 2**30, 8
+_MAX_RESULT_BYTES = 2**30
+_THREADED_CHUNKS = 8
 
 
 @stored("Engine", "seed n_jobs progress")

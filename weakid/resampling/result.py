@@ -128,7 +128,8 @@ class ResamplingTest(HypothesisTest):
     calibration: pd.DataFrame | None = None
     _reference: Reference = field(repr=False)
 
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def reject(self, alpha: float | None = None) -> bool:
         r"""Tell whether the test rejects the null.
@@ -224,7 +225,8 @@ class ResamplingTest(HypothesisTest):
         >>> print(f"{res.bootstrap(n_resamples=199, rng=0).conf_set():.2f}")
         [0.19, 0.35]
         """
-        alpha, param = self.alpha if alpha is None else check_alpha(alpha), self._reference.param
+        alpha = self.alpha if alpha is None else check_alpha(alpha)
+        param = self._reference.param
         if param is None:
             raise NotComputableError(
                 "A confidence set needs a test of one restriction on the coefficients, and for the "

@@ -105,7 +105,8 @@ class Overidentified(Design):
     def _pvalues(self, rng: np.random.Generator, count: int, alpha: float) -> dict[str, FloatArray]:
         if self.dgp is not None:
             return self._bootstrapped(rng, count)
-        samples, df = self._products(rng, count), self.n - self.restrictions - 1
+        samples = self._products(rng, count)
+        df = self.n - self.restrictions - 1
         return {
             key: chi2_sf(
                 OveridStatistic(key, False, self.n, df, self.restrictions)(samples),

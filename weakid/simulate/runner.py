@@ -297,7 +297,8 @@ def _records(outcomes: dict[str, FloatArray]) -> FloatArray:
 def _run(task: _Task, n_replications: int, engine: Engine) -> pd.DataFrame:
     total = check_count("n_replications", n_replications)
     outcomes = pd.DataFrame(engine.run(task, total, task.chunk, "simulation")).astype(float)
-    rate, count = outcomes.mean(), outcomes.count()
+    rate = outcomes.mean()
+    count = outcomes.count()
     if not count.all():
         warn(
             f"{list(count.index[count == 0])} failed in every replication. Run one to see why.",

@@ -133,7 +133,8 @@ class WeakIV(Design):
     def _pvalues(self, rng: np.random.Generator, count: int, alpha: float) -> dict[str, FloatArray]:
         y, x, *z = self._draw(rng, count).values()
         partial, full = (Target(key, np.eye(1), np.zeros(1)) for key in ("t", "wald"))
-        variables, starts = [*z, y, x], _circular(self.n, self.block_size)
+        variables = [*z, y, x]
+        starts = _circular(self.n, self.block_size)
         fits = {
             "t": _fit_blocks(variables, 0, self.k, partial, starts),
             # Table III of Andrews and Guggenberger (2007), the shares of unbounded sets, comes out
@@ -143,7 +144,8 @@ class WeakIV(Design):
         statistic, draws = (block_statistics(partial, part, np.zeros(1)) for part in fits["t"])
         (whole,) = _fit_blocks(variables, 0, self.k, full, {})
         studentized = block_statistics(full, whole, np.zeros(1))
-        sigma, pvalues = np.sqrt(np.mean(y**2, axis=1)), {}
+        sigma = np.sqrt(np.mean(y**2, axis=1))
+        pvalues = {}
         for side in ALTERNATIVES:
             pvalues[f"fixed {side}"] = t_pvalue(statistic, None, side, studentized)
             pvalues[f"plain {side}"] = t_pvalue(statistic, draws, side)
@@ -222,7 +224,8 @@ class NearBoundary(Design):
         starts = _circular(self.n, self.block_size)
         whole, blocks = _fit_blocks([np.ones_like(y), *w, z, y, z], 4, 1, target, starts, False)
         statistic = block_statistics(target, whole, np.array([self.theta]))
-        draws, pvalues = block_statistics(target, blocks, whole[:, None, :1]), {}
+        draws = block_statistics(target, blocks, whole[:, None, :1])
+        pvalues = {}
         for side in ALTERNATIVES:
             pvalues[f"fixed {side}"] = t_pvalue(statistic, None, side, statistic)
             pvalues[f"plain {side}"] = t_pvalue(statistic, draws, side)
@@ -364,7 +367,8 @@ class BlockCalibration(Design):
     def _large_sample(self, fit: Any) -> dict[str, float]:
         if self.experiment == 3:
             return {"classical": fit.overid_test("j").pvalue}
-        null, wald = {"x1": 0}, special.chdtrc(1, fit.tvalues["x1"] ** 2)
+        null = {"x1": 0}
+        wald = special.chdtrc(1, fit.tvalues["x1"] ** 2)
         if self.experiment == 2:
             return {"classical": wald, "k": fit.robust_test(null, "k").pvalue}
         white = fit.get_robustcov_results("HC0")
@@ -375,7 +379,8 @@ class BlockCalibration(Design):
         }
 
     def _at_each_size(self, drawn: dict[str, FloatArray]) -> dict[str, FloatArray]:
-        y, sizes = drawn["y"], _SIZES[self.experiment]
+        y = drawn["y"]
+        sizes = _SIZES[self.experiment]
         x, z = ([drawn[name] for name in drawn if name[0] == letter] for letter in "xz")
         controls = [] if self.experiment == 1 else [np.ones_like(y)]
         target = Target("j" if self.experiment == 3 else "wald", np.eye(1, len(x)), np.zeros(1))

@@ -86,7 +86,8 @@ def set_state(answer: Any, state: State) -> None:
 
 def _new(tag: str, old: State | None = None, **changed: Any) -> Any:
     """Build today's record from those of its fields that are given."""
-    state, serializer = {**(old or {}), **changed}, BY_TAG[tag]
+    state = {**(old or {}), **changed}
+    serializer = BY_TAG[tag]
     return serializer.build({name: state[name] for name in serializer.fields if name in state})
 
 
@@ -131,7 +132,8 @@ def _moment_function(old: State) -> Any:
 
 
 def _results(old: State) -> State:
-    details, options = old["details"], old["details"].get("options", {})
+    details = old["details"]
+    options = old["details"].get("options", {})
     covariance = _covariance(old["problem"]["covariance"])
     fit = _new(
         "Fit",
@@ -195,7 +197,8 @@ def _converted(value: Any) -> Any:
 
 def _tested(name: str, old: State) -> tuple[Any, Any, np.ndarray]:
     """Return a problem, a test and restrictions that make the tester again."""
-    test, covariance = old["method"], old["method"].covariance
+    test = old["method"]
+    covariance = old["method"].covariance
     if name == "SubvectorTester":
         loadings = old["_problem"].projection.loadings
         return old["_problem"], test, old["_normals"][:, 1:] @ loadings[1:, 1:] / loadings[0, 0]

@@ -269,7 +269,9 @@ def _record(tag: str, state: State, subclass: tuple[str, str, bytes] | None) -> 
 def _frame(index: pd.Index, names: pd.Index, attrs: State, *columns: Any) -> pd.DataFrame:
     series = {at: pd.Series(column, dtype=column.dtype) for at, column in enumerate(columns)}
     frame = pd.DataFrame(series, pd.RangeIndex(len(index)))
-    frame.index, frame.columns, frame.attrs = index, names, attrs
+    frame.index = index
+    frame.columns = names
+    frame.attrs = attrs
     return frame
 
 

@@ -21,7 +21,8 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 _T = TypeVar("_T")
 
 # A piece fits the cache, and the threads share so many rows at a time.
-_PIECE_ROWS, _PART_ROWS = 6000, 216_000
+_PIECE_ROWS = 6000
+_PART_ROWS = 216_000
 # Above this many variables BLAS uses the cores well by itself.
 _NARROW = 64
 _PREVIEW_ROWS = 512
@@ -80,7 +81,8 @@ class Variables(ABC):
         R has one more column than there are variables, for a constant. Also marks the variables that were
         rounded to float32, as Stata stores them: fractions that use all 24 bits and no more.
         """
-        size, used = len(self.order), np.append(self.order, -1)
+        size = len(self.order)
+        used = np.append(self.order, -1)
         products, nobs, n_longer, n_full = self.total(_cross_products)
         was_single = ((n_longer == 0) & (n_full > 0))[self.order]
         products = products[np.ix_(used, used)]
@@ -120,7 +122,8 @@ class Columns(Variables):
             return None if values is None else values[..., rows]
 
         single = {name: cut(getattr(self, name)) for name in ("data", "root_weights", "groups")}
-        codes, slopes = tuple(map(cut, self.codes)), tuple(map(cut, self.slopes))
+        codes = tuple(map(cut, self.codes))
+        slopes = tuple(map(cut, self.slopes))
         return replace(self, **single, codes=codes, slopes=slopes)
 
     def total(
@@ -151,7 +154,8 @@ class Columns(Variables):
             yield rows, piece
 
     def _effect(self, at: int, rows: slice) -> FloatArray:
-        values, slope = self.fitted[at].take(self.codes[at][rows], axis=0), self.slopes[at]
+        values = self.fitted[at].take(self.codes[at][rows], axis=0)
+        slope = self.slopes[at]
         return values if slope is None else values * slope[rows, None]
 
     def combine(self, coefficients: FloatArray) -> FloatArray:
@@ -183,16 +187,19 @@ def _householder(used: IntArray, columns: Columns) -> FloatArray:
 
 def _stacked(factor: FloatArray, rows: FloatArray) -> FloatArray:
     """Return the triangular factor with more rows."""
-    stacked, size = np.concatenate([factor.T, rows.T], axis=1).T, len(factor)
+    stacked = np.concatenate([factor.T, rows.T], axis=1).T
+    size = len(factor)
     return np.triu(lapack.dgeqrt(min(size, 32), stacked, overwrite_a=True)[0][:size])
 
 
 def _level_sums(counts: tuple[int, ...], columns: Columns) -> tuple[FloatArray, ...]:
     """Return the sums of squares, and the weighted sums (levels, p + 1) of each effect."""
     width = len(columns.data) + 1
-    by_row, squares = np.empty((columns.nobs, width)), np.zeros(width)
+    by_row = np.empty((columns.nobs, width))
+    squares = np.zeros(width)
     for rows, piece in columns.pieces():
-        by_row[rows], squares = piece.T, squares + squared_norm(piece)
+        by_row[rows] = piece.T
+        squares = squares + squared_norm(piece)
     root = by_row[:, -1].copy()
     effects = zip(columns.codes, columns.slopes, counts, strict=True)
     sums = [
@@ -208,7 +215,8 @@ def independent_columns(factor: FloatArray, noise: FloatArray) -> BoolArray:
     predictors bring to the regression; `noise` is the length of that error for each column.
     """
     size = factor.shape[1]
-    basis, inverse = np.zeros((size, len(factor))), np.zeros((size, size))
+    basis = np.zeros((size, len(factor)))
+    inverse = np.zeros((size, size))
     marked = np.zeros(size, dtype=bool)
     for j, column in enumerate(factor.T):
         loadings = basis[:j] @ column
@@ -218,5 +226,7 @@ def independent_columns(factor: FloatArray, noise: FloatArray) -> BoolArray:
         combination[j] = 1
         length = np.sqrt(residual @ residual)
         if length > np.abs(combination) @ noise:
-            marked[j], basis[j], inverse[j] = True, residual / length, combination / length
+            marked[j] = True
+            basis[j] = residual / length
+            inverse[j] = combination / length
     return marked

@@ -36,10 +36,8 @@ class GroupProducts:
     @classmethod
     def of(cls, rows: FloatArray, codes: IntArray) -> GroupProducts:
         """`rows` has one more than `codes`, of zeros."""
-        width, stacks = (
-            rows.shape[1],
-            list(padded_groups(codes, rows.shape[1])) if len(codes) else [],
-        )
+        width = rows.shape[1]
+        stacks = list(padded_groups(codes, rows.shape[1])) if len(codes) else []
         groups = np.concatenate([codes[:0], *(members for members, _ in stacks)])
         groups.sort()
         products = np.empty((len(groups), width, width))
@@ -53,7 +51,8 @@ class GroupProducts:
         return cls(groups, products, codes[few], rows[few])
 
     def __add__(self, other: GroupProducts) -> GroupProducts:
-        width, codes = self.rows.shape[1], np.append(self.row_groups, other.row_groups)
+        width = self.rows.shape[1]
+        codes = np.append(self.row_groups, other.row_groups)
         loose = self.of(np.vstack([self.rows, other.rows, np.zeros(width)]), codes)
         if np.array_equal(self.groups, other.groups) and not len(loose.groups):
             return replace(loose, groups=self.groups, products=self.products + other.products)

@@ -67,7 +67,8 @@ class Effects:
         found: list[FloatArray] = []
         for codes, slope in zip(self.codes, self.slopes, strict=True):
             if slope is None:
-                start, entry = len(found), (np.bincount(codes, weights) ** -0.5)[codes]
+                start = len(found)
+                entry = (np.bincount(codes, weights) ** -0.5)[codes]
             else:
                 entry = slope.astype(float)
                 for earlier in 2 * found[start:]:  # twice, since a year's mean is far from zero
@@ -80,10 +81,8 @@ class Effects:
     @cached_property
     def dummies(self) -> list[sparse.csc_array]:
         """The weighted columns of each effect, (levels, n)."""
-        root, pointers = (
-            1 if self.root_weights is None else self.root_weights,
-            np.arange(len(self.codes[0]) + 1),
-        )
+        root = 1 if self.root_weights is None else self.root_weights
+        pointers = np.arange(len(self.codes[0]) + 1)
         return [
             sparse.csc_array((root * entry, codes, pointers), (count, len(codes)))
             for entry, codes, count in zip(self.entries, self.codes, self.counts, strict=True)
@@ -116,7 +115,8 @@ class Effects:
     @cached_property
     def _system(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The other effects' cross products with the first, and with each other."""
-        first, others = range(self._n_first), range(self._n_first, len(self.codes))
+        first = range(self._n_first)
+        others = range(self._n_first, len(self.codes))
         cross, own = (
             [[self._product(i, j) for j in part] for i in others] for part in (first, others)
         )
@@ -192,7 +192,8 @@ class Effects:
         if len(sums) == self._n_first:
             return sums
         cross = self._system[0]
-        first, rest = np.vstack(sums[: self._n_first]), np.vstack(sums[self._n_first :])
+        first = np.vstack(sums[: self._n_first])
+        rest = np.vstack(sums[self._n_first :])
 
         def solved(series: IntArray) -> FloatArray:
             own = np.ascontiguousarray(first[:, series])
@@ -209,8 +210,11 @@ class Effects:
         cross, own = self._system
         if len(right) <= 200:
             return self._root.T @ (self._root @ right)
-        solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
-        squared, goal = (residual**2).sum(axis=0), (_TOLERANCE * sizes) ** 2
+        solution = np.zeros_like(right)
+        residual = right.copy()
+        direction = right.copy()
+        squared = (residual**2).sum(axis=0)
+        goal = (_TOLERANCE * sizes) ** 2
         for _ in range(500 if self._is_small else 100_000):
             active = squared > goal
             if not active.any():
@@ -222,7 +226,8 @@ class Effects:
             )
             solution += step * direction
             residual -= step * image
-            previous, squared = squared, (residual**2).sum(axis=0)
+            previous = squared
+            squared = (residual**2).sum(axis=0)
             direction = (
                 residual
                 + np.divide(squared, previous, out=np.zeros_like(squared), where=active) * direction
@@ -236,7 +241,8 @@ class Effects:
     @cached_property
     def rank(self) -> int:
         """The number of independent dummies: exact, unless three or more effects are all wide."""
-        first, sloped = self._n_first, [at for at, x in enumerate(self.slopes) if x is not None]
+        first = self._n_first
+        sloped = [at for at, x in enumerate(self.slopes) if x is not None]
         if first == len(self.codes) or (len(self.codes) > 2 and self._is_small):
             others = len(self._root) if first < len(self.codes) else 0
             return sum(int(self._is_live(at).sum()) for at in range(first)) + others

@@ -24,9 +24,12 @@ from weakid.core.types import FloatArray, IntArray
 Matrix = Any
 
 # Matrices up to the first size are dense, and from the last on they stay as they are or become sparse.
-_SMALL, _WORTH_A_LOOK, _LARGE = 5e4, 1e6, 3e7
+_SMALL = 5e4
+_WORTH_A_LOOK = 1e6
+_LARGE = 3e7
 # The shares of nonzero entries above which dense products win, and below which sparse ones do.
-_DENSE_SHARE, _SPARSE_SHARE = 0.08, 0.03
+_DENSE_SHARE = 0.08
+_SPARSE_SHARE = 0.03
 # The most entries that are formed at once.
 PIECE = 2**21
 

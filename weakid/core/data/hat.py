@@ -65,7 +65,8 @@ class Hat:
 
     def quick_leverage(self) -> FloatArray:
         """The diagonal. Where that would take long, effects beside the widest count as even."""
-        effects, nobs = self.effects, self.regressors.shape[1]
+        effects = self.effects
+        nobs = self.regressors.shape[1]
         if effects is None or has_quick_leverage(effects, nobs):
             return self.leverage
         widest = self.own_leverage + effects.widest.leverage
@@ -87,7 +88,8 @@ class Hat:
         Effects nested in the clusters change nothing (Pustejovsky and Tipton 2018, theorem 2) and
         are left out. So are the others if they are too many, and the basis is then not whole.
         """
-        own, effects = [self.controls, self.regressors], self.effects
+        own = [self.controls, self.regressors]
+        effects = self.effects
         if effects is None:
             return np.vstack(own), True
         nested, crossed = effects.split(clusters)

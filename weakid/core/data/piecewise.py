@@ -26,7 +26,8 @@ from weakid.errors import NotComputableError
 # Up to this many rows times variables, the rows are simply formed.
 SMALL_DATA = 2_000_000
 # In memory, condensing pays if it leaves this share of the rows. Out of core it may leave so many entries.
-_WORTHWHILE, _MOST_CONDENSED = 0.25, 2**27
+_WORTHWHILE = 0.25
+_MOST_CONDENSED = 2**27
 _MILD_CONDITION = 30
 
 
@@ -68,7 +69,8 @@ class PiecewiseRows(Rows):
 
     @cached_property
     def whole(self) -> Rows:
-        columns, effects = self.variables.collected(self.nobs), self.effects
+        columns = self.variables.collected(self.nobs)
+        effects = self.effects
         if effects and not self.variables.is_in_memory:
             effects = Effects(columns.codes, columns.root_weights)
         fields = {"effects": effects, "root_weights": columns.root_weights, "given": self.given}
@@ -118,7 +120,8 @@ class PiecewiseRows(Rows):
         return known[1]
 
     def _condense(self, ways: tuple[IntArray, ...], with_effects: bool) -> CondensedRows | None:
-        effects, groups = self.effects, functools.reduce(number_pairs, ways)
+        effects = self.effects
+        groups = functools.reduce(number_pairs, ways)
         if with_effects and (effects is None or all(effects.nested_in(groups))):
             return self.condensed(ways)
         clusterings = ways if len(ways) == 1 else (*ways, groups)
@@ -153,7 +156,8 @@ class PiecewiseRows(Rows):
     def _condense_by(
         self, ways: tuple[IntArray, ...], groups: IntArray, by_effects: bool
     ) -> CondensedRows:
-        c, sizes = len(self.overall.controls), np.bincount(groups, self.multiplicity)
+        c = len(self.overall.controls)
+        sizes = np.bincount(groups, self.multiplicity)
         basis = np.vstack([self.basis, np.eye(self.basis.shape[1])[-1]])
         plain = split_rows(self.basis, c, self.sums)
         tested = self.residual_root @ plain.reduced_form_residuals, plain.instruments
@@ -166,8 +170,10 @@ class PiecewiseRows(Rows):
         values, codes = products.as_rows()
         values = basis @ values if is_late else values
         sources, places = np.empty((2, len(sizes)), dtype=np.intp)
-        sources[groups], places[codes] = np.arange(len(groups)), np.arange(len(codes))
-        real, sources = self.effects, sources[codes]
+        sources[groups] = np.arange(len(groups))
+        places[codes] = np.arange(len(codes))
+        real = self.effects
+        sources = sources[codes]
         counts = (sizes / np.bincount(codes))[codes]
         origin = Origin(self.nobs, sources, places[groups] if real else places[:0], counts, real)
         effects = (
@@ -218,7 +224,9 @@ def _group_products(
     """Return the groups' cross products in `basis` or as they are, and `Rows.tails` by the two maps."""
     assert columns.groups is not None
     by_row = np.empty((columns.nobs + 1, len(columns.data) + 1 if basis is None else len(basis)))
-    by_row[-1], tested, tails = 0, np.vstack([standard, instruments]), []
+    by_row[-1] = 0
+    tested = np.vstack([standard, instruments])
+    tails = []
     for rows, piece in columns.pieces():
         by_row[rows] = piece.T if basis is None else piece.T @ basis.T
         tails.append(tails_of(*np.split(tested @ piece, [len(standard)])))

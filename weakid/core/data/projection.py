@@ -129,7 +129,8 @@ def change_basis(
     basis: FloatArray, sums: FloatArray, variance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the sums and their covariance for the combinations `basis` (..., s, r) of Y."""
-    (s, r), k = basis.shape[-2:], sums.shape[-1]
+    (s, r) = basis.shape[-2:]
+    k = sums.shape[-1]
     pairs = np.einsum("...ac,...bd->...abcd", basis, basis)
     blocks = np.swapaxes(variance, -3, -2).reshape(*variance.shape[:-4], r * r, k * k)
     changed = pairs.reshape(*pairs.shape[:-4], s * s, r * r) @ blocks
@@ -254,8 +255,11 @@ def project(
     Also returns the map from what `Columns.pieces` yields to the orthonormal variables, and their
     `overall` rows. If the variables are shifted, the first control or the effects take the shifts up.
     """
-    ones, factor = factor[:, -1], factor[:-1, :-1]
-    ell, size, order = c + k, factor.shape[1], variables.order
+    ones = factor[:, -1]
+    factor = factor[:-1, :-1]
+    ell = c + k
+    size = factor.shape[1]
+    order = variables.order
     exogenous_map = _invert_upper(factor[:ell, :ell])
     outcome_first = np.roll(np.arange(size - ell), 1)
     upper = upper_factor(factor[c:, ell:])
@@ -266,7 +270,8 @@ def project(
         upper[-1, -1] = outcome_map[:, 0] = 0
 
     basis_map = np.zeros((len(variables.shift) + 1, size))
-    basis_map[order[:ell], :ell], basis_map[order[ell:], ell:] = exogenous_map, outcome_map
+    basis_map[order[:ell], :ell] = exogenous_map
+    basis_map[order[ell:], ell:] = outcome_map
     basis_map[order[:c], ell:] = -exogenous_map[:c, :c] @ factor[:c, ell:] @ outcome_map
     coordinates = transpose(factor[c:, ell:] @ outcome_map)
 
@@ -317,7 +322,8 @@ def instrumenting_controls(
     )
 
     def change(rows: Rows) -> Rows:
-        controls, moved = rotation[count:] @ rows.controls, rotation[:count] @ rows.controls
+        controls = rotation[count:] @ rows.controls
+        moved = rotation[:count] @ rows.controls
         instruments, outcomes = (np.vstack([x, moved]) for x in (rows.instruments, rows.outcomes))
         return Rows(controls, instruments, outcomes, extended.sums, rows.effects, rows.root_weights)
 
@@ -330,7 +336,8 @@ def _invert_upper(upper: FloatArray) -> FloatArray:
 
 def regressor_basis(projection: Projection) -> FloatArray:
     """Return A such that [W X]A is the orthonormal controls followed by Y's basis of X."""
-    c, m = len(projection.control_map), projection.n_endogenous
+    c = len(projection.control_map)
+    m = projection.n_endogenous
     basis = np.zeros((c + m, c + m))
     basis[:c, :c] = projection.control_map
     basis[c:, c:] = linalg.lapack.dtrtri(projection.loadings[1:, 1:])[0]

@@ -62,7 +62,8 @@ class Span:
     def __init__(
         self, effects: Effects | None, controls: Sequence[Matrix], instruments: Matrix
     ) -> None:
-        self.effects, self.nobs = effects, instruments.shape[0]
+        self.effects = effects
+        self.nobs = instruments.shape[0]
         self._given = controls, instruments
         dummies = [sparse.csr_array(part.T) for part in effects.dummies] if effects else []
         self.cells: Matrix = dummies[0] if dummies else np.empty((self.nobs, 0))
@@ -87,7 +88,8 @@ class Span:
 
     def on_rows(self, kept: BoolArray) -> Span:
         controls, instruments = self._given
-        rows, effects = np.flatnonzero(kept), self.effects
+        rows = np.flatnonzero(kept)
+        effects = self.effects
         return Span(
             effects and effects.on_rows(kept), [b[rows] for b in controls], instruments[rows]
         )
@@ -155,12 +157,14 @@ def ordered_cholesky(products: FloatArray, floor: FloatArray) -> tuple[BoolArray
     """
     kept = np.ones(len(products), dtype=bool)
     for part in chunks(len(products), _PANEL):
-        done, width = products[: part.start], part.stop - part.start
+        done = products[: part.start]
+        width = part.stop - part.start
         panel = products[part, part.start :] - done[:, part].T @ done[:, part.start :]
         factor, failed = lapack.dpotrf(panel[:, :width])
         if failed or (np.diag(factor) ** 2 <= floor[part]).any():
             kept[part], factor = _skipping_cholesky(panel[:, :width].copy(), floor[part])
-        products[part], at = 0, np.flatnonzero(kept[part])
+        products[part] = 0
+        at = np.flatnonzero(kept[part])
         if len(at):
             solved = linalg.solve_triangular(
                 factor[np.ix_(at, at)], panel[at], trans="T", check_finite=False

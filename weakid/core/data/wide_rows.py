@@ -16,9 +16,12 @@ from weakid.errors import NotComputableError
 from weakid.storage.records import stored
 
 # The largest dense design, in columns and in bytes.
-MAX_COLUMNS, MAX_BYTES = 5000, 8 * 2**30
+MAX_COLUMNS = 5000
+MAX_BYTES = 8 * 2**30
 # Instruments are many from the first number on, or from the second if they have so many entries.
-_MANY, _SEVERAL, _MANY_ENTRIES = 100, 30, 5e7
+_MANY = 100
+_SEVERAL = 30
+_MANY_ENTRIES = 5e7
 
 
 def are_many(n_instruments: int, nobs: int) -> bool:

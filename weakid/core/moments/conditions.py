@@ -54,7 +54,8 @@ class Source(ABC):
         """Return the Jacobians (N, p, k, n), given `scales` over which the moments change wholly."""
         if not self.is_numerical:
             return np.array([self.jacobian(*pair) for pair in zip(points, moments, strict=True)])
-        (count, p), axes = points.shape, np.eye(points.shape[1])
+        (count, p) = points.shape
+        axes = np.eye(points.shape[1])
         steps = TARGET_CHANGE * np.broadcast_to(scales, points.shape)[..., None]
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             ends = [points[:, None] + sign * steps * axes for sign in (1, -1)]
@@ -63,7 +64,8 @@ class Source(ABC):
                 self.many(end.reshape(-1, p)).reshape(count, p, *moments.shape[1:])
                 for end in inside
             )
-            change, value = (after - before) / 2, moments[:, None]
+            change = (after - before) / 2
+            value = moments[:, None]
             _, is_long, is_short = judge_step(value, change, after + before - 2 * value)
             slopes = change / steps[..., None]
         is_poor = is_long | is_short | np.not_equal(ends, inside).any(axis=(0, 3))
@@ -149,7 +151,10 @@ class SubsetSource(Source):
     """Some `rows` of a model, less `shift` (k,). They are chosen after any lags are taken."""
 
     def __init__(self, source: Source, rows: IntArray, shift: FloatArray | None = None) -> None:
-        self.source, self.rows, self.shift, self.bounds = source, rows, shift, source.bounds
+        self.source = source
+        self.rows = rows
+        self.shift = shift
+        self.bounds = source.bounds
 
     def moments(self, params: FloatArray) -> FloatArray:
         moments = self.source.moments(params).take(self.rows, axis=-1)
@@ -210,7 +215,8 @@ class FencedSource(AffineSource):
 
     def overshoot(self, points: FloatArray, errors: FloatArray) -> FloatArray:
         """Return by how many `errors` the parameters that mix coordinates leave their bounds."""
-        original, (low, high) = self.offset + points @ self.matrix, self.source.bounds
+        original = self.offset + points @ self.matrix
+        (low, high) = self.source.bounds
         beyond = np.maximum(low - original, original - high) / errors
         return beyond[:, np.count_nonzero(self.matrix, axis=0) > 1].max(axis=1, initial=-1)
 
@@ -273,7 +279,8 @@ def secants(source: Source, params: FloatArray, windows: FloatArray) -> FloatArr
 
 def holding_first(source: Source, values: FloatArray) -> Source:
     """Return the model of the remaining parameters when the first are fixed at `values`."""
-    identity, p = np.eye(source.bounds.shape[1]), len(values)
+    identity = np.eye(source.bounds.shape[1])
+    p = len(values)
     return AffineSource(source, values @ identity[:p], identity[p:], source.bounds[:, p:])
 
 

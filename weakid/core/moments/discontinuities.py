@@ -12,7 +12,8 @@ from weakid.core.types import FloatArray
 
 # Second differences, as shares of a moment's typical size: below the first there is no jump, and one
 # that outlasts all the halvings of its interval is one.
-_NO_JUMP, _HALVINGS = 1e-4, 24
+_NO_JUMP = 1e-4
+_HALVINGS = 24
 # A window changes the rows by this share of their variance, times n^(-1/3). For a quantile that is
 # Hall and Sheather's (1988) bandwidth.
 _WINDOW_CHANGE = 4.0
@@ -44,7 +45,10 @@ def distance_to_change(
     It is 1 if no multiple changes them.
     """
     moments = source.moments(params)
-    short, long, length, seen = 0.0, np.inf, 1.0, []
+    short = 0.0
+    long = np.inf
+    length = 1.0
+    seen = []
     for _ in range(32):
         seen.append((_change(source, params, length * direction, moments), length))
         if abs(seen[-1][0] - share) < 0.1 * share:
@@ -84,11 +88,13 @@ def _finds_jump(source: Source, low: FloatArray, high: FloatArray, unit: FloatAr
         if len(five) < 5:
             return False
         sizes = [np.abs((a + c - 2 * b) / unit).max() for a, b, c in (five[:3], five[2:])]
-        half, middle = int(np.argmax(sizes)), (low + high) / 2
+        half = int(np.argmax(sizes))
+        middle = (low + high) / 2
         bends.append(sizes[half])
         if not bends[-1] > _NO_JUMP:
             return False
-        known, (low, high) = [*five[2 * half : 2 * half + 3]], [(low, middle), (middle, high)][half]
+        known = [*five[2 * half : 2 * half + 3]]
+        (low, high) = [(low, middle), (middle, high)][half]
     # At a pole the bend grows, and at a kink or a cusp it fades.
     return bool(0.5 < bends[-1] / bends[-8] < 2)
 
@@ -138,7 +144,8 @@ def walk_to_the_data(source: Source, params: FloatArray) -> FloatArray:
     """
     windows = None
     for _ in range(_MOST_STEPS):
-        moments, windows = source.moments(params), smoothing_windows(source, params, windows)
+        moments = source.moments(params)
+        windows = smoothing_windows(source, params, windows)
         root = precision_root(gram(moments), moments)[0]
         slopes = np.nan_to_num(secants(source, params, windows).sum(axis=-1)) @ root.T
         step = -np.linalg.lstsq(slopes.T, root @ moments.sum(axis=-1), rcond=1e-6)[0]

@@ -36,7 +36,8 @@ def domain_bounds(source: Source, centre: FloatArray, errors: FloatArray) -> Flo
 
         if far == centre[j] or is_defined(far):
             continue
-        inside, outside = centre[j], far
+        inside = centre[j]
+        outside = far
         for halving in range(60):
             middle = (inside + outside) / 2
             inside, outside = (middle, outside) if is_defined(middle) else (inside, middle)

@@ -13,7 +13,8 @@ from weakid.core.types import FloatArray
 _NO_VARIANCE = 1e-20
 # Numerical derivatives have about ten digits, so a Jacobian's singular value is zero below the
 # first share; an exact restriction is followed only above the second.
-_SINGULAR_JACOBIAN, RESTRICTS = 1e-9, 1e-7
+_SINGULAR_JACOBIAN = 1e-9
+RESTRICTS = 1e-7
 # A row with more leverage than this in the moments is nearly all of some combination of them, and
 # then that combination's t statistic is about one whatever the data say.
 _DOMINANT_LEVERAGE = 0.9
@@ -63,7 +64,8 @@ def meeting_exact_moments(source: Source, params: FloatArray) -> FloatArray:
     for _ in range(4):
         moments = source.moments(params)
         centred = moments - moments.mean(axis=-1, keepdims=True)
-        spread, size = np.sqrt(squared_norm(centred)), np.sqrt(squared_norm(moments))
+        spread = np.sqrt(squared_norm(centred))
+        size = np.sqrt(squared_norm(moments))
         varies = spread > ROUNDING * size
         unit = np.where(varies, spread, 1)
         null_space = whitener(gram(centred * (varies / unit)[:, None]))[2]

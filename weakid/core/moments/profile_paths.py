@@ -36,12 +36,15 @@ class Searcher(Protocol):
 
 # A step along a valley is this many standard errors, and this share of the way so far: twice that
 # where the valley is hopeless and rises.
-_STRIDE, _GROWTH = 1.5, 0.5
+_STRIDE = 1.5
+_GROWTH = 0.5
 # Where a valley ends, its end is found to this share of the way.
 _END = 0.08
 # So many points are spread around the estimate, and the lowest few are followed down.
-_N_SPREAD, _N_TRIED = 16, 3
-_MOST_PITS, _MOST_CROSSINGS = 5, 4
+_N_SPREAD = 16
+_N_TRIED = 3
+_MOST_PITS = 5
+_MOST_CROSSINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,8 @@ class Valleys:
         """Return the pits, and the points of the paths and halfway between, where not hopeless."""
         parts = [self.pits]
         for path in self.paths:
-            before, after = path.take(slice(-1)), path.take(slice(1, None))
+            before = path.take(slice(-1))
+            after = path.take(slice(1, None))
             halfway = (before.points + after.points) / 2
             parts += [
                 after,
@@ -105,7 +109,8 @@ class Valleys:
 
     def along(self, path: int, value: float) -> tuple[FloatArray, FloatArray]:
         """Return the point and scales at which the first coordinate is `value`, on or beyond a `path`."""
-        points, scales = self.paths[path].points, self.paths[path].scales
+        points = self.paths[path].points
+        scales = self.paths[path].scales
         if len(points) == 1:
             return points[0], scales[0]
         first = points[:, 0] * np.sign(points[-1, 0] - points[0, 0])
@@ -149,10 +154,8 @@ def explore(
     hopeless: float,
 ) -> Valleys:
     """Map the valleys around the estimate `centre`, whose whitened Jacobian has the gram `information`."""
-    paths, origin = (
-        _trace(searcher, centre, errors, information, bounds, hopeless),
-        centre.points[0],
-    )
+    paths = _trace(searcher, centre, errors, information, bounds, hopeless)
+    origin = centre.points[0]
     reach = np.maximum(10 * errors, np.abs(origin))
     others = searcher.read(
         spread(origin, reach, bounds, _N_SPREAD), np.repeat(centre.scales, _N_SPREAD, 0)
@@ -165,7 +168,8 @@ def explore(
             others.take(others.excess <= 0),
         ]
     )
-    starts, scales = first.points, first.scales
+    starts = first.points
+    scales = first.scales
     axes = np.repeat(np.eye(len(origin))[None], len(starts), axis=0)
     found = searcher.descend(starts, scales, axes, np.arange(len(starts)))
     kept: list[int] = []
@@ -192,19 +196,20 @@ def _trace(
     hopeless: float,
 ) -> list[Found]:
     """Follow all the paths in step. Path 2j lowers parameter j, and path 2j + 1 raises it."""
-    origin, p = centre.points[0], len(errors)
-    moved, sign = np.repeat(np.arange(p), 2), np.tile([-1, 1], p)
+    origin = centre.points[0]
+    p = len(errors)
+    moved = np.repeat(np.arange(p), 2)
+    sign = np.tile([-1, 1], p)
     room = np.abs(bounds.T.ravel() - origin[moved])
     reach = np.where(np.isinf(room), np.maximum(REACH * errors, 2 * np.abs(origin))[moved], room)
     unit = np.minimum(errors[moved], np.maximum(reach, errors[moved] * 1e-9) / 8)
     axes = np.array([np.delete(np.eye(p), j, axis=0) for j in moved])
     slope = np.array([response(information, np.array([j]))[0] for j in moved]) * sign[:, None]
-    paths, last = [[centre] for _ in moved], np.repeat(centre.points, 2 * p, axis=0)
-    scales, gone, failed = (
-        np.repeat(centre.scales, 2 * p, 0),
-        np.zeros(2 * p),
-        np.full(2 * p, np.inf),
-    )
+    paths = [[centre] for _ in moved]
+    last = np.repeat(centre.points, 2 * p, axis=0)
+    scales = np.repeat(centre.scales, 2 * p, 0)
+    gone = np.zeros(2 * p)
+    failed = np.full(2 * p, np.inf)
     growth = np.full(2 * p, _GROWTH)
     while len(at := np.flatnonzero((gone < reach) & (failed - gone > _END * (gone + unit)))):
         ahead = np.minimum(gone + _STRIDE * unit + growth * gone, reach)
@@ -228,9 +233,7 @@ def _trace(
             growth[path] = _GROWTH * (1 + is_rising)
             paths[path].append(found.take(slice(place, place + 1)))
             slope[path] = (found.points[place] - last[path]) / (ahead[place] - gone[path])
-            last[path], scales[path], gone[path] = (
-                found.points[place],
-                found.scales[place],
-                ahead[place],
-            )
+            last[path] = found.points[place]
+            scales[path] = found.scales[place]
+            gone[path] = ahead[place]
     return [Found.joined(path) for path in paths]

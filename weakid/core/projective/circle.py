@@ -10,9 +10,11 @@ from weakid.core.types import FloatArray
 # A root this near the real line may be a real double root that rounding has split.
 _NEARLY_REAL = 1e-6
 # The narrowest feature that the grid looks for, and how near to infinity a finite point lies.
-_NARROWEST, NEAR_INFINITY = 1e-9, 1e-6
+_NARROWEST = 1e-9
+NEAR_INFINITY = 1e-6
 # The ends of a set are found to rounding, or nearly where each value takes an optimization.
-ANGLE_RESOLUTION, PROFILED_RESOLUTION = 1e-14, 1e-12
+ANGLE_RESOLUTION = 1e-14
+PROFILED_RESOLUTION = 1e-12
 
 
 def singular_angles(form: FloatArray) -> np.ndarray:
@@ -22,8 +24,10 @@ def singular_angles(form: FloatArray) -> np.ndarray:
     """
     form = form / np.abs(form).max()
     k = form.shape[1]
-    left, right = np.eye(2 * k, k=k), np.eye(2 * k)
-    left[k:, :k], left[k:, k:] = -form[0, :, 0], form[0, :, 1] + form[1, :, 0]
+    left = np.eye(2 * k, k=k)
+    right = np.eye(2 * k)
+    left[k:, :k] = -form[0, :, 0]
+    left[k:, k:] = form[0, :, 1] + form[1, :, 0]
     right[k:, k:] = form[1, :, 1]
     # SciPy's own wrapper would take several times as long as a small problem does.
     real, imaginary, bottom, *_ = linalg.lapack.dggev(left, right, compute_vl=0, compute_vr=0)
@@ -50,7 +54,8 @@ def arcs_up_to(
     (low, high), vectors = np.linalg.eigh(explained - critical * variance)
     if low > 0 or high <= 0:
         return [(-np.pi / 2, np.pi / 2)] * bool(high <= 0)
-    centre, reach = np.arctan2(-vectors[1, 0], vectors[0, 0]), np.arctan(np.sqrt(-low / high))
+    centre = np.arctan2(-vectors[1, 0], vectors[0, 0])
+    reach = np.arctan(np.sqrt(-low / high))
     start, end = wrap(centre + np.array([-reach, reach])).tolist()
     return [(start, end)] if start <= end else [(-np.pi / 2, end), (start, np.pi / 2)]
 

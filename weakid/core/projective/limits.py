@@ -23,7 +23,8 @@ _BALANCED_SHARE = 1e-2
 _HORIZON_SHARE = 1e-7
 # Distances from least squares, in standard deviations of the residual over those of the regressor:
 # where the share is measured, and from where a value counts as far out.
-_DISTANCES, _FAR = 10.0 ** np.arange(-7, 9), 100
+_DISTANCES = 10.0 ** np.arange(-7, 9)
+_FAR = 100
 
 
 def balancing(sums: FloatArray, variance: FloatArray) -> FloatArray | None:
@@ -58,7 +59,8 @@ def change_moments(
 
 def horizons(spaces: NullSpaces, sums: FloatArray, variance: FloatArray) -> FloatArray:
     """Return how far from the centre each tested combination's tests run out of digits, if they do."""
-    p, found = spaces.n_tested, []
+    p = spaces.n_tested
+    found = []
     for step in np.linalg.inv(spaces.scale).T:
         size = np.linalg.norm(step)
         line = step / size @ spaces.axes[1 : 1 + p]
@@ -80,7 +82,8 @@ def within_horizons(values: FloatArray, spaces: NullSpaces, reach: FloatArray) -
 
 def _horizon(sums: FloatArray, variance: FloatArray) -> float:
     """Y's variables are the outcome, the tested regressor and the free ones."""
-    (r, k), among_regressors = sums.shape, variance[1:, :, 1:].reshape(2 * [sums[1:].size])
+    (r, k) = sums.shape
+    among_regressors = variance[1:, :, 1:].reshape(2 * [sums[1:].size])
     rank = _rank(np.einsum("aiaj->ij", variance))
     if rank < 2 or _rank(among_regressors, _HORIZON_SHARE / 10) >= (r - 1) * rank:
         return np.inf  # no moment loses its variance at infinity

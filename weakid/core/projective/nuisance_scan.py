@@ -20,9 +20,12 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 # The evidence against the null of the problems `members`, which is infinite where it is unusable.
 Evidence = Callable[[IntArray, ScoreParts], FloatArray]
 
-_ADDED, _MOST_PASSES, _MOST_STARTS = 14, 8, 4
+_ADDED = 14
+_MOST_PASSES = 8
+_MOST_STARTS = 4
 # A cell that may hold the minimum is cut down to the first length, or to the second where D turns.
-_LONGEST, _LONGEST_TURNING = 0.8, 0.02
+_LONGEST = 0.8
+_LONGEST_TURNING = 0.02
 # A cell over which the variance changes more than this may hide a valley, whatever its ends show.
 _MOST_CHANGE = 0.9
 
@@ -66,7 +69,8 @@ def circle_starts(
 
     Returns a few starts for each problem: its number, and a direction.
     """
-    members, found = np.arange(len(directions)), []
+    members = np.arange(len(directions))
+    found = []
     scan = _Scan.of(directions, scores, evidence(members, scores.parts))
     for remaining in reversed(range(_MOST_PASSES)):
         scan = scan.take((np.arange(len(members))[:, None], np.argsort(scan.angles, axis=1)))
@@ -77,7 +81,8 @@ def circle_starts(
         found.append((members[row], angles[row, column]))
         if not is_open.any():
             break
-        members, directions = members[is_open], angle_direction(cells.cuts(is_open))
+        members = members[is_open]
+        directions = angle_direction(cells.cuts(is_open))
         scores = spaces.take(members).scores(directions)
         added = _Scan.of(directions, scores, evidence(members, scores.parts))
         scan = _Scan(*map(np.hstack, zip(scan.take(is_open), added, strict=True)))
@@ -92,7 +97,9 @@ class _Cells:
         self, left: _Scan, evidence: Callable[[ScoreParts], FloatArray], n_coefficients: int
     ) -> None:
         right = left.following()
-        self.left, self.right, self.widths = left, right, right.angles - left.angles
+        self.left = left
+        self.right = right
+        self.widths = right.angles - left.angles
         is_usable = np.isfinite(left.values + right.values)
         length = np.maximum(left.speed, right.speed) * self.widths
         change = np.maximum(left.variance_speed, right.variance_speed) * self.widths
@@ -115,10 +122,13 @@ class _Cells:
 
     def starts(self) -> tuple[FloatArray, BoolArray]:
         """Return the best local minima and points where K1 nears zero, and which of them are real."""
-        left, values, rows = self.left, self.left.values, np.arange(len(self.widths))
+        left = self.left
+        values = self.left.values
+        rows = np.arange(len(self.widths))
         is_minimum = (values <= np.roll(values, 1, axis=1)) & (values < self.right.values)
         is_minimum &= self.may_hold | np.roll(self.may_hold, 1, axis=1)
-        here, step = left.arrows[:, :, 0], (self.right.arrows - left.arrows)[:, :, 0]
+        here = left.arrows[:, :, 0]
+        step = (self.right.arrows - left.arrows)[:, :, 0]
         share = -np.sum(here * step, axis=-1) / (squared_norm(step) + TINY)
         is_dip = self.may_hold & self.turns[..., 0] & (share > 0) & (share < 1)
         promise = np.hstack(

@@ -18,7 +18,8 @@ from weakid.core.statistics.efficient_score import ScoreParts, Subspaces
 from weakid.core.types import FloatArray, IntArray
 
 # The first points number twice this many on a circle, and twice the second for each further dimension.
-_N_EVEN, _POINTS_PER_DIMENSION = 14, 32
+_N_EVEN = 14
+_POINTS_PER_DIMENSION = 32
 _N_POLISHED = 8
 
 
@@ -30,7 +31,8 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
     One nuisance coefficient is scanned over its whole line, infinity included. For more, the best
     of many fixed points are polished.
     """
-    count, size = len(spaces.sums), 1 + spaces.n_free
+    count = len(spaces.sums)
+    size = 1 + spaces.n_free
     if size == 1:
         return ScoreParts(*(part[:, 0] for part in spaces.scores(np.ones((count, 1, 1))).parts))
     first = _spread(spaces)
@@ -67,7 +69,8 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
 
 def _spread(spaces: Subspaces) -> FloatArray:
     """Return the two-stage estimate, points spread evenly, and points spread where AR is small."""
-    size, k = 1 + spaces.n_free, spaces.sums.shape[-1]
+    size = 1 + spaces.n_free
+    k = spaces.sums.shape[-1]
     sums = spaces.sums[:, :size]
     traces = np.einsum("naibi->nab", spaces.variance[:, :size, :, :size])
     metric = traces / k + gram(sums) / (k + 16)

@@ -36,10 +36,12 @@ class NullSpaces:
         basis, upper = np.linalg.qr(normals.T, mode="complete")
         signs = np.copysign(1, np.diag(upper))
         basis[:, :p] *= signs
-        self.n_tested, self.n_free = p, len(change) - p
+        self.n_tested = p
+        self.n_free = len(change) - p
         self.axes = np.eye(len(loadings))
         self.axes[1:, 1:] = basis.T
-        self.centre, self.scale = normals @ loadings[1:, 0], loadings[0, 0] * upper[:p].T * signs
+        self.centre = normals @ loadings[1:, 0]
+        self.scale = loadings[0, 0] * upper[:p].T * signs
         self._loadings = np.hstack([loadings[:, :1], loadings[:, 1:] @ np.linalg.inv(change)])
 
     def points(self, values: FloatArray) -> FloatArray:
@@ -99,7 +101,8 @@ class NullSpaces:
 
     def _reduced_form(self, directions: FloatArray) -> FloatArray:
         """Return the outcome less the free regressors' fit, then the tested regressors, in Y."""
-        p, share = self.n_tested, directions[:, :1]
+        p = self.n_tested
+        share = directions[:, :1]
         weights = np.linalg.solve(self._loadings, directions.T).T
         weights[:, 1 : 1 + p] = 0
         weights *= self._loadings[0, 0] / np.copysign(

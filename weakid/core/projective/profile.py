@@ -29,7 +29,8 @@ from weakid.core.types import FloatArray
 # AR's own rounding error as a share of it, within which a step counts as no worse.
 _NO_WORSE = 1e-13
 # A minimum is certified if nothing lies lower by this share and this amount, the roots' precision.
-_CERTIFIED_SHARE, _CERTIFIED_AMOUNT = 1e-7, 1e-9
+_CERTIFIED_SHARE = 1e-7
+_CERTIFIED_AMOUNT = 1e-9
 _POLISHED = 4
 
 
@@ -86,14 +87,16 @@ def _polish(
     directions: FloatArray, sums: FloatArray, variance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Take Newton steps on the sphere, each within a radius that shrinks when one fails."""
-    values, radius = _ar(directions, sums, variance), np.full(directions.shape[:-1], 0.5)
+    values = _ar(directions, sums, variance)
+    radius = np.full(directions.shape[:-1], 0.5)
     for _ in range(60):
         gradient, hessian = _ar_slopes(directions, sums, variance)
         curvature, axes = np.linalg.eigh(hessian)
         step = -apply(
             axes, apply(transpose(axes), gradient) / (np.abs(curvature) + TINY ** (1 / 3))
         )
-        promised, length = -np.sum(gradient * step, axis=-1), np.sqrt(squared_norm(step))
+        promised = -np.sum(gradient * step, axis=-1)
+        length = np.sqrt(squared_norm(step))
         step *= np.minimum(radius / (length + TINY), 1)[..., None]
         rotation = rotation_to(directions)
         trial = unit_length(rotation[..., 0, :] + apply(transpose(rotation[..., 1:, :]), step))
@@ -125,7 +128,9 @@ def _ar_slopes(
 
 def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
     """Move to a lower minimum for as long as AR dips below the present one anywhere on the circle."""
-    at, sums, variance = np.arange(len(sums)), sums[:, None], variance[:, None]
+    at = np.arange(len(sums))
+    sums = sums[:, None]
+    variance = variance[:, None]
     for _ in range(20):
         found = _ar(directions[at, None], sums[at], variance[at])[:, 0]
         levels = found * (1 - _CERTIFIED_SHARE) - _CERTIFIED_AMOUNT
@@ -134,7 +139,9 @@ def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -
             angles = ar_boundary(sums[at[row], 0], variance[at[row], 0], levels[row])
             between[row, : len(angles)] = angle_direction(angles)
         is_open = (between != directions[at, None]).any(axis=(1, 2))
-        at, between, levels = at[is_open], between[is_open], levels[is_open]
+        at = at[is_open]
+        between = between[is_open]
+        levels = levels[is_open]
         values = _ar(between, sums[at], variance[at])
         is_lower = values.min(axis=1, initial=np.inf) < levels
         if not is_lower.any():

@@ -10,9 +10,11 @@ from weakid.core.linalg import squared_norm
 from weakid.core.types import BoolArray, FloatArray
 
 # A step is too long if the second difference exceeds this share of the first, beyond rounding.
-_MOST_BEND, _BEND_NOISE = 1e-4, 1e-13
+_MOST_BEND = 1e-4
+_BEND_NOISE = 1e-13
 # A change is small below this share, and is counted as at least the second when the step grows.
-_SMALL, _LEAST_CHANGE = 1e-2, 1e-9
+_SMALL = 1e-2
+_LEAST_CHANGE = 1e-9
 # A step should move the moments by about this share of their size. Rounding and curvature then
 # both cost about 1e-10.
 TARGET_CHANGE = 1e-5
@@ -37,21 +39,25 @@ def differentiate(
         step = min(step, max(behind, ahead) / 2)
         if min(behind, ahead) >= step:
             after, before = (function(point + sign * step * direction) for sign in (1, -1))
-            change, bend = (after - before) / 2, after + before - 2 * value
-            has_after, has_before = np.isfinite(after).all(), np.isfinite(before).all()
+            change = (after - before) / 2
+            bend = after + before - 2 * value
+            has_after = np.isfinite(after).all()
+            has_before = np.isfinite(before).all()
             if attempt > 1 and has_after != has_before:
                 behind, ahead = (0.0, ahead) if has_after else (behind, 0.0)
                 continue
         else:
             sign = 1 if ahead > behind else -1
             near, far = (function(point + sign * k * step * direction) for k in (1, 2))
-            change, bend = sign * (2 * near - far / 2 - 1.5 * value), far - 2 * near + value
+            change = sign * (2 * near - far / 2 - 1.5 * value)
+            bend = far - 2 * near + value
         first, is_long, is_short = judge_step(value, change, bend)
         slope = change / step
         if attempt >= 11:
             break
         if is_long:
-            step, may_grow = step / (30 if first < _SMALL else 1000), False
+            step = step / (30 if first < _SMALL else 1000)
+            may_grow = False
         elif is_short and may_grow:
             step *= TARGET_CHANGE / max(float(first), _LEAST_CHANGE)
         else:
@@ -66,7 +72,8 @@ def judge_step(
     length = np.sqrt(squared_norm(change))
     unit = np.sqrt(squared_norm(value)) + length
     unit = np.where(unit > 0, unit, 1)
-    first, second = (length / unit).max(axis=-1), (np.sqrt(squared_norm(bend)) / unit).max(axis=-1)
+    first = (length / unit).max(axis=-1)
+    second = (np.sqrt(squared_norm(bend)) / unit).max(axis=-1)
     is_long = ~np.isfinite(first + second) | (second > _MOST_BEND * first + _BEND_NOISE)
     return first, is_long, first < _SMALL * TARGET_CHANGE
 

@@ -20,7 +20,9 @@ Probe = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 _MAX_MONITOR_STEP = 0.5
 _MAX_PASSES = 40
 # Beside a margin above this, a border of the judged values is found to the first width, else the second.
-_PROMISING, _FINE_BORDER, _COARSE_BORDER = -1.0, 0.02, 0.1
+_PROMISING = -1.0
+_FINE_BORDER = 0.02
+_COARSE_BORDER = 0.1
 
 
 @dataclass
@@ -33,7 +35,8 @@ class _Scan:
     monitors: FloatArray
 
     def split(self, cells: BoolArray, parts: int) -> None:
-        left, width = self.points[:-1][cells], np.diff(self.points)[cells]
+        left = self.points[:-1][cells]
+        width = np.diff(self.points)[cells]
         added = (left[:, None] + width[:, None] * np.arange(1, parts) / parts).ravel()
         margin, monitors = self.probe(added)
         self.points, order = np.unique(np.concatenate([self.points, added]), return_index=True)
@@ -44,7 +47,8 @@ class _Scan:
     def unresolved(self) -> BoolArray:
         """Mark the cells where a monitor moves fast, or a peak or trough may reach across zero."""
         cells = np.abs(np.diff(self.monitors)).max(axis=0) > _MAX_MONITOR_STEP
-        width, middle = np.diff(self.points), self.margin[1:-1]
+        width = np.diff(self.points)
+        middle = self.margin[1:-1]
         slope = np.diff(self.margin) / width
         turns_back = (slope[:-1] * middle < 0) & (slope[1:] * middle >= 0)
         # A convex trough stays above the line through either side; the factor allows for others.
@@ -92,10 +96,8 @@ def accepted_intervals(
     accepted = scan.margin >= 0
     changes = np.flatnonzero(accepted[:-1] != accepted[1:])
     pairs = np.stack([changes, changes + 1])
-    ends, is_root = (
-        scan.points[changes + accepted[changes + 1]],
-        ~np.isnan(scan.margin[pairs]).any(axis=0),
-    )
+    ends = scan.points[changes + accepted[changes + 1]]
+    is_root = ~np.isnan(scan.margin[pairs]).any(axis=0)
     pairs = pairs[:, is_root]
     ends[is_root] = find_roots(
         lambda x: np.nan_to_num(probe(x)[0], nan=-1),
@@ -117,7 +119,8 @@ def find_roots(
 
     Returns the side of each root where the function is not negative.
     """
-    (a, b), (fa, fb) = brackets.copy(), values.copy()
+    (a, b) = brackets.copy()
+    (fa, fb) = values.copy()
     step = fa / (fa - fb)
     for _ in range(100):
         width = np.abs(b - a)
@@ -125,14 +128,19 @@ def find_roots(
         if not active.any():
             break
         least = np.minimum(resolution / (2 * width), 0.5)
-        x, fx = np.where(active, a + np.clip(step, least, 1 - least) * (b - a), a), fa.copy()
+        x = np.where(active, a + np.clip(step, least, 1 - least) * (b - a), a)
+        fx = fa.copy()
         fx[active] = function(x[active])
         same_side = (fx >= 0) == (fa >= 0)
-        c, fc = np.where(same_side, a, b), np.where(same_side, fa, fb)
-        b, fb = np.where(same_side, b, a), np.where(same_side, fb, fa)
-        a, fa = x, fx
+        c = np.where(same_side, a, b)
+        fc = np.where(same_side, fa, fb)
+        b = np.where(same_side, b, a)
+        fb = np.where(same_side, fb, fa)
+        a = x
+        fa = fx
         with np.errstate(divide="ignore", invalid="ignore"):
-            xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
+            xi = (a - b) / (c - b)
+            phi = (fa - fb) / (fc - fb)
             quadratic = fa / (fb - fa) * fc / (fb - fc)
             quadratic += (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
             step = np.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), quadratic, 0.5)

@@ -23,13 +23,18 @@ from weakid.core.types import FloatArray, IntArray
 Objective = Callable[[IntArray, FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 
 # Lengths in that metric: the step of the differences, and the longest and shortest move.
-_STEP, _LONGEST, _SHORTEST = 3e-3, 2.0, 1e-7
+_STEP = 3e-3
+_LONGEST = 2.0
+_SHORTEST = 1e-7
 # The fall that is no longer worth a step, and the least curvature that a step assumes.
-_SETTLED, _FLAT = 1e-10, 1e-4
+_SETTLED = 1e-10
+_FLAT = 1e-4
 _MOST_STEPS = 40
 # Where each null value takes such a search: the precision of a set's ends as an angle, the most values
 # that an inversion may add, and their least gap.
-SEARCH_RESOLUTION, MOST_SEARCHES, FINEST_SEARCH = 1e-10, 400, 1e-5
+SEARCH_RESOLUTION = 1e-10
+MOST_SEARCHES = 400
+FINEST_SEARCH = 1e-5
 
 
 def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) -> FloatArray:
@@ -37,27 +42,40 @@ def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) ->
 
     Groups are numbered from 0 without gaps. One stops as soon as its value is not positive.
     """
-    (count, size), at = starts.shape, np.arange(len(starts))
+    (count, size) = starts.shape
+    at = np.arange(len(starts))
     offsets, slope_map, curvature_map = _stencil(size - 1)
     first, *geometry = objective(at, starts[:, None])
-    points, values, frames = starts.copy(), first[..., 0].max(axis=0), _frames(*geometry)
+    points = starts.copy()
+    values = first[..., 0].max(axis=0)
+    frames = _frames(*geometry)
     # For each start, both functions on the stencil around its point, and that stencil's axes.
-    known, axes = np.zeros((2, count, len(offsets))), frames.copy()
-    weights, radius = 1.0 * (first[0, :, 0] > first[1, :, 0]), np.full(count, _LONGEST / 2)
-    has_model, trial, moved = np.zeros(count, bool), starts, np.zeros(count)
+    known = np.zeros((2, count, len(offsets)))
+    axes = frames.copy()
+    weights = 1.0 * (first[0, :, 0] > first[1, :, 0])
+    radius = np.full(count, _LONGEST / 2)
+    has_model = np.zeros(count, bool)
+    trial = starts
+    moved = np.zeros(count)
     for _ in range(_MOST_STEPS):
         is_done = np.zeros(groups.max() + 1, bool)
         is_done[groups[values <= 0]] = True
         is_live = np.isfinite(values[at]) & ~is_done[groups[at]]
-        at, trial, moved = at[is_live], trial[is_live], moved[is_live]
+        at = at[is_live]
+        trial = trial[is_live]
+        moved = moved[is_live]
         if not len(at):
             break
         around, *geometry = objective(at, unit_length(trial[:, None] + offsets @ frames[at]))
         centre = around[..., 0].max(axis=0)
         better = np.isfinite(around).all(axis=(0, 2)) & ((centre < values[at]) | ~has_model[at])
         won = at[better]
-        points[won], values[won], known[:, won] = trial[better], centre[better], around[:, better]
-        axes[won], frames[won], has_model[won] = frames[won], _frames(*geometry)[better], True
+        points[won] = trial[better]
+        values[won] = centre[better]
+        known[:, won] = around[:, better]
+        axes[won] = frames[won]
+        frames[won] = _frames(*geometry)[better]
+        has_model[won] = True
         radius[at] = np.where(better, np.clip(2 * moved, radius[at], _LONGEST), moved / 4)
 
         at = at[radius[at] > _SHORTEST]
@@ -67,7 +85,8 @@ def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) ->
             model[..., 0], model @ slope_map, curvatures, weights[at], radius[at]
         )
         is_live = fall > _SETTLED * (1 + np.abs(values[at]))
-        at, step = at[is_live], step[is_live]
+        at = at[is_live]
+        step = step[is_live]
         trial = unit_length(points[at] + apply(transpose(axes[at]), step))
         moved = np.sqrt(squared_norm(step))
     order = np.lexsort([values, groups])
@@ -86,8 +105,10 @@ def _step(
     Newton's step for a mixture of the two leaves them equal, unless one alone is the larger. Later
     rounds allow for how their curvatures differ along the step.
     """
-    gap, difference = values[0] - values[1], slopes[0] - slopes[1]
-    bent, bend = curvatures[0] - curvatures[1], np.zeros(len(gap))
+    gap = values[0] - values[1]
+    difference = slopes[0] - slopes[1]
+    bent = curvatures[0] - curvatures[1]
+    bend = np.zeros(len(gap))
     for _ in range(2):
         spectrum, vectors = eigh(curvatures[1] + weight[:, None, None] * bent)
         own, change = (apply(transpose(vectors), x) for x in (slopes[1], difference))
@@ -115,7 +136,8 @@ def _frames(tangents: FloatArray, metric: FloatArray) -> FloatArray:
 @cache
 def _stencil(d: int) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return offsets that determine a quadratic, and the maps from its values to its derivatives."""
-    axes, (first, second) = np.eye(d), np.triu_indices(d, 1)
+    axes = np.eye(d)
+    (first, second) = np.triu_indices(d, 1)
     offsets = np.vstack([np.zeros(d), axes, -axes, axes[first] + axes[second]])
     squares = (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1) / 2
     fit = np.linalg.pinv(np.column_stack([np.ones(len(offsets)), offsets, squares])).T

@@ -21,7 +21,9 @@ Slopes = Callable[[], tuple[FloatArray, FloatArray]]
 Criterion = Callable[[FloatArray], tuple[float, Slopes | None]]
 
 # The fall that a Newton step promises: a squared distance to the minimum, in standard errors.
-_CONVERGED, _UNMEASURABLE, _STALLED = 1e-17, 1e-10, 1e-6
+_CONVERGED = 1e-17
+_UNMEASURABLE = 1e-10
+_STALLED = 1e-6
 # The least curvature at unit diagonal, which keeps a step along a flat direction finite.
 _FLAT = 1e-13
 
@@ -46,7 +48,8 @@ def minimize(
     if slopes is None or not len(x):
         return Minimum(x, value, slopes is not None)
     gradient, hessian = slopes()
-    damping, polished = 0.0, 0
+    damping = 0.0
+    polished = 0
     for iteration in range(maxiter + 1):
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             break
@@ -54,7 +57,8 @@ def minimize(
         unit = np.sqrt(np.maximum(np.diag(hessian), 0))
         scale = np.divide(free, unit, out=np.zeros(len(x)), where=unit > 0)
         curvature, axes = np.linalg.eigh(hessian * scale * scale[:, None])
-        curvature, pull = np.maximum(curvature, _FLAT), gradient * scale @ axes
+        curvature = np.maximum(curvature, _FLAT)
+        pull = gradient * scale @ axes
         promised = pull**2 @ (1 / curvature) / (1 + value)
         polished += promised < _UNMEASURABLE
         if promised < _CONVERGED or polished > 3:
@@ -84,12 +88,14 @@ def minimize(
 def _bfgs(hessian: FloatArray, step: FloatArray, change: FloatArray) -> FloatArray:
     """Update with Powell's damping, which keeps the matrix positive where the criterion is concave."""
     expected = hessian @ step
-    modelled, seen = step @ expected, step @ change
+    modelled = step @ expected
+    seen = step @ change
     if not modelled > 0:
         return hessian
     if seen < 0.2 * modelled:
         share = 0.8 * modelled / (modelled - seen)
-        change, seen = share * change + (1 - share) * expected, 0.2 * modelled
+        change = share * change + (1 - share) * expected
+        seen = 0.2 * modelled
     return hessian + np.outer(change / seen, change) - np.outer(expected / modelled, expected)
 
 

@@ -16,7 +16,8 @@ from weakid.core.types import FloatArray, IntArray
 Values = Callable[[FloatArray, IntArray], tuple[FloatArray, FloatArray]]
 
 # A cloud's radius in standard errors: at first, and where the search stops.
-_FIRST, _LAST = 1.5, 0.05
+_FIRST = 1.5
+_LAST = 0.05
 _MOST_ROUNDS = 40
 
 
@@ -28,15 +29,19 @@ def cloud_search(
     Each round tries a cloud around the best point, and the point that a regression over the last
     cloud predicts. The cloud grows while that pays, and otherwise shrinks.
     """
-    (count, d, p), at = frames.shape, np.arange(len(starts))
-    points, values = starts.copy(), values_at(starts, at)[0]
-    radius, guess = np.full(count, _FIRST), starts.copy()
+    (count, d, p) = frames.shape
+    at = np.arange(len(starts))
+    points = starts.copy()
+    values = values_at(starts, at)[0]
+    radius = np.full(count, _FIRST)
+    guess = starts.copy()
     for number in range(_MOST_ROUNDS):
         offsets = _cloud(d, number)
         axes = radius[at, None, None] * frames[at]
         cloud = np.clip(np.hstack([points[at, None] + offsets @ axes, guess[at, None]]), *bounds)
         found, vectors = values_at(cloud.reshape(-1, p), np.repeat(at, cloud.shape[1]))
-        found, vectors = found.reshape(len(at), -1), vectors.reshape(*cloud.shape[:2], -1)
+        found = found.reshape(len(at), -1)
+        vectors = vectors.reshape(*cloud.shape[:2], -1)
         design = np.column_stack([np.ones(len(offsets)), offsets])
         fitted = np.linalg.pinv(design) @ np.nan_to_num(vectors[:, :-1], posinf=0)
         step = -apply(np.linalg.pinv(transpose(fitted[:, 1:])), fitted[:, 0])
@@ -48,10 +53,8 @@ def cloud_search(
         is_lower = least < values[at]
         length = np.append(np.sqrt(squared_norm(offsets)), 0)[best]
         has_travelled = (least < values[at] - 0.5) & ((length > 0.6) | (best == len(offsets)))
-        points[at[is_lower]], values[at[is_lower]] = (
-            cloud[is_lower, best[is_lower]],
-            least[is_lower],
-        )
+        points[at[is_lower]] = cloud[is_lower, best[is_lower]]
+        values[at[is_lower]] = least[is_lower]
         radius[at] *= np.where(has_travelled, 1.5, 0.5)
         at = at[radius[at] > _LAST]
         if not len(at):

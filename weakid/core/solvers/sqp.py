@@ -100,14 +100,18 @@ class Found(_Stacked):
         return self.take(order[np.searchsorted(groups[order], np.arange(groups.max() + 1))])
 
 
-_PENALTY, _MARGIN, _INFEASIBLE = 30.0, 1e-4, 1e100
+_PENALTY = 30.0
+_MARGIN = 1e-4
+_INFEASIBLE = 1e100
 # A fall is not worth a step below this share of the distance to a target.
 ROUGH = 0.05
 # A start is given up if this many times its promised fall would not reach its group's best, or if it
 # heads for a point this near that one.
-_HOPE, _SAME = 10, 0.3
+_HOPE = 10
+_SAME = 0.3
 # Lengths in the metric: the shortest move, and the least curvature that a step assumes.
-_SHORTEST, _FLAT = 1e-7, 1e-9
+_SHORTEST = 1e-7
+_FLAT = 1e-9
 
 
 @dataclass(eq=False)
@@ -164,15 +168,20 @@ def descend(
     Only the best of each of the `groups` is followed to the end, and a group stops at a value that is
     not positive. With a `target`, values far from it are found only roughly.
     """
-    (count, d, _), points, scales = axes.shape, np.clip(starts, *bounds), scales.copy()
+    (count, d, _) = axes.shape
+    points = np.clip(starts, *bounds)
+    scales = scales.copy()
     models = _survey(objective, points, scales, axes, bounds)
     radius = 3 + np.sqrt(squared_norm(np.nan_to_num(models.residuals)).max(axis=-1))
-    bend, mix = np.zeros((count, d, d)), np.full(count, 0.5)
-    at, settled = np.flatnonzero(models.is_complete), np.ones(count, bool)
+    bend = np.zeros((count, d, d))
+    mix = np.full(count, 0.5)
+    at = np.flatnonzero(models.is_complete)
+    settled = np.ones(count, bool)
     for rounds_left in reversed(range(most + 1)):
         if not len(at):
             break
-        own, here = models.take(at), points[at]
+        own = models.take(at)
+        here = points[at]
         seen = apply(transpose(axes[at]), np.sqrt(np.einsum("nii->ni", own.metric)))
         is_free = axes[at].any(axis=1)
         scales[at] = np.where(is_free, 1 / np.maximum(seen, 0.1 / scales[at]), scales[at])
@@ -182,7 +191,8 @@ def descend(
         size = 1 + value - objective.offsets.min()
         units = apply(axes[at], scales[at])
         move = _propose(own, values, size, units, side, bend[at], mix[at], radius[at])
-        trial, mix[at] = np.clip(here + apply(transpose(axes[at]), move.step), *bounds), move.mix
+        trial = np.clip(here + apply(transpose(axes[at]), move.step), *bounds)
+        mix[at] = move.mix
 
         enough = objective.tolerance * size
         if target is not None:
@@ -204,7 +214,9 @@ def descend(
         if not rounds_left:
             settled[at[is_live & (move.fall > 1e-4 * size)]] = False
             break
-        at, trial, own = at[is_live], trial[is_live], own.take(is_live)
+        at = at[is_live]
+        trial = trial[is_live]
+        own = own.take(is_live)
         move = _Move(*(part[is_live] for part in move))
         if not len(at):
             break
@@ -218,7 +230,9 @@ def descend(
             np.maximum(move.length * np.where(is_good, 3, 0.6), is_good * radius[at]),
             move.length / 4,
         )
-        won, new, step = at[better], new.take(better), apply(axes[at], trial - points[at])[better]
+        won = at[better]
+        new = new.take(better)
+        step = apply(axes[at], trial - points[at])[better]
         bend[won] = _secant(
             bend[won], own.take(better), new, step, move.mix[better], move.push[better]
         )
@@ -273,10 +287,12 @@ def _propose(
 ) -> _Move:
     """Solve the quadratic model. An axis stays put if it is at a bound on the `side` where it heads."""
     gradients = 2 * np.einsum("ndmk,nmk->nmd", models.slopes, models.residuals)
-    excess, identity = models.excess + _MARGIN, np.eye(units.shape[1])
+    excess = models.excess + _MARGIN
+    identity = np.eye(units.shape[1])
     metric = models.metric * units[:, None] * units[..., None] + 1e-10 * identity
     metric += identity * (np.einsum("nii->ni", metric) < 1e-3)[:, None] * 1e-3
-    is_free, curved = np.ones(side.shape, bool), values
+    is_free = np.ones(side.shape, bool)
+    curved = values
     for _ in range(1 + (values.shape[1] == 2) + 2 * side.any()):
         both = is_free[:, None] & is_free[..., None]
         spectrum, vectors = eigh(np.where(both, metric, identity))
@@ -285,7 +301,8 @@ def _propose(
         hessian = 2 * np.einsum("nm,namk,nbmk->nab", weights, models.slopes, models.slopes) + bend
         spectrum, vectors = eigh(frame @ hessian @ transpose(frame))
         frame = transpose(vectors) @ frame
-        slopes, rise = gradients @ transpose(frame), apply(frame, models.rise)
+        slopes = gradients @ transpose(frame)
+        rise = apply(frame, models.rise)
         # Curvature is added where the step would leave the radius.
         pull = np.abs(apply(transpose(slopes), weights))
         inverse = 1 / np.maximum(np.abs(spectrum), np.maximum(pull / radius[:, None], _FLAT))
@@ -317,8 +334,11 @@ def _multipliers(
     """Maximize the dual over the second function's weight, from 0 to 1, and the constraint's, to `most`."""
     vectors = np.stack([slopes[:, -1] - slopes[:, 0], rise, slopes[:, 0]], axis=1)
     products = vectors * inverse[:, None] @ transpose(vectors)
-    a, b, c = products[:, 0, 0] + TINY**0.3, products[:, 0, 1], products[:, 1, 1] + TINY**0.3
-    first, second = values[:, -1] - values[:, 0] - products[:, 0, 2], excess - products[:, 1, 2]
+    a = products[:, 0, 0] + TINY**0.3
+    b = products[:, 0, 1]
+    c = products[:, 1, 1] + TINY**0.3
+    first = values[:, -1] - values[:, 0] - products[:, 0, 2]
+    second = excess - products[:, 1, 2]
     # The optimum is inside the box or on one of its sides, and then one round along each axis finds it.
     inner = (first * c - second * b) / np.maximum(a * c - b * b, 1e-12 * a * c)
     mix = np.clip([first / a, 0 * a, 0 * a + 1, (first - b * most) / a, inner], 0, 1)
@@ -345,7 +365,8 @@ def _secant(
     seen += push[:, None] * (new.rise - old.rise)
     expected = np.abs(quadratic_form(bend, step)) + TINY**0.5
     bend = bend * np.minimum(np.abs((seen * step).sum(axis=-1)) / expected, 1)[:, None, None]
-    error, along = seen - apply(bend, step), apply(new.metric, step)
+    error = seen - apply(bend, step)
+    along = apply(new.metric, step)
     along /= (along * step).sum(axis=-1, keepdims=True) + TINY**0.5
     half = (error - (error * step).sum(axis=-1, keepdims=True) * along / 2)[..., None] * along[
         :, None

@@ -149,7 +149,8 @@ def whiten(moments: Moments, least_share: float = 0.0) -> Whitened:
     This is equations 4.3 to 4.5, 5.2 and 5.5 of Andrews and Guggenberger (2019), without the
     directions below `least_share` of the variance.
     """
-    g, variance = moments.sums[..., 0, :], moments.variance
+    g = moments.sums[..., 0, :]
+    variance = moments.variance
     root, rank, violated = moment_root(g, variance[..., 0, :, 0, :], least_share)
     precision = gram(transpose(root))
     jacobian = decorrelated(moments.sums[..., 1:, :], variance[..., 1:, :, 0, :], precision, g)
@@ -223,7 +224,8 @@ def _conditioning_root(
         least = sizes * np.maximum(
             EXACT_FIT * (diagonal / sizes).max(axis=-1, keepdims=True), ROUNDING**2
         )
-        unit, varies = np.sqrt(np.maximum(diagonal, least)), diagonal > least
+        unit = np.sqrt(np.maximum(diagonal, least))
+        varies = diagonal > least
         sigma = sigma / (unit[..., :, None] * unit[..., None, :])
         sigma = np.where(varies[..., :, None] & varies[..., None, :], sigma, np.eye(unit.shape[-1]))
         rows = rows / unit[..., None, :]

@@ -17,7 +17,8 @@ _CARRIED = 1e-2
 _FLOOR_SHARE = 1e-3
 # In a block, a variable is explained by those before it if they leave less than this share.
 _PIVOT_TOLERANCE = 1e-10
-_PIECE_ELEMENTS, _STRETCH = 2**18, 16
+_PIECE_ELEMENTS = 2**18
+_STRETCH = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +48,14 @@ class BlockProducts:
 
 def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> BlockProducts:
     """Eliminate W and Z from the cross products (d, d, B), whose lower half this overwrites."""
-    d, count = len(grams), grams.shape[-1]
+    d = len(grams)
+    count = grams.shape[-1]
     diagonal = np.einsum("iib->ib", grams)
     # Running sums leave noise of a typical block's size in a variable that is zero in this one.
     noise = _PIVOT_TOLERANCE * (diagonal + _CARRIED * diagonal.mean(axis=-1, keepdims=True))
     maps = np.repeat(np.eye(d)[..., None], count, axis=-1) if with_maps else None
-    sums, kept = np.empty((d - c - k, k, count)), np.empty((c + k, count), dtype=bool)
+    sums = np.empty((d - c - k, k, count))
+    kept = np.empty((c + k, count), dtype=bool)
     for j in range(c + k):
         kept[j] = grams[j, j] > noise[j]
         scale = kept[j] / np.sqrt(np.where(kept[j], grams[j, j], 1))

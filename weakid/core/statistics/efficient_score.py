@@ -71,13 +71,16 @@ class Subspaces:
 
     def scores(self, directions: FloatArray) -> EfficientScores:
         """Evaluate the unit `directions` (N, P, 1 + d)."""
-        (count, r, k), d, size = self.sums.shape, self.n_free, 1 + self.n_free
+        (count, r, k) = self.sums.shape
+        d = self.n_free
+        size = 1 + self.n_free
         g = directions @ self.sums[:, :size]
         by_direction = np.moveaxis(self.variance[..., :size, :], 3, 1).reshape(count, size, -1)
         gamma = (directions @ by_direction).reshape(*g.shape[:2], r, k, k)
         omega = np.einsum("npa,npaij->npij", directions, gamma[:, :, :size])
         root, rank, violated = moment_root(g, omega, USABLE_SHARE)
-        precision, moments = gram(transpose(root)), apply(root, g)
+        precision = gram(transpose(root))
+        moments = apply(root, g)
         jacobian = decorrelated(self.sums[:, None], gamma, precision, g)
 
         tangents = rotation_to(directions)[..., 1:, :]
@@ -85,7 +88,8 @@ class Subspaces:
         whitened = columns @ transpose(root)
         basis = gram_schmidt(whitened)
         if self.weight_root is None:
-            tested, contrasts = basis[:, :, d:], basis @ root
+            tested = basis[:, :, d:]
+            contrasts = basis @ root
         else:
             contrasts = gram_schmidt(columns @ self.weight_root.T) @ self.weight_root
             tested = gram_schmidt(contrasts[:, :, d:] @ omega @ transpose(root))

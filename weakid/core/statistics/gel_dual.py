@@ -12,7 +12,10 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 
 # Newton's method for λ: the ridge that keeps a singular Hessian solvable, the fall in the criterion
 # that is only rounding, the promised rise at which it stops, and the index that shows divergence.
-_RIDGE, _NO_FALL, _CONVERGED, _DIVERGED = 1e-14, 1e-10, 1e-13, 1e12
+_RIDGE = 1e-14
+_NO_FALL = 1e-10
+_CONVERGED = 1e-13
+_DIVERGED = 1e12
 
 RHOS = ("el", "et", "cue")
 
@@ -92,15 +95,20 @@ def solve_dual(rho: str, moments: FloatArray) -> Dual:
 
 def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
     count, k, nobs = rows.shape
-    multiplier, solved = np.zeros((count, k)), np.zeros(count, dtype=bool)
-    active, index = np.arange(count), np.zeros((count, nobs))
-    value, weights, curvatures = np.zeros(count), np.ones_like(index), np.ones_like(index)
+    multiplier = np.zeros((count, k))
+    solved = np.zeros(count, dtype=bool)
+    active = np.arange(count)
+    index = np.zeros((count, nobs))
+    value = np.zeros(count)
+    weights = np.ones_like(index)
+    curvatures = np.ones_like(index)
     for _ in range(200):
         gradient = -(rows @ weights[..., None])
         hessian = (rows * curvatures[:, None]) @ transpose(rows)
         ridge = _RIDGE * np.einsum("...ii->...", hessian) + TINY
         step = np.linalg.solve(hessian + ridge[:, None, None] * np.eye(k), gradient)
-        promised, shift = (gradient * step).sum(axis=(1, 2)), (transpose(step) @ rows)[:, 0]
+        promised = (gradient * step).sum(axis=(1, 2))
+        shift = (transpose(step) @ rows)[:, 0]
         length = np.ones(len(active))
         for _ in range(50):
             terms, weights, curvatures = rho_terms(rho, index + length[:, None] * shift)
@@ -109,7 +117,8 @@ def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
                 break
             length[fell] /= 2
         multiplier[active] += length[:, None] * step[..., 0]
-        index, value = index + length[:, None] * shift, terms.sum(axis=-1)
+        index = index + length[:, None] * shift
+        value = terms.sum(axis=-1)
         done = (
             promised < _CONVERGED * np.minimum(weights.mean(axis=-1), 1)
             if rho != "cue"
@@ -120,8 +129,12 @@ def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
         solved[active[done]] = True
         going = ~done & ~outside & (np.abs(index).max(axis=-1) < _DIVERGED)
         if not going.all():
-            active, rows, index, value = active[going], rows[going], index[going], value[going]
-            weights, curvatures = weights[going], curvatures[going]
+            active = active[going]
+            rows = rows[going]
+            index = index[going]
+            value = value[going]
+            weights = weights[going]
+            curvatures = curvatures[going]
         if not len(active):
             break
     return multiplier, solved
@@ -149,7 +162,8 @@ def gel_statistic(
         nuisance = row_space(jacobian[..., n_tested:, :])
         tested = tested - tested @ transpose(nuisance) @ nuisance
     span = row_space(tested)
-    scores, multiplier = apply(span, sums), apply(span, dual.multiplier)
+    scores = apply(span, sums)
+    multiplier = apply(span, dual.multiplier)
     if test in ("gel-lm", "gel-s"):
         # The LM and the score statistic (Guggenberger and Smith 2005, equations 2.11 and 2.10).
         return squared_norm(scores if test == "gel-lm" else multiplier), scores

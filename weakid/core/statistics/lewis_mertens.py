@@ -23,8 +23,11 @@ from weakid.storage.records import stored
 # With one instrument the bias is the median's, which is this share of the second-order formula.
 _MEDIAN_SHARE = 0.455
 # The search for the sharp bound halves its starts every so many steps, until this many are left.
-_N_STARTS, _ROUND, _N_FINAL = 64, 50, 4
-_MOST_STEPS, _SETTLED = 5000, 1e-12
+_N_STARTS = 64
+_ROUND = 50
+_N_FINAL = 4
+_MOST_STEPS = 5000
+_SETTLED = 1e-12
 
 
 @stored("FirstStage", "sums variance errors")
@@ -62,7 +65,8 @@ class FirstStage:
 
     def critical_value(self, tau: float, alpha: float, simplified: bool, relative: bool) -> float:
         """Return the statistic's upper α point where the worst bias is `tau`."""
-        m, k = len(self.sums) - 1, self.sums.shape[1]
+        m = len(self.sums) - 1
+        k = self.sums.shape[1]
         root = np.sqrt(k) * whitener(self._traces[1:, 1:])[0]
         scaled = np.einsum("ac,cibj->aibj", root, self.variance[1:])
         benchmark = self._traces
@@ -89,7 +93,8 @@ def _largest(matrix: FloatArray) -> float:
 
 def _bias_bound(cross: FloatArray, simplified: bool) -> float:
     """Return B from the blocks C_ab (m, 1 + m, k, k), in units of the benchmark."""
-    m, k = len(cross), cross.shape[-1]
+    m = len(cross)
+    k = cross.shape[-1]
     nagar = np.einsum("abii->ab", cross)[..., None, None] * np.eye(k) / (m + 1) - cross
     plain, second_order = (
         np.sqrt(_largest(np.einsum("abij,adij->bd", blocks, blocks))) for blocks in (cross, nagar)
@@ -106,9 +111,11 @@ def _worst_nagar_bias(nagar: FloatArray) -> float:
     Given the worst combinations of the regressors and of the errors, the bias is a quadratic form in
     L. With a multiple of L'L added it is convex, so the polar factor of its gradient raises it.
     """
-    m, k = len(nagar), nagar.shape[-1]
+    m = len(nagar)
+    k = nagar.shape[-1]
     shift = 4 * np.linalg.norm(np.swapaxes(nagar, 1, 2).reshape(m * k, -1), 2)
-    ascent, best = np.random.default_rng(0).standard_normal((_N_STARTS, k, m)), 0.0
+    ascent = np.random.default_rng(0).standard_normal((_N_STARTS, k, m))
+    best = 0.0
     for step in range(1, _MOST_STEPS):
         left, _, right = np.linalg.svd(ascent, full_matrices=False)
         columns = left @ right
@@ -117,14 +124,16 @@ def _worst_nagar_bias(nagar: FloatArray) -> float:
         left, sizes, right = np.linalg.svd(bias, full_matrices=False)
         if sizes[:, 0].sum() <= best * (1 + _SETTLED):
             break
-        best, regressors = sizes[:, 0].sum(), left[..., 0]
+        best = sizes[:, 0].sum()
+        regressors = left[..., 0]
         blocks = np.einsum("abij,nb->naij", nagar, right[:, 0])
         mixed = np.einsum("naij,na->nij", blocks, regressors)
         ascent = shift * columns + (mixed + transpose(mixed)) @ columns
         ascent += np.einsum("ncij,njc->ni", blocks, columns)[..., None] * regressors[:, None]
         ascent += np.einsum("ncji,nj->nic", blocks, apply(columns, regressors))
         if step % _ROUND == 0 and len(ascent) > _N_FINAL:
-            ascent, best = ascent[np.argsort(-sizes[:, 0])[: len(ascent) // 2]], 0.0
+            ascent = ascent[np.argsort(-sizes[:, 0])[: len(ascent) // 2]]
+            best = 0.0
     return float(sizes.max() / np.sqrt(k))
 
 

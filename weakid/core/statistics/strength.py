@@ -73,7 +73,8 @@ def cragg_donald_f(projection: Projection) -> float:
 
 def first_stage_rank(projection: Projection, variance: FloatArray) -> tuple[float, int]:
     """Return Kleibergen and Paap's statistic for underidentification, or NaN, and its freedom."""
-    sums, residual = projection.sums[1:], projection.residual_gram[1:, 1:]
+    sums = projection.sums[1:]
+    residual = projection.residual_gram[1:, 1:]
     statistic, rank = kleibergen_paap(sums, residual, variance[1:, :, 1:])
     df = projection.n_instruments - projection.n_endogenous + 1
     if rank == df:
@@ -96,7 +97,8 @@ def effective_f_critical(variance: FloatArray, bias_ratio: float, alpha: float) 
     `bias_ratio`, their x, is the bound on the bias over the bias that is tolerated.
     """
     spectrum = np.linalg.eigvalsh(variance[1, :, 1])
-    total, x = spectrum.sum(), bias_ratio
+    total = spectrum.sum()
+    x = bias_ratio
     df = total**2 * (1 + 2 * x) / (spectrum @ spectrum + 2 * x * total * spectrum[-1])
     return float(stats.ncx2.isf(alpha, df, max(x * df, ROUNDING)) / df)
 
@@ -109,7 +111,8 @@ def nagar_bias_bound(variance: FloatArray, omega: FloatArray | None) -> float:
 
     def bias(angle: float) -> float:
         b = angle_direction(np.array(angle))
-        own, cross = moment_variance(variance, b), np.tensordot(b, variance[:, :, 1], 1)
+        own = moment_variance(variance, b)
+        cross = np.tensordot(b, variance[:, :, 1], 1)
         slope = 0.0 if omega is None else (omega @ b)[1] / (b @ omega @ b)
         extremes = np.linalg.eigvalsh(cross + cross.T - slope * own)[[0, -1]]
         worst = np.abs(np.trace(cross) - slope * np.trace(own) - extremes).max()
@@ -134,7 +137,8 @@ def _own_parts(projection: Projection) -> FloatArray:
 
 def sanderson_windmeijer_f(projection: Projection, variance: FloatArray) -> FloatArray:
     """Return each regressor's first-stage F given the other regressors."""
-    k, m = projection.n_instruments, projection.n_endogenous
+    k = projection.n_instruments
+    m = projection.n_endogenous
     directions = _own_parts(projection) if m > 1 else _regressors(projection)
     wald, rank = _wald(projection, variance, directions)
     return wald / np.minimum(rank, k - m + 1)

@@ -26,10 +26,12 @@ def without_nuisance(whitened: Whitened, n_tested: int, rows: FloatArray | None)
     `rows` (..., k, n) are the moments of independent observations, which Ω̃ needs. Without them Ω̂
     takes its place, which has the same limit and far better size in small samples.
     """
-    moments, jacobian = whitened.moments, whitened.jacobian
+    moments = whitened.moments
+    jacobian = whitened.jacobian
     if rows is not None:
         root = _orthogonalized_root(whitened.root @ rows, moments)
-        moments, jacobian = apply(root, moments), jacobian @ transpose(root)
+        moments = apply(root, moments)
+        jacobian = jacobian @ transpose(root)
     if jacobian.shape[-2] == n_tested:
         return replace(whitened, moments=moments, jacobian=jacobian)
     nuisance = row_space(jacobian[..., n_tested:, :])
@@ -54,7 +56,8 @@ def given_exact_moments(rows: FloatArray, n_tested: int) -> FloatArray:
     ]
     if null_space is None:
         return rows
-    tested, nuisance = rows[1 : 1 + n_tested], rows[1 + n_tested :]
+    tested = rows[1 : 1 + n_tested]
+    nuisance = rows[1 + n_tested :]
     nuisance = nuisance / (np.linalg.norm(nuisance, axis=(1, 2), keepdims=True) + TINY)
     left, values, right = np.linalg.svd(nuisance.sum(axis=-1) @ null_space.T)
     count = int((values > RESTRICTS * np.sqrt(rows.shape[-1])).sum())

@@ -31,8 +31,10 @@ def padded_groups(codes: IntArray, least: int = 0) -> Iterator[tuple[IntArray, I
     """Yield groups of similar size, from `least` rows on, and their rows (G, size) padded with n."""
     # NumPy sorts short integers by radix, in linear time.
     short = codes.astype(np.uint16) if codes.max() < 2**16 else codes
-    sizes, order = np.bincount(codes), np.append(np.argsort(short, kind="stable"), len(codes))
-    firsts, size_class = np.cumsum(sizes) - sizes, np.ceil(np.log2(np.maximum(sizes, 1)))
+    sizes = np.bincount(codes)
+    order = np.append(np.argsort(short, kind="stable"), len(codes))
+    firsts = np.cumsum(sizes) - sizes
+    size_class = np.ceil(np.log2(np.maximum(sizes, 1)))
     for one in np.unique(size_class[sizes >= least]):
         members = np.flatnonzero((size_class == one) & (sizes >= least))
         place = np.arange(sizes[members].max())
@@ -65,7 +67,8 @@ class ClusterBlocks:
         flat = series.reshape(-1, series.shape[-1])
         result = np.empty((len(flat), flat.shape[1] + 1))
         for rows, _, values, axes in self._stacks:
-            parts, gain = _gathered(flat, rows), (inflation(values, power) - 1) / values
+            parts = _gathered(flat, rows)
+            gain = (inflation(values, power) - 1) / values
             parts += (parts @ transpose(axes) * gain[:, None]) @ axes
             result[:, rows] = np.swapaxes(parts, 0, 1)
         return result[:, :-1].reshape(series.shape)
@@ -86,7 +89,8 @@ class ClusterBlocks:
         if not kept.any():
             return mean, 0.0, True
         root = root[kept]
-        own, shared = root @ own @ root.T, root @ shared
+        own = root @ own @ root.T
+        shared = root @ shared
         count, k, size = shared.shape
         fitted = shared @ transpose(shared)
         is_exact = count * k**2 * size * min(count, size) <= _MOST_OPERATIONS
@@ -110,7 +114,8 @@ def hotelling_of_rows(
     mean = weights * (1 - leverage) @ weights.T
     root, kept, _ = whitener(mean, DEPENDENT * squared_norm(weights).sum())
     weights = root[kept] @ weights
-    (k, nobs), lengths = weights.shape, squared_norm(weights.T) ** 2
+    (k, nobs) = weights.shape
+    lengths = squared_norm(weights.T) ** 2
     noise = lengths @ (1 - leverage)
     if basis is not None and k > 1:
         exact = lengths @ (1 - 2 * leverage)
@@ -137,7 +142,8 @@ def _between_clusters(shared: FloatArray) -> float:
     count, k, size = shared.shape
     # Both sums can run over pairs of basis vectors in place of pairs of clusters. Take the fewer.
     stack = shared if count <= size else np.swapaxes(shared, 0, 2)
-    flat, total = stack.reshape(-1, stack.shape[-1]), 0.0
+    flat = stack.reshape(-1, stack.shape[-1])
+    total = 0.0
     for part in chunks(len(stack), 2**22 // max(k * len(flat), 1)):
         pairs = np.tensordot(stack[part], flat, (2, 1)).reshape(part.stop - part.start, k, -1, k)
         traces = np.einsum("gaha->gh", pairs) if count <= size else pairs

@@ -76,17 +76,18 @@ class JackknifeMatrix:
     @classmethod
     def centred(cls, span: Span, codes: IntArray, theta: Matrix) -> JackknifeMatrix:
         """Expand M_W Θ M_W, where M_W = I - DD' - VV', into a sparse part for D and a dense one."""
-        columns, middle = span.columns, product(span.instrument_root, span.instrument_root.T)
+        columns = span.columns
+        middle = product(span.instrument_root, span.instrument_root.T)
         if span.n_controls:
-            moved, root = span.controls.after(theta), span.control_root
+            moved = span.controls.after(theta)
+            root = span.control_root
             middle = dense(middle) - root @ dense(span.controls.cross(moved)) @ root.T
-            columns, middle = (
-                columns.beside(span.demeaned(moved)),
-                assembled([[middle, root], [root.T, None]]),
-            )
+            columns = columns.beside(span.demeaned(moved))
+            middle = assembled([[middle, root], [root.T, None]])
         parts = [(columns, compact(middle))]
         if span.effects:
-            moved, one = theta @ span.cells, identity(span.cells.shape[1])
+            moved = theta @ span.cells
+            one = identity(span.cells.shape[1])
             middle = assembled([[-(span.cells.T @ moved), one], [one, None]])
             parts.append((Factored.of(span.cells, moved), middle))
         return cls(parts, codes, _of_blocks(theta, codes), span.n_instruments)

@@ -21,7 +21,8 @@ from weakid.errors import NotComputableError
 # The most pairs of different rows within clusters for which blocks are formed.
 MAX_PAIRS = 10**7
 # Conjugate gradients stop at this share of the right side's length.
-_TOLERANCE, _MOST_STEPS = 1e-11, 500
+_TOLERANCE = 1e-11
+_MOST_STEPS = 500
 
 
 def count_pairs(codes: IntArray) -> int:
@@ -33,9 +34,11 @@ class ClusterPairs:
     """All the pairs of rows within the clusters `codes`, with clusters of one size side by side."""
 
     def __init__(self, codes: IntArray) -> None:
-        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+        order = np.argsort(codes, kind="stable")
+        sizes = np.bincount(codes)
         starts = sizes.cumsum() - sizes
-        self.nobs, self.are_rows = len(codes), len(sizes) == len(codes)
+        self.nobs = len(codes)
+        self.are_rows = len(sizes) == len(codes)
         self.members = [order[starts[sizes == s, None] + np.arange(s)] for s in np.unique(sizes)]
         self.first = np.concatenate(
             [np.repeat(m, m.shape[1], axis=1).ravel() for m in self.members]
@@ -89,7 +92,8 @@ class ClusterPairs:
         found = []
         for members in self.members:
             for part in chunks(len(members), PIECE // (members.shape[1] * left.shape[1])):
-                shape, rows = (*members[part].shape, -1), members[part].ravel()
+                shape = (*members[part].shape, -1)
+                rows = members[part].ravel()
                 first = left.rows(rows).reshape(shape)
                 second = first if right is left else right.rows(rows).reshape(shape)
                 found.append((first @ transpose(second)).ravel())
@@ -104,7 +108,8 @@ class LeftOut:
     """The blocks of the projections of a `span` within the clusters `codes`."""
 
     def __init__(self, span: Span, codes: IntArray) -> None:
-        self.span, self.pairs = span, ClusterPairs(codes)
+        self.span = span
+        self.pairs = ClusterPairs(codes)
 
     @cached_property
     def instruments(self) -> FloatArray:
@@ -117,7 +122,8 @@ class LeftOut:
     @cached_property
     def controls(self) -> FloatArray:
         """Those of DD' + VV', the projection on the effects and the controls."""
-        span, pairs = self.span, self.pairs
+        span = self.span
+        pairs = self.pairs
         if pairs.are_rows:
             return span.control_leverage
         found = np.zeros(len(pairs.first))
@@ -135,7 +141,8 @@ class LeftOut:
     @cached_property
     def links(self) -> IntArray:
         """Number the distinct pairs of the widest effect's levels that the pairs of rows join."""
-        level, pairs = self.span.cells.indices.astype(np.int64), self.pairs
+        level = self.span.cells.indices.astype(np.int64)
+        pairs = self.pairs
         if pairs.are_rows:
             return level
         return np.unique(
@@ -153,7 +160,9 @@ class LeftOut:
         solution since P = M_W P M_W, so conjugate gradients find its shortest.
         """
         residual = self.instruments.copy()
-        solution, direction, squared = np.zeros(len(residual)), residual.copy(), residual @ residual
+        solution = np.zeros(len(residual))
+        direction = residual.copy()
+        squared = residual @ residual
         goal = _TOLERANCE**2 * squared
         for _ in range(_MOST_STEPS):
             if squared <= goal:
@@ -162,7 +171,8 @@ class LeftOut:
             step = squared / (direction @ image)
             solution += step * direction
             residual -= step * image
-            previous, squared = squared, residual @ residual
+            previous = squared
+            squared = residual @ residual
             direction = residual + squared / previous * direction
         raise NotComputableError(
             "The jackknife cannot be centred: the controls fit some rows or clusters almost exactly. "
@@ -171,8 +181,10 @@ class LeftOut:
 
     def _sandwiched(self, theta: FloatArray) -> FloatArray:
         """Return the blocks of M_W Θ M_W = Θ - HΘ - ΘH + HΘH, where H = DD' + VV'."""
-        span, pairs = self.span, self.pairs
-        half, total = -pairs.times(self.controls, theta), theta.copy()
+        span = self.span
+        pairs = self.pairs
+        half = -pairs.times(self.controls, theta)
+        total = theta.copy()
         if span.effects:
             total += (
                 self._cell_products

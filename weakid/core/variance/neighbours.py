@@ -13,7 +13,8 @@ from weakid.core.types import FloatArray, IntArray
 
 EARTH_RADIUS = 6371.0
 # So many pairs are handled at once, and up to the second number are kept for the next sum.
-_PAIRS_AT_ONCE, _PAIRS_KEPT = 500_000, 4_000_000
+_PAIRS_AT_ONCE = 500_000
+_PAIRS_KEPT = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ class Neighbours:
 
     def sums(self, values: FloatArray, slope: float) -> FloatArray:
         """Sum `values` (s, m) over each place's neighbours, weighted by 1 - slope · distance / cutoff."""
-        by_place, total = np.ascontiguousarray(values.T), np.empty(values.shape[::-1])
+        by_place = np.ascontiguousarray(values.T)
+        total = np.empty(values.shape[::-1])
         for part, shares in self._kept or self.shares(self._tree.indices):
             weights = sparse.coo_array(
                 (1 - slope * shares.data, (shares.row, shares.col)), shares.shape

@@ -31,7 +31,8 @@ def persistence(scores: FloatArray, lags: int) -> float:
     left_out = max(scores.shape[-1] - _MOST_PERIODS, 0) // 2
     scores = scores[..., left_out : scores.shape[-1] - left_out]
     r, k, length = scores.shape
-    flat, found = scores.reshape(r, -1), 0.0
+    flat = scores.reshape(r, -1)
+    found = 0.0
     series = whitener(gram(flat))[0]
     for lag in range(1, min(lags, length - 1) + 1):
         ahead = np.einsum("akt,bkt->ab", scores[..., lag:], scores[..., :-lag])
@@ -39,7 +40,8 @@ def persistence(scores: FloatArray, lags: int) -> float:
             np.linalg.eigh(series @ (ahead + ahead.T) @ series.T)[1][:, -1] @ series, scores, 1
         )
         root, kept, _ = whitener(gram(worst))
-        worst, rank = root[kept] @ worst, max(int(kept.sum()), 1)
+        worst = root[kept] @ worst
+        rank = max(int(kept.sum()), 1)
         terms = np.einsum("kt,kt->t", worst[:, lag:], worst[:, :-lag]) / rank
         if lag > 1:
             # A season, or errors that overlap, can outlast what the first lag shows.
@@ -102,5 +104,6 @@ def staggered_blocks(distance: FloatArray, block: float) -> tuple[IntArray, IntA
 
     Both cuts are symmetric, so it does not matter which way time runs.
     """
-    steps, side = np.abs(distance) / block, np.sign(distance)
+    steps = np.abs(distance) / block
+    side = np.sign(distance)
     return (side * np.ceil(steps - 0.5)).astype(int), (side * np.ceil(steps)).astype(int)

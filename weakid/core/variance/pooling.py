@@ -66,7 +66,8 @@ class Pooling:
 def automatic_bandwidth(moments: FloatArray) -> int:
     """Andrews' (1991) AR(1) rule for the Bartlett kernel that smoothing amounts to."""
     rows = moments - moments.mean(axis=-1, keepdims=True)
-    rows, nobs = rows[squared_norm(rows) > 0], moments.shape[-1]
+    rows = rows[squared_norm(rows) > 0]
+    nobs = moments.shape[-1]
     if not len(rows):
         return 1
     rho = np.clip(np.sum(rows[:, 1:] * rows[:, :-1], axis=-1) / squared_norm(rows), -0.97, 0.97)

@@ -26,10 +26,12 @@ from weakid.covariance.independent import HC0
 # On more data than this (rows times controls and instruments), clusters are not adjusted one by one
 # if these give none this much leverage in all. Adjusting for them could then change CR2 by 5% at
 # most, and the average adjustment, with that for any effects, takes its place.
-_LARGE_DATA, _NEGLIGIBLE_LEVERAGE = 2_000_000, 0.05
+_LARGE_DATA = 2_000_000
+_NEGLIGIBLE_LEVERAGE = 0.05
 # The terms of η that join two rows are summed if the rows' leverage is above this, where they could
 # change η by as much, and if that takes fewer operations than this.
-_NOTABLE_LEVERAGE, _MOST_OPERATIONS = 0.02, 2e9
+_NOTABLE_LEVERAGE = 0.02
+_MOST_OPERATIONS = 2e9
 # A share of the variance below this that no residual shows is made up without a caution.
 _NOTABLE_SHARE = 0.1
 _AVERAGE_LEVERAGE = (
@@ -82,7 +84,9 @@ def adjusted_variance(rows: Rows, residuals: FloatArray, grouping: Grouping) -> 
 
 def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
     """Do what `_of_rows` does for large data, in one pass unless some rows are fitted exactly."""
-    effects, k, even = rows.effects, rows.sums.shape[1], 0.0
+    effects = rows.effects
+    k = rows.sums.shape[1]
+    even = 0.0
     if effects:  # those beside the widest count as even
         widest = effects.counts[0]
         even = (effects.rank - widest) / (rows.nobs - widest - len(rows.overall.controls) - k)
@@ -93,7 +97,8 @@ def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
         notes.append(_BOUNDED_DF)
     root, kept, _ = whitener(mean, DEPENDENT * size)
     if np.abs(mean - np.eye(k)).max() > 1 - EXACT_LEVERAGE:
-        k, noise = int(kept.sum()), rows.total(partial(task, root[kept]))[3]
+        k = int(kept.sum())
+        noise = rows.total(partial(task, root[kept]))[3]
     return _completed(matrix, mean, k * (k + 1) / (2 * noise) if k else 0.0, notes)
 
 
@@ -126,15 +131,19 @@ def hidden_variance_cautions(variance: AdjustedVariance, noun: str) -> tuple[str
 def positive_difference(first: FloatArray, second: FloatArray) -> FloatArray:
     """Return the part of the difference of two variances that is a variance, in any units."""
     size = math.isqrt(first.size)
-    total, difference = (first + second).reshape(size, size), (first - second).reshape(size, size)
+    total = (first + second).reshape(size, size)
+    difference = (first - second).reshape(size, size)
     root = whitener(total)[0]
     values, vectors = np.linalg.eigh(root @ difference @ root.T)
     return gram(total @ root.T @ vectors * np.sqrt(np.maximum(values, 0))).reshape(first.shape)
 
 
 def _of_rows(rows: Rows, residuals: FloatArray, power: float) -> AdjustedVariance:
-    hat, instruments = rows.hat, rows.instruments
-    (k, nobs), leverage, basis = instruments.shape, hat.quick_leverage(), None
+    hat = rows.hat
+    instruments = rows.instruments
+    (k, nobs) = instruments.shape
+    leverage = hat.quick_leverage()
+    basis = None
     notes = (
         [] if hat.effects is None or has_quick_leverage(hat.effects, nobs) else [AVERAGED_EFFECTS]
     )
@@ -153,14 +162,18 @@ def _of_rows(rows: Rows, residuals: FloatArray, power: float) -> AdjustedVarianc
 def _of_clusters(
     rows: Rows, residuals: FloatArray, codes: IntArray, power: float
 ) -> AdjustedVariance:
-    hat, instruments = rows.hat, rows.instruments
-    k, width = len(instruments), len(hat.controls) + len(instruments)
+    hat = rows.hat
+    instruments = rows.instruments
+    k = len(instruments)
+    width = len(hat.controls) + len(instruments)
     is_large = rows.nobs * width > _LARGE_DATA
     if is_large and np.bincount(codes, hat.own_leverage).max() < _NEGLIGIBLE_LEVERAGE:
         shares = np.bincount(codes, hat.regressor_leverage)
         # A cluster's noise is largest, and this, if its instruments all point one way.
-        mean, df = np.eye(k), float(k * (k + 1) / (2 * shares @ shares))
-        products, factor = rows.cluster_products(codes), hat.average_factor(codes, width)
+        mean = np.eye(k)
+        df = float(k * (k + 1) / (2 * shares @ shares))
+        products = rows.cluster_products(codes)
+        factor = hat.average_factor(codes, width)
         notes = [_AVERAGE_LEVERAGE]
     else:
         blocks, factor = hat.cluster_blocks(codes)

@@ -36,7 +36,8 @@ class WeightedClusters(Covariance):
         if grouping.ways and not grouping.is_staggered:
             grouping = replace(grouping, power=1.0)
         ways = grouping.ways or (np.arange(nobs),)
-        signs, terms = [grouping.inflation / len(ways)] * len(ways), list(ways)
+        signs = [grouping.inflation / len(ways)] * len(ways)
+        terms = list(ways)
         if grouping.crossed:
             _, signs, terms = map(list, zip(*overlaps(ways), strict=True))
         shares = [np.bincount(codes) / nobs for codes in terms]

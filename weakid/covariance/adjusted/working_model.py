@@ -27,7 +27,10 @@ _NO_WEIGHT = 16
 _FRAGILE_ROWS = 2
 # It also starts where correlation within clusters cuts their effective number to this share, or to
 # this few, unless this many remain. From the last weight on, large-sample tests fail.
-_CLUSTER_SHARE, _FEWEST_CLUSTERS, _ENOUGH_CLUSTERS, _FRAGILE_WEIGHT = 0.35, 2, 50, 0.1
+_CLUSTER_SHARE = 0.35
+_FEWEST_CLUSTERS = 2
+_ENOUGH_CLUSTERS = 50
+_FRAGILE_WEIGHT = 0.1
 
 
 @stored("Guard", "matrix reason is_fragile")
@@ -78,7 +81,8 @@ class ClusterShares:
 
 def guard_for(rows: Rows, df: int, shares: ClusterShares | None, noun: str) -> Guard | None:
     """Return the guard, or None if the robust variance needs none."""
-    k, root = rows.sums.shape[1], rows.residual_root * np.sqrt(df)
+    k = rows.sums.shape[1]
+    root = rows.residual_root * np.sqrt(df)
     if not len(root):
         return None
     squared_leverage, fourth = rows.tails
@@ -101,7 +105,8 @@ def guard_for(rows: Rows, df: int, shares: ClusterShares | None, noun: str) -> G
         )
         dominance = 1 - count / max(_CLUSTER_SHARE * _count(independent), _FEWEST_CLUSTERS)
         if dominance > weight:
-            weight, is_fragile = dominance, dominance > _FRAGILE_WEIGHT
+            weight = dominance
+            is_fragile = dominance > _FRAGILE_WEIGHT
             reason = f"shocks to a few {noun} make most of the variance"
     if not weight:
         return None
@@ -124,9 +129,11 @@ def _count(shares: FloatArray) -> float:
 
 def _components(series: FloatArray, shares: ClusterShares) -> tuple[FloatArray, FloatArray]:
     """Return the covariances of the rows' own errors and of their cluster's common shock."""
-    rows, nobs = shares.rows, shares.rows.nobs
+    rows = shares.rows
+    nobs = shares.rows.nobs
     sizes = np.bincount(shares.codes, None if rows.root_weights is None else rows.root_weights**2)
-    means, identity = shares.totals(series) / np.sqrt(sizes), np.eye(len(series))
+    means = shares.totals(series) / np.sqrt(sizes)
+    identity = np.eye(len(series))
     fitted = (
         squared_norm(np.vstack([*shares.totals(rows.controls), shares.instrument_totals]).T) / sizes
     )

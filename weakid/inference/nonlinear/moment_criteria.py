@@ -24,11 +24,14 @@ from weakid.covariance.interface import Covariance
 BATCH_ELEMENTS = 2**17
 # The steps of differences in each parameter's scale: of a criterion, of the Jacobian inside one that
 # needs it, and of that criterion.
-STEP, _JACOBIAN_STEP, SCORE_STEP = 1e-6, 1e-5, 1e-3
+STEP = 1e-6
+_JACOBIAN_STEP = 1e-5
+SCORE_STEP = 1e-3
 # A search goes this many standard errors from the estimate at most.
 _FURTHEST = 1e5
 # So many rows show how fast the moments change, and this weight keeps a step within a quarter of that.
-_N_SKETCHED, _SKETCH_WEIGHT = 48, 4
+_N_SKETCHED = 48
+_SKETCH_WEIGHT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +96,9 @@ class Batch:
         return decorrelated(sums[:, 1:], gamma, gram(transpose(root)), sums[:, 0]) @ transpose(root)
 
     def _jacobian_sums(self, weights: FloatArray) -> FloatArray:
-        source, root, points = self.landscape.source, self.landscape.tangent.root, self.points
+        source = self.landscape.source
+        root = self.landscape.tangent.root
+        points = self.points
         if not source.is_numerical:
             unread = self.rows[0]
             sums = [source.jacobian_sum(x, unread, w) for x, w in zip(points, weights, strict=True)]
@@ -102,7 +107,8 @@ class Batch:
         steps = _JACOBIAN_STEP * np.maximum(self.scales, distance / 10)
         steps = np.where(points + steps > source.bounds[1], -steps, steps)
         here = apply(self.rows, weights) * self.size[:, None]
-        (count, p), changes = points.shape, []
+        (count, p) = points.shape
+        changes = []
         for axes in chunks(p, BATCH_ELEMENTS // self.rows.size):
             ahead = points + steps * np.eye(p)[axes, None]
             rows = source.many(ahead.reshape(-1, p)).reshape(
@@ -209,7 +215,8 @@ class Landscape:
         rows = self.tangent.root @ moments
         size = np.sqrt(squared_norm(rows.reshape(len(rows), -1)))
         is_undefined = ~(size < LARGEST_USABLE)
-        rows[is_undefined], size[is_undefined | (size < TINY**0.5)] = self.tangent.rows[0], 1
+        rows[is_undefined] = self.tangent.rows[0]
+        size[is_undefined | (size < TINY**0.5)] = 1
         rows /= size[:, None, None]
         return rows, size, is_undefined
 
@@ -230,7 +237,8 @@ class Landscape:
         """
         if self.source.has_steps:
             return points
-        (count, d, p), points = axes.shape, np.clip(points, *self.bounds)
+        (count, d, p) = axes.shape
+        points = np.clip(points, *self.bounds)
         steps = _JACOBIAN_STEP * scales
         moves = axes * np.where(points + steps > self.source.bounds[1], -steps, steps)[:, None]
         stencil = np.hstack([points[:, None], points[:, None] + moves]).reshape(-1, p)

@@ -34,7 +34,8 @@ from weakid.problems.hypotheses import completed
 from weakid.problems.problem import Problem
 from weakid.progress import progress
 
-_MAXITER, _VALUES_AT_ONCE = 100, 200
+_MAXITER = 100
+_VALUES_AT_ONCE = 200
 _NOT_CONVERGED = (
     "The search over the other parameters did not converge at some of the values tried, where the "
     "p-value may be too small. Bounds on those parameters usually help."
@@ -57,11 +58,15 @@ class MomentTester(Tester):
     def __init__(self, problem: Problem, test: Any, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         problem.require_rank()
-        self._moments, self._p, self._change = problem.as_moments(), len(matrix), completed(matrix)
-        source, change = self._moments.source, self._change
+        self._moments = problem.as_moments()
+        self._p = len(matrix)
+        self._change = completed(matrix)
+        source = self._moments.source
+        change = self._change
         self._declared = _bounds_of(change, source.declared_bounds)
         if not np.array_equal(change, np.eye(len(change))):
-            inverse, bounds = np.linalg.inv(change).T, _bounds_of(change, source.bounds)
+            inverse = np.linalg.inv(change).T
+            bounds = _bounds_of(change, source.bounds)
             source = AffineSource(source, np.zeros(len(change)), inverse, bounds)
         self._source = source
         self._centre = change @ self._moments.centre
@@ -152,10 +157,8 @@ class MomentTester(Tester):
             return self._evaluate(values)
         if self._has_exact_moments:
             return joined([self._given_exact_moments(value, alpha) for value in values])
-        found, is_rough = (
-            self._nuisance(values, alpha),
-            alpha is not None and test.nuisance == "weak",
-        )
+        found = self._nuisance(values, alpha)
+        is_rough = alpha is not None and test.nuisance == "weak"
         outcome = (
             _from_evidence(found)
             if is_rough and test.uses_score and not test.covariance.may_be_indefinite
@@ -174,7 +177,8 @@ class MomentTester(Tester):
         return replace(outcome, cautions=outcome.cautions + (_NOT_CONVERGED,) * bool(matters.any()))
 
     def _nuisance(self, values: FloatArray, alpha: float | None) -> Found:
-        is_weak, profile = self.test.nuisance == "weak", self._profile
+        is_weak = self.test.nuisance == "weak"
+        profile = self._profile
         found = profile.most_favourable(values, alpha) if is_weak else profile.estimates(values)
         unsolved = np.flatnonzero(~np.isfinite(found.values))
         if self.test.fallback and len(unsolved):
@@ -185,7 +189,8 @@ class MomentTester(Tester):
 
     def _given_exact_moments(self, value: FloatArray, alpha: float | None) -> Outcome:
         """Impose the moments without variance, which continuous updating would ignore."""
-        source, start = holding_first(self._source, value), self._centre[self._p :]
+        source = holding_first(self._source, value)
+        start = self._centre[self._p :]
         if not has_exact_moments(source, start):
             return self._evaluate(self._nuisance(value[None], alpha).points)
         moments = source.moments(start)
@@ -204,14 +209,17 @@ class MomentTester(Tester):
         return in_batches(lambda part: self._evaluate_batch(points[part]), len(points), size)
 
     def _evaluate_batch(self, points: FloatArray) -> Outcome:
-        source, landscape, p = self._source, self._landscape, self._p
+        source = self._source
+        landscape = self._landscape
+        p = self._p
         landscape.advance(len(points))
         moments = source.many(points)
         at = np.flatnonzero(np.abs(moments).max(axis=(1, 2)) < LARGEST_USABLE)
         if len(at):
             jacobians = source.jacobians(points[at], moments[at], landscape.tangent.scales)
             is_usable = np.abs(jacobians).max(axis=(1, 2, 3)) < LARGEST_USABLE
-            at, jacobians = at[is_usable], jacobians[is_usable]
+            at = at[is_usable]
+            jacobians = jacobians[is_usable]
         if not len(at):
             return Outcome.undefined(len(points))
         rows, units = in_own_units(moments[at], jacobians, points[at])
@@ -243,7 +251,8 @@ def _from_evidence(found: Found) -> Outcome:
     """Return what an inversion needs of a test whose search minimizes -log p itself."""
     evidence = np.where(np.isfinite(found.values), np.maximum(found.values, 0), np.nan)
     dominated = np.isfinite(found.values) & (found.excess > 0)
-    pvalue, monitors = np.exp(-evidence) * ~dominated, np.sqrt(np.minimum(evidence, 6) + 1)[None]
+    pvalue = np.exp(-evidence) * ~dominated
+    monitors = np.sqrt(np.minimum(evidence, 6) + 1)[None]
     return Outcome(evidence, pvalue, np.ones(len(pvalue), int), monitors, dominated=dominated)
 
 
@@ -254,7 +263,8 @@ def in_own_units(
 
     A moment that is only the rounding error of terms that cancel becomes exactly zero.
     """
-    size, slopes = np.sqrt(squared_norm(moments)), np.sqrt(squared_norm(jacobians))
+    size = np.sqrt(squared_norm(moments))
+    slopes = np.sqrt(squared_norm(jacobians))
     is_zero = size <= ROUNDING * np.einsum("np,npk->nk", np.abs(points), slopes)
     rows = np.concatenate([(moments * ~is_zero[..., None])[:, None], jacobians], axis=1)
     units = np.where(is_zero, 1, size)

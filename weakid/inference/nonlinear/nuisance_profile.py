@@ -23,9 +23,11 @@ _MAPS: WeakKeyDictionary[Problem, Valleys] = WeakKeyDictionary()
 # A point of the map is no use if AR's p-value there is below this.
 _HOPELESS = 1e-5
 # So many of a value's starts are followed, and for the map so many steps are taken from each.
-_N_FOLLOWED, _ROUGH_STEPS = 4, 12
+_N_FOLLOWED = 4
+_ROUGH_STEPS = 12
 # An optimum within this share of a set's level is the only start within this many standard errors.
-_CLOSE, _NEAR = 0.1, 0.2
+_CLOSE = 0.1
+_NEAR = 0.2
 # Rows that have changed by this share of their size can give K1 another shape.
 _BENT = 0.6
 # The rim is searched where the evidence is within this share of a set's level.
@@ -61,7 +63,8 @@ def hopeless_for(test: Any, rank: int, alpha: float = 0.01) -> float:
 def valleys_of(owner: Problem, problem: MomentProblem, advance: Any) -> Valleys:
     """Return the map of a fit's `owner`, which is `problem` as moments. It is made once."""
     if owner not in _MAPS:
-        source, covariance = problem.source, (problem.small_sample or problem).covariance
+        source = problem.source
+        covariance = (problem.small_sample or problem).covariance
         landscape = replace(Landscape.of(source, problem.centre, problem.errors), advance=advance)
         objective = landscape.objective(
             lambda batch: batch.whitened_sums(covariance, True)[:, None]
@@ -136,7 +139,8 @@ class Profile:
         An inversion gives its `alpha`. Values far from that level are then rough, and one beside a
         value that it has found near the level starts from that one's point alone.
         """
-        test, rank = self.test, len(self.landscape.tangent.root)
+        test = self.test
+        rank = len(self.landscape.tangent.root)
         if alpha is None:
             return self._from_the_map(values, None)
         target = -np.log(alpha) if test.uses_score else test.ar_limit(alpha, rank)
@@ -186,9 +190,13 @@ class Profile:
         self, values: FloatArray, minima: Found, groups: IntArray, target: float | None
     ) -> Found:
         """Go on from AR's `minima`, and from the map's low points, to the least evidence of AR and K1."""
-        test, landscape, sizes, objective = self.test, self.landscape, self._sizes, self._evidence
+        test = self.test
+        landscape = self.landscape
+        sizes = self._sizes
+        objective = self._evidence
         best = minima.best(groups)
-        least, best.values = best.values, test.ar_evidence(best.values, *sizes)[0]
+        least = best.values
+        best.values = test.ar_evidence(best.values, *sizes)[0]
         undecided = np.flatnonzero(best.cost < (1e99 if target is None else 1.2 * target + 0.5))
         if not len(undecided):
             return best
@@ -205,10 +213,8 @@ class Profile:
                 own, minima.take(is_other), np.searchsorted(undecided, groups[is_other])
             )
         )
-        starts, members = (
-            Found.joined([part[0] for part in parts]),
-            np.concatenate([part[1] for part in parts]),
-        )
+        starts = Found.joined([part[0] for part in parts])
+        members = np.concatenate([part[1] for part in parts])
         # The rim's starts are better than its middle.
         kept = np.flatnonzero(
             (np.arange(len(members)) >= len(undecided)) | ~np.isin(members, parts[1][1])
@@ -225,7 +231,8 @@ class Profile:
 
         Where the nuisance parameters are strong, the least evidence is on that rim, in a few places.
         """
-        (rank, _, d), landscape = self._sizes, self.landscape
+        (rank, _, d) = self._sizes
+        landscape = self.landscape
         far = np.inf if target is None else _NEAR_THE_LEVEL * target
         levels = self.test.ar_limit(np.exp(-np.minimum(middle.values, 600)), rank)
         radius = np.sqrt(np.maximum(levels - ar, 0))
@@ -251,7 +258,9 @@ class Profile:
 
     def _elsewhere(self, own: Found, others: Found, owners: IntArray) -> tuple[Found, IntArray]:
         """Return the best starts among AR's `others` minima and the map, for weak nuisance parameters."""
-        landscape, low, count = self.landscape, self._low_points, len(own.values)
+        landscape = self.landscape
+        low = self._low_points
+        count = len(own.values)
         if self._is_bent:
             more = np.repeat(np.arange(count), len(low.values))
             low = low.take(np.tile(np.arange(len(low.values)), count))
@@ -260,7 +269,8 @@ class Profile:
             owners = np.append(owners, more)
         is_open = self.test.ar_evidence(others.cost, *self._sizes)[0] < own.values[owners]
         is_open &= quadratic_form(landscape.metric, others.points - own.points[owners]) > 1
-        others, owners = others.take(is_open), owners[is_open]
+        others = others.take(is_open)
+        owners = owners[is_open]
         if not len(owners):
             return others, owners
         return _cheapest(landscape.at(self._evidence, others.points, others.scales), owners, 0)
@@ -289,9 +299,12 @@ class Profile:
 
     def _starts(self, values: FloatArray, is_local: bool) -> tuple[Found, IntArray]:
         """Return the best few starts of each value, and whose they are. Its own valley's is first."""
-        count, landscape, (low, high) = len(values), self.landscape, self._bowl
+        count = len(values)
+        landscape = self.landscape
+        (low, high) = self._bowl
         points, scales = map(np.array, zip(*map(self._in_own_valley, values), strict=True))
-        points, owners = self._moved(points, values), np.arange(count)
+        points = self._moved(points, values)
+        owners = np.arange(count)
         doubtful = np.flatnonzero((values[:, 0] < low) | (values[:, 0] > high))
         if not len(doubtful):
             return Found(
@@ -336,7 +349,8 @@ class Profile:
     def _other_starts(
         self, value: FloatArray, is_local: bool
     ) -> Iterator[tuple[FloatArray, FloatArray]]:
-        path, centre = self._own_path(value), self.valleys.paths[0].take(slice(1))
+        path = self._own_path(value)
+        centre = self.valleys.paths[0].take(slice(1))
         yield centre.points, centre.scales
         if self.own:
             yield self._moved(centre.points, value, self._response), centre.scales
@@ -359,7 +373,8 @@ def _cheapest(
 @cache
 def _directions(d: int) -> FloatArray:
     """Return the axes both ways, and for two or three of them the diagonals of each pair."""
-    axes, (first, second) = np.eye(d), np.triu_indices(d if d <= 3 else 0, 1)
+    axes = np.eye(d)
+    (first, second) = np.triu_indices(d if d <= 3 else 0, 1)
     half = unit_length(np.vstack([axes, axes[first] + axes[second], axes[first] - axes[second]]))
     return np.vstack([half, -half])
 

@@ -62,7 +62,8 @@ def search_set(
     A piece that reaches the edge of that range is followed until it ends. Only one that lasts to
     the `furthest` point is taken to be unbounded. Values that cannot be judged are in no piece.
     """
-    centre, bounds = line.centre, line.bounds
+    centre = line.centre
+    bounds = line.bounds
     reach = max(REACH * line.error, 2 * abs(centre))
     wanted = np.where(np.isfinite(bounds), bounds, centre + np.array([-reach, reach]))
     wanted = wanted if span is None else np.clip(span, *bounds)
@@ -101,16 +102,20 @@ def search_set(
     points, extent = points[max(first - 1, 0) : last + 1], value(points[[0, -1]])
     known = [probe(points)]
     for end, limit in zip((0, -1), place(bounds), strict=True):
-        limit, is_open = np.clip(limit, -line.furthest, line.furthest), known[0][0][end] >= 0
-        last, sign = points[end], 1 if end else -1
+        limit = np.clip(limit, -line.furthest, line.furthest)
+        is_open = known[0][0][end] >= 0
+        last = points[end]
+        sign = 1 if end else -1
         while is_open and sign * (limit - last) > 0:
             ahead = (
                 np.unique(np.minimum(sign * last + _STRIDE * np.arange(1, 4), sign * limit)) * sign
             )
             known.append(probe(ahead))
-            last, is_open = ahead[-1], (known[-1][0] >= 0).all()
+            last = ahead[-1]
+            is_open = (known[-1][0] >= 0).all()
     points = np.concatenate([t for t, _ in seen])
-    order, count = np.argsort(points), max(len(monitors) for _, monitors in known)
+    order = np.argsort(points)
+    count = max(len(monitors) for _, monitors in known)
     margin = np.concatenate([part for part, _ in known])[order]
     monitors = np.hstack([np.broadcast_to(x, (count, x.shape[1])) for _, x in known])[:, order]
     if np.isnan(joined([outcome for _, outcome in seen]).pvalue).all():
@@ -126,9 +131,11 @@ def search_set(
         line.edge_resolution,
     )
 
-    t, everything = np.concatenate([t for t, _ in seen]), joined([outcome for _, outcome in seen])
+    t = np.concatenate([t for t, _ in seen])
+    everything = joined([outcome for _, outcome in seen])
     order = np.argsort(t)
-    t, is_undefined = t[order], np.isnan(everything.pvalue)[order]
+    t = t[order]
+    is_undefined = np.isnan(everything.pvalue)[order]
     ends = np.reshape(arcs, (-1, 2))
     neighbours = np.clip(np.searchsorted(t, ends) + np.array([-1, 1]), 0, len(t) - 1)
     is_edge = (ends == t[[0, -1]]) | is_undefined[neighbours]
@@ -138,7 +145,8 @@ def search_set(
         *_stretches(value(t), everything.dominated[order], _DOMINATED),
     )
     low, high = np.sort(np.append(value(t[[0, -1]]), extent))[[0, -1]].tolist()
-    pieces, edges = [(a, b) for a, b in found.tolist()], tuple(found[is_edge].tolist())
+    pieces = [(a, b) for a, b in found.tolist()]
+    edges = tuple(found[is_edge].tolist())
     return Inversion(pieces, (low, high), edges, notes + everything.notes, everything.cautions)
 
 

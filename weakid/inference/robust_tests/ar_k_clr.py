@@ -21,7 +21,8 @@ from weakid.problems.linear import LinearProblem
 # Below this share of AR's largest value, its least leaves K's second piece too narrow for a closed form.
 _VANISHING = 1e-6
 # The degree of a polynomial that stands for CLR's margin, and the most that its last coefficients may be.
-_DEGREE, _SMOOTH = 20, 1e-12
+_DEGREE = 20
+_SMOOTH = 1e-12
 
 
 class ARFamily(WhitenedTest):
@@ -97,9 +98,11 @@ class AndersonRubin(ARFamily):
         return None if critical is None else (critical, np.inf)
 
     def _as_ar(self, whitened: Whitened) -> Outcome:
-        ar, df = whitened.ar, whitened.rank
+        ar = whitened.ar
+        df = whitened.rank
         if form := self.f_form(np.maximum(df, 1)):
-            df, (scale, denominator) = np.maximum(df, 1), form
+            df = np.maximum(df, 1)
+            (scale, denominator) = form
             pvalue = special.fdtrc(df, denominator, ar * scale)
             return Outcome(ar * scale, pvalue, df, np.log1p(ar)[None], denominator)
         return Outcome(ar, chi2_sf(ar, df), df, np.log1p(ar)[None])
@@ -109,7 +112,8 @@ class AndersonRubin(ARFamily):
 class Kleibergen(AndersonRubin):
     """The part of AR that lies in the span of the Jacobian."""
 
-    key, abbreviation = "k", "K"
+    key = "k"
+    abbreviation = "K"
     accepts_turning_points: ClassVar[bool] = True
     aliases: ClassVar[tuple[str, ...]] = ("lm",)
 
@@ -141,7 +145,8 @@ class Kleibergen(AndersonRubin):
         """K is AR - least·most/(least + most - AR), so its critical value gives a quadratic in AR."""
         if self.is_ar or not least > _VANISHING * most:
             return super().accepted_ar(alpha, rank, least, most)
-        critical, total = special.chdtri(1, alpha), least + most
+        critical = special.chdtri(1, alpha)
+        total = least + most
         if np.sqrt(most) - np.sqrt(least) <= np.sqrt(critical):
             return most + 1, np.inf
         high = (total + critical + np.sqrt((total - critical) ** 2 - 4 * least * most)) / 2
@@ -156,7 +161,9 @@ class Kleibergen(AndersonRubin):
 class ConditionalLR(Kleibergen):
     """Moreira's (2003) test, and under a robust covariance Andrews and Guggenberger's SR-CQLR."""
 
-    key, aliases, abbreviation = "clr", ("cqlr", "sr-cqlr"), "CLR"
+    key = "clr"
+    aliases = ("cqlr", "sr-cqlr")
+    abbreviation = "CLR"
     accepts_turning_points = False
 
     @classmethod
@@ -196,7 +203,8 @@ class ConditionalLR(Kleibergen):
         return least + optimize.brentq(curve, low, high, xtol=1e-13), np.inf
 
     def _overidentified(self, whitened: Whitened) -> Outcome:
-        (statistic, conditioning), df = self.qlr(whitened), whitened.rank
+        (statistic, conditioning) = self.qlr(whitened)
+        df = whitened.rank
         monitors = score_monitors(whitened, np.log1p(conditioning[..., 0]))
         return Outcome(statistic, clr_sf(statistic, conditioning, df), df, monitors)
 
@@ -210,9 +218,11 @@ class ConditionalLR(Kleibergen):
 
 def subvector_lr(whitened: Whitened, least_ar: FloatArray, first: Any, second: Any) -> Outcome:
     """Kleibergen (2021): the homoskedastic LR from AR's two lowest roots, against a bound on its law."""
-    statistic, df = np.maximum(least_ar - first, 0), whitened.rank
+    statistic = np.maximum(least_ar - first, 0)
+    df = whitened.rank
     conditioning = np.maximum(second - statistic, 0)[:, None].repeat(whitened.jacobian.shape[-2], 1)
-    pvalue, monitors = clr_sf(statistic, conditioning, df), np.log1p(whitened.ar)[None]
+    pvalue = clr_sf(statistic, conditioning, df)
+    monitors = np.log1p(whitened.ar)[None]
     return Outcome(statistic, pvalue, df, monitors)
 
 

@@ -21,7 +21,9 @@ from weakid.problems.problem import Problem
 class ConditionalAR(AndersonRubin):
     """Its critical values fall below those of χ² as far as the other coefficients look weak."""
 
-    key, aliases, abbreviation = "ar-conditional", (), "Conditional AR"
+    key = "ar-conditional"
+    aliases = ()
+    abbreviation = "Conditional AR"
     options = ("nuisance",)
     can_be_bootstrapped = False
 

@@ -96,7 +96,8 @@ class GELTest(RobustTest):
     def criterion(self, batch: Batch) -> FloatArray:
         """Return the whitened moments, at the length whose square is GELR."""
         pooled = self.pooling.pool(batch.rows)
-        dual, sums = solve_dual(self.rho, pooled), orthonormal(pooled).sum(axis=-1)
+        dual = solve_dual(self.rho, pooled)
+        sums = orthonormal(pooled).sum(axis=-1)
         value = np.where(dual.solved, dual.value / self.pooling.divisor, np.nan)
         return sums * np.sqrt(value / (squared_norm(sums) + TINY))[:, None]
 
@@ -111,7 +112,8 @@ class GELTest(RobustTest):
         return ~dual.solved & ~(is_constant & (dual.rank < nobs)) & bool(self.fallback)
 
     def evaluate_rows(self, rows: FloatArray, values: FloatArray) -> Outcome:
-        p, jacobians = values.shape[1], rows[:, 1:]
+        p = values.shape[1]
+        jacobians = rows[:, 1:]
         return self.evaluate(
             rows[:, 0],
             lambda weights: apply(jacobians, weights[:, None]),
@@ -181,29 +183,35 @@ class ReweightedScoreTest(GELTest):
 
 @robust_method
 class GELR(GELTest):
-    key, title = "gelr", "GELR"
+    key = "gelr"
+    title = "GELR"
 
 
 @robust_method
 class GELS(GELTest):
-    key, title = "gel-s", "GEL S"
+    key = "gel-s"
+    title = "GEL S"
 
 
 @robust_method
 class GELLM(ReweightedScoreTest):
-    key, title = "gel-lm", "GEL LM"
+    key = "gel-lm"
+    title = "GEL LM"
 
 
 @robust_method
 class OtsuK(ReweightedScoreTest):
-    key, title = "gel-k", "Otsu K"
+    key = "gel-k"
+    title = "Otsu K"
 
 
 @robust_method
 class GELRMu(ReweightedScoreTest):
-    key, title = "gelr-mu", "GELR(mu)"
+    key = "gelr-mu"
+    title = "GELR(mu)"
 
 
 @robust_method
 class GELRMuTilde(GELTest):
-    key, title = "gelr-mu-tilde", "GELR(mu tilde)"
+    key = "gelr-mu-tilde"
+    title = "GELR(mu tilde)"

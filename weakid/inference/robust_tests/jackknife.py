@@ -109,7 +109,8 @@ class JackknifeTest(RobustTest):
 class JackknifeAR(JackknifeTest):
     """The χ² law with as many degrees of freedom as instruments makes it usable with few of them too."""
 
-    key, abbreviation = "jackknife-ar", "Jackknife AR"
+    key = "jackknife-ar"
+    abbreviation = "Jackknife AR"
     options = ("matrix", "cross_fit")
 
     def evaluate(self, sums: JackknifeSums, directions: FloatArray) -> tuple[FloatArray, int]:
@@ -118,14 +119,16 @@ class JackknifeAR(JackknifeTest):
         return np.where(variance > 0, sums.rank + np.sqrt(2 * sums.rank) * ratio, 0), sums.rank
 
     def boundary(self, sums: JackknifeSums, line: FloatArray, alpha: float) -> list[Polynomial]:
-        form, variance = on_line(sums.quadratic, line), 2 * on_line(sums.quartic, line)
+        form = on_line(sums.quadratic, line)
+        variance = 2 * on_line(sums.quartic, line)
         squared = (special.chdtri(sums.rank, alpha) - sums.rank) ** 2 / (2 * sums.rank)
         return [form, variance, form**2 - squared * variance]
 
 
 @robust_method
 class JackknifeLM(JackknifeTest):
-    key, abbreviation = "jackknife-lm", "Jackknife LM"
+    key = "jackknife-lm"
+    abbreviation = "Jackknife LM"
 
     @property
     def companions(self) -> tuple[str, ...]:
@@ -149,5 +152,6 @@ class JackknifeLM(JackknifeTest):
 
 def _score_variance(sums: JackknifeSums) -> FloatArray:
     """Return the covariance of the regressors' scores (m, m, r, r), as a quadratic form in the residual."""
-    own, crossed = np.einsum("ajbl->jlab", sums.scores), np.einsum("jabl->jlab", sums.quartic)
+    own = np.einsum("ajbl->jlab", sums.scores)
+    crossed = np.einsum("jabl->jlab", sums.quartic)
     return (own + crossed)[1:, 1:]

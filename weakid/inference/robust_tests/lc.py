@@ -35,7 +35,8 @@ from weakid.storage.records import stored
 
 _DISTORTION = 0.05
 # The cutoff is found to this precision, in at most so many rounds.
-_PRECISION, _MOST_ROUNDS = 1e-6, 30
+_PRECISION = 1e-6
+_MOST_ROUNDS = 30
 
 
 @cache
@@ -64,7 +65,8 @@ class LinearCombination(EfficientScoreTest):
     efficient: bool = True
     n_moments: int = 0
 
-    key, abbreviation = "lc", "LC"
+    key = "lc"
+    abbreviation = "LC"
     options = ("nuisance", "variance", "distortion", "weight", "alpha")
 
     @classmethod
@@ -135,7 +137,8 @@ def distortion_cutoff(problem: Problem, row: FloatArray, wald: Interval, alpha: 
     """
     first = choose_tester(problem, row, "lc", {"alpha": alpha})
     remarks(first)
-    distortion, critical = _DISTORTION, special.chdtri(1, alpha)
+    distortion = _DISTORTION
+    critical = special.chdtri(1, alpha)
     spare = first.problem.n_moments - 1
     for _ in range(_MOST_ROUNDS):
         tester = ScoreTester(

@@ -39,9 +39,12 @@ class ProductCLR(ConditionalLR):
 
     instruments: Any = None
 
-    key, aliases, abbreviation = "clr-p", ("sr-cqlr-p", "sr-cqlr_p"), "CLR-P"
+    key = "clr-p"
+    aliases = ("sr-cqlr-p", "sr-cqlr_p")
+    abbreviation = "CLR-P"
     options = ("nuisance", "eps", "standardize", "orthogonalize", "instruments")
-    can_be_bootstrapped, sigma_variance = False, "reduced-form"
+    can_be_bootstrapped = False
+    sigma_variance = "reduced-form"
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
@@ -62,7 +65,8 @@ class ProductCLR(ConditionalLR):
         return _ProductTester(problem, self, matrix)
 
     def whiten_rows(self, moments: Moments, rows: FloatArray, covariance: Covariance) -> Whitened:
-        whitened, z = super().whiten_rows(moments, rows, covariance), self.instruments
+        whitened = super().whiten_rows(moments, rows, covariance)
+        z = self.instruments
         residuals = _residuals(rows, z[:, None])
         basis = row_space(z)
         residuals -= residuals @ transpose(basis) @ basis
@@ -92,7 +96,8 @@ def _read_instruments(problem: MomentProblem, given: Any) -> FloatArray:
             f"method='clr-p' needs instruments=Z of shape {shape}, where the moments are a residual "
             "times Z."
         )
-    moments, unit = problem.pilot_moments(), np.linalg.norm(z, axis=0)[:, None] + TINY**0.5
+    moments = problem.pilot_moments()
+    unit = np.linalg.norm(z, axis=0)[:, None] + TINY**0.5
     error = (moments - _residuals(moments / unit, z.T / unit) * z.T) / unit
     if not np.linalg.norm(error) <= _PRODUCT_ERROR * np.linalg.norm(moments / unit):
         raise WeakIDError(

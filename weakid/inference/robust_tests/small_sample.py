@@ -130,7 +130,8 @@ class SmallSampleTest(ARFamily):
         return tester
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
-        tester, found = super().linear_tester(problem, matrix), problem.small_sample
+        tester = super().linear_tester(problem, matrix)
+        found = problem.small_sample
         if self.is_guard or found is None or found.guard is None:
             return tester
         guard = self.guard(problem).linear_tester(problem, matrix)
@@ -162,7 +163,8 @@ class SmallSampleTest(ARFamily):
 
     def _as_f(self, statistic: FloatArray, df: IntArray, count: IntArray) -> tuple[Any, Any, Any]:
         """Return an F statistic of `df` restrictions among `count` moments, and both its freedoms."""
-        df, denominator = np.maximum(df, 1), self._denominator(np.maximum(count, 1))
+        df = np.maximum(df, 1)
+        denominator = self._denominator(np.maximum(count, 1))
         return statistic * denominator / (self.df * df), df, denominator
 
     def _k_as_f(self, whitened: Whitened) -> tuple[Any, Any, Any]:
@@ -185,7 +187,8 @@ class SmallSampleTest(ARFamily):
 
 @robust_method
 class SmallSampleAR(SmallSampleTest):
-    key, abbreviation = "ar-f", "AR-F"
+    key = "ar-f"
+    abbreviation = "AR-F"
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
@@ -198,7 +201,8 @@ class SmallSampleAR(SmallSampleTest):
 
 @robust_method
 class SmallSampleK(SmallSampleTest):
-    key, abbreviation = "k-f", "K-F"
+    key = "k-f"
+    abbreviation = "K-F"
     accepts_turning_points = True
 
     def _overidentified(self, whitened: Whitened) -> Outcome:
@@ -212,7 +216,8 @@ class SmallSampleK(SmallSampleTest):
 class SmallSampleCLR(SmallSampleTest):
     """QLR from the χ² values that have K's and J's p-values, against its usual conditional law."""
 
-    key, abbreviation = "clr-f", "CLR-F"
+    key = "clr-f"
+    abbreviation = "CLR-F"
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
@@ -227,7 +232,8 @@ class SmallSampleCLR(SmallSampleTest):
         return "ar-f", "k-f"
 
     def _overidentified(self, whitened: Whitened) -> Outcome:
-        rank, k = whitened.rank, whitened.k
+        rank = whitened.rank
+        k = whitened.k
         inside = apply(transpose(row_space(whitened.jacobian)), whitened.scores)
         inside = np.where((rank > whitened.jacobian.shape[-2])[..., None], inside, whitened.moments)
         outside = whitened.moments - inside

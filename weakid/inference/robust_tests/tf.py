@@ -48,7 +48,8 @@ def tf_critical(f: float) -> float:
 class TF(RobustTest):
     """Widens the interval of two-stage least squares according to the first-stage F."""
 
-    key, options = "tf", ()
+    key = "tf"
+    options = ()
 
     @property
     def name(self) -> str:
@@ -78,7 +79,8 @@ class _TFInterval(Tester):
         if alpha != 0.05:
             raise NotComputableError("The tF critical values are tabulated for alpha=0.05 only.")
         problem.require_residuals()
-        projection, variance = problem.projection, problem.variance("reduced-form").matrix
+        projection = problem.projection
+        variance = problem.variance("reduced-form").matrix
         critical = tf_critical(float(first_stage_f(projection, variance)[0][0]))
         if not np.isfinite(critical):
             return Inversion([(-np.inf, np.inf)])

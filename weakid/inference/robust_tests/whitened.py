@@ -68,11 +68,13 @@ class WhitenedTest(RobustTest):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        british, covariance = {"centred": "centered", "uncentred": "uncentered"}, problem.covariance
+        british = {"centred": "centered", "uncentred": "uncentered"}
+        covariance = problem.covariance
         variance = choose(
             "variance", options.get("variance", "centered"), problem.variance_kinds, british
         )
-        eps, standardize = options.get("eps", cls.eps), options.get("standardize", True)
+        eps = options.get("eps", cls.eps)
+        standardize = options.get("standardize", True)
         if not isinstance(eps, numbers.Real) or not 0 <= float(eps) <= 1:
             raise WeakIDError(
                 f"eps={eps!r} is not valid. Give a number from 0 to 1; 0.01 is advised."
@@ -182,7 +184,9 @@ class WhitenedTest(RobustTest):
 
         It forms their sums and covariance (Andrews and Guggenberger 2019, equations 4.1, 5.1, 5.3).
         """
-        (count, p), sums, covariance = values.shape, rows.sum(axis=-1), self.covariance
+        (count, p) = values.shape
+        sums = rows.sum(axis=-1)
+        covariance = self.covariance
         scores = rows - rows.mean(axis=-1, keepdims=True) if self.variance == "centered" else rows
         if covariance.may_be_indefinite:
             used = [covariance.definite_for(own[0], 0)[0] for own in scores]
@@ -191,7 +195,8 @@ class WhitenedTest(RobustTest):
             covariance = used[0]
         variance = covariance.of_rows(scores.reshape(count, sums[0].size, -1), sums.shape[-1])
         loadings = np.repeat(-np.eye(rows.shape[1], 1 + p)[None], count, axis=0)
-        loadings[:, 0, 0], loadings[:, 1 : 1 + p, 0] = 1, -values
+        loadings[:, 0, 0] = 1
+        loadings[:, 1 : 1 + p, 0] = -values
         moments = Moments(sums, variance.reshape(count, *2 * sums.shape[1:]), loadings)
         return replace(self.evaluate_moments(moments, rows, covariance), notes=covariance.notes)
 
@@ -202,10 +207,12 @@ class WhitenedTest(RobustTest):
         self, moments: Moments, rows: FloatArray, covariance: Covariance
     ) -> Outcome:
         """Finish `evaluate_rows`, given the sums and their variance under this `covariance`."""
-        whitened, p = self.whiten_rows(moments, rows, covariance), moments.loadings.shape[-1] - 1
+        whitened = self.whiten_rows(moments, rows, covariance)
+        p = moments.loadings.shape[-1] - 1
         if self.nuisance == "strong":
             pooled = covariance.pooling().pool(rows[:, 0]) if self.orthogonalize else None
-            whole, whitened = whitened, without_nuisance(whitened, p, pooled)
+            whole = whitened
+            whitened = without_nuisance(whitened, p, pooled)
             # At the criterion's minimum this removes nothing. Where it is too flat to have one, the
             # nuisance columns of D are noise, which can point anywhere.
             is_flat = (whole.ar - whitened.ar > _MOST_PARTIALLED) & (not self.orthogonalize)

@@ -211,7 +211,8 @@ def _c_test(
     statistic, df = score_statistic(sums[0], variance, sums[1:])
     if k > len(problem.targets):
         narrow, narrow_df = score_statistic(sums[0, :k], variance[:k, :k], sums[1:, :k])
-        statistic, df = np.maximum(statistic - narrow, 0), df - narrow_df
+        statistic = np.maximum(statistic - narrow, 0)
+        df = df - narrow_df
     label = problem.covariance.without_leverage().label
     test = chi2_test(name, null, statistic, df, label, used.notes)
     return with_control_inflation(problem, test)

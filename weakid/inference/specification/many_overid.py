@@ -23,7 +23,8 @@ def many_overid_statistic(
     problem: LinearProblem, key: str
 ) -> tuple[float, int, str, tuple[str, ...]]:
     """Return one of `MANY_NAMES` on the χ² scale, its degrees of freedom, its variance and notes."""
-    m, label = len(problem.targets), jackknife_label(problem.covariance)
+    m = len(problem.targets)
+    label = jackknife_label(problem.covariance)
     if key == "anatolyev-gospodinov":
         return _anatolyev_gospodinov(problem), problem.n_moments - m, problem.covariance.label, ()
     if key == "chao":
@@ -49,7 +50,8 @@ def _chao(problem: LinearProblem) -> float:
         raise NotComputableError(
             "method='chao' is biased by absorbed effects and by many controls. Use method='jackknife'."
         )
-    matrix, controls = knife.whole(), knife.span.controls
+    matrix = knife.whole()
+    controls = knife.span.controls
     series = np.vstack([knife.outcomes, controls.rows(slice(None)).T])
     b = hful_direction(matrix.quadratic(series), gram(series), 1 / len(knife.codes))[0]
     residuals = (b @ series)[None]
@@ -64,7 +66,8 @@ def _anatolyev_gospodinov(problem: LinearProblem) -> float:
             "method='anatolyev-gospodinov' needs homoskedastic errors, cov_type='nonrobust'. Otherwise "
             f"use method={'jackknife' if problem.covariance.can_leave_out else 'j'!r}."
         )
-    projection, df = problem.projection, problem.n_moments - len(problem.targets)
+    projection = problem.projection
+    df = problem.n_moments - len(problem.targets)
     products = projection.sums[None], projection.residual_gram[None]
     sargan = homoskedastic_statistic(
         "sargan-liml", *products, problem.df_resid, projection.df_reduced_form

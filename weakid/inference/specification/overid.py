@@ -159,7 +159,8 @@ def robust_overid(key: str, sums: FloatArray, residual: FloatArray, variance: Fl
 
 
 def _of_products(problem: LinearProblem, key: str) -> HypothesisTest:
-    projection, covariance = problem.projection, problem.covariance
+    projection = problem.projection
+    covariance = problem.covariance
     sample = projection.sums[None], projection.residual_gram[None]
     if key not in HOMOSKEDASTIC_TESTS:
         variance = problem.variance(SCORE_VARIANCE)
@@ -171,7 +172,8 @@ def _of_products(problem: LinearProblem, key: str) -> HypothesisTest:
         f"This test assumes homoskedastic, independent errors and ignores the fit's "
         f"{covariance.name} covariance. method='j' follows it."
     )
-    df, notes = problem.n_moments - len(problem.targets), (note,) if covariance.is_robust else ()
+    df = problem.n_moments - len(problem.targets)
+    notes = (note,) if covariance.is_robust else ()
     return chi2_test(NAMES[key], NULL, statistic, df, "nonrobust", notes)
 
 
@@ -188,7 +190,8 @@ def _of_fit(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
         fit = estimator_of(key).fit(problem)
     statistic, df = fit.overid[key]
     require_overidentified(df, 0)
-    label, notes = fit.label or problem.covariance.label, () if fit.converged else (_NOT_CONVERGED,)
+    label = fit.label or problem.covariance.label
+    notes = () if fit.converged else (_NOT_CONVERGED,)
     return chi2_test(NAMES[key], NULL, np.array(statistic), df, label, notes)
 
 

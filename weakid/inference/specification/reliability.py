@@ -38,7 +38,8 @@ def large_sample_cautions(
     """Warn of a test that takes its variance as known. `critical` is its 5% value of AR, if any."""
     if not problem.covariance.is_robust:
         return ()
-    count, found = problem.covariance.n_clusters, problem.small_sample
+    count = problem.covariance.n_clusters
+    found = problem.small_sample
     if count is not None and count < FEW_CLUSTERS and not has_f_law:
         reason = f"with only {count} clusters"
     elif found is None:

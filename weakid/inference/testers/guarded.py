@@ -26,7 +26,9 @@ class GuardedTester(Tester):
 
     def __init__(self, main: Tester, guard: Tester, reason: str) -> None:
         super().__init__(main.problem, main.test, main.matrix)
-        self._main, self._guard, self.notes = main, guard, main.notes
+        self._main = main
+        self._guard = guard
+        self.notes = main.notes
         self._note = guard_note(reason)
 
     def at(self, values: FloatArray) -> Outcome:

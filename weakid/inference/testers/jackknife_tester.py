@@ -91,7 +91,8 @@ class ProjectedJackknifeTester(JackknifeTester):
         self.notes += (_SEARCHED,)
 
     def _directions(self, points: FloatArray) -> FloatArray:
-        size, count = 1 + self._spaces.n_free, len(points)
+        size = 1 + self._spaces.n_free
+        count = len(points)
         planes = self._spaces.bases(points)[:, :size]
 
         def statistic(at: IntArray, inside: FloatArray) -> FloatArray:

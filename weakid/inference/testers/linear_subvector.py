@@ -63,13 +63,15 @@ class SubvectorTester(CrossProductTester):
         return np.vstack([local_ar_minima(self.sums[None], self.variance[None])[0], stationary])
 
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
-        test, spaces = self.test, self.spaces
+        test = self.test
+        spaces = self.spaces
         bases = spaces.bases(points)
         plane = bases[:, : 1 + spaces.n_free]
         if test.covariance.is_robust:
             best = least_ar(*change_basis(plane, sums, variance))
         else:
-            explained, residual = gram(sums), self._residual_gram(sums, variance)
+            explained = gram(sums)
+            residual = self._residual_gram(sums, variance)
             inside = [plane @ part @ transpose(plane) for part in (explained, residual)]
             best = least_explained(*inside)[1]
         whitened = self.whitened(lambda used: spaces.moments(bases, best, sums, used)[0], variance)

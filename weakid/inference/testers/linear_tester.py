@@ -23,7 +23,8 @@ _WELL_SCALED = 1e-5
 class LinearTester(CrossProductTester):
     """AR, K and CLR, from the cross products alone."""
 
-    resolution, most_angles = ANGLE_RESOLUTION, 20_000
+    resolution = ANGLE_RESOLUTION
+    most_angles = 20_000
 
     @property
     def batch_size(self) -> int:
@@ -39,7 +40,8 @@ class LinearTester(CrossProductTester):
         if self.test.covariance.is_robust or self.horizon < np.pi / 2:
             return super().invert(alpha)
         sums, variance = change_basis(self.spaces.axes, self.sums, self.variance)
-        explained, errors = gram(sums), variance[:, 0, :, 0]
+        explained = gram(sums)
+        errors = variance[:, 0, :, 0]
         spectrum = np.linalg.eigvalsh(errors)
         if not spectrum[0] > _WELL_SCALED * max(spectrum[1], np.trace(explained)):
             return super().invert(alpha)

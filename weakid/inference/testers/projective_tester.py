@@ -32,14 +32,17 @@ class CircleTester(Tester):
     """Tests null values as the points of `NullSpaces`, from Y'Z and its `variance`."""
 
     # The precision of a set's ends, the most angles that its search may add, and their least gap.
-    resolution, most_angles, finest = PROFILED_RESOLUTION, 2000, 0.0
+    resolution = PROFILED_RESOLUTION
+    most_angles = 2000
+    finest = 0.0
 
     def __init__(
         self, problem: LinearProblem, test: Any, matrix: FloatArray, variance: Variance
     ) -> None:
         super().__init__(problem, test, matrix)
         projection = problem.projection
-        self.notes, self._estimated = variance.covariance.notes, variance.matrix
+        self.notes = variance.covariance.notes
+        self._estimated = variance.matrix
         self.spaces = NullSpaces(projection.loadings, completed(matrix), len(matrix))
         self.balance = balancing(projection.sums, variance.matrix)
         self.sums, self.variance = change_moments(self.balance, projection.sums, variance.matrix)

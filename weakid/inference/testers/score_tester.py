@@ -38,7 +38,8 @@ _NEAR = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
 class EfficientScoreTest(WhitenedTest):
     """A function of AR and the efficient score statistic, at its most favourable nuisance value."""
 
-    can_be_bootstrapped, uses_score = False, True
+    can_be_bootstrapped = False
+    uses_score = True
     # What a reader of a single test needs to know.
     notes: ClassVar[tuple[str, ...]] = ()
 
@@ -86,7 +87,8 @@ class EfficientScoreTest(WhitenedTest):
     def evaluate_moments(
         self, moments: Moments, rows: FloatArray, covariance: Covariance
     ) -> Outcome:
-        whitened, p = whiten(moments), moments.loadings.shape[-1] - 1
+        whitened = whiten(moments)
+        p = moments.loadings.shape[-1] - 1
         parts = split_moments(whitened.moments, whitened.jacobian, p, whitened.rank)[0]
         parts = parts._replace(ar=np.where(whitened.violated, np.inf, parts.ar))
         return self.outcome(parts, p, whitened.jacobian.shape[-2] - p)
@@ -121,7 +123,8 @@ class EfficientScoreTest(WhitenedTest):
         moments, jacobian = batch.whitened_with_jacobian(
             self.covariance, self.variance == "centered"
         )
-        rank, n_free = moments.shape[-1], jacobian.shape[-2] - n_tested
+        rank = moments.shape[-1]
+        n_free = jacobian.shape[-2] - n_tested
         parts, along = split_moments(moments, jacobian, n_tested, np.full(len(moments), rank))
 
         above = np.maximum(self.evidence(parts, n_tested, n_free).T - least, 0)
@@ -132,7 +135,9 @@ class EfficientScoreTest(WhitenedTest):
 class ScoreTester(SubvectorTester):
     """Runs an `EfficientScoreTest`."""
 
-    resolution, most_angles, finest = SEARCH_RESOLUTION, MOST_SEARCHES, FINEST_SEARCH
+    resolution = SEARCH_RESOLUTION
+    most_angles = MOST_SEARCHES
+    finest = FINEST_SEARCH
 
     @property
     def _searches(self) -> bool:
@@ -157,7 +162,8 @@ class ScoreTester(SubvectorTester):
         return self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
 
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
-        parts, spaces = self.least(points, sums, variance), self.spaces
+        parts = self.least(points, sums, variance)
+        spaces = self.spaces
         outcome = self.test.outcome(parts, spaces.n_tested, spaces.n_free)
         return replace(outcome, notes=self.test.notes)
 

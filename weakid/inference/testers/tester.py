@@ -127,7 +127,9 @@ class Tester(ABC):
     notes: tuple[str, ...] = ()
 
     def __init__(self, problem: Any, test: Any, matrix: FloatArray) -> None:
-        self.problem, self.test, self.matrix = problem, test, matrix
+        self.problem = problem
+        self.test = test
+        self.matrix = matrix
 
     @cached_property
     def cautions(self) -> tuple[str, ...]:

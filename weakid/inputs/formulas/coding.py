@@ -78,11 +78,13 @@ def sparse_columns(block: Block, values: Mapping[str, Any]) -> Matrix:
 
 def _row_products(first: Matrix, second: Matrix) -> Matrix:
     """Multiply each row's entries in pairs, with the column of `first` changing fastest."""
-    own, other = np.diff(first.indptr), np.diff(second.indptr)
+    own = np.diff(first.indptr)
+    other = np.diff(second.indptr)
     pointers = np.append(0, np.cumsum(own * other, dtype=np.int64))
     row = np.repeat(np.arange(len(own)), own * other)
     right, left = np.divmod(np.arange(len(row)) - pointers[row], own[row])
-    left, right = left + first.indptr[row], right + second.indptr[row]
+    left = left + first.indptr[row]
+    right = right + second.indptr[row]
     columns = first.indices[left] + first.shape[1] * second.indices[right].astype(np.int64)
     shape = len(own), first.shape[1] * second.shape[1]
     return sparse.csr_array((first.data[left] * second.data[right], columns, pointers), shape)
@@ -113,7 +115,8 @@ def code_formula(
         _plan(terms, infos, {key: set(used) for key, used in spanned.items()})
         for terms in (formula.instruments, formula.endogenous)
     )
-    own, others = _widths(instruments, infos), _widths([*controls, *endogenous], infos)
+    own = _widths(instruments, infos)
+    others = _widths([*controls, *endogenous], infos)
     k = sum(own.values())
     kinds = {infos[code].levels is None for _, full in instruments for code in full}
     # Cross products lose digits that numeric columns may need, so those stay dense while they can.

@@ -94,8 +94,12 @@ class Expression:
         learn_from: IntArray | None = None,
         learnt: Learnt | None = None,
     ) -> None:
-        self.code, self.table, self.scope = code, table, scope
-        self._learn_from, self._replay, self._counts = learn_from, learnt or {}, [0, 0]
+        self.code = code
+        self.table = table
+        self.scope = scope
+        self._learn_from = learn_from
+        self._replay = learnt or {}
+        self._counts = [0, 0]
         self.gaps = np.zeros(len(table.index), dtype=bool)
         self.columns: dict[str, Any] = {}
         self.learnt: Learnt = {}
@@ -136,7 +140,8 @@ class Expression:
 
     def _look_up(self, name: str, is_called: bool) -> None:
         """A column may well be called C or I, so a function's name is looked up on its own."""
-        scope, own = self.scope, {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
+        scope = self.scope
+        own = {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
         own |= {name: partial(self._in_time, name) for name in OPERATORS if is_called}
         theirs = scope.constants.get(name) or scope.variables.get(name)
         if theirs and theirs.value is not np and theirs.value is not pd:
@@ -392,10 +397,8 @@ class Expression:
         if not isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.MatMult):
             return self._tidied(self._run(node, inputs))
         # Floats neither overflow nor add as "or". Integers are used where floats would lose digits.
-        value, self.whole_as = (
-            self._run(node, {name: _number(x) for name, x in inputs.items()}),
-            float,
-        )
+        value = self._run(node, {name: _number(x) for name, x in inputs.items()})
+        self.whole_as = float
         if isinstance(value, pd.Series) and value.dtype == float and value.abs().max() < 2.0**63:
             largest = max(
                 _number(x).abs().max()
@@ -439,7 +442,8 @@ class Expression:
             self._held(lambda *args, **kwargs: (args, kwargs)), node.args, node.keywords
         )
         args, kwargs = self._run(call, {name: self.on_rows(x, False) for name, x in inputs.items()})
-        nobs, cls = len(self.gaps), function.__patsy_stateful_transform__
+        nobs = len(self.gaps)
+        cls = function.__patsy_stateful_transform__
         arrays = {
             at: np.asarray(_number(x), dtype=float)
             for at, x in enumerate(args)
@@ -474,7 +478,8 @@ class Expression:
             usable &= self._learn_from > 0
             values = np.asarray(transform.transform(*on(usable), **kwargs))
         result = np.full((nobs, *values.shape[1:]), np.nan)
-        result[np.isinf(total)], result[usable] = np.inf, values
+        result[np.isinf(total)] = np.inf
+        result[usable] = values
         return pd.Series(result, self.table.index) if result.ndim == 1 else result
 
     def explain(self, error: Exception) -> WeakIDError:
@@ -489,7 +494,8 @@ class Expression:
                 )
         called = {id(part.func) for part in ast.walk(tree) if isinstance(part, ast.Call)}
         for part in (part for part in ast.walk(tree) if isinstance(part, ast.Name)):
-            name, is_called = part.id, id(part) in called
+            name = part.id
+            is_called = id(part) in called
             is_unknown = isinstance(error, NameError) and error.name == name
             if is_unknown and is_called:
                 spelt = _SPELLINGS.get(name) or f"np.{name}" * isinstance(
@@ -524,7 +530,8 @@ def _in_order(column: pd.Series, rows: pd.Index) -> pd.Series:
 
 def _agree(first: Any, second: Any) -> bool | None:
     """Tell whether two values are close, or return None unless they are numbers of one shape."""
-    first, second = np.asarray(_number(first)), np.asarray(_number(second))
+    first = np.asarray(_number(first))
+    second = np.asarray(_number(second))
     if (
         first.shape != second.shape
         or first.dtype.kind not in "iuf"

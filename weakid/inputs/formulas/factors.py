@@ -95,7 +95,9 @@ class Factor:
 
     def _check(self, levels: list[Any], nobs: int) -> None:
         """Warn of levels that look like a misread file, and of a reference level that is not there."""
-        code, contrast, faults = self.expression.code, self.request.contrast, []
+        code = self.expression.code
+        contrast = self.request.contrast
+        faults = []
         blank, disguised, alike = faults_of(levels)
         faults += [
             f"has the level {x!r}, which is kept. If it means missing, make it NaN"
@@ -140,10 +142,12 @@ def _sorted(labels: list[Any]) -> list[Any]:
 
 def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
     """Classify a value as patsy does, unless `numeric` settles whether it must be numbers."""
-    name, value = repr(expression.code), expression.value
+    name = repr(expression.code)
+    value = expression.value
     request = value if isinstance(value, Categories) else Categories(value)
     while isinstance(request.data, Categories):
-        inner, outer = vars(request.data), vars(request)
+        inner = vars(request.data)
+        outer = vars(request)
         request = Categories(
             **{**inner, **{k: x for k, x in outer.items() if k != "data" and x is not None}}
         )
@@ -228,7 +232,8 @@ def reach_of(factor: Factor) -> str:
     expression = factor.expression
     if expression.is_plainly_by_row:
         return "row"
-    nobs, rows = len(factor.gaps), np.flatnonzero(~factor.gaps)
+    nobs = len(factor.gaps)
+    rows = np.flatnonzero(~factor.gaps)
     stretches = [
         (0, 2),
         (0, 25),

@@ -205,7 +205,8 @@ def _size(node: Any) -> tuple[int, set[str]]:
     if not node.args:
         return 1, {node.token.extra}
     sizes = [_size(part) for part in node.args]
-    (a, first), (b, second) = sizes[0], sizes[-1]
+    (a, first) = sizes[0]
+    (b, second) = sizes[-1]
     count = {"*": a + b + a * b, ":": a * b, "-": a}.get(node.type, a + b)
     if node.type == "**" and str(power := node.args[-1].token.extra).isdigit():
         count = sum(math.comb(a, order) for order in range(1, min(int(power), a) + 1))

@@ -142,7 +142,9 @@ def assemble(
     extras, absorbed = extras.on(sample).without_singletons()
     sample = extras.sample
     values: dict[str, Any] = {}
-    infos, learnt, reach = {}, {}, {}
+    infos = {}
+    learnt = {}
+    reach = {}
     for code, factor in factors.items():
         if factor.expression.learnt:
             factor = _evaluate(code, formula, scope, sample)
@@ -154,7 +156,8 @@ def assemble(
         values[code], infos[code] = _on_rows(factor, sample)
     if infos[formula.dependent].width != 1:
         raise DataError(f"The outcome {formula.dependent} must be one column.")
-    nobs, outcome = len(sample.index), (formula.dependent,)
+    nobs = len(sample.index)
+    outcome = (formula.dependent,)
     # Absorbed effects hold a constant: the terms are coded for it, and it gets no column.
     written = (
         replace(formula, controls=((), *filter(None, formula.controls))) if absorbed else formula
@@ -174,7 +177,8 @@ def assemble(
         )
     if formula.endogenous:
         require_instruments(names[0], names[2])
-    blocks, wide = [*controls, *endogenous, Block(outcome[0], outcome, (None,), outcome)], None
+    blocks = [*controls, *endogenous, Block(outcome[0], outcome, (None,), outcome)]
+    wide = None
     if is_sparse:
         wide = sparse.csr_array(
             sparse.hstack([sparse_columns(b, values) for b in instruments if b.names], "csr")

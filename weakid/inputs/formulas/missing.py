@@ -22,7 +22,8 @@ Step = Callable[[Mapping[str, pd.Series]], Any]
 
 _NUMERIC = ("boolean", "integer", "floating")
 # Inputs move by this share to show whether the result follows them, which it then does by far less.
-_NUDGE, _FOLLOWS = 1e-7, 1e-3
+_NUDGE = 1e-7
+_FOLLOWS = 1e-3
 _MOST_COMPARED = 5000
 
 
@@ -91,10 +92,8 @@ def _filled(column: pd.Series, value: Any) -> pd.Series:
 def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
     """Run a step that cannot take gaps on two fillings of them, or return None if that is no help."""
     truths = {name: column for name, column in inputs.items() if kind_of(column) == "boolean"}
-    chosen, others = (
-        truths or inputs,
-        {n: x for n, x in inputs.items() if truths and n not in truths},
-    )
+    chosen = truths or inputs
+    others = {n: x for n, x in inputs.items() if truths and n not in truths}
 
     for name, column in truths.items():
         # As numbers they can be filled with one, as in (w > 0).fillna(0).
@@ -152,7 +151,8 @@ def _uses(step: Step, name: str, column: pd.Series) -> set[str]:
 
 def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
     """Tell whether the result is the input itself or follows it smoothly, so that no gap was classed."""
-    kind, rows = kind_of(column), np.flatnonzero(column.notna())[:_MOST_COMPARED]
+    kind = kind_of(column)
+    rows = np.flatnonzero(column.notna())[:_MOST_COMPARED]
     # pandas 2 spells a gap out when it makes text.
     if (
         isinstance(value, pd.Series)
@@ -164,13 +164,11 @@ def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
         # Values of its own let the test work on few rows, or on few distinct ones.
         rows = np.flatnonzero(column.isna())[:_MOST_COMPARED].tolist() + rows.tolist()
         typical = np.nan_to_num(floats(column)[rows[-1]] if kind in _NUMERIC else 0) + 0.37
-        column, kind = (
-            pd.Series(
-                np.where(column.isna(), typical, floats(column) if kind in _NUMERIC else 0),
-                column.index,
-            ),
-            "floating",
+        column = pd.Series(
+            np.where(column.isna(), typical, floats(column) if kind in _NUMERIC else 0),
+            column.index,
         )
+        kind = "floating"
         if (value := tried(step, {name: column}, value)) is None:
             return False
     if isinstance(value, pd.Series):
@@ -193,11 +191,9 @@ def _classified(
     step: Step, name: str, column: pd.Series, value: Any, hidden: BoolArray, named: Sequence[Any]
 ) -> BoolArray:
     """Return the rows whose class is only that of an unknown value."""
-    kind, rows, at = (
-        kind_of(column),
-        np.flatnonzero(column.notna())[:_MOST_COMPARED],
-        np.flatnonzero(hidden),
-    )
+    kind = kind_of(column)
+    rows = np.flatnonzero(column.notna())[:_MOST_COMPARED]
+    at = np.flatnonzero(hidden)
     classes = pd.concat([part.iloc[rows] for part in split(value, "")], axis=1)
     others = column.iloc[rows[~classes.duplicated().to_numpy()]].head(4).tolist()
     if kind == "boolean":
@@ -236,7 +232,8 @@ def _classified(
 
 def classed_in_table(table: Any, value: Any) -> BoolArray:
     """Return the rows of several columns whose gaps a step has counted as false, or as a position."""
-    gaps, kinds = missing_rows(table), {kind_of(part) for part in split(value, "")}
+    gaps = missing_rows(table)
+    kinds = {kind_of(part) for part in split(value, "")}
     if isinstance(table, pd.DataFrame) and not any(map(pd.api.types.is_bool_dtype, table.dtypes)):
         is_classed = kinds == {"boolean"}
     else:

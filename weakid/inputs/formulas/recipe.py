@@ -67,7 +67,8 @@ class Recipe:
     def regressors(self, data: Any) -> pd.DataFrame:
         """Return the regressors of new data, with NaN in the rows that lack a value."""
         table = read_table(data)
-        index, scope = table.index, self.scope.for_new_rows()
+        index = table.index
+        scope = self.scope.for_new_rows()
         values: dict[str, Any] = {}
         gaps = np.zeros(len(index), dtype=bool)
         for code in dict.fromkeys(code for block in self.blocks for code in block.factors):

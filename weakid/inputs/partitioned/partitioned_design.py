@@ -184,8 +184,11 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
     """Return a design of a few rows, the frame that makes its columns of all rows, and the effects."""
     for name in (name for name in absorb if effect_parts(name, Table(frame.data._meta).names)[1]):
         raise needs_memory(f"The slope in {name!r}")
-    raw, frame = raw_columns(absorb, frame.data, "absorb"), frame.reading(effects=())
-    has_categories, effects, n_singletons = None in frame.reader.widths.values(), None, 0
+    raw = raw_columns(absorb, frame.data, "absorb")
+    frame = frame.reading(effects=())
+    has_categories = None in frame.reader.widths.values()
+    effects = None
+    n_singletons = 0
     absorbed: dict[str, Any] = {}
     if not absorb:
         examples = frame.total(_Examples.of, added) if has_categories else _first_examples(frame)
@@ -198,7 +201,8 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
         # The rows that the effects lose may take a category with them.
         if has_categories and len(effects.codes[0]) < len(cells.counts):
             examples = frame.total(_Examples.of, added)
-    reader, sample = frame.reader, Sample.of(Table(examples.rows), True, frame.reader.missing)
+    reader = frame.reader
+    sample = Sample.of(Table(examples.rows), True, frame.reader.missing)
     if absorb and len(sample.kept) < 2:
         raise DataError(
             "Every row is alone in its level of an absorbed effect. Absorb a coarser one."

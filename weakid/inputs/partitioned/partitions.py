@@ -113,11 +113,14 @@ class Reader:
     levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
 
     def partition(self, frame: pd.DataFrame) -> Partition:
-        table, weights = Table(frame), None
-        kept, gaps = np.ones(len(frame), dtype=bool), {}
+        table = Table(frame)
+        weights = None
+        kept = np.ones(len(frame), dtype=bool)
+        gaps = {}
         if self.weights is not None:
             weights = numbers_of(table.require(self.weights, "weights"), "weights")
-            kept, gaps = weights != 0, {"weights": np.isnan(weights)}
+            kept = weights != 0
+            gaps = {"weights": np.isnan(weights)}
         sample = Sample(table, kept, True, self.missing)
         factors = {code: self._factor(code, sample) for code in self.formula.factors}
         lost = functools.reduce(
@@ -137,10 +140,8 @@ class Reader:
         return Partition(table, used, int((~kept).sum()), factors, weights, own)
 
     def _factor(self, code: str, sample: Sample) -> Factor:
-        expression, width = (
-            Expression(code, sample.table, self.scope, sample.kept.view(np.int8)),
-            self.widths[code],
-        )
+        expression = Expression(code, sample.table, self.scope, sample.kept.view(np.int8))
+        width = self.widths[code]
         factor = read_factor(expression, numeric=width is not None)
         if len(factor.numbers) != (width or 0) or may_read_other_rows(factor):
             raise relative_term(code)
@@ -295,7 +296,9 @@ class PartitionedVariables(Variables):
         self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
     ) -> _T:
         fields = {"order": self.order, "shift": self.shift, "fitted": self.fitted}
-        reader, groups, width = self.frame.reader, self.groups, len(self.shift)
+        reader = self.frame.reader
+        groups = self.groups
+        width = len(self.shift)
         names = tuple(name for name in groups.keys.names if isinstance(name, str)) if groups else ()
 
         def of_partition(part: Partition) -> _T:

@@ -48,7 +48,8 @@ def over_partitions(
     import dask
 
     # As one node of the graph, the task and its tables travel to each worker once.
-    shared, run = dask.delayed(task, traverse=False), dask.delayed(_collected)
+    shared = dask.delayed(task, traverse=False)
+    run = dask.delayed(_collected)
     results = [run(shared, partition) for partition in frame.to_delayed()]
     join = dask.delayed(_merged)
     while len(results) > 1:

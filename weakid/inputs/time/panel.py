@@ -180,7 +180,8 @@ def warn_if_across_units(methods: Sequence[str], panel: Panel | None, table: Tab
     """Warn of pandas' `methods` that move along the rows, if a panel or the index shows several units."""
     if not methods:
         return
-    index, unit = table.index, panel and panel.unit
+    index = table.index
+    unit = panel and panel.unit
     if panel is None and index.nlevels > 1:
         first, second = (pd.Series(index.levels[level]) for level in (0, 1))
         is_calendar = first.isin(range(1000, 3000)).all() and second.isin(range(1, 13)).all()

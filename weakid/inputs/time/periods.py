@@ -31,7 +31,8 @@ STRAY_SHARE = 0.2
 # One stray row makes two distances.
 _STRAY_DISTANCES = 2
 # A distance is on the grid within this share of a step, and on the calendar within this share of a month.
-_STEP_SLACK, _MONTH_SLACK = 0.15, 0.25
+_STEP_SLACK = 0.15
+_MONTH_SLACK = 0.25
 # Dates are business days if less than this share falls on weekends, where every day would give 2/7.
 _WEEKEND_SHARE = 0.1
 # Times that lie so many of their common divisor apart are uneven waves, and a gap so long is notable.
@@ -235,13 +236,15 @@ def _aligned(step: TimeStep, times: pd.Series, pairs: _Pairs) -> TimeStep:
     is_on_grid = _is_whole(steps, _MONTH_SLACK)
     if step.is_given and is_on_grid.sum() < (1 - STRAY_SHARE) * len(steps):
         return step  # the user's periods pool the times
-    best, fewest = step, np.inf
+    best = step
+    fewest = np.inf
     for phase in np.arange(24) / 24:
         moved = replace(step, phase=float(phase))
         counted = pairs.distances(np.floor(moved.of_ticks(ticks)))
         miscounted = (is_on_grid & (counted != np.rint(steps))).sum()
         if miscounted < fewest:
-            best, fewest = moved, miscounted
+            best = moved
+            fewest = miscounted
         if not fewest:
             break
     return best

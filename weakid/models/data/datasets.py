@@ -88,7 +88,9 @@ class LinearData(Dataset):
     def variables(self) -> tuple[Any, Any, str, Sequence[str]]:
         """Return statsmodels' endog and exog, and their names."""
         design = self.design
-        endog, exog, names = design.dependent, design.regressors, design.regressor_names
+        endog = design.dependent
+        exog = design.regressors
+        names = design.regressor_names
         if design.sample.is_pandas:
             endog = pd.Series(endog, design.sample.index, name=design.dependent_name, copy=False)
             exog = pd.DataFrame(exog, design.sample.index, list(names), copy=False)
@@ -105,7 +107,8 @@ class LinearData(Dataset):
     def bandwidth_series(self) -> FloatArray:
         """As in ivreg2: the 2SLS residual times the sum of the instruments and the varying controls."""
         assert self.rows is not None
-        design, sums = self.design, self.projection.sums
+        design = self.design
+        sums = self.projection.sums
         residuals = (
             np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0]) @ self.rows.outcomes
         )
@@ -126,7 +129,8 @@ class LinearData(Dataset):
 
     def excluded_map(self) -> FloatArray:
         """Return the instruments' part of `instrument_map`, which large data have without their rows."""
-        c, rows = len(self.design.control_names), self.rows
+        c = len(self.design.control_names)
+        rows = self.rows
         if not isinstance(rows, PiecewiseRows):
             return self.instrument_map("The C test")[c:, c:]
         own = slice(c, c + self.projection.n_instruments)
@@ -219,7 +223,8 @@ class MomentData(Dataset):
             )
         function = self.function
         source = function.source(self.sample) if self.has_rows else None
-        sizes, scale = (self.nobs, function.moments.shape[1]), np.maximum(np.abs(function.start), 1)
+        sizes = (self.nobs, function.moments.shape[1])
+        scale = np.maximum(np.abs(function.start), 1)
         return MomentProblem(source, covariance, function.names, *sizes, function.start, scale)
 
     def restricted(self, sample: Sample) -> MomentData:

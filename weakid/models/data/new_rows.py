@@ -25,14 +25,14 @@ def effects_in(design: Design, exog: Any, series: FloatArray) -> FloatArray | fl
         return 0.0
     table = read_table(exog)
     # The new rows join the sample without weight, and so get the entries of its own columns.
-    absorbed, slopes, is_known = {}, {}, np.ones(len(table.index), bool)
+    absorbed = {}
+    slopes = {}
+    is_known = np.ones(len(table.index), bool)
     for name, (codes, levels) in design.absorbed.items():
         labels, sloped = design.effect_parts(name)
         positions = _levels_in(design, table, name, labels)
-        absorbed[name], is_known = (
-            (np.append(codes, positions.clip(0)), levels),
-            is_known & (positions >= 0),
-        )
+        absorbed[name] = (np.append(codes, positions.clip(0)), levels)
+        is_known = is_known & (positions >= 0)
         if sloped:
             new = np.array([numbers_of(table.require(x, name), repr(x)) for x in sloped])
             slopes[name] = np.hstack([design.slopes[name], np.nan_to_num(new)])
@@ -90,7 +90,8 @@ def warn_if_not_estimated(design: Design, exog: Any, regressors: pd.DataFrame) -
 
 def _levels_in(design: Design, table: Table, name: str, column: str) -> IntArray:
     """Return the level of the absorbed effect `name` in each new row, and -1 where it is missing."""
-    (codes, levels), sample = design.absorbed[name], design.sample
+    (codes, levels) = design.absorbed[name]
+    sample = design.sample
 
     def positions(labels: pd.Series) -> IntArray:
         known = pd.Index(levels.astype(object), tupleize_cols=False)

@@ -55,10 +55,8 @@ class PartitionedData(SummedData):
             raise needs_memory(f"{name}=")
         if getattr(data, "ndim", 0) != 2 or not hasattr(data, "columns"):
             raise DataError(f"data must be a DataFrame, not a Dask {type(data).__name__}.")
-        frame, subset = (
-            open_frame(formula, data, namespace, options["weights"], options["missing"]),
-            options["subset"],
-        )
+        frame = open_frame(formula, data, namespace, options["weights"], options["missing"])
+        subset = options["subset"]
         if subset is not None:
             is_column = is_dask(subset) and hasattr(subset, "index")
             if not is_column or not pd.api.types.is_bool_dtype(subset.dtype):
@@ -73,7 +71,8 @@ class PartitionedData(SummedData):
         design, frame, effects = partitioned_design(frame, absorb)
         variables = PartitionedVariables(**centring(design, has_all_rows=False), frame=frame)
         design, projection, rows, _ = reduce_variables(design, variables, effects)
-        (n_rows, n_zero), sample = frame.counts, design.sample
+        (n_rows, n_zero) = frame.counts
+        sample = design.sample
         n_missing = n_rows - n_zero - sample.n_singletons - projection.nobs
         design = replace(design, sample=replace(sample, n_missing=n_missing, n_zero_weight=n_zero))
         return cls(design.stripped(), projection, rows, absorb, given)
@@ -100,7 +99,8 @@ class PartitionedData(SummedData):
             or cov_kwds.get("groups") is None
         ):
             return super().requested(cov_type, cov_kwds)
-        frame, names = self._variables.frame, column_names(cov_kwds["groups"], self.given, "groups")
+        frame = self._variables.frame
+        names = column_names(cov_kwds["groups"], self.given, "groups")
         raw = raw_columns(names, frame.data, "groups")
         cells = self._cells(raw)
         sample = Sample.of(Table(cells.labels[list(raw)]), True, self.sample.missing)
@@ -146,7 +146,8 @@ class PartitionedData(SummedData):
 
     def lazy_rows(self, params: FloatArray, is_residual: bool) -> Any:
         """Return the residuals or the fitted values of the rows in use, as a Dask Series."""
-        variables, weights = self._variables, self._residual_weights(params)
+        variables = self._variables
+        weights = self._residual_weights(params)
         # Without effects the shifts would have to be added back.
         fields = {
             "order": variables.order,
@@ -158,11 +159,9 @@ class PartitionedData(SummedData):
 
     def lazy_effects(self, params: FloatArray) -> Any:
         """Return a function from new rows to their absorbed effects, NaN where those are not determined."""
-        variables, weights, effects = (
-            self._variables,
-            self._residual_weights(params),
-            self.rows.effects,
-        )
+        variables = self._variables
+        weights = self._residual_weights(params)
+        effects = self.rows.effects
         if effects is None:
             return lambda table: 0.0
         # Other values that fit the sample alike show which sums of effects it leaves open.
@@ -203,7 +202,9 @@ class _LazyEquation(Equation):
         return self.dataset.lazy_rows(self.params, is_residual=False)
 
     def _predictor(self, transform: bool) -> Any:
-        design, params, effects = self.design, self.params, self.dataset.lazy_effects(self.params)
+        design = self.design
+        params = self.params
+        effects = self.dataset.lazy_effects(self.params)
 
         def predict(exog: Any) -> tuple[FloatArray, Any]:
             regressors = design.new_regressors(exog)

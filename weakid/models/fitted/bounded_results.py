@@ -113,7 +113,8 @@ class BoundedOLSResults(Results):
 
     def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:
         choose("method", method, ("auto", "t", "wald"))
-        ((name, bounds),), problem = self.model.bounds.items(), self._problem
+        ((name, bounds),) = self.model.bounds.items()
+        problem = self._problem
         at_bound = next(end for end in bounds if np.isfinite(end))
         null = read_hypothesis(
             at_bound if hypothesis is None else hypothesis, problem.names, (name,)

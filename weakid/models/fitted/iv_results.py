@@ -189,7 +189,8 @@ class IVResults(RobustResults):
         >>> round(res.distortion_cutoff(), 2)
         0.33
         """
-        problem, alpha = self._problem, check_alpha(alpha)
+        problem = self._problem
+        alpha = check_alpha(alpha)
         row = combinations([only_target(problem, param)], problem.names)
         problem.require_residuals()
         return distortion_cutoff(problem, row, wald_interval(self, row, alpha), alpha)
@@ -311,7 +312,8 @@ class IVResults(RobustResults):
         return super()._model_fields(**sizes, Kappa=kappa)
 
     def _covariance_fields(self) -> dict[str, str]:
-        fields, count = super()._covariance_fields(), self._problem.effective_clusters
+        fields = super()._covariance_fields()
+        count = self._problem.effective_clusters
         return (
             fields if math.isnan(count) else {**fields, "Effective Clusters": format_count(count)}
         )

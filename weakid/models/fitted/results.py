@@ -70,11 +70,15 @@ class Results(LikelihoodModelResults):
     def __init__(self, model: Any, problem: Problem, fit: Fit, settings: FitSettings) -> None:
         super().__init__(model, fit.estimate.params)
         self._problem = problem.anchored(fit.estimate, fit.estimator.is_efficient)
-        self._fit, self._settings = fit, settings
-        self.cov_type, self.cov_kwds = problem.covariance.name, dict(settings.cov_kwds)
-        self.nobs, self.df_resid = problem.nobs, problem.df_resid
+        self._fit = fit
+        self._settings = settings
+        self.cov_type = problem.covariance.name
+        self.cov_kwds = dict(settings.cov_kwds)
+        self.nobs = problem.nobs
+        self.df_resid = problem.df_resid
         self.df_model = len(self.params) - model.k_constant
-        self.use_t, self.df_resid_inference = settings.use_t, settings.df_inference or self.df_resid
+        self.use_t = settings.use_t
+        self.df_resid_inference = settings.df_inference or self.df_resid
         self.cov_params_default = fit.estimate.cov_params
         if fit.ssr is not None:
             self.ssr, self.scale = fit.ssr, fit.ssr / self.df_resid
@@ -149,7 +153,8 @@ class Results(LikelihoodModelResults):
             cov_p = scale * unit
         if r_matrix is None or cov_p is not None or column is not None:
             return super().cov_params(r_matrix, column, None, cov_p, other)
-        estimate, other = self._fit.estimate, r_matrix if other is None else other
+        estimate = self._fit.estimate
+        other = r_matrix if other is None else other
         left, right = (np.asarray(matrix) @ estimate.basis for matrix in (r_matrix, other))
         return left @ estimate.variance @ right.T
 
@@ -863,7 +868,8 @@ class Results(LikelihoodModelResults):
 
     def _header_fields(self) -> list[tuple[str, str]]:
         """Return the right side of the summary's header."""
-        fields, sample = self._model_fields(), self.model._dataset.sample
+        fields = self._model_fields()
+        sample = self.model._dataset.sample
         if self._settings.options:
             # GMM can run another method than the one asked for, and says so in a note.
             asked = self._settings.options["method"]
@@ -885,10 +891,8 @@ class Results(LikelihoodModelResults):
 
     def _model_fields(self, **sizes: Any) -> dict[str, Any]:
         design = self.model._dataset.design
-        absorbed, given = (
-            design.absorbed,
-            {"analytic": design.weights, "frequency": design.sample.repeats},
-        )
+        absorbed = design.absorbed
+        given = {"analytic": design.weights, "frequency": design.sample.repeats}
         kinds = [kind for kind, values in given.items() if values is not None]
         return {
             "Within R-squared" if absorbed else "R-squared": format_statistic(self.rsquared),

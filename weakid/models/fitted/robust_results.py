@@ -62,7 +62,8 @@ class RobustResults(Results):
         if not isinstance(self._fit.estimator, GELEstimator):
             raise AttributeError("Only GEL fits have implied probabilities.")
         self.model._require_data("implied_probabilities")
-        weights, sample = np.array(self._fit.probabilities), self.model._dataset.sample
+        weights = np.array(self._fit.probabilities)
+        sample = self.model._dataset.sample
         labelled = sample.is_pandas and not self._problem.covariance.n_clusters
         return pd.Series(weights, sample.index) if labelled else weights
 
@@ -366,12 +367,14 @@ class RobustResults(Results):
         >>> (0.26, 0.11) in res.robust_conf_region(["educ", "exper"])
         True
         """
-        problem, names = self._problem, list(self._problem.targets if params is None else params)
+        problem = self._problem
+        names = list(self._problem.targets if params is None else params)
         if len(names) != 2:
             raise WeakIDError(f"A region needs the names of two parameters, not {names}.")
         matrix = selector(names, problem.names)
         tester = choose_tester(problem, matrix, method, options)
-        test, frame = tester.test, problem.extent(self._fit.estimate)[:, matrix.argmax(axis=1)]
+        test = tester.test
+        frame = problem.extent(self._fit.estimate)[:, matrix.argmax(axis=1)]
         described = (names[0], names[1]), check_alpha(alpha), test.name, test.label, remarks(tester)
         return ConfidenceRegion(*described, tester.problem, test, tester.matrix, frame)
 
@@ -647,7 +650,8 @@ class RobustResults(Results):
         >>> print(test.name, test.scheme, test.dgp, test.reject())
         Bootstrap Fuller LR residual fuller-er False
         """
-        drawing, engine = (dgp, scheme, multipliers), Engine.of(rng, n_jobs, progress)
+        drawing = (dgp, scheme, multipliers)
+        engine = Engine.of(rng, n_jobs, progress)
         return bootstrap(
             self._problem,
             self._fit,
@@ -717,7 +721,9 @@ class RobustResults(Results):
         >>> print(res.summary().tables[2].title)
         Tests of educ = 0, robust to weak instruments
         """
-        problem, alpha, notes = self._problem, check_alpha(alpha), list(self._fit.notes)
+        problem = self._problem
+        alpha = check_alpha(alpha)
+        notes = list(self._fit.notes)
         params = [params] if isinstance(params, str) else params
         for name in () if params is None else params:
             combinations([name], problem.names)

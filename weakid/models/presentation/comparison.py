@@ -141,7 +141,8 @@ def summary_col(
     )
     if len(headings) != len(fits):
         raise WeakIDError(f"model_names has {len(headings)} names for {len(fits)} fits.")
-    alpha, digits = check_alpha(alpha), check_count("digits", digits, least=0)
+    alpha = check_alpha(alpha)
+    digits = check_count("digits", digits, least=0)
     literal = {name for fit in fits if not has_formula(fit) for name in _names_in(fit)}
     spelling = shared_spellings(map(_names_in, fits), literal)
     first = [name for fit in fits for name in getattr(fit.model, "endogenous_names", ())]
@@ -306,7 +307,8 @@ class _Cells:
     ) -> tuple[dict[_Key, str], dict[str, str]]:
         """Return the cells of the coefficients `shown`, and the format of each."""
         cells: dict[_Key, str] = {}
-        specs, digits = {}, self.digits
+        specs = {}
+        digits = self.digits
         figures = zip(*map(np.asarray, (fit.params, fit.bse, fit.pvalues)), strict=True)
         for name, (value, error, pvalue) in zip(coefficient_names(fit), figures, strict=True):
             row = self.spelling[name]
@@ -339,7 +341,8 @@ class _Cells:
         return facts
 
     def _strength(self, fit: Any) -> dict[str, str]:
-        problem, facts = fit._problem, {}
+        problem = fit._problem
+        facts = {}
         if len(problem.targets) == 1 and (
             problem.prefers_jackknife or fit._fit.estimator.leaves_out
         ):

@@ -63,9 +63,11 @@ def plot_curves(
     options: dict[str, Any],
 ) -> Any:
     """Draw the figure of `RobustResults.plot_pvalues`, and return its Axes."""
-    problem, alpha = results._problem, check_alpha(alpha)
+    problem = results._problem
+    alpha = check_alpha(alpha)
     name = robust.only_target(problem, param)
-    row, sets = combinations([name], problem.names), {}
+    row = combinations([name], problem.names)
+    sets = {}
     if not methods:
         default = choose_tester(problem, row, "auto", options)
         others = () if default.test.obstacle(default.problem) else default.test.companions[:1]
@@ -155,8 +157,10 @@ def plot_sets(
     'educ'
     """
     if isinstance(fits, Mapping):
-        x, fits = list(fits) if x is None else x, list(fits.values())
-    fits, alpha = [fits] if hasattr(fits, "params") else list(fits), check_alpha(alpha)
+        x = list(fits) if x is None else x
+        fits = list(fits.values())
+    fits = [fits] if hasattr(fits, "params") else list(fits)
+    alpha = check_alpha(alpha)
     places = (
         [f"({at + 1})" for at in range(len(fits))]
         if x is None
@@ -174,7 +178,9 @@ def plot_sets(
         if hasattr(fit, "robust_conf_set")
     }
     names = [own.get(id(fit)) or param or _instrumented(fit, own.values()) for fit in fits]
-    estimates, wald, sets = [], [], []
+    estimates = []
+    wald = []
+    sets = []
     for fit, name in zip(fits, names, strict=True):
         row = combinations([name], tuple(coefficient_names(fit)))
         estimates.append(row[0] @ np.asarray(fit.params))

@@ -47,7 +47,8 @@ def summarize(
             cell.data = cell.data.replace("nan", "n/a")
     summary.tables += [*tables, *_less_important(results, summary.tables)]
     if results._has_own_df(None):
-        df, last = results._params_df, results.model.exog_names[-1]
+        df = results._params_df
+        last = results.model.exog_names[-1]
         own = (
             f"Each coefficient's t test has its own degrees of freedom, from "
             f"{format_count(np.fmin.reduce(df))} to {format_count(np.fmax.reduce(df))}; "
@@ -64,13 +65,16 @@ def _less_important(results: Any, tables: list[SimpleTable]) -> list[SimpleTable
 
     Dummies go first, and the rest too if they are still many.
     """
-    names, targets, whole = results.model.exog_names, results._problem.targets, tables[-1]
+    names = results.model.exog_names
+    targets = results._problem.targets
+    whole = tables[-1]
     leading = [name in targets or "[" not in name for name in names]
     if sum(leading) > _MOST_LEADING:
         leading = [name in targets for name in names]
     if len(names) <= _MOST_LEADING or all(leading):
         return []
-    cells, last = [[cell.data for cell in row] for row in whole], len(names) - len(targets)
+    cells = [[cell.data for cell in row] for row in whole]
+    last = len(names) - len(targets)
     order = sorted(range(len(names)), key=lambda at: at < last)
 
     def part(is_leading: bool, title: str) -> SimpleTable:

@@ -66,9 +66,11 @@ class CoefficientStatistic:
     def whitened(self, direction: FloatArray, drawn: SampleProducts) -> Whitened:
         variance = drawn.variance
         if variance is None:
-            products, used = drawn.residual, self.nobs - self.test.df_resid
+            products = drawn.residual
+            used = self.nobs - self.test.df_resid
             if self.test.variance == "uncentered":
-                products, used = products + gram(drawn.sums), used - drawn.sums.shape[-1]
+                products = products + gram(drawn.sums)
+                used = used - drawn.sums.shape[-1]
             sigma = products / self.nobs * self.test.covariance.factor(self.nobs, used)
             variance = np.einsum("...ab,ij->...aibj", sigma, np.eye(drawn.sums.shape[-1]))
         if self.spaces.n_free:
@@ -84,7 +86,8 @@ class CoefficientStatistic:
     def _wald(
         self, estimator: Estimator, direction: FloatArray, drawn: SampleProducts
     ) -> FloatArray:
-        covariance, sums = self.test.covariance, drawn.sums
+        covariance = self.test.covariance
+        sums = drawn.sums
         variance_of = None if drawn.variance is None else partial(moment_variance, drawn.variance)
         stack = estimator.fit_stack(sums, drawn.residual, self.test.df_resid, variance_of)
         variance = estimator.stack_variance(stack, sums, self.nobs, variance_of)

@@ -42,7 +42,8 @@ from weakid.resampling.result import ONE_SIDED, SIDES, ResamplingTest
 from weakid.storage.records import stored
 
 # The ends of a set are found to this angle, far finer than the draws determine them.
-_RESOLUTION, _SIGNED_EDGE = 1e-10, 1e-6
+_RESOLUTION = 1e-10
+_SIGNED_EDGE = 1e-6
 # A standard normal statistic exceeds this once in a million draws.
 _BEYOND_CHANCE = 4.9
 # Where so many draws should exceed an accepted value's statistic, that none does is no chance.
@@ -63,7 +64,8 @@ class _Gaussian:
     df: int
 
     def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
-        count, r = part.stop - part.start, self.errors.shape[1]
+        count = part.stop - part.start
+        r = self.errors.shape[1]
         sums = self.fit + self.errors @ rng.standard_normal((count, r, self.fit.shape[1]))
         return SampleProducts(sums, gram(self.errors @ wishart_root(rng, count, r, self.df)), None)
 
@@ -95,7 +97,8 @@ class CoefficientBootstrap:
     @cached_property
     def _edge(self) -> float:
         """The furthest angle at which one combination's statistic is computed."""
-        sums, variance = self.problem.projection.sums, self.problem.variance("centered").matrix
+        sums = self.problem.projection.sums
+        variance = self.problem.variance("centered").matrix
         angle = np.arctan2(horizons(self.spaces, sums, variance)[0], self.spaces.scale[0, 0])
         # At infinity itself a statistic has no side.
         margin = (
@@ -113,7 +116,8 @@ class CoefficientBootstrap:
         return self._direction_through(angle_direction(np.clip(angle, -self._edge, self._edge)))
 
     def _direction_through(self, point: FloatArray) -> FloatArray:
-        projection, n_free = self.problem.projection, self.spaces.n_free
+        projection = self.problem.projection
+        n_free = self.spaces.n_free
         if not n_free:
             return point @ self.spaces.axes
         plane = self.spaces.bases(point[None])[0, : 1 + n_free]
@@ -180,7 +184,9 @@ class CoefficientBootstrap:
         The size does not depend on `weights`, so that a test and its set make the same draws.
         """
         projection = self.problem.projection
-        sums, (r, k), df = projection.sums, projection.sums.shape, projection.df_reduced_form
+        sums = projection.sums
+        (r, k) = projection.sums.shape
+        df = projection.df_reduced_form
         if self.scheme.kind == "parametric":
             weights = np.eye(2 * r) if weights is None else weights
             return _Gaussian(weights[:, :r] @ sums, weights[:, r:], df), chunk_size(
@@ -192,7 +198,8 @@ class CoefficientBootstrap:
         size = r if self.statistic.only_residual else 3 * r
         weights = np.eye(size) if weights is None else weights
         if self.statistic.only_residual:
-            fit, errors = np.zeros((len(weights), k)), weights @ rows.outcomes
+            fit = np.zeros((len(weights), k))
+            errors = weights @ rows.outcomes
         else:
             fit = weights[:, :r] @ sums
             errors = (
@@ -210,8 +217,10 @@ class CoefficientBootstrap:
         return self.engine.run(task, self.n_resamples, chunk, "bootstrap", threads=True)
 
     def invert(self, alpha: float) -> Inversion:
-        (sampler, chunk), projection = self._sampler(None), self.problem.projection
-        size, k = self._base_map(self._direction_at(0.0)).shape[1], projection.n_instruments
+        (sampler, chunk) = self._sampler(None)
+        projection = self.problem.projection
+        size = self._base_map(self._direction_at(0.0)).shape[1]
+        k = projection.n_instruments
         width = size * k + size**2 + (size * k) ** 2 * (self._variance[0] is not None)
         flat = self.engine.run(
             StatisticTask(sampler, _flatten),
@@ -228,7 +237,8 @@ class CoefficientBootstrap:
         base = [_unflatten(part, size, k) for part in (flat[:first], *others)]
 
         def probe_one(direction: FloatArray) -> tuple[float, list[float]]:
-            sample, weights = self.sample(direction), self._base_map(direction)
+            sample = self.sample(direction)
+            weights = self._base_map(direction)
             observed = self.observed(direction)
             draws = self.statistic(direction, _mapped(weights, base[0]))
             if self.statistic.is_signed or not is_telling or not (draws < observed).all():
@@ -308,7 +318,8 @@ def bootstrap_coefficients(
     key = read_key("method", method, "auto", "wald", base=WhitenedTest)
     problem.require_residuals()
     problem, matrix = problem.with_controls_tested(null.matrix)
-    has_nuisance, values = len(matrix) < len(problem.targets), null.values
+    has_nuisance = len(matrix) < len(problem.targets)
+    values = null.values
     param = null.left_side(null.matrix[0]) if has_nuisance else problem.targets[0]
     if not has_nuisance:
         values = np.linalg.solve(matrix, values)

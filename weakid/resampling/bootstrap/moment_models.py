@@ -98,14 +98,13 @@ def bootstrap_moment_overid(
         raise NotComputableError(
             "The estimate does not converge, so there is nothing to recentre at."
         )
-    test, params = classical_test(problem, key, fit), fit.estimate.params
+    test = classical_test(problem, key, fit)
+    params = fit.estimate.params
     assert isinstance(test.df, int)
     units = problem.covariance.units(problem.nobs)
     shift = problem.source.moments(params).mean(axis=-1)
-    quick, is_regular = (
-        None,
-        test.df == problem.n_moments - len(params) and problem.has_efficient_score,
-    )
+    quick = None
+    is_regular = test.df == problem.n_moments - len(params) and problem.has_efficient_score
     if isinstance(estimator, GMMEstimator) and estimator.method == "two-step" and is_regular:
         quick = TwoStepDraws(problem.source, estimator, units, params, shift)
     task = _OveridTask(
@@ -139,7 +138,8 @@ class _ArTask:
         drawn = np.swapaxes(
             self.table.take(_draw_blocks(self.units, rng, part.stop - part.start), axis=1), 0, 1
         )
-        scores, sizes = drawn[:, :-1], drawn[:, -1:]
+        scores = drawn[:, :-1]
+        sizes = drawn[:, -1:]
         sums = scores.sum(axis=-1)
         if self.centered:
             scores = scores - sums[..., None] * (sizes / sizes.sum(axis=-1, keepdims=True))
@@ -157,7 +157,8 @@ class MomentARBootstrap:
     engine: Engine
 
     def draws(self, values: FloatArray) -> FloatArray:
-        problem, units = self.problem, self.problem.covariance.units(self.problem.nobs)
+        problem = self.problem
+        units = self.problem.covariance.units(self.problem.nobs)
         moments = problem.source.moments(np.linalg.solve(self.matrix, values))
         size = np.sqrt(squared_norm(moments))[:, None]
         centred = (moments - moments.mean(axis=-1, keepdims=True)) / np.where(size > 0, size, 1)
@@ -175,7 +176,8 @@ class MomentARBootstrap:
         return scale * self.engine.run(task, self.n_resamples, chunk, "bootstrap")
 
     def invert(self, alpha: float) -> Inversion:
-        problem, test = self.problem, replace(self, matrix=np.eye(1)).at
+        problem = self.problem
+        test = replace(self, matrix=np.eye(1)).at
         line = Line(problem.centre[0], problem.errors[0], problem.source.bounds[:, 0])
         return search_set(test, alpha, replace(line, resolution=_RESOLUTION))
 
@@ -207,7 +209,8 @@ def bootstrap_moment_ar(
     check_options("method='ar'", options, ("variance",))
     tester = choose_tester(problem, null.matrix, "ar", options)
     with collecting():  # its cautions are about the large-sample law
-        test, outcome = run_test(tester, null), tester.at(null.values[None])
+        test = run_test(tester, null)
+        outcome = tester.at(null.values[None])
     notes = list(exclusions(tester, outcome))
     is_violated = bool(notes)
     experiment = MomentARBootstrap(problem, tester.test, null.matrix, n_resamples, engine)

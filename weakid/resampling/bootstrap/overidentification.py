@@ -36,7 +36,8 @@ DGPS = {
 }
 # Davidson and MacKinnon's (2015) figures show every test failing from about here: a below 4, net
 # of its bias, with errors this correlated.
-_WEAK_CONCENTRATION, _HIGH_CORRELATION = 16, 0.8
+_WEAK_CONCENTRATION = 16
+_HIGH_CORRELATION = 0.8
 # The estimator at whose residuals each test takes its heteroskedasticity-robust form (Davidson and
 # MacKinnon 2015, equation 49).
 _RESIDUALS = {
@@ -63,7 +64,9 @@ class OveridStatistic:
         return NAMES["kp" if self.key == "sargan-liml" else self.key]
 
     def __call__(self, drawn: SampleProducts) -> FloatArray:
-        sums, residual, variance = drawn.sums, drawn.residual, drawn.variance
+        sums = drawn.sums
+        residual = drawn.residual
+        variance = drawn.variance
         usable = fit_kclass(sums, residual)
         usable_at = usable.valid & (usable.ssr - usable.explained > EXACT_FIT * usable.ssr)
         if not usable_at.all():
@@ -122,8 +125,10 @@ def bootstrap_overid(
     engine: Engine,
     notes: list[str],
 ) -> ResamplingTest:
-    projection, dgp = problem.projection, choose("dgp", dgp, ("auto", *DGPS))
-    dgp, df = "fuller-er" if dgp == "auto" else dgp, projection.df_reduced_form
+    projection = problem.projection
+    dgp = choose("dgp", dgp, ("auto", *DGPS))
+    dgp = "fuller-er" if dgp == "auto" else dgp
+    df = projection.df_reduced_form
     problem.require_solution(0.0)
     robust = scheme.kind == "wild" or key == "robust-score"
     robust = robust or (key not in HOMOSKEDASTIC_TESTS and problem.covariance.is_robust)
@@ -152,8 +157,10 @@ def bootstrap_overid(
         kind = "uncentered" if robust else None
         errors = scheme.rescaling(problem.nobs, df) * process.errors(rows)
         resampler = Resampler(rows, process.fit, errors, drawn, used, kind, 0)
-        sampler, chunk = resampler.sampler(), resampler.chunk_for(len(process.fit))
-    task, observed = StatisticTask(sampler, statistic), float(statistic(sample)[0])
+        sampler = resampler.sampler()
+        chunk = resampler.chunk_for(len(process.fit))
+    task = StatisticTask(sampler, statistic)
+    observed = float(statistic(sample)[0])
     if np.isnan(observed):
         raise NotComputableError(
             "The statistic does not exist here: the moments' variance is singular."

@@ -15,7 +15,8 @@ from weakid.resampling.result import SIDES, TIE, Reference, ResamplingTest, orde
 from weakid.storage.records import stored
 
 # A bootstrap is refused if more than this share of its draws fail, and warns above the second.
-_MOST_FAILED, _MANY_FAILED = 0.5, 0.05
+_MOST_FAILED = 0.5
+_MANY_FAILED = 0.05
 
 
 @stored("BootstrapReference", "statistic draws exhaustive param experiment alternative")
@@ -39,10 +40,8 @@ class BootstrapReference(Reference):
         return [side or 1 for side in SIDES[self.alternative]]
 
     def pvalue(self, alpha: float = 0.05) -> float:
-        extra, tie = (
-            not self.exhaustive,
-            TIE * abs(self.statistic) if np.isfinite(self.statistic) else 0,
-        )
+        extra = not self.exhaustive
+        tie = TIE * abs(self.statistic) if np.isfinite(self.statistic) else 0
         exceeding = min(
             (side * self.draws >= side * self.statistic - tie).sum() for side in self._sides
         )
@@ -53,7 +52,8 @@ class BootstrapReference(Reference):
         return values[0] if len(values) == 1 else (values[0], values[1])
 
     def _critical(self, alpha: float, side: int) -> float:
-        extra, tail = not self.exhaustive, alpha / len(self._sides)
+        extra = not self.exhaustive
+        tail = alpha / len(self._sides)
         return order_statistic(side * self.draws, tail * (len(self.draws) + extra) - extra)
 
     def margin(self, alpha: float) -> float:

@@ -45,7 +45,8 @@ def bootstrap(
 ) -> ResamplingTest:
     """`drawing` holds the arguments dgp, scheme and multipliers."""
     n_resamples = check_count("n_resamples", n_resamples)
-    key, alternative = "", choose("alternative", alternative, ALTERNATIVES)
+    key = ""
+    alternative = choose("alternative", alternative, ALTERNATIVES)
     if alternative != "two-sided" and (is_overid(hypothesis) or not problem.is_linear):
         raise NotComputableError(
             f"alternative={alternative!r} is for one coefficient of a linear model. A moment function's "

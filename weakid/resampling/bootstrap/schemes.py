@@ -110,7 +110,9 @@ def read_scheme(
             warn(notes[-1], InferenceWarning)
         return Scheme(kind, nobs)
     units = covariance.wild_units(nobs)
-    count, codes, span = units.count, units.codes, units.span
+    count = units.count
+    codes = units.codes
+    span = units.span
     is_coarse = span == 1 and count <= _FEWEST_SIGNS
     if multipliers == "auto":
         multipliers = "webb" if is_coarse else "rademacher"
@@ -183,7 +185,8 @@ class Resampler:
 
     @cached_property
     def _by_cluster(self) -> bool:
-        codes, covariance = self.scheme.codes, self.covariance
+        codes = self.scheme.codes
+        covariance = self.covariance
         if codes is None or not (covariance.sums_over_units and self.variance):
             return False
         small = self.scheme.count * (len(self.rows.controls) + 6) * (self.fit.shape[1] + 6) < 2**25
@@ -248,9 +251,12 @@ class ClusterResampler:
 
     @classmethod
     def of(cls, source: Resampler) -> ClusterResampler:
-        rows, errors, codes = source.rows, source.errors, source.scheme.codes
+        rows = source.rows
+        errors = source.errors
+        codes = source.scheme.codes
         assert codes is not None
-        count, k = source.scheme.count, len(rows.instruments)
+        count = source.scheme.count
+        k = len(rows.instruments)
 
         def summed(left: FloatArray, right: FloatArray) -> FloatArray:
             if not len(left) * len(right):
@@ -306,11 +312,10 @@ class RowResampler:
 
     @classmethod
     def of(cls, source: Resampler) -> RowResampler:
-        rows, errors = source.rows, source.errors
-        exogenous, pairs = (
-            np.vstack([rows.controls, rows.instruments]),
-            Products(rows.instruments, rows.instruments),
-        )
+        rows = source.rows
+        errors = source.errors
+        exogenous = np.vstack([rows.controls, rows.instruments])
+        pairs = Products(rows.instruments, rows.instruments)
         weights = np.vstack([np.ones(rows.nobs), pairs(slice(None))])
         mixed, own = (np.einsum("an,bn,wn->nabw", errors, x, weights) for x in (exogenous, errors))
         return cls(
@@ -318,15 +323,19 @@ class RowResampler:
         )
 
     def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
-        source, signs = self.source, self.source.scheme.draw_multipliers(rng, part)
-        (s, k), c, nobs = source.fit.shape, len(source.rows.controls), signs.shape[1]
+        source = self.source
+        signs = self.source.scheme.draw_multipliers(rng, part)
+        (s, k) = source.fit.shape
+        c = len(source.rows.controls)
+        nobs = signs.shape[1]
         mixed = np.tensordot(signs, self.errors_exogenous, 1)
         if source.scheme.multipliers == "rademacher":
             own = self._unsigned
         else:
             own = np.tensordot(signs**2, self.errors_errors, 1)
         fitted = mixed[..., 0]
-        sums, added = source.fit + fitted[..., c:], -fitted
+        sums = source.fit + fitted[..., c:]
+        added = -fitted
         if source.variance != "reduced-form":
             added[..., c:] = source.fit
         half = np.einsum(

@@ -21,8 +21,10 @@ from weakid.estimators.gmm import GMMEstimator
 from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS
 
 # The last step of the first stage, in standard errors, and of the second, where J is flat.
-_FIRST_SETTLED, _SECOND_SETTLED = 3e-5, 1e-3
-_STEP, _MOST_STEPS = 1e-7, 40
+_FIRST_SETTLED = 3e-5
+_SECOND_SETTLED = 1e-3
+_STEP = 1e-7
+_MOST_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,8 @@ class TwoStepDraws:
 
     def __call__(self, firsts: IntArray) -> FloatArray:
         """Return J for the blocks that begin at the units `firsts` (B, ·), or NaN to ask for a full fit."""
-        units, statistics = self.units, np.full(len(firsts), np.nan)
+        units = self.units
+        statistics = np.full(len(firsts), np.nan)
         for part in chunks(len(firsts), BATCH_ELEMENTS * 4 // self._rows.size):
             drawn = (firsts[part, :, None] + np.arange(units.span)) % units.count
             with np.errstate(all="ignore"):
@@ -57,7 +60,8 @@ class TwoStepDraws:
         return statistics
 
     def _fit(self, drawn: IntArray) -> FloatArray:
-        units, count = self.units, len(drawn)
+        units = self.units
+        count = len(drawn)
         weights = np.array(
             [np.bincount(own.ravel(), minlength=units.count) for own in drawn], float
         )
@@ -69,7 +73,8 @@ class TwoStepDraws:
         points, sums, _ = self._solve(points, sums, weights, roots, _FIRST_SETTLED)
 
         at = np.flatnonzero(np.isfinite(points).all(axis=1))
-        statistics, unit = np.full(count, np.nan), np.sqrt(squared_norm(self._rows[0]))[:, None]
+        statistics = np.full(count, np.nan)
+        unit = np.sqrt(squared_norm(self._rows[0]))[:, None]
         if not len(at):
             return statistics
         rows = self.source.many(points[at]) - self.shift[:, None]
@@ -97,13 +102,18 @@ class TwoStepDraws:
         settled: float,
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the minima, the last `sums` (B, 1 + p, k) and the criteria, NaN where steps fail."""
-        tangent, source, at = self._tangent, self.source, np.arange(len(points))
-        values, slopes = np.full(len(points), np.nan), tangent.rows[1:].sum(axis=-1)
+        tangent = self._tangent
+        source = self.source
+        at = np.arange(len(points))
+        values = np.full(len(points), np.nan)
+        slopes = tangent.rows[1:].sum(axis=-1)
         for number in range(_MOST_STEPS):
             weighted = sums[at] @ transpose(roots[at])
             length = np.sqrt(squared_norm(weighted[:, 1:]))
             is_usable = np.isfinite(weighted).all(axis=(1, 2)) & (length > 0).all(axis=1)
-            at, weighted, length = at[is_usable], weighted[is_usable], length[is_usable]
+            at = at[is_usable]
+            weighted = weighted[is_usable]
+            length = length[is_usable]
             inverse = np.linalg.pinv(transpose(weighted[:, 1:] / length[..., None]))
             step = -apply(inverse, weighted[:, 0]) / length
             points[at] += step
@@ -118,7 +128,8 @@ class TwoStepDraws:
         return points, sums, values
 
     def _sums(self, points: FloatArray, weights: FloatArray) -> FloatArray:
-        source, (count, p) = self.source, points.shape
+        source = self.source
+        (count, p) = points.shape
         if source.is_numerical:
             steps = _STEP * np.maximum(self._tangent.scales, np.abs(self.centre) / 100)
             stencil = (points[:, None] + np.eye(1 + p, p, -1) * steps).reshape(-1, p)

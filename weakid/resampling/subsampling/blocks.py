@@ -17,7 +17,9 @@ BLOCKS = ("auto", "consecutive", "circular", "random")
 # If more than this share of the blocks fail, the rest no longer stand for the sample.
 MOST_FAILED = 0.2
 # Blocks that share no running sums are limited to about this much work, a few seconds' worth.
-_WORK, _FEWEST_BLOCKS, _RANDOM_BLOCKS = 5e8, 200, 2000
+_WORK = 5e8
+_FEWEST_BLOCKS = 200
+_RANDOM_BLOCKS = 2000
 
 
 # Random blocks repeat often unless there are this many times as many to draw from.
@@ -41,7 +43,9 @@ class _BlockTask:
     subsets: IntArray | None = None
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
-        fitter, size, count = self.fitter, self.size, self.fitter.units.count
+        fitter = self.fitter
+        size = self.size
+        count = self.fitter.units.count
         if self.subsets is not None:
             return fitter.on(self.subsets[part])
         if self.starts is None:
@@ -72,10 +76,13 @@ def fit_blocks(
     fitter: Fitter, size: int, kind: str, n_blocks: int | None, engine: Engine, notes: list[str]
 ) -> FloatArray:
     """Return `fitter`'s row for each block."""
-    count, affordable = fitter.units.count, max(int(_WORK / fitter.cost(size)), _FEWEST_BLOCKS)
+    count = fitter.units.count
+    affordable = max(int(_WORK / fitter.cost(size)), _FEWEST_BLOCKS)
     subsets = None
     if kind == "random":
-        starts, total, wanted = None, n_blocks or min(affordable, _RANDOM_BLOCKS), _RANDOM_BLOCKS
+        starts = None
+        total = n_blocks or min(affordable, _RANDOM_BLOCKS)
+        wanted = _RANDOM_BLOCKS
         subsets = _distinct_subsets(count, size, total, engine)
         if subsets is not None and len(subsets) == math.comb(count, size):
             total = wanted = len(subsets)
@@ -86,7 +93,8 @@ def fit_blocks(
         starts = window_starts(
             count, size, kind, n_blocks or (None if fitter.slides else affordable)
         )
-        total, wanted = len(starts), len(window_starts(count, size, kind))
+        total = len(starts)
+        wanted = len(window_starts(count, size, kind))
     if total < wanted and not n_blocks:
         notes.append(
             f"To save time, {total} blocks were used in place of {wanted}. n_blocks sets more."

@@ -36,7 +36,8 @@ def subsample_boundary(
     request: Request,
 ) -> ResamplingTest:
     """Test the last coefficient of `problem`, a regressor that instruments itself."""
-    critical, name = choose("critical", request.critical, ("fixed", *CRITICALS)), problem.names[-1]
+    critical = choose("critical", request.critical, ("fixed", *CRITICALS))
+    name = problem.names[-1]
     if not bounds[0] <= null <= bounds[1]:
         raise WeakIDError(f"The null value {null:g} is outside the bounds of {name}, {bounds}.")
     problem.require_residuals()
@@ -48,7 +49,8 @@ def subsample_boundary(
     request = replace(request, critical=critical)
     notes = [_UNDERCOVERS] if critical == "plain" else []
     blocks = Blocks(np.empty((0, 3)), "none: the normal critical value", notes)
-    correction, covariance = None, problem.covariance
+    correction = None
+    covariance = problem.covariance
     if critical != "fixed":
         try:
             units = covariance.units(problem.nobs)

@@ -19,8 +19,10 @@ from weakid.resampling.subsampling.critical_values import share_reaching, t_pval
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
 
 # The default calibration handles about this many numbers, a few seconds' worth.
-_WORK, _FEWEST_SAMPLES = 1e9, 100
-_BLOCKS_PER_SAMPLE, _CACHED_ELEMENTS = 200, 2**16
+_WORK = 1e9
+_FEWEST_SAMPLES = 100
+_BLOCKS_PER_SAMPLE = 200
+_CACHED_ELEMENTS = 2**16
 
 
 def default_sizes(n_units: int, smallest: int) -> list[int]:
@@ -60,8 +62,10 @@ def fit_sequences(
     fits: list[FloatArray] = []
 
     if isinstance(fitter, LinearFitter) and _shares_sums(fitter):
-        d, totals = len(fitter.data), running_sums(fitter.row_products, sequences)
-        firsts, lengths = np.concatenate(starts), np.repeat(sizes, list(map(len, starts)))
+        d = len(fitter.data)
+        totals = running_sums(fitter.row_products, sequences)
+        firsts = np.concatenate(starts)
+        lengths = np.repeat(sizes, list(map(len, starts)))
         grams = np.empty((d, d, len(firsts), len(sequences)))
         for part in chunks(len(firsts), _CACHED_ELEMENTS // totals[0].size):
             windows = totals[firsts[part] + lengths[part]]
@@ -105,7 +109,8 @@ class Calibration:
     @property
     def cost(self) -> float:
         """The work of one pseudo-sample."""
-        fitter, count = self.fitter, self.fitter.units.count
+        fitter = self.fitter
+        count = self.fitter.units.count
         shared = isinstance(fitter, LinearFitter) and _shares_sums(fitter)
         each = [
             len(s) * fitter.cost(0 if shared else size)
@@ -115,7 +120,8 @@ class Calibration:
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         """Return, for each pseudo-sample and size, whether it rejects and the share that failed."""
-        target, count = self.fitter.target, self.fitter.units.count
+        target = self.fitter.target
+        count = self.fitter.units.count
         sequences = pseudo_samples(rng, part.stop - part.start, count, self.span)
         whole, *parts = fit_sequences(
             self.fitter, sequences, [count, *self.sizes], [np.zeros(1, int), *self._starts]

@@ -120,14 +120,16 @@ class SignedReference(Reference):
 
     def pvalue(self, alpha: float) -> float:
         upper, lower = np.multiply(self._kappas(alpha), self._sigma(self.null))
-        error, draws = self.standard_error, self.draws if len(self.scales) else None
+        error = self.standard_error
+        draws = self.draws if len(self.scales) else None
         studentized = None if error is None else np.array((self.estimate - self.null) / error)
         return float(
             t_pvalue(np.array(self.statistic), draws, self.alternative, studentized, (upper, lower))
         )
 
     def _critical(self, alpha: float, side: int) -> float:
-        tail, values = alpha / len(SIDES[self.alternative]), []
+        tail = alpha / len(SIDES[self.alternative])
+        values = []
         if len(self.scales):
             shift = self._kappas(alpha)[side < 0] * self._sigma(self.null)
             values.append(
@@ -162,9 +164,11 @@ class SignedReference(Reference):
         Their number changes only where a block's statistic crosses the sample's (Andrews and
         Guggenberger 2007, equations 2.31 and 2.32).
         """
-        tail, kappa = alpha / len(SIDES[self.alternative]), self._kappas(alpha)[side < 0]
+        tail = alpha / len(SIDES[self.alternative])
+        kappa = self._kappas(alpha)[side < 0]
         # In units of the sample's scale, t = (θ - estimate) / scale, a block has offset - slope·t.
-        offset, slope = (self.estimates - self.estimate) / self.scales, self.scale / self.scales
+        offset = (self.estimates - self.estimate) / self.scales
+        slope = self.scale / self.scales
         variance = kappa**2 * self.residual_variance * self.scale ** np.arange(3)
 
         def reaches(t: FloatArray) -> FloatArray:
@@ -193,7 +197,9 @@ def _crossings(offset: FloatArray, slope: FloatArray, variance: FloatArray) -> F
     with np.errstate(divide="ignore", invalid="ignore"):
         if not variance.any():
             return np.nan_to_num(-offset / slope, posinf=0, neginf=0)[None]
-        a, b, c = slope**2 - variance[2], offset * slope - variance[1] / 2, offset**2 - variance[0]
+        a = slope**2 - variance[2]
+        b = offset * slope - variance[1] / 2
+        c = offset**2 - variance[0]
         larger = -(b + np.copysign(np.sqrt(b * b - a * c), b))
         return np.nan_to_num(np.array([larger / a, c / larger]), posinf=0, neginf=0)
 

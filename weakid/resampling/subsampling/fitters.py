@@ -108,7 +108,8 @@ class LinearFitter(Fitter):
 
     @cached_property
     def _unit_grams(self) -> FloatArray:
-        d, codes = len(self.data), self.units.codes
+        d = len(self.data)
+        codes = self.units.codes
         assert codes is not None
         if self.units.count * d * d > 2**27:
             raise NotComputableError(
@@ -140,7 +141,8 @@ class LinearFitter(Fitter):
         self, grams: FloatArray, nobs: IntArray | int, members: FloatArray | None = None
     ) -> FloatArray:
         """Fit cross products (d, d, B). A robust covariance needs the blocks' `members` too."""
-        block, target = reduce_blocks(grams, self.c, self.k, self._robust), self.target
+        block = reduce_blocks(grams, self.c, self.k, self._robust)
+        target = self.target
         n_params = block.n_controls + self.absorbs + len(self.data) - self.c - self.k - 1
         df = nobs - self.absorbs - block.n_controls - block.n_instruments
         variance_of = None

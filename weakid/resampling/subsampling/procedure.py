@@ -119,7 +119,8 @@ def run_blocks(
         )
         warn(notes[-1], InferenceWarning)
     fitter, stand_in = fitters_for(problem, estimator, target, units, overid, request.refits)
-    sizes, table = _candidates(problem, stand_in, request.block_size), None
+    sizes = _candidates(problem, stand_in, request.block_size)
+    table = None
     size = sizes[len(sizes) // 2]
     ranked = sizes[len(sizes) // 2 :]
     if not isinstance(request.block_size, numbers.Integral):
@@ -194,7 +195,8 @@ def _allow_for_effects(
     problem: Problem, target: Target, fits: FloatArray, notes: list[str]
 ) -> None:
     """Rescale blocks that cut through absorbed effects, whose removal has shrunk their errors."""
-    effects, covariance = problem.require_rows("Subsampling").effects, problem.covariance
+    effects = problem.require_rows("Subsampling").effects
+    covariance = problem.covariance
     kept = 1 - (effects.rank - 1 - covariance.nested_df) / problem.nobs if effects else 1
     if kept == 1:
         return

@@ -29,7 +29,8 @@ from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target, 
 _CALL_COST = 2e6
 # A block's variable adds nothing below this share of its length, where cross products lose it, or
 # below the rounding error of the whole sample's unit length.
-_BLOCK_NOISE, _SAMPLE_NOISE = 1e-7, 1e-14
+_BLOCK_NOISE = 1e-7
+_SAMPLE_NOISE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ class TangentFitter(Fitter):
         def variance_of(direction: FloatArray) -> FloatArray:
             return self.units.across.of_rows(np.einsum("ba,bakn->bkn", direction, members), 0)
 
-        sums, whole = members.sum(axis=-1), np.zeros(len(blocks))
+        sums = members.sum(axis=-1)
+        whole = np.zeros(len(blocks))
         residual = np.zeros((len(self.data), len(self.data)))
         if self.target.statistic == "j":
             stack = fit_kclass(sums, residual)
@@ -99,10 +101,12 @@ class LoopFitter(Fitter):
         return fits
 
     def _one(self, rows: IntArray, place: IntArray) -> FloatArray | float:
-        covariance, linear = self.units.covariance.of_block(rows, place), self.linear
+        covariance = self.units.covariance.of_block(rows, place)
+        linear = self.linear
         problem: Problem
         if linear is None:
-            problem, reduced = self.problem.as_moments().on_rows(rows, covariance), False
+            problem = self.problem.as_moments().on_rows(rows, covariance)
+            reduced = False
         else:
             problem = _linear_block(linear, rows, replace(covariance, nested_df=-linear.absorbs))
             reduced = problem.projection.n_exogenous < linear.c + linear.k
@@ -115,12 +119,15 @@ class LoopFitter(Fitter):
                 test = classical_test(problem, key, fit)
             return np.array([test.statistic, reduced]) if test.df == self.overid[1] else np.nan
         m = len(problem.targets)
-        params, variance = fit.estimate.params[None, -m:], fit.estimate.cov_params[None, -m:, -m:]
+        params = fit.estimate.params[None, -m:]
+        variance = fit.estimate.cov_params[None, -m:, -m:]
         return self.target.pack(params, variance, np.array([reduced]))[0]
 
 
 def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) -> LinearProblem:
-    c, ell, d = linear.c, linear.c + linear.k, len(linear.data)
+    c = linear.c
+    ell = linear.c + linear.k
+    d = len(linear.data)
     order = np.array([*range(ell), *range(ell + 1, d), ell])
     columns = Columns(data=linear.data[:, rows], order=order, shift=np.zeros(d))
     factor, nobs, _ = columns.triangular_factor()
@@ -129,14 +136,13 @@ def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) 
         independent_columns(factor[:, :ell], noise[:ell]), np.ones(d - ell, dtype=bool)
     )
     structural = np.append(np.flatnonzero(kept[:c]), np.arange(ell, d))
-    n_controls, n_instruments = int(kept[:c].sum()), int(kept[c:ell].sum())
+    n_controls = int(kept[:c].sum())
+    n_instruments = int(kept[c:ell].sum())
     is_regular = independent_columns(factor[:, structural], noise[structural]).all()
     if not is_regular or n_instruments < d - ell - 1 or len(rows) <= n_controls + n_instruments:
         raise NotComputableError("The model is not identified in this block.")
-    columns, factor = (
-        replace(columns, order=order[kept]),
-        upper_factor(factor[:, np.append(kept, True)]),
-    )
+    columns = replace(columns, order=order[kept])
+    factor = upper_factor(factor[:, np.append(kept, True)])
     projection, basis, _ = project(columns, factor, nobs, n_controls, n_instruments, False)
     variables = split_rows(columns.combine(basis), n_controls, projection.sums)
     return LinearProblem(
@@ -159,15 +165,18 @@ def fitters_for(
         return loop, TangentFitter.of(problem, target, units)
 
     def of_linear(problem: LinearProblem) -> tuple[Fitter, Fitter]:
-        projection, rows = problem.projection, problem.require_rows("Subsampling")
-        scale, k = projection.loadings[0, 0], problem.n_moments
+        projection = problem.projection
+        rows = problem.require_rows("Subsampling")
+        scale = projection.loadings[0, 0]
+        k = problem.n_moments
         matrix = target.matrix @ np.linalg.inv(projection.loadings[1:, 1:])
         offset = matrix @ projection.loadings[1:, 0]
         own = replace(target, matrix=scale * matrix, offset=offset, unit=scale)
         c = len(rows.controls)
         data = np.concatenate([rows.controls, rows.instruments, rows.outcomes])
         stacked = LinearFitter(data, c, k, bool(rows.effects), estimator.closed_form, own, units)
-        covariance, fitter = problem.covariance, cast(Fitter, stacked)
+        covariance = problem.covariance
+        fitter = cast(Fitter, stacked)
         is_exact = (
             covariance.sums_over_units and estimator.equals_closed_form(covariance) and not refits
         )

@@ -46,7 +46,8 @@ _PLAIN = (
 def subsample(
     problem: Problem, fit: Fit, hypothesis: Any, method: str, request: Request
 ) -> ResamplingTest:
-    key, estimator = choose("method", method, ("auto", "t", "wald", "j")), fit.estimator
+    key = choose("method", method, ("auto", "t", "wald", "j"))
+    estimator = fit.estimator
     if estimator.leaves_out:
         raise NotComputableError(
             "A jackknife estimator cannot be subsampled: small blocks have too few rows for each "
@@ -71,7 +72,8 @@ def subsample(
 
     problem.require_residuals()
     tested, matrix = problem.with_controls_tested(null.matrix)
-    loadings, estimates = null.matrix @ fit.estimate.basis, null.matrix @ fit.estimate.params
+    loadings = null.matrix @ fit.estimate.basis
+    estimates = null.matrix @ fit.estimate.params
     variance = loadings @ fit.estimate.variance @ loadings.T
     statistic = float(wald_statistic(estimates - null.values, np.nan_to_num(variance)))
     if np.isnan(statistic):
@@ -86,7 +88,8 @@ def subsample(
     notes = [_POINTWISE] if obstacle else [_PLAIN] if request.critical == "plain" else []
     if not obstacle and key == "wald" and request.critical == "hybrid":
         notes.append(_STUDENTIZED)
-    target, label = Target(key, matrix, np.zeros(count)), problem.covariance.label
+    target = Target(key, matrix, np.zeros(count))
+    label = problem.covariance.label
     blocks = run_blocks(tested, estimator, target, request, notes)
 
     if count > 1:
@@ -95,13 +98,15 @@ def subsample(
             statistic, draws, count if request.critical == "hybrid" else None
         )
         return blocks.as_test("Wald", str(null), joint, label, request, count)
-    error, correction = float(variance[0, 0]) ** 0.5, None
+    error = float(variance[0, 0]) ** 0.5
+    correction = None
     if request.critical in CORRECTED:
         share = (
             blocks.size / problem.nobs if request.critical == "adjusted" and blocks.size else None
         )
         correction = IVCorrection(tested.n_moments, request.alternative, share, key == "wald")
-    scale, residual_variance = error, np.array([1.0, 0, 0])
+    scale = error
+    residual_variance = np.array([1.0, 0, 0])
     if key == "t":
         scale, residual_variance = _partial_scale(tested.as_linear(key), estimator, matrix)
     reference = SignedReference(
@@ -128,12 +133,14 @@ def _partial_scale(
     problem: LinearProblem, estimator: Estimator, matrix: FloatArray
 ) -> tuple[float, FloatArray]:
     """Return the standard error without σ, and σ² under the null as a polynomial in its distance."""
-    projection, loadings = problem.projection, problem.projection.loadings
+    projection = problem.projection
+    loadings = problem.projection.loadings
     sample = projection.sums[None], projection.residual_gram[None]
     stack = estimator.fit_stack(*sample, projection.df_reduced_form)
     row = (matrix @ np.linalg.inv(loadings[1:, 1:]))[0]
     # κ is in units of σ_u. Under the null that is estimated however weak the instruments are.
-    residual, slope = loadings[0, 0] * stack.direction[0, :2], np.array([0, -1 / (row[0] or 1)])
+    residual = loadings[0, 0] * stack.direction[0, :2]
+    slope = np.array([0, -1 / (row[0] or 1)])
     squares = np.array([residual @ residual, 2 * residual @ slope, slope @ slope])
     return float(np.sqrt(row @ stack.bread[0] @ row)), squares / (problem.df_resid + 1)
 
