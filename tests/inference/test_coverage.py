@@ -78,8 +78,8 @@ def test_coverage_in_each_design(rates, errors, strength, method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_coverage_over_all_designs(rates, method):
-    overall = np.mean([rate[method] for rate in rates.values()])
-    assert overall == pytest.approx(0.95, abs=band(len(rates) * REPLICATIONS))
+    gram_root = np.mean([rate[method] for rate in rates.values()])
+    assert gram_root == pytest.approx(0.95, abs=band(len(rates) * REPLICATIONS))
 
 
 @pytest.mark.parametrize("errors", ERRORS)

@@ -116,7 +116,7 @@ class Homoskedastic(Heteroskedastic):
         return super().of_reduced_form(rows, "reduced-form", n_exogenous)
 
     def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
-        return rows.overall, replace(self, whole_nobs=rows.nobs)
+        return rows.gram_root, replace(self, whole_nobs=rows.nobs)
 
     def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
         return (1 / rank, np.full_like(rank, df_resid)) if self.use_correction else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from weakid.core.data.projection import Rows
 from weakid.core.estimate import Estimate
-from weakid.core.statistics.closed_form import Stack, VarianceOf
+from weakid.core.statistics.closed_form import BatchEstimates, VarianceOf
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
@@ -109,12 +109,16 @@ class Estimator:
         df: IntArray | int,
         variance_of: VarianceOf | None = None,
         floor: FloatArray | float = 0.0,
-    ) -> Stack:
+    ) -> BatchEstimates:
         """Estimate from stacks of Y'Z and of M = Y'M_Z Y, which has `df` degrees of freedom."""
         raise self._lacks("closed form")
 
     def stack_variance(
-        self, stack: Stack, sums: FloatArray, nobs: IntArray | int, variance_of: VarianceOf | None
+        self,
+        stack: BatchEstimates,
+        sums: FloatArray,
+        nobs: IntArray | int,
+        variance_of: VarianceOf | None,
     ) -> FloatArray:
         """Return those estimates' covariance without small-sample factors; homoskedastic by default."""
         raise self._lacks("closed form")

@@ -10,7 +10,7 @@ import numpy as np
 
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import gram, squared_norm, whitener
-from weakid.core.moments.conditions import Source
+from weakid.core.moments.conditions import MomentConditions
 from weakid.core.moments.gmm_weights import efficient_root, influence_map, is_usable
 from weakid.core.solvers.optimize import Criterion, Slopes
 from weakid.core.statistics.gel_dual import solve_dual
@@ -43,7 +43,7 @@ class GELEstimator(OptimizedEstimator):
         return super().fit(problem)
 
     def solve(
-        self, problem: Problem, source: Source, first_root: FloatArray, search: Search
+        self, problem: Problem, source: MomentConditions, first_root: FloatArray, search: Search
     ) -> Fit:
         """The moments' variance is weighted by the implied probabilities, as in R's gmm."""
         covariance = problem.covariance
@@ -90,7 +90,7 @@ class GELEstimator(OptimizedEstimator):
         return TWO_STEP
 
 
-def gel_criterion(source: Source, rho: str, pooling: Pooling) -> Criterion:
+def gel_criterion(source: MomentConditions, rho: str, pooling: Pooling) -> Criterion:
     """Return the likelihood ratio statistic GELR as a function of the parameters.
 
     It is equation 2.6 of Guggenberger and Smith (2005), and their equation 2.7 gives its gradient.

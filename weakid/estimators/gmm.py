@@ -11,7 +11,7 @@ import numpy as np
 
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import gram, squared_norm, transpose, whitener
-from weakid.core.moments.conditions import LinearSource, Source
+from weakid.core.moments.conditions import LinearConditions, MomentConditions
 from weakid.core.moments.gmm_weights import (
     efficient_root,
     fixed_criterion,
@@ -22,7 +22,7 @@ from weakid.core.moments.gmm_weights import (
     precision_root,
 )
 from weakid.core.solvers.optimize import Criterion, Minimum, Slopes, least_near, minimize
-from weakid.core.statistics.closed_form import Stack, fit_kclass
+from weakid.core.statistics.closed_form import BatchEstimates, fit_kclass
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError, choose
@@ -94,7 +94,7 @@ class GMMEstimator(OptimizedEstimator):
         if not self.centered and problem.covariance.is_robust:
             rows, covariance = problem.covariance.compact(problem.require_sums("A fit"))
             # These two follow the variance's derivative, which pieces of the rows do not give.
-            if rows.overall is rows or not (self.windmeijer or self.method == "cue"):
+            if rows.gram_root is rows or not (self.windmeijer or self.method == "cue"):
                 return replace(problem, rows=rows, covariance=covariance)
         return replace(problem, rows=problem.require_rows(f"GMM with {option}").whole)
 
@@ -119,7 +119,7 @@ class GMMEstimator(OptimizedEstimator):
             )
 
     def solve(
-        self, problem: Problem, source: Source, first_root: FloatArray, search: Search
+        self, problem: Problem, source: MomentConditions, first_root: FloatArray, search: Search
     ) -> Fit:
         plain = problem.covariance.uncorrected()
         exact = has_exact_moments(source, search.starts[0])
@@ -218,7 +218,7 @@ class GMMEstimator(OptimizedEstimator):
         df: Any,
         variance_of: Any = None,
         floor: Any = 0.0,
-    ) -> Stack:
+    ) -> BatchEstimates:
         """The second step is 2SLS on whitened instruments, and its bread is the covariance."""
         if self.method != "two-step":
             return super().fit_stack(sums, residual, df)
@@ -228,7 +228,9 @@ class GMMEstimator(OptimizedEstimator):
         regular = kept.sum(axis=-1) >= np.any(sums != 0, axis=-2).sum(axis=-1)
         return replace(second, valid=first.valid & second.valid & regular)
 
-    def stack_variance(self, stack: Stack, sums: Any, nobs: Any, variance_of: Any) -> FloatArray:
+    def stack_variance(
+        self, stack: BatchEstimates, sums: Any, nobs: Any, variance_of: Any
+    ) -> FloatArray:
         return stack.bread
 
 
@@ -249,7 +251,7 @@ def _weight_root(weight_matrix: Any, k: int, each: str) -> FloatArray:
 
 
 def _through_weights(
-    source: Source,
+    source: MomentConditions,
     covariance: Covariance,
     scores: Callable[[FloatArray], FloatArray],
     first: FloatArray,
@@ -278,7 +280,9 @@ def _through_weights(
     )
 
 
-def cue_criterion(source: Source, covariance: Covariance, centered: bool = False) -> Criterion:
+def cue_criterion(
+    source: MomentConditions, covariance: Covariance, centered: bool = False
+) -> Criterion:
     """Return g(θ)'Ω(θ)⁻¹g(θ), whose gradient is 2D'Ω⁻¹g with Kleibergen's D."""
 
     def criterion(params: FloatArray) -> tuple[float, Slopes | None]:
@@ -302,14 +306,16 @@ def cue_criterion(source: Source, covariance: Covariance, centered: bool = False
     return criterion
 
 
-def _step(source: Source, root: FloatArray, search: Search, *first: FloatArray) -> list[Minimum]:
+def _step(
+    source: MomentConditions, root: FloatArray, search: Search, *first: FloatArray
+) -> list[Minimum]:
     criterion = fixed_criterion(source, root)
-    if isinstance(source, LinearSource):
+    if isinstance(source, LinearConditions):
         return [minimize(criterion, search.starts[0], source.bounds, 10)]
     return search.minima(criterion, source, *first)
 
 
-def _first_step(source: Source, root: FloatArray, search: Search) -> list[Minimum]:
+def _first_step(source: MomentConditions, root: FloatArray, search: Search) -> list[Minimum]:
     """Only this weight's scale is arbitrary, so it is set to make the tolerances meaningful."""
     size = np.linalg.norm(root @ source.moments(search.starts[0])) or 1.0
     best, *others = _step(source, root / size, search)
@@ -319,7 +325,7 @@ def _first_step(source: Source, root: FloatArray, search: Search) -> list[Minimu
 
 
 def _iterate(
-    source: Source,
+    source: MomentConditions,
     found: list[Minimum],
     weight_at: Callable[[FloatArray], tuple[FloatArray, int]],
     maxiter: int,
@@ -333,7 +339,7 @@ def _iterate(
         current = least_near(fixed_criterion(source, root), source, previous, maxiter)
         moved = (source.moments(current.params) - source.moments(previous)).sum(axis=-1)
         if settled := bool(
-            squared_norm(root @ moved) < (_SETTLED_STEPS if source.has_steps else _SETTLED)
+            squared_norm(root @ moved) < (_SETTLED_STEPS if source.is_discontinuous else _SETTLED)
         ):
             break
     return [current, *found[1:]], current.params, settled

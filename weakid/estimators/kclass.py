@@ -13,7 +13,7 @@ from weakid.core.data.scores import StackedRows
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose, whitener
 from weakid.core.statistics.closed_form import (
-    Stack,
+    BatchEstimates,
     VarianceOf,
     fit_kclass,
     kclass_variance,
@@ -72,7 +72,7 @@ class _KClass(Estimator):
         ssr = direction @ direction
         score_variance = None
         if covariance.is_robust:
-            root = whitener(gram(self.scored_regressors(rows.overall)))[0]
+            root = whitener(gram(self.scored_regressors(rows.gram_root)))[0]
             pieces, used = covariance.compact(rows)
 
             def of_piece(piece: Rows) -> FloatArray:
@@ -103,7 +103,11 @@ class _KClass(Estimator):
         return not (self.score_excess and covariance.is_robust)
 
     def stack_variance(
-        self, stack: Stack, sums: FloatArray, nobs: IntArray | int, variance_of: VarianceOf | None
+        self,
+        stack: BatchEstimates,
+        sums: FloatArray,
+        nobs: IntArray | int,
+        variance_of: VarianceOf | None,
     ) -> FloatArray:
         scores = variance_of and sums[:, 1:] @ variance_of(stack.direction) @ transpose(sums[:, 1:])
         return kclass_variance(stack.bread, stack.ssr / nobs, scores)
@@ -131,7 +135,7 @@ class KClassEstimator(_KClass):
         df: Any,
         variance_of: Any = None,
         floor: Any = 0.0,
-    ) -> Stack:
+    ) -> BatchEstimates:
         return fit_kclass(sums, residual, self.excess, floor)
 
     @property
@@ -161,7 +165,7 @@ class LIMLEstimator(_KClass):
         df: Any,
         variance_of: Any = None,
         floor: Any = 0.0,
-    ) -> Stack:
+    ) -> BatchEstimates:
         ridge = (
             _RIDGE * (squared_norm(sums).sum(axis=-1) + np.einsum("...ii->...", residual)) + TINY
         )

@@ -11,7 +11,7 @@ import numpy as np
 from weakid.core.data.projection import Rows, regressor_basis
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import whitener
-from weakid.core.moments.conditions import LinearSource, Source, unbounded
+from weakid.core.moments.conditions import LinearConditions, MomentConditions, unbounded
 from weakid.core.moments.gmm_weights import influence_map, is_dominated, precision_root
 from weakid.core.projective.profile import local_ar_minima
 from weakid.core.solvers.optimize import Criterion, Minimum, local_minima, spread
@@ -75,7 +75,9 @@ class Search:
     starts: FloatArray
     maxiter: int = 200
 
-    def minima(self, criterion: Criterion, source: Source, *first: FloatArray) -> list[Minimum]:
+    def minima(
+        self, criterion: Criterion, source: MomentConditions, *first: FloatArray
+    ) -> list[Minimum]:
         found = local_minima(criterion, [*first, *self.starts], source, self.maxiter)
         if not np.isfinite(found[0].value):
             raise NotComputableError(
@@ -83,7 +85,7 @@ class Search:
                 "that zero is outside the convex hull of the moments, as when the model is false "
                 "or a moment is an exact restriction. Try other starting values, or two-step GMM."
             )
-        if isinstance(source, LinearSource) or len(found) == 1:
+        if isinstance(source, LinearConditions) or len(found) == 1:
             return found
         finite = [minimum for minimum in found if np.isfinite(minimum.value)]
         return [m for m in finite if not is_dominated(source.moments(m.params))] or finite
@@ -101,7 +103,7 @@ class OptimizedEstimator(Estimator):
         return True
 
     def solve(
-        self, problem: Problem, source: Source, first_root: FloatArray, search: Search
+        self, problem: Problem, source: MomentConditions, first_root: FloatArray, search: Search
     ) -> Fit:
         """Estimate the parameters of `source`, after a first step weighted by `first_root`."""
         raise NotImplementedError
@@ -173,7 +175,7 @@ class OptimizedEstimator(Estimator):
 
         problem = self._on_least_rows(problem)
         rows = problem.require_sums("A fit")
-        source = linear_source(rows.overall)
+        source = linear_source(rows.gram_root)
         used, full_variance = variance_at(problem, source, starts[0], problem.covariance, 0)
         notes = list(used.notes)
         if self.divides_by_variance and projection.n_controls > c:
@@ -186,12 +188,12 @@ class OptimizedEstimator(Estimator):
             found = fit.estimate
         else:
             self.require_partialling()
-            if rows.overall is not rows:
+            if rows.gram_root is not rows:
                 problem = replace(
                     problem, rows=problem.require_rows("GMM with a singular variance").whole
                 )
                 source = linear_source(rows.whole)
-            source = LinearSource(
+            source = LinearConditions(
                 source.outcome, source.regressors[c:], source.instruments[c:], source.bounds[:, c:]
             )
             fit = self.solve(
@@ -222,16 +224,16 @@ class OptimizedEstimator(Estimator):
         return np.vstack([slopes, distinct])[: self.optimizer.n_starts]
 
 
-def linear_source(rows: Rows) -> LinearSource:
+def linear_source(rows: Rows) -> LinearConditions:
     """The OLS residual on the orthonormal regressors, with the controls among the instruments."""
     regressors = np.concatenate([rows.controls, rows.outcomes[1:]])
     instruments = np.concatenate([rows.controls, rows.instruments])
-    return LinearSource(rows.outcomes[0], regressors, instruments, unbounded(len(regressors)))
+    return LinearConditions(rows.outcomes[0], regressors, instruments, unbounded(len(regressors)))
 
 
 def variance_at(
     problem: Problem,
-    source: Source,
+    source: MomentConditions,
     params: FloatArray,
     covariance: Covariance,
     n_params: int,
@@ -243,8 +245,10 @@ def variance_at(
     Where the rows come in pieces, `source` has only their cross products.
     """
 
-    def of(source: Source, rows: Any) -> tuple[Covariance, FloatArray]:
-        if not (is_adjusted and covariance.needs_regression and isinstance(source, LinearSource)):
+    def of(source: MomentConditions, rows: Any) -> tuple[Covariance, FloatArray]:
+        if not (
+            is_adjusted and covariance.needs_regression and isinstance(source, LinearConditions)
+        ):
             return covariance.definite_for(scores(source.moments(params)), n_params)
         residuals = (source.outcome - params @ source.regressors)[None]
         return covariance, covariance.of_products(
@@ -252,12 +256,14 @@ def variance_at(
         )[0, :, 0]
 
     rows = problem.rows if isinstance(problem, LinearProblem) else None
-    if rows is None or rows.overall is rows:
+    if rows is None or rows.gram_root is rows:
         return of(source, rows)
     return covariance, rows.total(lambda piece: of(linear_source(piece), piece)[1])
 
 
-def _with_controls(problem: LinearProblem, source: LinearSource, slopes: FloatArray) -> Estimate:
+def _with_controls(
+    problem: LinearProblem, source: LinearConditions, slopes: FloatArray
+) -> Estimate:
     """Add the controls' least-squares coefficients to an estimate of the partialled model."""
     rows = problem.require_sums("A fit")
     covariance = problem.covariance

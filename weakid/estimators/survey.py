@@ -6,7 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from weakid.core.moments.discontinuities import has_steps, smoothing_windows, walk_to_the_data
+from weakid.core.moments.discontinuities import (
+    is_discontinuous,
+    smoothing_windows,
+    walk_to_the_data,
+)
 from weakid.core.moments.domain import domain_bounds
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator, Fit
@@ -22,11 +26,11 @@ _STEPS = (
 def fit_surveyed(estimator: Estimator, problem: MomentProblem) -> tuple[MomentProblem, Fit]:
     """Return the fit, and the problem with what it found out."""
     source = problem.source
-    if has_steps(source, problem.centre):
+    if is_discontinuous(source, problem.centre):
         return _fit_steps(estimator, problem, problem.centre)
     fit = estimator.fit(problem)
     params = fit.estimate.params
-    if has_steps(source, params):
+    if is_discontinuous(source, params):
         return _fit_steps(estimator, problem, params)
     bounds = domain_bounds(source, params, problem.anchored(fit.estimate, False).errors)
     if (bounds == source.bounds).all():

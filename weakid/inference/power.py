@@ -14,7 +14,7 @@ from scipy import linalg, special
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.linalg import TINY, gram, rotation_to, upper_factor
 from weakid.core.projective.null_spaces import NullSpaces
-from weakid.core.statistics.closed_form import Stack
+from weakid.core.statistics.closed_form import BatchEstimates
 from weakid.core.statistics.overid import moment_variance
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
@@ -151,7 +151,7 @@ class PowerExperiment:
         drawn = gram(rotation.T @ lower @ wishart_root(rng, count, r * k, test.df))
         return drawn.reshape(count, *variance.shape) / max(test.df, TINY)
 
-    def _fit(self, sums: FloatArray) -> Stack:
+    def _fit(self, sums: FloatArray) -> BatchEstimates:
         projection = self.problem.projection
         residual = np.broadcast_to(projection.residual_gram, (len(sums), *2 * sums.shape[1:2]))
         variance_of = partial(moment_variance, self.variance)

@@ -11,7 +11,12 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from weakid.core.moments.conditions import FunctionSource, Source, SubsetSource, unbounded
+from weakid.core.moments.conditions import (
+    FunctionConditions,
+    MomentConditions,
+    SubsetConditions,
+    unbounded,
+)
 from weakid.core.types import FloatArray
 from weakid.errors import DataError, SpecificationWarning, WeakIDError, did_you_mean, warn
 from weakid.inputs.sample import Sample
@@ -173,9 +178,9 @@ class MomentFunction:
     start: FloatArray
     bounds: FloatArray
 
-    def source(self, sample: Sample) -> Source:
-        source = FunctionSource(self.moments, self.jacobian, self.bounds)
-        return source if sample.is_whole else SubsetSource(source, np.flatnonzero(sample.kept))
+    def source(self, sample: Sample) -> MomentConditions:
+        source = FunctionConditions(self.moments, self.jacobian, self.bounds)
+        return source if sample.is_whole else SubsetConditions(source, np.flatnonzero(sample.kept))
 
     def stripped(self) -> MomentFunction:
         """Return the names and the shape, without the data or the functions, which may hold data."""
@@ -301,7 +306,7 @@ def _check_jacobian(function: MomentFunction) -> None:
         raise DataError(
             f"jacobian returned NaN or infinity at start, in its {given.T.shape} result."
         )
-    numerical = FunctionSource(function.moments, None, function.bounds)
+    numerical = FunctionConditions(function.moments, None, function.bounds)
     expected = numerical.jacobian(function.start, function.moments(function.start))
     error, size = (np.linalg.norm(part, axis=(1, 2)) for part in (given - expected, expected))
     wrong = np.array(function.names)[error > _OWN_ERROR * size + _SHARED_ERROR * size.max()]

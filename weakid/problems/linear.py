@@ -17,9 +17,9 @@ from weakid.core.data.scores import is_indefinite
 from weakid.core.data.wide_rows import WideRows, are_many
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import TINY, gram, whitener
-from weakid.core.moments.conditions import LinearSource, unbounded
+from weakid.core.moments.conditions import LinearConditions, unbounded
 from weakid.core.types import FloatArray
-from weakid.covariance.adjusted.working_model import ClusterShares, Guard
+from weakid.covariance.adjusted.working_model import ClusterShares, WorkingModelVariance
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.errors import NotComputableError, needs_memory
 from weakid.problems.average_effect import AverageEffect, average_effect
@@ -107,7 +107,7 @@ class LinearProblem(Problem):
         projection = self.projection
         rows = self.require_rows("This test")
         variables = projection.loadings.T @ rows.outcomes
-        source = LinearSource(
+        source = LinearConditions(
             variables[0], variables[1:], rows.instruments, unbounded(len(self.targets))
         )
         reduced = projection.loadings.T @ projection.sums
@@ -166,7 +166,7 @@ class LinearProblem(Problem):
         return self.require_sums(purpose)
 
     def require_sums(self, purpose: str) -> Rows:
-        """Return rows that may be out of core, for `Covariance.compact` or `Rows.overall`."""
+        """Return rows that may be out of core, for `Covariance.compact` or `Rows.gram_root`."""
         if self.rows is None and self.projection.is_out_of_core:
             raise NotComputableError(
                 f"{purpose} needs the Dask frame or the rows with freq_weights, which a saved or "
@@ -268,7 +268,7 @@ class LinearProblem(Problem):
         return self.variances.get(_SMALL_SAMPLE)
 
     @property
-    def guard(self) -> Guard | None:
+    def guard(self) -> WorkingModelVariance | None:
         return self.small_sample.guard if self.small_sample else None
 
     @property

@@ -11,8 +11,8 @@ import numpy as np
 
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import gram, squared_norm, whitener
-from weakid.core.moments.conditions import Source, SubsetSource, SurveyedSource
-from weakid.core.moments.dominance import Tangent
+from weakid.core.moments.conditions import MomentConditions, SubsetConditions, SurveyedConditions
+from weakid.core.moments.dominance import Linearization
 from weakid.core.moments.gmm_weights import has_exact_moments, precision_root
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.adjusted.product_guard import ProductGuard, product_guard
@@ -46,7 +46,7 @@ class MomentProblem(Problem):
         once there is one.
     """
 
-    moments: Source | None
+    moments: MomentConditions | None
     covariance: Covariance
     names: tuple[str, ...]
     nobs: int
@@ -62,14 +62,14 @@ class MomentProblem(Problem):
         vars(self).update(targets=self.names, df_resid=self.nobs - len(self.names))
 
     @property
-    def source(self) -> Source:
+    def source(self) -> MomentConditions:
         if self.moments is None:
             raise NotComputableError(
                 "Tests of a moment model need its data, which remove_data() discarded."
             )
         return self.moments
 
-    def require_rows(self, purpose: str) -> Source:
+    def require_rows(self, purpose: str) -> MomentConditions:
         return self.source
 
     def dispatch(self, linear: Any, moments: Callable[[MomentProblem], _T]) -> _T:
@@ -80,13 +80,13 @@ class MomentProblem(Problem):
 
     @cached_property
     def has_efficient_score(self) -> bool:
-        if self.source.has_steps or has_exact_moments(self.source, self.centre):
+        if self.source.is_discontinuous or has_exact_moments(self.source, self.centre):
             return False
         return self._tangent.rank() == len(self.centre)
 
     def surveyed(self, bounds: FloatArray, windows: FloatArray | None) -> MomentProblem:
         """Return the model with the `bounds` of its domain, and with `windows` if it has steps."""
-        source = SurveyedSource(self.source, bounds, windows, (self.n_moments, self.nobs))
+        source = SurveyedConditions(self.source, bounds, windows, (self.n_moments, self.nobs))
         return replace(self, moments=source)
 
     def pilot_moments(self) -> FloatArray:
@@ -117,19 +117,19 @@ class MomentProblem(Problem):
     @cached_property
     def guard(self) -> ProductGuard | None:
         """One moment alone has no others with which to pool its variance."""
-        if self.n_moments == 1 or not self.nobs or self.source.has_steps:
+        if self.n_moments == 1 or not self.nobs or self.source.is_discontinuous:
             return None
         tangent = self._tangent
         if len(tangent.root) < self.n_moments:
             # The estimate can fit rows without events exactly, which hides their moment.
-            tangent = Tangent.of(
+            tangent = Linearization.of(
                 self.source, np.clip(self.centre + self.errors, *self.source.bounds)
             )
         return product_guard(tangent) if len(tangent.root) == self.n_moments else None
 
     @cached_property
-    def _tangent(self) -> Tangent:
-        return Tangent.of(self.source, self.centre)
+    def _tangent(self) -> Linearization:
+        return Linearization.of(self.source, self.centre)
 
     def _centred_pilot(self) -> FloatArray:
         moments = np.nan_to_num(self.pilot_moments())
@@ -156,5 +156,5 @@ class MomentProblem(Problem):
         self, rows: IntArray, covariance: Covariance, shift: FloatArray | None = None
     ) -> MomentProblem:
         """Return the model of some rows, with `shift` subtracted from their moments."""
-        source = SubsetSource(self.source, rows, shift)
+        source = SubsetConditions(self.source, rows, shift)
         return replace(self, moments=source, covariance=covariance, nobs=len(rows))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
 from weakid.covariance.adjusted.product_guard import ProductGuard
-from weakid.covariance.adjusted.working_model import Guard
+from weakid.covariance.adjusted.working_model import WorkingModelVariance
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
 from weakid.problems.small_sample import SmallSample
@@ -88,7 +88,7 @@ class Problem(ABC):
 
     @property
     @abstractmethod
-    def guard(self) -> Guard | ProductGuard | None:
+    def guard(self) -> WorkingModelVariance | ProductGuard | None:
         """The model-based variance that must reject too, where the robust one cannot be trusted."""
 
     @property

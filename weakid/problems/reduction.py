@@ -94,10 +94,10 @@ def reduce_variables(
         design = design.without_columns(dropped_controls + dropped_instruments)
     c = len(design.control_names)
     k = len(design.dense_instrument_names)
-    projection, basis, overall = project(
+    projection, basis, gram_root = project(
         variables, factor, nobs, c, k, perfect_fit=not outcomes[-1]
     )
-    rows = PiecewiseRows(variables, basis, overall, nobs, effects=effects, **fields)
+    rows = PiecewiseRows(variables, basis, gram_root, nobs, effects=effects, **fields)
     in_order = {name: at for at, name in enumerate(design.control_names)}
     order = [in_order[name] for name in names if name in in_order]
     return design, replace(projection, n_controls=c + n_absorbed), rows, order

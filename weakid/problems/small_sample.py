@@ -14,7 +14,7 @@ from weakid.covariance.adjusted.small_sample import (
     adjusted_variance,
     hidden_variance_cautions,
 )
-from weakid.covariance.adjusted.working_model import ClusterShares, Guard, guard_for
+from weakid.covariance.adjusted.working_model import ClusterShares, WorkingModelVariance, guard_for
 from weakid.covariance.interface import Covariance
 from weakid.storage.records import stored
 
@@ -43,7 +43,7 @@ class SmallSample:
     label: str
     df: float
     matrix: Any = None
-    guard: Guard | None = None
+    guard: WorkingModelVariance | None = None
     effective_clusters: float = math.nan
     cautions: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

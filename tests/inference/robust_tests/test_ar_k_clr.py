@@ -8,7 +8,7 @@ from scipy import stats
 from tests import literal, samples
 from weakid import LIML, Fuller, InferenceWarning, WeakIDError
 from weakid.inference.registry import choose_tester
-from weakid.inference.testers.projective_tester import CircleTester
+from weakid.inference.testers.projective_tester import ProjectiveTester
 
 METHODS = ("ar", "k", "clr")
 
@@ -144,7 +144,7 @@ def test_homoskedastic_sets_in_closed_form_are_those_of_the_search(seed):
     for method in ("ar", "k", "clr", "ar-conditional"):
         tester = choose_tester(res._problem, np.eye(len(res.params))[-1:], method, {})
         for alpha in (0.05, 0.4):
-            found, searched = tester.invert(alpha), CircleTester.invert(tester, alpha)
+            found, searched = tester.invert(alpha), ProjectiveTester.invert(tester, alpha)
             assert_allclose(found.intervals, searched.intervals, rtol=1e-8)
 
 

@@ -86,6 +86,7 @@ def draw(seed):
     kept = rng.random(len(ids)) > (rng.uniform(0.05, 0.4) if fault == "holes" else 0)
     if fault == "common gap":
         kept = ~np.isin(counts, rng.integers(2, length - 3) + np.arange(rng.integers(1, 4)))
+    kept[0] = True
     ids, counts = ids[kept], counts[kept] + rng.integers(25 * per_year)
     ends = rng.integers({**MONTHS, "week": 5}.get(unit, 1), size=n_units) * (fault == "other ends")
     ends[1:] *= rng.random() < 0.5

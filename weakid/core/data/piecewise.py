@@ -41,27 +41,27 @@ class PiecewiseRows(Rows):
     variables: Variables
     basis: FloatArray
     multiplicity: IntArray | None
-    _overall: Rows
+    _gram_root: Rows
     _nobs: int
 
     def __init__(
-        self, variables: Variables, basis: FloatArray, overall: Rows, nobs: int, **fields: Any
+        self, variables: Variables, basis: FloatArray, gram_root: Rows, nobs: int, **fields: Any
     ) -> None:
         vars(self).update(
-            variables=variables, basis=basis, _overall=overall, _nobs=nobs, sums=overall.sums
+            variables=variables, basis=basis, _gram_root=gram_root, _nobs=nobs, sums=gram_root.sums
         )
         vars(self).update({"multiplicity": None, **fields}, _fields=fields, _condensed={})
 
     def on_cells(self, variables: Variables, **fields: Any) -> PiecewiseRows:
-        return PiecewiseRows(variables, self.basis, self.overall, self.nobs, **fields)
+        return PiecewiseRows(variables, self.basis, self.gram_root, self.nobs, **fields)
 
     @property
     def nobs(self) -> int:
         return self._nobs
 
     @property
-    def overall(self) -> Rows:
-        return self._overall
+    def gram_root(self) -> Rows:
+        return self._gram_root
 
     @property
     def is_small(self) -> bool:
@@ -75,7 +75,7 @@ class PiecewiseRows(Rows):
             effects = Effects(columns.codes, columns.root_weights)
         fields = {"effects": effects, "root_weights": columns.root_weights, "given": self.given}
         return split_rows(
-            columns.combine(self.basis), len(self.overall.controls), self.sums, **fields
+            columns.combine(self.basis), len(self.gram_root.controls), self.sums, **fields
         )
 
     def __getattr__(self, name: str) -> Any:
@@ -91,13 +91,15 @@ class PiecewiseRows(Rows):
         return self.whole
 
     def recombined(self, change: Callable[[Rows], Rows]) -> Rows:
-        new = change(split_rows(self.basis, len(self.overall.controls), self.sums))
+        new = change(split_rows(self.basis, len(self.gram_root.controls), self.sums))
         basis = np.vstack([new.controls, new.instruments, new.outcomes])
-        return PiecewiseRows(self.variables, basis, change(self.overall), self.nobs, **self._fields)
+        return PiecewiseRows(
+            self.variables, basis, change(self.gram_root), self.nobs, **self._fields
+        )
 
     def total(self, task: Callable[[Rows], Any]) -> Any:
         level_weights = self.effects and self.effects.level_weights(0)
-        shape = self.basis, len(self.overall.controls), self.sums, level_weights
+        shape = self.basis, len(self.gram_root.controls), self.sums, level_weights
         return self.variables.total(partial(_over_pieces, task, *shape))
 
     def with_leverage(self, is_exact: bool) -> Rows:
@@ -156,7 +158,7 @@ class PiecewiseRows(Rows):
     def _condense_by(
         self, ways: tuple[IntArray, ...], groups: IntArray, by_effects: bool
     ) -> CondensedRows:
-        c = len(self.overall.controls)
+        c = len(self.gram_root.controls)
         sizes = np.bincount(groups, self.multiplicity)
         basis = np.vstack([self.basis, np.eye(self.basis.shape[1])[-1]])
         plain = split_rows(self.basis, c, self.sums)

@@ -142,7 +142,7 @@ def change_basis(
 class Rows:
     """The orthonormal variables themselves, which only covariances and resampling need.
 
-    Large data are `PiecewiseRows`. What reads them through `overall`, `total` or `condensed` forms no
+    Large data are `PiecewiseRows`. What reads them through `gram_root`, `total` or `condensed` forms no
     array of n rows.
     """
 
@@ -160,7 +160,7 @@ class Rows:
         return self.outcomes.shape[-1]
 
     @property
-    def overall(self) -> Rows:
+    def gram_root(self) -> Rows:
         """As few rows as have the same cross products."""
         return self
 
@@ -188,7 +188,7 @@ class Rows:
     @cached_property
     def residual_root(self) -> FloatArray:
         """The map that makes the reduced form's residuals orthonormal, without those that vanish."""
-        root, kept, _ = whitener(gram(self.overall.reduced_form_residuals), EXACT_FIT)
+        root, kept, _ = whitener(gram(self.gram_root.reduced_form_residuals), EXACT_FIT)
         return root[kept]
 
     @cached_property
@@ -253,7 +253,7 @@ def project(
     """Reduce variables ordered W, Z, X, y, of which and of a constant `factor` is the triangular factor.
 
     Also returns the map from what `Columns.pieces` yields to the orthonormal variables, and their
-    `overall` rows. If the variables are shifted, the first control or the effects take the shifts up.
+    `gram_root` rows. If the variables are shifted, the first control or the effects take the shifts up.
     """
     ones = factor[:, -1]
     factor = factor[:-1, :-1]
@@ -296,9 +296,9 @@ def project(
         total_ss=float(deviations @ deviations),
         is_out_of_core=not variables.is_in_memory,
     )
-    overall = np.eye(size)
-    overall[ell:, c:] = coordinates
-    return projection, basis_map.T, split_rows(overall, c, projection.sums)
+    gram_root = np.eye(size)
+    gram_root[ell:, c:] = coordinates
+    return projection, basis_map.T, split_rows(gram_root, c, projection.sums)
 
 
 def split_rows(values: FloatArray, c: int, sums: FloatArray, **fields: Any) -> Rows:

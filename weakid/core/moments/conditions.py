@@ -15,7 +15,7 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.storage.records import stored
 
 
-class Source(ABC):
+class MomentConditions(ABC):
     """k moments of n rows, as functions of p parameters that lie within `bounds` (2, p)."""
 
     bounds: FloatArray
@@ -34,7 +34,7 @@ class Source(ABC):
         return False
 
     @property
-    def has_steps(self) -> bool:
+    def is_discontinuous(self) -> bool:
         """Whether the moments jump, so that `slopes` are smoothed and cannot find a minimum."""
         return False
 
@@ -83,7 +83,7 @@ class Source(ABC):
 
 @stored("LinearSource", "outcome regressors instruments bounds")
 @dataclass(frozen=True, eq=False)
-class LinearSource(Source):
+class LinearConditions(MomentConditions):
     """The moments z·(y - x'θ)."""
 
     outcome: FloatArray
@@ -114,7 +114,7 @@ class Function(Protocol):
 
 @stored("FunctionSource", "function derivative bounds")
 @dataclass(frozen=True, eq=False)
-class FunctionSource(Source):
+class FunctionConditions(MomentConditions):
     """A user's function, with its `derivative` or a numerical one."""
 
     function: Function
@@ -138,7 +138,7 @@ class FunctionSource(Source):
 
 
 def numerical_slopes(
-    source: Source, params: FloatArray, moments: FloatArray, directions: FloatArray
+    source: MomentConditions, params: FloatArray, moments: FloatArray, directions: FloatArray
 ) -> FloatArray:
     with np.errstate(invalid="ignore", over="ignore"):
         return np.array(
@@ -147,10 +147,12 @@ def numerical_slopes(
 
 
 @stored("SubsetSource", "source rows shift")
-class SubsetSource(Source):
+class SubsetConditions(MomentConditions):
     """Some `rows` of a model, less `shift` (k,). They are chosen after any lags are taken."""
 
-    def __init__(self, source: Source, rows: IntArray, shift: FloatArray | None = None) -> None:
+    def __init__(
+        self, source: MomentConditions, rows: IntArray, shift: FloatArray | None = None
+    ) -> None:
         self.source = source
         self.rows = rows
         self.shift = shift
@@ -170,16 +172,16 @@ class SubsetSource(Source):
         return self.source.is_numerical
 
     @property
-    def has_steps(self) -> bool:
-        return self.source.has_steps
+    def is_discontinuous(self) -> bool:
+        return self.source.is_discontinuous
 
 
 @stored("AffineSource", "source offset matrix bounds")
 @dataclass(frozen=True, eq=False)
-class AffineSource(Source):
+class AffineConditions(MomentConditions):
     """`source` at `offset + params @ matrix`, and undefined where that leaves its bounds."""
 
-    source: Source
+    source: MomentConditions
     offset: FloatArray
     matrix: FloatArray
     bounds: FloatArray
@@ -199,15 +201,15 @@ class AffineSource(Source):
         return self.source.is_numerical
 
     @property
-    def has_steps(self) -> bool:
-        return self.source.has_steps
+    def is_discontinuous(self) -> bool:
+        return self.source.is_discontinuous
 
     def slopes(self, params: FloatArray, moments: FloatArray, directions: FloatArray) -> FloatArray:
         original = np.clip(self.offset + params @ self.matrix, *self.source.bounds)
         return self.source.slopes(original, moments, directions @ self.matrix)
 
 
-class FencedSource(AffineSource):
+class FencedConditions(AffineConditions):
     """The same for a search, which must see how far a point is beyond the bounds to come back."""
 
     def many(self, points: FloatArray) -> FloatArray:
@@ -223,13 +225,13 @@ class FencedSource(AffineSource):
 
 @stored("SurveyedSource", "source bounds windows shape")
 @dataclass(frozen=True, eq=False)
-class SurveyedSource(Source):
+class SurveyedConditions(MomentConditions):
     """`source` with what a fit found out: `bounds` at which its domain ends, and whether it has steps.
 
     If it has, its slopes are differences over the `windows` (p, p), one direction in each row.
     """
 
-    source: Source
+    source: MomentConditions
     bounds: FloatArray
     windows: FloatArray | None
     shape: tuple[int, ...]
@@ -256,10 +258,10 @@ class SurveyedSource(Source):
 
     @property
     def is_numerical(self) -> bool:
-        return self.source.is_numerical and not self.has_steps
+        return self.source.is_numerical and not self.is_discontinuous
 
     @property
-    def has_steps(self) -> bool:
+    def is_discontinuous(self) -> bool:
         return self.windows is not None
 
     @property
@@ -267,7 +269,7 @@ class SurveyedSource(Source):
         return self.source.bounds
 
 
-def secants(source: Source, params: FloatArray, windows: FloatArray) -> FloatArray:
+def secants(source: MomentConditions, params: FloatArray, windows: FloatArray) -> FloatArray:
     """Return the moments' change (d, k, n) per window, from one behind to one ahead, within bounds."""
     changes = []
     for window in windows:
@@ -277,11 +279,11 @@ def secants(source: Source, params: FloatArray, windows: FloatArray) -> FloatArr
     return np.array(changes)
 
 
-def holding_first(source: Source, values: FloatArray) -> Source:
+def holding_first(source: MomentConditions, values: FloatArray) -> MomentConditions:
     """Return the model of the remaining parameters when the first are fixed at `values`."""
     identity = np.eye(source.bounds.shape[1])
     p = len(values)
-    return AffineSource(source, values @ identity[:p], identity[p:], source.bounds[:, p:])
+    return AffineConditions(source, values @ identity[:p], identity[p:], source.bounds[:, p:])
 
 
 def unbounded(n_params: int) -> FloatArray:

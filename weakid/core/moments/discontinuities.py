@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from weakid.core.linalg import TINY, gram, squared_norm
-from weakid.core.moments.conditions import Source, secants
+from weakid.core.moments.conditions import MomentConditions, secants
 from weakid.core.moments.domain import tried
 from weakid.core.moments.gmm_weights import precision_root
 from weakid.core.types import FloatArray
@@ -21,7 +21,10 @@ _MOST_STEPS = 40
 
 
 def _change(
-    source: Source, params: FloatArray, move: FloatArray, moments: FloatArray | None = None
+    source: MomentConditions,
+    params: FloatArray,
+    move: FloatArray,
+    moments: FloatArray | None = None,
 ) -> float:
     """Return how much a `move` either way changes the rows, as a share of their variance."""
     moments = source.moments(params) if moments is None else moments
@@ -38,7 +41,7 @@ def _change(
 
 
 def distance_to_change(
-    source: Source, params: FloatArray, direction: FloatArray, share: float
+    source: MomentConditions, params: FloatArray, direction: FloatArray, share: float
 ) -> float:
     """Return the multiple of `direction` that changes the rows by about `share` of their variance.
 
@@ -63,7 +66,7 @@ def distance_to_change(
     return min(length for amount, length in seen if amount >= most / 2) if 0 < most < share else 1.0
 
 
-def has_steps(source: Source, params: FloatArray) -> bool:
+def is_discontinuous(source: MomentConditions, params: FloatArray) -> bool:
     """Look for a jump along each parameter, by halving an interval towards its largest bend."""
     unit = np.sqrt(np.mean(source.moments(params) ** 2, axis=-1, keepdims=True))
     unit = np.where(unit > 0, unit, np.inf)
@@ -75,7 +78,9 @@ def has_steps(source: Source, params: FloatArray) -> bool:
     return False
 
 
-def _finds_jump(source: Source, low: FloatArray, high: FloatArray, unit: FloatArray) -> bool:
+def _finds_jump(
+    source: MomentConditions, low: FloatArray, high: FloatArray, unit: FloatArray
+) -> bool:
     known = [tried(source, point) for point in (low, (low + high) / 2, high)]
     bends = []
     for _ in range(_HALVINGS):
@@ -100,7 +105,7 @@ def _finds_jump(source: Source, low: FloatArray, high: FloatArray, unit: FloatAr
 
 
 def smoothing_windows(
-    source: Source, params: FloatArray, first: FloatArray | None = None
+    source: MomentConditions, params: FloatArray, first: FloatArray | None = None
 ) -> FloatArray:
     """Return p directions whose differences give a smoothed Jacobian.
 
@@ -127,7 +132,9 @@ def smoothing_windows(
     return windows
 
 
-def _window(source: Source, params: FloatArray, direction: FloatArray, share: float) -> float:
+def _window(
+    source: MomentConditions, params: FloatArray, direction: FloatArray, share: float
+) -> float:
     """A step that is small beside the errors, as at a threshold, must not stretch over all the data."""
     length = distance_to_change(source, params, direction, share)
     most, further = (_change(source, params, factor * length * direction) for factor in (30, 900))
@@ -136,7 +143,7 @@ def _window(source: Source, params: FloatArray, direction: FloatArray, share: fl
     return length
 
 
-def walk_to_the_data(source: Source, params: FloatArray) -> FloatArray:
+def walk_to_the_data(source: MomentConditions, params: FloatArray) -> FloatArray:
     """Take Newton steps on the smoothed moments, none longer than a window.
 
     From a rough start every indicator may be zero, and the criterion is then as flat as it is beyond the

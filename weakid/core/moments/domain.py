@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from weakid.core.moments.conditions import Source
+from weakid.core.moments.conditions import MomentConditions
 from weakid.core.types import FloatArray
 
 # Without a bound, searches reach this many standard errors from the estimate.
 REACH = 200
 
 
-def tried(source: Source, params: FloatArray) -> FloatArray | None:
+def tried(source: MomentConditions, params: FloatArray) -> FloatArray | None:
     """Return the moments at a value that no fit or test asked for, or None if there are none."""
     try:
         moments = source.moments(params)
@@ -20,7 +20,7 @@ def tried(source: Source, params: FloatArray) -> FloatArray | None:
     return moments if np.isfinite(moments).all() else None
 
 
-def domain_bounds(source: Source, centre: FloatArray, errors: FloatArray) -> FloatArray:
+def domain_bounds(source: MomentConditions, centre: FloatArray, errors: FloatArray) -> FloatArray:
     """Narrow the bounds to where the moments end, as a root's do at zero.
 
     Only an edge that does not move with the other parameters is a bound. Searches find the rest.

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.linalg import TINY, gram, inverse_cholesky, squared_norm
-from weakid.core.moments.conditions import LinearSource, Source
+from weakid.core.moments.conditions import LinearConditions, MomentConditions
 from weakid.core.moments.gmm_weights import precision_root
 from weakid.core.types import BoolArray, FloatArray
 
@@ -39,7 +39,7 @@ def orthonormal(rows: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Tangent:
+class Linearization:
     """A model linearized at its estimate `centre`, in the moments that `root` makes orthonormal there.
 
     `rows` (1 + p, k, n) holds those moments and their Jacobian.
@@ -51,13 +51,13 @@ class Tangent:
     is_linear: bool
 
     @classmethod
-    def of(cls, source: Source, centre: FloatArray) -> Tangent:
+    def of(cls, source: MomentConditions, centre: FloatArray) -> Linearization:
         moments = source.moments(centre)
         rows = np.concatenate([moments[None], source.jacobian(centre, moments)])
         rows = np.nan_to_num(rows, posinf=0, neginf=0)
         root = precision_root(gram(rows[0]), rows[0])[0]
         root = root[root.any(axis=1)] if root.any() else np.eye(len(root))
-        return cls(centre, root, root @ rows, isinstance(source, LinearSource))
+        return cls(centre, root, root @ rows, isinstance(source, LinearConditions))
 
     @property
     def scales(self) -> FloatArray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from weakid.core.linalg import ROUNDING, TINY, gram, row_space, squared_norm, whitener
-from weakid.core.moments.conditions import LinearSource, Source
+from weakid.core.moments.conditions import LinearConditions, MomentConditions
 from weakid.core.solvers.optimize import Criterion, Slopes
 from weakid.core.types import FloatArray
 
@@ -48,9 +48,9 @@ def efficient_root(
     return (widened / unit, int(kept.sum())) if kept.sum() > rank else (root, rank)
 
 
-def has_exact_moments(source: Source, params: FloatArray) -> bool:
+def has_exact_moments(source: MomentConditions, params: FloatArray) -> bool:
     """Tell whether a combination of the moments has no variance and depends on the parameters."""
-    if isinstance(source, LinearSource) or not is_usable(moments := source.moments(params)):
+    if isinstance(source, LinearConditions) or not is_usable(moments := source.moments(params)):
         return False
     variance = gram(moments - moments.mean(axis=-1, keepdims=True))
     rank = precision_root(variance, moments)[1]
@@ -59,7 +59,7 @@ def has_exact_moments(source: Source, params: FloatArray) -> bool:
     return efficient_root(variance, moments, source.jacobian_sum(params, moments))[1] > rank
 
 
-def meeting_exact_moments(source: Source, params: FloatArray) -> FloatArray:
+def meeting_exact_moments(source: MomentConditions, params: FloatArray) -> FloatArray:
     """Move the least distance that makes the combinations without variance zero, to rounding."""
     for _ in range(4):
         moments = source.moments(params)
@@ -81,7 +81,7 @@ def meeting_exact_moments(source: Source, params: FloatArray) -> FloatArray:
     return params
 
 
-def fixed_criterion(source: Source, root: FloatArray) -> Criterion:
+def fixed_criterion(source: MomentConditions, root: FloatArray) -> Criterion:
     """Return ‖root·g(θ)‖²."""
 
     def criterion(params: FloatArray) -> tuple[float, Slopes | None]:

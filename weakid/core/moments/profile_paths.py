@@ -16,22 +16,22 @@ import numpy as np
 from weakid.core.linalg import quadratic_form
 from weakid.core.moments.domain import REACH
 from weakid.core.solvers.optimize import spread
-from weakid.core.solvers.sqp import Found
+from weakid.core.solvers.sqp import Candidates
 from weakid.core.types import FloatArray, IntArray
 
 
 class Searcher(Protocol):
     """Reads the criterion at points (N, p) of given scales, and moves them along axes (N, d, p)."""
 
-    def read(self, points: FloatArray, scales: FloatArray) -> Found: ...
+    def read(self, points: FloatArray, scales: FloatArray) -> Candidates: ...
 
     def toward_zero(
         self, points: FloatArray, scales: FloatArray, axes: FloatArray
     ) -> FloatArray: ...
 
-    def descend(
+    def batched_sqp(
         self, starts: FloatArray, scales: FloatArray, axes: FloatArray, groups: IntArray
-    ) -> Found: ...
+    ) -> Candidates: ...
 
 
 # A step along a valley is this many standard errors, and this share of the way so far: twice that
@@ -48,26 +48,26 @@ _MOST_CROSSINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Valleys:
+class ProfilePaths:
     """`paths` from the estimate, two for each parameter, and `pits`: the criterion's local minima.
 
     A criterion above `hopeless` is rejected at any usual level.
     """
 
-    paths: list[Found]
-    pits: Found
+    paths: list[Candidates]
+    pits: Candidates
     hopeless: float
 
-    def mapped(self, change: FloatArray, hopeless: float) -> Valleys:
+    def mapped(self, change: FloatArray, hopeless: float) -> ProfilePaths:
         """Return the map in the coordinates `change @ params`, for a test with its own `hopeless`."""
 
-        def moved(found: Found) -> Found:
+        def moved(found: Candidates) -> Candidates:
             scales = 1 / (1 / found.scales @ np.abs(np.linalg.inv(change)))
             return replace(found, points=found.points @ change.T, scales=scales)
 
-        return Valleys(list(map(moved, self.paths)), moved(self.pits), hopeless)
+        return ProfilePaths(list(map(moved, self.paths)), moved(self.pits), hopeless)
 
-    def low_points(self) -> Found:
+    def low_points(self) -> Candidates:
         """Return the pits, and the points of the paths and halfway between, where not hopeless."""
         parts = [self.pits]
         for path in self.paths:
@@ -78,13 +78,13 @@ class Valleys:
                 after,
                 replace(after, points=halfway, values=np.minimum(before.values, after.values)),
             ]
-        every = Found.joined(parts)
+        every = Candidates.joined(parts)
         return every.take(every.values < self.hopeless)
 
     @cached_property
-    def outposts(self) -> Found:
+    def outposts(self) -> Candidates:
         """The pits and the ends of paths that are not hopeless."""
-        every = Found.joined([self.pits, *(path.take(slice(-1, None)) for path in self.paths)])
+        every = Candidates.joined([self.pits, *(path.take(slice(-1, None)) for path in self.paths)])
         return every.take(np.flatnonzero(every.values < self.hopeless))
 
     def promising(self, level: float) -> tuple[float, float]:
@@ -147,12 +147,12 @@ def response(information: FloatArray, held: IntArray) -> FloatArray:
 
 def explore(
     searcher: Searcher,
-    centre: Found,
+    centre: Candidates,
     errors: FloatArray,
     information: FloatArray,
     bounds: FloatArray,
     hopeless: float,
-) -> Valleys:
+) -> ProfilePaths:
     """Map the valleys around the estimate `centre`, whose whitened Jacobian has the gram `information`."""
     paths = _trace(searcher, centre, errors, information, bounds, hopeless)
     origin = centre.points[0]
@@ -161,7 +161,7 @@ def explore(
         spread(origin, reach, bounds, _N_SPREAD), np.repeat(centre.scales, _N_SPREAD, 0)
     )
     others = others.take(np.argsort(others.cost)[:_N_TRIED])
-    first = Found.joined(
+    first = Candidates.joined(
         [
             centre,
             *(path.take(_dips(path.values)) for path in paths),
@@ -171,14 +171,14 @@ def explore(
     starts = first.points
     scales = first.scales
     axes = np.repeat(np.eye(len(origin))[None], len(starts), axis=0)
-    found = searcher.descend(starts, scales, axes, np.arange(len(starts)))
+    found = searcher.batched_sqp(starts, scales, axes, np.arange(len(starts)))
     kept: list[int] = []
     for at in np.argsort(found.cost, kind="stable"):
         apart = found.points[kept] - found.points[at]
         is_new = (quadratic_form(information, apart) > 4) | (np.abs(apart) > 2 * errors).any(axis=1)
         if found.excess[at] <= 0 and is_new.all() and len(kept) < _MOST_PITS:
             kept.append(int(at))
-    return Valleys(paths, found.take(np.array(kept, dtype=int)), hopeless)
+    return ProfilePaths(paths, found.take(np.array(kept, dtype=int)), hopeless)
 
 
 def _dips(values: FloatArray) -> IntArray:
@@ -189,12 +189,12 @@ def _dips(values: FloatArray) -> IntArray:
 
 def _trace(
     searcher: Searcher,
-    centre: Found,
+    centre: Candidates,
     errors: FloatArray,
     information: FloatArray,
     bounds: FloatArray,
     hopeless: float,
-) -> list[Found]:
+) -> list[Candidates]:
     """Follow all the paths in step. Path 2j lowers parameter j, and path 2j + 1 raises it."""
     origin = centre.points[0]
     p = len(errors)
@@ -224,7 +224,7 @@ def _trace(
         )
         groups = np.repeat(np.arange(len(at)), 3)
         found = searcher.read(starts.reshape(-1, p), scales[at][groups]).best(groups)
-        found = searcher.descend(found.points, found.scales, axes[at], np.arange(len(at)))
+        found = searcher.batched_sqp(found.points, found.scales, axes[at], np.arange(len(at)))
         for place, path in enumerate(at):
             if found.excess[place] > 0:
                 failed[path] = ahead[place]
@@ -236,4 +236,4 @@ def _trace(
             last[path] = found.points[place]
             scales[path] = found.scales[place]
             gone[path] = ahead[place]
-    return [Found.joined(path) for path in paths]
+    return [Candidates.joined(path) for path in paths]

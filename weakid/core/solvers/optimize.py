@@ -9,8 +9,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from weakid.core.linalg import TINY, gram, squared_norm
-from weakid.core.moments.conditions import Source
-from weakid.core.solvers.pattern_search import cloud_search
+from weakid.core.moments.conditions import MomentConditions
+from weakid.core.solvers.pattern_search import pattern_search
 from weakid.core.types import FloatArray, IntArray
 
 # Minima whose values agree to this are one minimum, reached from two starts.
@@ -99,9 +99,11 @@ def _bfgs(hessian: FloatArray, step: FloatArray, change: FloatArray) -> FloatArr
     return hessian + np.outer(change / seen, change) - np.outer(expected / modelled, expected)
 
 
-def least_near(criterion: Criterion, source: Source, start: FloatArray, maxiter: int) -> Minimum:
+def least_near(
+    criterion: Criterion, source: MomentConditions, start: FloatArray, maxiter: int
+) -> Minimum:
     """Minimize a criterion of `source`. If that has steps, Newton's only come near the minimum."""
-    if not source.has_steps:
+    if not source.is_discontinuous:
         return minimize(criterion, start, source.bounds, maxiter)
     start = np.clip(start, *source.bounds)
     moments = source.moments(start)
@@ -132,12 +134,12 @@ def least_near(criterion: Criterion, source: Source, start: FloatArray, maxiter:
     def values_at(points: FloatArray, _: IntArray) -> tuple[FloatArray, FloatArray]:
         return np.array([criterion(point)[0] for point in points]), np.zeros((len(points), 1))
 
-    points, found = cloud_search(values_at, near[None], frame[None], source.bounds)
+    points, found = pattern_search(values_at, near[None], frame[None], source.bounds)
     return Minimum(points[0], float(found[0]), True)
 
 
 def local_minima(
-    criterion: Criterion, starts: Iterable[FloatArray], source: Source, maxiter: int
+    criterion: Criterion, starts: Iterable[FloatArray], source: MomentConditions, maxiter: int
 ) -> list[Minimum]:
     """Return the minima of distinct value, lowest first. In a tie the earlier start wins."""
     found: list[Minimum] = []
@@ -154,7 +156,7 @@ def local_minima(
             found[ties[0]] = new
     found.sort(key=lambda minimum: minimum.value)
     # A criterion with steps has countless local minima, and their number says nothing.
-    return found[:1] if source.has_steps else found
+    return found[:1] if source.is_discontinuous else found
 
 
 def spread(centre: FloatArray, reach: FloatArray, bounds: FloatArray, count: int) -> FloatArray:

@@ -21,7 +21,7 @@ _LAST = 0.05
 _MOST_ROUNDS = 40
 
 
-def cloud_search(
+def pattern_search(
     values_at: Values, starts: FloatArray, frames: FloatArray, bounds: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the best point and value that each of `starts` (N, p) reaches within its frame (d, p).

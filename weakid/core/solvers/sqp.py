@@ -73,7 +73,7 @@ class _Stacked:
 
 
 @dataclass(eq=False)
-class Found(_Stacked):
+class Candidates(_Stacked):
     """Points (N, p) with their values and excess, infinite where undefined.
 
     `scales` are the parameters' units there: each alone changes the residuals or the sketch by one.
@@ -91,10 +91,10 @@ class Found(_Stacked):
         return np.where(self.excess > 0, _INFEASIBLE * (1 + self.excess), self.values)
 
     @classmethod
-    def joined(cls, parts: Sequence[Found]) -> Found:
+    def joined(cls, parts: Sequence[Candidates]) -> Candidates:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def best(self, groups: IntArray) -> Found:
+    def best(self, groups: IntArray) -> Candidates:
         """Return the first of the cheapest in each group. Groups are numbered from 0 without gaps."""
         order = np.lexsort([self.cost, groups])
         return self.take(order[np.searchsorted(groups[order], np.arange(groups.max() + 1))])
@@ -152,7 +152,7 @@ def _survey(
     return _Models(objective.merit(own), own.residuals, own.excess, slopes, rise[..., 0], metric)
 
 
-def descend(
+def batched_sqp(
     objective: Objective,
     starts: FloatArray,
     scales: FloatArray,
@@ -162,7 +162,7 @@ def descend(
     target: float | None = None,
     most: int = 80,
     rough: float = ROUGH,
-) -> Found:
+) -> Candidates:
     """Move each of `starts` (N, p) along its `axes` (N, d, p), which are rows of the identity.
 
     Only the best of each of the `groups` is followed to the end, and a group stops at a value that is
@@ -240,7 +240,7 @@ def descend(
         models.put(won, new)
     is_defined = np.isfinite(models.merit)
     values = np.where(is_defined, objective.values(models.residuals).max(axis=-1), np.inf)
-    return Found(points, scales, values, np.where(is_defined, models.excess, np.inf), settled)
+    return Candidates(points, scales, values, np.where(is_defined, models.excess, np.inf), settled)
 
 
 class _Move(NamedTuple):

@@ -28,7 +28,7 @@ VarianceOf = Callable[[FloatArray], FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class BatchEstimates:
     """B estimates of the coefficients of Y's first variable on the others.
 
     Attributes
@@ -81,7 +81,7 @@ def fit_kclass(
     residual: FloatArray,
     excess: FloatArray | float = 0.0,
     floor: FloatArray | float = 0.0,
-) -> Stack:
+) -> BatchEstimates:
     """Fit κ = 1 + excess to Y'Z (B, 1 + m, k) and M. Cross products below `floor` are noise."""
     normal = explained = gram(sums)
     if np.any(excess):
@@ -92,7 +92,7 @@ def fit_kclass(
     bread = inverse(normal[:, 1:, 1:])
     direction = np.column_stack([np.ones(len(sums)), -apply(bread, normal[:, 1:, 0])])
     fit = quadratic_form(explained, direction)
-    return Stack(direction, bread, fit, fit + quadratic_form(residual, direction), valid)
+    return BatchEstimates(direction, bread, fit, fit + quadratic_form(residual, direction), valid)
 
 
 def kclass_variance(

@@ -14,7 +14,7 @@ import numpy as np
 from weakid.core.data.hat import Hat
 from weakid.core.data.scores import Scores
 from weakid.core.linalg import TINY, gram, squared_norm
-from weakid.core.moments.dominance import Tangent, orthonormal
+from weakid.core.moments.dominance import Linearization, orthonormal
 from weakid.core.types import FloatArray
 from weakid.covariance.adjusted.working_model import FEW_INFORMATIVE, fading_weight
 from weakid.covariance.independent import HC0
@@ -33,7 +33,7 @@ _FEW_ROWS = 100
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProductGuard(Covariance):
-    """The variance Σ ⊗ `shape`, times `weight`, of moments in the coordinates of a `Tangent`.
+    """The variance Σ ⊗ `shape`, times `weight`, of moments in the coordinates of a `Linearization`.
 
     Σ is the covariance of the residual and its derivatives, estimated anew at each null value.
 
@@ -69,7 +69,7 @@ class ProductGuard(Covariance):
         return self.weight * np.einsum("...ab,ij->...aibj", sigma, self.shape).reshape(robust.shape)
 
 
-def product_guard(tangent: Tangent) -> ProductGuard | None:
+def product_guard(tangent: Linearization) -> ProductGuard | None:
     """Return the guard, or None if the moments are no product or their robust variance needs none."""
     instruments = _as_instruments(tangent)
     if instruments is None:
@@ -103,7 +103,7 @@ def _squared_shift(moments: FloatArray) -> float:
     return float(squared_norm(moments @ leverage) - allowance)
 
 
-def _as_instruments(tangent: Tangent) -> FloatArray | None:
+def _as_instruments(tangent: Linearization) -> FloatArray | None:
     """Return the rows (k, n) that are nearest to the instruments, or None if there are none.
 
     The derivative by an intercept is the instruments themselves. Any other is the instruments times a

@@ -89,7 +89,7 @@ def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
     even = 0.0
     if effects:  # those beside the widest count as even
         widest = effects.counts[0]
-        even = (effects.rank - widest) / (rows.nobs - widest - len(rows.overall.controls) - k)
+        even = (effects.rank - widest) / (rows.nobs - widest - len(rows.gram_root.controls) - k)
     task = partial(_row_sums, power, even, rows.residual_root)
     matrix, mean, size, noise, weighted, vars(rows)["tails"] = rows.total(partial(task, np.eye(k)))
     notes = [AVERAGED_EFFECTS] if even else []

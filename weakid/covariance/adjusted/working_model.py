@@ -35,7 +35,7 @@ _FRAGILE_WEIGHT = 0.1
 
 @stored("Guard", "matrix reason is_fragile")
 @dataclass(frozen=True, eq=False)
-class Guard:
+class WorkingModelVariance:
     """The weighted covariance of Y'Z under the working model, and the `reason` that it is needed."""
 
     matrix: FloatArray
@@ -79,7 +79,9 @@ class ClusterShares:
         return min(_count(independent), np.inf if is_removed else _count(correlated))
 
 
-def guard_for(rows: Rows, df: int, shares: ClusterShares | None, noun: str) -> Guard | None:
+def guard_for(
+    rows: Rows, df: int, shares: ClusterShares | None, noun: str
+) -> WorkingModelVariance | None:
     """Return the guard, or None if the robust variance needs none."""
     k = rows.sums.shape[1]
     root = rows.residual_root * np.sqrt(df)
@@ -110,8 +112,8 @@ def guard_for(rows: Rows, df: int, shares: ClusterShares | None, noun: str) -> G
             reason = f"shocks to a few {noun} make most of the variance"
     if not weight:
         return None
-    units = gram(rows.overall.reduced_form_residuals) @ root.T / df
-    return Guard(
+    units = gram(rows.gram_root.reduced_form_residuals) @ root.T / df
+    return WorkingModelVariance(
         weight * np.einsum("ac,cidj,bd->aibj", units, variance, units, optimize=True),
         reason,
         bool(is_fragile),

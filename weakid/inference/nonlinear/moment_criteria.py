@@ -10,11 +10,11 @@ import numpy as np
 
 from weakid.core.data.scores import NEGATIVE
 from weakid.core.linalg import TINY, apply, chunks, gram, squared_norm, transpose
-from weakid.core.moments.conditions import Source
-from weakid.core.moments.dominance import Tangent, orthonormal, ridged_root
+from weakid.core.moments.conditions import MomentConditions
+from weakid.core.moments.dominance import Linearization, orthonormal, ridged_root
 from weakid.core.moments.gmm_weights import LARGEST_USABLE
-from weakid.core.solvers.pattern_search import cloud_search
-from weakid.core.solvers.sqp import ROUGH, Found, Objective, Reading, descend
+from weakid.core.solvers.pattern_search import pattern_search
+from weakid.core.solvers.sqp import ROUGH, Candidates, Objective, Reading, batched_sqp
 from weakid.core.statistics.ar_k_qlr import decorrelated
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.covariance.adjusted.product_guard import ProductGuard
@@ -38,7 +38,7 @@ _SKETCH_WEIGHT = 4
 class Batch:
     """The moments `rows` (M, k, n) at `points`. Each point's are divided by its own `size`."""
 
-    landscape: Landscape
+    landscape: SearchProblem
     points: FloatArray
     scales: FloatArray
     rows: FloatArray
@@ -123,11 +123,11 @@ Residuals = Callable[[Batch], FloatArray]
 
 
 @dataclass(eq=False)
-class Landscape:
+class SearchProblem:
     """A model, and the means to search it. `advance` is told how many values were read."""
 
-    source: Source
-    tangent: Tangent
+    source: MomentConditions
+    tangent: Linearization
     bounds: FloatArray
     advance: Callable[[int], None] = lambda _: None
     # How far points are beyond bounds that are no box in these coordinates.
@@ -135,12 +135,12 @@ class Landscape:
 
     @classmethod
     def of(
-        cls, source: Source, centre: FloatArray, errors: FloatArray, n_held: int = 0
-    ) -> Landscape:
+        cls, source: MomentConditions, centre: FloatArray, errors: FloatArray, n_held: int = 0
+    ) -> SearchProblem:
         """All but the first `n_held` parameters stay where rounding cannot swamp the differences."""
         box = centre + np.outer([-1, 1], _FURTHEST * np.maximum(errors, np.abs(centre) / 100))
         is_open = np.isinf(source.bounds) & (np.arange(len(centre)) >= n_held)
-        return cls(source, Tangent.of(source, centre), np.where(is_open, box, source.bounds))
+        return cls(source, Linearization.of(source, centre), np.where(is_open, box, source.bounds))
 
     @cached_property
     def information(self) -> FloatArray:
@@ -204,7 +204,7 @@ class Landscape:
         found.residuals[is_undefined] = np.nan
         return found
 
-    def dominance(self, found: Found) -> FloatArray:
+    def dominance(self, found: Candidates) -> FloatArray:
         """Return the part of the points' excess that comes from the rule against dominant rows."""
         if self.fence is None:
             return found.excess
@@ -220,7 +220,7 @@ class Landscape:
         rows /= size[:, None, None]
         return rows, size, is_undefined
 
-    def at(self, objective: Objective, points: FloatArray, scales: FloatArray) -> Found:
+    def at(self, objective: Objective, points: FloatArray, scales: FloatArray) -> Candidates:
         """Read the `points` without moving."""
         points = np.clip(points, *self.bounds)
         reading = objective.read(points, scales)
@@ -228,14 +228,14 @@ class Landscape:
         values, excess = (
             np.where(np.isfinite(values), x, np.inf) for x in (values, reading.excess)
         )
-        return Found(points, scales.copy(), values, excess, np.ones(len(points), bool))
+        return Candidates(points, scales.copy(), values, excess, np.ones(len(points), bool))
 
     def toward_zero(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray:
         """Take one step of GMM with the estimate's weights, along the `axes` (N, d, p).
 
         Beside a narrow valley a criterion that divides by the variance is flat, and this one is not.
         """
-        if self.source.has_steps:
+        if self.source.is_discontinuous:
             return points
         (count, d, p) = axes.shape
         points = np.clip(points, *self.bounds)
@@ -260,18 +260,18 @@ class Landscape:
         target: float | None = None,
         most: int = 80,
         rough: float = ROUGH,
-    ) -> Found:
-        """As `descend`, but without derivatives if the moments have steps."""
+    ) -> Candidates:
+        """As `batched_sqp`, but without derivatives if the moments have steps."""
         bounds = self.bounds
-        if not self.source.has_steps:
-            return descend(objective, starts, scales, axes, groups, bounds, target, most, rough)
+        if not self.source.is_discontinuous:
+            return batched_sqp(objective, starts, scales, axes, groups, bounds, target, most, rough)
 
         def values_at(points: FloatArray, owners: IntArray) -> tuple[FloatArray, FloatArray]:
             reading = objective.read(points, scales[owners])
             return objective.merit_as_value(reading), reading.residuals[:, 0]
 
         steps = frames(self.information + self.turning, self.tangent.scales, axes)
-        points = cloud_search(values_at, np.clip(starts, *bounds), steps, bounds)[0]
+        points = pattern_search(values_at, np.clip(starts, *bounds), steps, bounds)[0]
         return self.at(objective, points, scales)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from weakid.core.linalg import ROUNDING, squared_norm
-from weakid.core.moments.conditions import AffineSource, FencedSource, holding_first
+from weakid.core.moments.conditions import AffineConditions, FencedConditions, holding_first
 from weakid.core.moments.dominance import orthonormal
 from weakid.core.moments.gmm_weights import (
     LARGEST_USABLE,
@@ -22,11 +22,11 @@ from weakid.core.moments.gmm_weights import (
     meeting_exact_moments,
 )
 from weakid.core.solvers.optimize import minimize
-from weakid.core.solvers.sqp import Found
+from weakid.core.solvers.sqp import Candidates
 from weakid.core.statistics.subvector import given_exact_moments
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
-from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS, Landscape
+from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS, SearchProblem
 from weakid.inference.nonlinear.nuisance_profile import Profile, hopeless_for, valleys_of
 from weakid.inference.nonlinear.search import Line, search_set
 from weakid.inference.testers.tester import Inversion, Outcome, Tester, in_batches, joined
@@ -67,28 +67,28 @@ class MomentTester(Tester):
         if not np.array_equal(change, np.eye(len(change))):
             inverse = np.linalg.inv(change).T
             bounds = _bounds_of(change, source.bounds)
-            source = AffineSource(source, np.zeros(len(change)), inverse, bounds)
+            source = AffineConditions(source, np.zeros(len(change)), inverse, bounds)
         self._source = source
         self._centre = change @ self._moments.centre
         self._errors = np.sqrt(change**2 @ self._moments.errors**2)
 
     @cached_property
-    def _landscape(self) -> Landscape:
+    def _landscape(self) -> SearchProblem:
         source = self._source
-        if not isinstance(source, AffineSource) or np.isinf(source.source.bounds).all():
-            return Landscape.of(source, self._centre, self._errors, self._p)
-        fenced = FencedSource(**vars(source))
+        if not isinstance(source, AffineConditions) or np.isinf(source.source.bounds).all():
+            return SearchProblem.of(source, self._centre, self._errors, self._p)
+        fenced = FencedConditions(**vars(source))
         fence = partial(fenced.overshoot, errors=self._moments.errors)
-        return replace(Landscape.of(fenced, self._centre, self._errors, self._p), fence=fence)
+        return replace(SearchProblem.of(fenced, self._centre, self._errors, self._p), fence=fence)
 
     @cached_property
     def _profile(self) -> Profile:
-        valleys = valleys_of(self.problem, self._moments, self._landscape.advance)
+        profile_paths = valleys_of(self.problem, self._moments, self._landscape.advance)
         named = np.flatnonzero(self.matrix)
         own = (int(named[0]), float(self.matrix[0, named[0]])) if len(named) == 1 else None
         return Profile(
             self._landscape,
-            valleys.mapped(
+            profile_paths.mapped(
                 self._change, hopeless_for(self.test, len(self._landscape.tangent.root))
             ),
             self.test,
@@ -131,11 +131,11 @@ class MomentTester(Tester):
         line = Line(self._centre[0], self._errors[0], self._source.bounds[:, 0], np.zeros(1))
         with self._progress():
             if self.test.nuisance:
-                valleys = self._profile.valleys
+                profile_paths = self._profile.profile_paths
                 self._profile.trail.clear()
                 line = replace(
                     line,
-                    landmarks=np.append(valleys.outposts.points[:, 0], 0),
+                    landmarks=np.append(profile_paths.outposts.points[:, 0], 0),
                     resolution=1e-8,
                     edge_resolution=2e-3,
                     finest=0.02,
@@ -144,11 +144,13 @@ class MomentTester(Tester):
                 if self.test.nuisance == "weak":
                     level = hopeless_for(self.test, len(self._landscape.tangent.root), alpha)
                     noise = 8e-7 if self.test.uses_score else 1e-9
-                    line = replace(line, promising=valleys.promising(level), noise=noise, step=0.5)
-            if self._source.has_steps:
+                    line = replace(
+                        line, promising=profile_paths.promising(level), noise=noise, step=0.5
+                    )
+            if self._source.is_discontinuous:
                 line = replace(line, resolution=2e-3, edge_resolution=2e-3, finest=0.1)
             found = search_set(partial(self._test, alpha=alpha), alpha, line, span)
-        return replace(found, notes=found.notes + (_STEPS,) * self._source.has_steps)
+        return replace(found, notes=found.notes + (_STEPS,) * self._source.is_discontinuous)
 
     def _test(self, values: FloatArray, alpha: float | None = None) -> Outcome:
         """Given `alpha`, only the p-values near it need be precise."""
@@ -168,7 +170,7 @@ class MomentTester(Tester):
             outcome = _ruled_out(outcome, (found.excess > 0) & ~np.isnan(outcome.pvalue))
         if is_rough:
             # Far from the critical value a closer look would find nothing.
-            monitors = np.minimum(outcome.monitors, np.log1p(self._profile.valleys.hopeless))
+            monitors = np.minimum(outcome.monitors, np.log1p(self._profile.profile_paths.hopeless))
             leans = (outcome.pvalue >= alpha) & (self._landscape.dominance(found) > _NEAR_THE_RULE)
             outcome = replace(
                 outcome, monitors=monitors, notes=outcome.notes + (_FEW_ROWS,) * bool(leans.any())
@@ -176,7 +178,7 @@ class MomentTester(Tester):
         matters = ~found.settled & (outcome.pvalue < (alpha or 1)) & (outcome.pvalue > 1e-4)
         return replace(outcome, cautions=outcome.cautions + (_NOT_CONVERGED,) * bool(matters.any()))
 
-    def _nuisance(self, values: FloatArray, alpha: float | None) -> Found:
+    def _nuisance(self, values: FloatArray, alpha: float | None) -> Candidates:
         is_weak = self.test.nuisance == "weak"
         profile = self._profile
         found = profile.most_favourable(values, alpha) if is_weak else profile.estimates(values)
@@ -247,7 +249,7 @@ def _ruled_out(outcome: Outcome, dominated: BoolArray) -> Outcome:
     return replace(outcome, pvalue=pvalue, dominated=outcome.dominated | dominated)
 
 
-def _from_evidence(found: Found) -> Outcome:
+def _from_evidence(found: Candidates) -> Outcome:
     """Return what an inversion needs of a test whose search minimizes -log p itself."""
     evidence = np.where(np.isfinite(found.values), np.maximum(found.values, 0), np.nan)
     dominated = np.isfinite(found.values) & (found.excess > 0)

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from weakid.core.linalg import quadratic_form, unit_length
-from weakid.core.moments.profile_paths import Valleys, explore, response
-from weakid.core.solvers.sqp import Found, Objective
+from weakid.core.moments.profile_paths import ProfilePaths, explore, response
+from weakid.core.solvers.sqp import Candidates, Objective
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, Landscape, frames
+from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, SearchProblem, frames
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 
-_MAPS: WeakKeyDictionary[Problem, Valleys] = WeakKeyDictionary()
+_MAPS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
 # A point of the map is no use if AR's p-value there is below this.
 _HOPELESS = 1e-5
 # So many of a value's starts are followed, and for the map so many steps are taken from each.
@@ -38,18 +38,18 @@ _AT_THE_RULE = -1e-3
 
 @dataclass(frozen=True)
 class _Surveyor:
-    landscape: Landscape
+    landscape: SearchProblem
     objective: Objective
 
-    def read(self, points: FloatArray, scales: FloatArray) -> Found:
+    def read(self, points: FloatArray, scales: FloatArray) -> Candidates:
         return self.landscape.at(self.objective, points, scales)
 
     def toward_zero(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray:
         return self.landscape.toward_zero(points, scales, axes)
 
-    def descend(
+    def batched_sqp(
         self, starts: FloatArray, scales: FloatArray, axes: FloatArray, groups: IntArray
-    ) -> Found:
+    ) -> Candidates:
         return self.landscape.minimize(
             self.objective, starts, scales, axes, groups, 0.0, _ROUGH_STEPS, 0.1
         )
@@ -60,12 +60,14 @@ def hopeless_for(test: Any, rank: int, alpha: float = 0.01) -> float:
     return max(special.chdtri(rank, _HOPELESS), 1.5 * test.ar_limit(alpha, rank))
 
 
-def valleys_of(owner: Problem, problem: MomentProblem, advance: Any) -> Valleys:
+def valleys_of(owner: Problem, problem: MomentProblem, advance: Any) -> ProfilePaths:
     """Return the map of a fit's `owner`, which is `problem` as moments. It is made once."""
     if owner not in _MAPS:
         source = problem.source
         covariance = (problem.small_sample or problem).covariance
-        landscape = replace(Landscape.of(source, problem.centre, problem.errors), advance=advance)
+        landscape = replace(
+            SearchProblem.of(source, problem.centre, problem.errors), advance=advance
+        )
         objective = landscape.objective(
             lambda batch: batch.whitened_sums(covariance, True)[:, None]
         )
@@ -88,13 +90,13 @@ class Profile:
     `own` is the number of the parameter under test and its weight, if there is only one.
     """
 
-    landscape: Landscape
-    valleys: Valleys
+    landscape: SearchProblem
+    profile_paths: ProfilePaths
     test: Any
     n_tested: int
     own: tuple[int, float] | None
     # What one inversion has found so far.
-    trail: list[Found] = field(default_factory=list)
+    trail: list[Candidates] = field(default_factory=list)
 
     @cached_property
     def _response(self) -> FloatArray:
@@ -105,8 +107,8 @@ class Profile:
         return self.landscape.objective(lambda batch: self.test.criterion(batch)[:, None])
 
     @cached_property
-    def _low_points(self) -> Found:
-        return self.valleys.low_points()
+    def _low_points(self) -> Candidates:
+        return self.profile_paths.low_points()
 
     @cached_property
     def _is_bent(self) -> bool:
@@ -114,7 +116,7 @@ class Profile:
         apart = self._low_points.points - self.landscape.tangent.centre
         return bool((quadratic_form(self.landscape.turning, apart) > _BENT**2).any())
 
-    def estimates(self, values: FloatArray) -> Found:
+    def estimates(self, values: FloatArray) -> Candidates:
         """Return the criterion's minimum in the estimate's own valley, for strong nuisance parameters."""
         starts, groups = self._starts(values, is_local=True)
         found = self._minimize(self._criterion, starts, groups, None).best(groups)
@@ -127,13 +129,13 @@ class Profile:
             other = self._minimize(unruled, first, np.arange(len(stopped)), None)
             fits = (
                 self.landscape.at(self._criterion, other.points, other.scales).values
-                < self.valleys.hopeless
+                < self.profile_paths.hopeless
             )
             found.excess[stopped] = 1.0
             found.put(stopped[fits], other.take(fits))
         return found
 
-    def most_favourable(self, values: FloatArray, alpha: float | None) -> Found:
+    def most_favourable(self, values: FloatArray, alpha: float | None) -> Candidates:
         """Return the points of the largest p-value, with the criterion or the evidence there.
 
         An inversion gives its `alpha`. Values far from that level are then rough, and one beside a
@@ -149,14 +151,16 @@ class Profile:
         if is_near.any():
             objective = self._evidence if test.uses_score else self._criterion
             parts.append(self._minimize(objective, starts, np.arange(is_near.sum()), target))
-        found = Found.joined(parts).take(np.argsort(np.argsort(is_near, kind="stable")))
+        found = Candidates.joined(parts).take(np.argsort(np.argsort(is_near, kind="stable")))
         self.trail.append(found)
         return found
 
     def _on_the_trail(self, values: FloatArray, target: float) -> tuple[Any, BoolArray]:
         """Return starts for the values that are close to an optimum near the level, and which those are."""
         known = (
-            Found.joined(self.trail) if self.trail and not self.landscape.source.has_steps else None
+            Candidates.joined(self.trail)
+            if self.trail and not self.landscape.source.is_discontinuous
+            else None
         )
         if known is None or not (is_close := np.abs(known.cost - target) < _CLOSE * target).any():
             return None, np.zeros(len(values), bool)
@@ -167,7 +171,7 @@ class Profile:
         is_near = quadratic_form(self.landscape.metric, points - nearest.points) < _NEAR**2
         return replace(nearest, points=points).take(is_near), is_near
 
-    def _from_the_map(self, values: FloatArray, target: float | None) -> Found:
+    def _from_the_map(self, values: FloatArray, target: float | None) -> Candidates:
         starts, groups = self._starts(values, is_local=False)
         if not self.test.uses_score:
             return self._minimize(self._criterion, starts, groups, target).best(groups)
@@ -187,8 +191,8 @@ class Profile:
         return self.landscape.objective(vectors, least, SCORE_STEP)
 
     def _with_score(
-        self, values: FloatArray, minima: Found, groups: IntArray, target: float | None
-    ) -> Found:
+        self, values: FloatArray, minima: Candidates, groups: IntArray, target: float | None
+    ) -> Candidates:
         """Go on from AR's `minima`, and from the map's low points, to the least evidence of AR and K1."""
         test = self.test
         landscape = self.landscape
@@ -213,20 +217,20 @@ class Profile:
                 own, minima.take(is_other), np.searchsorted(undecided, groups[is_other])
             )
         )
-        starts = Found.joined([part[0] for part in parts])
+        starts = Candidates.joined([part[0] for part in parts])
         members = np.concatenate([part[1] for part in parts])
         # The rim's starts are better than its middle.
         kept = np.flatnonzero(
             (np.arange(len(members)) >= len(undecided)) | ~np.isin(members, parts[1][1])
         )
         found = self._minimize(objective, starts.take(kept), members[kept], target)
-        both = Found.joined([own, found]).best(np.append(parts[0][1], members[kept]))
+        both = Candidates.joined([own, found]).best(np.append(parts[0][1], members[kept]))
         best.put(undecided, both)
         return best
 
     def _on_the_rim(
-        self, middle: Found, ar: FloatArray, target: float | None
-    ) -> tuple[Found, IntArray]:
+        self, middle: Candidates, ar: FloatArray, target: float | None
+    ) -> tuple[Candidates, IntArray]:
         """Return starts around AR's minima, where AR rejects as strongly as K1 does in the `middle`.
 
         Where the nuisance parameters are strong, the least evidence is on that rim, in a few places.
@@ -256,7 +260,9 @@ class Profile:
         chosen = chosen[score[chosen] < middle.values[owners[chosen]]]
         return found.take(chosen), owners[chosen]
 
-    def _elsewhere(self, own: Found, others: Found, owners: IntArray) -> tuple[Found, IntArray]:
+    def _elsewhere(
+        self, own: Candidates, others: Candidates, owners: IntArray
+    ) -> tuple[Candidates, IntArray]:
         """Return the best starts among AR's `others` minima and the map, for weak nuisance parameters."""
         landscape = self.landscape
         low = self._low_points
@@ -265,7 +271,7 @@ class Profile:
             more = np.repeat(np.arange(count), len(low.values))
             low = low.take(np.tile(np.arange(len(low.values)), count))
             points = self._moved(low.points, own.points[more, : self.n_tested], self._response)
-            others = Found.joined([others, landscape.at(self._criterion, points, low.scales)])
+            others = Candidates.joined([others, landscape.at(self._criterion, points, low.scales)])
             owners = np.append(owners, more)
         is_open = self.test.ar_evidence(others.cost, *self._sizes)[0] < own.values[owners]
         is_open &= quadratic_form(landscape.metric, others.points - own.points[owners]) > 1
@@ -276,8 +282,8 @@ class Profile:
         return _cheapest(landscape.at(self._evidence, others.points, others.scales), owners, 0)
 
     def _minimize(
-        self, objective: Objective, starts: Found, groups: IntArray, target: float | None
-    ) -> Found:
+        self, objective: Objective, starts: Candidates, groups: IntArray, target: float | None
+    ) -> Candidates:
         axes = self._axes(len(groups))
         return self.landscape.minimize(
             objective, starts.points, starts.scales, axes, groups, target
@@ -297,7 +303,7 @@ class Profile:
         moved[:, :p] = values
         return moved
 
-    def _starts(self, values: FloatArray, is_local: bool) -> tuple[Found, IntArray]:
+    def _starts(self, values: FloatArray, is_local: bool) -> tuple[Candidates, IntArray]:
         """Return the best few starts of each value, and whose they are. Its own valley's is first."""
         count = len(values)
         landscape = self.landscape
@@ -307,7 +313,7 @@ class Profile:
         owners = np.arange(count)
         doubtful = np.flatnonzero((values[:, 0] < low) | (values[:, 0] > high))
         if not len(doubtful):
-            return Found(
+            return Candidates(
                 points, scales, np.zeros(count), np.zeros(count), np.ones(count, bool)
             ), owners
         stepped = landscape.toward_zero(
@@ -318,13 +324,13 @@ class Profile:
             for others, units in self._other_starts(values[at], is_local):
                 parts.append((self._moved(others, values[at]), units, np.full(len(others), at)))
         points, scales, owners = map(np.concatenate, zip(*parts, strict=True))
-        most = 2 if is_local or landscape.source.has_steps else _N_FOLLOWED
+        most = 2 if is_local or landscape.source.is_discontinuous else _N_FOLLOWED
         return _cheapest(landscape.at(self._criterion, points, scales), owners, count, most)
 
     @cached_property
     def _bowl(self) -> tuple[float, float]:
         """The values at which one start is enough, because the map is a single smooth bowl."""
-        low, high = self.valleys.promising(self.valleys.hopeless)
+        low, high = self.profile_paths.promising(self.profile_paths.hopeless)
         is_bowl = self.n_tested == 1 and np.isfinite(low) and not self._is_bent
         return (
             (2 * low - (low + high) / 2, 2 * high - (low + high) / 2)
@@ -342,27 +348,30 @@ class Profile:
 
     def _in_own_valley(self, value: FloatArray) -> tuple[FloatArray, FloatArray]:
         if self.own:
-            return self.valleys.along(self._own_path(value), value[0])
-        centre = self.valleys.paths[0]
+            return self.profile_paths.along(self._own_path(value), value[0])
+        centre = self.profile_paths.paths[0]
         return self._moved(centre.points[:1], value, self._response)[0], centre.scales[0]
 
     def _other_starts(
         self, value: FloatArray, is_local: bool
     ) -> Iterator[tuple[FloatArray, FloatArray]]:
         path = self._own_path(value)
-        centre = self.valleys.paths[0].take(slice(1))
+        centre = self.profile_paths.paths[0].take(slice(1))
         yield centre.points, centre.scales
         if self.own:
             yield self._moved(centre.points, value, self._response), centre.scales
-            yield self.valleys.paths[path].points[-1:], self.valleys.paths[path].scales[-1:]
+            yield (
+                self.profile_paths.paths[path].points[-1:],
+                self.profile_paths.paths[path].scales[-1:],
+            )
         if not is_local:
-            yield self.valleys.outposts.points, self.valleys.outposts.scales
-            yield self.valleys.crossings(value[0], path)
+            yield self.profile_paths.outposts.points, self.profile_paths.outposts.scales
+            yield self.profile_paths.crossings(value[0], path)
 
 
 def _cheapest(
-    starts: Found, groups: IntArray, count: int, most: int = _N_FOLLOWED
-) -> tuple[Found, IntArray]:
+    starts: Candidates, groups: IntArray, count: int, most: int = _N_FOLLOWED
+) -> tuple[Candidates, IntArray]:
     """Keep the first `count` starts, one of each group, and the cheapest others up to `most` in all."""
     order = np.lexsort([starts.cost, np.arange(len(groups)) >= count, groups])
     place = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])

@@ -38,7 +38,7 @@ class ARFamily(WhitenedTest):
         return replace(outcome, pvalue=pvalue, violated=whitened.violated)
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
+        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
     ) -> Outcome:
         return self.evaluate(whitened)
 
@@ -209,11 +209,11 @@ class ConditionalLR(Kleibergen):
         return Outcome(statistic, clr_sf(statistic, conditioning, df), df, monitors)
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
+        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
     ) -> Outcome:
         if self.is_ar:
             return self.evaluate(whitened)
-        return subvector_lr(whitened, inside[..., 0], overall[..., 0], overall[..., 1])
+        return subvector_lr(whitened, inside[..., 0], gram_root[..., 0], gram_root[..., 1])
 
 
 def subvector_lr(whitened: Whitened, least_ar: FloatArray, first: Any, second: Any) -> Outcome:

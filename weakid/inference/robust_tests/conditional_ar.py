@@ -45,7 +45,7 @@ class ConditionalAR(AndersonRubin):
         return "conditional chi2" if self.nuisance == "weak" else super().distribution
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
+        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
     ) -> Outcome:
         least = inside[..., 0]
         pvalue = conditional_ar_sf(least, inside[..., -1], whitened.rank)

@@ -254,13 +254,13 @@ class SmallSampleCLR(SmallSampleTest):
         return Outcome(statistic, clr_sf(statistic, conditioning, rank), rank, monitors)
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
+        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
     ) -> Outcome:
         if self.is_ar:
             return self.evaluate(whitened)
         rank = whitened.rank
         least, first, second = (
             chi2_equivalent(*self._as_f(x, rank, rank))
-            for x in (inside[..., 0], overall[..., 0], overall[..., 1])
+            for x in (inside[..., 0], gram_root[..., 0], gram_root[..., 1])
         )
         return subvector_lr(whitened, least, first, second)

@@ -102,11 +102,11 @@ class WhitenedTest(RobustTest):
         raise NotImplementedError
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, overall: FloatArray
+        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
     ) -> Outcome:
         """Run it beside weak nuisance coefficients, under homoskedasticity.
 
-        AR's stationary values, in rising order, are `inside` over those and `overall` over all.
+        AR's stationary values, in rising order, are `inside` over those and `gram_root` over all.
         """
         raise self.lacks("weak nuisance coefficients")
 

@@ -193,7 +193,7 @@ def _c_test(
             "fit with cov_type='HC1' or clusters, which takes the rows and not the shocks as random."
         )
     rows = problem.require_sums(f"The {name} test")
-    sums = rows.overall.outcomes @ instruments(rows.overall).T
+    sums = rows.gram_root.outcomes @ instruments(rows.gram_root).T
     problem.covariance.require_rank(sums.shape[1], "moments")
     direction = np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0])
     used = problem.covariance.uncorrected()

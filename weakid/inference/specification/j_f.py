@@ -25,7 +25,7 @@ from weakid.core.statistics.overid import score_statistic
 from weakid.core.types import FloatArray
 from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.inference.answers import HypothesisTest, chi2_test
-from weakid.inference.nonlinear.moment_criteria import Landscape
+from weakid.inference.nonlinear.moment_criteria import SearchProblem
 from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
 from weakid.inference.robust_tests.small_sample import SmallSampleAR
 from weakid.inference.testers.guarded import guard_note
@@ -176,7 +176,7 @@ def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Sta
     if test.is_guard and problem.guard is not None:
         problem = replace(problem, centre=test.covariance.centre)
     centre = problem.centre
-    landscape = Landscape.of(problem.source, centre, problem.errors)
+    landscape = SearchProblem.of(problem.source, centre, problem.errors)
     objective = landscape.objective(lambda batch: test.criterion(batch)[:, None])
     spare = max(len(landscape.tangent.root) - len(centre), 0)
 

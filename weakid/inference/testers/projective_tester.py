@@ -28,7 +28,7 @@ _AT_LIMIT = (
 )
 
 
-class CircleTester(Tester):
+class ProjectiveTester(Tester):
     """Tests null values as the points of `NullSpaces`, from Y'Z and its `variance`."""
 
     # The precision of a set's ends, the most angles that its search may add, and their least gap.
@@ -116,7 +116,7 @@ class CircleTester(Tester):
         return self.along(angle_direction(np.array([-self.horizon, self.horizon])))
 
 
-class CrossProductTester(CircleTester):
+class CrossProductTester(ProjectiveTester):
     """A test that reads nothing but Y'Z and its covariance, so that it can be run on draws of them."""
 
     def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:

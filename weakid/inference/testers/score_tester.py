@@ -75,7 +75,7 @@ class EfficientScoreTest(WhitenedTest):
         return ScoreTester(problem, self, matrix)
 
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
-        if not problem.has_efficient_score and not problem.source.has_steps:
+        if not problem.has_efficient_score and not problem.source.is_discontinuous:
             raise NotComputableError(
                 f"method={self.key!r} cannot take a moment without variance, or a parameter that "
                 "repeats others. Use method='auto'."

@@ -214,7 +214,7 @@ def extreme_rows(factor: Factor) -> IntArray:
 def may_read_other_rows(factor: Factor) -> bool:
     """Tell by its names, or by trying it on a few rows, whether a factor is no function of single rows.
 
-    Unlike `reach_of`, this errs on the side of yes: in one partition of the data a lag may show no sign.
+    Unlike `row_dependence`, this errs on the side of yes: in one partition a lag may show no sign.
     """
     expression = factor.expression
     if expression.is_plainly_by_row:
@@ -227,7 +227,7 @@ def may_read_other_rows(factor: Factor) -> bool:
     return any(changes_on(factor, rows, counts_gaps=True) for rows in (scattered, few))
 
 
-def reach_of(factor: Factor) -> str:
+def row_dependence(factor: Factor) -> str:
     """Return what a row's value rests on: its "row", its "neighbours" as a lag's does, or the "sample"."""
     expression = factor.expression
     if expression.is_plainly_by_row:

@@ -21,7 +21,7 @@ from weakid.inputs.formulas.coding import (
     sparse_columns,
 )
 from weakid.inputs.formulas.expression import Expression
-from weakid.inputs.formulas.factors import Factor, reach_of, read_factor
+from weakid.inputs.formulas.factors import Factor, read_factor, row_dependence
 from weakid.inputs.formulas.formula import Formula, term_name, warn_if_endogenous
 from weakid.inputs.formulas.recipe import Recipe
 from weakid.inputs.sample import Sample
@@ -91,7 +91,7 @@ def warn_of_terms(
         warn_if_across_units(factor.expression.row_shifts, panel, sample.table)
         warn_if_undefined(factor, sample)
         has_summary = not all(isinstance(x, tuple) for x in factor.expression.learnt.values())
-        if sample.repeats is not None and (has_summary or reach_of(factor) == "sample"):
+        if sample.repeats is not None and (has_summary or row_dependence(factor) == "sample"):
             warn(
                 f"{factor.expression.code} counts each row once, whatever its freq_weights.",
                 SpecificationWarning,
@@ -152,7 +152,7 @@ def assemble(
             if sample.take(factor.gaps).any():
                 raise DataError(f"{code} is undefined on the rows that the other variables leave.")
         if any(code in term for term in (*formula.controls, *formula.endogenous)):
-            reach[code] = reach_of(factor)
+            reach[code] = row_dependence(factor)
         values[code], infos[code] = _on_rows(factor, sample)
     if infos[formula.dependent].width != 1:
         raise DataError(f"The outcome {formula.dependent} must be one column.")

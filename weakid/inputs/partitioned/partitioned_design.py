@@ -26,7 +26,7 @@ from weakid.errors import (
 )
 from weakid.inputs.absorb import RowExtras, effect_parts
 from weakid.inputs.design import Design
-from weakid.inputs.formulas.factors import may_read_other_rows, reach_of
+from weakid.inputs.formulas.factors import may_read_other_rows, row_dependence
 from weakid.inputs.formulas.formula import Formula
 from weakid.inputs.formulas.formula_design import assemble, evaluate_factors, warn_of_terms
 from weakid.inputs.partitioned.cells import Cells, Lookup, distinct_rows
@@ -96,7 +96,7 @@ def open_frame(formula: Formula, data: Any, namespace: Any, weights: Any, missin
     else:
         raise DataError("No rows are left to fit: each lacks a value.")
     for code, factor in factors.items():
-        if may_read_other_rows(factor) or reach_of(factor) != "row":
+        if may_read_other_rows(factor) or row_dependence(factor) != "row":
             raise relative_term(code)
     read = {name, *(column for factor in factors.values() for column in factor.expression.columns)}
     widths = {

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from weakid.core.linalg import apply, chunks, gram, squared_norm, transpose, whitener
-from weakid.core.moments.conditions import Source
-from weakid.core.moments.dominance import Tangent
+from weakid.core.moments.conditions import MomentConditions
+from weakid.core.moments.dominance import Linearization
 from weakid.core.moments.gmm_weights import LARGEST_USABLE
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.units import Units
@@ -31,15 +31,15 @@ _MOST_STEPS = 40
 class TwoStepDraws:
     """The `estimator` on `source` less `shift`, whose estimate in the sample is `centre`."""
 
-    source: Source
+    source: MomentConditions
     estimator: GMMEstimator
     units: Units
     centre: FloatArray
     shift: FloatArray
 
     @cached_property
-    def _tangent(self) -> Tangent:
-        return Tangent.of(self.source, self.centre)
+    def _tangent(self) -> Linearization:
+        return Linearization.of(self.source, self.centre)
 
     @cached_property
     def _rows(self) -> FloatArray:
