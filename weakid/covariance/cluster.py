@@ -18,7 +18,7 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.pooling import Pooling
 from weakid.covariance.adjusted.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
-from weakid.covariance.interface import Covariance, cov_type, require_more
+from weakid.covariance.interface import Capabilities, Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
 from weakid.errors import DataError, NotComputableError, choose
@@ -41,8 +41,9 @@ class Clustered(Covariance):
     cluster_counts: tuple[int, ...]
 
     options: ClassVar[tuple[str, ...]] = ("groups", "use_correction", "df_correction")
-    sums_over_units: ClassVar[bool] = True
-    can_leave_out: ClassVar[bool] = True
+    capabilities = Capabilities(
+        sums_over_units=True, can_leave_out=True, has_small_sample_tests=True
+    )
     # Each further way doubles the terms of the variance.
     most_ways: ClassVar[int] = 8
 
@@ -78,7 +79,11 @@ class Clustered(Covariance):
         return np.sum(parts, axis=0)
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        if kind != "reduced-form" or not self.sums_over_units or rows.outcomes.ndim > 2:
+        if (
+            kind != "reduced-form"
+            or not self.capabilities.sums_over_units
+            or rows.outcomes.ndim > 2
+        ):
             return super().of_reduced_form(rows, kind, n_exogenous)
         factor = self.factor(rows.outcomes.shape[-1], n_exogenous)
         return factor * rows.cluster_products(self.clusters[0]).reshape(2 * rows.sums.shape)
@@ -152,9 +157,9 @@ class MultiwayClustered(Clustered):
     subtract_overlap: bool = True
     has_one_factor: bool = False
 
-    may_be_indefinite = True
-    sums_over_units = False
-    can_leave_out = False
+    capabilities = replace(
+        Clustered.capabilities, may_be_indefinite=True, sums_over_units=False, can_leave_out=False
+    )
 
     @cached_property
     def _terms(self) -> list[tuple[int, IntArray]]:
@@ -202,9 +207,10 @@ class AdjustedClustered(Clustered):
     averages_effects: bool = False
 
     options = ("groups",)
-    needs_regression = has_contrast_df = True
+    capabilities = replace(
+        Clustered.capabilities, needs_regression=True, has_contrast_df=True, sums_over_units=False
+    )
     most_ways = 1
-    sums_over_units = False
 
     @property
     def power(self) -> float:

@@ -15,7 +15,7 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import EXACT_LEVERAGE
 from weakid.core.variance.pooling import Pooling
 from weakid.covariance.adjusted.grouping import Grouping
-from weakid.covariance.interface import Covariance, cov_type
+from weakid.covariance.interface import Capabilities, Covariance, cov_type
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
 from weakid.storage.records import stored
@@ -26,8 +26,9 @@ from weakid.storage.records import stored
 class Heteroskedastic(Covariance):
     """White's (1980) estimator."""
 
-    sums_over_units: ClassVar[bool] = True
-    can_leave_out = True
+    capabilities = Capabilities(
+        sums_over_units=True, can_leave_out=True, has_small_sample_tests=True
+    )
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -65,8 +66,10 @@ HC0 = Heteroskedastic(name="HC0")
 class LeverageAdjusted(Heteroskedastic):
     """MacKinnon and White (1985): each score over the root of 1 - leverage, or over all of it."""
 
-    needs_regression = allows_for_controls = True
-    sums_over_units = False
+    allows_for_controls = True
+    capabilities = replace(
+        Heteroskedastic.capabilities, needs_regression=True, sums_over_units=False
+    )
 
     def of_scores(
         self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
@@ -90,8 +93,7 @@ class Homoskedastic(Heteroskedastic):
     """Errors of one variance. Scores that are no products of residuals get White's estimator."""
 
     options: ClassVar[tuple[str, ...]] = ("use_correction",)
-    is_robust = False
-    needs_regression = True
+    capabilities = replace(Heteroskedastic.capabilities, is_robust=False, needs_regression=True)
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -128,7 +130,7 @@ class ManyInstrument(Homoskedastic):
     """Homoskedastic errors, with the standard errors of LIML that allow for many instruments."""
 
     options = ()
-    is_for_liml = True
+    capabilities = replace(Homoskedastic.capabilities, is_for_liml=True)
 
     @property
     def label(self) -> str:

@@ -47,6 +47,46 @@ def small_sample_factor(nobs: Any, n_params: Any, groups: int = 0, nested_df: in
     return groups / (groups - 1) * (nobs - 1) / (nobs - n_params + nested_df)
 
 
+@dataclass(frozen=True)
+class Capabilities:
+    """What a kind of covariance allows for, and what can be done with it.
+
+    Attributes
+    ----------
+    is_robust : bool
+        It allows for heteroskedasticity.
+    is_serial : bool
+        The whole sample is one series in time.
+    may_be_indefinite : bool
+        An estimate can have negative eigenvalues.
+    has_small_sample_tests : bool
+        It gives a `Covariance.grouping`.
+    has_contrast_df : bool
+        Each contrast of the coefficients has degrees of freedom of its own.
+    needs_regression : bool
+        It reads a regression's residuals or leverages, which a moment function has not.
+    can_leave_out : bool
+        Its rows or clusters are independent, so that a jackknife can leave each out.
+    is_for_liml : bool
+        It names a many-instrument variance that only LIML and Fuller's estimator have.
+    sums_over_units : bool
+        It is `Units.across` with the usual factor, which blocks compute in closed form.
+    covers_controls : bool
+        It holds for the controls' coefficients too.
+    """
+
+    is_robust: bool = True
+    is_serial: bool = False
+    may_be_indefinite: bool = False
+    has_small_sample_tests: bool = False
+    has_contrast_df: bool = False
+    needs_regression: bool = False
+    can_leave_out: bool = False
+    is_for_liml: bool = False
+    sums_over_units: bool = False
+    covers_controls: bool = True
+
+
 @stored("Covariance", "name use_correction nested_df")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Covariance(ABC):
@@ -74,21 +114,7 @@ class Covariance(ABC):
 
     # The keys that `cov_kwds` may have.
     options: ClassVar[tuple[str, ...]] = ()
-    is_robust: ClassVar[bool] = True
-    is_serial: ClassVar[bool] = False
-    may_be_indefinite: ClassVar[bool] = False
-    # Whether each contrast of the coefficients has degrees of freedom of its own.
-    has_contrast_df: ClassVar[bool] = False
-    # Whether it reads a regression's residuals or leverages, which a moment function has not.
-    needs_regression: ClassVar[bool] = False
-    # Whether its rows or clusters are independent, so that a jackknife can leave each out.
-    can_leave_out: ClassVar[bool] = False
-    # Whether it names a many-instrument variance that only LIML and Fuller's estimator have.
-    is_for_liml: ClassVar[bool] = False
-    # Whether it is `units().across` with the usual factor, which blocks compute in closed form.
-    sums_over_units: ClassVar[bool] = False
-    # Whether it holds for the controls' coefficients too.
-    covers_controls: ClassVar[bool] = True
+    capabilities: ClassVar[Capabilities] = Capabilities()
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -166,7 +192,7 @@ class Covariance(ABC):
     def definite_for(self, rows: FloatArray, n_params: int) -> tuple[Covariance, FloatArray]:
         """Return `of_rows` with the estimator used, which is `definite()` if it must be."""
         variance = self.of_rows(rows, n_params)
-        if self.may_be_indefinite:
+        if self.capabilities.may_be_indefinite:
             unit = np.sqrt(squared_norm(rows)) + TINY**0.5
             if np.linalg.eigvalsh(variance / unit / unit[:, None])[0] <= -NEGATIVE:
                 return self.definite(), self.definite().of_rows(rows, n_params)
@@ -219,7 +245,7 @@ class Covariance(ABC):
 
     def without_leverage(self) -> Covariance:
         """Return the kind as J, the C tests and GEL take it: they make no correction for leverage."""
-        return self.uncorrected() if self.needs_regression else self
+        return self.uncorrected() if self.capabilities.needs_regression else self
 
     def given_effects(self, effects: Effects) -> Covariance:
         """Return the estimator for a model that absorbs `effects`."""
@@ -266,18 +292,13 @@ class Covariance(ABC):
         """
         return None
 
-    @property
-    def has_small_sample_tests(self) -> bool:
-        """Whether this kind gives a `grouping`."""
-        return type(self).grouping is not Covariance.grouping
-
     def cluster_ways(self) -> tuple[IntArray, ...]:
         """Return each way in which the fit declares clusters, panels or periods."""
         return ()
 
     def jackknife_clusters(self, nobs: int) -> IntArray:
         """Return each row's number among the independent clusters that a jackknife leaves out."""
-        if not self.can_leave_out:
+        if not self.capabilities.can_leave_out:
             raise self._lacks(
                 "The jackknife",
                 "It needs independent rows, or one way of clustering. Use the default test, or for "

@@ -34,7 +34,7 @@ from weakid.core.variance.persistence import (
 from weakid.core.variance.pooling import Pooling
 from weakid.covariance.adjusted.grouping import Grouping
 from weakid.covariance.independent import HC0
-from weakid.covariance.interface import Covariance, cov_type, require_more
+from weakid.covariance.interface import Capabilities, Covariance, cov_type, require_more
 from weakid.covariance.kernels import read_lags
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.time_line import panel_slots, panels_and_periods
@@ -72,9 +72,9 @@ class HAC(Covariance):
     maxlags: float | None = None
 
     options: ClassVar[tuple[str, ...]] = ("maxlags", "kernel", "weights_func", "use_correction")
-    is_serial: ClassVar[bool] = True
-    sums_over_units: ClassVar[bool] = True
-    may_be_indefinite = True
+    capabilities = Capabilities(
+        is_serial=True, sums_over_units=True, may_be_indefinite=True, has_small_sample_tests=True
+    )
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:
@@ -209,7 +209,7 @@ class _OnTimeLine(HAC):
     slots: IntArray
     correction_groups: int = 0
 
-    sums_over_units = False
+    capabilities = replace(HAC.capabilities, sums_over_units=False)
 
     @classmethod
     def _checked(
@@ -272,7 +272,7 @@ class PanelHAC(_OnTimeLine):
     n_panels: int = 0
 
     options = ("groups", "time", "time_step", *HAC.options, "df_correction")
-    is_serial = False
+    capabilities = replace(_OnTimeLine.capabilities, is_serial=False)
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:

@@ -25,7 +25,7 @@ from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.pooling import Pooling
 from weakid.covariance.independent import HC0
-from weakid.covariance.interface import Covariance, cov_type, require_more
+from weakid.covariance.interface import Capabilities, Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.columns import numbers_of, split
@@ -54,8 +54,7 @@ class ShiftShare(Covariance):
     root_weights: FloatArray | None = None
 
     options = ("shares", "sectors")
-    needs_regression = True
-    covers_controls = False
+    capabilities = Capabilities(needs_regression=True, covers_controls=False)
 
     @classmethod
     def read(cls, request: CovarianceRequest) -> Covariance:

@@ -18,7 +18,7 @@ from weakid.core.linalg import gram, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.neighbours import EARTH_RADIUS, Neighbours
 from weakid.covariance.adjusted.grouping import Grouping
-from weakid.covariance.interface import Covariance, cov_type
+from weakid.covariance.interface import Capabilities, Covariance, cov_type
 from weakid.covariance.kernels import read_lags
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.serial import PanelHAC
@@ -70,7 +70,7 @@ class Conley(Covariance):
         "maxlags",
         "use_correction",
     )
-    may_be_indefinite = True
+    capabilities = Capabilities(may_be_indefinite=True, has_small_sample_tests=True)
 
     @classmethod
     def panel_defaults(

@@ -19,7 +19,7 @@ from weakid.problems.linear import LinearProblem
 
 def fit_bounded(problem: LinearProblem, bounds: Interval) -> Fit:
     """Bound the last coefficient of `problem`, a regressor that instruments itself."""
-    if problem.covariance.is_for_liml:
+    if problem.covariance.capabilities.is_for_liml:
         raise NotComputableError(
             f"cov_type={problem.covariance.name!r} allows for many instruments, and this model has "
             "none. Use 'nonrobust' or 'HC1'."
@@ -35,7 +35,7 @@ def fit_bounded(problem: LinearProblem, bounds: Interval) -> Fit:
     step = (bounded - params[-1]) / basis[-1, -1]
     params = np.append((params + step * basis[:, -1])[:-1], bounded)
     ssr = free.ssr + step**2
-    if not problem.covariance.is_robust:
+    if not problem.covariance.capabilities.is_robust:
         factor = problem.covariance.factor(problem.nobs, problem.nobs - problem.df_resid)
         variance = np.eye(len(params)) * ssr / problem.nobs * factor
     note = (

@@ -72,7 +72,7 @@ class Estimator:
     leaves_out: ClassVar[bool] = False
 
     def fit(self, problem: Problem) -> Fit:
-        if problem.covariance.is_for_liml and not self.has_bekker_variance:
+        if problem.covariance.capabilities.is_for_liml and not self.has_bekker_variance:
             raise NotComputableError(
                 f"cov_type={problem.covariance.name!r} is for LIML and Fuller. JIVE and HFUL allow "
                 "for many instruments by default, and the other estimators are biased by them."

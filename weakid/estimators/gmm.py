@@ -78,7 +78,7 @@ class GMMEstimator(OptimizedEstimator):
         return self.method == "cue"
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
-        is_weighted = problem.covariance.is_robust
+        is_weighted = problem.covariance.capabilities.is_robust
         if self.method == "one-step":
             is_weighted = self.weight_matrix is not None
         if self.weight_matrix is not None:
@@ -91,7 +91,7 @@ class GMMEstimator(OptimizedEstimator):
     def _on_least_rows(self, problem: LinearProblem) -> LinearProblem:
         option = "windmeijer=True" if self.windmeijer else f"method={self.method!r}"
         option = "centered=True" if self.centered else option
-        if not self.centered and problem.covariance.is_robust:
+        if not self.centered and problem.covariance.capabilities.is_robust:
             rows, covariance = problem.covariance.compact(problem.require_sums("A fit"))
             # These two follow the variance's derivative, which pieces of the rows do not give.
             if rows.gram_root is rows or not (self.windmeijer or self.method == "cue"):
@@ -181,7 +181,7 @@ class GMMEstimator(OptimizedEstimator):
             self,
             converged=converged and found[0].converged,
             n_minima=sum(minimum.converged for minimum in found),
-            overid={"j": (j, rank - len(params))} if covariance.is_robust else {},
+            overid={"j": (j, rank - len(params))} if covariance.capabilities.is_robust else {},
             notes=(_CORRECTED,) * self.windmeijer,
         )
 

@@ -45,13 +45,15 @@ class JackknifeEstimator(Estimator):
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
         covariance = problem.covariance
-        if covariance.needs_regression and covariance.is_robust:
+        if covariance.capabilities.needs_regression and covariance.capabilities.is_robust:
             raise NotComputableError(
                 f"A jackknife estimator has errors of its own, and none for cov_type={covariance.name!r}. "
                 "Use 'HC0', 'HC1' or 'cluster'."
             )
         notes = (
-            [] if covariance.is_robust else ["The standard errors allow for heteroskedasticity."]
+            []
+            if covariance.capabilities.is_robust
+            else ["The standard errors allow for heteroskedasticity."]
         )
         return self._fit(problem, problem.require_rows("A fit"), notes)
 

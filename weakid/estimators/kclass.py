@@ -71,14 +71,16 @@ class _KClass(Estimator):
         direction = np.append(1, -slopes) * projection.loadings[0, 0]
         ssr = direction @ direction
         score_variance = None
-        if covariance.is_robust:
+        if covariance.capabilities.is_robust:
             root = whitener(gram(self.scored_regressors(rows.gram_root)))[0]
             pieces, used = covariance.compact(rows)
 
             def of_piece(piece: Rows) -> FloatArray:
                 fitted = self.scored_regressors(piece)
                 hat = (
-                    replace(piece.hat, regressors=root @ fitted) if used.needs_regression else None
+                    replace(piece.hat, regressors=root @ fitted)
+                    if used.capabilities.needs_regression
+                    else None
                 )
                 scored: Any = StackedRows((piece.controls, fitted))
                 return used.of_products(direction[None] @ piece.outcomes, scored, n_params, hat)
@@ -88,7 +90,7 @@ class _KClass(Estimator):
         bread = linalg.block_diag(np.eye(len(projection.control_map)), bread)
         basis = regressor_basis(projection)
         sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0] - direction[1:])
-        if covariance.is_for_liml:
+        if covariance.capabilities.is_for_liml:
             variance = many_instrument_variance(problem, direction)
         else:
             variance = kclass_variance(bread, error_variance, score_variance)
@@ -100,7 +102,7 @@ class _KClass(Estimator):
         return self
 
     def equals_closed_form(self, covariance: Covariance) -> bool:
-        return not (self.score_excess and covariance.is_robust)
+        return not (self.score_excess and covariance.capabilities.is_robust)
 
     def stack_variance(
         self,

@@ -247,7 +247,9 @@ def variance_at(
 
     def of(source: MomentConditions, rows: Any) -> tuple[Covariance, FloatArray]:
         if not (
-            is_adjusted and covariance.needs_regression and isinstance(source, LinearConditions)
+            is_adjusted
+            and covariance.capabilities.needs_regression
+            and isinstance(source, LinearConditions)
         ):
             return covariance.definite_for(scores(source.moments(params)), n_params)
         residuals = (source.outcome - params @ source.regressors)[None]

@@ -140,7 +140,7 @@ class PowerExperiment:
     ) -> FloatArray:
         """Draw estimates of `variance` that are as noisy as the small-sample `test` takes them to be."""
         r, k = variance.shape[:2]
-        if not test.covariance.is_robust:
+        if not test.covariance.capabilities.is_robust:
             sigma = gram(
                 symmetric_root(variance[:, 0, :, 0]) @ wishart_root(rng, count, r, test.df)
             )
@@ -161,7 +161,7 @@ class PowerExperiment:
 
     def _wald(self, sums: FloatArray) -> FloatArray:
         stack = self._fit(sums)
-        is_robust = self.problem.covariance.is_robust
+        is_robust = self.problem.covariance.capabilities.is_robust
         robust = partial(moment_variance, self.variance) if is_robust else None
         estimator = self.estimator.closed_form
         variance = estimator.stack_variance(stack, sums, self.problem.df_resid, robust)

@@ -114,7 +114,7 @@ class RobustTest:
 
     def unbounded_cause(self) -> str:
         """Say why a set can be unbounded beside a strong first stage, if it can."""
-        if not self.covariance.is_robust:
+        if not self.covariance.capabilities.is_robust:
             return ""
         return (
             "this test estimates its variance under the null, which counts the first stage as noise "
@@ -174,7 +174,9 @@ def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nui
         options = {"matrix": "symmetric"}
     elif key == "auto":
         key = default_key(
-            problem, options, has_nuisance and covariance.is_robust and asked != "strong"
+            problem,
+            options,
+            has_nuisance and covariance.capabilities.is_robust and asked != "strong",
         )
     may_be_weak = TESTS[key].allows_weak_nuisance(covariance)
     if has_nuisance and asked == "weak" and not may_be_weak:
@@ -196,7 +198,7 @@ def choose_tester(
     if (obstacle := test.obstacle(problem)) and method.casefold() != "auto":
         raise NotComputableError(obstacle)
     tester = tester_of(problem, test, matrix)
-    has_other_default = problem.covariance.has_small_sample_tests
+    has_other_default = problem.covariance.capabilities.has_small_sample_tests
     if options and method.casefold() == "auto" and has_other_default:
         tester.notes += (
             f"With an option ({', '.join(options)}), method='auto' stands for the {test.name} test, and "

@@ -246,7 +246,7 @@ class BoundedOLS(Model):
         [1.5, 0.0]
         """
         model, covariance, settings = self._prepare(cov_type, cov_kwds, bool(use_t))
-        if not covariance.is_robust and not (cov_kwds or {}).get("use_correction"):
+        if not covariance.capabilities.is_robust and not (cov_kwds or {}).get("use_correction"):
             covariance = covariance.uncorrected()
         problem = model._dataset.problem(covariance)
         fit = fit_bounded(problem.as_linear(self._name), *self.bounds.values())

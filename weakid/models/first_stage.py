@@ -55,7 +55,7 @@ def regress(
         others = design.instruments
         names = design.instrument_names
         hat = rows.hat
-    elif not problem.covariance.covers_controls:
+    elif not problem.covariance.capabilities.covers_controls:
         warn(_NO_SHOCKS, InferenceWarning)
     n_params = problem.projection.n_controls + len(names)
     variables = np.vstack([design.controls.T, others.T, values])
@@ -88,7 +88,7 @@ def regress(
     for caution in cautions:
         warn(caution, InferenceWarning)
     kind: Any = OLSRegression if design.weights is None else Regression
-    if has_own_df := covariance.has_contrast_df and settings.use_t:
+    if has_own_df := covariance.capabilities.has_contrast_df and settings.use_t:
         kind = ContrastRegressionResults
     results = kind(model, estimate.params, model.normalized_cov_params, use_t=settings.use_t)
     if has_own_df:

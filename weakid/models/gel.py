@@ -260,7 +260,7 @@ class GEL(IVModel):
         kind = cov_type or ("HAC" if bandwidth else "HC0")
         own = {"method": rho, "normalization": normalization, **vars(optimizer)}
         model, covariance, settings = self._prepare(kind, cov_kwds, use_t, **own)
-        if covariance.needs_regression:
+        if covariance.capabilities.needs_regression:
             raise NotComputableError(
                 f"GEL has no {covariance.name} version: it reweights single observations. Use "
                 "'HC0', 'HC1', 'cluster' or 'HAC'; LIML is its homoskedastic counterpart."

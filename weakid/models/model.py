@@ -267,7 +267,7 @@ class Model(StatsmodelsModel):
         groups = covariance.inference_groups
         settings = FitSettings(
             cov_kwds=request.settled(covariance),
-            use_t=(covariance.has_contrast_df or not covariance.is_robust)
+            use_t=(covariance.capabilities.has_contrast_df or not covariance.capabilities.is_robust)
             if use_t is None
             else bool(use_t),
             df_inference=groups - 1 if groups > 1 and request.flag("df_correction", True) else None,

@@ -60,7 +60,7 @@ def average_effect(problem: LinearProblem) -> AverageEffect:
     """Take the variance of the problem's default test, or its jackknife."""
     if problem.prefers_jackknife:
         return _by_jackknife(problem)
-    if not problem.covariance.is_robust:
+    if not problem.covariance.capabilities.is_robust:
         problem.require_sums("method='heterogeneous' on a nonrobust fit")
         found = _from_variance(replace(problem, covariance=HC0))
         return replace(found, notes=(_HETEROSKEDASTIC, *found.notes))

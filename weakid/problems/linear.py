@@ -138,7 +138,7 @@ class LinearProblem(Problem):
         on_controls = matrix[:, :-m]
         if not on_controls.any():
             return self, matrix[:, -m:]
-        if not self.covariance.covers_controls:
+        if not self.covariance.capabilities.covers_controls:
             raise NotComputableError(
                 f"The covariance '{self.covariance.label}' has no robust test of a control. Use a fit "
                 "with cov_type='HC1' or clusters, which takes the rows and not the shocks as random."
@@ -219,7 +219,7 @@ class LinearProblem(Problem):
             asked[SCORE_VARIANCE] = "uncentered", self.covariance.uncorrected()
         for name, matrix in zip(asked, self._of_reduced_form(rows, asked.values()), strict=True):
             kind, covariance = asked[name]
-            if covariance.may_be_indefinite and is_indefinite(matrix):
+            if covariance.capabilities.may_be_indefinite and is_indefinite(matrix):
                 try:
                     covariance = covariance.definite()
                 except NotComputableError:
@@ -244,7 +244,7 @@ class LinearProblem(Problem):
 
         None for a series that an older release saved without its rows.
         """
-        if not self.covariance.is_serial:
+        if not self.covariance.capabilities.is_serial:
             return self.projection.residual_gram
         if _LONG_RUN not in self.variances and self.rows is not None:
             used, matrix = self.covariance.definite_for(self.rows.reduced_form_residuals, 0)
@@ -256,7 +256,7 @@ class LinearProblem(Problem):
         self.require_rank()
         covariance = self.covariance
         df = self.projection.df_reduced_form
-        if not covariance.is_robust:
+        if not covariance.capabilities.is_robust:
             matrix = (
                 self.projection.residual_gram[:, None, :, None]
                 / df

@@ -48,10 +48,16 @@ def jackknife_is_better(problem: LinearProblem) -> bool:
     covariance = problem.covariance
     k = problem.n_moments
     count = covariance.n_clusters or math.inf
-    if not covariance.can_leave_out or count < _FEWEST_CLUSTERS or not problem.is_overidentified:
+    if (
+        not covariance.capabilities.can_leave_out
+        or count < _FEWEST_CLUSTERS
+        or not problem.is_overidentified
+    ):
         return False
     if not problem.needs_jackknife:
-        may_gain = k >= JACKKNIFE_FROM and covariance.is_robust and affords_jackknife(problem)
+        may_gain = (
+            k >= JACKKNIFE_FROM and covariance.capabilities.is_robust and affords_jackknife(problem)
+        )
         found = problem.small_sample if may_gain else None
         if found is None or not (
             found.df < _LEAST_DF_EACH * k or (found.guard and k >= _GUARDED_FROM)

@@ -120,7 +120,7 @@ def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[l
 def _can_leave_out(problem: LinearProblem) -> bool:
     if problem.covariance.n_clusters and len(problem.targets) == 1 and affords_jackknife(problem):
         return not math.isnan(problem.jackknife_f)
-    return problem.covariance.can_leave_out
+    return problem.covariance.capabilities.can_leave_out
 
 
 def _rows_of_few(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[list[str]]:

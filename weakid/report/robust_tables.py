@@ -180,7 +180,7 @@ def _variance_notes(problem: Problem, testers: Sequence[Tester]) -> list[str]:
 
 def effective_cluster_notes(problem: Problem) -> list[str]:
     count = problem.effective_clusters
-    if not count < _FEW_EFFECTIVE or problem.covariance.has_contrast_df:
+    if not count < _FEW_EFFECTIVE or problem.covariance.capabilities.has_contrast_df:
         return []
     return [
         f"A few clusters carry the instruments (effectively {count:.1f}), so the coefficient table's "

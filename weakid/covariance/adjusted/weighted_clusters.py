@@ -73,7 +73,7 @@ class WeightedClusters(Covariance):
 class _Crossed(WeightedClusters):
     """Several ways, and then their overlaps."""
 
-    may_be_indefinite = True
+    capabilities = replace(WeightedClusters.capabilities, may_be_indefinite=True)
 
     def definite(self) -> Covariance:
         return replace(self, terms=self.terms[: len(self.terms).bit_length()])

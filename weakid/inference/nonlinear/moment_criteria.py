@@ -51,7 +51,7 @@ class Batch:
         scores = self.rows - self.rows.mean(axis=-1, keepdims=True) if centered else self.rows
         variance = covariance.of_rows(scores, scores.shape[1])
         negative = np.zeros(len(variance), bool)
-        if covariance.may_be_indefinite:
+        if covariance.capabilities.may_be_indefinite:
             spectrum = np.linalg.eigvalsh(variance)
             if (negative := spectrum[:, 0] < -NEGATIVE * spectrum[:, -1]).any():
                 variance[negative] = covariance.definite().of_rows(

@@ -163,7 +163,7 @@ class MomentTester(Tester):
         is_rough = alpha is not None and test.nuisance == "weak"
         outcome = (
             _from_evidence(found)
-            if is_rough and test.uses_score and not test.covariance.may_be_indefinite
+            if is_rough and test.uses_score and not test.covariance.capabilities.may_be_indefinite
             else self._evaluate(found.points)
         )
         if test.nuisance == "strong":

@@ -44,7 +44,7 @@ class ARFamily(WhitenedTest):
 
     def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
         """Moreira's statistic is QLR with an exact Kronecker product and no adjustment."""
-        robust = self.covariance.is_robust
+        robust = self.covariance.capabilities.is_robust
         return whitened.qlr(self.eps, self.standardize) if robust else whitened.qlr(0, True)
 
     def _as_ar(self, whitened: Whitened) -> Outcome:
@@ -80,7 +80,9 @@ class AndersonRubin(ARFamily):
 
     def f_form(self, rank: IntArray) -> tuple[FloatArray, IntArray] | None:
         """The homoskedastic F law is not exact once nuisance coefficients are estimated."""
-        if self.variance == "uncentered" or (self.nuisance and not self.covariance.is_robust):
+        if self.variance == "uncentered" or (
+            self.nuisance and not self.covariance.capabilities.is_robust
+        ):
             return None
         return self.covariance.f_form(rank, self.df_resid)
 
@@ -168,12 +170,12 @@ class ConditionalLR(Kleibergen):
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
-        return not covariance.is_robust
+        return not covariance.capabilities.is_robust
 
     @property
     def name(self) -> str:
         homoskedastic = "Kleibergen CLR" if self.nuisance == "weak" else "Moreira CLR"
-        return "SR-CQLR" if self.covariance.is_robust else homoskedastic
+        return "SR-CQLR" if self.covariance.capabilities.is_robust else homoskedastic
 
     @property
     def distribution(self) -> str:

@@ -29,7 +29,7 @@ class ConditionalAR(AndersonRubin):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        if problem.covariance.is_robust or not problem.is_linear:
+        if problem.covariance.capabilities.is_robust or not problem.is_linear:
             raise NotComputableError(
                 "method='ar-conditional' needs a linear model with homoskedastic errors, "
                 "cov_type='nonrobust'. Otherwise use method='auto'."

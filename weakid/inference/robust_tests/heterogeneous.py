@@ -55,7 +55,7 @@ class HeterogeneousTest(RobustTest):
         except NoValidTestError:  # which `obstacle` reports
             return cls(covariance=problem.covariance)
         source = found.label
-        if problem.covariance.has_small_sample_tests and not problem.prefers_jackknife:
+        if problem.covariance.capabilities.has_small_sample_tests and not problem.prefers_jackknife:
             source += f", {format_count(found.dfs[0])} df"
         return cls(
             covariance=problem.covariance, source=source, is_jackknife=problem.prefers_jackknife

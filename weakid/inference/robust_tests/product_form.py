@@ -48,7 +48,7 @@ class ProductCLR(ConditionalLR):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        if not problem.covariance.is_robust:
+        if not problem.covariance.capabilities.is_robust:
             raise NotComputableError("Under 'nonrobust' this test is Moreira's. Use method='clr'.")
         instruments = options.get("instruments")
         if not problem.is_linear:

@@ -57,7 +57,7 @@ class SmallSampleTest(ARFamily):
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
         problem.require_residuals()
         found = problem.small_sample
-        if found is None and not problem.covariance.has_small_sample_tests:
+        if found is None and not problem.covariance.capabilities.has_small_sample_tests:
             raise NotComputableError(
                 f"method={cls.key!r} has no version for the covariance '{problem.covariance.label}'. "
                 "Use the default test."
@@ -83,12 +83,12 @@ class SmallSampleTest(ARFamily):
 
     @property
     def label(self) -> str:
-        is_robust = self.covariance.is_robust
+        is_robust = self.covariance.capabilities.is_robust
         return f"{self.source}, {format_count(self.df)} df" if is_robust else self.source
 
     @property
     def variance_description(self) -> str:
-        if not self.covariance.is_robust:
+        if not self.covariance.capabilities.is_robust:
             return self.source
         return f"{self.source}, with {format_count(self.df)} effective degrees of freedom"
 
@@ -158,7 +158,7 @@ class SmallSampleTest(ARFamily):
 
     def _denominator(self, count: Any) -> Any:
         """Return the denominator's degrees of freedom in a test of `count` moments."""
-        is_scalar = self.is_guard or not self.covariance.is_robust
+        is_scalar = self.is_guard or not self.covariance.capabilities.is_robust
         return self.df - (0 if is_scalar else 1) * (count - 1.0)
 
     def _as_f(self, statistic: FloatArray, df: IntArray, count: IntArray) -> tuple[Any, Any, Any]:
@@ -221,7 +221,7 @@ class SmallSampleCLR(SmallSampleTest):
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
-        return not covariance.is_robust
+        return not covariance.capabilities.is_robust
 
     @property
     def distribution(self) -> str:

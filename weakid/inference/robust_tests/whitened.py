@@ -82,7 +82,9 @@ class WhitenedTest(RobustTest):
         orthogonalize = options.get("orthogonalize", False)
         if not all(isinstance(flag, bool | np.bool_) for flag in (standardize, orthogonalize)):
             raise WeakIDError("standardize and orthogonalize must be True or False.")
-        if orthogonalize and (not covariance.is_robust or covariance.may_be_indefinite):
+        if orthogonalize and (
+            not covariance.capabilities.is_robust or covariance.capabilities.may_be_indefinite
+        ):
             raise NotComputableError(
                 "orthogonalize needs a robust covariance with independent rows or clusters."
             )
@@ -121,7 +123,7 @@ class WhitenedTest(RobustTest):
 
     @property
     def _is_projection(self) -> bool:
-        return self.is_ar and self.nuisance == "weak" and self.covariance.is_robust
+        return self.is_ar and self.nuisance == "weak" and self.covariance.capabilities.is_robust
 
     @property
     def scale(self) -> str:
@@ -142,7 +144,7 @@ class WhitenedTest(RobustTest):
 
     @property
     def variance_description(self) -> str:
-        if self.variance == "centered" and not self.covariance.is_robust:
+        if self.variance == "centered" and not self.covariance.capabilities.is_robust:
             return self.label
         return f"{self.label}, variance={self.covariance.variance_taken(self.variance)!r}"
 
@@ -188,7 +190,7 @@ class WhitenedTest(RobustTest):
         sums = rows.sum(axis=-1)
         covariance = self.covariance
         scores = rows - rows.mean(axis=-1, keepdims=True) if self.variance == "centered" else rows
-        if covariance.may_be_indefinite:
+        if covariance.capabilities.may_be_indefinite:
             used = [covariance.definite_for(own[0], 0)[0] for own in scores]
             if count > 1 and any(own is not covariance for own in used):
                 return joined([self.evaluate_rows(rows[[at]], values[[at]]) for at in range(count)])

@@ -108,7 +108,7 @@ def instrument_test(
     if key == "auto":
         notes.append(_TOO_WIDE)
     residuals = None
-    if key == "sargan" and problem.covariance.is_robust:
+    if key == "sargan" and problem.covariance.capabilities.is_robust:
         whole = replace(whole, covariance=Homoskedastic(name="nonrobust"))
         notes.append(_IGNORED)
     elif _has_weight_matrix(problem, estimator):
@@ -117,7 +117,7 @@ def instrument_test(
         notes.append(_OTHER_WEIGHTS.format("2SLS" if residuals is None else "the first step"))
     test = _c_test(whole, lambda rows: rotation @ rows.instruments, count, "C", null, residuals)
     cautions = chi2_cautions(whole, test, _USE_DEFAULT, weak_instrument_reason(problem))
-    if not cautions and not problem.covariance.is_robust:
+    if not cautions and not problem.covariance.capabilities.is_robust:
         cautions = homoskedasticity_cautions(whole, test, default_pvalue)
     return with_cautions(replace(test, notes=(*notes, *test.notes)), cautions)
 
@@ -154,14 +154,14 @@ def _trusted_first(problem: LinearProblem, trusted: FloatArray) -> FloatArray:
 
 def _has_weight_matrix(problem: LinearProblem, estimator: Estimator) -> bool:
     """Tell whether the fit's J takes its variance after a first step with the user's weights."""
-    if not isinstance(estimator, GMMEstimator) or not problem.covariance.is_robust:
+    if not isinstance(estimator, GMMEstimator) or not problem.covariance.capabilities.is_robust:
         return False
     return estimator.weight_matrix is not None
 
 
 def _weights_differ(problem: LinearProblem, estimator: Estimator) -> bool:
     """Tell whether the fit's J takes another variance than the uncentred one of a first step."""
-    if not isinstance(estimator, GMMEstimator) or not problem.covariance.is_robust:
+    if not isinstance(estimator, GMMEstimator) or not problem.covariance.capabilities.is_robust:
         return False
     return estimator.centered or estimator.method in ("iterated", "cue")
 
@@ -187,7 +187,7 @@ def _c_test(
     As in ivreg2, both take one variance, so the difference is never negative. It comes from the
     `residuals` of all the rows, or else from those of 2SLS with all the instruments.
     """
-    if not problem.covariance.covers_controls:
+    if not problem.covariance.capabilities.covers_controls:
         raise NotComputableError(
             f"The {name} test has no version for the covariance '{problem.covariance.label}'. Use a "
             "fit with cov_type='HC1' or clusters, which takes the rows and not the shocks as random."
@@ -202,9 +202,9 @@ def _c_test(
     def scores(piece: Rows) -> FloatArray:
         return instruments(piece) * (direction @ piece.outcomes if residuals is None else residuals)
 
-    if not used.is_robust:
+    if not used.capabilities.is_robust:
         variance = gram(instruments(rows)) * squared_norm(direction @ rows.outcomes) / problem.nobs
-    elif used.may_be_indefinite:
+    elif used.capabilities.may_be_indefinite:
         used, variance = used.definite_for(scores(rows), 0)
     else:
         variance = rows.total(lambda piece: used.of_rows(scores(piece), 0))

@@ -54,7 +54,10 @@ def has_j_f(problem: Problem) -> bool:
     """Tell whether the fit kept what J-F needs, and has no moment without variance."""
 
     def of_linear(linear: LinearProblem) -> bool:
-        return not linear.covariance.has_small_sample_tests or linear.small_sample is not None
+        return (
+            not linear.covariance.capabilities.has_small_sample_tests
+            or linear.small_sample is not None
+        )
 
     def of_moments(model: MomentProblem) -> bool:
         return model.moments is not None and not has_exact_moments(model.source, model.centre)
@@ -113,7 +116,7 @@ def _with_pvalue(
 
     If the problem has a guard, it is computed with that variance too, and the larger p-value counts.
     """
-    if not problem.covariance.has_small_sample_tests:
+    if not problem.covariance.capabilities.has_small_sample_tests:
         large_sample = AndersonRubin.read(problem, {}, None)
         value, df, _ = statistic(large_sample)
         return chi2_test(name, null, value, df, large_sample.label, tuple(notes))

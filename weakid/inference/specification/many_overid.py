@@ -61,10 +61,10 @@ def _chao(problem: LinearProblem) -> float:
 
 def _anatolyev_gospodinov(problem: LinearProblem) -> float:
     """Anatolyev and Gospodinov (2011): Sargan's test at LIML, whose normal score is rescaled."""
-    if problem.covariance.is_robust:
+    if problem.covariance.capabilities.is_robust:
         raise NotComputableError(
             "method='anatolyev-gospodinov' needs homoskedastic errors, cov_type='nonrobust'. Otherwise "
-            f"use method={'jackknife' if problem.covariance.can_leave_out else 'j'!r}."
+            f"use method={'jackknife' if problem.covariance.capabilities.can_leave_out else 'j'!r}."
         )
     projection = problem.projection
     df = problem.n_moments - len(problem.targets)

@@ -72,7 +72,9 @@ def read_overid_method(problem: Problem, method: str, own_method: str, *extra: s
         )
     key = choose("method", method, ("auto", *NAMES, *extra))
     if key == "auto":
-        ignores_covariance = problem.covariance.is_robust and own_method in HOMOSKEDASTIC_TESTS
+        ignores_covariance = (
+            problem.covariance.capabilities.is_robust and own_method in HOMOSKEDASTIC_TESTS
+        )
         key = "j" if ignores_covariance else own_method
         if problem.control_inflation > 1:
             key = {"sargan": "basmann", "lr": "lr-linear", "fuller-lr": "lr-linear"}.get(key, key)
@@ -173,7 +175,7 @@ def _of_products(problem: LinearProblem, key: str) -> HypothesisTest:
         f"{covariance.name} covariance. method='j' follows it."
     )
     df = problem.n_moments - len(problem.targets)
-    notes = (note,) if covariance.is_robust else ()
+    notes = (note,) if covariance.capabilities.is_robust else ()
     return chi2_test(NAMES[key], NULL, statistic, df, "nonrobust", notes)
 
 
@@ -185,7 +187,9 @@ def estimator_of(key: str) -> Estimator:
 def _of_fit(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
     if key not in fit.overid:
         problem.require_rows("A GEL test")
-        if problem.covariance.is_for_liml:  # whose rows are independent, which is all that GEL asks
+        if (
+            problem.covariance.capabilities.is_for_liml
+        ):  # whose rows are independent, which is all that GEL asks
             problem = replace(problem.as_linear(key), covariance=HC0)
         fit = estimator_of(key).fit(problem)
     statistic, df = fit.overid[key]

@@ -36,7 +36,7 @@ def large_sample_cautions(
     problem: Problem, name: str, critical: float | None, has_f_law: bool
 ) -> tuple[str, ...]:
     """Warn of a test that takes its variance as known. `critical` is its 5% value of AR, if any."""
-    if not problem.covariance.is_robust:
+    if not problem.covariance.capabilities.is_robust:
         return ()
     count = problem.covariance.n_clusters
     found = problem.small_sample
@@ -75,7 +75,11 @@ def homoskedasticity_cautions(
 
     `robust_pvalue` tests the same hypothesis, given the problem with a robust covariance.
     """
-    if problem.covariance.is_robust or problem.is_wide or not test.pvalue > _LEAST_CHECKED_PVALUE:
+    if (
+        problem.covariance.capabilities.is_robust
+        or problem.is_wide
+        or not test.pvalue > _LEAST_CHECKED_PVALUE
+    ):
         return ()
     pvalue = contrary_pvalue(
         test, lambda: robust_pvalue(replace(problem.as_linear(test.name), covariance=HC0))
@@ -126,7 +130,7 @@ def weak_instrument_reason(problem: Problem) -> str:
 
 def variance_reason(problem: Problem, df: int) -> str:
     """Say so if an uncentred variance is too noisy or too small for a test of `df` restrictions."""
-    if not problem.covariance.is_robust or df < 1:
+    if not problem.covariance.capabilities.is_robust or df < 1:
         return ""
     groups = problem.covariance.inference_groups
     if 0 < groups < FEW_CLUSTERS:

@@ -39,7 +39,7 @@ class SubvectorTester(CrossProductTester):
 
     @property
     def _searches(self) -> bool:
-        return self.test.covariance.is_robust
+        return self.test.covariance.capabilities.is_robust
 
     @property
     def _needs_rows(self) -> bool:
@@ -67,7 +67,7 @@ class SubvectorTester(CrossProductTester):
         spaces = self.spaces
         bases = spaces.bases(points)
         plane = bases[:, : 1 + spaces.n_free]
-        if test.covariance.is_robust:
+        if test.covariance.capabilities.is_robust:
             best = least_ar(*change_basis(plane, sums, variance))
         else:
             explained = gram(sums)
@@ -76,7 +76,7 @@ class SubvectorTester(CrossProductTester):
             best = least_explained(*inside)[1]
         whitened = self.whitened(lambda used: spaces.moments(bases, best, sums, used)[0], variance)
         direction = apply(transpose(plane), best)
-        if test.nuisance == "weak" and test.covariance.is_robust:
+        if test.nuisance == "weak" and test.covariance.capabilities.is_robust:
             return test.evaluate(whitened)  # projection: the least AR against its full law
         whitened = without_nuisance(whitened, spaces.n_tested, self._pooled_moments(direction))
         if test.nuisance == "strong":

@@ -37,7 +37,7 @@ class LinearTester(CrossProductTester):
 
     def invert(self, alpha: float) -> Inversion:
         """Under homoskedasticity a set is where AR is small, and for K also where it is large."""
-        if self.test.covariance.is_robust or self.horizon < np.pi / 2:
+        if self.test.covariance.capabilities.is_robust or self.horizon < np.pi / 2:
             return super().invert(alpha)
         sums, variance = change_basis(self.spaces.axes, self.sums, self.variance)
         explained = gram(sums)

@@ -216,7 +216,7 @@ class MomentData(Dataset):
         return problem.source.moments(fit.estimate.params).sum(axis=0)
 
     def problem(self, covariance: Covariance) -> MomentProblem:
-        if covariance.needs_regression:
+        if covariance.capabilities.needs_regression:
             raise NotComputableError(
                 f"cov_type={covariance.name!r} needs the residuals and instruments of a linear "
                 "model. For a moment function use 'HC0', 'HC1', 'cluster' or a HAC type."

@@ -148,7 +148,7 @@ class Results(LikelihoodModelResults):
         0.0313 0.0313
         """
         if scale is not None and cov_p is None:
-            is_robust = self._problem.covariance.is_robust
+            is_robust = self._problem.covariance.capabilities.is_robust
             unit = self.cov_params_default / self.scale if is_robust else self.normalized_cov_params
             cov_p = scale * unit
         if r_matrix is None or cov_p is not None or column is not None:
@@ -226,7 +226,9 @@ class Results(LikelihoodModelResults):
         return 2 * stats.t.sf(np.abs(self.tvalues), df)
 
     def _has_own_df(self, use_t: bool | None) -> bool:
-        return self._problem.covariance.has_contrast_df and (self.use_t if use_t is None else use_t)
+        return self._problem.covariance.capabilities.has_contrast_df and (
+            self.use_t if use_t is None else use_t
+        )
 
     @cached_property
     def _contrasts(self) -> ContrastDf:
@@ -553,7 +555,7 @@ class Results(LikelihoodModelResults):
         0.0313 0.0336
         """
         kind = COV_TYPES.get(str(cov_type).upper(), Covariance)
-        use_t = (self.use_t or kind.has_contrast_df) if use_t is None else use_t
+        use_t = (self.use_t or kind.capabilities.has_contrast_df) if use_t is None else use_t
         return self.model.fit(
             cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, **self._settings.options
         )

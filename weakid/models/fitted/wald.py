@@ -32,7 +32,7 @@ def clip_if_negative(
     estimate: Estimate, covariance: Covariance
 ) -> tuple[Estimate, tuple[str, ...]]:
     """Return an estimate without negative variances, and a caution if it had any."""
-    is_negative = covariance.may_be_indefinite and estimate.has_negative_variance
+    is_negative = covariance.capabilities.may_be_indefinite and estimate.has_negative_variance
     return (estimate.clipped(), (CLIPPED,)) if is_negative else (estimate, ())
 
 

@@ -65,7 +65,7 @@ def suggested(results: Any) -> list[Alternative]:
     """Return the covariances that a fit's model suggests beside its own."""
     covariance = results._problem.covariance
     found = []
-    if not covariance.is_robust:
+    if not covariance.capabilities.is_robust:
         found.append(Alternative("HC1", partial(_problem_under, results, "HC1", None), ()))
     if isinstance(covariance, Conley):
         wider = replace(covariance, cutoff=2 * covariance.cutoff)
@@ -155,7 +155,7 @@ def _clusterings_by_name(results: Any) -> list[Alternative]:
 
 def _driscoll_kraay(results: Any, times: list[_Dimension]) -> list[Alternative]:
     has_repeats = results.model._dataset.sample.repeats is not None  # which have no order in time
-    if has_repeats or results._problem.covariance.is_serial:
+    if has_repeats or results._problem.covariance.capabilities.is_serial:
         return []
     found = []
     for time in times:
@@ -186,11 +186,11 @@ def dependence_notes(results: Any) -> list[str]:
         return []
     if problem.nobs > MOST_CHECKED_ROWS:
         has_others = dataset.design.absorbed or dataset.sample.panel
-        return [_NOT_CHECKED] if has_others or not problem.covariance.is_robust else []
+        return [_NOT_CHECKED] if has_others or not problem.covariance.capabilities.is_robust else []
     if (
         not dataset.has_rows
         or problem.needs_jackknife
-        or not problem.covariance.has_small_sample_tests
+        or not problem.covariance.capabilities.has_small_sample_tests
     ):
         return []
     found = None

@@ -141,7 +141,7 @@ class CoefficientBootstrap:
     @cached_property
     def _variance(self) -> tuple[str | None, Covariance, FloatArray | None]:
         """The kind of robust variance, its estimator, and its value in the sample."""
-        if not self.problem.covariance.is_robust:
+        if not self.problem.covariance.capabilities.is_robust:
             return None, self.problem.covariance, None
         found = self.problem.variance(SCORE_VARIANCE if self.wald else self.test.variance)
         return "uncentered" if self.wald else self.test.variance, found.covariance, found.matrix
@@ -325,7 +325,7 @@ def bootstrap_coefficients(
         values = np.linalg.solve(matrix, values)
         if matrix.size == 1 and matrix[0, 0] < 0:
             alternative = {"larger": "smaller", "smaller": "larger"}.get(alternative, alternative)
-    if scheme.kind == "parametric" and problem.covariance.is_robust:
+    if scheme.kind == "parametric" and problem.covariance.capabilities.is_robust:
         raise NotComputableError(
             "The parametric scheme has no rows for a robust covariance. Use 'wild'."
         )
@@ -383,7 +383,7 @@ def bootstrap_coefficients(
 def _wald_estimator(problem: LinearProblem, estimator: Estimator, notes: list[str]) -> Estimator:
     notes.append("The bootstrapped Wald test is not robust to weak instruments; 'ar' is.")
     covariance = problem.covariance
-    is_adjusted = covariance.is_robust and covariance.needs_regression
+    is_adjusted = covariance.capabilities.is_robust and covariance.capabilities.needs_regression
     if is_adjusted or (estimator.is_kclass and not estimator.equals_closed_form(covariance)):
         notes.append(
             "Its covariance is the plain sandwich on the fitted regressors, unlike the table's."

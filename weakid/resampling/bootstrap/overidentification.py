@@ -131,13 +131,15 @@ def bootstrap_overid(
     df = projection.df_reduced_form
     problem.require_solution(0.0)
     robust = scheme.kind == "wild" or key == "robust-score"
-    robust = robust or (key not in HOMOSKEDASTIC_TESTS and problem.covariance.is_robust)
+    robust = robust or (
+        key not in HOMOSKEDASTIC_TESTS and problem.covariance.capabilities.is_robust
+    )
     if robust and scheme.kind == "parametric":
         raise NotComputableError(
             f"The parametric scheme has no rows for the robust statistic {key!r}. Use scheme='wild', "
             "or a homoskedastic method such as 'lr'."
         )
-    if robust and not problem.covariance.is_robust:
+    if robust and not problem.covariance.capabilities.is_robust:
         problem = replace(problem, covariance=HC0)
     # Under homoskedasticity J is Sargan's statistic, and KP is Sargan's at LIML's residuals.
     key = key if robust else {"j": "sargan", "kp": "sargan-liml"}.get(key, key)

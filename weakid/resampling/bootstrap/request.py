@@ -69,7 +69,9 @@ def bootstrap(
                 "bootstrap removes them anew in each draw."
             )
         plain = problem.covariance.without_leverage()
-        problem = replace(problem.as_moments(), covariance=plain if plain.is_robust else HC0)
+        problem = replace(
+            problem.as_moments(), covariance=plain if plain.capabilities.is_robust else HC0
+        )
     if key.startswith("gel-"):
         problem.covariance.pooling()  # a refit would take its refusal for a failure to converge
 

@@ -100,9 +100,9 @@ def read_scheme(
     kind = choose("scheme", scheme, SCHEMES)
     multipliers = choose("multipliers", multipliers, ("auto", "rademacher", "webb"))
     if kind == "auto":
-        kind = "wild" if covariance.is_robust or multipliers == "webb" else "residual"
+        kind = "wild" if covariance.capabilities.is_robust or multipliers == "webb" else "residual"
     if kind != "wild":
-        if covariance.is_robust:
+        if covariance.capabilities.is_robust:
             notes.append(
                 f"The {kind} scheme draws independent errors of equal variance, whatever the fit's "
                 f"{covariance.name} covariance allows for. scheme='wild' follows that covariance."
@@ -187,7 +187,7 @@ class Resampler:
     def _by_cluster(self) -> bool:
         codes = self.scheme.codes
         covariance = self.covariance
-        if codes is None or not (covariance.sums_over_units and self.variance):
+        if codes is None or not (covariance.capabilities.sums_over_units and self.variance):
             return False
         small = self.scheme.count * (len(self.rows.controls) + 6) * (self.fit.shape[1] + 6) < 2**25
         return small and self.rows.stays_absorbed(codes)

@@ -59,7 +59,7 @@ def subsample_boundary(
                 f"The covariance '{covariance.label}' leaves no independent units to resample. Use "
                 "critical='fixed', which needs none."
             ) from None
-        if not covariance.sums_over_units:
+        if not covariance.capabilities.sums_over_units:
             notes.append(
                 f"Blocks take the plain variance of their {units.noun} in place of {covariance.name}."
             )

@@ -90,7 +90,7 @@ class LinearFitter(Fitter):
 
     @property
     def _robust(self) -> bool:
-        return self.units.covariance.is_robust and self.target.statistic != "t"
+        return self.units.covariance.capabilities.is_robust and self.target.statistic != "t"
 
     @property
     def slides(self) -> bool:

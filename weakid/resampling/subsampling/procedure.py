@@ -110,7 +110,9 @@ def run_blocks(
 ) -> Blocks:
     """Settle the kind and the size of the blocks, and fit them."""
     units = problem.covariance.units(problem.nobs)
-    is_serial = problem.covariance.is_serial or (request.time_indexed and units.codes is None)
+    is_serial = problem.covariance.capabilities.is_serial or (
+        request.time_indexed and units.codes is None
+    )
     kind = choose("blocks", request.blocks, BLOCKS)
     kind = kind if kind != "auto" else "consecutive" if is_serial else "random"
     if kind == "random" and units.span > 1:
@@ -227,7 +229,7 @@ def _candidates(problem: Problem, fitter: Fitter, block_size: Any) -> list[int]:
             else problem.n_moments + len(problem.names)
         )
         smallest = max(int(np.ceil(2 * width * units.count / problem.nobs)), 2, 2 * units.span)
-        if fitter.target.statistic != "t" and problem.covariance.is_robust:
+        if fitter.target.statistic != "t" and problem.covariance.capabilities.is_robust:
             smallest = max(smallest, problem.n_moments + 2)
         if sizes := default_sizes(units.count, smallest):
             return sizes

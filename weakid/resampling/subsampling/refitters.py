@@ -178,7 +178,9 @@ def fitters_for(
         covariance = problem.covariance
         fitter = cast(Fitter, stacked)
         is_exact = (
-            covariance.sums_over_units and estimator.equals_closed_form(covariance) and not refits
+            covariance.capabilities.sums_over_units
+            and estimator.equals_closed_form(covariance)
+            and not refits
         )
         if not (is_exact or target.statistic == "t" or target.bound is not None):
             fitter = LoopFitter(replace(problem, rows=None), stacked, estimator, overid, own, units)

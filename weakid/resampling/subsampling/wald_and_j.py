@@ -157,7 +157,11 @@ def _obstacle(problem: Problem, estimator: Estimator) -> str:
         estimator.nagar_name == "liml" and problem.n_moments == 1
     ):
         return "the estimator is another one"
-    return f"the covariance is {problem.covariance.name}" if problem.covariance.is_robust else ""
+    return (
+        f"the covariance is {problem.covariance.name}"
+        if problem.covariance.capabilities.is_robust
+        else ""
+    )
 
 
 def _require_correction(obstacle: str, key: str, request: Request) -> None:
@@ -191,5 +195,5 @@ def _subsample_j(problem: Problem, fit: Fit, request: Request) -> ResamplingTest
     reference = QuadraticReference(
         test.statistic, blocks.fits[:, 0], test.df if request.critical == "hybrid" else None
     )
-    name = test.name if problem.covariance.is_robust else "Sargan"
+    name = test.name if problem.covariance.capabilities.is_robust else "Sargan"
     return blocks.as_test(name, NULL, reference, problem.covariance.label, request, test.df)
