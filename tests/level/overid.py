@@ -19,6 +19,7 @@ from tests.level.studies import MissingStudyError
 from weakid import NotComputableError
 from weakid.inference.specification.overid import overid_test
 from weakid.models.data.datasets import LinearData
+from weakid.problems.linear import LinearProblem
 
 MOST_SIZE = 10
 MEDIAN_SIZE = (3.5, 6)
@@ -150,7 +151,7 @@ def _with_direct_effects(res):
         wrong = wrong @ (-1.0) ** np.arange(wrong.shape[1])
         return y + size * y.std() * wrong / wrong.std()
 
-    if not problem.is_linear:
+    if not isinstance(problem, LinearProblem):
         y, x, z = res.model._dataset.function.moments.data.value
         model = linear_function(shifted(y, z), x, z)
         return model._fit(res._fit.estimator, problem.covariance, res._settings).overid_test()

@@ -77,7 +77,9 @@ class Estimator:
                 f"cov_type={problem.covariance.name!r} is for LIML and Fuller. JIVE and HFUL allow "
                 "for many instruments by default, and the other estimators are biased by them."
             )
-        return problem.dispatch(self.fit_linear, self.fit_moments)
+        if isinstance(problem, LinearProblem):
+            return self.fit_linear(problem)
+        return self.fit_moments(problem.as_moments())
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
         raise self._lacks("version for a linear model")

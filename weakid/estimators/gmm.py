@@ -205,7 +205,7 @@ class GMMEstimator(OptimizedEstimator):
 
     def refit(self, problem: Problem) -> Fit | None:
         """A block of a linear model has other instruments, so its first step is 2SLS."""
-        own = replace(self, weight_matrix=None) if problem.is_linear else self
+        own = replace(self, weight_matrix=None) if isinstance(problem, LinearProblem) else self
         return OptimizedEstimator.refit(own, problem)
 
     def equals_closed_form(self, covariance: Covariance) -> bool:

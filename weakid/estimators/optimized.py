@@ -122,7 +122,11 @@ class OptimizedEstimator(Estimator):
 
     def refit(self, problem: Problem) -> Fit | None:
         """A moment model starts from the whole sample's estimate alone."""
-        optimizer = OptimizerOptions() if problem.is_linear else OptimizerOptions(n_starts=1)
+        optimizer = (
+            OptimizerOptions()
+            if isinstance(problem, LinearProblem)
+            else OptimizerOptions(n_starts=1)
+        )
         return Estimator.refit(replace(self, optimizer=optimizer), problem)
 
     def fit_moments(self, problem: MomentProblem) -> Fit:

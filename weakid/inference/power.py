@@ -24,7 +24,7 @@ from weakid.inference.registry import read_key, read_test, tester_of
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.tester import Tester
 from weakid.problems.hypotheses import Restrictions, completed
-from weakid.problems.linear import LinearProblem
+from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 
 _REFUSAL = (
@@ -55,7 +55,7 @@ class PowerExperiment:
         alpha: float,
         debias: bool,
     ) -> None:
-        linear, matrix = problem.as_linear(_REFUSAL).with_controls_tested(null.matrix)
+        linear, matrix = require_linear(problem, _REFUSAL).with_controls_tested(null.matrix)
         linear.require_residuals()
         self.variance = linear.variance("reduced-form").matrix
         projection = linear.projection

@@ -124,10 +124,9 @@ class RobustTest:
     def tester(self, problem: Problem, matrix: FloatArray) -> Tester:
         """Return the test of `matrix @ targets`."""
         problem.require_residuals()
-        return problem.dispatch(
-            lambda linear: self.linear_tester(linear, matrix),
-            lambda moments: self.moment_tester(moments, matrix),
-        )
+        if isinstance(problem, LinearProblem):
+            return self.linear_tester(problem, matrix)
+        return self.moment_tester(problem.as_moments(), matrix)
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
         raise self.lacks("a linear model")

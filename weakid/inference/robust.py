@@ -29,6 +29,7 @@ from weakid.problems.hypotheses import (
     read_numbers,
     respelt,
 )
+from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 
 EMPTY_SET = (
@@ -89,9 +90,14 @@ def run_inversion(tester: Tester, found: Inversion, param: str, alpha: float) ->
 
 def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: float) -> Inversion:
     """Give an unbounded set its cause, unless that is a first stage that any test would find weak."""
-    if found.cause or found.search or not np.isinf(found.intervals).any() or not problem.is_linear:
+    if (
+        found.cause
+        or found.search
+        or not np.isinf(found.intervals).any()
+        or not isinstance(problem, LinearProblem)
+    ):
         return found
-    linear = problem.as_linear("A first stage")
+    linear = require_linear(problem, "A first stage")
     cause = test.unbounded_cause()
     if not cause:
         return found

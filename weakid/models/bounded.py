@@ -22,6 +22,7 @@ from weakid.models.data.datasets import LinearData
 from weakid.models.fitted.bounded_results import BoundedOLSResults
 from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.model import Model
+from weakid.problems.linear import require_linear
 from weakid.storage.records import stored
 
 
@@ -249,5 +250,5 @@ class BoundedOLS(Model):
         if not covariance.capabilities.is_robust and not (cov_kwds or {}).get("use_correction"):
             covariance = covariance.uncorrected()
         problem = model._dataset.problem(covariance)
-        fit = fit_bounded(problem.as_linear(self._name), *self.bounds.values())
+        fit = fit_bounded(require_linear(problem, self._name), *self.bounds.values())
         return model._results(BoundedOLSResults, problem, fit, settings)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from weakid.core.data.scores import bartlett_weights
@@ -19,6 +18,7 @@ from weakid.inputs.moment_function import read_moment_function
 from weakid.models.data.datasets import MomentData
 from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.iv_model import IVModel
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
@@ -273,9 +273,10 @@ class GEL(IVModel):
             problem: Problem = model._dataset.problem(covariance)
             if isinstance(bandwidth, str):
                 pilot = GMMEstimator(optimizer=optimizer)
-                problem, fit = problem.dispatch(
-                    lambda linear: (problem, pilot.fit(linear)), partial(fit_surveyed, pilot)
-                )
+                if isinstance(problem, LinearProblem):
+                    fit = pilot.fit(problem)
+                else:
+                    problem, fit = fit_surveyed(pilot, problem.as_moments())
                 problem = problem.anchored(fit.estimate, True)
             # Smoothing over a window amounts to the Bartlett kernel of the same length.
             lags = 2 * read_pooling(problem, bandwidth, normalization).bandwidth

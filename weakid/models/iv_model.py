@@ -23,6 +23,7 @@ from weakid.models.fitted.iv_results import IVResults, MomentResults
 from weakid.models.fitted.results import FitSettings
 from weakid.models.fitted.wrapper import ResultsWrapper
 from weakid.models.model import Model
+from weakid.problems.linear import LinearProblem
 from weakid.resampling.result import ResamplingTest
 
 _Self = TypeVar("_Self", bound="IVModel")
@@ -329,7 +330,7 @@ class IVModel(Model):
         self, estimator: Estimator, covariance: Covariance, settings: FitSettings
     ) -> ResultsWrapper:
         problem = self._dataset.problem(covariance)
-        if problem.is_linear:
+        if isinstance(problem, LinearProblem):
             return self._results(IVResults, problem, estimator.fit(problem), settings)
         return self._results(
             MomentResults, *fit_surveyed(estimator, problem.as_moments()), settings

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -33,8 +33,6 @@ from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample, small_sample_of_rows
 from weakid.storage.records import stored
-
-_T = TypeVar("_T")
 
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
@@ -76,7 +74,6 @@ class LinearProblem(Problem):
     # Whether the fit weights its moments efficiently, and not as two-stage least squares does.
     has_efficient_fit: bool = False
 
-    is_linear = True
     moment_noun = "instruments"
     variance_kinds = ("centered", "uncentered", "reduced-form")
 
@@ -95,12 +92,6 @@ class LinearProblem(Problem):
         problem = cls(**fields)
         problem.variances.update(variances)
         return problem
-
-    def dispatch(self, linear: Callable[[LinearProblem], _T], moments: Any) -> _T:
-        return linear(self)
-
-    def as_linear(self, refusal: str) -> LinearProblem:
-        return self
 
     def as_moments(self) -> MomentProblem:
         """The controls are partialled out, and searches start from 2SLS."""
@@ -385,3 +376,10 @@ class LinearProblem(Problem):
         if self.prefers_jackknife:
             return _SMALL_SAMPLE, SCORE_VARIANCE
         return tuple(kind for kind in kinds if kind != "uncentered")
+
+
+def require_linear(problem: Problem, refusal: str) -> LinearProblem:
+    """Return a linear problem, or refuse a moment function with these words."""
+    if not isinstance(problem, LinearProblem):
+        raise NotComputableError(refusal)
+    return problem

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,8 +20,6 @@ from weakid.errors import NotComputableError
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample
 from weakid.storage.records import stored
-
-_T = TypeVar("_T")
 
 # A typical moment that rests on fewer rows than this, in a sample of twenty times as many, is sparse.
 _FEWEST_INFORMATIVE = 6
@@ -54,7 +50,6 @@ class MomentProblem(Problem):
     centre: FloatArray
     errors: FloatArray
 
-    is_linear = False
     moment_noun = "moments"
     variance_kinds = ("centered", "uncentered")
 
@@ -71,9 +66,6 @@ class MomentProblem(Problem):
 
     def require_rows(self, purpose: str) -> MomentConditions:
         return self.source
-
-    def dispatch(self, linear: Any, moments: Callable[[MomentProblem], _T]) -> _T:
-        return moments(self)
 
     def as_moments(self) -> MomentProblem:
         return self

@@ -4,22 +4,17 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
 from weakid.covariance.adjusted.product_guard import ProductGuard
 from weakid.covariance.adjusted.working_model import WorkingModelVariance
 from weakid.covariance.interface import Covariance
-from weakid.errors import NotComputableError
 from weakid.problems.small_sample import SmallSample
 
 if TYPE_CHECKING:
-    from weakid.problems.linear import LinearProblem
     from weakid.problems.moments import MomentProblem
-
-_T = TypeVar("_T")
 
 
 class Problem(ABC):
@@ -43,19 +38,8 @@ class Problem(ABC):
     nobs: int
     n_moments: int
     df_resid: int
-    is_linear: ClassVar[bool]
     moment_noun: ClassVar[str]
     variance_kinds: ClassVar[tuple[str, ...]]
-
-    @abstractmethod
-    def dispatch(
-        self, linear: Callable[[LinearProblem], _T], moments: Callable[[MomentProblem], _T]
-    ) -> _T:
-        """Call the function that is written for this kind of model."""
-
-    def as_linear(self, refusal: str) -> LinearProblem:
-        """Return the linear model, or refuse a moment function with these words."""
-        raise NotComputableError(refusal)
 
     @abstractmethod
     def as_moments(self) -> MomentProblem:

@@ -63,7 +63,7 @@ def diagnostic_table(
     problem: Problem, fit: Fit, overid: HypothesisTest | NotComputableError, notes: list[str]
 ) -> SimpleTable:
     """`overid` is what `default_overid` returned. Adds to `notes`."""
-    rows = problem.dispatch(lambda linear: _strength_rows(linear, fit, notes), lambda _: [])
+    rows = _strength_rows(problem, fit, notes) if isinstance(problem, LinearProblem) else []
     if isinstance(overid, HypothesisTest):
         notes += overid.notes
         if overid.reject():
@@ -82,7 +82,9 @@ def diagnostic_table(
         notes += classical.notes
         rows.append([classical.name, *figures(classical), "the same H0, for comparison"])
     title = (
-        "Instrument strength and overidentification" if problem.is_linear else "Overidentification"
+        "Instrument strength and overidentification"
+        if isinstance(problem, LinearProblem)
+        else "Overidentification"
     )
     return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")
 

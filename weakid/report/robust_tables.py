@@ -18,6 +18,7 @@ from weakid.inference.testers.guarded import UninformativeTester
 from weakid.inference.testers.tester import ASSUMPTIONS, Tester, distinct
 from weakid.markup import Figure
 from weakid.problems.hypotheses import Restrictions, combinations, read_hypothesis
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
 
@@ -71,7 +72,7 @@ def robust_tables(
     is_slow = problem.is_wide and choice.is_default and not params and not problem.prefers_jackknife
 
     if params is None:
-        params = targets if problem.is_linear or len(targets) <= _MOST_SETS else ()
+        params = targets if isinstance(problem, LinearProblem) or len(targets) <= _MOST_SETS else ()
         if not params:
             notes.append("summary(params=[...]) adds robust sets for the parameters named.")
     params = [name for name in params if (name,) != targets]
@@ -80,7 +81,7 @@ def robust_tables(
             problem.require_rank()
             raise NotComputableError(_SLOW.format(count=problem.n_moments))
         with collecting():
-            if problem.is_linear or len(targets) == 1:
+            if isinstance(problem, LinearProblem) or len(targets) == 1:
                 tables.append(
                     _comparison(wald, problem, alpha if has_sets else None, choice, notes)
                 )
@@ -125,7 +126,7 @@ def _comparison(
         if tester is chosen or tester in average:
             notes += remarks
     last = f"{format_level(alpha)} confidence set" if alpha else "law"
-    weak = "instruments" if problem.is_linear else "identification"
+    weak = "instruments" if isinstance(problem, LinearProblem) else "identification"
     title = f"Tests of {null}, robust to weak {weak}"
     if len(title) > 70:
         title = f"Tests that the endogenous coefficients are 0, robust to weak {weak}"
@@ -156,7 +157,7 @@ def _one_by_one(
         tester = choice.tester(problem, null)
         found = run_inversion(tester, tester.invert(alpha), name, alpha)
         rows.append([name, _label(tester), _at_zero(tester, null)[0][1], Figure(found)])
-        if name not in problem.targets or not problem.is_linear:
+        if name not in problem.targets or not isinstance(problem, LinearProblem):
             notes += _variance_notes(problem, [tester])
         notes += [note for note in found.notes if note != ASSUMPTIONS["weak"]]
     if tester.test.nuisance == "weak":

@@ -14,6 +14,7 @@ from weakid.errors import NotComputableError
 from weakid.inference.registry import robust_method
 from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
 from weakid.inference.testers.tester import Outcome
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 
 
@@ -29,7 +30,7 @@ class ConditionalAR(AndersonRubin):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        if problem.covariance.capabilities.is_robust or not problem.is_linear:
+        if problem.covariance.capabilities.is_robust or not isinstance(problem, LinearProblem):
             raise NotComputableError(
                 "method='ar-conditional' needs a linear model with homoskedastic errors, "
                 "cov_type='nonrobust'. Otherwise use method='auto'."

@@ -26,7 +26,7 @@ from weakid.inference.display import format_count
 from weakid.inference.registry import RobustTest, robust_method
 from weakid.inference.testers.tester import Inversion, Outcome, Tester
 from weakid.problems.jackknife import NoValidTestError
-from weakid.problems.linear import LinearProblem
+from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 
 
@@ -44,7 +44,9 @@ class HeterogeneousTest(RobustTest):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        linear = problem.as_linear(f"method={cls.key!r} is for linear models. Use method='auto'.")
+        linear = require_linear(
+            problem, f"method={cls.key!r} is for linear models. Use method='auto'."
+        )
         if len(linear.targets) > 1:
             raise NotComputableError(
                 f"method={cls.key!r} tests the coefficient of a model's only endogenous regressor. "
@@ -78,11 +80,11 @@ class HeterogeneousTest(RobustTest):
         return "F"
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
-        return problem.as_linear(self.key).average_effect.cautions
+        return require_linear(problem, self.key).average_effect.cautions
 
     def obstacle(self, problem: Problem) -> str:
         try:
-            found = problem.as_linear(self.key).average_effect
+            found = require_linear(problem, self.key).average_effect
         except NoValidTestError as error:
             return str(error)
         if found.dfs[0] > 0:

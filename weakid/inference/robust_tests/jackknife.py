@@ -28,7 +28,7 @@ from weakid.inference.testers.jackknife_tester import (
 )
 from weakid.inference.testers.tester import Tester
 from weakid.problems.jackknife import MATRICES, JackknifeSums, NoValidTestError, jackknife_label
-from weakid.problems.linear import LinearProblem
+from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
@@ -45,7 +45,7 @@ class JackknifeTest(RobustTest):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        problem.as_linear(f"method={cls.key!r} is for linear models. Use method='auto'.")
+        require_linear(problem, f"method={cls.key!r} is for linear models. Use method='auto'.")
 
         cross_fit = options.get("cross_fit", False)
         if cross_fit not in (True, False):
@@ -76,7 +76,7 @@ class JackknifeTest(RobustTest):
         return jackknife_label(self.covariance)
 
     def sums(self, problem: Problem) -> JackknifeSums:
-        return problem.as_linear(self.key).jackknife_sums(self.matrix, self.cross_fit)
+        return require_linear(problem, self.key).jackknife_sums(self.matrix, self.cross_fit)
 
     def obstacle(self, problem: Problem) -> str:
         try:

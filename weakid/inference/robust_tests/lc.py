@@ -29,7 +29,7 @@ from weakid.inference.registry import choose_tester, robust_method
 from weakid.inference.robust import remarks
 from weakid.inference.testers.score_tester import EfficientScoreTest, ScoreTester
 from weakid.inference.testers.tester import Inversion, Tester
-from weakid.problems.linear import LinearProblem
+from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
@@ -71,7 +71,7 @@ class LinearCombination(EfficientScoreTest):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
-        linear = problem.as_linear("method='lc' is for linear models. Use method='auto'.")
+        linear = require_linear(problem, "method='lc' is for linear models. Use method='auto'.")
         distortion = options.get("distortion", _DISTORTION)
         if not isinstance(distortion, numbers.Real) or not 0 <= float(distortion) < 1:
             raise WeakIDError(

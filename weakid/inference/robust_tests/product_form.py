@@ -23,6 +23,7 @@ from weakid.inference.registry import robust_method
 from weakid.inference.robust_tests.ar_k_clr import ConditionalLR
 from weakid.inference.testers.tester import Outcome, Tester, joined
 from weakid.problems.hypotheses import read_numbers
+from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
@@ -51,7 +52,7 @@ class ProductCLR(ConditionalLR):
         if not problem.covariance.capabilities.is_robust:
             raise NotComputableError("Under 'nonrobust' this test is Moreira's. Use method='clr'.")
         instruments = options.get("instruments")
-        if not problem.is_linear:
+        if not isinstance(problem, LinearProblem):
             instruments = _read_instruments(problem.as_moments(), instruments)
         elif instruments is not None:
             raise WeakIDError("instruments is for a moment function. A linear model has its own.")

@@ -10,6 +10,7 @@ from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.registry import RobustTest, robust_method
 from weakid.inference.testers.tester import Inversion, Outcome, Tester
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 
 # First-stage F statistics, and the 5% critical values of |t| at each: Table 3A of Lee, McCrary,
@@ -71,7 +72,7 @@ class _TFInterval(Tester):
 
     def invert(self, alpha: float) -> Inversion:
         problem = self.problem
-        if not problem.is_linear or problem.n_moments > 1:
+        if not isinstance(problem, LinearProblem) or problem.n_moments > 1:
             raise NotComputableError(
                 "The tF interval is for the endogenous coefficient of a linear model with one "
                 "instrument. Use method='auto'."

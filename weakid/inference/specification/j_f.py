@@ -62,7 +62,9 @@ def has_j_f(problem: Problem) -> bool:
     def of_moments(model: MomentProblem) -> bool:
         return model.moments is not None and not has_exact_moments(model.source, model.centre)
 
-    return problem.dispatch(of_linear, of_moments)
+    if isinstance(problem, LinearProblem):
+        return of_linear(problem)
+    return of_moments(problem.as_moments())
 
 
 def j_f_test(problem: Problem, null: str) -> HypothesisTest:
@@ -73,10 +75,11 @@ def j_f_test(problem: Problem, null: str) -> HypothesisTest:
             "linear model, fitted by weakid 0.2 or later. Use method='j'."
         )
     notes: list[str] = []
-    statistic = problem.dispatch(
-        lambda linear: partial(_least_linear_ar, linear),
-        lambda moments: partial(_least_moment_ar, moments, notes),
-    )
+    statistic: Callable[..., Any]
+    if isinstance(problem, LinearProblem):
+        statistic = partial(_least_linear_ar, problem)
+    else:
+        statistic = partial(_least_moment_ar, problem.as_moments(), notes)
     return _with_pvalue(problem, "J-F", null, statistic, notes)
 
 

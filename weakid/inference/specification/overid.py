@@ -32,7 +32,7 @@ from weakid.inference.specification.reliability import (
     weak_instrument_reason,
     with_cautions,
 )
-from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
+from weakid.problems.linear import SCORE_VARIANCE, LinearProblem, require_linear
 from weakid.problems.problem import Problem
 
 NAMES = {
@@ -80,7 +80,11 @@ def read_overid_method(problem: Problem, method: str, own_method: str, *extra: s
             key = {"sargan": "basmann", "lr": "lr-linear", "fuller-lr": "lr-linear"}.get(key, key)
     require_overidentified(problem.n_moments, len(problem.targets))
     problem.require_residuals()
-    if not problem.is_linear and key not in ("j", "j-f") and not key.startswith("gel-"):
+    if (
+        not isinstance(problem, LinearProblem)
+        and key not in ("j", "j-f")
+        and not key.startswith("gel-")
+    ):
         raise NotComputableError(f"method={key!r} is for linear models. Use 'j' or the default.")
     return key
 
@@ -103,7 +107,7 @@ def overid_test(problem: Problem, method: str, fit: Fit) -> HypothesisTest:
     if method.casefold() == "auto":
         key = default_overid_method(problem, fit)
     if key in MANY_NAMES:
-        statistic, df, label, notes = many_overid_statistic(problem.as_linear(key), key)
+        statistic, df, label, notes = many_overid_statistic(require_linear(problem, key), key)
         require_overidentified(df, 0)
         return chi2_test(MANY_NAMES[key], NULL, statistic, df, label, notes)
     if key == "j-f":
@@ -125,7 +129,7 @@ def _classical_cautions(problem: Problem, key: str, test: HypothesisTest) -> tup
     if key in HOMOSKEDASTIC_TESTS and not reason:
         return ()
     cautions = chi2_cautions(problem, test, _USE_DEFAULT, reason)
-    if cautions or key != "j" or problem.is_linear:
+    if cautions or key != "j" or isinstance(problem, LinearProblem):
         return cautions
     # A moment function has no first stage to show its strength, so J is compared with J-F.
     if contrary_pvalue(test, lambda: j_f_test(problem, NULL).pvalue) is None:
@@ -135,10 +139,10 @@ def _classical_cautions(problem: Problem, key: str, test: HypothesisTest) -> tup
 
 def classical_test(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
     """Run one of `NAMES`, or report it from a `fit` that yields it."""
-    if key in fit.overid or key.startswith("gel-") or not problem.is_linear:
+    if key in fit.overid or key.startswith("gel-") or not isinstance(problem, LinearProblem):
         test = _of_fit(problem, key, fit)
     else:
-        test = _of_products(problem.as_linear(key), key)
+        test = _of_products(require_linear(problem, key), key)
     return test if key in ("basmann", "lr-linear") else with_control_inflation(problem, test)
 
 
@@ -190,7 +194,7 @@ def _of_fit(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
         if (
             problem.covariance.capabilities.is_for_liml
         ):  # whose rows are independent, which is all that GEL asks
-            problem = replace(problem.as_linear(key), covariance=HC0)
+            problem = replace(require_linear(problem, key), covariance=HC0)
         fit = estimator_of(key).fit(problem)
     statistic, df = fit.overid[key]
     require_overidentified(df, 0)

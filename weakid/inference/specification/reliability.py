@@ -14,7 +14,7 @@ from weakid.core.statistics.closed_form import least_explained
 from weakid.covariance.independent import HC0
 from weakid.errors import InferenceWarning, NotComputableError, collecting, warn
 from weakid.inference.answers import HypothesisTest
-from weakid.problems.linear import LinearProblem
+from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample
 
@@ -82,7 +82,7 @@ def homoskedasticity_cautions(
     ):
         return ()
     pvalue = contrary_pvalue(
-        test, lambda: robust_pvalue(replace(problem.as_linear(test.name), covariance=HC0))
+        test, lambda: robust_pvalue(replace(require_linear(problem, test.name), covariance=HC0))
     )
     if pvalue is None:
         return ()
@@ -114,9 +114,9 @@ def weak_instrument_reason(problem: Problem) -> str:
 
     It does that by up to the share 1/F, and a χ²(k) statistic has the relative error √(2/k).
     """
-    if not problem.is_linear:
+    if not isinstance(problem, LinearProblem):
         return ""
-    linear = problem.as_linear("A first stage")
+    linear = require_linear(problem, "A first stage")
     projection = linear.projection
     k = problem.n_moments
     noise = projection.residual_gram * k / projection.df_reduced_form

@@ -24,6 +24,7 @@ from weakid.models.contrast_df import ContrastDf, hotelling_test, t_intervals, w
 from weakid.models.equation import Equation
 from weakid.models.fitted.wald import pairwise_tests, term_tests, without_units
 from weakid.problems.hypotheses import find_parameter, independent, read_restrictions, selector
+from weakid.problems.linear import require_linear
 from weakid.problems.problem import Problem
 from weakid.report.tables import EscapedContrast
 from weakid.resampling.engine import Engine
@@ -563,7 +564,7 @@ class Results(LikelihoodModelResults):
     @property
     def _equation(self) -> Equation:
         """The linear equation. A moment function has none, and so none of the attributes below."""
-        return self.model._dataset.equation(self._problem.as_linear("resid"), self.params)
+        return self.model._dataset.equation(require_linear(self._problem, "resid"), self.params)
 
     @property
     def resid(self) -> FloatArray:
@@ -723,7 +724,7 @@ class Results(LikelihoodModelResults):
         >>> print(f"{found.predicted_mean[0]:.3f} ({found.se_mean[0]:.3f})")
         1.365 (0.110)
         """
-        self._problem.as_linear("A moment function has no outcome to predict.")
+        require_linear(self._problem, "A moment function has no outcome to predict.")
         if self._equation.design.absorbed:
             raise NotComputableError(
                 "Absorbed effects have no standard errors. Use predict, or C() dummies."

@@ -25,6 +25,7 @@ from weakid.inference.display import format_level
 from weakid.inference.testers.tester import distinct
 from weakid.markup import Figure
 from weakid.problems.hypotheses import find_parameter
+from weakid.problems.linear import LinearProblem
 from weakid.report.diagnostic_table import classical_overid
 from weakid.report.journal import JournalTable, TablePanel
 from weakid.report.names import (
@@ -347,7 +348,9 @@ class _Cells:
             problem.prefers_jackknife or fit._fit.estimator.leaves_out
         ):
             facts["Jackknife F-tilde"] = _fixed(problem.jackknife_f, 2)
-        if problem.is_linear and not (problem.is_wide or problem.prefers_jackknife):
+        if isinstance(problem, LinearProblem) and not (
+            problem.is_wide or problem.prefers_jackknife
+        ):
             strength = diagnostics(problem, fit._fit.estimator, with_jackknife=False)
             if len(problem.targets) == 1:
                 facts["Effective F"] = _fixed(strength.effective_f, 2)

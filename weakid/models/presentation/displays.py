@@ -15,6 +15,7 @@ from weakid.inference import robust
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.registry import choose_tester
 from weakid.problems.hypotheses import combinations, read_numbers
+from weakid.problems.linear import LinearProblem
 from weakid.report import plots
 from weakid.report.names import coefficient_names, is_fit
 
@@ -79,7 +80,7 @@ def plot_curves(
             found = robust.robust_conf_set(problem, name, alpha, method, options)
             sets[found.name] = method, found
     if values is None:
-        count = 401 if problem.is_linear else 81
+        count = 401 if isinstance(problem, LinearProblem) else 81
         values = _window(
             _frame(results, row[0]),
             [found for _, found in sets.values()],

@@ -26,6 +26,7 @@ from weakid.inputs.columns import kind_of
 from weakid.inputs.labels import number_labels
 from weakid.inputs.time.periods import TimeStep, find_step
 from weakid.problems.hypotheses import combinations
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 
 # The summary checks up to this many rows. On more the check would cost as much as the rest of it.
@@ -71,7 +72,7 @@ def suggested(results: Any) -> list[Alternative]:
         wider = replace(covariance, cutoff=2 * covariance.cutoff)
         label = f"conley, {wider.cutoff:g} km"
         found.append(Alternative(label, partial(_problem_under_cutoff, results, wider)))
-    if not results._problem.is_linear:
+    if not isinstance(results._problem, LinearProblem):
         return found
     if not results.model._dataset.has_rows:
         return found + _clusterings_by_name(results)
@@ -171,7 +172,7 @@ def _driscoll_kraay(results: Any, times: list[_Dimension]) -> list[Alternative]:
 
 def _problem_under(results: Any, cov_type: str, cov_kwds: Any) -> Problem:
     """A linear model's robust tests need no estimate. A moment function's search starts from one."""
-    if not results._problem.is_linear:
+    if not isinstance(results._problem, LinearProblem):
         options = results._settings.options
         return results.model.fit(cov_type=cov_type, cov_kwds=cov_kwds, **options)._problem
     model, covariance, _ = results.model._prepare(cov_type, cov_kwds, None)
@@ -182,7 +183,11 @@ def dependence_notes(results: Any) -> list[str]:
     """Return the summary's note on dependence that the fit does not declare, if there is one."""
     problem = results._problem
     dataset = results.model._dataset
-    if not problem.is_linear or not dataset.can_be_fitted or problem.projection.is_perfect_fit:
+    if (
+        not isinstance(problem, LinearProblem)
+        or not dataset.can_be_fitted
+        or problem.projection.is_perfect_fit
+    ):
         return []
     if problem.nobs > MOST_CHECKED_ROWS:
         has_others = dataset.design.absorbed or dataset.sample.panel

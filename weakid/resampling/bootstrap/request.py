@@ -47,21 +47,23 @@ def bootstrap(
     n_resamples = check_count("n_resamples", n_resamples)
     key = ""
     alternative = choose("alternative", alternative, ALTERNATIVES)
-    if alternative != "two-sided" and (is_overid(hypothesis) or not problem.is_linear):
+    if alternative != "two-sided" and (
+        is_overid(hypothesis) or not isinstance(problem, LinearProblem)
+    ):
         raise NotComputableError(
             f"alternative={alternative!r} is for one coefficient of a linear model. A moment function's "
             "parameter has it in subsample()."
         )
-    if not problem.is_linear:
+    if not isinstance(problem, LinearProblem):
         problem.covariance.units(problem.nobs)  # which refuses a kind that no method can resample
     dgp, scheme, multipliers = drawing
     notes: list[str] = []
     if is_overid(hypothesis):
         check_options("bootstrap('overid')", options, ())
-        own = "j" if problem.is_linear else fit.estimator.overid_method
+        own = "j" if isinstance(problem, LinearProblem) else fit.estimator.overid_method
         key = read_overid_method(problem, method, own, "robust-score")
         notes += _serial_cautions(problem)
-    if problem.is_linear and key.startswith("gel-"):
+    if isinstance(problem, LinearProblem) and key.startswith("gel-"):
         notes.append("The model is refitted in each draw with its controls partialled out.")
         if problem.control_inflation > 1:
             raise NotComputableError(
@@ -106,7 +108,9 @@ def bootstrap(
             problem, fit.estimator, null, method, alternative, options, *run
         )
 
-    return problem.dispatch(of_linear, of_moments)
+    if isinstance(problem, LinearProblem):
+        return of_linear(problem)
+    return of_moments(problem.as_moments())
 
 
 def _serial_cautions(problem: Problem) -> tuple[str, ...]:

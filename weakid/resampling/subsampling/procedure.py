@@ -19,6 +19,7 @@ from weakid.errors import (
     warn,
 )
 from weakid.estimators.estimator import Estimator
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.resampling.engine import Engine
 from weakid.resampling.result import ResamplingTest
@@ -145,7 +146,7 @@ def run_blocks(
     if isinstance(request.block_size, str):
         ranked += _larger(max(sizes), units.count)
     size, fits, failed = _first_that_fits(fitter, ranked or sizes[-1:], kind, request, notes)
-    if problem.is_linear:
+    if isinstance(problem, LinearProblem):
         _allow_for_effects(problem, target, fits, notes)
     account_for_blocks(failed, fits[~failed, -1], size, notes)
     notes += calibration_notes(table, size, request.alpha)

@@ -193,4 +193,6 @@ def fitters_for(
         imposed[c + k] -= direction @ projection.sums @ rows.instruments
         return fitter, replace(stacked, data=imposed)
 
-    return problem.dispatch(of_linear, of_moments)
+    if isinstance(problem, LinearProblem):
+        return of_linear(problem)
+    return of_moments(problem.as_moments())

@@ -18,7 +18,7 @@ from weakid.errors import (
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.inference.specification.overid import NULL, classical_test, read_overid_method
 from weakid.problems.hypotheses import is_overid, read_hypothesis
-from weakid.problems.linear import LinearProblem
+from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 from weakid.resampling.result import ResamplingTest
 from weakid.resampling.subsampling.calibration import block_statistics
@@ -108,7 +108,7 @@ def subsample(
     scale = error
     residual_variance = np.array([1.0, 0, 0])
     if key == "t":
-        scale, residual_variance = _partial_scale(tested.as_linear(key), estimator, matrix)
+        scale, residual_variance = _partial_scale(require_linear(tested, key), estimator, matrix)
     reference = SignedReference(
         null.left_side(null.matrix[0]),
         float(null.values[0]),
@@ -147,7 +147,7 @@ def _partial_scale(
 
 def _obstacle(problem: Problem, estimator: Estimator) -> str:
     """Return what puts a test outside section 2 of Andrews and Guggenberger (2007), if anything."""
-    if not problem.is_linear:
+    if not isinstance(problem, LinearProblem):
         return "this is a moment function"
     if len(problem.targets) > 1:
         return "the model has several endogenous regressors, or the hypothesis names a control"
