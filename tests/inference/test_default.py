@@ -13,8 +13,14 @@ from tests import samples
 from tests.level import studies
 from tests.level.designs import DESIGNS
 from tests.moments import models
-from weakid import IV2SLS, InferenceWarning, NotComputableError, WeakIDError, summary_col
-from weakid.core.data import hat
+from weakid import (
+    IV2SLS,
+    InferenceWarning,
+    NotComputableError,
+    WeakIDError,
+    summary_col,
+    thresholds,
+)
 from weakid.inference.registry import choose_tester
 
 METHODS = ("ar-f", "k-f", "clr-f")
@@ -270,7 +276,7 @@ def test_one_mover_among_nested_effects_changes_little(cov_type):
 
 
 def test_the_average_factor_is_unbiased_as_the_exact_adjustment_is(monkeypatch):
-    monkeypatch.setattr(hat, "_MOST_DUMMY_ELEMENTS", 0)
+    monkeypatch.setattr(thresholds, "EXACT_LEVERAGE_ENTRIES", 0)
     rng, ratios = np.random.default_rng(0), []
     workers, firms = np.arange(900) // 3, np.arange(900) // 9
     firms = np.where(rng.random(900) < 0.4, rng.integers(100, size=900), firms)

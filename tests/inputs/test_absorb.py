@@ -18,8 +18,8 @@ from weakid import (
     InferenceWarning,
     KClass,
     NotComputableError,
+    thresholds,
 )
-from weakid.core.data import effects
 
 FORMULA = "y ~ [x ~ z + z2] + w"
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
@@ -96,7 +96,7 @@ def test_conjugate_gradients_and_disconnected_levels():
 
 
 def test_many_wide_effects_are_counted_by_their_pairs(monkeypatch):
-    monkeypatch.setattr(effects, "MAX_DIRECT_LEVELS", 3)
+    monkeypatch.setattr(thresholds, "MOST_DIRECT_LEVELS", 3)
     assert_same_fit(*both(["firm", "year", "sector"]))
     with pytest.raises(NotComputableError, match="'HC1'"):
         both(["firm", "year"], cov_type="HC3")

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests import judges
-from weakid import GMM, IV2SLS, JIVE, LIML, DataError, NotComputableError
+from weakid import GMM, IV2SLS, JIVE, LIML, DataError, NotComputableError, thresholds
 from weakid.core.data import wide_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.WeakIDWarning")
@@ -23,7 +23,7 @@ def both(monkeypatch):
     def build(estimator, *arguments, **options):
         dense = estimator.from_formula(*arguments, **options)
         with monkeypatch.context() as patch:
-            patch.setattr(wide_rows, "_MANY", 10)
+            patch.setattr(thresholds, "MANY_INSTRUMENTS", 10)
             wide = estimator.from_formula(*arguments, **options)
         assert dense._dataset.design.sparse_instruments is None
         assert wide._dataset.design.sparse_instruments is not None

@@ -7,11 +7,7 @@ from numpy.testing import assert_allclose
 from tests import judges, samples
 from tests.level import generators
 from tests.moments import models
-from weakid import HFUL, IV2SLS, JIVE, SpecificationWarning
-from weakid.core.data import hat
-from weakid.core.variance import cr2
-from weakid.covariance.adjusted import small_sample
-from weakid.problems import jackknife
+from weakid import HFUL, IV2SLS, JIVE, SpecificationWarning, thresholds
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakid.CollinearityWarning")
 SAMPLE = samples.draw(0, n=1200, n_clusters=(300, 12))
@@ -34,16 +30,16 @@ def clustered(cov_type="cluster"):
 @pytest.mark.parametrize(
     ("module", "limit", "make", "words"),
     [
-        (hat, "_MOST_DUMMY_ELEMENTS", clustered, "takes their average"),
-        (hat, "_MOST_DUMMY_ELEMENTS", lambda: absorbing("HC1"), "takes their average"),
+        (thresholds, "EXACT_LEVERAGE_ENTRIES", clustered, "takes their average"),
+        (thresholds, "EXACT_LEVERAGE_ENTRIES", lambda: absorbing("HC1"), "takes their average"),
         (
-            small_sample,
-            "_LARGE_DATA",
+            thresholds,
+            "AVERAGE_LEVERAGE_ENTRIES",
             lambda: generators.clusters([4] * 900, 2)(rng()),
             "average leverage",
         ),
-        (small_sample, "_MOST_OPERATIONS", lambda: absorbing("HC1"), "degrees of freedom are an"),
-        (cr2, "_MOST_OPERATIONS", clustered, "degrees of freedom are an"),
+        (thresholds, "ROW_DF_OPERATIONS", lambda: absorbing("HC1"), "degrees of freedom are an"),
+        (thresholds, "CLUSTER_DF_OPERATIONS", clustered, "degrees of freedom are an"),
     ],
 )
 def test_large_data_approximations(monkeypatch, module, limit, make, words):
@@ -62,7 +58,7 @@ def rng():
 
 def test_cr2_errors_with_averaged_effects(monkeypatch):
     exact = clustered("CR2")
-    monkeypatch.setattr(hat, "_MOST_DUMMY_ELEMENTS", 0)
+    monkeypatch.setattr(thresholds, "EXACT_LEVERAGE_ENTRIES", 0)
     res = clustered("CR2")
     assert res.bse[-1] != exact.bse[-1]
     assert "takes their average" in " ".join(res.robust_test(0, "ar").notes)
@@ -79,8 +75,8 @@ def test_an_overridden_jackknife_matrix(monkeypatch, covariance):
     data = judges.cases()
     model = JIVE.from_formula("y ~ [x ~ C(judge)] + w", data, kind="symmetric")
     assert not said(model.fit(*covariance), "symmetric")
-    monkeypatch.setattr(jackknife, "_LARGE_DATA", 0)
-    monkeypatch.setattr(jackknife, "_INVISIBLE_SHIFT", 1)
+    monkeypatch.setattr(thresholds, "JACKKNIFE_LARGE_DATA", 0)
+    monkeypatch.setattr(thresholds, "JACKKNIFE_INVISIBLE_SHIFT", 1)
     res = model.fit(*covariance)
     assert said(res, "symmetric") and not said(res, "plain")
     assert "takes the plain one" in printed(res, method="ar")

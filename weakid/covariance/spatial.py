@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakid import thresholds
 from weakid.core.data.hat import Hat
 from weakid.core.data.scores import Scores, group_sums, number_pairs
 from weakid.core.linalg import gram, transpose
@@ -30,7 +31,6 @@ from weakid.storage.records import stored
 
 # The small-sample tests take the first of these sides, in cutoffs, that leaves enough squares.
 _SIDES = (4.0, 3.0, 2.0, 1.5)
-_ENOUGH_SQUARES = 20
 # The correlation that borders cut is measured around so many places.
 _N_SAMPLED = 2000
 # A cutoff is checked around so many rows. It may join so many pairs of places, a few minutes' work.
@@ -213,7 +213,7 @@ class Conley(Covariance):
             ]
             if (
                 min(sizes.sum() ** 2 / np.sum(np.bincount(way, sizes) ** 2) for way in ways)
-                >= _ENOUGH_SQUARES
+                >= thresholds.CONLEY_ENOUGH_SQUARES
             ):
                 break
         kept = whole = 0.0

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
+from weakid import thresholds
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, check_options, choose
@@ -22,9 +23,6 @@ from weakid.storage.records import stored
 
 _Class = TypeVar("_Class", bound="type[RobustTest]")
 
-
-# With fewer clusters the jackknife LM statistic can hardly reach its critical value, and AR can.
-_ENOUGH_FOR_LM = 10
 
 TESTS: dict[str, type[RobustTest]] = {}
 
@@ -168,7 +166,9 @@ def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nui
     # Its projection is longer than the refined one, so for some coefficients it is the last resort.
     may_leave_out = problem.needs_jackknife or not has_nuisance
     if key == "auto" and not options and may_leave_out and problem.prefers_jackknife:
-        has_few = (covariance.n_clusters or _ENOUGH_FOR_LM) < _ENOUGH_FOR_LM
+        has_few = (
+            covariance.n_clusters or thresholds.JACKKNIFE_LM_CLUSTERS
+        ) < thresholds.JACKKNIFE_LM_CLUSTERS
         key = "jackknife-ar" if has_few else "jackknife-lm"
         options = {"matrix": "symmetric"}
     elif key == "auto":

@@ -14,7 +14,7 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from weakid.core.data.effects import MAX_DIRECT_LEVELS
+from weakid import thresholds
 from weakid.core.data.hat import Hat, has_quick_leverage
 from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
@@ -137,7 +137,7 @@ def _allowing_for_effects(
         variance = np.full(inverse.shape, np.nan)
         if (
             has_quick_leverage(hat.effects, nobs)
-            and hat.effects.n_other_levels <= MAX_DIRECT_LEVELS
+            and hat.effects.n_other_levels <= thresholds.MOST_DIRECT_LEVELS
         ):
             variance = LeverageAdjusted(name=name).of_products(results.wresid[None], basis, 0, hat)[
                 0, :, 0

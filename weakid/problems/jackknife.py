@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.data.projection import Rows
 from weakid.core.linalg import TINY, gram
 from weakid.core.types import FloatArray
@@ -23,13 +24,8 @@ from weakid.storage.records import stored
 MATRICES = ("auto", "symmetric", "plain")
 # The plain matrix moves a statistic by some standard deviations. It serves below the first figure, if
 # there are so many clusters; a test with no other choice warns above the second and stops at the third.
-_NEGLIGIBLE_SHIFT = 0.1
-_ENOUGH_CLUSTERS = 50
 _NOTABLE_SHIFT = 0.15
 _RUINOUS_SHIFT = 0.5
-# With more rows times controls than this, a shift below the second figure is not worth undoing.
-_LARGE_DATA = 1e7
-_INVISIBLE_SHIFT = 0.01
 # The random series that measure that shift where blocks are too large, and their clusters' common shock.
 _N_PROBES = 32
 _PROBE_SHOCK = 0.3
@@ -127,7 +123,10 @@ class Jackknife:
 
     def settled(self, matrix: str) -> str:
         """Return the kind that serves for one of `MATRICES`."""
-        if len(self.codes) * self.span.n_controls > _LARGE_DATA and self.shift < _INVISIBLE_SHIFT:
+        if (
+            len(self.codes) * self.span.n_controls > thresholds.JACKKNIFE_LARGE_DATA
+            and self.shift < thresholds.JACKKNIFE_INVISIBLE_SHIFT
+        ):
             return "plain"
         if not self.has_clusters:
             return "plain" if matrix == "plain" else "symmetric"
@@ -147,7 +146,10 @@ class Jackknife:
 
     @property
     def _plain_serves(self) -> bool:
-        return self.count >= _ENOUGH_CLUSTERS and self.shift <= _NEGLIGIBLE_SHIFT
+        return (
+            self.count >= thresholds.JACKKNIFE_ENOUGH_CLUSTERS
+            and self.shift <= thresholds.JACKKNIFE_NEGLIGIBLE_SHIFT
+        )
 
     @cached_property
     def plain(self) -> JackknifeMatrix:

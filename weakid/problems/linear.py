@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.data.projection import Projection, Rows, instrumenting_controls
 from weakid.core.data.scores import is_indefinite
 from weakid.core.data.wide_rows import WideRows, are_many
@@ -41,10 +42,6 @@ _LONG_RUN = "long-run errors"
 _PRETEST = "F-tilde"
 _CLUSTERS = "effective clusters"
 _AVERAGE_EFFECT = "average effect"
-# Controls are many from this share of the rows, where they inflate a statistic by a ninth and a 5%
-# test rejects about 6.5%, and this number, below which any sample is simply small.
-_MANY_CONTROLS_SHARE = 0.1
-_MANY_CONTROLS = 10
 # X'(I - κM)X, in units where X'X is the identity, is singular if an eigenvalue is rounding error
 # beside the largest, or beside the square of an instrument's rounding error.
 _SINGULAR_SHARE = 1e-14
@@ -147,7 +144,7 @@ class LinearProblem(Problem):
     @property
     def control_inflation(self) -> float:
         used = self.projection.n_controls - self.covariance.nested_df
-        is_many = used > max(_MANY_CONTROLS_SHARE * self.nobs, _MANY_CONTROLS)
+        is_many = used > max(thresholds.MANY_CONTROLS_SHARE * self.nobs, thresholds.MANY_CONTROLS)
         return small_sample_factor(self.nobs, used) if is_many else 1.0
 
     def require_rows(self, purpose: str) -> Rows:

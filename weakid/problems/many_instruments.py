@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from weakid import thresholds
 from weakid.core.variance.leave_out import count_pairs
 from weakid.errors import NotComputableError
 from weakid.problems.jackknife import NoValidTestError
@@ -12,20 +13,10 @@ from weakid.problems.jackknife import NoValidTestError
 if TYPE_CHECKING:
     from weakid.problems.linear import LinearProblem
 
-# The jackknife has more power from this many instruments if the small-sample variance has fewer than so
-# many degrees of freedom for each, and from the third figure if that variance needs its guard.
-JACKKNIFE_FROM = 20
-_LEAST_DF_EACH = 3
-_GUARDED_FROM = 40
-# With fewer clusters, the signs of their sums all agree more than 5% of the time.
-_FEWEST_CLUSTERS = 6
 # The limits of a variance that is formed unasked, in about half a minute: in k, in n·k and in n·k².
 _MOST_INSTRUMENTS = 2000
 _MOST_ENTRIES = 2.5e8
 _MOST_OPERATIONS = 2e11
-# And those of a jackknife: in rows, and in pairs of rows within clusters.
-_MOST_ROWS = 10**5
-_MOST_PAIRS = 2 * 10**6
 
 
 def affords_variance(problem: LinearProblem) -> bool:
@@ -37,9 +28,13 @@ def affords_variance(problem: LinearProblem) -> bool:
 
 def affords_jackknife(problem: LinearProblem) -> bool:
     """Tell whether a jackknife that nobody asked for costs no more than a few seconds or the variance."""
-    is_small = problem.nobs <= _MOST_ROWS or problem.n_moments >= JACKKNIFE_FROM
+    is_small = (
+        problem.nobs <= thresholds.JACKKNIFE_MOST_ROWS
+        or problem.n_moments >= thresholds.JACKKNIFE_INSTRUMENTS
+    )
     return is_small and all(
-        count_pairs(way) <= _MOST_PAIRS for way in problem.covariance.cluster_ways()
+        count_pairs(way) <= thresholds.JACKKNIFE_MOST_PAIRS
+        for way in problem.covariance.cluster_ways()
     )
 
 
@@ -50,17 +45,20 @@ def jackknife_is_better(problem: LinearProblem) -> bool:
     count = covariance.n_clusters or math.inf
     if (
         not covariance.capabilities.can_leave_out
-        or count < _FEWEST_CLUSTERS
+        or count < thresholds.JACKKNIFE_FEWEST_CLUSTERS
         or not problem.is_overidentified
     ):
         return False
     if not problem.needs_jackknife:
         may_gain = (
-            k >= JACKKNIFE_FROM and covariance.capabilities.is_robust and affords_jackknife(problem)
+            k >= thresholds.JACKKNIFE_INSTRUMENTS
+            and covariance.capabilities.is_robust
+            and affords_jackknife(problem)
         )
         found = problem.small_sample if may_gain else None
         if found is None or not (
-            found.df < _LEAST_DF_EACH * k or (found.guard and k >= _GUARDED_FROM)
+            found.df < thresholds.JACKKNIFE_DF_PER_INSTRUMENT * k
+            or (found.guard and k >= thresholds.JACKKNIFE_GUARDED_INSTRUMENTS)
         ):
             return False
     try:

@@ -12,9 +12,8 @@ from scipy import special, stats
 from tests import literal
 from tests.adjusted import METHODS, Literal, fit, members, plain, together
 from tests.samples import BETA, draw
-from weakid import GMM, IV2SLS, LIML, Fuller, NotComputableError
+from weakid import GMM, IV2SLS, LIML, Fuller, NotComputableError, thresholds
 from weakid.core.distributions import chi2_equivalent
-from weakid.covariance.adjusted import small_sample
 
 # The definitions
 
@@ -153,7 +152,7 @@ def test_cards_nine_regions_count_as_five_and_a_half(card_data):
 
 def with_and_without_shortcut(monkeypatch, build):
     exact = build().robust_test(BETA + 0.1, "ar-f")
-    monkeypatch.setattr(small_sample, "_LARGE_DATA", 0)
+    monkeypatch.setattr(thresholds, "AVERAGE_LEVERAGE_ENTRIES", 0)
     return build().robust_test(BETA + 0.1, "ar-f"), exact
 
 
@@ -161,7 +160,7 @@ def with_and_without_shortcut(monkeypatch, build):
 def test_the_shortcut_inflates_the_plain_variance_by_the_average_leverage(
     monkeypatch, name, exponent
 ):
-    monkeypatch.setattr(small_sample, "_LARGE_DATA", 0)
+    monkeypatch.setattr(thresholds, "AVERAGE_LEVERAGE_ENTRIES", 0)
     sample = draw(5, n=2000, k=2, n_clusters=(400, 20), heteroskedasticity=0.1)
     y, controls, _, z = sample.arrays
     basis = np.linalg.qr(np.hstack([controls, z]))[0]

@@ -11,8 +11,16 @@ from numpy.testing import assert_allclose
 
 import weakid
 from tests.compare import assert_same_fit
-from weakid import GMM, IV2SLS, JIVE, DataError, FormulaError, SpecificationWarning, WeakIDError
-from weakid.core.data import effects
+from weakid import (
+    GMM,
+    IV2SLS,
+    JIVE,
+    DataError,
+    FormulaError,
+    SpecificationWarning,
+    WeakIDError,
+    thresholds,
+)
 
 PANEL = ("firm", "year")
 
@@ -130,7 +138,7 @@ def test_wide_slopes_count_the_trend_that_the_years_hold(firms, monkeypatch):
         )
 
     exact = df_resid()
-    monkeypatch.setattr(effects, "MAX_DIRECT_LEVELS", 0)
+    monkeypatch.setattr(thresholds, "MOST_DIRECT_LEVELS", 0)
     assert df_resid() == exact == len(firms) - 1 - (60 + 11 - 2)
 
 

@@ -13,9 +13,19 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import weakid
-from weakid import GEL, GMM, IV2SLS, JIVE, LIML, DataError, Fuller, KClass, NotComputableError
-from weakid.core.data import basis, hat, piecewise
-from weakid.covariance.adjusted import small_sample
+from weakid import (
+    GEL,
+    GMM,
+    IV2SLS,
+    JIVE,
+    LIML,
+    DataError,
+    Fuller,
+    KClass,
+    NotComputableError,
+    thresholds,
+)
+from weakid.core.data import basis, piecewise
 from weakid.inputs.partitioned import partitions
 from weakid.models.presentation import other_covariances
 
@@ -116,7 +126,7 @@ CASES = {
 )
 def test_pieces_change_nothing(name, source, monkeypatch):
     # Large data skip the terms that join two rows and the check for dependence, and so must these.
-    monkeypatch.setattr(small_sample, "_MOST_OPERATIONS", 0)
+    monkeypatch.setattr(thresholds, "ROW_DF_OPERATIONS", 0)
     monkeypatch.setattr(other_covariances, "MOST_CHECKED_ROWS", 0)
     cls, formula, options, covariance = CASES[name]
     expected = cls.from_formula(formula, DATA, **options).fit(*covariance)
@@ -133,7 +143,7 @@ def test_pieces_change_nothing(name, source, monkeypatch):
 @pytest.mark.parametrize("covariance", [("HC1",), ("cluster", STATES)])
 @pytest.mark.slow
 def test_effects_too_many_for_dummies_count_as_even(covariance, monkeypatch):
-    monkeypatch.setattr(hat, "_MOST_DUMMY_ELEMENTS", 0)
+    monkeypatch.setattr(thresholds, "EXACT_LEVERAGE_ENTRIES", 0)
     fit = lambda data: IV2SLS.from_formula(FORMULA, data, absorb=["firm", "year"]).fit(*covariance)  # noqa: E731
     expected = figures(fit(DATA))
     in_small_pieces(monkeypatch)

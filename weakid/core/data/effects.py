@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
+from weakid import thresholds
 from weakid.core.data.scores import is_nested, memberships
 from weakid.core.linalg import chunks, squared_norm
 from weakid.core.threads import in_threads, n_threads
@@ -21,8 +22,6 @@ from weakid.storage.records import stored
 
 # The effects' system has unit diagonal, and an eigenvalue below this is a redundant dummy.
 _REDUNDANT = 1e-10
-# Up to this many levels beside those of the widest effect, their equations may be factored.
-MAX_DIRECT_LEVELS = 4000
 # Conjugate gradients stop at this share of a series' length, so absorbing equals the dummy fit.
 _TOLERANCE = 1e-13
 # A variable is constant in a level if less than this share of its sum of squares is left.
@@ -146,7 +145,7 @@ class Effects:
 
     @property
     def _is_small(self) -> bool:
-        return self.n_other_levels <= MAX_DIRECT_LEVELS
+        return self.n_other_levels <= thresholds.MOST_DIRECT_LEVELS
 
     def removed_from(self, series: FloatArray, overwrite: bool = False) -> FloatArray:
         """Return the residuals of each series (..., n) on all the dummies."""
@@ -320,7 +319,7 @@ class Effects:
             return leverage
         if not self._is_small:
             raise NotComputableError(
-                f"HC2 and HC3 need leverages, which are limited to {MAX_DIRECT_LEVELS:,} absorbed levels "
+                f"HC2 and HC3 need leverages, which are limited to {thresholds.MOST_DIRECT_LEVELS:,} absorbed levels "
                 "beside the widest effect's. Use 'HC1' or 'cluster'."
             )
         first, others = (

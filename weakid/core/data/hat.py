@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.data.effects import Effects
 from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import ClusterBlocks
 
 # Absorbed effects enter exactly while the rows times their levels stay below this, 160 MB.
-_MOST_DUMMY_ELEMENTS = 2e7
 AVERAGED_EFFECTS = (
     "The absorbed effects have too many levels for each one's leverage, so the adjustment for leverage is "
     "an approximation that takes their average."
@@ -23,16 +23,16 @@ AVERAGED_EFFECTS = (
 def has_few_dummies(effects: Effects, nobs: int) -> bool:
     """Tell whether the effects' dummies are few enough to be formed."""
     levels = sum(effects.counts)
-    return levels * max(nobs, 10 * levels) <= _MOST_DUMMY_ELEMENTS
+    return levels * max(nobs, 10 * levels) <= thresholds.EXACT_LEVERAGE_ENTRIES
 
 
 def has_quick_leverage(effects: Effects, nobs: int) -> bool:
-    return nobs * effects.n_other_levels <= _MOST_DUMMY_ELEMENTS
+    return nobs * effects.n_other_levels <= thresholds.EXACT_LEVERAGE_ENTRIES
 
 
 def crosses_with_few_dummies(effects: Effects, clusters: IntArray, nobs: int) -> bool:
     """Tell whether `basis_across` would form dummies."""
-    if min(effects.counts) * nobs > _MOST_DUMMY_ELEMENTS:
+    if min(effects.counts) * nobs > thresholds.EXACT_LEVERAGE_ENTRIES:
         return False
     crossed = effects.split(clusters)[1]
     return crossed is not None and has_few_dummies(crossed, nobs)

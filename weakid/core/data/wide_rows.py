@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.data.factored import PIECE, Matrix
 from weakid.core.data.projection import Rows
 from weakid.core.data.span import Span
@@ -18,16 +19,13 @@ from weakid.storage.records import stored
 # The largest dense design, in columns and in bytes.
 MAX_COLUMNS = 5000
 MAX_BYTES = 8 * 2**30
-# Instruments are many from the first number on, or from the second if they have so many entries.
-_MANY = 100
-_SEVERAL = 30
-_MANY_ENTRIES = 5e7
 
 
 def are_many(n_instruments: int, nobs: int) -> bool:
     """Tell whether methods that form the instruments' variance are too slow to be a default."""
-    return n_instruments > _MANY or (
-        n_instruments >= _SEVERAL and n_instruments * nobs > _MANY_ENTRIES
+    return n_instruments > thresholds.MANY_INSTRUMENTS or (
+        n_instruments >= thresholds.MANY_INSTRUMENTS_IF_LARGE
+        and n_instruments * nobs > thresholds.LARGE_INSTRUMENT_ENTRIES
     )
 
 

@@ -12,13 +12,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.linalg import DEPENDENT, ROUNDING, chunks, squared_norm, transpose, whitener
 from weakid.core.types import FloatArray, IntArray
 
 # A direction with leverage this near one is fitted exactly, so there is no residual to inflate.
 EXACT_LEVERAGE = 1 - 1e-9
-# The terms of η that join two clusters are summed exactly if that takes fewer operations than this.
-_MOST_OPERATIONS = 4e9
 
 
 def inflation(leverage: FloatArray, power: float) -> FloatArray:
@@ -93,7 +92,7 @@ class ClusterBlocks:
         shared = root @ shared
         count, k, size = shared.shape
         fitted = shared @ transpose(shared)
-        is_exact = count * k**2 * size * min(count, size) <= _MOST_OPERATIONS
+        is_exact = count * k**2 * size * min(count, size) <= thresholds.CLUSTER_DF_OPERATIONS
         if is_exact:
             noise = _paired(own, own - 2 * fitted) + _between_clusters(shared)
         else:  # right for the clusters' own terms as leverage vanishes

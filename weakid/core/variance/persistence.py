@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.linalg import gram, whitener
 from weakid.core.types import FloatArray, IntArray
 
@@ -16,10 +17,7 @@ _MOST_PERIODS = 20_000
 # Tests of series that are worth fewer independent periods reject up to 14% in the level study.
 _FEWEST_INDEPENDENT = 15
 # Instruments are rare shocks if each rests on fewer periods than this, and than this share of them all.
-_FEW_SHOCKS = 20
 _RARE_SHARE = 0.1
-# Errors are volatile around the shocks if their variance there is this many times the average.
-_VOLATILE = 1.6
 
 
 def persistence(scores: FloatArray, lags: int) -> float:
@@ -67,14 +65,16 @@ def is_volatile_at_shocks(leverage: FloatArray, residuals: FloatArray, lags: int
     their changes from one period to the next.
     """
     k = leverage.sum()
-    if k / (leverage @ leverage) >= min(_FEW_SHOCKS, _RARE_SHARE * len(leverage)):
+    if k / (leverage @ leverage) >= min(
+        thresholds.VOLATILE_FEW_SHOCKS, _RARE_SHARE * len(leverage)
+    ):
         return False
     totals = np.append(0, np.cumsum(np.diff(residuals) ** 2))
     periods = np.arange(len(residuals))
     first = np.maximum(periods - lags, 0)
     last = np.minimum(periods + lags, periods[-1])
     nearby = (totals[last] - totals[first]) / (last - first)
-    return bool(leverage @ nearby / k > _VOLATILE * totals[-1] / periods[-1])
+    return bool(leverage @ nearby / k > thresholds.VOLATILE_RATIO * totals[-1] / periods[-1])
 
 
 def block_length(coefficient: float, length: int, k: int, least: int = 1) -> float:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.data.hat import Hat
 from weakid.core.data.scores import Scores
 from weakid.core.linalg import TINY, gram, squared_norm
@@ -22,9 +23,6 @@ from weakid.covariance.interface import Covariance
 
 # Numerical derivatives have about ten digits, so a share of their squares below this is zero.
 _NEGLIGIBLE = 1e-8
-# The guard starts where skewness shifts the whitened moments by the root of this, and has full weight
-# at twice this. A shift of the root of 0.3 makes a 5% test reject 8.5%.
-_HARMLESS_SHIFT = 0.1
 # A combination of the moments has had no event if it shows this many times less variance than the
 # median one, and rests on fewer rows than this.
 _NO_EVENT = 10
@@ -75,7 +73,9 @@ def product_guard(tangent: Linearization) -> ProductGuard | None:
     if instruments is None:
         return None
     moments = tangent.rows[0]
-    weight = fading_weight(1 / max(_squared_shift(moments), TINY), 1 / _HARMLESS_SHIFT)
+    weight = fading_weight(
+        1 / max(_squared_shift(moments), TINY), 1 / thresholds.GUARD_HARMLESS_SHIFT
+    )
 
     # The moments are orthonormal, so the last vector is the combination that shows the least variance.
     values, vectors = np.linalg.eigh(gram(instruments))

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.data.hat import AVERAGED_EFFECTS, has_quick_leverage
 from weakid.core.data.piecewise import PiecewiseRows
 from weakid.core.data.projection import Rows, tail_sums
@@ -23,15 +24,6 @@ from weakid.core.variance.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflatio
 from weakid.covariance.adjusted.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 
-# On more data than this (rows times controls and instruments), clusters are not adjusted one by one
-# if these give none this much leverage in all. Adjusting for them could then change CR2 by 5% at
-# most, and the average adjustment, with that for any effects, takes its place.
-_LARGE_DATA = 2_000_000
-_NEGLIGIBLE_LEVERAGE = 0.05
-# The terms of η that join two rows are summed if the rows' leverage is above this, where they could
-# change η by as much, and if that takes fewer operations than this.
-_NOTABLE_LEVERAGE = 0.02
-_MOST_OPERATIONS = 2e9
 # A share of the variance below this that no residual shows is made up without a caution.
 _NOTABLE_SHARE = 0.1
 _AVERAGE_LEVERAGE = (
@@ -93,7 +85,7 @@ def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
     task = partial(_row_sums, power, even, rows.residual_root)
     matrix, mean, size, noise, weighted, vars(rows)["tails"] = rows.total(partial(task, np.eye(k)))
     notes = [AVERAGED_EFFECTS] if even else []
-    if k > 1 and weighted > _NOTABLE_LEVERAGE * k:
+    if k > 1 and weighted > thresholds.NOTABLE_ROW_LEVERAGE * k:
         notes.append(_BOUNDED_DF)
     root, kept, _ = whitener(mean, DEPENDENT * size)
     if np.abs(mean - np.eye(k)).max() > 1 - EXACT_LEVERAGE:
@@ -147,8 +139,8 @@ def _of_rows(rows: Rows, residuals: FloatArray, power: float) -> AdjustedVarianc
     notes = (
         [] if hat.effects is None or has_quick_leverage(hat.effects, nobs) else [AVERAGED_EFFECTS]
     )
-    if k > 1 and leverage @ hat.regressor_leverage > _NOTABLE_LEVERAGE * k:
-        is_whole = nobs**2 * (leverage.sum() + k) < _MOST_OPERATIONS
+    if k > 1 and leverage @ hat.regressor_leverage > thresholds.NOTABLE_ROW_LEVERAGE * k:
+        is_whole = nobs**2 * (leverage.sum() + k) < thresholds.ROW_DF_OPERATIONS
         if is_whole:
             basis, is_whole = hat.basis_across(np.arange(nobs))
         if not is_whole:
@@ -166,8 +158,11 @@ def _of_clusters(
     instruments = rows.instruments
     k = len(instruments)
     width = len(hat.controls) + len(instruments)
-    is_large = rows.nobs * width > _LARGE_DATA
-    if is_large and np.bincount(codes, hat.own_leverage).max() < _NEGLIGIBLE_LEVERAGE:
+    is_large = rows.nobs * width > thresholds.AVERAGE_LEVERAGE_ENTRIES
+    if (
+        is_large
+        and np.bincount(codes, hat.own_leverage).max() < thresholds.NEGLIGIBLE_CLUSTER_LEVERAGE
+    ):
         shares = np.bincount(codes, hat.regressor_leverage)
         # A cluster's noise is largest, and this, if its instruments all point one way.
         mean = np.eye(k)

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from weakid import thresholds
 from weakid.core.data.projection import Rows
 from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm
 from weakid.core.types import FloatArray, IntArray
@@ -23,13 +24,10 @@ from weakid.storage.records import stored
 FEW_INFORMATIVE = "few informative rows stand behind the instruments"
 # Informative rows per instrument, over the root of the number of instruments: the guard has no weight
 # above the first figure. Below the second, large-sample tests fail.
-_NO_WEIGHT = 16
 _FRAGILE_ROWS = 2
 # It also starts where correlation within clusters cuts their effective number to this share, or to
 # this few, unless this many remain. From the last weight on, large-sample tests fail.
-_CLUSTER_SHARE = 0.35
 _FEWEST_CLUSTERS = 2
-_ENOUGH_CLUSTERS = 50
 _FRAGILE_WEIGHT = 0.1
 
 
@@ -88,11 +86,11 @@ def guard_for(
     if not len(root):
         return None
     squared_leverage, fourth = rows.tails
-    is_clustered = shares and shares.effective_count < _ENOUGH_CLUSTERS
+    is_clustered = shares and shares.effective_count < thresholds.GUARD_ENOUGH_CLUSTERS
     # About the largest kurtosis of any combination of the residuals (Cardoso 1989).
     kurtosis = np.linalg.eigvalsh(fourth * rows.nobs)[-1] - (len(root) - 1)
     informative = k / squared_leverage / max(kurtosis - 2, 1)
-    weight = fading_weight(informative, _NO_WEIGHT * k**0.5)
+    weight = fading_weight(informative, thresholds.GUARD_ROWS * k**0.5)
     reason = FEW_INFORMATIVE
     is_fragile = informative < _FRAGILE_ROWS * k**0.5
     variance = np.einsum("ab,ij->aibj", np.eye(len(root)), np.eye(k))
@@ -105,7 +103,9 @@ def guard_for(
         count = _count(
             vectors[:, -1] @ within @ vectors[:, -1] * independent + values[-1] * correlated
         )
-        dominance = 1 - count / max(_CLUSTER_SHARE * _count(independent), _FEWEST_CLUSTERS)
+        dominance = 1 - count / max(
+            thresholds.GUARD_CLUSTER_SHARE * _count(independent), _FEWEST_CLUSTERS
+        )
         if dominance > weight:
             weight = dominance
             is_fragile = dominance > _FRAGILE_WEIGHT

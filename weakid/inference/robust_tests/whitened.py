@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from weakid import thresholds
 from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
 from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
@@ -30,8 +31,6 @@ from weakid.problems.linear import LinearProblem, Variance
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
-
-_MOST_PARTIALLED = 25
 
 
 @stored("WhitenedTest", "df_resid just_identified variance eps standardize orthogonalize")
@@ -217,7 +216,9 @@ class WhitenedTest(RobustTest):
             whitened = without_nuisance(whitened, p, pooled)
             # At the criterion's minimum this removes nothing. Where it is too flat to have one, the
             # nuisance columns of D are noise, which can point anywhere.
-            is_flat = (whole.ar - whitened.ar > _MOST_PARTIALLED) & (not self.orthogonalize)
+            is_flat = (whole.ar - whitened.ar > thresholds.MOST_PARTIALLED) & (
+                not self.orthogonalize
+            )
             whitened = replace(
                 whitened, moments=np.where(is_flat[:, None], whole.moments, whitened.moments)
             )
