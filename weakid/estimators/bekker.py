@@ -15,7 +15,10 @@ from weakid.problems.linear import LinearProblem
 
 
 def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> FloatArray:
-    """Return that of the orthonormal regressors' coefficients, where Y @ direction is the residual."""
+    """Return the covariance of the coefficients on the orthonormal controls and regressors.
+
+    Y @ `direction` is the structural residual.
+    """
     projection = problem.projection
     n = problem.nobs
     explained = gram(projection.sums)
@@ -31,7 +34,7 @@ def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> F
         purged @ ((1 - alpha) ** 2 * explained + alpha**2 * projection.residual_gram) @ purged.T
     )
     middle = sigma2 * linalg.block_diag((1 - alpha) ** 2 * np.eye(c), slopes)
-    if problem.covariance.name == "hhn":
+    if problem.covariance.name == "hhn":  # the terms in third and fourth moments
         rows = problem.require_rows("cov_type='hhn'")
         ell = projection.n_exogenous
         leverage = rows.span.leverage

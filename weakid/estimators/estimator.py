@@ -1,4 +1,4 @@
-"""What every estimator offers, and what it returns. An operation that one lacks raises."""
+"""The interface of estimators, and their result. An unsupported operation raises an error."""
 
 from __future__ import annotations
 
@@ -26,22 +26,23 @@ from weakid.storage.records import stored
 )
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """An estimate, and what its estimator found on the way.
+    """An estimate, with its estimator's by-products.
 
     Attributes
     ----------
     estimator : Estimator
-        The one that made it: under homoskedasticity, GMM hands over to the k-class.
+        The one that was used. Under homoskedasticity, linear GMM uses a k-class estimator.
     ssr, kappa : float, optional
         A linear model's weighted sum of squared residuals, and a k-class estimator's κ.
     n_minima : int
-        The number of distinct local minima that the last search met.
+        The number of distinct local minima that the last search found.
     overid : dict
         The statistic and degrees of freedom of each overidentification test that the fit yields.
     probabilities, bandwidth, label : optional
         GEL's implied probabilities, its smoothing, and the name of the variance behind its tests.
     survey : tuple, optional
-        Where a moment function's domain ends, and the windows that smooth its steps if it has any.
+        The bounds of a moment function's domain and, if it is discontinuous, the windows over which its
+        derivatives are smoothed.
     """
 
     estimate: Estimate
@@ -60,15 +61,15 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """A way to estimate. A new one needs `fit_linear` or `fit_moments`."""
+    """The base class of estimators. A new one needs `fit_linear` or `fit_moments`."""
 
     # The classical test of the overidentifying restrictions that goes with it.
     overid_method: ClassVar[str] = "sargan"
     # Whether its covariance is the error variance times a matrix free of the outcome.
     is_kclass: ClassVar[bool] = False
-
-    # Whether it has the variances "bekker" and "hhn", and whether it is a jackknife estimator.
+    # Whether it has the variances "bekker" and "hhn".
     has_bekker_variance: ClassVar[bool] = False
+    # Whether it is a jackknife estimator.
     leaves_out: ClassVar[bool] = False
 
     def fit(self, problem: Problem) -> Fit:
@@ -97,7 +98,7 @@ class Estimator:
 
     @property
     def closed_form(self) -> Estimator:
-        """The estimator whose `fit_stack` stands in for this one in thousands of draws."""
+        """The estimator whose `fit_stack` replaces this one in bootstrap draws and in blocks."""
         raise self._lacks("closed form, which this simulation needs")
 
     def equals_closed_form(self, covariance: Covariance) -> bool:
@@ -112,7 +113,26 @@ class Estimator:
         variance_of: VarianceOf | None = None,
         floor: FloatArray | float = 0.0,
     ) -> BatchEstimates:
-        """Estimate from stacks of Y'Z and of M = Y'M_Z Y, which has `df` degrees of freedom."""
+        """Estimate B samples at once, from their cross products with the controls partialled out.
+
+        Parameters
+        ----------
+        sums : ndarray, (B, 1 + m, k)
+            Y'Z, for the outcome and m endogenous regressors Y, and k orthonormal instruments Z.
+        residual : ndarray, (B, 1 + m, 1 + m)
+            Y'M_Z Y.
+        df : int or ndarray, (B,)
+            The degrees of freedom of `residual`.
+        variance_of : callable, optional
+            The moments' robust variance at given residuals. None under homoskedasticity.
+        floor : float or ndarray, (B,)
+            Cross products below this are rounding error.
+
+        Returns
+        -------
+        BatchEstimates
+            A sample that has no estimate is marked as not valid, and raises no error.
+        """
         raise self._lacks("closed form")
 
     def stack_variance(
@@ -122,7 +142,10 @@ class Estimator:
         nobs: IntArray | int,
         variance_of: VarianceOf | None,
     ) -> FloatArray:
-        """Return those estimates' covariance without small-sample factors; homoskedastic by default."""
+        """Return the covariance (B, m, m) of `fit_stack`'s estimates, without small-sample factors.
+
+        It is homoskedastic if `variance_of` is None.
+        """
         raise self._lacks("closed form")
 
     def scored_regressors(self, rows: Rows) -> FloatArray:

@@ -22,11 +22,12 @@ from weakid.storage.records import stored
 
 JIVE_KINDS = ("ujive", "ijive", "symmetric")
 JIVE_ERRORS = ("auto", "many", "textbook")
-# UJIVE has a note where the outcome's level makes its error this many times as large.
+# UJIVE adds a note if the outcome's level makes a standard error this many times as large.
 _NOTABLE_INFLATION = 1.5
 # With this share of the instruments confined to single clusters, there is no estimate.
 _MOST_CONFINED = 0.9
-# IJIVE and HFUL's own matrix serve while the controls shift a statistic by less than so many deviations.
+# IJIVE and the published HFUL are trusted if the controls shift a statistic by at most this many
+# standard deviations.
 _NEGLIGIBLE_SHIFT = 0.25
 _MANY_CONTROLS = (
     "With this many controls or effects, IJIVE is biased towards OLS. kind='ujive' is not."
@@ -39,7 +40,7 @@ _Operator = Callable[[FloatArray], FloatArray]
 
 
 class JackknifeEstimator(Estimator):
-    """The model has dropped its rows of leverage one."""
+    """The base of JIVE and HFUL. The model has already dropped its rows of leverage one."""
 
     leaves_out = True
 
@@ -60,7 +61,7 @@ class JackknifeEstimator(Estimator):
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
         raise NotImplementedError
 
-    def _assembled(
+    def _assemble_fit(
         self,
         problem: LinearProblem,
         knife: Jackknife,
@@ -69,10 +70,18 @@ class JackknifeEstimator(Estimator):
         notes: list[str],
         added: FloatArray | float = 0.0,
     ) -> Fit:
-        """Return the fit whose coefficients on the orthonormal regressors exceed OLS's by `shifts`.
+        """Build the fit from the jackknife's estimates of the last q coefficients.
 
-        Those are the last ones, and have each cluster's `influence` and the variance `added`. The
-        others are least squares given them.
+        The coefficients are those on the orthonormal regressors. The others are least squares given these.
+
+        Parameters
+        ----------
+        shifts : ndarray, (q,)
+            The estimates less those of OLS.
+        influence : ndarray, (q, clusters)
+            Each cluster's term in their estimation error.
+        added : ndarray, (q, q), optional
+            A further term of their variance, without the small-sample factor.
         """
         projection = problem.projection
         rows = problem.require_rows("A fit")
@@ -81,8 +90,12 @@ class JackknifeEstimator(Estimator):
         m = len(problem.targets)
         n_params = problem.nobs - problem.df_resid
         n_others = c + m - len(shifts)
-        whole = np.pad(shifts, (n_others, 0))
-        residuals = _outcome(problem) - whole[c:] @ rows.outcomes[1:] - whole[:c] @ rows.controls
+        all_shifts = np.pad(shifts, (n_others, 0))
+        residuals = (
+            _ols_residuals(problem)
+            - all_shifts[c:] @ rows.outcomes[1:]
+            - all_shifts[:c] @ rows.controls
+        )
         shares = (influence / np.bincount(codes))[:, codes]
 
         def scores(part: slice) -> FloatArray:
@@ -91,7 +104,7 @@ class JackknifeEstimator(Estimator):
         variance = problem.covariance.of_scores(scores, problem.nobs, n_params)
         variance[n_others:, n_others:] += added * problem.covariance.factor(problem.nobs, n_params)
         basis = regressor_basis(projection)
-        sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0]) + whole
+        sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0]) + all_shifts
         estimate = Estimate(basis @ sums, basis, variance)
         return Fit(estimate, self, tuple(notes), ssr=float(residuals @ residuals))
 
@@ -103,7 +116,7 @@ class JackknifeEstimator(Estimator):
         )
 
 
-def _outcome(problem: LinearProblem) -> FloatArray:
+def _ols_residuals(problem: LinearProblem) -> FloatArray:
     """Return the least-squares residuals, in the outcome's units."""
     return problem.projection.loadings[0, 0] * problem.require_rows("A fit").outcomes[0]
 
@@ -123,7 +136,7 @@ class JIVEstimator(JackknifeEstimator):
     """(Ax)'y / (Ax)'x, for a matrix A of one of `JIVE_KINDS` that has no entries within clusters.
 
     A cluster's score is (Ax)'u + (A'e)'(Mx), with e the residual and u that without the controls. The
-    second term, which the textbook omits, is the noise of the others' instruments that its x makes.
+    second term, which the textbook omits, is the noise that its x adds to other clusters' instruments.
     """
 
     kind: str
@@ -138,12 +151,12 @@ class JIVEstimator(JackknifeEstimator):
         x = rows.outcomes[1:]
         loadings = problem.projection.loadings
         regressors = x
-        outcome = _outcome(problem)
-        if self.kind == "ujive":  # whose instrument is not orthogonal to the controls
+        outcome = _ols_residuals(problem)
+        if self.kind == "ujive":  # its instrument is not orthogonal to the controls
             root = np.ones(problem.nobs) if rows.root_weights is None else rows.root_weights
             given = rows.given * root
             if knife.has_clusters and (rows.effects or problem.projection.constant is not None):
-                # Whole clusters move its mean too much for the variables' levels to stay in.
+                # Centre the variables, as leaving out whole clusters shifts the instrument's mean.
                 given -= np.outer(given @ root / (root @ root), root)
             regressors = np.linalg.solve(loadings[1:, 1:].T, given[:-1])
             outcome = given[-1] - loadings[1:, 0] @ regressors
@@ -154,11 +167,12 @@ class JIVEstimator(JackknifeEstimator):
         totals = forward(np.vstack([outcome, regressors]), x).sum(axis=-1)
         bread = _bread(totals[1:].T)
         shifts = bread @ totals[0]
-        residuals = (_outcome(problem) - shifts @ x)[None]
+        residuals = (_ols_residuals(problem) - shifts @ x)[None]
         influence = bread @ forward(residuals, x)[0]
         # CJIVE's published error is the textbook's.
         is_cjive = is_ijive and knife.has_clusters
         if self.errors == "many" or (self.errors == "auto" and not is_cjive):
+            # The second series gives the influence that the outcome's level does not affect.
             both = np.vstack([outcome - shifts @ regressors, residuals])
             noise = backward(knife.span.residuals(x), both)
             influence, centred = influence + np.einsum("jl,lag->ajg", bread, noise)
@@ -167,7 +181,7 @@ class JIVEstimator(JackknifeEstimator):
                     "UJIVE changes when a constant is added to the outcome, and here the outcome's level "
                     "makes its error much larger than need be. kind='symmetric' is free of that."
                 )
-        return self._assembled(problem, knife, shifts, influence, notes)
+        return self._assemble_fit(problem, knife, shifts, influence, notes)
 
     def _forms(self, knife: Jackknife, notes: list[str]) -> tuple[Any, Any]:
         """Return the functions that give each cluster's part of left @ A @ right', for A and for A'."""
@@ -185,7 +199,11 @@ class JIVEstimator(JackknifeEstimator):
         return forward, backward
 
     def _operators(self, knife: Jackknife, notes: list[str]) -> tuple[_Operator, _Operator]:
-        """Return A and A'. Below, P projects on the instruments and M off everything."""
+        """Return the functions that apply A and A' to series (·, n).
+
+        Below, P projects on the partialled instruments, and M gives the residuals from the instruments
+        and the controls. The subscript gg keeps only the blocks within clusters.
+        """
         blocks = knife.left_out
         span = knife.span
         if blocks is None:
@@ -209,10 +227,10 @@ class JIVEstimator(JackknifeEstimator):
         if self.kind == "ijive":  # A = (I - P_gg)⁻¹(P - P_gg)
             scale = pairs.power(pairs.identity - own, -1)
 
-            def hollow(series: FloatArray) -> FloatArray:
+            def off_diagonal(series: FloatArray) -> FloatArray:
                 return span.fitted(series) - times(own, series)
 
-            return lambda v: times(scale, hollow(v)), lambda v: hollow(times(scale, v))
+            return lambda v: times(scale, off_diagonal(v)), lambda v: off_diagonal(times(scale, v))
         scale = pairs.power(blocks.residual, -1)
         kept = pairs.identity - confined
 
@@ -247,12 +265,12 @@ class HFULEstimator(JackknifeEstimator):
             matrix, cautions = knife.matrix(kind)
             notes += (_PARTIALLED_HFUL, *knife.substitution_notes("symmetric"), *cautions)
         if problem.projection.is_perfect_fit:
-            nothing = np.zeros((len(regressors), knife.count))
-            return self._assembled(problem, knife, nothing[:, 0], nothing, notes)
+            zeros = np.zeros((len(regressors), knife.count))
+            return self._assemble_fit(problem, knife, zeros[:, 0], zeros, notes)
         forms = matrix.quadratic(np.vstack([rows.outcomes[0], regressors]))
         direction, normal = hful_direction(forms, np.eye(len(forms)), self.eta / problem.nobs)
         residuals = rows.outcomes[0] + direction[1:] @ regressors
-        # The regressors less their regression on the residuals, whose noise the estimator does not see.
+        # The variance uses the regressors less their regression on the residuals.
         purged = regressors - np.outer(direction[1:] / (direction @ direction), residuals)
         series = knife.rescaled(np.vstack([residuals, purged]), kind)
         others = range(1, len(series))
@@ -260,11 +278,13 @@ class HFULEstimator(JackknifeEstimator):
         bread = problem.projection.loadings[0, 0] * _bread(normal)
         influence = bread @ matrix.by_cluster(series[:1], purged)[0]
         shifts = -problem.projection.loadings[0, 0] * direction[1:]
-        return self._assembled(problem, knife, shifts, influence, notes, bread @ crossed @ bread.T)
+        return self._assemble_fit(
+            problem, knife, shifts, influence, notes, bread @ crossed @ bread.T
+        )
 
 
 def has_few_controls(knife: Jackknife) -> bool:
-    """Tell whether methods that count the controls among the instruments can be trusted."""
+    """Tell whether the controls are few enough to be counted among the instruments, as in HFUL."""
     span = knife.span
     if span.effects is not None:
         return False

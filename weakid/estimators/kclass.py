@@ -27,13 +27,13 @@ from weakid.problems.linear import LinearProblem
 from weakid.storage.records import stored
 
 # In a draw or a block the instruments can fit every variable. This share of the cross products is
-# added to M there, and κ is capped, so that the draw fails its own check and not the whole stack.
+# added to M there, and κ is capped, so that such a draw is marked invalid and raises no error.
 _RIDGE = 1e-14
 _LARGEST_KAPPA = 1e15
 
 
 class _KClass(Estimator):
-    """(X'(I - κM)X)⁻¹X'(I - κM)y. Subclasses give κ - 1, whose digits κ would round away."""
+    """(X'(I - κM)X)⁻¹X'(I - κM)y. Subclasses give the excess κ - 1, which keeps more digits than κ."""
 
     is_kclass = True
 
@@ -43,7 +43,10 @@ class _KClass(Estimator):
 
     @property
     def score_excess(self) -> float:
-        """A robust covariance takes its scores from (I - (1 + this)M)X: as in Stata, fitted values."""
+        """The κ - 1 of the regressors (I - κM)X in a robust covariance's scores.
+
+        Zero gives the fitted values, as in Stata.
+        """
         return 0.0
 
     def scored_regressors(self, rows: Rows) -> FloatArray:
@@ -59,9 +62,9 @@ class _KClass(Estimator):
         covariance = problem.covariance
         sums = projection.sums
         residual = projection.residual_gram
-        # A perfect fit is the same at every κ, like a just identified one, so LIML's is taken as 1.
-        known = sums[:, : len(sums) - 1] if projection.is_perfect_fit else sums
-        excess = float(self.excess_of(known, residual, projection.df_reduced_form))
+        # A perfect fit is the same at every κ. Dropping the spare instruments makes LIML's κ equal 1.
+        kappa_sums = sums[:, : len(sums) - 1] if projection.is_perfect_fit else sums
+        excess = float(self.excess_of(kappa_sums, residual, projection.df_reduced_form))
         problem.require_solution(excess)
         rows = problem.require_sums("A fit")
         n_params = problem.nobs - problem.df_resid
@@ -127,7 +130,7 @@ class KClassEstimator(_KClass):
 
     @property
     def score_excess(self) -> float:
-        """Fitted values serve where κ tends to 1, and give a fixed κ below it wrong errors."""
+        """A κ below 1 is used in the scores, since fitted values would give wrong standard errors."""
         return min(self.excess, 0.0)
 
     def fit_stack(

@@ -25,13 +25,18 @@ Task = Callable[[np.random.Generator, slice], FloatArray]
 # Chunks hold about this many numbers in each working array, and at least one draw.
 CHUNK_ELEMENTS = 2**19
 _MAX_RESULT_BYTES = 2**30
+# Threads are used for at least this many chunks.
 _THREADED_CHUNKS = 8
 
 
 @stored("Engine", "seed n_jobs progress")
 @dataclass(frozen=True)
 class Engine:
-    """A seed and how to spend it. Draws depend on the seed and the chunk size alone."""
+    """The seed of a run, its number of workers and its progress bar.
+
+    Each chunk of draws has a generator of its own, so the draws depend on the seed and the chunk size,
+    and not on the workers. Changing a chunk size changes seeded results.
+    """
 
     seed: int
     n_jobs: int | None = 1
@@ -58,9 +63,22 @@ class Engine:
         stream: int = 0,
         threads: bool = False,
     ) -> FloatArray:
-        """Return `total` draws of `width` numbers. Another `stream` gives independent ones.
+        """Make `total` draws, and return them with one row for each.
 
-        With `threads`, one job may use several cores. That is for tasks which call no user's function.
+        Parameters
+        ----------
+        task : callable
+            Makes one chunk of draws from a generator and the slice of their numbers.
+        total, chunk : int
+            The number of draws in all, and in each call of `task`.
+        label : str
+            The title of the progress bar.
+        width : int
+            The numbers in each draw, used to refuse a result that is too large.
+        stream : int
+            Runs with the same seed and different streams are independent.
+        threads : bool
+            Whether a single job may use several threads. Only for tasks that call no user's function.
         """
         if 8 * total * width > _MAX_RESULT_BYTES:
             raise NotComputableError(
@@ -88,24 +106,27 @@ class Engine:
         if (client := getattr(backend, "client", None)) is not None:
             # As the result of a Dask task, the data reach each worker once, and unlike scattered data
             # they can be made again when a worker is lost.
-            task = client.submit(_Parcel(task), pure=False)
-        streams = getattr(backend, "supports_return_generator", False)
-        if not streams:
+            task = client.submit(_TaskHolder(task), pure=False)
+        can_yield = getattr(backend, "supports_return_generator", False)
+        if not can_yield:
             # Such a backend may use plain pickle, which cannot send a user's local function.
-            task = _Packed(cloudpickle.dumps(task))
+            task = _PickledTask(cloudpickle.dumps(task))
         jobs = [joblib.delayed(_run_chunk)(task, self.seed, stream, part) for part in parts]
-        if streams:
+        if can_yield:
             yield from joblib.Parallel(self.n_jobs, return_as="generator")(jobs)
             return
+        # Run the jobs in batches, so that the progress bar moves.
         with joblib.Parallel(self.n_jobs) as parallel:
-            for round_ in chunks(
+            for batch in chunks(
                 len(jobs), max(4 * joblib.effective_n_jobs(self.n_jobs), len(jobs) // 10)
             ):
-                yield from parallel(jobs[round_])
+                yield from parallel(jobs[batch])
 
 
 @dataclass(frozen=True)
-class _Parcel:
+class _TaskHolder:
+    """Returns `task` when Dask calls it, which leaves the task and its data on a worker."""
+
     task: Task
 
     def __call__(self) -> Task:
@@ -113,7 +134,9 @@ class _Parcel:
 
 
 @dataclass(frozen=True)
-class _Packed:
+class _PickledTask:
+    """A task serialized by cloudpickle, in a form that plain pickle can send."""
+
     pickled: bytes
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
@@ -141,4 +164,5 @@ def _read_seed(rng: Any) -> int:
 
 
 def chunk_size(elements_per_draw: float, most: int = 4096) -> int:
+    """Return how many draws fit in a working array: at least 1, and at most `most`."""
     return int(np.clip(CHUNK_ELEMENTS // max(elements_per_draw, 1), 1, most))

@@ -27,11 +27,12 @@ ONE_SIDED = "The test is one-sided, so its set is unbounded on the other side."
 
 
 def oriented(values: FloatArray, side: int) -> FloatArray:
+    """Return `values` transformed so that large ones reject on this `side` (see `SIDES`)."""
     return side * values if side else np.abs(values)
 
 
 class Reference(ABC):
-    """A resampling distribution, as a source of decisions and sets at any level."""
+    """A statistic's resampling distribution, which gives p-values, critical values and sets."""
 
     # The name of the one combination of parameters that is tested, if there is one.
     param: str | None
@@ -44,6 +45,7 @@ class Reference(ABC):
     def critical_value(self, alpha: float) -> float | tuple[float, float]: ...
 
     def invert(self, alpha: float) -> Inversion:
+        """Return the values of `param` that are not rejected. Called only if there is a `param`."""
         raise NotImplementedError
 
 
@@ -278,6 +280,7 @@ class ResamplingTest(HypothesisTest):
     def _printed(self) -> tuple[str, list[tuple[str, str]]]:
         title, fields = super()._printed()
         critical = " and ".join(map(format_statistic, np.atleast_1d(self.critical_value)))
+        # These replace the line that names the distribution.
         fields[3:4] = [
             (f"{format_level(1 - self.alpha)} critical", critical),
             ("scheme", self.scheme + (f", {self.dgp.upper()}" if self.dgp else "")),
@@ -289,6 +292,6 @@ class ResamplingTest(HypothesisTest):
 
 
 def order_statistic(draws: FloatArray, allowed: float) -> float:
-    """Return the value that a statistic must exceed for at most `allowed` draws to reach it."""
+    """Return the critical value: a statistic above it has at most `allowed` draws as large."""
     above = int(np.floor(allowed + TIE))
     return np.inf if above < 0 else float(np.partition(draws, -1 - above)[-1 - above])

@@ -1,4 +1,4 @@
-"""What the runner needs of an experiment."""
+"""The base class of the built-in designs, and their shared helpers."""
 
 from __future__ import annotations
 
@@ -130,7 +130,7 @@ class Design(ABC):
     def _pvalues(self, rng: np.random.Generator, count: int, alpha: float) -> dict[str, FloatArray]:
         """Return the p-values of the paper's tests in `count` samples, NaN where one failed.
 
-        An outcome that is only a decision at the level `alpha` has 0 for yes and 1 for no.
+        An outcome that is only a decision at the level `alpha` has 0 for a rejection, and otherwise 1.
         """
 
 
@@ -152,4 +152,5 @@ def frames(drawn: dict[str, FloatArray]) -> list[pd.DataFrame]:
 
 
 def rejects(pvalues: FloatArray, alpha: float) -> FloatArray:
+    """Return 1 where a p-value is at most `alpha`, 0 where it is above, and NaN for NaN."""
     return np.where(np.isnan(pvalues), np.nan, pvalues <= alpha * (1 + TIE))

@@ -89,14 +89,17 @@ class Overidentified(Design):
         return 100 if self.dgp else 20_000
 
     @property
-    def _fit(self) -> FloatArray:
+    def _reduced_form(self) -> FloatArray:
+        """The coefficients (2, k) of y and x on the instruments."""
         return np.pad([[0.0, self.violation], [self.a, 0.0]], ((0, 0), (0, self.restrictions - 1)))
 
     def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
         z = np.linalg.qr(rng.standard_normal((count, self.n, self.restrictions + 1)))[0].transpose(
             2, 0, 1
         )
-        y, x = np.tensordot(self._fit, z, 1) + correlated_normals(rng, (count, self.n), self.rho)
+        y, x = np.tensordot(self._reduced_form, z, 1) + correlated_normals(
+            rng, (count, self.n), self.rho
+        )
         return {"y": y, "x": x, **numbered("z", z)}
 
     def fit(self, data: pd.DataFrame) -> Any:
@@ -119,7 +122,7 @@ class Overidentified(Design):
         """Draw only the cross products that the statistics need, whose cost does not grow with n."""
         root = symmetric_root(np.array([[1, self.rho], [self.rho, 1]]))
         df = self.n - self.restrictions - 1
-        return SampleProducts(*gaussian_products(rng, count, self._fit, root, df), None)
+        return SampleProducts(*gaussian_products(rng, count, self._reduced_form, root, df), None)
 
     def _bootstrapped(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
         options = {"dgp": self.dgp, "scheme": "parametric", "n_resamples": self.n_resamples}

@@ -110,9 +110,9 @@ def rejection_rates(
     """
     alpha = check_alpha(alpha)
     if tests is not None:
-        task: _Task = _Loop(design, _checked(tests), _Rejection(alpha))
+        task: _Task = _UserProcedures(design, _checked(tests), _Rejection(alpha))
     elif isinstance(design, Design):
-        task = _Batch(design, alpha)
+        task = _BuiltInTests(design, alpha)
     else:
         raise WeakIDError(
             "A design of your own needs tests, such as {'ar': lambda res: res.robust_test(0)}."
@@ -195,7 +195,7 @@ def coverage(
     {'wald': 0.3, 'ar': 0.9}
     """
     return _run(
-        _Loop(design, _checked(sets), _Covers(truth)),
+        _UserProcedures(design, _checked(sets), _Covers(truth)),
         n_replications,
         Engine.of(rng, n_jobs, progress),
     )
@@ -213,6 +213,8 @@ def _checked(procedures: Procedures) -> Procedures:
 
 @dataclass(frozen=True)
 class _Rejection:
+    """Turns what a user's test returns into 1 for a rejection, 0 for none, or NaN."""
+
     alpha: float
 
     def __call__(self, answer: Any) -> float:
@@ -231,6 +233,8 @@ class _Rejection:
 
 @dataclass(frozen=True)
 class _Covers:
+    """Turns a user's set or interval into 1 if it holds `truth`, 0 if not, or NaN."""
+
     truth: float
 
     def __call__(self, answer: Any) -> float:
@@ -241,7 +245,9 @@ class _Covers:
 
 
 @dataclass(frozen=True, eq=False)
-class _Batch:
+class _BuiltInTests:
+    """The engine's task that runs a design's own tests, on a chunk of replications at once."""
+
     design: Design
     alpha: float
 
@@ -256,7 +262,9 @@ class _Batch:
 
 
 @dataclass(frozen=True, eq=False)
-class _Loop:
+class _UserProcedures:
+    """The engine's task that fits one replication at a time, and scores each procedure on it."""
+
     design: Experiment
     procedures: Procedures
     score: Callable[[Any], float]
@@ -279,7 +287,7 @@ class _Loop:
         return _records(outcomes)
 
 
-_Task = _Batch | _Loop
+_Task = _BuiltInTests | _UserProcedures
 
 
 def _takes_generator(procedure: Callable[..., Any]) -> bool:

@@ -19,7 +19,7 @@ from weakid.models.kclass import IV2SLS
 from weakid.resampling.result import ALTERNATIVES
 from weakid.resampling.subsampling.blocks import window_starts
 from weakid.resampling.subsampling.calibration import block_statistics, fit_sequences
-from weakid.resampling.subsampling.critical_values import IVCorrection, share_reaching, t_pvalue
+from weakid.resampling.subsampling.critical_values import IVCorrection, share_at_least, t_pvalue
 from weakid.resampling.subsampling.fitters import LinearFitter, Target
 from weakid.simulate.design import Design, correlated_normals, frames, numbered, rejects
 
@@ -34,7 +34,9 @@ def _fit_blocks(
 ) -> list[FloatArray]:
     """Fit each sample, and then its blocks of each size, as `subsample` does one sample at a time.
 
-    The `variables` (count, n) are c controls, k instruments, the outcome and the regressors.
+    The `variables` (count, n) are c controls, k instruments, the outcome and the regressors. `starts`
+    maps each block size to the blocks' first rows. Returns the samples' fits (count, width), and then
+    the blocks' fits (count, N, width) for each size.
     """
     count, n = variables[0].shape
     units = Homoskedastic(name="nonrobust", use_correction=use_correction).units(count * n)
@@ -155,7 +157,7 @@ class WeakIV(Design):
                 pvalues[f"{name} {side}"] = t_pvalue(statistic, draws, side, None, (shift, shift))
         # A set is unbounded if the test accepts infinity (Andrews and Guggenberger 2007, equation 2.33).
         for key, (whole, blocks) in fits.items():
-            at_infinity = share_reaching(1 / blocks[..., 1], 1 / whole[:, 1])
+            at_infinity = share_at_least(1 / blocks[..., 1], 1 / whole[:, 1])
             pvalues[f"unbounded {key}"] = rejects(at_infinity, alpha)
         return pvalues
 
@@ -237,6 +239,7 @@ class NearBoundary(Design):
         return pvalues
 
 
+# The candidate block sizes in each of Guggenberger and Wolf's experiments.
 _SIZES = {
     1: [4, 6, 8, 10, 15, 20, 25, 30, 35],
     2: [6, 8, 10, 15, 20, 25, 30, 35],
@@ -357,7 +360,7 @@ class BlockCalibration(Design):
             return pvalues
         fixed = self._at_each_size(drawn)
         votes = rejects(np.array(list(fixed.values())), alpha)
-        # Where every size decides alike the choice among them is idle, and it is nearly all the work.
+        # Calibration is nearly all the work, so it is skipped where every size gives the same decision.
         decided = votes[0].copy()
         for at, own in enumerate(rng.spawn(count)):
             if not (votes[:, at] == decided[at]).all():
@@ -390,7 +393,7 @@ class BlockCalibration(Design):
             for fits in _fit_blocks([*controls, *z, y, *x], len(controls), len(z), target, starts)
         )
         return {
-            f"block {size}": share_reaching(values, statistic)
+            f"block {size}": share_at_least(values, statistic)
             for size, values in zip(sizes, draws, strict=True)
         }
 

@@ -26,12 +26,15 @@ from weakid.resampling.result import TIE
 
 @dataclass(frozen=True, eq=False)
 class CoefficientStatistic:
-    """The statistic of `test`, or the Wald statistic of the estimator `wald`; large rejects.
+    """The statistic of `test`, or the Wald statistic of the estimator `wald`. Large values reject.
 
-    CLR is not pivotal, so what is bootstrapped is its conditional p-value, on a chi-square scale.
-    Coefficients that the `spaces` leave free are estimated anew in each draw, by LIML under the null,
-    and partialled out of the moments. A statistic that `is_signed` is the root, positive where the data
-    point above the null: by the estimate for Wald, and otherwise by the score, whose sign weak
+    CLR is not pivotal, so its conditional p-value is bootstrapped, as a chi-square(1) quantile.
+
+    Coefficients that the null `spaces` leave free are estimated in each draw, by LIML under the null,
+    and partialled out of the moments.
+
+    If `is_signed`, the statistic is the square root, positive where the data suggest a value above the
+    null. Wald takes that sign from the estimate. The others take it from the score, whose sign weak
     instruments do not bias.
     """
 
@@ -45,12 +48,13 @@ class CoefficientStatistic:
 
     @property
     def only_residual(self) -> bool:
-        """AR reads nothing but the structural residual, which is then the one series drawn."""
+        """Whether only the structural residual need be drawn, as for AR with no free coefficient."""
         return (
             self.wald is None and self.test.is_ar and not self.spaces.n_free and not self.is_signed
         )
 
     def __call__(self, direction: FloatArray, drawn: SampleProducts) -> FloatArray:
+        """Return each sample's statistic, or NaN, at the null whose residual is Y @ direction."""
         if self.wald is not None:
             return self._wald(self.wald, direction, drawn)
         whitened = self.whitened(direction, drawn)
@@ -99,15 +103,19 @@ class CoefficientStatistic:
         return np.where(stack.valid, statistic, np.nan)
 
 
-def restricted_liml(plane: FloatArray, sums: FloatArray, residual: FloatArray) -> FloatArray:
-    """Return the coordinates of LIML's direction among the rows of `plane`."""
-    return least_explained(gram(plane @ sums), plane @ residual @ plane.T)[1]
+def restricted_liml(basis: FloatArray, sums: FloatArray, residual: FloatArray) -> FloatArray:
+    """Return the weights on the rows of `basis` that give LIML's direction within their span."""
+    return least_explained(gram(basis @ sums), basis @ residual @ basis.T)[1]
 
 
 def on_clr_scale(
     test: ConditionalLR, whitened: Whitened, observed: float, draws: FloatArray
 ) -> tuple[float, FloatArray]:
-    """Show each draw as the CLR value that has its p-value at the sample's own strength."""
+    """Convert the `observed` statistic and its `draws` from chi-square quantiles to CLR values.
+
+    Each becomes the CLR value with the same p-value given the sample's conditioning statistic. Their
+    order is kept, and the result then reports the sample's usual CLR statistic.
+    """
     statistic, conditioning = test.qlr(whitened)
     grid = np.unique(np.append(np.linspace(0, 30, 301) ** 2, statistic))
     pvalues = clr_sf(grid, np.repeat(conditioning, len(grid), axis=0), whitened.rank[0])

@@ -43,12 +43,14 @@ from weakid.storage.records import stored
 
 # The ends of a set are found to this angle, far finer than the draws determine them.
 _RESOLUTION = 1e-10
-_SIGNED_EDGE = 1e-6
+# A signed statistic has no sign at infinity, so it is computed at least this angle away.
+_SIGNED_MARGIN = 1e-6
 # A standard normal statistic exceeds this once in a million draws.
-_BEYOND_CHANCE = 4.9
-# Where so many draws should exceed an accepted value's statistic, that none does is no chance.
-_TELLING_DRAWS = 30
-_ESTIMATED = (
+_EXTREME_STATISTIC = 4.9
+# A set first looks at enough draws for this many to exceed the critical value on average. If none
+# exceeds the sample's statistic, the value is rejected without the remaining draws.
+_EXPECTED_EXCEEDANCES = 30
+_NUISANCE_NOTE = (
     "The other coefficients are estimated under the null, in the sample and in each draw, which is "
     "exact in the limit only if they are strongly identified. robust_test does not need that."
 )
@@ -56,7 +58,7 @@ _Sampler = Callable[[np.random.Generator, slice], SampleProducts]
 
 
 @dataclass(frozen=True, eq=False)
-class _Gaussian:
+class _GaussianSampler:
     """Draws `fit @ Z + errors @ (standard normal series)`."""
 
     fit: FloatArray
@@ -73,10 +75,16 @@ class _Gaussian:
 @stored("CoefficientBootstrap", "problem test wald scheme n_resamples engine matrix alternative")
 @dataclass(frozen=True, eq=False)
 class CoefficientBootstrap:
-    """A fit, a statistic and a seeded scheme, ready to be run at any null value.
+    """The bootstrap of one statistic with one seed, which can be run at any null value.
 
-    At each null the bootstrap's Y is a linear map of a few base series: the instruments' fit, and
-    the redrawn series. A set draws those once, and maps them anew at each value.
+    At every null value, the bootstrap's Y is a linear combination of the same base series. A confidence
+    set therefore draws the base series once, and only recombines them at each value. For r variables in
+    Y the base series are:
+
+    - in the parametric scheme, the r fitted values and r standard normal series;
+    - for AR with no free coefficient, the r variables, redrawn;
+    - otherwise the r fitted values, the r variables redrawn, and the r fitted values redrawn.
+
     `matrix` holds the tested combinations, if they leave some coefficients free.
     """
 
@@ -95,14 +103,13 @@ class CoefficientBootstrap:
         return NullSpaces(self.problem.projection.loadings, completed(matrix), len(matrix))
 
     @cached_property
-    def _edge(self) -> float:
-        """The furthest angle at which one combination's statistic is computed."""
+    def _max_angle(self) -> float:
+        """The largest angle of a null value at which the statistic is accurate. π/2 is infinity."""
         sums = self.problem.projection.sums
         variance = self.problem.variance("centered").matrix
         angle = np.arctan2(horizons(self.spaces, sums, variance)[0], self.spaces.scale[0, 0])
-        # At infinity itself a statistic has no side.
         margin = (
-            _SIGNED_EDGE if self.alternative != "two-sided" else NEAR_INFINITY * bool(self.wald)
+            _SIGNED_MARGIN if self.alternative != "two-sided" else NEAR_INFINITY * bool(self.wald)
         )
         return min(angle, np.pi / 2 - margin)
 
@@ -113,16 +120,18 @@ class CoefficientBootstrap:
         return self._direction_through(self.spaces.points(values[None])[0])
 
     def _direction_at(self, angle: float) -> FloatArray:
-        return self._direction_through(angle_direction(np.clip(angle, -self._edge, self._edge)))
+        return self._direction_through(
+            angle_direction(np.clip(angle, -self._max_angle, self._max_angle))
+        )
 
     def _direction_through(self, point: FloatArray) -> FloatArray:
         projection = self.problem.projection
         n_free = self.spaces.n_free
         if not n_free:
             return point @ self.spaces.axes
-        plane = self.spaces.bases(point[None])[0, : 1 + n_free]
+        basis = self.spaces.bases(point[None])[0, : 1 + n_free]
         return unit_length(
-            restricted_liml(plane, projection.sums, projection.residual_gram) @ plane
+            restricted_liml(basis, projection.sums, projection.residual_gram) @ basis
         )
 
     @cached_property
@@ -148,25 +157,27 @@ class CoefficientBootstrap:
 
     def sample(self, direction: FloatArray) -> SampleProducts:
         whole = SampleProducts.of_sample(self.problem.projection, self._variance[2])
-        return _mapped(self._kept(direction), whole)
+        return _mapped(self._needed_series(direction), whole)
 
     def observed(self, direction: FloatArray) -> float:
         """Return the sample's statistic.
 
-        The score turns round where AR peaks, far from the estimate. A statistic there that no true null
-        could give takes its sign from the estimate, so that a strong instrument's one-sided set is a ray.
+        The score changes sign again at AR's maximum, far from the estimate. So a signed statistic above
+        `_EXTREME_STATISTIC` takes its sign from the 2SLS estimate. With a strong instrument, a one-sided
+        set is then a half-line.
         """
         value = float(self.statistic(direction, self.sample(direction))[0])
-        if not self.statistic.is_signed or self.wald or not abs(value) > _BEYOND_CHANCE:
+        if not self.statistic.is_signed or self.wald or not abs(value) > _EXTREME_STATISTIC:
             return value
         both = np.array([two_stage_direction(self.problem.projection.sums), direction])
         return math.copysign(value, -np.diff(self.spaces.angles_through(both))[0])
 
-    def _kept(self, direction: FloatArray) -> FloatArray:
+    def _needed_series(self, direction: FloatArray) -> FloatArray:
+        """Return the combinations of Y that the statistic reads: the residual, or all of Y."""
         return direction[None] if self.statistic.only_residual else np.eye(len(direction))
 
     def _base_map(self, direction: FloatArray) -> FloatArray:
-        """Return the map from the base series to what the statistic reads."""
+        """Return the weights on the base series that give the needed series at this null."""
         projection = self.problem.projection
         process = Process.imposing(projection.sums, projection.residual_gram, direction)
         identity = np.eye(len(direction))
@@ -176,7 +187,7 @@ class CoefficientBootstrap:
             return direction[None]
         else:
             redrawn = [identity, process.removal - identity]
-        return self._kept(direction) @ np.hstack([identity - process.removal, *redrawn])
+        return self._needed_series(direction) @ np.hstack([identity - process.removal, *redrawn])
 
     def _sampler(self, weights: FloatArray | None) -> tuple[_Sampler, int]:
         """Return a sampler of the base series, or of their combinations `weights`, and a chunk size.
@@ -189,7 +200,7 @@ class CoefficientBootstrap:
         df = projection.df_reduced_form
         if self.scheme.kind == "parametric":
             weights = np.eye(2 * r) if weights is None else weights
-            return _Gaussian(weights[:, :r] @ sums, weights[:, r:], df), chunk_size(
+            return _GaussianSampler(weights[:, :r] @ sums, weights[:, r:], df), chunk_size(
                 (2 * r * k) ** 2
             )
         kind, covariance, _ = self._variance
@@ -217,6 +228,7 @@ class CoefficientBootstrap:
         return self.engine.run(task, self.n_resamples, chunk, "bootstrap", threads=True)
 
     def invert(self, alpha: float) -> Inversion:
+        """Return the values that are not rejected, from a search of the whole line by angle."""
         (sampler, chunk) = self._sampler(None)
         projection = self.problem.projection
         size = self._base_map(self._direction_at(0.0)).shape[1]
@@ -230,18 +242,19 @@ class CoefficientBootstrap:
             width=width,
             threads=True,
         )
-        # Far from the set, the first draws settle that a value is rejected.
-        first = min(math.ceil(_TELLING_DRAWS / alpha), chunk_size(width))
-        is_telling = first * alpha >= _TELLING_DRAWS and not self.scheme.exhaustive
+        # Far from the set, the first draws are enough to reject a value.
+        first = min(math.ceil(_EXPECTED_EXCEEDANCES / alpha), chunk_size(width))
+        may_stop_early = first * alpha >= _EXPECTED_EXCEEDANCES and not self.scheme.exhaustive
         others = (flat[first:][part] for part in chunks(len(flat) - first, chunk_size(width)))
         base = [_unflatten(part, size, k) for part in (flat[:first], *others)]
 
         def probe_one(direction: FloatArray) -> tuple[float, list[float]]:
+            """Return the margin of acceptance, and the monitors that guide the search."""
             sample = self.sample(direction)
             weights = self._base_map(direction)
             observed = self.observed(direction)
             draws = self.statistic(direction, _mapped(weights, base[0]))
-            if self.statistic.is_signed or not is_telling or not (draws < observed).all():
+            if self.statistic.is_signed or not may_stop_early or not (draws < observed).all():
                 more = (self.statistic(direction, _mapped(weights, part)) for part in base[1:])
                 draws = np.concatenate([draws, *more])
             if np.isnan(observed) or np.isnan(draws).all():
@@ -252,12 +265,12 @@ class CoefficientBootstrap:
                 self.scheme.exhaustive,
                 alternative=self.alternative,
             )
-            # K has a narrow piece wherever its score changes sign.
-            turning = 0.0
+            # K accepts a narrow interval wherever its score changes sign, so the search watches it.
+            score = 0.0
             if self.wald is None and not self.test.is_ar:
-                turning = float(np.arcsinh(self.statistic.whitened(direction, sample).scores[0, 0]))
+                score = float(np.arcsinh(self.statistic.whitened(direction, sample).scores[0, 0]))
             size = observed**2 if self.statistic.is_signed else observed
-            return reference.margin(alpha), [np.log1p(min(size, HOPELESS)) / 2, turning / 2]
+            return reference.margin(alpha), [np.log1p(min(size, HOPELESS)) / 2, score / 2]
 
         def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
             margins, monitors = zip(
@@ -285,6 +298,7 @@ class CoefficientBootstrap:
 
 
 def _mapped(weights: FloatArray, drawn: SampleProducts) -> SampleProducts:
+    """Return the cross products of the series `weights @ Y`."""
     residual = weights @ drawn.residual @ transpose(weights)
     if drawn.variance is None:
         return SampleProducts(weights @ drawn.sums, residual, None)
@@ -293,6 +307,7 @@ def _mapped(weights: FloatArray, drawn: SampleProducts) -> SampleProducts:
 
 
 def _flatten(drawn: SampleProducts) -> FloatArray:
+    """Put each sample's cross products in one row, as the engine needs."""
     parts = (part for part in (drawn.sums, drawn.residual, drawn.variance) if part is not None)
     return np.hstack([part.reshape(len(part), -1) for part in parts])
 
@@ -315,6 +330,7 @@ def bootstrap_coefficients(
     engine: Engine,
     notes: list[str],
 ) -> ResamplingTest:
+    """Choose the statistic that `method` names, and bootstrap its test of `null`."""
     key = read_key("method", method, "auto", "wald", base=WhitenedTest)
     problem.require_residuals()
     problem, matrix = problem.with_controls_tested(null.matrix)
@@ -350,7 +366,7 @@ def bootstrap_coefficients(
         key = "clr" if key == "auto" else key
     settled = {**options, "nuisance": "strong"}
     test = read_test(problem, "ar" if key in ("auto", "wald") else key, settled, has_nuisance)
-    notes += [_ESTIMATED] * (has_nuisance and key != "wald")
+    notes += [_NUISANCE_NOTE] * (has_nuisance and key != "wald")
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
     tested = matrix if has_nuisance else None
     experiment = CoefficientBootstrap(
@@ -381,6 +397,7 @@ def bootstrap_coefficients(
 
 
 def _wald_estimator(problem: LinearProblem, estimator: Estimator, notes: list[str]) -> Estimator:
+    """Return the estimator for the draws, and note how its Wald test differs from the fit's."""
     notes.append("The bootstrapped Wald test is not robust to weak instruments; 'ar' is.")
     covariance = problem.covariance
     is_adjusted = covariance.capabilities.is_robust and covariance.capabilities.needs_regression

@@ -33,9 +33,9 @@ from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import ResamplingTest
 from weakid.storage.records import stored
 
-# The ends of a set are found to this many standard errors, since each step draws anew.
+# The ends of a set are found only to this many standard errors, as each value needs a new bootstrap.
 _RESOLUTION = 1e-5
-# The sample's moments have unit variance, beside which less than this is rounding error.
+# The sample's moments are scaled to unit variance. A draw's variance below this is rounding error.
 _NO_VARIANCE = 1e-12
 
 
@@ -52,22 +52,27 @@ def _label(units: Units) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _OveridTask:
+    """Draws the overidentification statistic `key`, with the moments recentred by `shift`.
+
+    `batched`, if given, fits many draws at once. Those that it leaves NaN are refitted one by one.
+    """
+
     problem: MomentProblem
     estimator: Estimator
     key: str
     df: int
     units: Units
     shift: FloatArray
-    quick: TwoStepDraws | None
+    batched: TwoStepDraws | None
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         drawn = _draw_blocks(self.units, rng, part.stop - part.start)
-        statistics = self.quick(drawn) if self.quick else np.full(len(drawn), np.nan)
+        statistics = self.batched(drawn) if self.batched else np.full(len(drawn), np.nan)
         for at in np.flatnonzero(np.isnan(statistics)):
-            statistics[at] = self._one(drawn[at])
+            statistics[at] = self._refit(drawn[at])
         return statistics
 
-    def _one(self, firsts: IntArray) -> float:
+    def _refit(self, firsts: IntArray) -> float:
         units = self.units
         rows, place = units.rows_of((firsts[:, None] + np.arange(units.span)).ravel() % units.count)
         # The blocks drawn are independent, so they are the resample's clusters.
@@ -90,9 +95,10 @@ def bootstrap_moment_overid(
     engine: Engine,
     notes: list[str],
 ) -> ResamplingTest:
+    """Bootstrap the overidentification test `key`, with the moments recentred at the estimate."""
     estimator = original.estimator if key in original.overid else estimator_of(key)
     if isinstance(estimator, GMMEstimator) and estimator.method == "one-step":
-        estimator = replace(estimator, method="two-step")  # whose minimum J is
+        estimator = replace(estimator, method="two-step")  # J is the two-step criterion's minimum
     fit = estimator.refit(problem)
     if fit is None:
         raise NotComputableError(
@@ -103,12 +109,12 @@ def bootstrap_moment_overid(
     assert isinstance(test.df, int)
     units = problem.covariance.units(problem.nobs)
     shift = problem.source.moments(params).mean(axis=-1)
-    quick = None
+    batched = None
     is_regular = test.df == problem.n_moments - len(params) and problem.has_efficient_score
     if isinstance(estimator, GMMEstimator) and estimator.method == "two-step" and is_regular:
-        quick = TwoStepDraws(problem.source, estimator, units, params, shift)
+        batched = TwoStepDraws(problem.source, estimator, units, params, shift)
     task = _OveridTask(
-        replace(problem, centre=params), estimator, key, test.df, units, shift, quick
+        replace(problem, centre=params), estimator, key, test.df, units, shift, batched
     )
     draws, n_failed = without_failures(engine.run(task, n_resamples, 20, "bootstrap"), notes)
     notes.append(
@@ -127,8 +133,12 @@ def bootstrap_moment_overid(
 
 
 @dataclass(frozen=True, eq=False)
-class _ArTask:
-    """AR on blocks drawn from `table`: the sums of centred moments, and then the rows' count."""
+class _ARTask:
+    """Draws the AR statistic, by resampling the columns of `table` (k + 1, units).
+
+    Column j describes the block that starts at unit j: its sums of the k centred moments, and then its
+    number of rows.
+    """
 
     units: Units
     table: FloatArray
@@ -150,6 +160,8 @@ class _ArTask:
 @stored("MomentARBootstrap", "problem test matrix n_resamples engine")
 @dataclass(frozen=True, eq=False)
 class MomentARBootstrap:
+    """The bootstrap of AR with one seed, which can be run at any value of `matrix @ params`."""
+
     problem: MomentProblem
     test: AndersonRubin
     matrix: FloatArray
@@ -167,7 +179,7 @@ class MomentARBootstrap:
             return np.zeros(self.n_resamples)
         table = np.vstack([units.sums(root[kept] @ centred), units.sizes])
         table = sum((np.roll(table, -lag, axis=1) for lag in range(1, units.span)), table)
-        task = _ArTask(units, table, self.test.variance == "centered")
+        task = _ARTask(units, table, self.test.variance == "centered")
         chunk = chunk_size((problem.n_moments + 1) * units.count / units.span)
         form = self.test.f_form(kept.sum())
         scale = (form[0] if form else 1) / problem.covariance.factor(
@@ -182,6 +194,7 @@ class MomentARBootstrap:
         return search_set(test, alpha, replace(line, resolution=_RESOLUTION))
 
     def at(self, values: FloatArray) -> Outcome:
+        """Test the null values (N, p), with bootstrap p-values in place of large-sample ones."""
         outcome = self.test.tester(self.problem, self.matrix).at(values)
         pvalue = outcome.pvalue.copy()
         for at in np.flatnonzero(~np.isnan(pvalue) & ~outcome.violated & ~outcome.dominated):
@@ -208,7 +221,7 @@ def bootstrap_moment_ar(
         )
     check_options("method='ar'", options, ("variance",))
     tester = choose_tester(problem, null.matrix, "ar", options)
-    with collecting():  # its cautions are about the large-sample law
+    with collecting():  # hide the warnings about the large-sample distribution
         test = run_test(tester, null)
         outcome = tester.at(null.values[None])
     notes = list(exclusions(tester, outcome))

@@ -28,14 +28,15 @@ from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Schem
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import ResamplingTest
 
+# The estimator whose residuals each data-generating process uses.
 DGPS = {
     "iv-r": TWO_STAGE,
     "iv-er": TWO_STAGE,
     "liml-er": LIMLEstimator(),
     "fuller-er": FullerEstimator(1.0),
 }
-# Davidson and MacKinnon's (2015) figures show every test failing from about here: a below 4, net
-# of its bias, with errors this correlated.
+# In Davidson and MacKinnon's (2015) figures every test fails where the concentration parameter a², net
+# of its bias, is below about the first of these and the errors' correlation is above the second.
 _WEAK_CONCENTRATION = 16
 _HIGH_CORRELATION = 0.8
 # The estimator at whose residuals each test takes its heteroskedasticity-robust form (Davidson and
@@ -49,7 +50,11 @@ _RESIDUALS = {
 
 @dataclass(frozen=True)
 class OveridStatistic:
-    """A statistic of `restrictions` degrees of freedom; `robust` ones need the variance."""
+    """The overidentification statistic `key` in each of many samples, NaN where it does not exist.
+
+    `df` is the reduced form's residual degrees of freedom, and `restrictions` the statistic's own. A
+    `robust` statistic needs the samples' variance.
+    """
 
     key: str
     robust: bool
@@ -67,12 +72,12 @@ class OveridStatistic:
         sums = drawn.sums
         residual = drawn.residual
         variance = drawn.variance
-        usable = fit_kclass(sums, residual)
-        usable_at = usable.valid & (usable.ssr - usable.explained > EXACT_FIT * usable.ssr)
-        if not usable_at.all():
+        fit = fit_kclass(sums, residual)
+        is_usable = fit.valid & (fit.ssr - fit.explained > EXACT_FIT * fit.ssr)
+        if not is_usable.all():
             statistic = np.full(len(sums), np.nan)
-            kept = None if variance is None else variance[usable_at]
-            statistic[usable_at] = self(SampleProducts(sums[usable_at], residual[usable_at], kept))
+            kept = None if variance is None else variance[is_usable]
+            statistic[is_usable] = self(SampleProducts(sums[is_usable], residual[is_usable], kept))
             return statistic
         if variance is None:
             return homoskedastic_statistic(self.key, sums, residual, self.nobs, self.df)
@@ -88,6 +93,8 @@ class OveridStatistic:
 
 @dataclass(frozen=True, eq=False)
 class ParametricSampler:
+    """Draws the cross products of Y = fit·Z + root·(standard normal errors), without any rows."""
+
     fit: FloatArray
     root: FloatArray
     df: int
@@ -104,6 +111,8 @@ class ParametricSampler:
 
 @dataclass(frozen=True, eq=False)
 class StatisticTask:
+    """The engine's task that draws samples and computes a statistic in each."""
+
     sampler: Callable[[np.random.Generator, slice], SampleProducts]
     statistic: Callable[[SampleProducts], FloatArray]
 
@@ -125,6 +134,7 @@ def bootstrap_overid(
     engine: Engine,
     notes: list[str],
 ) -> ResamplingTest:
+    """Bootstrap the overidentification test `key`, with samples from the process `dgp`."""
     projection = problem.projection
     dgp = choose("dgp", dgp, ("auto", *DGPS))
     dgp = "fuller-er" if dgp == "auto" else dgp

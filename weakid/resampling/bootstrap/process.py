@@ -16,7 +16,14 @@ from weakid.core.types import FloatArray
 class Process:
     """Y = fit·Z + errors, in which the structural residual b'Y is unrelated to the instruments.
 
-    `removal` (r, r) is the map from Y'Z to the part of it that counts as error.
+    Attributes
+    ----------
+    sums, residual : ndarray, (r, k) and (r, r)
+        The sample's Y'Z and Y'M_Z Y, where Y holds the outcome and the endogenous regressors.
+    direction : ndarray, (r,)
+        b.
+    removal : ndarray, (r, r)
+        `removal @ sums` is the part of Y'Z that is moved from the fit to the errors.
     """
 
     sums: FloatArray

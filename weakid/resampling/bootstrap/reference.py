@@ -22,16 +22,17 @@ _MANY_FAILED = 0.05
 @stored("BootstrapReference", "statistic draws exhaustive param experiment alternative")
 @dataclass(frozen=True, eq=False)
 class BootstrapReference(Reference):
-    """Draws of a statistic that rejects when large, or of a signed one with another `alternative`.
+    """The sample's statistic and its bootstrap draws.
 
-    `exhaustive` draws include the sample's own.
+    If `alternative` is "two-sided", large values reject. Otherwise the statistic is signed.
+    `exhaustive` draws list all sign patterns. The sample is then among them, and is not counted again.
     """
 
     statistic: float
     draws: FloatArray
     exhaustive: bool = False
     param: str | None = None
-    # What draws again at other null values, through its `invert`.
+    # The bootstrap that made the draws. Its `invert` repeats them at other null values.
     experiment: Any = None
     alternative: str = "two-sided"
 
@@ -57,7 +58,7 @@ class BootstrapReference(Reference):
         return order_statistic(side * self.draws, tail * (len(self.draws) + extra) - extra)
 
     def margin(self, alpha: float) -> float:
-        """Return a smooth measure that is not negative where the test accepts."""
+        """Return the critical value less the statistic, on an arcsinh scale. Negative rejects."""
         tie = TIE * abs(self.statistic)
         return min(
             np.arcsinh(min(self._critical(alpha, side), 1 / TINY))

@@ -43,7 +43,10 @@ def bootstrap(
     engine: Engine,
     options: Mapping[str, Any],
 ) -> ResamplingTest:
-    """`drawing` holds the arguments dgp, scheme and multipliers."""
+    """Check the arguments of a fit's `bootstrap` method, and run the bootstrap that they ask for.
+
+    `drawing` holds its arguments dgp, scheme and multipliers.
+    """
     n_resamples = check_count("n_resamples", n_resamples)
     key = ""
     alternative = choose("alternative", alternative, ALTERNATIVES)
@@ -55,7 +58,7 @@ def bootstrap(
             "parameter has it in subsample()."
         )
     if not isinstance(problem, LinearProblem):
-        problem.covariance.units(problem.nobs)  # which refuses a kind that no method can resample
+        problem.covariance.units(problem.nobs)  # raises if the covariance cannot be resampled
     dgp, scheme, multipliers = drawing
     notes: list[str] = []
     if is_overid(hypothesis):
@@ -75,7 +78,8 @@ def bootstrap(
             problem.as_moments(), covariance=plain if plain.capabilities.is_robust else HC0
         )
     if key.startswith("gel-"):
-        problem.covariance.pooling()  # a refit would take its refusal for a failure to converge
+        # Raise here if GEL cannot use this covariance. In a draw that would count as a failed fit.
+        problem.covariance.pooling()
 
     def of_moments(problem: MomentProblem) -> ResamplingTest:
         if (dgp, scheme) != ("auto", "auto") or multipliers not in ("auto", "rademacher"):
@@ -114,7 +118,10 @@ def bootstrap(
 
 
 def _serial_cautions(problem: Problem) -> tuple[str, ...]:
-    """Draws keep only the dependence that the kernel's lags show, so they fail where J does."""
+    """Warn where a HAC variance makes the J test unreliable.
+
+    The draws keep only the dependence within the kernel's lags, so the bootstrap is unreliable too.
+    """
     if not isinstance(problem.covariance, HAC):
         return ()
     reason = variance_reason(problem, problem.n_moments - len(problem.targets))

@@ -1,4 +1,9 @@
-"""How the linear bootstrap redraws errors, and what each new sample reduces to."""
+"""How the linear bootstrap redraws errors, and reduces each new sample to its cross products.
+
+`Resampler` forms the rows of each draw. `ClusterResampler` and `RowResampler` give the same cross
+products faster, for wild draws of clusters and of single rows. Shapes use B for draws, s for series,
+k for instruments, c for controls, n for rows and G for clusters.
+"""
 
 from __future__ import annotations
 
@@ -26,16 +31,18 @@ SCHEMES = ("auto", "parametric", "residual", "wild")
 _FEWEST_SIGNS = 5
 # With more products for each row and series, it is faster to form each draw's rows.
 _MOST_PRODUCTS = 200
+# Webb's six equally likely multipliers.
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
 
 @stored("Scheme", "kind count codes span multipliers exhaustive")
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """One of `SCHEMES`, settled for a covariance.
+    """How errors are redrawn: one of `SCHEMES`, with the details that the covariance implies.
 
     A wild scheme has one multiplier for each of `count` units, to which `codes` assigns the rows.
-    Multipliers within `span` units of each other are correlated, as the Bartlett kernel says.
+    Multipliers within `span` units of each other are correlated, with the Bartlett kernel's weights.
+    An `exhaustive` scheme lists all 2^count sign patterns in place of random ones.
     """
 
     kind: str
@@ -57,17 +64,22 @@ class Scheme:
         return f"wild{'' if self.codes is None else ' cluster'}, {detail}"
 
     def least_pvalue(self, n_resamples: int) -> float:
-        """All signs kept and all signs flipped both repeat the sample's AR statistic."""
+        """Return the smallest p-value that the draws can give.
+
+        Among all sign patterns, two repeat the sample's AR statistic: none flipped, and all flipped.
+        """
         return (2 if self.exhaustive else 1) / (n_resamples + (not self.exhaustive))
 
     def rescaling(self, nobs: int, df: int) -> float:
-        """Give residuals the unbiased variance, unless one draw must be the sample itself.
+        """Return the factor that gives residuals the unbiased variance.
 
-        The factor is that of the reduced form in equation 37 of Davidson and MacKinnon (2015).
+        It is that of the reduced form in equation 37 of Davidson and MacKinnon (2015). An exhaustive
+        scheme is not rescaled, because one of its draws must be the sample itself.
         """
         return 1.0 if self.exhaustive else float(np.sqrt(nobs / df))
 
     def draw_multipliers(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        """Return the wild multipliers (B, count) of the draws numbered `part`."""
         shape = part.stop - part.start, self.count
         if self.exhaustive:
             return 1.0 - 2 * (
@@ -97,6 +109,7 @@ def read_scheme(
     n_resamples: int,
     notes: list[str],
 ) -> Scheme:
+    """Check `scheme` and `multipliers`, and resolve "auto". Cautions are appended to `notes`."""
     kind = choose("scheme", scheme, SCHEMES)
     multipliers = choose("multipliers", multipliers, ("auto", "rademacher", "webb"))
     if kind == "auto":
@@ -113,10 +126,10 @@ def read_scheme(
     count = units.count
     codes = units.codes
     span = units.span
-    is_coarse = span == 1 and count <= _FEWEST_SIGNS
+    has_few_units = span == 1 and count <= _FEWEST_SIGNS
     if multipliers == "auto":
-        multipliers = "webb" if is_coarse else "rademacher"
-    if is_coarse and multipliers == "rademacher":
+        multipliers = "webb" if has_few_units else "rademacher"
+    if has_few_units and multipliers == "rademacher":
         notes.append(
             f"With {count} clusters, flipping signs gives no p-value below {2 / 2**count:.3g}, so "
             "this test cannot reject at 5%. multipliers='webb' can."
@@ -125,7 +138,7 @@ def read_scheme(
     exhaustive = (
         span == 1 and multipliers == "rademacher" and count < 60 and 2**count <= n_resamples
     )
-    if exhaustive and not is_coarse and count < 10:
+    if exhaustive and not has_few_units and count < 10:
         notes.append(
             f"With {count} clusters the p-value has only {2**count} draws to rest on. "
             "multipliers='webb' gives more."
@@ -136,7 +149,10 @@ def read_scheme(
 def rows_to_draw(
     problem: LinearProblem, scheme: Scheme, covariance: Covariance
 ) -> tuple[Rows, Scheme, Covariance]:
-    """Return the rows to redraw, with their scheme and covariance. Cluster draws take them condensed."""
+    """Return the rows to redraw, with their scheme and covariance.
+
+    Wild cluster draws need only each cluster's cross products, so they can use condensed rows.
+    """
     if scheme.kind != "wild" or not isinstance(covariance, Clustered):
         problem.require_sums("The bootstrap")
         return problem.require_rows("A bootstrap of single rows").whole, scheme, covariance
@@ -148,7 +164,17 @@ def rows_to_draw(
 
 @dataclass(frozen=True, eq=False)
 class SampleProducts:
-    """B samples of s series Y: Y'Z, M = Y'M_Z Y, and the covariance of Y'Z if it is robust."""
+    """The cross products of B samples of s series Y, with the controls partialled out.
+
+    Attributes
+    ----------
+    sums : ndarray, (B, s, k)
+        Y'Z, for orthonormal instruments Z.
+    residual : ndarray, (B, s, s)
+        Y'M_Z Y.
+    variance : ndarray, (B, s, k, s, k), optional
+        The robust covariance of Y'Z. None under homoskedasticity.
+    """
 
     sums: FloatArray
     residual: FloatArray
@@ -164,7 +190,8 @@ class SampleProducts:
 class Resampler:
     """Draws the series `fit @ Z + errors`, and partials the controls out of each new sample.
 
-    `variance` is the kind of robust variance that the statistic needs, if any.
+    `fit` is (s, k) and `errors` (s, n). `variance` is the kind of robust variance that the statistic
+    needs, if any.
     """
 
     rows: Rows
@@ -176,7 +203,7 @@ class Resampler:
     n_exogenous: int
 
     def chunk_for(self, s: int) -> int:
-        """Return the number of draws to make at once, were there `s` series."""
+        """Return how many draws of `s` series to make at once."""
         k = self.fit.shape[1]
         if self._by_cluster:
             return chunk_size(s * k * max(self.scheme.count, s * k))
@@ -185,6 +212,7 @@ class Resampler:
 
     @cached_property
     def _by_cluster(self) -> bool:
+        """Whether `ClusterResampler` applies, and its tables are small enough."""
         codes = self.scheme.codes
         covariance = self.covariance
         if codes is None or not (covariance.capabilities.sums_over_units and self.variance):
@@ -201,7 +229,7 @@ class Resampler:
         return is_white and is_small and self.scheme.kind == "wild" and self.rows.effects is None
 
     def sampler(self) -> Resampler | ClusterResampler | RowResampler:
-        """Return the fastest equivalent, which for wild cluster draws holds nothing of length n."""
+        """Return the fastest sampler that makes the same draws as this one."""
         if self._by_cluster:
             return ClusterResampler.of(self)
         return RowResampler.of(self) if self._by_products else self
@@ -226,7 +254,7 @@ class Resampler:
 
     @cached_property
     def _errors(self) -> FloatArray:
-        """Without a constant, residuals that are resampled must first lose their mean."""
+        """The errors to redraw. The residual scheme centres them, as a model may have no constant."""
         centre = self.scheme.kind == "residual"
         return self.errors - self.errors.mean(axis=-1, keepdims=True) if centre else self.errors
 
@@ -237,7 +265,11 @@ class Resampler:
 
 @dataclass(frozen=True, eq=False)
 class ClusterResampler:
-    """Wild cluster draws from each cluster's cross products, with clusters on the last axis."""
+    """Wild cluster draws from each cluster's cross products, at no cost in the number of rows.
+
+    An array `a_b` holds the cross products of a and b in each cluster, with clusters on the last axis.
+    z is the instruments and w the controls. `factor` is the variance's small-sample factor.
+    """
 
     scheme: Scheme
     fitted_z: FloatArray
@@ -245,7 +277,7 @@ class ClusterResampler:
     errors_w: FloatArray
     errors_errors: FloatArray
     w_z: FloatArray
-    # What one unit of Y'Z adds to each cluster's scores, in the variance that removes it.
+    # (k, k, G): the centred and reduced-form variances subtract Y'Z @ removed from the scores.
     removed: FloatArray | None
     factor: float
 
@@ -299,10 +331,20 @@ class ClusterResampler:
 
 @dataclass(frozen=True, eq=False)
 class RowResampler:
-    """Wild draws of single rows under White's variance, as one product of the multipliers v with a table.
+    """Wild draws of single rows under White's variance, without forming the drawn rows.
 
-    A drawn series is v·e + AE, for errors e and the exogenous E. The tables hold each row's e·E and e·e,
-    and the sum of E·E, each times 1 and times the products of two instruments.
+    A drawn series is v·e + AE, for multipliers v, errors e, the controls and instruments E, and
+    coefficients A. Its cross products and their variance are then linear in v and v², given A, and come
+    from three tables. The last axis of a table multiplies by 1, and by each product of two instruments.
+
+    Attributes
+    ----------
+    errors_exogenous : ndarray, (n, s, c + k, 1 + k²)
+        Each row's e·E.
+    errors_errors : ndarray, (n, s, s, 1 + k²)
+        Each row's e·e.
+    exogenous_exogenous : ndarray, (c + k, c + k, k²)
+        The sum of E·E over rows, without the entry for 1.
     """
 
     source: Resampler
@@ -330,18 +372,20 @@ class RowResampler:
         nobs = signs.shape[1]
         mixed = np.tensordot(signs, self.errors_exogenous, 1)
         if source.scheme.multipliers == "rademacher":
-            own = self._unsigned
+            own = self._total_squares
         else:
             own = np.tensordot(signs**2, self.errors_errors, 1)
         fitted = mixed[..., 0]
         sums = source.fit + fitted[..., c:]
-        added = -fitted
+        # A in the class docstring, for the series whose scores make the variance.
+        coefficients = -fitted
         if source.variance != "reduced-form":
-            added[..., c:] = source.fit
+            coefficients[..., c:] = source.fit
+        # The terms of the variance that involve A are this plus its transpose.
         half = np.einsum(
             "nbl,nalw->nabw",
-            added,
-            mixed[..., 1:] + np.tensordot(added, self.exogenous_exogenous, 1) / 2,
+            coefficients,
+            mixed[..., 1:] + np.tensordot(coefficients, self.exogenous_exogenous, 1) / 2,
         )
         variance = np.swapaxes(
             (own[..., 1:] + half + np.swapaxes(half, 1, 2)).reshape(-1, s, s, k, k), 2, 3
@@ -352,5 +396,6 @@ class RowResampler:
         return SampleProducts(sums, own[..., 0] - gram(fitted), factor * variance)
 
     @cached_property
-    def _unsigned(self) -> FloatArray:
+    def _total_squares(self) -> FloatArray:
+        """The sum of v²·e·e, which is the same in every draw if v is ±1."""
         return self.errors_errors.sum(axis=0)

@@ -14,15 +14,13 @@ from weakid.resampling.engine import Engine, chunk_generator, chunk_size
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter
 
 BLOCKS = ("auto", "consecutive", "circular", "random")
-# If more than this share of the blocks fail, the rest no longer stand for the sample.
+# If more than this share of the blocks fail, the rest are not representative and the test is refused.
 MOST_FAILED = 0.2
 # Blocks that share no running sums are limited to about this much work, a few seconds' worth.
 _WORK = 5e8
 _FEWEST_BLOCKS = 200
 _RANDOM_BLOCKS = 2000
-
-
-# Random blocks repeat often unless there are this many times as many to draw from.
+# Random blocks are drawn without repeats unless the possible ones outnumber them by this factor.
 _OFTEN_REPEATED = 20
 
 
@@ -36,6 +34,8 @@ def window_starts(n_units: int, size: int, kind: str, most: int | None = None) -
 
 @dataclass(frozen=True, eq=False)
 class _BlockTask:
+    """Fits the listed `subsets`, or else the windows at `starts`, or else random blocks."""
+
     fitter: Fitter
     size: int
     starts: IntArray | None
@@ -60,8 +60,8 @@ class _BlockTask:
 
 
 def _distinct_subsets(count: int, size: int, wanted: int, engine: Engine) -> IntArray | None:
-    """Draw blocks without repeats, or all of them, if independent draws would often repeat."""
-    # Half of 40 units already make more blocks than could be listed.
+    """Return up to `wanted` distinct blocks, or None if independent draws would seldom repeat."""
+    # The first condition avoids computing a huge binomial coefficient: C(42, 21) is over 10^11.
     if (
         min(size, count - size) > 20
         or (possible := math.comb(count, size)) > _OFTEN_REPEATED * wanted
@@ -75,7 +75,10 @@ def _distinct_subsets(count: int, size: int, wanted: int, engine: Engine) -> Int
 def fit_blocks(
     fitter: Fitter, size: int, kind: str, n_blocks: int | None, engine: Engine, notes: list[str]
 ) -> FloatArray:
-    """Return `fitter`'s row for each block."""
+    """Return the fits (N, width) of the sample's blocks of `size` units, of one `kind` of `BLOCKS`.
+
+    N is at most `n_blocks`. Without that, it is limited by the cost of the fits.
+    """
     count = fitter.units.count
     affordable = max(int(_WORK / fitter.cost(size)), _FEWEST_BLOCKS)
     subsets = None
@@ -108,7 +111,7 @@ def fit_blocks(
 def account_for_blocks(
     failed: FloatArray, reduced: FloatArray, size: int, notes: list[str]
 ) -> None:
-    """Refuse if too many blocks have no statistic, and otherwise say what became of them."""
+    """Refuse if too many blocks `failed`. Otherwise note those, and those that lost a variable."""
     summary = f"{int(failed.sum())} of the {len(failed)} blocks of size {size} have no statistic"
     if failed.mean() > MOST_FAILED:
         raise NotComputableError(

@@ -15,13 +15,14 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import TIE
 from weakid.resampling.subsampling.blocks import MOST_FAILED, window_starts
-from weakid.resampling.subsampling.critical_values import share_reaching, t_pvalue
+from weakid.resampling.subsampling.critical_values import share_at_least, t_pvalue
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
 
 # The default calibration handles about this many numbers, a few seconds' worth.
 _WORK = 1e9
 _FEWEST_SAMPLES = 100
 _BLOCKS_PER_SAMPLE = 200
+# Windows are differenced in pieces of about this many numbers, which fit in the processor's cache.
 _CACHED_ELEMENTS = 2**16
 
 
@@ -43,13 +44,19 @@ def block_statistics(target: Target, fits: FloatArray, null: FloatArray) -> Floa
 
 
 def pseudo_samples(rng: np.random.Generator, count: int, n_units: int, span: float) -> IntArray:
-    """Return the units of Efron's bootstrap, or of the stationary one with mean block `span`."""
+    """Return the units (count, n_units) of `count` pseudo-samples.
+
+    They come from Efron's bootstrap, or if `span` > 1 from the stationary bootstrap with that mean
+    block length.
+    """
     drawn = rng.integers(n_units, size=(count, n_units))
     if span <= 1:
         return drawn
     position = np.arange(n_units)
-    began = np.maximum.accumulate(position * (rng.random((count, n_units)) < 1 / span), axis=1)
-    return (np.take_along_axis(drawn, began, axis=1) + position - began) % n_units
+    block_start = np.maximum.accumulate(
+        position * (rng.random((count, n_units)) < 1 / span), axis=1
+    )
+    return (np.take_along_axis(drawn, block_start, axis=1) + position - block_start) % n_units
 
 
 def fit_sequences(
@@ -57,8 +64,8 @@ def fit_sequences(
 ) -> list[FloatArray]:
     """Fit the windows of each size in each of the `sequences` (L, n): arrays (L, N, width)."""
     n_units = sequences.shape[1]
-    reach = max(int(s[-1]) + size for s, size in zip(starts, sizes, strict=True))
-    sequences = sequences[:, np.arange(reach) % n_units]
+    length = max(int(s[-1]) + size for s, size in zip(starts, sizes, strict=True))
+    sequences = sequences[:, np.arange(length) % n_units]
     fits: list[FloatArray] = []
 
     if isinstance(fitter, LinearFitter) and _shares_sums(fitter):
@@ -88,7 +95,10 @@ def _shares_sums(fitter: LinearFitter) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The plain subsampling test, run on pseudo-samples in which its null is true."""
+    """The plain subsampling test at each of `sizes`, run on pseudo-samples in which its null is true.
+
+    `null` is the sample's estimate, `blocks` the kind of blocks, and `span` that of `pseudo_samples`.
+    """
 
     fitter: Fitter
     sizes: Sequence[int]
@@ -119,7 +129,7 @@ class Calibration:
         return sum(each) + 10 * fitter.cost(count)
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
-        """Return, for each pseudo-sample and size, whether it rejects and the share that failed."""
+        """Return (pseudo-samples, sizes, 2): whether the test rejects, and the share of failed blocks."""
         target = self.fitter.target
         count = self.fitter.units.count
         sequences = pseudo_samples(rng, part.stop - part.start, count, self.span)
@@ -133,7 +143,7 @@ class Calibration:
                 target, fits, self.null if target.bound is None else whole[..., :1]
             )
             if target.statistic == "j" or len(target.matrix) > 1:
-                pvalue = share_reaching(draws, statistic)
+                pvalue = share_at_least(draws, statistic)
             else:
                 pvalue = t_pvalue(statistic, draws, self.alternative)
             failed = np.isnan(draws).mean(axis=-1)
@@ -151,7 +161,7 @@ class Calibration:
     def run(
         self, n_samples: int, engine: Engine, notes: list[str]
     ) -> tuple[list[int], pd.DataFrame]:
-        """Return the usable sizes, by how near the level their rates are, and the table of rates."""
+        """Return the usable sizes, that with the rate nearest the level first, and the table of rates."""
         chunk = chunk_size(self.cost / 8 / len(self.sizes) * 4, most=50)
         outcomes = engine.run(
             self,
@@ -181,7 +191,7 @@ class Calibration:
 
 
 def calibration_notes(table: pd.DataFrame | None, size: int, alpha: float) -> list[str]:
-    """Say so if even the chosen size is far from the level, beyond the simulation's error."""
+    """Return a note if the chosen size's rejection rate is far from the level, beyond chance."""
     if table is None or size not in table.index:
         return []
     rate, error = table.loc[size, ["rejection_rate", "std_error"]]

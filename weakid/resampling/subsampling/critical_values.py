@@ -16,14 +16,14 @@ from weakid.resampling.result import ONE_SIDED, SIDES, TIE, Reference, order_sta
 from weakid.storage.records import stored
 
 
-def share_reaching(draws: FloatArray, statistic: FloatArray) -> FloatArray:
-    """Return the share of the blocks (last axis) with a fit that reach the statistic.
+def share_at_least(draws: FloatArray, statistic: FloatArray) -> FloatArray:
+    """Return the share of `draws` (last axis) at least as large as the statistic, ignoring NaN.
 
     This is the plain subsampling test's p-value (Andrews and Guggenberger 2007, equations 2.5 and
     2.6).
     """
-    reach = (draws >= (statistic - TIE * np.abs(statistic))[..., None]).sum(axis=-1)
-    return reach / np.maximum((~np.isnan(draws)).sum(axis=-1), 1)
+    count = (draws >= (statistic - TIE * np.abs(statistic))[..., None]).sum(axis=-1)
+    return count / np.maximum((~np.isnan(draws)).sum(axis=-1), 1)
 
 
 def t_pvalue(
@@ -36,7 +36,7 @@ def t_pvalue(
     """Return the p-values of signed statistics from their blocks' `draws`.
 
     With the fully `studentized` statistic the test is the hybrid one, which must reject by the
-    normal law too (Andrews and Guggenberger 2007, equation 2.7). Without draws it is the normal
+    normal distribution too (Andrews and Guggenberger 2007, equation 2.7). Without draws it is the normal
     test alone. `shifts` are size corrections, which move the upper and the lower critical value
     outward (their equations 2.24 and 2.25).
     """
@@ -44,7 +44,7 @@ def t_pvalue(
     for side in SIDES[alternative]:
         tail = np.zeros(np.shape(statistic))
         if draws is not None:
-            tail = share_reaching(
+            tail = share_at_least(
                 oriented(draws, side), oriented(statistic, side) - shifts[side < 0]
             )
         if studentized is not None:
@@ -68,7 +68,7 @@ class QuadraticReference(Reference):
 
     def pvalue(self, alpha: float) -> float:
         fixed = special.chdtrc(self.df, self.statistic) if self.df else 0.0
-        return float(max(share_reaching(self.draws, np.array(self.statistic)), fixed))
+        return float(max(share_at_least(self.draws, np.array(self.statistic)), fixed))
 
     def critical_value(self, alpha: float) -> float:
         fixed = special.chdtri(self.df, alpha) if self.df else 0.0
@@ -85,10 +85,15 @@ class SignedReference(Reference):
 
     Attributes
     ----------
+    estimate, scale : float
+        The sample's. The scale is the standard error, without σ if the t is partially studentized.
+    estimates, scales : ndarray, (N,)
+        The blocks'. They are empty for the normal test alone.
     standard_error : float, optional
         The sample's, if the normal critical value is a floor.
     correction : callable, optional
-        The upper and lower κ at each level, in units of σ(θ).
+        Maps a level to the upper and lower size corrections κ, in units of σ(θ), the errors'
+        standard deviation under the null θ.
     residual_variance : ndarray
         The coefficients of σ(θ)² as a polynomial in (θ - estimate), lowest power first.
     """
@@ -159,7 +164,7 @@ class SignedReference(Reference):
         return Inversion(accepted, cause=cause)
 
     def _accepted(self, alpha: float, side: int) -> list[Interval]:
-        """Return the null values at which enough blocks reach the sample's statistic.
+        """Return the null values at which enough blocks' statistics are at least the sample's.
 
         Their number changes only where a block's statistic crosses the sample's (Andrews and
         Guggenberger 2007, equations 2.31 and 2.32).
@@ -171,29 +176,29 @@ class SignedReference(Reference):
         slope = self.scale / self.scales
         variance = kappa**2 * self.residual_variance * self.scale ** np.arange(3)
 
-        def reaches(t: FloatArray) -> FloatArray:
+        def is_at_least(t: FloatArray) -> FloatArray:
             shift = np.sqrt(np.polyval(variance[::-1], t))
             return oriented(offset - slope * t, side) + shift >= oriented(-t, side)
 
         roots = [_crossings(offset, sign - slope, variance) for sign in ((1,) if side else (1, -1))]
-        pieces = where_enough(reaches, np.vstack(roots), tail * len(offset) * (1 + TIE))
+        pieces = where_enough(is_at_least, np.vstack(roots), tail * len(offset) * (1 + TIE))
         pieces = [
             (self.estimate + self.scale * low, self.estimate + self.scale * high)
             for low, high in pieces
         ]
         if self.standard_error is None:
             return pieces
-        reach = -special.ndtri(tail if side else tail / 2) * self.standard_error
-        return union(pieces, [around(self.estimate, float(reach), side)])
+        margin = -special.ndtri(tail if side else tail / 2) * self.standard_error
+        return union(pieces, [_interval_around(self.estimate, float(margin), side)])
 
 
-def around(estimate: float, reach: float, side: int) -> Interval:
-    """Return the values θ at which estimate - θ, on this side, is at most `reach`."""
-    return estimate - reach if side >= 0 else -np.inf, estimate + reach if side <= 0 else np.inf
+def _interval_around(estimate: float, margin: float, side: int) -> Interval:
+    """Return the values θ at which estimate - θ, on this side, is at most `margin`."""
+    return estimate - margin if side >= 0 else -np.inf, estimate + margin if side <= 0 else np.inf
 
 
 def _crossings(offset: FloatArray, slope: FloatArray, variance: FloatArray) -> FloatArray:
-    """Solve (offset + slope·t)² = variance(t). Where there is no root, any point will do."""
+    """Solve (offset + slope·t)² = variance(t), a quadratic. A missing root is returned as 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if not variance.any():
             return np.nan_to_num(-offset / slope, posinf=0, neginf=0)[None]
@@ -219,14 +224,18 @@ class BoundaryReference(SignedReference):
         return (self.estimates - self.estimate) / self.scales
 
     def _accepted(self, alpha: float, side: int) -> list[Interval]:
-        reach = self._critical(alpha, side) * self.scale
-        return intersection([around(self.estimate, reach, side)], [self.bounds])
+        margin = self._critical(alpha, side) * self.scale
+        return intersection([_interval_around(self.estimate, margin, side)], [self.bounds])
 
 
 @stored("IVCorrection", "k alternative share full")
 @dataclass(frozen=True)
 class IVCorrection:
-    """At each level, what the size correction adds to both critical values of a t test."""
+    """Maps a level to the size corrections of a 2SLS t test's upper and lower critical values.
+
+    `k` is the number of instruments. `share` is the block size over the sample size, for the adjusted
+    correction only. `full` says that the t statistic is fully studentized.
+    """
 
     k: int
     alternative: str
@@ -242,7 +251,7 @@ class IVCorrection:
 @stored("BoundaryCorrection", "alternative share mirrored")
 @dataclass(frozen=True)
 class BoundaryCorrection:
-    """The same near a lower bound, or if `mirrored` near an upper one."""
+    """As `IVCorrection`, for a coefficient near a lower bound, or if `mirrored` an upper one."""
 
     alternative: str
     share: float | None

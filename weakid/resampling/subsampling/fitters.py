@@ -23,9 +23,18 @@ from weakid.estimators.kclass import TWO_STAGE
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What to take from each block: the `statistic` "t", "wald" or "j", of `offset + matrix @ θ`.
+    """What to compute in each block.
 
-    With a `bound`, the one estimate is kept from falling below it.
+    Attributes
+    ----------
+    statistic : {"t", "wald", "j"}
+        "t" is the partially studentized t, whose standard error leaves out σ.
+    matrix, offset : ndarray, (q, m) and (q,)
+        The tested combinations are `offset + matrix @ θ`, for the fitter's coefficients θ.
+    unit : float
+        The scale by which the fitter's outcome was divided.
+    bound : float, optional
+        A lower bound on the one tested combination.
     """
 
     statistic: str
@@ -36,6 +45,7 @@ class Target:
 
     @property
     def width(self) -> int:
+        """The length of a block's row: as in `pack`, or J and whether the block lost a variable."""
         return 2 if self.statistic == "j" else len(self.matrix) * (len(self.matrix) + 1) + 1
 
     def pack(self, params: FloatArray, variance: FloatArray, reduced: FloatArray) -> FloatArray:
@@ -49,12 +59,13 @@ class Target:
         return np.column_stack([estimates, variance, reduced])
 
     def unpack(self, fits: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the estimates (..., q) and their variance (..., q, q)."""
         q = len(self.matrix)
         return fits[..., :q], fits[..., q:-1].reshape(*fits.shape[:-1], q, q)
 
 
 class Fitter(ABC):
-    """Returns one row of `target.width` numbers for each block, NaN where it has no fit."""
+    """Fits blocks of `units`. Each gives one row of `target.width` numbers, NaN if it has no fit."""
 
     target: Target
     units: Units
@@ -77,7 +88,8 @@ class Fitter(ABC):
 class LinearFitter(Fitter):
     """Closed-form estimates from the orthonormal variables `data`: c controls, k instruments, Y.
 
-    If the model `absorbs` effects, they are gone from `data`, and count in a block as its constant.
+    `data` is (d, n), and Y is the outcome followed by the endogenous regressors.
+    If the model `absorbs` effects, they are gone from `data`, and cost a block one degree of freedom.
     """
 
     data: FloatArray
@@ -140,7 +152,22 @@ class LinearFitter(Fitter):
     def from_grams(
         self, grams: FloatArray, nobs: IntArray | int, members: FloatArray | None = None
     ) -> FloatArray:
-        """Fit cross products (d, d, B). A robust covariance needs the blocks' `members` too."""
+        """Fit B blocks from their cross products.
+
+        Parameters
+        ----------
+        grams : ndarray, (d, d, B)
+            Only the lower half is read, and it is overwritten.
+        nobs : int or ndarray, (B,)
+            The rows in each block.
+        members : ndarray, optional
+            Each block's rows (B, d, b), or its units' cross products (B, b, d, d). Only a robust
+            covariance needs them.
+
+        Returns
+        -------
+        ndarray, (B, target.width)
+        """
         block = reduce_blocks(grams, self.c, self.k, self._robust)
         target = self.target
         n_params = block.n_controls + self.absorbs + len(self.data) - self.c - self.k - 1
@@ -178,7 +205,7 @@ class LinearFitter(Fitter):
         return fits
 
     def _censor(self, fits: FloatArray, divisor: IntArray | int) -> None:
-        """Keep the estimates within the bound. The residuals obey it too.
+        """Raise the estimates to the bound, and take a homoskedastic variance at the bounded fit.
 
         This is equations 3.2 and 3.3 of Andrews and Guggenberger (2007).
         """
@@ -189,6 +216,8 @@ class LinearFitter(Fitter):
             fits[:, 1] += moved**2 / divisor
 
     def _variance_of(self, maps: FloatArray, members: FloatArray) -> VarianceOf:
+        """Return the function that gives each block's robust variance of Z'Yb, for directions b."""
+
         def variance_of(direction: FloatArray) -> FloatArray:
             residual = direction[:, None] @ maps[:, self.k :]
             if self.units.codes is None:

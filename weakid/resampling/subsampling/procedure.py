@@ -109,7 +109,12 @@ def run_blocks(
     notes: list[str],
     overid: tuple[str, int] = ("j", 0),
 ) -> Blocks:
-    """Settle the kind and the size of the blocks, and fit them."""
+    """Choose the kind and the size of the blocks, and fit them.
+
+    Unless one size is given, the candidates are ranked by calibration. The first at which few enough
+    of the sample's blocks fail is used. `overid` is the key and the degrees of freedom of the
+    overidentification test, if that is the target.
+    """
     units = problem.covariance.units(problem.nobs)
     is_serial = problem.covariance.capabilities.is_serial or (
         request.time_indexed and units.codes is None
@@ -121,22 +126,24 @@ def run_blocks(
             "Random blocks break the serial correlation that the fit's covariance allows for."
         )
         warn(notes[-1], InferenceWarning)
-    fitter, stand_in = fitters_for(problem, estimator, target, units, overid, request.refits)
-    sizes = _candidates(problem, stand_in, request.block_size)
+    fitter, calibration_fitter = fitters_for(
+        problem, estimator, target, units, overid, request.refits
+    )
+    sizes = _candidate_sizes(problem, calibration_fitter, request.block_size)
     table = None
     size = sizes[len(sizes) // 2]
     ranked = sizes[len(sizes) // 2 :]
     if not isinstance(request.block_size, numbers.Integral):
-        whole = stand_in.on(np.arange(units.count)[None])[0]
+        whole = calibration_fitter.on(np.arange(units.count)[None])[0]
         span = max(units.span, units.count ** (1 / 3)) if is_serial and kind != "random" else 1
         null = whole[: len(target.matrix)]
         calibration = Calibration(
-            stand_in, sizes, kind, span, request.alternative, request.alpha, null
+            calibration_fitter, sizes, kind, span, request.alternative, request.alpha, null
         )
         count = request.n_calibration
         if isinstance(request.block_size, str):
             count = calibration.affordable_samples(count)
-            notes += _economies(count, request.n_calibration, size)
+            notes += _shortcut_notes(count, request.n_calibration, size)
         if count and not isinstance(fitter, LinearFitter):
             notes.append(
                 "To save time, the block size was calibrated on a closed-form approximation of the fit."
@@ -144,8 +151,8 @@ def run_blocks(
         if count:
             ranked, table = calibration.run(count, request.engine, notes)
     if isinstance(request.block_size, str):
-        ranked += _larger(max(sizes), units.count)
-    size, fits, failed = _first_that_fits(fitter, ranked or sizes[-1:], kind, request, notes)
+        ranked += _fallback_sizes(max(sizes), units.count)
+    size, fits, failed = _fit_first_usable_size(fitter, ranked or sizes[-1:], kind, request, notes)
     if isinstance(problem, LinearProblem):
         _allow_for_effects(problem, target, fits, notes)
     account_for_blocks(failed, fits[~failed, -1], size, notes)
@@ -158,25 +165,26 @@ def run_blocks(
     return Blocks(fits[~failed], label, notes, size, int(failed.sum()), table)
 
 
-def _larger(size: int, n_units: int) -> list[int]:
+def _fallback_sizes(size: int, n_units: int) -> list[int]:
     """Return the sizes to fall back on, up to half the sample."""
     grown = np.minimum(np.ceil(size * 1.4 ** np.arange(1, 7)), n_units // 2).astype(int)
     return np.unique(grown[grown > size]).tolist()
 
 
-def _first_that_fits(
+def _fit_first_usable_size(
     fitter: Fitter, ranked: list[int], kind: str, request: Request, notes: list[str]
 ) -> tuple[int, FloatArray, BoolArray]:
-    """Fit the sample's own blocks, size by size, until few enough of them fail.
+    """Try the `ranked` sizes until few enough blocks fail. Return the size, its fits and which failed.
 
-    Pseudo-samples shuffle the rows, so they cannot show that a variable is constant over long stretches.
+    Calibration cannot foresee all failures: pseudo-samples shuffle the rows, which hides a variable that
+    is constant over long stretches. Sizes below one that has failed are skipped.
     """
     passed_over: list[int] = []
     for size in ranked:
         if size < max(passed_over, default=0):
             continue
-        own: list[str] = []
-        fits = fit_blocks(fitter, size, kind, request.n_blocks, request.engine, own)
+        size_notes: list[str] = []
+        fits = fit_blocks(fitter, size, kind, request.n_blocks, request.engine, size_notes)
         failed = np.isnan(
             block_statistics(fitter.target, fits, np.zeros(len(fitter.target.matrix)))
         )
@@ -190,14 +198,14 @@ def _first_that_fits(
             f"Sizes up to {passed_over[-1]} were passed over, as too many of the sample's blocks have "
             "no statistic."
         )
-    notes += own
+    notes += size_notes
     return size, fits, failed
 
 
 def _allow_for_effects(
     problem: Problem, target: Target, fits: FloatArray, notes: list[str]
 ) -> None:
-    """Rescale blocks that cut through absorbed effects, whose removal has shrunk their errors."""
+    """Rescale `fits` in place for effects that span blocks, whose removal has shrunk the errors."""
     effects = problem.require_rows("Subsampling").effects
     covariance = problem.covariance
     kept = 1 - (effects.rank - 1 - covariance.nested_df) / problem.nobs if effects else 1
@@ -210,7 +218,8 @@ def _allow_for_effects(
         fits[:, len(target.matrix) : -1] *= kept
 
 
-def _economies(count: int, wanted: int, size: int) -> list[str]:
+def _shortcut_notes(count: int, wanted: int, size: int) -> list[str]:
+    """Return a note if the calibration has only `count` of the `wanted` pseudo-samples."""
     ask = "Pass block_size a list to calibrate in full."
     if not count:
         return [
@@ -220,7 +229,8 @@ def _economies(count: int, wanted: int, size: int) -> list[str]:
     return [fewer] if count < wanted else []
 
 
-def _candidates(problem: Problem, fitter: Fitter, block_size: Any) -> list[int]:
+def _candidate_sizes(problem: Problem, fitter: Fitter, block_size: Any) -> list[int]:
+    """Return the block sizes to choose from, in rising order: those given, or the defaults."""
     units = fitter.units
     if isinstance(block_size, str):
         choose("block_size", block_size, ("auto",))

@@ -1,4 +1,4 @@
-"""Blocks of estimators that have no closed form, and the choice between those and the rest."""
+"""Fitters for estimators that have no closed form, and the choice of a model's fitter."""
 
 from __future__ import annotations
 
@@ -27,15 +27,15 @@ from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target, 
 # The overhead of one call of the optimizer, in the array elements that take as long. Costs decide
 # how many blocks a default run uses, and are fixed so that it does not depend on the machine.
 _CALL_COST = 2e6
-# A block's variable adds nothing below this share of its length, where cross products lose it, or
-# below the rounding error of the whole sample's unit length.
+# In a block, a variable is collinear if the earlier ones leave less of it than the sum of two rounding
+# errors: this share of its length in the block, and this share of its length in the sample, which is 1.
 _BLOCK_NOISE = 1e-7
 _SAMPLE_NOISE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class TangentFitter(Fitter):
-    """Two-step GMM on a moment model linearized at its estimate: a fast stand-in for calibration.
+class LinearizedFitter(Fitter):
+    """Two-step GMM on a moment model linearized at its estimate: a fast approximation for calibration.
 
     `data` (1 + p, k, units) holds the sums of the moments, and of minus their Jacobian.
     """
@@ -45,15 +45,15 @@ class TangentFitter(Fitter):
     units: Units
 
     @classmethod
-    def of(cls, problem: MomentProblem, target: Target, units: Units) -> TangentFitter:
+    def of(cls, problem: MomentProblem, target: Target, units: Units) -> LinearizedFitter:
         moments = problem.source.moments(problem.centre)
         jacobian = problem.source.jacobian(problem.centre, moments) * problem.errors[:, None, None]
         root = precision_root(gram(moments), moments)[0]
         if target.statistic == "j":
             moments = moments - moments.mean(axis=-1, keepdims=True)
         rows = root[root.any(axis=1)] @ np.concatenate([moments[None], -jacobian])
-        tangent = replace(target, matrix=target.matrix * problem.errors)
-        return cls(np.array([units.sums(part) for part in rows]), tangent, units)
+        rescaled = replace(target, matrix=target.matrix * problem.errors)
+        return cls(np.array([units.sums(part) for part in rows]), rescaled, units)
 
     def cost(self, size: int) -> float:
         return 3 * self.data[..., 0].size * (size + 20)
@@ -65,14 +65,14 @@ class TangentFitter(Fitter):
             return self.units.across.of_rows(np.einsum("ba,bakn->bkn", direction, members), 0)
 
         sums = members.sum(axis=-1)
-        whole = np.zeros(len(blocks))
+        reduced = np.zeros(len(blocks))
         residual = np.zeros((len(self.data), len(self.data)))
         if self.target.statistic == "j":
             stack = fit_kclass(sums, residual)
-            fits = np.column_stack([regular_j(sums, variance_of(stack.direction)), whole])
+            fits = np.column_stack([regular_j(sums, variance_of(stack.direction)), reduced])
         else:
             stack = TWO_STEP.fit_stack(sums, residual, 1, variance_of)
-            fits = self.target.pack(stack.params, stack.bread, whole)
+            fits = self.target.pack(stack.params, stack.bread, reduced)
         return np.where(stack.valid[:, None], fits, np.nan)
 
 
@@ -95,12 +95,12 @@ class LoopFitter(Fitter):
         fits = np.full((len(blocks), self.target.width), np.nan)
         for at, block in enumerate(blocks):
             try:
-                fits[at] = self._one(*self.units.rows_of(block))
+                fits[at] = self._fit_one(*self.units.rows_of(block))
             except NotComputableError:
                 continue
         return fits
 
-    def _one(self, rows: IntArray, place: IntArray) -> FloatArray | float:
+    def _fit_one(self, rows: IntArray, place: IntArray) -> FloatArray | float:
         covariance = self.units.covariance.of_block(rows, place)
         linear = self.linear
         problem: Problem
@@ -125,6 +125,7 @@ class LoopFitter(Fitter):
 
 
 def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) -> LinearProblem:
+    """Return the linear model of these `rows`, without controls or instruments collinear in them."""
     c = linear.c
     ell = linear.c + linear.k
     d = len(linear.data)
@@ -162,7 +163,7 @@ def fitters_for(
 
     def of_moments(problem: MomentProblem) -> tuple[Fitter, Fitter]:
         loop = LoopFitter(problem, None, estimator, overid, target, units)
-        return loop, TangentFitter.of(problem, target, units)
+        return loop, LinearizedFitter.of(problem, target, units)
 
     def of_linear(problem: LinearProblem) -> tuple[Fitter, Fitter]:
         projection = problem.projection
@@ -171,27 +172,31 @@ def fitters_for(
         k = problem.n_moments
         matrix = target.matrix @ np.linalg.inv(projection.loadings[1:, 1:])
         offset = matrix @ projection.loadings[1:, 0]
-        own = replace(target, matrix=scale * matrix, offset=offset, unit=scale)
+        own_target = replace(target, matrix=scale * matrix, offset=offset, unit=scale)
         c = len(rows.controls)
         data = np.concatenate([rows.controls, rows.instruments, rows.outcomes])
-        stacked = LinearFitter(data, c, k, bool(rows.effects), estimator.closed_form, own, units)
+        closed_form = LinearFitter(
+            data, c, k, bool(rows.effects), estimator.closed_form, own_target, units
+        )
         covariance = problem.covariance
-        fitter = cast(Fitter, stacked)
+        fitter = cast(Fitter, closed_form)
         is_exact = (
             covariance.capabilities.sums_over_units
             and estimator.equals_closed_form(covariance)
             and not refits
         )
         if not (is_exact or target.statistic == "t" or target.bound is not None):
-            fitter = LoopFitter(replace(problem, rows=None), stacked, estimator, overid, own, units)
+            fitter = LoopFitter(
+                replace(problem, rows=None), closed_form, estimator, overid, own_target, units
+            )
         if target.statistic != "j":
-            return fitter, stacked
+            return fitter, closed_form
         # The pseudo-data satisfy the overidentifying restrictions (Guggenberger and Wolf 2004,
         # section 4.2).
         direction = fit_kclass(projection.sums[None], projection.residual_gram[None]).direction[0]
         imposed = data.copy()
         imposed[c + k] -= direction @ projection.sums @ rows.instruments
-        return fitter, replace(stacked, data=imposed)
+        return fitter, replace(closed_form, data=imposed)
 
     if isinstance(problem, LinearProblem):
         return of_linear(problem)

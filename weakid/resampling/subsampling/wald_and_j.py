@@ -46,6 +46,7 @@ _PLAIN = (
 def subsample(
     problem: Problem, fit: Fit, hypothesis: Any, method: str, request: Request
 ) -> ResamplingTest:
+    """Choose the statistic that `method` and the hypothesis ask for, and subsample its test."""
     key = choose("method", method, ("auto", "t", "wald", "j"))
     estimator = fit.estimator
     if estimator.leaves_out:
@@ -80,7 +81,7 @@ def subsample(
         raise NotComputableError(
             "The estimates' covariance is singular, so there is no Wald statistic."
         )
-    obstacle = _obstacle(tested, estimator)
+    obstacle = _correction_obstacle(tested, estimator)
     if count > 1:
         _require_quadratic(request, "a test of several restrictions")
     elif request.critical in CORRECTED:
@@ -138,14 +139,14 @@ def _partial_scale(
     sample = projection.sums[None], projection.residual_gram[None]
     stack = estimator.fit_stack(*sample, projection.df_reduced_form)
     row = (matrix @ np.linalg.inv(loadings[1:, 1:]))[0]
-    # κ is in units of σ_u. Under the null that is estimated however weak the instruments are.
+    # The size correction is in units of σ, whose estimate under the null needs no strong instruments.
     residual = loadings[0, 0] * stack.direction[0, :2]
     slope = np.array([0, -1 / (row[0] or 1)])
     squares = np.array([residual @ residual, 2 * residual @ slope, slope @ slope])
     return float(np.sqrt(row @ stack.bread[0] @ row)), squares / (problem.df_resid + 1)
 
 
-def _obstacle(problem: Problem, estimator: Estimator) -> str:
+def _correction_obstacle(problem: Problem, estimator: Estimator) -> str:
     """Return what puts a test outside section 2 of Andrews and Guggenberger (2007), if anything."""
     if not isinstance(problem, LinearProblem):
         return "this is a moment function"
@@ -175,6 +176,7 @@ def _require_correction(obstacle: str, key: str, request: Request) -> None:
 
 
 def _require_quadratic(request: Request, what: str) -> None:
+    """Refuse the options that only a t test has: a size correction, and a one-sided alternative."""
     if request.critical in CORRECTED:
         raise NotComputableError(f"No size correction is known for {what}. Use critical='hybrid'.")
     if request.alternative != "two-sided":
@@ -184,7 +186,7 @@ def _require_quadratic(request: Request, what: str) -> None:
 def _subsample_j(problem: Problem, fit: Fit, request: Request) -> ResamplingTest:
     _require_quadratic(request, "an overidentification test")
     key = "gel-lr" if fit.estimator.overid_method == "gel-lr" else "j"
-    with collecting():  # the blocks are inflated by many controls as the sample is
+    with collecting():  # hide its warning of many controls, which inflate the blocks' J as well
         test = classical_test(problem, read_overid_method(problem, key, key), fit)
     assert isinstance(test.df, int)
     notes = [
