@@ -24,15 +24,15 @@ def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> F
     explained = gram(projection.sums)
     ssr = direction @ direction
     c = len(projection.control_map)
+    n_params = c + len(problem.targets)
     if not ssr:
-        return np.zeros(2 * (c + len(problem.targets),))
+        return np.zeros((n_params, n_params))
     sigma2 = ssr / problem.df_resid
     alpha = quadratic_form(explained, direction) / ssr
     # The regressors less their regression on the residuals.
     purged = (np.eye(len(direction)) - np.outer(direction, direction) / ssr)[1:]
-    slopes = (
-        purged @ ((1 - alpha) ** 2 * explained + alpha**2 * projection.residual_gram) @ purged.T
-    )
+    weighted = (1 - alpha) ** 2 * explained + alpha**2 * projection.residual_gram
+    slopes = purged @ weighted @ purged.T
     middle = sigma2 * linalg.block_diag((1 - alpha) ** 2 * np.eye(c), slopes)
     if problem.covariance.name == "hhn":  # the terms in third and fourth moments
         rows = problem.require_rows("cov_type='hhn'")
@@ -42,14 +42,12 @@ def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> F
         kappa = leverage @ leverage / ell
         errors = purged @ rows.reduced_form_residuals
         squares = (direction @ rows.outcomes) ** 2
-        uneven = np.append(
-            rows.controls @ (leverage - tau), rows.fitted(rows.sums[1:]) @ (leverage - tau)
-        )
+        excess = leverage - tau
+        uneven = np.append(rows.controls @ excess, rows.fitted(rows.sums[1:]) @ excess)
         third = np.outer(uneven, np.pad(errors @ squares / n, (c, 0)))
         weight = ell * (kappa - tau) / (n * (1 - 2 * tau + kappa * tau))
         middle += third + third.T
         middle[c:, c:] += weight * (errors * (squares - sigma2)) @ errors.T
-    bread = np.linalg.inv(
-        linalg.block_diag(np.eye(c), explained[1:, 1:]) - alpha * np.eye(len(middle))
-    )
+    normal = linalg.block_diag(np.eye(c), explained[1:, 1:]) - alpha * np.eye(n_params)
+    bread = np.linalg.inv(normal)
     return bread @ middle @ bread

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -37,6 +36,7 @@ _PARTIALLED_HFUL = (
     "it takes the symmetric matrix."
 )
 _Operator = Callable[[FloatArray], FloatArray]
+_Form = Callable[[FloatArray, FloatArray], FloatArray]
 
 
 class JackknifeEstimator(Estimator):
@@ -51,11 +51,9 @@ class JackknifeEstimator(Estimator):
                 f"A jackknife estimator has errors of its own, and none for cov_type={covariance.name!r}. "
                 "Use 'HC0', 'HC1' or 'cluster'."
             )
-        notes = (
-            []
-            if covariance.capabilities.is_robust
-            else ["The standard errors allow for heteroskedasticity."]
-        )
+        notes = []
+        if not covariance.capabilities.is_robust:
+            notes.append("The standard errors allow for heteroskedasticity.")
         return self._fit(problem, problem.require_rows("A fit"), notes)
 
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
@@ -64,7 +62,7 @@ class JackknifeEstimator(Estimator):
     def _assemble_fit(
         self,
         problem: LinearProblem,
-        knife: Jackknife,
+        jackknife: Jackknife,
         shifts: FloatArray,
         influence: FloatArray,
         notes: list[str],
@@ -85,7 +83,6 @@ class JackknifeEstimator(Estimator):
         """
         projection = problem.projection
         rows = problem.require_rows("A fit")
-        codes = knife.codes
         c = len(rows.controls)
         m = len(problem.targets)
         n_params = problem.nobs - problem.df_resid
@@ -96,7 +93,7 @@ class JackknifeEstimator(Estimator):
             - all_shifts[c:] @ rows.outcomes[1:]
             - all_shifts[:c] @ rows.controls
         )
-        shares = (influence / np.bincount(codes))[:, codes]
+        shares = (influence / np.bincount(jackknife.codes))[:, jackknife.codes]
 
         def scores(part: slice) -> FloatArray:
             return np.vstack([rows.controls[:n_others, part] * residuals[part], shares[:, part]])
@@ -145,9 +142,9 @@ class JIVEstimator(JackknifeEstimator):
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
         # IJIVE needs only each row's leverage in the partialled instruments to be below one.
         is_ijive = self.kind == "ijive"
-        knife = problem.jackknife
-        if is_ijive and not knife.kept.all():
-            knife = Jackknife(rows, problem.covariance, drops=False)
+        jackknife = problem.jackknife
+        if is_ijive and not jackknife.kept.all():
+            jackknife = Jackknife(rows, problem.covariance, drops=False)
         x = rows.outcomes[1:]
         loadings = problem.projection.loadings
         regressors = x
@@ -155,57 +152,57 @@ class JIVEstimator(JackknifeEstimator):
         if self.kind == "ujive":  # its instrument is not orthogonal to the controls
             root = np.ones(problem.nobs) if rows.root_weights is None else rows.root_weights
             given = rows.given * root
-            if knife.has_clusters and (rows.effects or problem.projection.constant is not None):
+            if jackknife.has_clusters and (rows.effects or problem.projection.constant is not None):
                 # Centre the variables, as leaving out whole clusters shifts the instrument's mean.
                 given -= np.outer(given @ root / (root @ root), root)
             regressors = np.linalg.solve(loadings[1:, 1:].T, given[:-1])
             outcome = given[-1] - loadings[1:, 0] @ regressors
-        if is_ijive and knife.shift > _NEGLIGIBLE_SHIFT:
+        if is_ijive and jackknife.shift > _NEGLIGIBLE_SHIFT:
             notes.append(_MANY_CONTROLS)
             warn(_MANY_CONTROLS, InferenceWarning)
-        forward, backward = self._forms(knife, notes)
+        forward, backward = self._forms(jackknife, notes)
         totals = forward(np.vstack([outcome, regressors]), x).sum(axis=-1)
         bread = _bread(totals[1:].T)
         shifts = bread @ totals[0]
         residuals = (_ols_residuals(problem) - shifts @ x)[None]
         influence = bread @ forward(residuals, x)[0]
         # CJIVE's published error is the textbook's.
-        is_cjive = is_ijive and knife.has_clusters
+        is_cjive = is_ijive and jackknife.has_clusters
         if self.errors == "many" or (self.errors == "auto" and not is_cjive):
             # The second series gives the influence that the outcome's level does not affect.
             both = np.vstack([outcome - shifts @ regressors, residuals])
-            noise = backward(knife.span.residuals(x), both)
+            noise = backward(jackknife.span.residuals(x), both)
             influence, centred = influence + np.einsum("jl,lag->ajg", bread, noise)
             if (squared_norm(influence) > _NOTABLE_INFLATION**2 * squared_norm(centred)).any():
                 notes.append(
                     "UJIVE changes when a constant is added to the outcome, and here the outcome's level "
                     "makes its error much larger than need be. kind='symmetric' is free of that."
                 )
-        return self._assemble_fit(problem, knife, shifts, influence, notes)
+        return self._assemble_fit(problem, jackknife, shifts, influence, notes)
 
-    def _forms(self, knife: Jackknife, notes: list[str]) -> tuple[Any, Any]:
+    def _forms(self, jackknife: Jackknife, notes: list[str]) -> tuple[_Form, _Form]:
         """Return the functions that give each cluster's part of left @ A @ right', for A and for A'."""
         if self.kind == "symmetric":
-            matrix, cautions = knife.matrix(knife.settled("symmetric"))
-            notes += knife.substitution_notes("symmetric") + cautions
+            matrix, cautions = jackknife.matrix(jackknife.settled("symmetric"))
+            notes += jackknife.substitution_notes("symmetric") + cautions
             return matrix.by_cluster, matrix.by_cluster
 
         def by_cluster(operator: _Operator, left: FloatArray, right: FloatArray) -> FloatArray:
             return np.array(
-                [[np.bincount(knife.codes, u * v) for v in operator(right)] for u in left]
+                [[np.bincount(jackknife.codes, u * v) for v in operator(right)] for u in left]
             )
 
-        forward, backward = (partial(by_cluster, side) for side in self._operators(knife, notes))
-        return forward, backward
+        forward, backward = self._operators(jackknife, notes)
+        return partial(by_cluster, forward), partial(by_cluster, backward)
 
-    def _operators(self, knife: Jackknife, notes: list[str]) -> tuple[_Operator, _Operator]:
+    def _operators(self, jackknife: Jackknife, notes: list[str]) -> tuple[_Operator, _Operator]:
         """Return the functions that apply A and A' to series (·, n).
 
         Below, P projects on the partialled instruments, and M gives the residuals from the instruments
         and the controls. The subscript gg keeps only the blocks within clusters.
         """
-        blocks = knife.left_out
-        span = knife.span
+        blocks = jackknife.left_out
+        span = jackknife.span
         if blocks is None:
             raise NotComputableError(
                 f"The clusters are too large for kind={self.kind!r}, which needs a matrix with an "
@@ -221,9 +218,10 @@ class JIVEstimator(JackknifeEstimator):
         if count > _MOST_CONFINED * span.n_instruments:
             raise NotComputableError(NOTHING_LEFT)
         message = f"Some instruments ({count}) vary within a single cluster only"
-        if count and self.kind == "ijive" and knife.has_clusters:
+        if count and self.kind == "ijive" and jackknife.has_clusters:
             raise NotComputableError(f"{message}. kind='ujive' leaves those out.")
-        notes += [f"{message}, and are left out."] * (count > 0 and self.kind == "ujive")
+        if count and self.kind == "ujive":
+            notes.append(f"{message}, and are left out.")
         if self.kind == "ijive":  # A = (I - P_gg)⁻¹(P - P_gg)
             scale = pairs.power(pairs.identity - own, -1)
 
@@ -235,9 +233,8 @@ class JIVEstimator(JackknifeEstimator):
         kept = pairs.identity - confined
 
         def forward(series: FloatArray) -> FloatArray:  # A = P - P_gg M_gg⁻¹ M
-            return times(
-                kept, span.fitted(series) - times(own, times(scale, span.residuals(series)))
-            )
+            own_part = times(own, times(scale, span.residuals(series)))
+            return times(kept, span.fitted(series) - own_part)
 
         def backward(series: FloatArray) -> FloatArray:
             series = times(kept, series)
@@ -254,38 +251,38 @@ class HFULEstimator(JackknifeEstimator):
     eta: float
 
     def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
-        knife = problem.jackknife
-        if has_few_controls(knife):
-            matrix = knife.whole()
+        jackknife = problem.jackknife
+        if has_few_controls(jackknife):
+            matrix = jackknife.whole()
             kind = "plain"
             regressors = np.vstack([rows.controls, rows.outcomes[1:]])
         else:
-            kind = knife.settled("symmetric")
+            kind = jackknife.settled("symmetric")
             regressors = rows.outcomes[1:]
-            matrix, cautions = knife.matrix(kind)
-            notes += (_PARTIALLED_HFUL, *knife.substitution_notes("symmetric"), *cautions)
+            matrix, cautions = jackknife.matrix(kind)
+            notes += (_PARTIALLED_HFUL, *jackknife.substitution_notes("symmetric"), *cautions)
         if problem.projection.is_perfect_fit:
-            zeros = np.zeros((len(regressors), knife.count))
-            return self._assemble_fit(problem, knife, zeros[:, 0], zeros, notes)
+            zeros = np.zeros((len(regressors), jackknife.count))
+            return self._assemble_fit(problem, jackknife, zeros[:, 0], zeros, notes)
         forms = matrix.quadratic(np.vstack([rows.outcomes[0], regressors]))
         direction, normal = hful_direction(forms, np.eye(len(forms)), self.eta / problem.nobs)
         residuals = rows.outcomes[0] + direction[1:] @ regressors
         # The variance uses the regressors less their regression on the residuals.
         purged = regressors - np.outer(direction[1:] / (direction @ direction), residuals)
-        series = knife.rescaled(np.vstack([residuals, purged]), kind)
+        series = jackknife.rescaled(np.vstack([residuals, purged]), kind)
         others = range(1, len(series))
         crossed = matrix.quartic(series, [(j, 0) for j in others], [(0, j) for j in others])
         bread = problem.projection.loadings[0, 0] * _bread(normal)
         influence = bread @ matrix.by_cluster(series[:1], purged)[0]
         shifts = -problem.projection.loadings[0, 0] * direction[1:]
         return self._assemble_fit(
-            problem, knife, shifts, influence, notes, bread @ crossed @ bread.T
+            problem, jackknife, shifts, influence, notes, bread @ crossed @ bread.T
         )
 
 
-def has_few_controls(knife: Jackknife) -> bool:
+def has_few_controls(jackknife: Jackknife) -> bool:
     """Tell whether the controls are few enough to be counted among the instruments, as in HFUL."""
-    span = knife.span
+    span = jackknife.span
     if span.effects is not None:
         return False
     shift = span.leverage @ span.control_leverage / np.sqrt(2 * len(span.root))

@@ -51,11 +51,9 @@ class _KClass(Estimator):
 
     def scored_regressors(self, rows: Rows) -> FloatArray:
         fitted = super().scored_regressors(rows)
-        return (
-            fitted - self.score_excess * (rows.outcomes[1:] - fitted)
-            if self.score_excess
-            else fitted
-        )
+        if not self.score_excess:
+            return fitted
+        return fitted - self.score_excess * (rows.outcomes[1:] - fitted)
 
     def fit_linear(self, problem: LinearProblem) -> Fit:
         projection = problem.projection
@@ -80,11 +78,9 @@ class _KClass(Estimator):
 
             def of_piece(piece: Rows) -> FloatArray:
                 fitted = self.scored_regressors(piece)
-                hat = (
-                    replace(piece.hat, regressors=root @ fitted)
-                    if used.capabilities.needs_regression
-                    else None
-                )
+                hat = None
+                if used.capabilities.needs_regression:
+                    hat = replace(piece.hat, regressors=root @ fitted)
                 scored: Any = StackedRows((piece.controls, fitted))
                 return used.of_products(direction[None] @ piece.outcomes, scored, n_params, hat)
 
@@ -92,12 +88,13 @@ class _KClass(Estimator):
         error_variance = ssr / problem.nobs * covariance.factor(problem.nobs, n_params)
         bread = linalg.block_diag(np.eye(len(projection.control_map)), bread)
         basis = regressor_basis(projection)
-        sums = np.append(projection.control_sums[:, 0], projection.loadings[1:, 0] - direction[1:])
+        endogenous = projection.loadings[1:, 0] - direction[1:]
+        coefficients = np.append(projection.control_sums[:, 0], endogenous)
         if covariance.capabilities.is_for_liml:
             variance = many_instrument_variance(problem, direction)
         else:
             variance = kclass_variance(bread, error_variance, score_variance)
-        estimate = Estimate(basis @ sums, basis, variance)
+        estimate = Estimate(basis @ coefficients, basis, variance)
         return Fit(estimate, self, ssr=float(ssr), kappa=1 + excess)
 
     @property
@@ -114,7 +111,9 @@ class _KClass(Estimator):
         nobs: IntArray | int,
         variance_of: VarianceOf | None,
     ) -> FloatArray:
-        scores = variance_of and sums[:, 1:] @ variance_of(stack.direction) @ transpose(sums[:, 1:])
+        scores = None
+        if variance_of is not None:
+            scores = sums[:, 1:] @ variance_of(stack.direction) @ transpose(sums[:, 1:])
         return kclass_variance(stack.bread, stack.ssr / nobs, scores)
 
 
@@ -137,9 +136,9 @@ class KClassEstimator(_KClass):
         self,
         sums: FloatArray,
         residual: FloatArray,
-        df: Any,
-        variance_of: Any = None,
-        floor: Any = 0.0,
+        df: IntArray | int,
+        variance_of: VarianceOf | None = None,
+        floor: FloatArray | float = 0.0,
     ) -> BatchEstimates:
         return fit_kclass(sums, residual, self.excess, floor)
 
@@ -167,13 +166,12 @@ class LIMLEstimator(_KClass):
         self,
         sums: FloatArray,
         residual: FloatArray,
-        df: Any,
-        variance_of: Any = None,
-        floor: Any = 0.0,
+        df: IntArray | int,
+        variance_of: VarianceOf | None = None,
+        floor: FloatArray | float = 0.0,
     ) -> BatchEstimates:
-        ridge = (
-            _RIDGE * (squared_norm(sums).sum(axis=-1) + np.einsum("...ii->...", residual)) + TINY
-        )
+        trace = squared_norm(sums).sum(axis=-1) + np.einsum("...ii->...", residual)
+        ridge = _RIDGE * trace + TINY
         identity = np.eye(sums.shape[-2])
         regular = residual + ridge[:, None, None] * identity
         usable = np.ones(len(sums), dtype=bool)

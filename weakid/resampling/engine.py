@@ -88,11 +88,9 @@ class Engine:
         parts = list(chunks(total, chunk))
         results = []
         with progress(label, "draws", total, self.progress) as advance:
-            for part, result in zip(
-                parts, self._results(task, parts, stream, threads), strict=True
-            ):
+            for result in self._results(task, parts, stream, threads):
                 results.append(result)
-                advance(part.stop - part.start)
+                advance(len(result))
         return np.concatenate(results)
 
     def _results(
@@ -116,10 +114,9 @@ class Engine:
             yield from joblib.Parallel(self.n_jobs, return_as="generator")(jobs)
             return
         # Run the jobs in batches, so that the progress bar moves.
+        batch_size = max(4 * joblib.effective_n_jobs(self.n_jobs), len(jobs) // 10)
         with joblib.Parallel(self.n_jobs) as parallel:
-            for batch in chunks(
-                len(jobs), max(4 * joblib.effective_n_jobs(self.n_jobs), len(jobs) // 10)
-            ):
+            for batch in chunks(len(jobs), batch_size):
                 yield from parallel(jobs[batch])
 
 

@@ -105,11 +105,8 @@ class EndogenousProbit(Design):
             "beta1": 1,
             **numbered("pi", np.full(self.n_excluded, self.pi)),
         }
-        arrays = (
-            data.y.to_numpy(),
-            data.x.to_numpy(),
-            np.vstack([np.ones(len(data)), data.w, data.filter(like="z").T]),
-        )
+        exogenous = np.vstack([np.ones(len(data)), data.w, data.filter(like="z").T])
+        arrays = (data.y.to_numpy(), data.x.to_numpy(), exogenous)
         # With weak instruments theta can drift without end; the tests do not depend on its estimate.
         bounds = {"theta": (self.theta - 10, self.theta + 10)}
         return GMM.from_moments(
@@ -137,9 +134,8 @@ class EndogenousProbit(Design):
 def _probit_moments(params: FloatArray, data: tuple[FloatArray, ...]) -> FloatArray:
     y, x, z = data
     fitted = params[3:] @ z[2:]
-    return np.vstack(
-        [z * (y - special.ndtr(params[1:3] @ z[:2] + params[0] * fitted)), z * (x - fitted)]
-    ).T
+    probability = special.ndtr(params[1:3] @ z[:2] + params[0] * fitted)
+    return np.vstack([z * (y - probability), z * (x - fitted)]).T
 
 
 def _probit_jacobian(params: FloatArray, data: tuple[FloatArray, ...]) -> FloatArray:
@@ -249,9 +245,8 @@ class TimeSeriesIV(Design):
         return {"y": self.theta * x + series[0], "x": x, **numbered("z", series[1:])}
 
     def fit(self, data: pd.DataFrame) -> Any:
-        return IV2SLS(data.y, None, data.x, data.filter(like="z")).fit(
-            "HAC", {"maxlags": max(self.bandwidth - 1, 0)}
-        )
+        model = IV2SLS(data.y, None, data.x, data.filter(like="z"))
+        return model.fit("HAC", {"maxlags": max(self.bandwidth - 1, 0)})
 
     def _pvalues(self, rng: np.random.Generator, count: int, alpha: float) -> dict[str, FloatArray]:
         y, x, *instruments = self._draw(rng, count).values()

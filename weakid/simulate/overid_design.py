@@ -94,9 +94,8 @@ class Overidentified(Design):
         return np.pad([[0.0, self.violation], [self.a, 0.0]], ((0, 0), (0, self.restrictions - 1)))
 
     def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
-        z = np.linalg.qr(rng.standard_normal((count, self.n, self.restrictions + 1)))[0].transpose(
-            2, 0, 1
-        )
+        normals = rng.standard_normal((count, self.n, self.restrictions + 1))
+        z = np.linalg.qr(normals)[0].transpose(2, 0, 1)
         y, x = np.tensordot(self._reduced_form, z, 1) + correlated_normals(
             rng, (count, self.n), self.rho
         )
@@ -110,13 +109,11 @@ class Overidentified(Design):
             return self._bootstrapped(rng, count)
         samples = self._products(rng, count)
         df = self.n - self.restrictions - 1
-        return {
-            key: chi2_sf(
-                OveridStatistic(key, False, self.n, df, self.restrictions)(samples),
-                self.restrictions,
-            )
-            for key in HOMOSKEDASTIC_TESTS
-        }
+        pvalues = {}
+        for key in HOMOSKEDASTIC_TESTS:
+            statistic = OveridStatistic(key, False, self.n, df, self.restrictions)
+            pvalues[key] = chi2_sf(statistic(samples), self.restrictions)
+        return pvalues
 
     def _products(self, rng: np.random.Generator, count: int) -> SampleProducts:
         """Draw only the cross products that the statistics need, whose cost does not grow with n."""
@@ -128,12 +125,10 @@ class Overidentified(Design):
         options = {"dgp": self.dgp, "scheme": "parametric", "n_resamples": self.n_resamples}
         fits = [self.fit(data) for data in frames(self._draw(rng, count))]
         # Basmann and the linearized LR are monotone in Sargan and LR, so they have the same p-values.
-        return {
-            key: np.array(
-                [
-                    fit.bootstrap("overid", key, rng=rng, progress=False, **options).pvalue
-                    for fit in fits
-                ]
+        pvalues = {}
+        for key in ("sargan", "lr", "fuller-lr"):
+            tests = (
+                fit.bootstrap("overid", key, rng=rng, progress=False, **options) for fit in fits
             )
-            for key in ("sargan", "lr", "fuller-lr")
-        }
+            pvalues[key] = np.array([test.pvalue for test in tests])
+        return pvalues

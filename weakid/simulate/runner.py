@@ -194,19 +194,13 @@ def coverage(
     >>> simulate.coverage(design, sets, truth=0, n_replications=10, rng=0).rate.to_dict()
     {'wald': 0.3, 'ar': 0.9}
     """
-    return _run(
-        _UserProcedures(design, _checked(sets), _Covers(truth)),
-        n_replications,
-        Engine.of(rng, n_jobs, progress),
-    )
+    task = _UserProcedures(design, _checked(sets), _Covers(truth))
+    return _run(task, n_replications, Engine.of(rng, n_jobs, progress))
 
 
 def _checked(procedures: Procedures) -> Procedures:
-    if (
-        not isinstance(procedures, Mapping)
-        or not procedures
-        or not all(map(callable, procedures.values()))
-    ):
+    functions = procedures.values() if isinstance(procedures, Mapping) else ()
+    if not functions or not all(map(callable, functions)):
         raise WeakIDError("Give a dict from names to functions of a fit.")
     return dict(procedures)
 
@@ -280,9 +274,8 @@ class _UserProcedures:
                     continue
                 for name, procedure in self.procedures.items():
                     with contextlib.suppress(NotComputableError):
-                        answer = (
-                            procedure(fit, own) if _takes_generator(procedure) else procedure(fit)
-                        )
+                        arguments = (fit, own) if _takes_generator(procedure) else (fit,)
+                        answer = procedure(*arguments)
                         outcomes[str(name)][at] = self.score(answer)
         return _records(outcomes)
 
@@ -297,9 +290,8 @@ def _takes_generator(procedure: Callable[..., Any]) -> bool:
 
 def _records(outcomes: dict[str, FloatArray]) -> FloatArray:
     """Return a structured array, which carries the names through the engine."""
-    return np.rec.fromarrays(
-        list(outcomes.values()), [(name, np.float32) for name in outcomes]
-    ).view(np.ndarray)
+    fields = [(name, np.float32) for name in outcomes]
+    return np.rec.fromarrays(list(outcomes.values()), fields).view(np.ndarray)
 
 
 def _run(task: _Task, n_replications: int, engine: Engine) -> pd.DataFrame:

@@ -123,18 +123,16 @@ class WeakIV(Design):
     def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
         z = rng.standard_normal((self.k, count, self.n))
         u, v = correlated_normals(rng, (count, self.n), self.rho)
-        return {
-            "y": u,
-            "x": self.strength / np.sqrt(self.n * self.k) * z.sum(axis=0) + v,
-            **numbered("z", z),
-        }
+        x = self.strength / np.sqrt(self.n * self.k) * z.sum(axis=0) + v
+        return {"y": u, "x": x, **numbered("z", z)}
 
     def fit(self, data: pd.DataFrame) -> Any:
         return IV2SLS(data.y, None, data.x, data.filter(like="z")).fit()
 
     def _pvalues(self, rng: np.random.Generator, count: int, alpha: float) -> dict[str, FloatArray]:
         y, x, *z = self._draw(rng, count).values()
-        partial, full = (Target(key, np.eye(1), np.zeros(1)) for key in ("t", "wald"))
+        partial = Target("t", np.eye(1), np.zeros(1))
+        full = Target("wald", np.eye(1), np.zeros(1))
         variables = [*z, y, x]
         starts = _circular(self.n, self.block_size)
         fits = {
@@ -328,7 +326,8 @@ class BlockCalibration(Design):
             u, v = correlated_normals(rng, (count, 100), 0.25)
             x = (self.pi1 * z.sum(axis=0) + v)[None]
         else:
-            k, n = (2, 100) if self.experiment == 2 else (4, 200)
+            k = 2 if self.experiment == 2 else 4
+            n = 100 if self.experiment == 2 else 200
             first_stage = np.array(
                 [[self.pi1, 2 * self.pi1, 1e-4, 1e-4], [2 * self.pi2, self.pi2, 1e-4, 1e-4]]
             )
@@ -336,16 +335,10 @@ class BlockCalibration(Design):
             z = 1 + rng.standard_normal((k, count, n))
             errors = np.tensordot(root, rng.standard_normal((3, count, n)), 1)
             u = errors[0]
-            x = (
-                np.tensordot(first_stage[:, :k], z, 1)
-                + np.array([0.1, 0.5])[:, None, None]
-                + errors[1:]
-            )
-        return {
-            "y": u * np.linalg.norm(z, axis=0) if self.heteroskedastic else u,
-            **numbered("x", x),
-            **numbered("z", z),
-        }
+            constants = np.array([0.1, 0.5])[:, None, None]
+            x = np.tensordot(first_stage[:, :k], z, 1) + constants + errors[1:]
+        y = u * np.linalg.norm(z, axis=0) if self.heteroskedastic else u
+        return {"y": y, **numbered("x", x), **numbered("z", z)}
 
     def fit(self, data: pd.DataFrame) -> Any:
         constant = None if self.experiment == 1 else np.ones(len(data))
@@ -384,7 +377,8 @@ class BlockCalibration(Design):
     def _at_each_size(self, drawn: dict[str, FloatArray]) -> dict[str, FloatArray]:
         y = drawn["y"]
         sizes = _SIZES[self.experiment]
-        x, z = ([drawn[name] for name in drawn if name[0] == letter] for letter in "xz")
+        x = [drawn[name] for name in drawn if name.startswith("x")]
+        z = [drawn[name] for name in drawn if name.startswith("z")]
         controls = [] if self.experiment == 1 else [np.ones_like(y)]
         target = Target("j" if self.experiment == 3 else "wald", np.eye(1, len(x)), np.zeros(1))
         starts = {size: window_starts(y.shape[1], size, "consecutive") for size in sizes}

@@ -120,7 +120,6 @@ def on_clr_scale(
     grid = np.unique(np.append(np.linspace(0, 30, 301) ** 2, statistic))
     pvalues = clr_sf(grid, np.repeat(conditioning, len(grid), axis=0), whitened.rank[0])
     scale = np.maximum.accumulate(special.ndtri(np.clip(pvalues, TINY, 1) / 2) ** 2)
-    shown = np.where(
-        np.abs(draws - observed) <= TIE * observed, statistic[0], np.interp(draws, scale, grid)
-    )
+    is_tied = np.abs(draws - observed) <= TIE * observed
+    shown = np.where(is_tied, statistic[0], np.interp(draws, scale, grid))
     return float(statistic[0]), shown

@@ -94,7 +94,7 @@ class CoefficientBootstrap:
     scheme: Scheme
     n_resamples: int
     engine: Engine
-    matrix: Any = None
+    matrix: FloatArray | None = None
     alternative: str = "two-sided"
 
     @cached_property
@@ -108,10 +108,9 @@ class CoefficientBootstrap:
         sums = self.problem.projection.sums
         variance = self.problem.variance("centered").matrix
         angle = np.arctan2(horizons(self.spaces, sums, variance)[0], self.spaces.scale[0, 0])
-        margin = (
-            _SIGNED_MARGIN if self.alternative != "two-sided" else NEAR_INFINITY * bool(self.wald)
-        )
-        return min(angle, np.pi / 2 - margin)
+        if self.alternative != "two-sided":
+            return min(angle, np.pi / 2 - _SIGNED_MARGIN)
+        return min(angle, np.pi / 2 - NEAR_INFINITY if self.wald else np.pi / 2)
 
     def direction(self, values: FloatArray) -> FloatArray:
         """Return the residual's direction under the null, with free coefficients at their LIML values."""
@@ -130,21 +129,20 @@ class CoefficientBootstrap:
         if not n_free:
             return point @ self.spaces.axes
         basis = self.spaces.bases(point[None])[0, : 1 + n_free]
-        return unit_length(
-            restricted_liml(basis, projection.sums, projection.residual_gram) @ basis
-        )
+        weights = restricted_liml(basis, projection.sums, projection.residual_gram)
+        return unit_length(weights @ basis)
 
     @cached_property
     def statistic(self) -> CoefficientStatistic:
         problem = self.problem
-        sizes = problem.nobs, problem.df_resid
         return CoefficientStatistic(
             self.test,
             self.wald,
             problem.projection.loadings,
-            *sizes,
+            problem.nobs,
+            problem.df_resid,
             self.spaces,
-            self.alternative != "two-sided",
+            is_signed=self.alternative != "two-sided",
         )
 
     @cached_property
@@ -196,13 +194,12 @@ class CoefficientBootstrap:
         """
         projection = self.problem.projection
         sums = projection.sums
-        (r, k) = projection.sums.shape
+        r, k = sums.shape
         df = projection.df_reduced_form
         if self.scheme.kind == "parametric":
             weights = np.eye(2 * r) if weights is None else weights
-            return _GaussianSampler(weights[:, :r] @ sums, weights[:, r:], df), chunk_size(
-                (2 * r * k) ** 2
-            )
+            gaussian = _GaussianSampler(weights[:, :r] @ sums, weights[:, r:], df)
+            return gaussian, chunk_size((2 * r * k) ** 2)
         kind, covariance, _ = self._variance
         rows, scheme, covariance = rows_to_draw(self.problem, self.scheme, covariance)
         scale = self.scheme.rescaling(projection.nobs, df)
@@ -213,10 +210,8 @@ class CoefficientBootstrap:
             errors = weights @ rows.outcomes
         else:
             fit = weights[:, :r] @ sums
-            errors = (
-                weights[:, r : 2 * r] @ rows.outcomes
-                + weights[:, 2 * r :] @ sums @ rows.instruments
-            )
+            errors = weights[:, r : 2 * r] @ rows.outcomes
+            errors = errors + weights[:, 2 * r :] @ sums @ rows.instruments
         resampler = Resampler(
             rows, fit, scale * errors, scheme, covariance, kind, projection.n_exogenous
         )
@@ -229,22 +224,21 @@ class CoefficientBootstrap:
 
     def invert(self, alpha: float) -> Inversion:
         """Return the values that are not rejected, from a search of the whole line by angle."""
-        (sampler, chunk) = self._sampler(None)
+        sampler, chunk = self._sampler(None)
         projection = self.problem.projection
         size = self._base_map(self._direction_at(0.0)).shape[1]
         k = projection.n_instruments
-        width = size * k + size**2 + (size * k) ** 2 * (self._variance[0] is not None)
+        width = size * k + size**2
+        if self.problem.covariance.capabilities.is_robust:
+            width += (size * k) ** 2
+        task = StatisticTask(sampler, _flatten)
         flat = self.engine.run(
-            StatisticTask(sampler, _flatten),
-            self.n_resamples,
-            chunk,
-            "bootstrap",
-            width=width,
-            threads=True,
+            task, self.n_resamples, chunk, "bootstrap", width=width, threads=True
         )
         # Far from the set, the first draws are enough to reject a value.
         first = min(math.ceil(_EXPECTED_EXCEEDANCES / alpha), chunk_size(width))
-        may_stop_early = first * alpha >= _EXPECTED_EXCEEDANCES and not self.scheme.exhaustive
+        is_enough = first * alpha >= _EXPECTED_EXCEEDANCES
+        may_stop_early = is_enough and not (self.scheme.exhaustive or self.statistic.is_signed)
         others = (flat[first:][part] for part in chunks(len(flat) - first, chunk_size(width)))
         base = [_unflatten(part, size, k) for part in (flat[:first], *others)]
 
@@ -254,28 +248,25 @@ class CoefficientBootstrap:
             weights = self._base_map(direction)
             observed = self.observed(direction)
             draws = self.statistic(direction, _mapped(weights, base[0]))
-            if self.statistic.is_signed or not may_stop_early or not (draws < observed).all():
+            if not (may_stop_early and (draws < observed).all()):
                 more = (self.statistic(direction, _mapped(weights, part)) for part in base[1:])
                 draws = np.concatenate([draws, *more])
             if np.isnan(observed) or np.isnan(draws).all():
                 return -1.0, [0.0, 0.0]
+            draws = draws[~np.isnan(draws)]
             reference = BootstrapReference(
-                observed,
-                draws[~np.isnan(draws)],
-                self.scheme.exhaustive,
-                alternative=self.alternative,
+                observed, draws, self.scheme.exhaustive, alternative=self.alternative
             )
             # K accepts a narrow interval wherever its score changes sign, so the search watches it.
             score = 0.0
             if self.wald is None and not self.test.is_ar:
                 score = float(np.arcsinh(self.statistic.whitened(direction, sample).scores[0, 0]))
-            size = observed**2 if self.statistic.is_signed else observed
-            return reference.margin(alpha), [np.log1p(min(size, HOPELESS)) / 2, score / 2]
+            squared = observed**2 if self.statistic.is_signed else observed
+            return reference.margin(alpha), [np.log1p(min(squared, HOPELESS)) / 2, score / 2]
 
         def probe(angles: FloatArray) -> tuple[FloatArray, FloatArray]:
-            margins, monitors = zip(
-                *(probe_one(self._direction_at(angle)) for angle in angles), strict=True
-            )
+            probed = [probe_one(self._direction_at(angle)) for angle in angles]
+            margins, monitors = zip(*probed, strict=True)
             return np.array(margins), np.array(monitors).T
 
         if self.spaces.n_free:
@@ -285,13 +276,10 @@ class CoefficientBootstrap:
         angles = np.append(angles, self.spaces.angles_through(two_stage_direction(projection.sums)))
         arcs = accepted_intervals(probe, angles, _RESOLUTION, 2, limit=200)
         found = Inversion(self.spaces.intervals(arcs))
-        if (
-            least := len(SIDES[self.alternative]) * self.scheme.least_pvalue(self.n_resamples)
-        ) > alpha:
-            return replace(
-                found,
-                cause=f"No value is rejected, as these draws give no p-value below {least:.3g}.",
-            )
+        least = len(SIDES[self.alternative]) * self.scheme.least_pvalue(self.n_resamples)
+        if least > alpha:
+            cause = f"No value is rejected, as these draws give no p-value below {least:.3g}."
+            return replace(found, cause=cause)
         if self.alternative in ("larger", "smaller"):
             return replace(found, cause=ONE_SIDED)
         return with_cause(found, self.problem, self.test, alpha)
@@ -345,9 +333,8 @@ def bootstrap_coefficients(
         raise NotComputableError(
             "The parametric scheme has no rows for a robust covariance. Use 'wild'."
         )
-    check_options(
-        f"method={key!r}", options, () if key == "wald" else ("variance", "eps", "standardize")
-    )
+    allowed = () if key == "wald" else ("variance", "eps", "standardize")
+    check_options(f"method={key!r}", options, allowed)
     if key not in ("auto", "wald") and not cast(WhitenedTest, TESTS[key]).can_be_bootstrapped:
         raise NotComputableError(
             f"The bootstrap replaces the large-sample laws of 'ar', 'k' and 'clr', not {key!r}. Use method="
@@ -366,25 +353,29 @@ def bootstrap_coefficients(
         key = "clr" if key == "auto" else key
     settled = {**options, "nuisance": "strong"}
     test = read_test(problem, "ar" if key in ("auto", "wald") else key, settled, has_nuisance)
-    notes += [_NUISANCE_NOTE] * (has_nuisance and key != "wald")
+    if has_nuisance and key != "wald":
+        notes.append(_NUISANCE_NOTE)
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
     tested = matrix if has_nuisance else None
     experiment = CoefficientBootstrap(
         problem, test, wald, scheme, n_resamples, engine, tested, alternative
     )
-    statistic = experiment.statistic
     direction = experiment.direction(values)
-    sample = experiment.sample(direction)
     observed = experiment.observed(direction)
     if np.isnan(observed):
         raise NotComputableError("The statistic does not exist here: its variance is singular.")
     draws, n_failed = without_failures(experiment.draws(direction), notes)
     if wald is None and test.distribution == "CLR" and not is_signed:
-        observed, draws = on_clr_scale(test, statistic.whitened(direction, sample), observed, draws)
-    inverted: tuple[Any, Any] = (param, experiment) if len(matrix) == 1 else (None, None)
-    reference = BootstrapReference(observed, draws, scheme.exhaustive, *inverted, alternative)
+        whitened = experiment.statistic.whitened(direction, experiment.sample(direction))
+        observed, draws = on_clr_scale(test, whitened, observed, draws)
+    reference = BootstrapReference(observed, draws, scheme.exhaustive, alternative=alternative)
+    if len(matrix) == 1:
+        reference = replace(reference, param=param, experiment=experiment)
+    name = "Wald" if wald else test.name
+    if is_signed:
+        name = "t" if wald else f"signed {name}"
     return reference.as_test(
-        ("t" if is_signed else "Wald") if wald else "signed " * is_signed + test.name,
+        name,
         str(null),
         problem.covariance.label,
         notes,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,7 +42,7 @@ _NO_VARIANCE = 1e-12
 
 def _draw_blocks(units: Units, rng: np.random.Generator, count: int) -> IntArray:
     """Return the first units of circular blocks, in which every unit is equally likely."""
-    return rng.integers(units.count, size=(count, -(-units.count // units.span)))
+    return rng.integers(units.count, size=(count, math.ceil(units.count / units.span)))
 
 
 def _label(units: Units) -> str:
@@ -113,9 +114,8 @@ def bootstrap_moment_overid(
     is_regular = test.df == problem.n_moments - len(params) and problem.has_efficient_score
     if isinstance(estimator, GMMEstimator) and estimator.method == "two-step" and is_regular:
         batched = TwoStepDraws(problem.source, estimator, units, params, shift)
-    task = _OveridTask(
-        replace(problem, centre=params), estimator, key, test.df, units, shift, batched
-    )
+    recentred = replace(problem, centre=params)
+    task = _OveridTask(recentred, estimator, key, test.df, units, shift, batched)
     draws, n_failed = without_failures(engine.run(task, n_resamples, 20, "bootstrap"), notes)
     notes.append(
         "The bootstrap does not make this test robust to weak identification. overid_test() is."
@@ -145,9 +145,8 @@ class _ARTask:
     centered: bool
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
-        drawn = np.swapaxes(
-            self.table.take(_draw_blocks(self.units, rng, part.stop - part.start), axis=1), 0, 1
-        )
+        firsts = _draw_blocks(self.units, rng, part.stop - part.start)
+        drawn = np.swapaxes(self.table.take(firsts, axis=1), 0, 1)
         scores = drawn[:, :-1]
         sizes = drawn[:, -1:]
         sums = scores.sum(axis=-1)
@@ -170,7 +169,7 @@ class MomentARBootstrap:
 
     def draws(self, values: FloatArray) -> FloatArray:
         problem = self.problem
-        units = self.problem.covariance.units(self.problem.nobs)
+        units = problem.covariance.units(problem.nobs)
         moments = problem.source.moments(np.linalg.solve(self.matrix, values))
         size = np.sqrt(squared_norm(moments))[:, None]
         centred = (moments - moments.mean(axis=-1, keepdims=True)) / np.where(size > 0, size, 1)
@@ -182,9 +181,8 @@ class MomentARBootstrap:
         task = _ARTask(units, table, self.test.variance == "centered")
         chunk = chunk_size((problem.n_moments + 1) * units.count / units.span)
         form = self.test.f_form(kept.sum())
-        scale = (form[0] if form else 1) / problem.covariance.factor(
-            problem.nobs, problem.n_moments
-        )
+        factor = problem.covariance.factor(problem.nobs, problem.n_moments)
+        scale = (form[0] if form else 1) / factor
         return scale * self.engine.run(task, self.n_resamples, chunk, "bootstrap")
 
     def invert(self, alpha: float) -> Inversion:

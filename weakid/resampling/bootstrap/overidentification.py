@@ -85,9 +85,8 @@ class OveridStatistic:
             statistic, rank = robust_overid(self.key, sums, residual, variance)
             return np.where(rank == self.restrictions, statistic, np.nan)
         direction = _RESIDUALS[self.key][1].fit_stack(sums, residual, self.df).direction
-        score, rank = anderson_rubin(
-            apply(transpose(sums), direction), moment_variance(variance, direction)
-        )
+        moments = apply(transpose(sums), direction)
+        score, rank = anderson_rubin(moments, moment_variance(variance, direction))
         return np.where(rank == sums.shape[-1], score, np.nan)
 
 
@@ -104,9 +103,8 @@ class ParametricSampler:
         return cls(process.fit, symmetric_root(process.error_gram / df), df)
 
     def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
-        return SampleProducts(
-            *gaussian_products(rng, part.stop - part.start, self.fit, self.root, self.df), None
-        )
+        count = part.stop - part.start
+        return SampleProducts(*gaussian_products(rng, count, self.fit, self.root, self.df), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +138,8 @@ def bootstrap_overid(
     dgp = "fuller-er" if dgp == "auto" else dgp
     df = projection.df_reduced_form
     problem.require_solution(0.0)
-    robust = scheme.kind == "wild" or key == "robust-score"
-    robust = robust or (
-        key not in HOMOSKEDASTIC_TESTS and problem.covariance.capabilities.is_robust
-    )
+    follows_fit = key not in HOMOSKEDASTIC_TESTS and problem.covariance.capabilities.is_robust
+    robust = scheme.kind == "wild" or key == "robust-score" or follows_fit
     if robust and scheme.kind == "parametric":
         raise NotComputableError(
             f"The parametric scheme has no rows for the robust statistic {key!r}. Use scheme='wild', "
@@ -153,11 +149,10 @@ def bootstrap_overid(
         problem = replace(problem, covariance=HC0)
     # Under homoskedasticity J is Sargan's statistic, and KP is Sargan's at LIML's residuals.
     key = key if robust else {"j": "sargan", "kp": "sargan-liml"}.get(key, key)
-    statistic = OveridStatistic(
-        key, robust, projection.nobs, df, problem.n_moments - projection.n_endogenous
-    )
+    restrictions = problem.n_moments - projection.n_endogenous
+    statistic = OveridStatistic(key, robust, projection.nobs, df, restrictions)
     variance = problem.variance(SCORE_VARIANCE) if robust else None
-    sample = SampleProducts.of_sample(projection, variance and variance.matrix)
+    sample = SampleProducts.of_sample(projection, variance.matrix if variance else None)
     covariance = variance.covariance if variance else problem.covariance
     process = estimated_process(projection.sums, projection.residual_gram, df, dgp)
     sampler: Callable[[np.random.Generator, slice], SampleProducts] = ParametricSampler.of(
@@ -177,9 +172,8 @@ def bootstrap_overid(
         raise NotComputableError(
             "The statistic does not exist here: the moments' variance is singular."
         )
-    draws, n_failed = without_failures(
-        engine.run(task, n_resamples, chunk, "bootstrap", threads=True), notes
-    )
+    draws = engine.run(task, n_resamples, chunk, "bootstrap", threads=True)
+    draws, n_failed = without_failures(draws, notes)
     a, rho = process.strength(df)
     if a**2 - problem.n_moments < _WEAK_CONCENTRATION and abs(rho) > _HIGH_CORRELATION:
         notes.append(

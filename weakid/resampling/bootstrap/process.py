@@ -43,9 +43,8 @@ class Process:
         loadings = residual @ direction if efficient else np.eye(len(direction))[0]
         if not abs(loadings @ direction) > EXACT_FIT * (direction @ direction):
             loadings = direction  # the instruments fit the residual exactly
-        return cls(
-            sums, residual, direction, np.outer(loadings / (loadings @ direction), direction)
-        )
+        removal = np.outer(loadings / (loadings @ direction), direction)
+        return cls(sums, residual, direction, removal)
 
     @property
     def fit(self) -> FloatArray:
@@ -66,8 +65,7 @@ class Process:
         """
         errors = self.error_gram
         a = np.sqrt(df * least_explained(gram(self.fit[1:]), errors[1:, 1:])[0])
-        covariances = (errors @ self.direction)[1:] / np.sqrt(
-            self.direction @ errors @ self.direction
-        )
+        sigma = np.sqrt(self.direction @ errors @ self.direction)
+        covariances = (errors @ self.direction)[1:] / sigma
         size = np.sqrt(covariances @ np.linalg.pinv(errors[1:, 1:]) @ covariances)
         return float(a), float(size * (np.sign(covariances[0]) if len(covariances) == 1 else 1))

@@ -72,8 +72,10 @@ class BootstrapReference(Reference):
     def as_test(
         self, name: str, null: str, covariance: str, notes: list[str], **fields: Any
     ) -> ResamplingTest:
+        if self.alternative != "two-sided":
+            name += f" ({self.alternative})"
         return ResamplingTest(
-            f"Bootstrap {name}" + f" ({self.alternative})" * (self.alternative != "two-sided"),
+            f"Bootstrap {name}",
             null,
             self.statistic,
             self.pvalue(),

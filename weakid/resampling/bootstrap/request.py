@@ -22,7 +22,6 @@ from weakid.inference.specification.overid import read_overid_method
 from weakid.inference.specification.reliability import unreliable, variance_reason
 from weakid.problems.hypotheses import is_overid, read_hypothesis
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.resampling.bootstrap.coefficients import bootstrap_coefficients
 from weakid.resampling.bootstrap.moment_models import bootstrap_moment_ar, bootstrap_moment_overid
@@ -48,25 +47,60 @@ def bootstrap(
     `drawing` holds its arguments dgp, scheme and multipliers.
     """
     n_resamples = check_count("n_resamples", n_resamples)
-    key = ""
     alternative = choose("alternative", alternative, ALTERNATIVES)
-    if alternative != "two-sided" and (
-        is_overid(hypothesis) or not isinstance(problem, LinearProblem)
-    ):
+    is_linear = isinstance(problem, LinearProblem)
+    if alternative != "two-sided" and (is_overid(hypothesis) or not is_linear):
         raise NotComputableError(
             f"alternative={alternative!r} is for one coefficient of a linear model. A moment function's "
             "parameter has it in subsample()."
         )
-    if not isinstance(problem, LinearProblem):
+    if not is_linear:
         problem.covariance.units(problem.nobs)  # raises if the covariance cannot be resampled
     dgp, scheme, multipliers = drawing
     notes: list[str] = []
+    overid_key = ""
     if is_overid(hypothesis):
         check_options("bootstrap('overid')", options, ())
-        own = "j" if isinstance(problem, LinearProblem) else fit.estimator.overid_method
-        key = read_overid_method(problem, method, own, "robust-score")
+        default = "j" if is_linear else fit.estimator.overid_method
+        overid_key = read_overid_method(problem, method, default, "robust-score")
         notes += _serial_cautions(problem)
-    if isinstance(problem, LinearProblem) and key.startswith("gel-"):
+    if overid_key.startswith("gel-"):
+        problem = _problem_for_gel(problem, notes)
+
+    if not isinstance(problem, LinearProblem):
+        if (dgp, scheme) != ("auto", "auto") or multipliers not in ("auto", "rademacher"):
+            raise WeakIDError(
+                "dgp, scheme and multipliers need a linear model's residuals. A moment model "
+                "resamples its rows, clusters or blocks, as its covariance requires."
+            )
+        moments = problem.as_moments()
+        if overid_key:
+            return bootstrap_moment_overid(moments, fit, overid_key, n_resamples, engine, notes)
+        null = read_hypothesis(hypothesis, problem.names, problem.targets)
+        return bootstrap_moment_ar(moments, null, method, options, n_resamples, engine)
+
+    if scheme != "parametric":
+        problem.require_sums("The bootstrap")
+    chosen = read_scheme(scheme, multipliers, problem.covariance, problem.nobs, n_resamples, notes)
+    n_draws = 2**chosen.count if chosen.exhaustive else n_resamples
+    if overid_key:
+        if method.casefold() == "auto" and chosen.kind != "wild":
+            # Fuller's LR holds its level best in Davidson and MacKinnon's (2015) experiments.
+            overid_key = "fuller-lr"
+        return bootstrap_overid(problem, overid_key, dgp, chosen, n_draws, engine, notes)
+    if choose("dgp", dgp, ("auto", *DGPS)) != "auto":
+        raise WeakIDError(
+            "dgp is for 'overid'. A test of coefficients takes its process from the null."
+        )
+    null = read_hypothesis(hypothesis, problem.names, problem.targets)
+    return bootstrap_coefficients(
+        problem, fit.estimator, null, method, alternative, options, chosen, n_draws, engine, notes
+    )
+
+
+def _problem_for_gel(problem: Problem, notes: list[str]) -> Problem:
+    """Return the model as moments, since a GEL test refits it in each draw."""
+    if isinstance(problem, LinearProblem):
         notes.append("The model is refitted in each draw with its controls partialled out.")
         if problem.control_inflation > 1:
             raise NotComputableError(
@@ -74,47 +108,11 @@ def bootstrap(
                 "bootstrap removes them anew in each draw."
             )
         plain = problem.covariance.without_leverage()
-        problem = replace(
-            problem.as_moments(), covariance=plain if plain.capabilities.is_robust else HC0
-        )
-    if key.startswith("gel-"):
-        # Raise here if GEL cannot use this covariance. In a draw that would count as a failed fit.
-        problem.covariance.pooling()
-
-    def of_moments(problem: MomentProblem) -> ResamplingTest:
-        if (dgp, scheme) != ("auto", "auto") or multipliers not in ("auto", "rademacher"):
-            raise WeakIDError(
-                "dgp, scheme and multipliers need a linear model's residuals. A moment model "
-                "resamples its rows, clusters or blocks, as its covariance requires."
-            )
-        if key:
-            return bootstrap_moment_overid(problem, fit, key, n_resamples, engine, notes)
-        null = read_hypothesis(hypothesis, problem.names, problem.targets)
-        return bootstrap_moment_ar(problem, null, method, options, n_resamples, engine)
-
-    def of_linear(problem: LinearProblem) -> ResamplingTest:
-        if scheme != "parametric":
-            problem.require_sums("The bootstrap")
-        chosen = read_scheme(
-            scheme, multipliers, problem.covariance, problem.nobs, n_resamples, notes
-        )
-        run = chosen, 2**chosen.count if chosen.exhaustive else n_resamples, engine, notes
-        if key:
-            # Fuller's LR holds its level best in Davidson and MacKinnon's (2015) experiments.
-            is_free = method.casefold() == "auto" and chosen.kind != "wild"
-            return bootstrap_overid(problem, "fuller-lr" if is_free else key, dgp, *run)
-        if choose("dgp", dgp, ("auto", *DGPS)) != "auto":
-            raise WeakIDError(
-                "dgp is for 'overid'. A test of coefficients takes its process from the null."
-            )
-        null = read_hypothesis(hypothesis, problem.names, problem.targets)
-        return bootstrap_coefficients(
-            problem, fit.estimator, null, method, alternative, options, *run
-        )
-
-    if isinstance(problem, LinearProblem):
-        return of_linear(problem)
-    return of_moments(problem.as_moments())
+        covariance = plain if plain.capabilities.is_robust else HC0
+        problem = replace(problem.as_moments(), covariance=covariance)
+    # Raise here if GEL cannot use this covariance. In a draw that would count as a failed fit.
+    problem.covariance.pooling()
+    return problem
 
 
 def _serial_cautions(problem: Problem) -> tuple[str, ...]:

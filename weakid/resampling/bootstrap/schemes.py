@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -58,17 +57,17 @@ class Scheme:
             return self.kind
         if self.span > 1:
             return f"dependent wild, {self.span - 1} lags"
-        detail = (
-            f"all {2**self.count} sign patterns" if self.exhaustive else self.multipliers.title()
-        )
-        return f"wild{'' if self.codes is None else ' cluster'}, {detail}"
+        name = "wild" if self.codes is None else "wild cluster"
+        if self.exhaustive:
+            return f"{name}, all {2**self.count} sign patterns"
+        return f"{name}, {self.multipliers.title()}"
 
     def least_pvalue(self, n_resamples: int) -> float:
         """Return the smallest p-value that the draws can give.
 
         Among all sign patterns, two repeat the sample's AR statistic: none flipped, and all flipped.
         """
-        return (2 if self.exhaustive else 1) / (n_resamples + (not self.exhaustive))
+        return 2 / n_resamples if self.exhaustive else 1 / (n_resamples + 1)
 
     def rescaling(self, nobs: int, df: int) -> float:
         """Return the factor that gives residuals the unbiased variance.
@@ -82,10 +81,10 @@ class Scheme:
         """Return the wild multipliers (B, count) of the draws numbered `part`."""
         shape = part.stop - part.start, self.count
         if self.exhaustive:
-            return 1.0 - 2 * (
-                np.arange(part.start, part.stop)[:, None] >> np.arange(self.count) & 1
-            )
-        if self.span > 1:  # Shao (2010)
+            # The binary digits of a draw's number are its signs.
+            digits = (np.arange(part.start, part.stop)[:, None] >> np.arange(self.count)) & 1
+            return 1.0 - 2 * digits
+        if self.span > 1:  # the dependent wild bootstrap of Shao (2010), by moving sums
             totals = rng.standard_normal((shape[0], self.count + self.span)).cumsum(axis=1)
             return (totals[:, self.span :] - totals[:, : -self.span]) / np.sqrt(self.span)
         if self.multipliers == "webb":
@@ -124,9 +123,8 @@ def read_scheme(
         return Scheme(kind, nobs)
     units = covariance.wild_units(nobs)
     count = units.count
-    codes = units.codes
-    span = units.span
-    has_few_units = span == 1 and count <= _FEWEST_SIGNS
+    is_independent = units.span == 1
+    has_few_units = is_independent and count <= _FEWEST_SIGNS
     if multipliers == "auto":
         multipliers = "webb" if has_few_units else "rademacher"
     if has_few_units and multipliers == "rademacher":
@@ -135,15 +133,14 @@ def read_scheme(
             "this test cannot reject at 5%. multipliers='webb' can."
         )
         warn(notes[-1], InferenceWarning)
-    exhaustive = (
-        span == 1 and multipliers == "rademacher" and count < 60 and 2**count <= n_resamples
-    )
+    can_list_signs = count < 60 and 2**count <= n_resamples
+    exhaustive = is_independent and multipliers == "rademacher" and can_list_signs
     if exhaustive and not has_few_units and count < 10:
         notes.append(
             f"With {count} clusters the p-value has only {2**count} draws to rest on. "
             "multipliers='webb' gives more."
         )
-    return Scheme(kind, count, codes, span, multipliers, exhaustive)
+    return Scheme(kind, count, units.codes, units.span, multipliers, exhaustive)
 
 
 def rows_to_draw(
@@ -153,10 +150,10 @@ def rows_to_draw(
 
     Wild cluster draws need only each cluster's cross products, so they can use condensed rows.
     """
+    rows = problem.require_sums("The bootstrap")
     if scheme.kind != "wild" or not isinstance(covariance, Clustered):
-        problem.require_sums("The bootstrap")
         return problem.require_rows("A bootstrap of single rows").whole, scheme, covariance
-    rows, used = covariance.compact(problem.require_sums("The bootstrap"), with_effects=True)
+    rows, used = covariance.compact(rows, with_effects=True)
     if isinstance(rows, CondensedRows) and scheme.codes is not None:
         scheme = replace(scheme, codes=scheme.codes[rows.origin.sources])
     return rows, scheme, used
@@ -181,7 +178,7 @@ class SampleProducts:
     variance: FloatArray | None
 
     @classmethod
-    def of_sample(cls, projection: Projection, variance: Any) -> SampleProducts:
+    def of_sample(cls, projection: Projection, variance: FloatArray | None) -> SampleProducts:
         stacked = None if variance is None else variance[None]
         return cls(projection.sums[None], projection.residual_gram[None], stacked)
 
@@ -214,8 +211,7 @@ class Resampler:
     def _by_cluster(self) -> bool:
         """Whether `ClusterResampler` applies, and its tables are small enough."""
         codes = self.scheme.codes
-        covariance = self.covariance
-        if codes is None or not (covariance.capabilities.sums_over_units and self.variance):
+        if codes is None or not (self.covariance.capabilities.sums_over_units and self.variance):
             return False
         small = self.scheme.count * (len(self.rows.controls) + 6) * (self.fit.shape[1] + 6) < 2**25
         return small and self.rows.stays_absorbed(codes)
@@ -238,10 +234,8 @@ class Resampler:
         rows = self.rows
         errors = rows.absorbed(self.scheme.redraw(self._errors, rng, part))
         flat = errors.reshape(-1, errors.shape[-1])
-        on_controls, on_instruments = (
-            (flat @ basis.T).reshape(*errors.shape[:2], -1)
-            for basis in (rows.controls, rows.instruments)
-        )
+        on_controls = (flat @ rows.controls.T).reshape(*errors.shape[:2], -1)
+        on_instruments = (flat @ rows.instruments.T).reshape(*errors.shape[:2], -1)
         sums = self.fit + on_instruments
         residual = gram(errors) - gram(on_controls) - gram(on_instruments)
         if self.variance is None:
@@ -297,9 +291,8 @@ class ClusterResampler:
 
         removed = None
         if source.variance == "centered":
-            removed = (
-                np.eye(k)[..., None] * np.bincount(codes, source.covariance.counts) / rows.nobs
-            )
+            sizes = np.bincount(codes, source.covariance.counts)
+            removed = np.eye(k)[..., None] * sizes / rows.nobs
         elif source.variance == "reduced-form":
             removed = summed(rows.instruments, rows.instruments)
         return cls(
@@ -315,9 +308,8 @@ class ClusterResampler:
 
     def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
         signs = self.scheme.draw_multipliers(rng, part)
-        on_controls, on_instruments = (
-            np.tensordot(signs, x, (1, 2)) for x in (self.errors_w, self.errors_z)
-        )
+        on_controls = np.tensordot(signs, self.errors_w, (1, 2))
+        on_instruments = np.tensordot(signs, self.errors_z, (1, 2))
         scores = self.fitted_z + self.errors_z * signs[:, None, None]
         scores -= np.tensordot(on_controls, self.w_z, 1)
         sums = scores.sum(axis=-1)
@@ -359,15 +351,17 @@ class RowResampler:
         exogenous = np.vstack([rows.controls, rows.instruments])
         pairs = Products(rows.instruments, rows.instruments)
         weights = np.vstack([np.ones(rows.nobs), pairs(slice(None))])
-        mixed, own = (np.einsum("an,bn,wn->nabw", errors, x, weights) for x in (exogenous, errors))
         return cls(
-            source, mixed, own, np.einsum("an,bn,wn->abw", exogenous, exogenous, weights[1:])
+            source,
+            np.einsum("an,bn,wn->nabw", errors, exogenous, weights),
+            np.einsum("an,bn,wn->nabw", errors, errors, weights),
+            np.einsum("an,bn,wn->abw", exogenous, exogenous, weights[1:]),
         )
 
     def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
         source = self.source
-        signs = self.source.scheme.draw_multipliers(rng, part)
-        (s, k) = source.fit.shape
+        signs = source.scheme.draw_multipliers(rng, part)
+        s, k = source.fit.shape
         c = len(source.rows.controls)
         nobs = signs.shape[1]
         mixed = np.tensordot(signs, self.errors_exogenous, 1)
@@ -381,15 +375,11 @@ class RowResampler:
         coefficients = -fitted
         if source.variance != "reduced-form":
             coefficients[..., c:] = source.fit
-        # The terms of the variance that involve A are this plus its transpose.
-        half = np.einsum(
-            "nbl,nalw->nabw",
-            coefficients,
-            mixed[..., 1:] + np.tensordot(coefficients, self.exogenous_exogenous, 1) / 2,
-        )
-        variance = np.swapaxes(
-            (own[..., 1:] + half + np.swapaxes(half, 1, 2)).reshape(-1, s, s, k, k), 2, 3
-        )
+        # The terms of the variance that involve A are `half` plus its transpose.
+        right = mixed[..., 1:] + np.tensordot(coefficients, self.exogenous_exogenous, 1) / 2
+        half = np.einsum("nbl,nalw->nabw", coefficients, right)
+        variance = own[..., 1:] + half + np.swapaxes(half, 1, 2)
+        variance = np.swapaxes(variance.reshape(-1, s, s, k, k), 2, 3)
         if source.variance == "centered":
             variance = variance - np.einsum("nai,nbj->naibj", sums, sums) / nobs
         factor = source.covariance.factor(nobs, source.n_exogenous)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
 from weakid.resampling.engine import Engine, chunk_generator, chunk_size
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter
@@ -45,7 +45,7 @@ class _BlockTask:
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         fitter = self.fitter
         size = self.size
-        count = self.fitter.units.count
+        count = fitter.units.count
         if self.subsets is not None:
             return fitter.on(self.subsets[part])
         if self.starts is None:
@@ -61,11 +61,11 @@ class _BlockTask:
 
 def _distinct_subsets(count: int, size: int, wanted: int, engine: Engine) -> IntArray | None:
     """Return up to `wanted` distinct blocks, or None if independent draws would seldom repeat."""
-    # The first condition avoids computing a huge binomial coefficient: C(42, 21) is over 10^11.
-    if (
-        min(size, count - size) > 20
-        or (possible := math.comb(count, size)) > _OFTEN_REPEATED * wanted
-    ):
+    # Avoid computing a huge binomial coefficient: C(42, 21) is over 10^11.
+    if min(size, count - size) > 20:
+        return None
+    possible = math.comb(count, size)
+    if possible > _OFTEN_REPEATED * wanted:
         return None
     chosen = np.zeros(possible, bool)
     chosen[chunk_generator(engine.seed, 0, stream=2).permutation(possible)[:wanted]] = True
@@ -88,14 +88,14 @@ def fit_blocks(
         wanted = _RANDOM_BLOCKS
         subsets = _distinct_subsets(count, size, total, engine)
         if subsets is not None and len(subsets) == math.comb(count, size):
-            total = wanted = len(subsets)
+            total = len(subsets)
+            wanted = total
             notes.append(
                 f"There are only {total} distinct blocks of this size, and each is used once."
             )
     else:
-        starts = window_starts(
-            count, size, kind, n_blocks or (None if fitter.slides else affordable)
-        )
+        default_most = None if fitter.slides else affordable
+        starts = window_starts(count, size, kind, n_blocks or default_most)
         total = len(starts)
         wanted = len(window_starts(count, size, kind))
     if total < wanted and not n_blocks:
@@ -108,9 +108,7 @@ def fit_blocks(
     return engine.run(task, total, chunk, "subsampling", width=fitter.target.width)
 
 
-def account_for_blocks(
-    failed: FloatArray, reduced: FloatArray, size: int, notes: list[str]
-) -> None:
+def account_for_blocks(failed: BoolArray, reduced: FloatArray, size: int, notes: list[str]) -> None:
     """Refuse if too many blocks `failed`. Otherwise note those, and those that lost a variable."""
     summary = f"{int(failed.sum())} of the {len(failed)} blocks of size {size} have no statistic"
     if failed.mean() > MOST_FAILED:

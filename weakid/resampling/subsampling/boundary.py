@@ -42,10 +42,11 @@ def subsample_boundary(
         raise WeakIDError(f"The null value {null:g} is outside the bounds of {name}, {bounds}.")
     problem.require_residuals()
     # An upper bound is a lower bound of minus the coefficient.
-    sign = 1.0 if np.isfinite(bounds[0]) else -1.0
-    side = (
-        request.alternative if sign > 0 else MIRRORED.get(request.alternative, request.alternative)
-    )
+    is_upper = not np.isfinite(bounds[0])
+    sign = -1.0 if is_upper else 1.0
+    side = request.alternative
+    if is_upper:
+        side = MIRRORED.get(side, side)
     request = replace(request, critical=critical)
     notes = [_UNDERCOVERS] if critical == "plain" else []
     blocks = Blocks(np.empty((0, 3)), "none: the normal critical value", notes)
@@ -63,11 +64,12 @@ def subsample_boundary(
             notes.append(
                 f"Blocks take the plain variance of their {units.noun} in place of {covariance.name}."
             )
-        target = Target("wald", np.array([[sign]]), np.zeros(1), bound=sign * bounds[sign < 0])
+        bound = -bounds[1] if is_upper else bounds[0]
+        target = Target("wald", np.array([[sign]]), np.zeros(1), bound=bound)
         blocks = run_blocks(problem, TWO_STAGE, target, replace(request, alternative=side), notes)
         if critical in CORRECTED:
             share = blocks.size / units.count if critical == "adjusted" and blocks.size else None
-            correction = BoundaryCorrection(side, share, sign < 0 and side != "two-sided")
+            correction = BoundaryCorrection(side, share, is_upper and side != "two-sided")
     reference = BoundaryReference(
         name,
         null,

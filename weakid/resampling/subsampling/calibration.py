@@ -137,11 +137,11 @@ class Calibration:
             self.fitter, sequences, [count, *self.sizes], [np.zeros(1, int), *self._starts]
         )
         statistic = block_statistics(target, whole[:, 0], self.null)
+        # Near a bound, the blocks are centred at their own pseudo-sample's estimate.
+        centre = self.null if target.bound is None else whole[..., :1]
         outcomes = []
         for fits in parts:
-            draws = block_statistics(
-                target, fits, self.null if target.bound is None else whole[..., :1]
-            )
+            draws = block_statistics(target, fits, centre)
             if target.statistic == "j" or len(target.matrix) > 1:
                 pvalue = share_at_least(draws, statistic)
             else:

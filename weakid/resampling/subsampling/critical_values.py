@@ -44,9 +44,8 @@ def t_pvalue(
     for side in SIDES[alternative]:
         tail = np.zeros(np.shape(statistic))
         if draws is not None:
-            tail = share_at_least(
-                oriented(draws, side), oriented(statistic, side) - shifts[side < 0]
-            )
+            shift = shifts[1] if side < 0 else shifts[0]
+            tail = share_at_least(oriented(draws, side), oriented(statistic, side) - shift)
         if studentized is not None:
             tail = np.maximum(tail, special.ndtr(-oriented(studentized, side)) * (1 if side else 2))
         tails.append(tail)
@@ -137,13 +136,10 @@ class SignedReference(Reference):
         values = []
         if len(self.scales):
             shift = self._kappas(alpha)[side < 0] * self._sigma(self.null)
-            values.append(
-                order_statistic(oriented(self.draws, side), tail * len(self.scales)) + shift
-            )
+            quantile = order_statistic(oriented(self.draws, side), tail * len(self.scales))
+            values.append(quantile + shift)
         if self.standard_error is not None:
-            values.append(
-                -special.ndtri(tail if side else tail / 2) * self.standard_error / self.scale
-            )
+            values.append(_normal_critical(tail, side) * self.standard_error / self.scale)
         return float(max(values))
 
     def critical_value(self, alpha: float) -> float | tuple[float, float]:
@@ -156,11 +152,11 @@ class SignedReference(Reference):
         accepted: list[Interval] = [(-np.inf, np.inf)]
         for side in SIDES[self.alternative]:
             accepted = intersection(accepted, self._accepted(alpha, side))
+        if self.alternative in ("larger", "smaller"):
+            return Inversion(accepted, cause=ONE_SIDED)
         cause = (
             "The set is unbounded because identification is weak in the blocks, which are small."
         )
-        if self.alternative in ("larger", "smaller"):
-            cause = ONE_SIDED
         return Inversion(accepted, cause=cause)
 
     def _accepted(self, alpha: float, side: int) -> list[Interval]:
@@ -188,13 +184,19 @@ class SignedReference(Reference):
         ]
         if self.standard_error is None:
             return pieces
-        margin = -special.ndtri(tail if side else tail / 2) * self.standard_error
-        return union(pieces, [_interval_around(self.estimate, float(margin), side)])
+        margin = _normal_critical(tail, side) * self.standard_error
+        return union(pieces, [_interval_around(self.estimate, margin, side)])
+
+
+def _normal_critical(tail: float, side: int) -> float:
+    return float(-special.ndtri(tail if side else tail / 2))
 
 
 def _interval_around(estimate: float, margin: float, side: int) -> Interval:
     """Return the values θ at which estimate - θ, on this side, is at most `margin`."""
-    return estimate - margin if side >= 0 else -np.inf, estimate + margin if side <= 0 else np.inf
+    low = estimate - margin if side >= 0 else -np.inf
+    high = estimate + margin if side <= 0 else np.inf
+    return low, high
 
 
 def _crossings(offset: FloatArray, slope: FloatArray, variance: FloatArray) -> FloatArray:

@@ -110,7 +110,8 @@ class LinearFitter(Fitter):
 
     def cost(self, size: int) -> float:
         d = len(self.data)
-        return (d if self.units.codes is None else d * d) * size * (1 + 2 * self._robust) + d**3 / 2
+        per_unit = d if self.units.codes is None else d * d
+        return per_unit * size * (3 if self._robust else 1) + d**3 / 2
 
     @cached_property
     def row_products(self) -> FloatArray:
@@ -127,9 +128,8 @@ class LinearFitter(Fitter):
             raise NotComputableError(
                 f"The {self.units.noun}' cross products exceed the limit of 1 GB."
             )
-        return np.ascontiguousarray(group_sums(Products(self.data, self.data), codes).T).reshape(
-            -1, d, d
-        )
+        sums = group_sums(Products(self.data, self.data), codes)
+        return np.ascontiguousarray(sums.T).reshape(-1, d, d)
 
     def on(self, blocks: IntArray) -> FloatArray:
         if self.units.codes is None:
@@ -138,9 +138,8 @@ class LinearFitter(Fitter):
         else:
             members = self._unit_grams[blocks]
             grams = members.sum(axis=1)
-        return self.from_grams(
-            np.moveaxis(grams, 0, -1).copy(), self.units.sizes[blocks].sum(axis=1), members
-        )
+        nobs = self.units.sizes[blocks].sum(axis=1)
+        return self.from_grams(np.moveaxis(grams, 0, -1).copy(), nobs, members)
 
     def on_windows(self, stretch: IntArray, size: int) -> FloatArray:
         """Fit every window of `size` rows in a stretch of rows."""
@@ -193,13 +192,13 @@ class LinearFitter(Fitter):
             if estimator.is_kclass:
                 valid &= stack.ssr > block.floor
             variance = estimator.stack_variance(stack, block.sums, nobs, variance_of)
-            if self.units.covariance.use_correction:
+            corrected = self.units.covariance.use_correction
+            if corrected:
                 groups = 0 if self.units.codes is None or members is None else members.shape[1]
                 usable = np.where(valid, nobs, n_params + 1)
                 variance = variance * small_sample_factor(usable, n_params, groups)[:, None, None]
             fits = target.pack(stack.params, variance, reduced)
             if target.bound is not None:
-                corrected = self.units.covariance.use_correction
                 self._censor(fits, np.maximum(nobs - n_params, 1) if corrected else nobs)
         fits[~valid] = np.nan
         return fits
@@ -231,6 +230,5 @@ class LinearFitter(Fitter):
 
 def regular_j(sums: FloatArray, variance: FloatArray) -> FloatArray:
     """Return each block's J, or NaN where the `variance` of its moments at 2SLS is singular."""
-    return np.where(
-        whitener(variance)[1].all(axis=-1), hansen_j(sums, lambda _: variance)[0], np.nan
-    )
+    is_regular = whitener(variance)[1].all(axis=-1)
+    return np.where(is_regular, hansen_j(sums, lambda _: variance)[0], np.nan)

@@ -30,6 +30,7 @@ from weakid.resampling.subsampling.calibration import (
     calibration_notes,
     default_sizes,
 )
+from weakid.resampling.subsampling.critical_values import QuadraticReference, SignedReference
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
 from weakid.resampling.subsampling.refitters import fitters_for
 
@@ -69,7 +70,7 @@ class Blocks:
         self,
         name: str,
         null: str,
-        reference: Any,
+        reference: QuadraticReference | SignedReference,
         covariance: str,
         request: Request,
         df: int | None = None,
@@ -116,11 +117,11 @@ def run_blocks(
     overidentification test, if that is the target.
     """
     units = problem.covariance.units(problem.nobs)
-    is_serial = problem.covariance.capabilities.is_serial or (
-        request.time_indexed and units.codes is None
-    )
+    is_time_series = request.time_indexed and units.codes is None
+    is_serial = problem.covariance.capabilities.is_serial or is_time_series
     kind = choose("blocks", request.blocks, BLOCKS)
-    kind = kind if kind != "auto" else "consecutive" if is_serial else "random"
+    if kind == "auto":
+        kind = "consecutive" if is_serial else "random"
     if kind == "random" and units.span > 1:
         notes.append(
             "Random blocks break the serial correlation that the fit's covariance allows for."
@@ -131,7 +132,6 @@ def run_blocks(
     )
     sizes = _candidate_sizes(problem, calibration_fitter, request.block_size)
     table = None
-    size = sizes[len(sizes) // 2]
     ranked = sizes[len(sizes) // 2 :]
     if not isinstance(request.block_size, numbers.Integral):
         whole = calibration_fitter.on(np.arange(units.count)[None])[0]
@@ -143,7 +143,7 @@ def run_blocks(
         count = request.n_calibration
         if isinstance(request.block_size, str):
             count = calibration.affordable_samples(count)
-            notes += _shortcut_notes(count, request.n_calibration, size)
+            notes += _shortcut_notes(count, request.n_calibration, ranked[0])
         if count and not isinstance(fitter, LinearFitter):
             notes.append(
                 "To save time, the block size was calibrated on a closed-form approximation of the fit."
@@ -185,9 +185,8 @@ def _fit_first_usable_size(
             continue
         size_notes: list[str] = []
         fits = fit_blocks(fitter, size, kind, request.n_blocks, request.engine, size_notes)
-        failed = np.isnan(
-            block_statistics(fitter.target, fits, np.zeros(len(fitter.target.matrix)))
-        )
+        any_null = np.zeros(len(fitter.target.matrix))
+        failed = np.isnan(block_statistics(fitter.target, fits, any_null))
         if failed.mean() <= MOST_FAILED:
             break
         passed_over.append(size)

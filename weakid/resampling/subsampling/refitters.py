@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -127,15 +126,15 @@ class LoopFitter(Fitter):
 def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) -> LinearProblem:
     """Return the linear model of these `rows`, without controls or instruments collinear in them."""
     c = linear.c
-    ell = linear.c + linear.k
+    ell = linear.c + linear.k  # the number of controls and instruments
     d = len(linear.data)
+    # The outcome goes last, after the endogenous regressors.
     order = np.array([*range(ell), *range(ell + 1, d), ell])
     columns = Columns(data=linear.data[:, rows], order=order, shift=np.zeros(d))
     factor, nobs, _ = columns.triangular_factor()
     noise = _BLOCK_NOISE * np.linalg.norm(factor, axis=0) + _SAMPLE_NOISE
-    kept = np.append(
-        independent_columns(factor[:, :ell], noise[:ell]), np.ones(d - ell, dtype=bool)
-    )
+    kept = np.ones(d, dtype=bool)
+    kept[:ell] = independent_columns(factor[:, :ell], noise[:ell])
     structural = np.append(np.flatnonzero(kept[:c]), np.arange(ell, d))
     n_controls = int(kept[:c].sum())
     n_instruments = int(kept[c:ell].sum())
@@ -146,9 +145,8 @@ def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) 
     factor = upper_factor(factor[:, np.append(kept, True)])
     projection, basis, _ = project(columns, factor, nobs, n_controls, n_instruments, False)
     variables = split_rows(columns.combine(basis), n_controls, projection.sums)
-    return LinearProblem(
-        projection, variables, covariance, tuple(map(str, range(n_controls + d - ell - 1)))
-    )
+    names = tuple(map(str, range(n_controls + d - ell - 1)))
+    return LinearProblem(projection, variables, covariance, names)
 
 
 def fitters_for(
@@ -160,44 +158,33 @@ def fitters_for(
     refits: bool,
 ) -> tuple[Fitter, Fitter]:
     """Return the fitter of the blocks, and a closed-form one for calibration."""
-
-    def of_moments(problem: MomentProblem) -> tuple[Fitter, Fitter]:
+    if not isinstance(problem, LinearProblem):
         loop = LoopFitter(problem, None, estimator, overid, target, units)
-        return loop, LinearizedFitter.of(problem, target, units)
+        return loop, LinearizedFitter.of(problem.as_moments(), target, units)
 
-    def of_linear(problem: LinearProblem) -> tuple[Fitter, Fitter]:
-        projection = problem.projection
-        rows = problem.require_rows("Subsampling")
-        scale = projection.loadings[0, 0]
-        k = problem.n_moments
-        matrix = target.matrix @ np.linalg.inv(projection.loadings[1:, 1:])
-        offset = matrix @ projection.loadings[1:, 0]
-        own_target = replace(target, matrix=scale * matrix, offset=offset, unit=scale)
-        c = len(rows.controls)
-        data = np.concatenate([rows.controls, rows.instruments, rows.outcomes])
-        closed_form = LinearFitter(
-            data, c, k, bool(rows.effects), estimator.closed_form, own_target, units
-        )
-        covariance = problem.covariance
-        fitter = cast(Fitter, closed_form)
-        is_exact = (
-            covariance.capabilities.sums_over_units
-            and estimator.equals_closed_form(covariance)
-            and not refits
-        )
-        if not (is_exact or target.statistic == "t" or target.bound is not None):
-            fitter = LoopFitter(
-                replace(problem, rows=None), closed_form, estimator, overid, own_target, units
-            )
-        if target.statistic != "j":
-            return fitter, closed_form
-        # The pseudo-data satisfy the overidentifying restrictions (Guggenberger and Wolf 2004,
-        # section 4.2).
-        direction = fit_kclass(projection.sums[None], projection.residual_gram[None]).direction[0]
-        imposed = data.copy()
-        imposed[c + k] -= direction @ projection.sums @ rows.instruments
-        return fitter, replace(closed_form, data=imposed)
-
-    if isinstance(problem, LinearProblem):
-        return of_linear(problem)
-    return of_moments(problem.as_moments())
+    projection = problem.projection
+    rows = problem.require_rows("Subsampling")
+    # Express the target in the coefficients of the orthonormal variables.
+    scale = projection.loadings[0, 0]
+    matrix = target.matrix @ np.linalg.inv(projection.loadings[1:, 1:])
+    offset = matrix @ projection.loadings[1:, 0]
+    target = replace(target, matrix=scale * matrix, offset=offset, unit=scale)
+    c = len(rows.controls)
+    k = problem.n_moments
+    data = np.concatenate([rows.controls, rows.instruments, rows.outcomes])
+    linear = LinearFitter(data, c, k, bool(rows.effects), estimator.closed_form, target, units)
+    covariance = problem.covariance
+    is_exact = covariance.capabilities.sums_over_units and estimator.equals_closed_form(covariance)
+    fitter: Fitter
+    if (is_exact and not refits) or target.statistic == "t" or target.bound is not None:
+        fitter = linear
+    else:
+        fitter = LoopFitter(replace(problem, rows=None), linear, estimator, overid, target, units)
+    if target.statistic != "j":
+        return fitter, linear
+    # The pseudo-data satisfy the overidentifying restrictions (Guggenberger and Wolf 2004,
+    # section 4.2).
+    direction = fit_kclass(projection.sums[None], projection.residual_gram[None]).direction[0]
+    imposed = data.copy()
+    imposed[c + k] -= direction @ projection.sums @ rows.instruments
+    return fitter, replace(linear, data=imposed)

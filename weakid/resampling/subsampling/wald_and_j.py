@@ -9,12 +9,7 @@ import numpy as np
 
 from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray
-from weakid.errors import (
-    NotComputableError,
-    WeakIDError,
-    choose,
-    collecting,
-)
+from weakid.errors import NotComputableError, WeakIDError, choose, collecting
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.inference.specification.overid import NULL, classical_test, read_overid_method
 from weakid.problems.hypotheses import is_overid, read_hypothesis
@@ -69,7 +64,8 @@ def subsample(
         raise NotComputableError(
             "method='t' needs a k-class fit and one restriction. Use method='wald'."
         )
-    key = key if key != "auto" else "t" if has_t else "wald"
+    if key == "auto":
+        key = "t" if has_t else "wald"
 
     problem.require_residuals()
     tested, matrix = problem.with_controls_tested(null.matrix)
@@ -86,8 +82,13 @@ def subsample(
         _require_quadratic(request, "a test of several restrictions")
     elif request.critical in CORRECTED:
         _require_correction(obstacle, key, request)
-    notes = [_POINTWISE] if obstacle else [_PLAIN] if request.critical == "plain" else []
-    if not obstacle and key == "wald" and request.critical == "hybrid":
+    is_hybrid = request.critical == "hybrid"
+    notes = []
+    if obstacle:
+        notes.append(_POINTWISE)
+    elif request.critical == "plain":
+        notes.append(_PLAIN)
+    elif is_hybrid and key == "wald":
         notes.append(_STUDENTIZED)
     target = Target(key, matrix, np.zeros(count))
     label = problem.covariance.label
@@ -95,16 +96,13 @@ def subsample(
 
     if count > 1:
         draws = block_statistics(target, blocks.fits, null.values)
-        joint = QuadraticReference(
-            statistic, draws, count if request.critical == "hybrid" else None
-        )
+        joint = QuadraticReference(statistic, draws, count if is_hybrid else None)
         return blocks.as_test("Wald", str(null), joint, label, request, count)
     error = float(variance[0, 0]) ** 0.5
     correction = None
     if request.critical in CORRECTED:
-        share = (
-            blocks.size / problem.nobs if request.critical == "adjusted" and blocks.size else None
-        )
+        is_adjusted = request.critical == "adjusted"
+        share = blocks.size / problem.nobs if is_adjusted and blocks.size else None
         correction = IVCorrection(tested.n_moments, request.alternative, share, key == "wald")
     scale = error
     residual_variance = np.array([1.0, 0, 0])
@@ -118,7 +116,7 @@ def subsample(
         scale,
         blocks.fits[:, 0],
         np.sqrt(blocks.fits[:, 1]),
-        error if request.critical == "hybrid" else None,
+        error if is_hybrid else None,
         correction,
         residual_variance,
     )
@@ -135,7 +133,7 @@ def _partial_scale(
 ) -> tuple[float, FloatArray]:
     """Return the standard error without σ, and σ² under the null as a polynomial in its distance."""
     projection = problem.projection
-    loadings = problem.projection.loadings
+    loadings = projection.loadings
     sample = projection.sums[None], projection.residual_gram[None]
     stack = estimator.fit_stack(*sample, projection.df_reduced_form)
     row = (matrix @ np.linalg.inv(loadings[1:, 1:]))[0]
@@ -154,15 +152,12 @@ def _correction_obstacle(problem: Problem, estimator: Estimator) -> str:
         return "the model has several endogenous regressors, or the hypothesis names a control"
     if problem.require_rows("Subsampling").effects:
         return "the model absorbs effects"
-    if estimator.nagar_name != "2sls" and not (
-        estimator.nagar_name == "liml" and problem.n_moments == 1
-    ):
+    is_just_identified_liml = estimator.nagar_name == "liml" and problem.n_moments == 1
+    if estimator.nagar_name != "2sls" and not is_just_identified_liml:
         return "the estimator is another one"
-    return (
-        f"the covariance is {problem.covariance.name}"
-        if problem.covariance.capabilities.is_robust
-        else ""
-    )
+    if problem.covariance.capabilities.is_robust:
+        return f"the covariance is {problem.covariance.name}"
+    return ""
 
 
 def _require_correction(obstacle: str, key: str, request: Request) -> None:
@@ -194,8 +189,7 @@ def _subsample_j(problem: Problem, fit: Fit, request: Request) -> ResamplingTest
     ]
     target = Target("j", np.eye(1, len(problem.targets)), np.zeros(1))
     blocks = run_blocks(problem, fit.estimator, target, request, notes, (key, test.df))
-    reference = QuadraticReference(
-        test.statistic, blocks.fits[:, 0], test.df if request.critical == "hybrid" else None
-    )
+    hybrid_df = test.df if request.critical == "hybrid" else None
+    reference = QuadraticReference(test.statistic, blocks.fits[:, 0], hybrid_df)
     name = test.name if problem.covariance.capabilities.is_robust else "Sargan"
     return blocks.as_test(name, NULL, reference, problem.covariance.label, request, test.df)
