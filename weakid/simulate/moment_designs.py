@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ from weakid.core.types import FloatArray
 from weakid.core.variance.pooling import NORMALIZATIONS, Pooling
 from weakid.covariance.serial import HAC
 from weakid.errors import NotComputableError, choose
-from weakid.inference.registry import TESTS
 from weakid.inference.robust_tests.ar_k_clr import Kleibergen
+from weakid.inference.robust_tests.gel_ratios import GELLM, GELR, GELS, OtsuK
 from weakid.models.gmm import GMM
 from weakid.models.kclass import IV2SLS
 from weakid.simulate.design import Design, correlated_normals, numbered
@@ -262,14 +262,14 @@ class TimeSeriesIV(Design):
         )
         pvalues = {"k": score.evaluate(whitened).pvalue}
         pooling = Pooling(None, self.bandwidth, self.normalization.lower())
-        for key in ("gelr", "gel-s", "gel-lm", "gel-k"):
-            test = cast(Any, TESTS[key])(covariance=covariance, rho="el", pooling=pooling)
+        for test_class in (GELR, GELS, GELLM, OtsuK):
+            test = test_class(covariance=covariance, rho="el", pooling=pooling)
             outcome = test.evaluate(
                 z * y[:, None], lambda w: (x * w)[:, None] @ z.transpose(0, 2, 1), 1
             )
-            pvalues[key] = outcome.pvalue
-            if key == "gelr":
+            pvalues[test.key] = outcome.pvalue
+            if test_class is GELR:
                 unsolved = outcome.violated
             elif test.fallback:
-                pvalues[f"{key}, solved"] = np.where(unsolved, np.nan, outcome.pvalue)
+                pvalues[f"{test.key}, solved"] = np.where(unsolved, np.nan, outcome.pvalue)
         return pvalues

@@ -24,6 +24,7 @@ from weakid.errors import NotComputableError, WeakIDError, check_options
 from weakid.estimators.estimator import Estimator
 from weakid.inference.registry import TESTS, read_key, read_test
 from weakid.inference.robust import with_cause
+from weakid.inference.robust_tests.ar_k_clr import ConditionalLR
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.tester import Inversion
 from weakid.problems.hypotheses import Restrictions, completed
@@ -353,6 +354,7 @@ def bootstrap_coefficients(
         key = "clr" if key == "auto" else key
     settled = {**options, "nuisance": "strong"}
     test = read_test(problem, "ar" if key in ("auto", "wald") else key, settled, has_nuisance)
+    assert isinstance(test, WhitenedTest)
     if has_nuisance and key != "wald":
         notes.append(_NUISANCE_NOTE)
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
@@ -366,6 +368,7 @@ def bootstrap_coefficients(
         raise NotComputableError("The statistic does not exist here: its variance is singular.")
     draws, n_failed = without_failures(experiment.draws(direction), notes)
     if wald is None and test.distribution == "CLR" and not is_signed:
+        assert isinstance(test, ConditionalLR)
         whitened = experiment.statistic.whitened(direction, experiment.sample(direction))
         observed, draws = on_clr_scale(test, whitened, observed, draws)
     reference = BootstrapReference(observed, draws, scheme.exhaustive, alternative=alternative)

@@ -219,6 +219,7 @@ def bootstrap_moment_ar(
         )
     check_options("method='ar'", options, ("variance",))
     tester = choose_tester(problem, null.matrix, "ar", options)
+    assert isinstance(tester.test, AndersonRubin)
     with collecting():  # hide the warnings about the large-sample distribution
         test = run_test(tester, null)
         outcome = tester.at(null.values[None])

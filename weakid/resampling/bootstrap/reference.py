@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,6 +19,12 @@ _MOST_FAILED = 0.5
 _MANY_FAILED = 0.05
 
 
+class Invertible(Protocol):
+    """A bootstrap that can repeat its draws at other null values, and so give a set."""
+
+    def invert(self, alpha: float) -> Inversion: ...
+
+
 @stored("BootstrapReference", "statistic draws exhaustive param experiment alternative")
 @dataclass(frozen=True, eq=False)
 class BootstrapReference(Reference):
@@ -32,8 +38,8 @@ class BootstrapReference(Reference):
     draws: FloatArray
     exhaustive: bool = False
     param: str | None = None
-    # The bootstrap that made the draws. Its `invert` repeats them at other null values.
-    experiment: Any = None
+    # The bootstrap that made the draws, if there is a `param`.
+    experiment: Invertible | None = None
     alternative: str = "two-sided"
 
     @property
@@ -67,6 +73,7 @@ class BootstrapReference(Reference):
         )
 
     def invert(self, alpha: float) -> Inversion:
+        assert self.experiment is not None
         return self.experiment.invert(alpha)
 
     def as_test(
