@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import signal, special
+from scipy import special
 
 from weakid.core.data.projection import moments_at
 from weakid.core.data.scores import bartlett_weights
@@ -237,6 +237,8 @@ class TimeSeriesIV(Design):
         choose("normalization", self.normalization, NORMALIZATIONS)
 
     def _draw(self, rng: np.random.Generator, count: int) -> dict[str, FloatArray]:
+        from scipy import signal  # slow to import, and needed only here
+
         shape = count, self.n + _BURN_IN
         innovations, v = correlated_normals(rng, shape, self.rho)
         series = np.concatenate([innovations[None], rng.standard_normal((self.k, *shape))])
