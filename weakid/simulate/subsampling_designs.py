@@ -18,7 +18,7 @@ from weakid.models.bounded import BoundedOLS
 from weakid.models.kclass import IV2SLS
 from weakid.resampling.result import ALTERNATIVES
 from weakid.resampling.subsampling.blocks import window_starts
-from weakid.resampling.subsampling.calibration import block_statistics, fit_sequences
+from weakid.resampling.subsampling.calibration import block_statistics
 from weakid.resampling.subsampling.critical_values import IVCorrection, share_at_least, t_pvalue
 from weakid.resampling.subsampling.fitters import LinearFitter, Target
 from weakid.simulate.design import Design, correlated_normals, frames, numbered, rejects
@@ -41,11 +41,10 @@ def _fit_blocks(
     count, n = variables[0].shape
     units = Homoskedastic(name="nonrobust", use_correction=use_correction).units(count * n)
     data = np.reshape(variables, (len(variables), -1))
-    whole, *blocks = fit_sequences(
-        LinearFitter(data, c, k, False, TWO_STAGE, target, units),
-        np.arange(count * n).reshape(count, n),
-        [n, *starts],
-        [np.zeros(1, dtype=int), *starts.values()],
+    fitter = LinearFitter(data, c, k, False, TWO_STAGE, target, units)
+    sequences = np.arange(count * n).reshape(count, n)
+    whole, *blocks = fitter.on_sequences(
+        sequences, [n, *starts], [np.zeros(1, dtype=int), *starts.values()]
     )
     return [whole[:, 0], *blocks]
 

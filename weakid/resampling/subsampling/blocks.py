@@ -11,7 +11,7 @@ import numpy as np
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
 from weakid.resampling.engine import Engine, chunk_generator, chunk_size
-from weakid.resampling.subsampling.fitters import Fitter, LinearFitter
+from weakid.resampling.subsampling.fitters import Fitter
 
 BLOCKS = ("auto", "consecutive", "circular", "random")
 # If more than this share of the blocks fail, the rest are not representative and the test is refused.
@@ -39,7 +39,7 @@ class _BlockTask:
     fitter: Fitter
     size: int
     starts: IntArray | None
-    sliding: bool
+    is_every_window: bool
     subsets: IntArray | None = None
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
@@ -54,7 +54,7 @@ class _BlockTask:
                 for _ in range(part.start, part.stop)
             ]
             return fitter.on(np.sort(drawn, axis=1))
-        if self.sliding and isinstance(fitter, LinearFitter):
+        if self.is_every_window:
             return fitter.on_windows(np.arange(part.start, part.stop + size - 1) % count, size)
         return fitter.on((self.starts[part, None] + np.arange(size)) % count)
 
@@ -102,9 +102,10 @@ def fit_blocks(
         notes.append(
             f"To save time, {total} blocks were used in place of {wanted}. n_blocks sets more."
         )
-    sliding = fitter.slides and starts is not None and total == wanted
-    chunk = max(2 * size, 2048) if sliding else chunk_size(fitter.cost(size) / 8)
-    task = _BlockTask(fitter, size, starts, sliding, subsets)
+    is_every_window = starts is not None and total == wanted
+    is_sliding = is_every_window and fitter.slides
+    chunk = max(2 * size, 2048) if is_sliding else chunk_size(fitter.cost(size) / 8)
+    task = _BlockTask(fitter, size, starts, is_every_window, subsets)
     return engine.run(task, total, chunk, "subsampling", width=fitter.target.width)
 
 

@@ -8,22 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from weakid.core.linalg import chunks
-from weakid.core.statistics.blocks import running_sums
 from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray, IntArray
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import TIE
 from weakid.resampling.subsampling.blocks import MOST_FAILED, window_starts
 from weakid.resampling.subsampling.critical_values import share_at_least, t_pvalue
-from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
+from weakid.resampling.subsampling.fitters import Fitter, Target
 
 # The default calibration handles about this many numbers, a few seconds' worth.
 _WORK = 1e9
 _FEWEST_SAMPLES = 100
 _BLOCKS_PER_SAMPLE = 200
-# Windows are differenced in pieces of about this many numbers, which fit in the processor's cache.
-_CACHED_ELEMENTS = 2**16
 
 
 def default_sizes(n_units: int, smallest: int) -> list[int]:
@@ -59,40 +55,6 @@ def pseudo_samples(rng: np.random.Generator, count: int, n_units: int, span: flo
     return (np.take_along_axis(drawn, block_start, axis=1) + position - block_start) % n_units
 
 
-def fit_sequences(
-    fitter: Fitter, sequences: IntArray, sizes: Sequence[int], starts: Sequence[IntArray]
-) -> list[FloatArray]:
-    """Fit the windows of each size in each of the `sequences` (L, n): arrays (L, N, width)."""
-    n_units = sequences.shape[1]
-    length = max(int(s[-1]) + size for s, size in zip(starts, sizes, strict=True))
-    sequences = sequences[:, np.arange(length) % n_units]
-    fits: list[FloatArray] = []
-
-    if isinstance(fitter, LinearFitter) and _shares_sums(fitter):
-        d = len(fitter.data)
-        totals = running_sums(fitter.row_products, sequences)
-        firsts = np.concatenate(starts)
-        lengths = np.repeat(sizes, list(map(len, starts)))
-        grams = np.empty((d, d, len(firsts), len(sequences)))
-        for part in chunks(len(firsts), _CACHED_ELEMENTS // totals[0].size):
-            windows = totals[firsts[part] + lengths[part]]
-            windows -= totals[firsts[part]]
-            grams[(*np.tril_indices(d), part)] = np.moveaxis(windows, -1, 0)
-        every = fitter.from_grams(grams.reshape(d, d, -1), lengths.repeat(len(sequences)))
-        every = np.swapaxes(every.reshape(len(firsts), len(sequences), -1), 0, 1)
-        fits = np.split(every, np.cumsum(list(map(len, starts)))[:-1], axis=1)
-    else:
-        for size, firsts in zip(sizes, starts, strict=True):
-            blocks = sequences[:, firsts[:, None] + np.arange(size)].reshape(-1, size)
-            parts = chunks(len(blocks), chunk_size(fitter.cost(size) / 8))
-            fits.append(np.concatenate([fitter.on(blocks[part]) for part in parts]))
-    return [part.reshape(len(sequences), -1, fitter.target.width) for part in fits]
-
-
-def _shares_sums(fitter: LinearFitter) -> bool:
-    return fitter.slides and len(fitter.data) * fitter.data.size <= 2**23
-
-
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """The plain subsampling test at each of `sizes`, run on pseudo-samples in which its null is true.
@@ -119,22 +81,17 @@ class Calibration:
     @property
     def cost(self) -> float:
         """The work of one pseudo-sample."""
-        fitter = self.fitter
-        count = self.fitter.units.count
-        shared = isinstance(fitter, LinearFitter) and _shares_sums(fitter)
-        each = [
-            len(s) * fitter.cost(0 if shared else size)
-            for s, size in zip(self._starts, self.sizes, strict=True)
-        ]
-        return sum(each) + 10 * fitter.cost(count)
+        pairs = zip(self._starts, self.sizes, strict=True)
+        windows = sum(len(firsts) * self.fitter.cost_in_sequence(size) for firsts, size in pairs)
+        return windows + 10 * self.fitter.cost(self.fitter.units.count)
 
     def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
         """Return (pseudo-samples, sizes, 2): whether the test rejects, and the share of failed blocks."""
         target = self.fitter.target
         count = self.fitter.units.count
         sequences = pseudo_samples(rng, part.stop - part.start, count, self.span)
-        whole, *parts = fit_sequences(
-            self.fitter, sequences, [count, *self.sizes], [np.zeros(1, int), *self._starts]
+        whole, *parts = self.fitter.on_sequences(
+            sequences, [count, *self.sizes], [np.zeros(1, int), *self._starts]
         )
         statistic = block_statistics(target, whole[:, 0], self.null)
         # Near a bound, the blocks are centred at their own pseudo-sample's estimate.
@@ -170,7 +127,7 @@ class Calibration:
             "block size",
             width=2 * len(self.sizes),
             stream=1,
-            threads=isinstance(self.fitter, LinearFitter),
+            threads=self.fitter.allows_threads,
         )
         rejects = pd.DataFrame(outcomes[..., 0], columns=self.sizes)
         failed = outcomes[..., 1].mean(axis=0)

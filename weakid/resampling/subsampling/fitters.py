@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from weakid.core.data.scores import Products, group_sums
-from weakid.core.linalg import apply, gram, transpose, whitener
-from weakid.core.statistics.blocks import locally_orthonormal, reduce_blocks, sliding_grams
+from weakid.core.linalg import apply, chunks, gram, transpose, whitener
+from weakid.core.statistics.blocks import (
+    locally_orthonormal,
+    reduce_blocks,
+    running_sums,
+    sliding_grams,
+)
 from weakid.core.statistics.closed_form import VarianceOf
 from weakid.core.statistics.overid import hansen_j, sargan
 from weakid.core.types import FloatArray, IntArray
@@ -19,6 +26,11 @@ from weakid.covariance.units import Units
 from weakid.errors import NotComputableError
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.kclass import TWO_STAGE
+from weakid.problems.problem import Problem
+from weakid.resampling.engine import chunk_size
+
+# Windows are differenced in pieces of about this many numbers, which fit in the processor's cache.
+_CACHED_ELEMENTS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +81,10 @@ class Fitter(ABC):
 
     target: Target
     units: Units
+    # Whether its fits need no optimizer or loop, so that calibration can afford them.
+    is_closed_form: ClassVar[bool] = True
+    # Whether calibration may run it in several threads.
+    allows_threads: ClassVar[bool] = False
 
     @abstractmethod
     def on(self, blocks: IntArray) -> FloatArray:
@@ -82,6 +98,47 @@ class Fitter(ABC):
     def slides(self) -> bool:
         """Whether neighbouring blocks can share running sums."""
         return False
+
+    def n_variables(self, problem: Problem) -> int:
+        """Return the number of variables that a block must support, which sets its least size."""
+        return problem.n_moments + len(problem.names)
+
+    def on_windows(self, stretch: IntArray, size: int) -> FloatArray:
+        """Fit every window of `size` consecutive entries in a `stretch` of units."""
+        firsts = np.arange(len(stretch) - size + 1)
+        return self.on(stretch[firsts[:, None] + np.arange(size)])
+
+    def on_sequences(
+        self, sequences: IntArray, sizes: Sequence[int], starts: Sequence[IntArray]
+    ) -> list[FloatArray]:
+        """Fit the same windows in each of many samples.
+
+        Parameters
+        ----------
+        sequences : ndarray, (L, n)
+            The units of L samples. A window that passes the end wraps around.
+        sizes : sequence of int
+            The windows' sizes.
+        starts : sequence of ndarray
+            For each size, the rising positions (N,) at which its windows start.
+
+        Returns
+        -------
+        list of ndarray
+            For each size, the fits (L, N, target.width).
+        """
+        fits = []
+        for size, firsts in zip(sizes, starts, strict=True):
+            positions = (firsts[:, None] + np.arange(size)) % sequences.shape[1]
+            blocks = sequences[:, positions].reshape(-1, size)
+            parts = chunks(len(blocks), chunk_size(self.cost(size) / 8))
+            fitted = np.concatenate([self.on(blocks[part]) for part in parts])
+            fits.append(fitted.reshape(len(sequences), len(firsts), -1))
+        return fits
+
+    def cost_in_sequence(self, size: int) -> float:
+        """Return the `cost` of one window in `on_sequences`."""
+        return self.cost(size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +157,8 @@ class LinearFitter(Fitter):
     target: Target
     units: Units
 
+    allows_threads = True
+
     @property
     def _robust(self) -> bool:
         return self.units.covariance.capabilities.is_robust and self.target.statistic != "t"
@@ -108,13 +167,24 @@ class LinearFitter(Fitter):
     def slides(self) -> bool:
         return self.units.codes is None and not self._robust and len(self.data) <= 64
 
+    @property
+    def _shares_sums(self) -> bool:
+        """Whether the windows of a sequence can share running sums, and those fit in memory."""
+        return self.slides and len(self.data) * self.data.size <= 2**23
+
+    def n_variables(self, problem: Problem) -> int:
+        return len(self.data)
+
+    def cost_in_sequence(self, size: int) -> float:
+        return self.cost(0 if self._shares_sums else size)
+
     def cost(self, size: int) -> float:
         d = len(self.data)
         per_unit = d if self.units.codes is None else d * d
         return per_unit * size * (3 if self._robust else 1) + d**3 / 2
 
     @cached_property
-    def row_products(self) -> FloatArray:
+    def _row_products(self) -> FloatArray:
         """The lower half of each row's cross products, (n, d(d + 1)/2)."""
         first, second = np.tril_indices(len(self.data))
         return np.ascontiguousarray((self.data[first] * self.data[second]).T)
@@ -142,11 +212,34 @@ class LinearFitter(Fitter):
         return self.from_grams(np.moveaxis(grams, 0, -1).copy(), nobs, members)
 
     def on_windows(self, stretch: IntArray, size: int) -> FloatArray:
-        """Fit every window of `size` rows in a stretch of rows."""
+        if not self.slides:
+            return super().on_windows(stretch, size)
         local = locally_orthonormal(self.data.take(stretch, axis=1), self.c, self.k)
         return np.concatenate(
             [self.from_grams(grams, size) for grams in sliding_grams(local, size)]
         )
+
+    def on_sequences(
+        self, sequences: IntArray, sizes: Sequence[int], starts: Sequence[IntArray]
+    ) -> list[FloatArray]:
+        """A window's cross products are the difference of two running sums, whatever its size."""
+        if not self._shares_sums:
+            return super().on_sequences(sequences, sizes, starts)
+        d = len(self.data)
+        counts = [len(firsts) for firsts in starts]
+        firsts = np.concatenate(starts)
+        lengths = np.repeat(sizes, counts)
+        ends = firsts + lengths
+        wrapped = sequences[:, np.arange(ends.max()) % sequences.shape[1]]
+        totals = running_sums(self._row_products, wrapped)
+        grams = np.empty((d, d, len(firsts), len(sequences)))
+        for part in chunks(len(firsts), _CACHED_ELEMENTS // totals[0].size):
+            windows = totals[ends[part]]
+            windows -= totals[firsts[part]]
+            grams[(*np.tril_indices(d), part)] = np.moveaxis(windows, -1, 0)
+        fits = self.from_grams(grams.reshape(d, d, -1), lengths.repeat(len(sequences)))
+        fits = np.swapaxes(fits.reshape(len(firsts), len(sequences), -1), 0, 1)
+        return np.split(fits, np.cumsum(counts)[:-1], axis=1)
 
     def from_grams(
         self, grams: FloatArray, nobs: IntArray | int, members: FloatArray | None = None

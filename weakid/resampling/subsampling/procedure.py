@@ -31,7 +31,7 @@ from weakid.resampling.subsampling.calibration import (
     default_sizes,
 )
 from weakid.resampling.subsampling.critical_values import QuadraticReference, SignedReference
-from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target
+from weakid.resampling.subsampling.fitters import Fitter, Target
 from weakid.resampling.subsampling.refitters import fitters_for
 
 CORRECTED = ("size-corrected", "adjusted")
@@ -144,7 +144,7 @@ def run_blocks(
         if isinstance(request.block_size, str):
             count = calibration.affordable_samples(count)
             notes += _shortcut_notes(count, request.n_calibration, ranked[0])
-        if count and not isinstance(fitter, LinearFitter):
+        if count and not fitter.is_closed_form:
             notes.append(
                 "To save time, the block size was calibrated on a closed-form approximation of the fit."
             )
@@ -233,11 +233,7 @@ def _candidate_sizes(problem: Problem, fitter: Fitter, block_size: Any) -> list[
     units = fitter.units
     if isinstance(block_size, str):
         choose("block_size", block_size, ("auto",))
-        width = (
-            len(fitter.data)
-            if isinstance(fitter, LinearFitter)
-            else problem.n_moments + len(problem.names)
-        )
+        width = fitter.n_variables(problem)
         smallest = max(int(np.ceil(2 * width * units.count / problem.nobs)), 2, 2 * units.span)
         if fitter.target.statistic != "t" and problem.covariance.capabilities.is_robust:
             smallest = max(smallest, problem.n_moments + 2)

@@ -86,6 +86,8 @@ class LoopFitter(Fitter):
     target: Target
     units: Units
 
+    is_closed_form = False
+
     def cost(self, size: int) -> float:
         evaluations = 30 * len(self.problem.names) * self.problem.nobs * self.problem.n_moments
         return _CALL_COST + (100 * self.linear.cost(size) if self.linear else evaluations)
