@@ -23,12 +23,19 @@ TIE = 1e-9
 ALTERNATIVES = ("two-sided", "equal-tailed", "larger", "smaller")
 # The sides on which each alternative rejects: 1 is above, -1 below, and 0 in absolute value.
 SIDES = {"two-sided": (0,), "equal-tailed": (1, -1), "larger": (1,), "smaller": (-1,)}
+# The alternatives that change when the parameter changes sign.
+MIRRORED = {"larger": "smaller", "smaller": "larger"}
 ONE_SIDED = "The test is one-sided, so its set is unbounded on the other side."
 
 
 def oriented(values: FloatArray, side: int) -> FloatArray:
     """Return `values` transformed so that large ones reject on this `side` (see `SIDES`)."""
     return side * values if side else np.abs(values)
+
+
+def rejects(pvalues: FloatArray, alpha: float) -> FloatArray:
+    """Return 1 where a p-value is at most `alpha`, 0 where it is above, and NaN for NaN."""
+    return np.where(np.isnan(pvalues), np.nan, pvalues <= alpha * (1 + TIE))
 
 
 class Reference(ABC):

@@ -10,7 +10,6 @@ import pandas as pd
 
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, check_count
-from weakid.resampling.result import TIE
 
 
 class Design(ABC):
@@ -149,8 +148,3 @@ def frames(drawn: dict[str, FloatArray]) -> list[pd.DataFrame]:
     """Return the samples of `Design._draw` as data sets."""
     samples = np.stack(list(drawn.values()), axis=-1)
     return [pd.DataFrame(sample, columns=list(drawn)) for sample in samples]
-
-
-def rejects(pvalues: FloatArray, alpha: float) -> FloatArray:
-    """Return 1 where a p-value is at most `alpha`, 0 where it is above, and NaN for NaN."""
-    return np.where(np.isnan(pvalues), np.nan, pvalues <= alpha * (1 + TIE))

@@ -24,7 +24,8 @@ from weakid.errors import (
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.resampling.engine import Engine
-from weakid.simulate.design import Design, rejects
+from weakid.resampling.result import rejects
+from weakid.simulate.design import Design
 
 Experiment = Callable[[np.random.Generator], Any]
 Procedures = Mapping[str, Callable[..., Any]]

@@ -16,12 +16,12 @@ from weakid.errors import NotComputableError, WeakIDError
 from weakid.estimators.kclass import TWO_STAGE
 from weakid.models.bounded import BoundedOLS
 from weakid.models.kclass import IV2SLS
-from weakid.resampling.result import ALTERNATIVES
+from weakid.resampling.result import ALTERNATIVES, rejects
 from weakid.resampling.subsampling.blocks import window_starts
 from weakid.resampling.subsampling.calibration import block_statistics
 from weakid.resampling.subsampling.critical_values import IVCorrection, share_at_least, t_pvalue
 from weakid.resampling.subsampling.fitters import LinearFitter, Target
-from weakid.simulate.design import Design, correlated_normals, frames, numbered, rejects
+from weakid.simulate.design import Design, correlated_normals, frames, numbered
 
 
 def _fit_blocks(

@@ -61,7 +61,7 @@ class CoefficientStatistic:
         outcome = self.test.evaluate(whitened)
         statistic = outcome.statistic
         if self.test.distribution == "CLR":
-            statistic = special.ndtri(np.clip(outcome.pvalue, TINY, 1) / 2) ** 2
+            statistic = _chi2_quantile(outcome.pvalue)
         if self.is_signed:
             orientation = np.linalg.det(whitened.loadings[..., :2, :2])
             statistic = np.copysign(np.sqrt(statistic), orientation * whitened.scores[..., 0])
@@ -108,6 +108,11 @@ def restricted_liml(basis: FloatArray, sums: FloatArray, residual: FloatArray) -
     return least_explained(gram(basis @ sums), basis @ residual @ basis.T)[1]
 
 
+def _chi2_quantile(pvalues: FloatArray) -> FloatArray:
+    """Return the chi-square(1) statistics that have these p-values."""
+    return special.ndtri(np.clip(pvalues, TINY, 1) / 2) ** 2
+
+
 def on_clr_scale(
     test: ConditionalLR, whitened: Whitened, observed: float, draws: FloatArray
 ) -> tuple[float, FloatArray]:
@@ -119,7 +124,7 @@ def on_clr_scale(
     statistic, conditioning = test.qlr(whitened)
     grid = np.unique(np.append(np.linspace(0, 30, 301) ** 2, statistic))
     pvalues = clr_sf(grid, np.repeat(conditioning, len(grid), axis=0), whitened.rank[0])
-    scale = np.maximum.accumulate(special.ndtri(np.clip(pvalues, TINY, 1) / 2) ** 2)
+    scale = np.maximum.accumulate(_chi2_quantile(pvalues))
     is_tied = np.abs(draws - observed) <= TIE * observed
     shown = np.where(is_tied, statistic[0], np.interp(draws, scale, grid))
     return float(statistic[0]), shown

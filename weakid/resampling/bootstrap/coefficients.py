@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -34,12 +34,18 @@ from weakid.resampling.bootstrap.coefficient_statistic import (
     on_clr_scale,
     restricted_liml,
 )
-from weakid.resampling.bootstrap.overidentification import StatisticTask
 from weakid.resampling.bootstrap.process import Process
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
-from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme, rows_to_draw
+from weakid.resampling.bootstrap.schemes import (
+    Resampler,
+    SampleProducts,
+    Sampler,
+    Scheme,
+    StatisticTask,
+    rows_to_draw,
+)
 from weakid.resampling.engine import Engine, chunk_size
-from weakid.resampling.result import ONE_SIDED, SIDES, ResamplingTest
+from weakid.resampling.result import MIRRORED, ONE_SIDED, SIDES, ResamplingTest
 from weakid.storage.records import stored
 
 # The ends of a set are found to this angle, far finer than the draws determine them.
@@ -55,7 +61,6 @@ _NUISANCE_NOTE = (
     "The other coefficients are estimated under the null, in the sample and in each draw, which is "
     "exact in the limit only if they are strongly identified. robust_test does not need that."
 )
-_Sampler = Callable[[np.random.Generator, slice], SampleProducts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +193,7 @@ class CoefficientBootstrap:
             redrawn = [identity, process.removal - identity]
         return self._needed_series(direction) @ np.hstack([identity - process.removal, *redrawn])
 
-    def _sampler(self, weights: FloatArray | None) -> tuple[_Sampler, int]:
+    def _sampler(self, weights: FloatArray | None) -> tuple[Sampler, int]:
         """Return a sampler of the base series, or of their combinations `weights`, and a chunk size.
 
         The size does not depend on `weights`, so that a test and its set make the same draws.
@@ -329,7 +334,7 @@ def bootstrap_coefficients(
     if not has_nuisance:
         values = np.linalg.solve(matrix, values)
         if matrix.size == 1 and matrix[0, 0] < 0:
-            alternative = {"larger": "smaller", "smaller": "larger"}.get(alternative, alternative)
+            alternative = MIRRORED.get(alternative, alternative)
     if scheme.kind == "parametric" and problem.covariance.capabilities.is_robust:
         raise NotComputableError(
             "The parametric scheme has no rows for a robust covariance. Use 'wild'."

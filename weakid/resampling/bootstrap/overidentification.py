@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +23,14 @@ from weakid.inference.specification.overid import NAMES, NULL, robust_overid
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
 from weakid.resampling.bootstrap.process import Process
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
-from weakid.resampling.bootstrap.schemes import Resampler, SampleProducts, Scheme, rows_to_draw
+from weakid.resampling.bootstrap.schemes import (
+    Resampler,
+    SampleProducts,
+    Sampler,
+    Scheme,
+    StatisticTask,
+    rows_to_draw,
+)
 from weakid.resampling.engine import Engine, chunk_size
 from weakid.resampling.result import ResamplingTest
 
@@ -107,17 +113,6 @@ class ParametricSampler:
         return SampleProducts(*gaussian_products(rng, count, self.fit, self.root, self.df), None)
 
 
-@dataclass(frozen=True, eq=False)
-class StatisticTask:
-    """The engine's task that draws samples and computes a statistic in each."""
-
-    sampler: Callable[[np.random.Generator, slice], SampleProducts]
-    statistic: Callable[[SampleProducts], FloatArray]
-
-    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
-        return self.statistic(self.sampler(rng, part))
-
-
 def estimated_process(sums: FloatArray, residual: FloatArray, df: int, dgp: str) -> Process:
     direction = DGPS[dgp].fit_stack(sums[None], residual[None], df).direction[0]
     return Process.imposing(sums, residual, direction, efficient=dgp != "iv-r")
@@ -155,9 +150,7 @@ def bootstrap_overid(
     sample = SampleProducts.of_sample(projection, variance.matrix if variance else None)
     covariance = variance.covariance if variance else problem.covariance
     process = estimated_process(projection.sums, projection.residual_gram, df, dgp)
-    sampler: Callable[[np.random.Generator, slice], SampleProducts] = ParametricSampler.of(
-        process, df
-    )
+    sampler: Sampler = ParametricSampler.of(process, df)
     chunk = chunk_size(len(process.fit) ** 2)
     if scheme.kind != "parametric":
         rows, drawn, used = rows_to_draw(problem, scheme, covariance)

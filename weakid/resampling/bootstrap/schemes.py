@@ -7,6 +7,7 @@ k for instruments, c for controls, n for rows and G for clusters.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -183,6 +184,21 @@ class SampleProducts:
         return cls(projection.sums[None], projection.residual_gram[None], stacked)
 
 
+# Draws the samples numbered by the slice.
+Sampler = Callable[[np.random.Generator, slice], SampleProducts]
+
+
+@dataclass(frozen=True, eq=False)
+class StatisticTask:
+    """The engine's task that draws samples and computes a statistic in each."""
+
+    sampler: Sampler
+    statistic: Callable[[SampleProducts], FloatArray]
+
+    def __call__(self, rng: np.random.Generator, part: slice) -> FloatArray:
+        return self.statistic(self.sampler(rng, part))
+
+
 @dataclass(frozen=True, eq=False)
 class Resampler:
     """Draws the series `fit @ Z + errors`, and partials the controls out of each new sample.
@@ -224,7 +240,7 @@ class Resampler:
         is_small = width <= _MOST_PRODUCTS and width * self.errors.size <= 2**22
         return is_white and is_small and self.scheme.kind == "wild" and self.rows.effects is None
 
-    def sampler(self) -> Resampler | ClusterResampler | RowResampler:
+    def sampler(self) -> Sampler:
         """Return the fastest sampler that makes the same draws as this one."""
         if self._by_cluster:
             return ClusterResampler.of(self)

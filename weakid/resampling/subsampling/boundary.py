@@ -10,7 +10,7 @@ from weakid.core.intervals import Interval
 from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.estimators.kclass import TWO_STAGE
 from weakid.problems.linear import LinearProblem
-from weakid.resampling.result import ResamplingTest
+from weakid.resampling.result import MIRRORED, ResamplingTest
 from weakid.resampling.subsampling.critical_values import BoundaryCorrection, BoundaryReference
 from weakid.resampling.subsampling.fitters import Target
 from weakid.resampling.subsampling.procedure import (
@@ -21,7 +21,6 @@ from weakid.resampling.subsampling.procedure import (
     run_blocks,
 )
 
-MIRRORED = {"larger": "smaller", "smaller": "larger"}
 _UNDERCOVERS = (
     "Near the bound, plain subsampling covers far too rarely; 'fixed' and 'hybrid' do not."
 )

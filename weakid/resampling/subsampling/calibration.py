@@ -11,7 +11,7 @@ import pandas as pd
 from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray, IntArray
 from weakid.resampling.engine import Engine, chunk_size
-from weakid.resampling.result import TIE
+from weakid.resampling.result import rejects
 from weakid.resampling.subsampling.blocks import MOST_FAILED, window_starts
 from weakid.resampling.subsampling.critical_values import share_at_least, t_pvalue
 from weakid.resampling.subsampling.fitters import Fitter, Target
@@ -104,10 +104,8 @@ class Calibration:
             else:
                 pvalue = t_pvalue(statistic, draws, self.alternative)
             failed = np.isnan(draws).mean(axis=-1)
-            rejects = np.where(
-                np.isnan(statistic) | (failed == 1), np.nan, pvalue <= self.alpha * (1 + TIE)
-            )
-            outcomes.append(np.column_stack([rejects, failed]))
+            pvalue = np.where(np.isnan(statistic) | (failed == 1), np.nan, pvalue)
+            outcomes.append(np.column_stack([rejects(pvalue, self.alpha), failed]))
         return np.stack(outcomes, axis=1)
 
     def affordable_samples(self, wanted: int) -> int:
@@ -129,13 +127,13 @@ class Calibration:
             stream=1,
             threads=self.fitter.allows_threads,
         )
-        rejects = pd.DataFrame(outcomes[..., 0], columns=self.sizes)
+        decisions = pd.DataFrame(outcomes[..., 0], columns=self.sizes)
         failed = outcomes[..., 1].mean(axis=0)
-        rate = rejects.mean()
+        rate = decisions.mean()
         table = pd.DataFrame(
             {
                 "rejection_rate": rate,
-                "std_error": np.sqrt(rate * (1 - rate) / rejects.count()),
+                "std_error": np.sqrt(rate * (1 - rate) / decisions.count()),
                 "failed_share": failed,
             }
         ).rename_axis("block_size")
