@@ -137,7 +137,7 @@ class SignedReference(Reference):
         if len(self.scales):
             shift = self._kappas(alpha)[side < 0] * self._sigma(self.null)
             quantile = order_statistic(oriented(self.draws, side), tail * len(self.scales))
-            values.append(quantile + shift)
+            values.append(quantile + float(shift))
         if self.standard_error is not None:
             values.append(_normal_critical(tail, side) * self.standard_error / self.scale)
         return float(max(values))
