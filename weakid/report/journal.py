@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from statsmodels.iolib.table import SimpleTable
@@ -16,6 +16,11 @@ from weakid.report.tables import EscapedSummary, EscapedTable, latex_label
 # The text width of LaTeX's article class, in characters of its small size, and a column's padding.
 _PAGE = 78
 _PADDING = 3
+# The CSS of every HTML cell, and of those under a horizontal rule.
+_PLAIN = "padding:1px 10px;"
+_RULED = _PLAIN + "border-top:1px solid;"
+# Starts a LaTeX cell of fixed width. The empty space lets its first word be hyphenated.
+_CENTRED = r"\centering\hspace{0pt}"
 
 
 @dataclass(frozen=True)
@@ -44,121 +49,126 @@ class JournalTable(EscapedSummary):
         self._caption = caption
         self._label = label
         blank = [""] * (len(header[0]) - 1)
-        rows = [
-            row
-            for panel in self._panels
-            for row in [[panel.title, *blank]] * bool(panel.title) + panel.rows
-        ]
+        rows = header[1:]
+        for panel in self._panels:
+            if panel.title:
+                rows.append([panel.title, *blank])
+            rows += panel.rows
         layout = {
             "data_aligns": "l" + "c" * len(blank),
             "colsep": "  ",
             "data_fmts": ["%s"],
             "table_dec_below": "=",
         }
-        table = SimpleTable([*header[1:], *rows], header[0], title=caption or "", txt_fmt=layout)
+        table = SimpleTable(rows, header[0], title=caption or "", txt_fmt=layout)
         self.tables.append(EscapedTable.of(table))
         self.add_extra_txt(wrap_notes(self._notes))
 
     def as_html(self) -> str:
-        def line(row: Sequence[str], tag: str, has_rule: bool) -> str:
-            style = "padding:1px 10px;" + "border-top:1px solid;" * has_rule
-            left = "text-align:left;font-weight:normal;white-space:pre"
-            stub = f'<th style="{style}{left}">{to_html(row[0])}</th>'
-            cells = (
-                f'<{tag} style="{style}text-align:center">{to_html(text)}</{tag}>'
-                for text in row[1:]
-            )
-            return f"<tr>{stub}{''.join(cells)}</tr>"
+        def full_row(content: str, style: str) -> str:
+            return f'<tr><td colspan="{len(self._header[0])}" style="{style}">{content}</td></tr>'
 
-        span = len(self._header[0])
-        name = f' id="{to_html(self._label)}"' if self._label else ""
-        lines = [
-            f'<table class="simpletable"{name} style="border-collapse:collapse;border-top:2px solid">'
-        ]
-        lines += [f"<caption>{to_html(self._caption)}</caption>"] if self._caption else []
-        lines += [line(row, "th", False) for row in self._header]
+        anchor = f' id="{to_html(self._label)}"' if self._label else ""
+        style = "border-collapse:collapse;border-top:2px solid"
+        lines = [f'<table class="simpletable"{anchor} style="{style}">']
+        if self._caption:
+            lines.append(f"<caption>{to_html(self._caption)}</caption>")
+        lines += [_html_row(row, "th", _PLAIN) for row in self._header]
         for panel in self._panels:
             if panel.title:
-                style = "padding:1px 10px;border-top:1px solid;text-align:left"
+                lines.append(full_row(f"<i>{to_html(panel.title)}</i>", _RULED + "text-align:left"))
+            for at, row in enumerate(panel.rows):
                 lines.append(
-                    f'<tr><td colspan="{span}" style="{style}"><i>{to_html(panel.title)}</i></td></tr>'
+                    _html_row(row, "td", _RULED if at == 0 and not panel.title else _PLAIN)
                 )
-            lines += [
-                line(row, "td", not at and not panel.title) for at, row in enumerate(panel.rows)
-            ]
         # Without a width of its own, the cell of notes takes the table's.
         style = "border-top:2px solid;font-size:smaller;text-align:left;max-width:0"
-        notes = to_html(" ".join(self._notes))
-        return "\n".join(
-            [*lines, f'<tr><td colspan="{span}" style="{style}">{notes}</td></tr>', "</table>"]
-        )
+        return "\n".join([*lines, full_row(to_html(" ".join(self._notes)), style), "</table>"])
 
     def as_latex(self) -> str:
+        body = self._latex_body()
+        if self._caption is None and self._label is None:
+            return "\n".join([r"\begin{center}", *body, r"\end{center}"])
+        caption = to_latex(self._caption or "")
+        head = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption}}}"]
+        if self._label:
+            head.append(latex_label(self._label))
+        return "\n".join([*head, r"\smallskip", *body, r"\end{table}"])
+
+    def _latex_body(self) -> list[str]:
+        """Return the lines of the tabular and its notes.
+
+        A table wider than the page gets a smaller font, and columns of fixed width whose text wraps.
+        Those widths are shares of the line.
+        """
         rows = [*self._header, *(row for panel in self._panels for row in panel.rows)]
         widths = [max(map(len, column)) + _PADDING for column in zip(*rows, strict=True)]
-        count = len(widths) - 1
-        is_wide = sum(widths) > _PAGE
-        size = r"\small"
-        columns = "l" + "c" * count
-        if is_wide:
-            # Columns then share the line, and their text wraps.
-            size = (
-                r"\footnotesize" if count <= 6 else r"\scriptsize"
-            ) + r"\setlength{\tabcolsep}{2pt}"
-            stub = max(min(widths[0] / _PAGE, 0.4, 1 - 0.145 * count), 0.2)
-            columns = _paragraph(stub) + _paragraph((1 - stub) / count) * count
+        n_fits = len(widths) - 1
+        wraps = sum(widths) > _PAGE
+        label_share = max(min(widths[0] / _PAGE, 0.4, 1 - 0.145 * n_fits), 0.2)
 
-        def line(row: Sequence[str]) -> str:
-            stub, *cells = (_latex_cell(text, is_wide).strip() for text in row)
-            stub = r"\quad " * row[0].startswith(" ") + stub
-            if is_wide:
-                return (
-                    " & ".join(
-                        [rf"\raggedright {stub}", *(rf"\centering\hspace{{0pt}}{x}" for x in cells)]
-                    )
-                    + r" \tabularnewline"
-                )
-            return " & ".join([stub, *cells]) + r" \\"
+        def column_type(span: int) -> str:
+            return _paragraph_column(span * (1 - label_share) / n_fits) if wraps else "c"
 
-        def spanning(row: Sequence[str]) -> str:
-            """Neighbours that have one outcome share its cell."""
-            cells = [_latex_cell(row[0], False)]
-            rules = ""
-            first = 2
-            for text, run in itertools.groupby(row[1:]):
-                span = len(list(run))
-                cell = _latex_cell(text, is_wide)
-                kind = _paragraph(span * (1 - stub) / count) if is_wide else "c"
-                cell = rf"\centering\hspace{{0pt}}{cell}" if is_wide else cell
-                cells.append(rf"\multicolumn{{{span}}}{{{kind}}}{{{cell}}}")
-                rules += rf"\cmidrule(lr){{{first}-{first + span - 1}}}"
-                first += span
-            return " & ".join(cells) + rf" \tabularnewline{rules}"
-
-        lines = [size, rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
-        lines += [*map(spanning, self._header[1:]), line(self._header[0])]
+        if wraps:
+            size = r"\footnotesize" if n_fits <= 6 else r"\scriptsize"
+            lines = [size + r"\setlength{\tabcolsep}{2pt}"]
+        else:
+            lines = [r"\small"]
+        columns = (_paragraph_column(label_share) if wraps else "l") + column_type(1) * n_fits
+        lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
+        lines += [_latex_spanning_row(row, wraps, column_type) for row in self._header[1:]]
+        lines.append(_latex_row(self._header[0], wraps))
         for panel in self._panels:
-            title = rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{to_latex(panel.title)}}}}} \\"
-            lines += [r"\midrule", *[title] * bool(panel.title), *map(line, panel.rows)]
-        share = 1 if is_wide else min(max(sum(widths) / _PAGE, 0.6), 1)
+            lines.append(r"\midrule")
+            if panel.title:
+                title = to_latex(panel.title)
+                lines.append(rf"\multicolumn{{{n_fits + 1}}}{{l}}{{\emph{{{title}}}}} \\")
+            lines += [_latex_row(row, wraps) for row in panel.rows]
+        lines += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
+        notes_share = min(max(sum(widths) / _PAGE, 0.6), 1)
         notes = _latex_cell(" ".join(self._notes), False)
-        lines += [
-            r"\bottomrule",
-            r"\end{tabular}\par\smallskip",
-            rf"\parbox{{{share:.2f}\linewidth}}{{\footnotesize {notes}}}",
-        ]
-        if self._caption is None and self._label is None:
-            return "\n".join([r"\begin{center}", *lines, r"\end{center}"])
-        head = [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            rf"\caption{{{to_latex(self._caption or '')}}}",
-        ]
-        head += [latex_label(self._label)] if self._label else []
-        return "\n".join([*head, r"\smallskip", *lines, r"\end{table}"])
+        return [*lines, rf"\parbox{{{notes_share:.2f}\linewidth}}{{\footnotesize {notes}}}"]
 
 
-def _paragraph(share: float) -> str:
+def _html_row(row: Sequence[str], tag: str, style: str) -> str:
+    """Return a row's label, and its other cells as elements `tag`. All have the CSS `style`."""
+    label, *cells = map(to_html, row)
+    left = f'<th style="{style}text-align:left;font-weight:normal;white-space:pre">{label}</th>'
+    rest = "".join(f'<{tag} style="{style}text-align:center">{cell}</{tag}>' for cell in cells)
+    return f"<tr>{left}{rest}</tr>"
+
+
+def _latex_row(row: Sequence[str], wraps: bool) -> str:
+    label, *cells = (_latex_cell(text, wraps).strip() for text in row)
+    if row[0].startswith(" "):
+        label = r"\quad " + label
+    if not wraps:
+        return " & ".join([label, *cells]) + r" \\"
+    # \raggedright and \centering redefine \\, so the row must end with \tabularnewline.
+    cells = [_CENTRED + cell for cell in cells]
+    return " & ".join([r"\raggedright " + label, *cells]) + r" \tabularnewline"
+
+
+def _latex_spanning_row(row: Sequence[str], wraps: bool, column_type: Callable[[int], str]) -> str:
+    """Return a header row in which equal neighbours share one cell, with a rule under each cell.
+
+    `column_type` gives the LaTeX type of a cell that spans a number of columns.
+    """
+    cells = [_latex_cell(row[0], False)]
+    rules = ""
+    first = 2
+    for text, run in itertools.groupby(row[1:]):
+        span = len(list(run))
+        cell = (_CENTRED if wraps else "") + _latex_cell(text, wraps)
+        cells.append(rf"\multicolumn{{{span}}}{{{column_type(span)}}}{{{cell}}}")
+        rules += rf"\cmidrule(lr){{{first}-{first + span - 1}}}"
+        first += span
+    return " & ".join(cells) + rf" \tabularnewline{rules}"
+
+
+def _paragraph_column(share: float) -> str:
+    """Return the type of a column that takes `share` of the line, rounded down, padding included."""
     return rf"p{{\dimexpr{share - 5e-4:.3f}\linewidth-2\tabcolsep}}"
 
 

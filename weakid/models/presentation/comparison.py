@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,14 +39,43 @@ from weakid.report.names import (
 )
 
 _STARS = "* p<0.1, ** p<0.05, *** p<0.01, by Wald tests, which assume strong instruments."
-# A row's place in the table and its label.
-_Key = tuple[tuple[int, ...], str]
+# A first stage with more instruments than this is not shown.
 _MOST_INSTRUMENTS = 10
+# The rows below the coefficients, in their default order.
 _ROWS = (
     *("Estimator", "Observations", "Covariance", "Clusters", "Sectors", "Cutoff", "Kernel", "Lags"),
     *("Absorbed", "Robust test", "Effective F", "Kleibergen-Paap F", "Jackknife F-tilde"),
     *("Overid. test", "Overid. p-value", "Hansen J p-value", "Sargan p-value"),
 )
+
+
+class _Place(NamedTuple):
+    """The row of a cell in the panels of coefficients. Places sort in the table's order.
+
+    Attributes
+    ----------
+    panel : int
+        0 for the fits' own coefficients, and from 1 on for the first stages.
+    term : int
+        The coefficient's position in its panel.
+    line : int
+        0 for the estimate, 1 for its standard error, and from 2 on for the pieces of its robust set.
+    label : str
+        The text at the left of the row, before the user's labels are applied.
+    """
+
+    panel: int
+    term: int
+    line: int
+    label: str
+
+
+class _Column(NamedTuple):
+    """One fit's `cells` in the panels of coefficients, its `facts` below them, and its `notes`."""
+
+    cells: dict[_Place, str]
+    facts: dict[str, str]
+    notes: list[str]
 
 
 def summary_col(
@@ -135,72 +164,44 @@ def summary_col(
     fits: list[Any] = _listed(results)
     if not fits or not all(map(is_fit, fits)):
         raise WeakIDError("results must be weakid or statsmodels fits; see also from_linearmodels.")
-    headings = (
-        [f"({at + 1})" for at in range(len(fits))]
-        if model_names is None
-        else list(map(str, _listed(model_names)))
-    )
+    if model_names is None:
+        model_names = [f"({at + 1})" for at in range(len(fits))]
+    headings = list(map(str, _listed(model_names)))
     if len(headings) != len(fits):
         raise WeakIDError(f"model_names has {len(headings)} names for {len(fits)} fits.")
     alpha = check_alpha(alpha)
     digits = check_count("digits", digits, least=0)
     literal = {name for fit in fits if not has_formula(fit) for name in _names_in(fit)}
     spelling = shared_spellings(map(_names_in, fits), literal)
-    first = [name for fit in fits for name in getattr(fit.model, "endogenous_names", ())]
-    first = [name for name in first if name in spelling]
-    every = [*first, *(name for fit in fits for name in coefficient_names(fit))]
-    shown = list(dict.fromkeys(spelling[name] for name in every))
-    if regressors is not None:
-        shown = list(dict.fromkeys(spelling[_regressor(x, every)] for x in _listed(regressors)))
+    shown = _shown_terms(fits, regressors, spelling)
     if not all(isinstance(given, Mapping | None) for given in (labels, extra_rows, options)):
         raise WeakIDError("labels, extra_rows and options must be dicts.")
     if not all(isinstance(given, str | None) for given in (caption, label)):
         raise WeakIDError("caption and label must be text.")
     rows = None if rows is None else _listed(rows)
-    stars = bool(stars)
-    called = Labels(labels or {}, literal)
-    maker = _Cells(shown, spelling, alpha, method, options or {}, digits, stars, rows)
-    columns, noted = [], {}  # type: ignore[var-annotated]
-    for at, fit in enumerate(fits):
-        with collecting():
-            columns.append(maker.of(fit, first_stage))
-        for note in dict.fromkeys(maker.notes):
-            noted.setdefault(note, []).append(str(at + 1))
-        maker.notes.clear()
-    remarks = [
-        note
-        if len(places) == len(fits)
-        else f"Column{'s' * (len(places) > 1)} {', '.join(places)}: {note}"
-        for note, places in noted.items()
-    ]
-    columns = _joined_by_label(columns, shown, called)
-    table = {
-        key: [column.get(key, "") for column in columns] for key in sorted(set().union(*columns))
-    }
-    panels = [
-        TablePanel(
-            title,
-            [[called(key[1]), *cells] for key, cells in table.items() if key[0][0] == at],
-        )
-        for at, title in enumerate(["", *(f"First stage: {called(name)}" for name in maker.staged)])
-    ]
-    facts = _chosen({key[1]: x for key, x in table.items() if key[0][0] < 0}, rows)
-    below = _joined_rows([[called(name), *cells] for name, cells in facts.items()])
-    for name, entries in (extra_rows or {}).items():
-        if isinstance(entries, pd.Series) and sorted(map(str, entries.index)) == sorted(
-            set(headings)
-        ):
-            entries = entries.rename(str)[headings]
-        if isinstance(entries, Mapping | Set) or len(entries := _listed(entries)) != len(fits):
-            raise WeakIDError(
-                f"extra_rows[{name!r}] needs one entry for each of the {len(fits)} fits."
-            )
-        below.append([str(name), *(_entry(entry, digits) for entry in entries)])
+
+    builder = _ColumnBuilder(shown, spelling, alpha, method, options or {}, digits, stars, rows)
+    with collecting():
+        columns = [builder.column(fit, first_stage) for fit in fits]
+
+    relabel = Labels(labels or {}, literal)
+    titles = ["", *(f"First stage: {relabel(name)}" for name in builder.instrumented)]
+    panels = [TablePanel(title, []) for title in titles]
+    cells = _join_terms_by_label([column.cells for column in columns], shown, relabel)
+    for place in sorted(set().union(*cells)):
+        entries = [own.get(place, "") for own in cells]
+        panels[place.panel].rows.append([relabel(place.label), *entries])
+    facts = _fact_rows(columns, rows)
+    below = _join_rows_by_label([[relabel(name), *entries] for name, entries in facts.items()])
+    below += [_extra_row(name, row, headings, digits) for name, row in (extra_rows or {}).items()]
     panels.append(TablePanel("", below))
-    outcomes = [called(str(fit.model.endog_names)) for fit in fits]
-    notes = distinct(["Standard errors in parentheses."], [_STARS] * stars, remarks)
-    header = [["", *headings], [called("Outcome"), *outcomes]]
-    called.warn_of_near_misses(hidden=spelling)
+
+    outcomes = [relabel(str(fit.model.endog_names)) for fit in fits]
+    header = [["", *headings], [relabel("Outcome"), *outcomes]]
+    notes = distinct(
+        ["Standard errors in parentheses."], [_STARS] if stars else [], _notes(columns)
+    )
+    relabel.warn_of_near_misses(hidden=spelling)
     return JournalTable(header, panels, notes, caption, label)
 
 
@@ -209,6 +210,7 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _names_in(fit: Any) -> list[str]:
+    """Return the coefficients, instruments and absorbed effects of a fit that the table can show."""
     instruments = getattr(fit.model, "instrument_names", [])
     few = instruments if len(instruments) <= _MOST_INSTRUMENTS else []
     return [*coefficient_names(fit), *few, *_absorbed_rows(fit)]
@@ -218,6 +220,16 @@ def _absorbed_rows(fit: Any) -> list[str]:
     return list(getattr(fit.model, "_effect_names", ()))
 
 
+def _shown_terms(fits: list[Any], regressors: Any, spelling: Mapping[str, str]) -> list[str]:
+    """Return the `regressors` in the table's spelling. By default all, the endogenous ones first."""
+    endogenous = [name for fit in fits for name in getattr(fit.model, "endogenous_names", ())]
+    names = [name for name in endogenous if name in spelling]
+    names += [name for fit in fits for name in coefficient_names(fit)]
+    if regressors is not None:
+        names = [_regressor(wanted, names) for wanted in _listed(regressors)]
+    return list(dict.fromkeys(spelling[name] for name in names))
+
+
 def _regressor(wanted: Any, names: list[str]) -> str:
     """Return the name of a coefficient that is `wanted` in any spelling."""
     if isinstance(wanted, str) and wanted not in names:
@@ -225,7 +237,17 @@ def _regressor(wanted: Any, names: list[str]) -> str:
     return names[find_parameter(wanted, names)]
 
 
-def _joined_rows(rows: list[list[str]]) -> list[list[str]]:
+def _notes(columns: list[_Column]) -> list[str]:
+    """Return each note once, with the numbers of its columns unless it holds for all."""
+    notes = []
+    for note in distinct(*(column.notes for column in columns)):
+        owners = [str(at + 1) for at, column in enumerate(columns) if note in column.notes]
+        noun = "Columns" if len(owners) > 1 else "Column"
+        notes.append(note if len(owners) == len(columns) else f"{noun} {', '.join(owners)}: {note}")
+    return notes
+
+
+def _join_rows_by_label(rows: list[list[str]]) -> list[list[str]]:
     """Join rows of one label, unless a fit has different entries in them."""
     joined: list[list[str]] = []
     for row in rows:
@@ -239,47 +261,58 @@ def _joined_rows(rows: list[list[str]]) -> list[list[str]]:
     return joined
 
 
-def _joined_by_label(
-    columns: list[dict[_Key, str]], shown: list[str], called: Labels
-) -> list[dict[_Key, str]]:
-    """Give coefficients of one label one row, unless a fit has two of them."""
-    labels = list(map(called, shown))
-    homes = list(map(labels.index, labels))
+def _join_terms_by_label(
+    columns: list[dict[_Place, str]], shown: list[str], relabel: Labels
+) -> list[dict[_Place, str]]:
+    """Move each coefficient to the first row that has its label, unless a fit has two of them."""
+    labels = list(map(relabel, shown))
+    new_terms = list(map(labels.index, labels))
     for column in columns:
-        own = [key[0][1] for key in column if key[0][0] == 0 and key[0][2] == 0]
-        for at in own:
-            homes[at] = at if sum(labels[other] == labels[at] for other in own) > 1 else homes[at]
+        terms = {place.term for place in column if place.panel == 0}
+        for term in terms:
+            if sum(labels[other] == labels[term] for other in terms) > 1:
+                new_terms[term] = term
 
-    def moved(key: _Key) -> _Key:
-        if key[0][0]:
-            return key
-        _, at, line = key[0]
-        return (0, homes[at], line), key[1] if line else shown[homes[at]]
+    def moved(place: _Place) -> _Place:
+        if place.panel > 0:
+            return place
+        term = new_terms[place.term]
+        return place._replace(term=term, label=shown[term] if place.line == 0 else place.label)
 
-    return [{moved(key): text for key, text in column.items()} for column in columns]
+    return [{moved(place): text for place, text in column.items()} for column in columns]
 
 
-def _chosen(found: dict[str, list[str]], rows: Sequence[str] | None) -> dict[str, list[str]]:
-    """Return the rows asked for, or else those that say something that no other does."""
+def _fact_rows(columns: list[_Column], rows: Sequence[str] | None) -> dict[str, list[str]]:
+    """Return the `rows` below the coefficients. By default all that are neither empty nor redundant."""
+    names = sorted({name for column in columns for name in column.facts}, key=_fact_order)
+    found = {name: [column.facts.get(name, "") for column in columns] for name in names}
     if rows is None:
-        pairs = zip(found.get("Kleibergen-Paap F", ()), found.get("Effective F", ()), strict=False)
-        is_twin = "Effective F" in found and all(first == second for first, second in pairs)
-        return {
-            name: cells
-            for name, cells in found.items()
-            if not set(cells) <= {"", "n/a"} and not (is_twin and name == "Kleibergen-Paap F")
-        }
+        if found.get("Kleibergen-Paap F") == found.get("Effective F"):
+            found.pop("Kleibergen-Paap F", None)
+        return {name: cells for name, cells in found.items() if not set(cells) <= {"", "n/a"}}
     chosen: dict[str, list[str]] = {}
     for wanted in rows:
-        name = choose("rows", wanted, [*found, *(x for x in _ROWS if x not in found)])
-        chosen |= {x: cells for x, cells in found.items() if name in (x, x.partition(":")[0])}
+        name = choose("rows", wanted, distinct(found, _ROWS))
+        # "Absorbed" selects every row "Absorbed: effect".
+        chosen |= {row: cells for row, cells in found.items() if name in (row, row.split(":")[0])}
     return chosen
 
 
-@dataclass(eq=False)
-class _Cells:
-    """Makes each fit's column. A place starts with the panel's number, which is -1 for the last."""
+def _extra_row(name: Any, entries: Any, headings: list[str], digits: int) -> list[str]:
+    """Return a row of the user's. A Series whose index holds the headings is put in their order."""
+    if isinstance(entries, pd.Series) and sorted(map(str, entries.index)) == sorted(set(headings)):
+        entries = entries.rename(str)[headings]
+    count = len(headings)
+    if isinstance(entries, Mapping | Set) or len(entries := _listed(entries)) != count:
+        raise WeakIDError(f"extra_rows[{name!r}] needs one entry for each of the {count} fits.")
+    return [str(name), *(_entry(entry, digits) for entry in entries)]
 
+
+@dataclass(eq=False)
+class _ColumnBuilder:
+    """Builds each fit's column. The fields without a comment are arguments of `summary_col`."""
+
+    # The coefficients of the first panel, in order.
     shown: Sequence[str]
     # The name that the table gives to each spelling of a term.
     spelling: Mapping[str, str]
@@ -289,116 +322,117 @@ class _Cells:
     digits: int
     stars: bool
     rows: Sequence[str] | None
-    notes: list[str] = field(default_factory=list)
-    # The regressors that have a first-stage panel, and the instruments in those.
-    staged: list[str] = field(default_factory=list)
+    # The regressors that have a first-stage panel so far, and the instruments in those panels.
+    instrumented: list[str] = field(default_factory=list)
     instruments: list[str] = field(default_factory=list)
 
-    def of(self, fit: Any, first_stage: bool) -> dict[_Key, str]:
-        cells, specs = self._coefficients(fit, self.shown, 0)
-        facts = _facts(fit) | {ABSORBED + self.spelling[x]: "yes" for x in _absorbed_rows(fit)}
+    def column(self, fit: Any, first_stage: bool) -> _Column:
+        cells, formats = self._coefficients(fit, self.shown, 0)
+        absorbed = {ABSORBED + self.spelling[name]: "yes" for name in _absorbed_rows(fit)}
+        column = _Column(cells, _common_facts(fit) | absorbed, [])
         if hasattr(fit, "robust_conf_set"):
-            facts |= self._sets(fit, specs, cells) | self._strength(fit)
+            self._add_robust_sets(column, fit, formats)
+            self._add_diagnostics(column, fit)
+        # Ask the class, since asking the fit would compute the first stages.
         if first_stage and hasattr(type(getattr(fit, "_results", fit)), "first_stage"):
-            cells |= self._first_stages(fit)
-        return cells | {((-1, _place(name)), name): text for name, text in facts.items()}
+            self._add_first_stages(column, fit)
+        return column
 
     def _coefficients(
         self, fit: Any, shown: Sequence[str], panel: int
-    ) -> tuple[dict[_Key, str], dict[str, str]]:
-        """Return the cells of the coefficients `shown`, and the format of each."""
-        cells: dict[_Key, str] = {}
-        specs = {}
+    ) -> tuple[dict[_Place, str], dict[str, str]]:
+        """Return the cells of the coefficients `shown`, and the number format of each."""
+        cells: dict[_Place, str] = {}
+        formats = {}
         digits = self.digits
         figures = zip(*map(np.asarray, (fit.params, fit.bse, fit.pvalues)), strict=True)
         for name, (value, error, pvalue) in zip(coefficient_names(fit), figures, strict=True):
             row = self.spelling[name]
             if row in shown:
                 # A coefficient whose error would round to zero is shown with an exponent.
-                spec = f".{digits}f" if not 0 < error < 10**-digits else f".{max(digits - 2, 1)}e"
-                marks = "*" * self.stars * sum(pvalue < level for level in (0.1, 0.05, 0.01))
-                cells[(panel, shown.index(row), 0), row] = Figure(format(value, spec) + marks)
+                spec = f".{max(digits - 2, 1)}e" if 0 < error < 10**-digits else f".{digits}f"
+                n_stars = sum(pvalue < level for level in (0.1, 0.05, 0.01)) if self.stars else 0
                 shown_error = "n/a" if np.isnan(error) else format(error, spec)
-                cells[(panel, shown.index(row), 1), ""] = Figure(f"({shown_error})")
-                specs[name] = spec
-        return cells, specs
+                term = shown.index(row)
+                cells[_Place(panel, term, 0, row)] = Figure(format(value, spec) + "*" * n_stars)
+                cells[_Place(panel, term, 1, "")] = Figure(f"({shown_error})")
+                formats[name] = spec
+        return cells, formats
 
-    def _sets(self, fit: Any, specs: Mapping[str, str], cells: dict[_Key, str]) -> dict[str, str]:
-        """Add the robust sets to `cells`, a piece to a line, and return the name of their test."""
-        facts = {}
-        for name in (name for name in specs if name in fit._problem.targets):
+    def _add_robust_sets(self, column: _Column, fit: Any, formats: Mapping[str, str]) -> None:
+        """Add the robust sets of the coefficients shown, a piece to a line, and name their test."""
+        for name in (name for name in formats if name in fit._problem.targets):
             try:
                 found = fit.robust_conf_set(name, self.alpha, self.method, **self.options)
             except NotComputableError as error:
-                self.notes.append(f"No robust set. {error}")
+                column.notes.append(f"No robust set. {error}")
                 continue
-            for line, piece in enumerate(
-                format(found, specs[name]).replace(" U ", " U\n").splitlines()
-            ):
-                stub = "" if line else f"  {format_level(self.alpha)} robust set"
-                cells[(0, self.shown.index(self.spelling[name]), 2 + line), stub] = Figure(piece)
-            facts["Robust test"] = found.name.replace("Anderson-Rubin", "AR")
-            self.notes += found.notes
-        return facts
+            term = self.shown.index(self.spelling[name])
+            pieces = format(found, formats[name]).replace(" U ", " U\n").splitlines()
+            for at, piece in enumerate(pieces):
+                label = f"  {format_level(self.alpha)} robust set" if at == 0 else ""
+                column.cells[_Place(0, term, 2 + at, label)] = Figure(piece)
+            column.facts["Robust test"] = found.name.replace("Anderson-Rubin", "AR")
+            column.notes.extend(found.notes)
 
-    def _strength(self, fit: Any) -> dict[str, str]:
+    def _add_diagnostics(self, column: _Column, fit: Any) -> None:
+        """Add the measures of instrument strength and the overidentification tests."""
         problem = fit._problem
-        facts = {}
-        if len(problem.targets) == 1 and (
-            problem.prefers_jackknife or fit._fit.estimator.leaves_out
-        ):
+        facts = column.facts
+        is_single = len(problem.targets) == 1
+        if is_single and (problem.prefers_jackknife or fit._fit.estimator.leaves_out):
             facts["Jackknife F-tilde"] = _fixed(problem.jackknife_f, 2)
         if isinstance(problem, LinearProblem) and not (
             problem.is_wide or problem.prefers_jackknife
         ):
             strength = diagnostics(problem, fit._fit.estimator, with_jackknife=False)
-            if len(problem.targets) == 1:
+            if is_single:
                 facts["Effective F"] = _fixed(strength.effective_f, 2)
             facts["Kleibergen-Paap F"] = _fixed(strength.kleibergen_paap_f, 2)
         with suppress(NotComputableError):
             overid = fit.overid_test()
             facts["Overid. p-value"] = _fixed(overid.pvalue if overid.statistic else np.nan, 3)
             facts["Overid. test"] = overid.name
-            self.notes += overid.notes
+            column.notes.extend(overid.notes)
         classical = classical_overid(problem, fit._fit)
         if classical is not None and classical.name != facts.get("Overid. test"):
             row = f"{classical.name} p-value"
             facts[row] = _fixed(classical.pvalue, 3)
             if self.rows is None or row.casefold() in (str(x).casefold() for x in self.rows):
-                self.notes += classical.notes
-        return facts
+                column.notes.extend(classical.notes)
 
-    def _first_stages(self, fit: Any) -> dict[_Key, str]:
-        names = fit.model.instrument_names
-        cells: dict[_Key, str] = {}
-        if len(names) > _MOST_INSTRUMENTS:
-            self.notes.append(
+    def _add_first_stages(self, column: _Column, fit: Any) -> None:
+        """Add the instruments' coefficients, in one panel for each endogenous regressor."""
+        if len(fit.model.instrument_names) > _MOST_INSTRUMENTS:
+            column.notes.append(
                 f"First stages of over {_MOST_INSTRUMENTS} instruments are not shown."
             )
-            return {}
-        names = [self.spelling[name] for name in names]
+            return
+        names = [self.spelling[name] for name in fit.model.instrument_names]
         self.instruments += [name for name in names if name not in self.instruments]
         for regressor, stage in fit.first_stage.items():
             name = self.spelling[regressor]
-            self.staged += [name] * (name not in self.staged)
-            found = self._coefficients(stage, self.instruments, 1 + self.staged.index(name))[0]
-            cells |= {
-                key: text for key, text in found.items() if self.instruments[key[0][1]] in names
-            }
-        return cells
+            if name not in self.instrumented:
+                self.instrumented.append(name)
+            cells, _ = self._coefficients(
+                stage, self.instruments, 1 + self.instrumented.index(name)
+            )
+            for place, text in cells.items():
+                # One of this fit's controls may be another fit's instrument.
+                if self.instruments[place.term] in names:
+                    column.cells[place] = text
 
 
-def _facts(fit: Any) -> dict[str, str]:
+def _common_facts(fit: Any) -> dict[str, str]:
     """Return the rows that a statsmodels fit has too."""
     model = fit.model
     facts = {"Estimator": getattr(model, "_name", type(model).__name__)}
     nobs = int(getattr(fit, "nobs", None) or len(model.endog))
     facts |= {"Observations": f"{nobs:,}", "Covariance": str(getattr(fit, "cov_type", ""))}
-    header = (
-        fit._problem.covariance.header()
-        if hasattr(fit, "_problem")
-        else getattr(fit, "cov_header", {})
-    )
+    if hasattr(fit, "_problem"):
+        header = fit._problem.covariance.header()
+    else:
+        header = getattr(fit, "cov_header", {})
     groups = (getattr(fit, "cov_kwds", None) or {}).get("groups", ())
     if not header and facts["Covariance"] == "cluster" and np.size(groups) >= nobs:
         ways = np.reshape(np.asarray(groups), (nobs, -1)).T
@@ -406,14 +440,16 @@ def _facts(fit: Any) -> dict[str, str]:
     return facts | {name.removeprefix("No. "): text for name, text in header.items()}
 
 
-def _place(name: str) -> int:
+def _fact_order(name: str) -> tuple[int, str]:
+    """Sort as in `_ROWS`. Other p-values go last, and a covariance's other details after "Lags"."""
     kind = name.partition(":")[0]
     if kind in _ROWS:
-        return _ROWS.index(kind)
-    return len(_ROWS) if kind.endswith("p-value") else _ROWS.index("Lags")
+        return _ROWS.index(kind), name
+    return (len(_ROWS) if kind.endswith("p-value") else _ROWS.index("Lags")), name
 
 
 def _entry(value: Any, digits: int) -> str:
+    """Format one entry of a row of the user's."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, numbers.Integral):
