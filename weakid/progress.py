@@ -12,7 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 QUIET_SECONDS = 3
-# Work within other work has no bar of its own.
+# True inside a call of `progress`. Only the outermost call shows a bar.
 _IS_NESTED = ContextVar("in progress", default=False)
 
 

@@ -118,19 +118,16 @@ class HypothesisTest(Printable):
     def _distribution(self) -> str:
         if self.df is None:
             return self.distribution
-        shown = (
-            f"{round(df, 2):.10g}" for df in (self.df if isinstance(self.df, tuple) else [self.df])
-        )
+        dfs = self.df if isinstance(self.df, tuple) else (self.df,)
+        shown = (f"{round(df, 2):.10g}" for df in dfs)
         return f"{self.distribution}({', '.join(shown)})"
 
     def _printed(self) -> tuple[str, list[tuple[str, str]]]:
 
+        statistic = format_statistic(self.statistic)
         return f"{self.name} test", [
             ("null", self.null),
-            (
-                "statistic",
-                format_statistic(self.statistic) + f" ({self.scale} scale)" * bool(self.scale),
-            ),
+            ("statistic", f"{statistic} ({self.scale} scale)" if self.scale else statistic),
             ("p-value", format_pvalue(self.pvalue)),
             ("distribution", self._distribution),
             ("covariance", self.covariance),
@@ -238,12 +235,14 @@ class ConfidenceSet(Printable):
         spec = spec or f".{digits_to_separate(end for piece in self.intervals for end in piece)}g"
 
         def end(value: float) -> str:
-            return format(value, spec if math.isfinite(value) else "") + "*" * (value in self.edges)
+            text = format(value, spec if math.isfinite(value) else "")
+            return text + "*" if value in self.edges else text
 
-        pieces = [
-            f"{'(' if math.isinf(low) else '['}{end(low)}, {end(high)}{')' if math.isinf(high) else ']'}"
-            for low, high in self.intervals
-        ]
+        pieces = []
+        for low, high in self.intervals:
+            opening = "(" if math.isinf(low) else "["
+            closing = ")" if math.isinf(high) else "]"
+            pieces.append(f"{opening}{end(low)}, {end(high)}{closing}")
         return " U ".join(pieces) or "empty"
 
     def __str__(self) -> str:

@@ -361,9 +361,8 @@ class Diagnostics(Printable):
             series["Sanderson-Windmeijer F"] = self.sanderson_windmeijer_f
             series["Shea's R-squared"] = self.shea_rsquared
         for label, values in series.items():
-            rows += [
-                (f"{label}, {name}", format_statistic(value)) for name, value in values.items()
-            ]
+            for name, value in values.items():
+                rows.append((f"{label}, {name}", format_statistic(value)))
         if len(self.first_stage_f) == 1:
             rows.append(("Effective F", format_statistic(self.effective_f)))
         else:
@@ -372,28 +371,22 @@ class Diagnostics(Printable):
                 critical = self.lewis_mertens_critical()
                 rows.append(("  critical, 10% bias, simplified", format_statistic(critical)))
         if self._reduced_form is not None:
-            for label in dict.fromkeys(
-                ["simplified", self._reduced_form[0].upper() or "simplified"]
-            ):
+            estimator = self._reduced_form[0].upper()
+            for label in ("simplified", estimator) if estimator else ("simplified",):
                 critical = self.effective_f_critical(simplified=label == "simplified")
                 rows.append((f"  critical, 10% bias, {label}", format_statistic(critical)))
-        if (
-            not math.isnan(self.jackknife_f)
-            and cast(int, self.kleibergen_paap_lm.df) >= SEVERAL_INSTRUMENTS
-        ):
+        rank = self.kleibergen_paap_lm
+        if not math.isnan(self.jackknife_f) and cast(int, rank.df) >= SEVERAL_INSTRUMENTS:
             rows.append(("Jackknife F-tilde", format_statistic(self.jackknife_f)))
             rows.append(("  critical, 10% size of JIVE", format_statistic(PRETEST_CRITICAL)))
         if not math.isnan(self.effective_clusters):
             rows.append(("Effective clusters", format_count(self.effective_clusters)))
-        rank = self.kleibergen_paap_lm
-        tabulated = self.stock_yogo[self.stock_yogo.index.isin([0.1], level="tolerance")]
+        rows.append(("Cragg-Donald F (homoskedastic)", format_statistic(self.cragg_donald_f)))
+        for (criterion, tolerance), value in self.stock_yogo.items():
+            if tolerance == 0.1:
+                rows.append((f"  Stock-Yogo, 10% {criterion}", f"{value:.2f}"))
         return f"Instrument strength ({self.covariance})", [
             *rows,
-            ("Cragg-Donald F (homoskedastic)", format_statistic(self.cragg_donald_f)),
-            *(
-                (f"  Stock-Yogo, 10% {name}", f"{value:.2f}")
-                for (name, _), value in tabulated.items()
-            ),
             ("Kleibergen-Paap F", format_statistic(self.kleibergen_paap_f)),
             ("Kleibergen-Paap LM", format_statistic(rank.statistic)),
             ("Kleibergen-Paap LM p-value", format_pvalue(rank.pvalue)),
@@ -406,16 +399,18 @@ def _check_bias(tau: float) -> None:
 
 
 def _underidentification_pvalue(problem: LinearProblem) -> float:
-    score, df = strength.first_stage_rank(
-        problem.projection, problem.variance(SCORE_VARIANCE).matrix
-    )
+    variance = problem.variance(SCORE_VARIANCE).matrix
+    score, df = strength.first_stage_rank(problem.projection, variance)
     return float(chi2_sf(np.array(score), df))
 
 
 def diagnostics(
     problem: LinearProblem, estimator: Estimator, with_jackknife: bool = True
 ) -> Diagnostics:
-    """The jackknife's pre-test reads the rows several times, so tables that omit it can skip it."""
+    """Compute every measure of instrument strength. One whose variance does not exist is NaN.
+
+    `with_jackknife=False` skips the jackknife F-tilde, which reads the rows several times.
+    """
     projection = problem.projection
     label = problem.covariance.label
     k = projection.n_instruments
@@ -428,7 +423,7 @@ def diagnostics(
     conditional = first_stage
     reduced_form = None
     df = k - m + 1
-    least = math.nan
+    lewis_mertens = math.nan
     stages = None
     try:
         if not affords_variance(problem):
@@ -446,11 +441,12 @@ def diagnostics(
         if math.isfinite(effective) and not projection.is_perfect_fit:
             reduced_form = estimator.nagar_name, variance.matrix, projection.residual_gram
         stages = FirstStage.of(projection, variance.matrix, problem.error_covariance)
-        least = stages.statistic
-        if not math.isfinite(least) or projection.is_perfect_fit or stages.errors is None:
+        lewis_mertens = stages.statistic
+        if not math.isfinite(lewis_mertens) or projection.is_perfect_fit or stages.errors is None:
             stages = None
         notes = distinct(variance.covariance.notes, score_variance.covariance.notes)
-        notes += (_UNRELATED,) * bool((counted < k).any())
+        if (counted < k).any():
+            notes += (_UNRELATED,)
         if np.isnan([*first_stage, wald, score]).any():
             notes += (_SINGULAR,)
     null = "the model is underidentified"
@@ -471,7 +467,7 @@ def diagnostics(
         kleibergen_paap_lm=replace(rank_test, notes=notes),
         effective_f=effective,
         jackknife_f=problem.jackknife_f if with_jackknife else math.nan,
-        lewis_mertens_f=least,
+        lewis_mertens_f=lewis_mertens,
         _first_stage=stages,
         effective_clusters=problem.effective_clusters,
         covariance=label,

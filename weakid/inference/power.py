@@ -38,11 +38,14 @@ _NO_JACKKNIFE = (
 
 
 class PowerExperiment:
-    """Draws Y'Z from a normal law with the reduced form's covariance, which the tests are told.
+    """Draws Y'Z from a normal distribution with the reduced form's covariance, taken as known.
 
     The first stage stays at `first_stage`, and the outcome's mean follows the true coefficients:
     `values` for those that the `null` is about, and their estimates for the others. A small-sample
-    test has its own covariance, and is told only a noisy estimate of it.
+    test has draws with its own covariance, and is given only a simulated estimate of that.
+
+    In `testers`, None stands for the Wald test. `is_simulated` marks the `methods` that can be run
+    on draws of Y'Z. The others need the rows, and their power is NaN.
     """
 
     def __init__(
@@ -63,7 +66,7 @@ class PowerExperiment:
         if debias:
             self.first_stage = _debiased(self.first_stage, self.variance[1:, :, 1:])
         self.root = symmetric_root(self.variance.reshape(projection.sums.size, -1))
-        # With the variance known, no law needs a small-sample correction.
+        # With the variance known, no test needs a small-sample correction.
         self.problem = replace(
             linear, rows=None, covariance=linear.covariance.uncorrected().without_rows()
         )
@@ -104,6 +107,7 @@ class PowerExperiment:
         return tester_of(fitted, test, matrix)
 
     def _estimate(self) -> FloatArray:
+        """Return the sample's estimates of the endogenous coefficients."""
         projection = self.problem.projection
         slopes = self._fit(projection.sums[None]).params[0]
         loadings = projection.loadings
@@ -115,11 +119,11 @@ class PowerExperiment:
         normals = rng.standard_normal((count, len(self.root)))
         noise = (normals @ self.root).reshape(count, *self.variance.shape[:2])
         counts = []
-        small = next((t for t in self.testers if t and not t.test.is_large_sample), None)
-        if small:
-            own = small.test.variance_of(small.problem).matrix
-            own_noise = normals @ symmetric_root(own.reshape(self.root.shape))
-            estimated = self._estimated(rng, count, own, small.test)
+        small_sample = next((t for t in self.testers if t and not t.test.is_large_sample), None)
+        if small_sample:
+            own_variance = small_sample.test.variance_of(small_sample.problem).matrix
+            own_noise = normals @ symmetric_root(own_variance.reshape(self.root.shape))
+            estimated = self._draw_variances(rng, count, own_variance, small_sample.test)
         for slopes in self.slopes:
             mean = np.vstack([slopes @ self.first_stage, self.first_stage])
             pvalues = []
@@ -135,23 +139,26 @@ class PowerExperiment:
             counts[-1][self.is_simulated] = [np.sum(found < self.alpha) for found in pvalues]
         return np.array(counts)[None]
 
-    def _estimated(
+    def _draw_variances(
         self, rng: np.random.Generator, count: int, variance: FloatArray, test: Any
     ) -> FloatArray:
-        """Draw estimates of `variance` that are as noisy as the small-sample `test` takes them to be."""
+        """Draw `count` Wishart estimates of `variance` (r, k, r, k), with η = `test.df` degrees of freedom.
+
+        Under homoskedasticity only the r × r covariance of the errors is estimated.
+        """
         r, k = variance.shape[:2]
         if not test.covariance.capabilities.is_robust:
-            sigma = gram(
-                symmetric_root(variance[:, 0, :, 0]) @ wishart_root(rng, count, r, test.df)
-            )
+            root = symmetric_root(variance[:, 0, :, 0])
+            sigma = gram(root @ wishart_root(rng, count, r, test.df))
             return np.einsum("nab,ij->naibj", sigma / test.df, np.eye(k))
-        # With the null's moments first, their block is Wishart even if η is below the whole's size.
+        # Rotate the null's k moments to the front, so that their block is Wishart even if η < rk.
         rotation = np.kron(rotation_to(np.append(1, -self.null_slopes)), np.eye(k))
         lower = upper_factor(symmetric_root(rotation @ variance.reshape(r * k, -1) @ rotation.T)).T
         drawn = gram(rotation.T @ lower @ wishart_root(rng, count, r * k, test.df))
         return drawn.reshape(count, *variance.shape) / max(test.df, TINY)
 
     def _fit(self, sums: FloatArray) -> BatchEstimates:
+        """Run the fit's estimator on each draw of Y'Z, (N, r, k)."""
         projection = self.problem.projection
         residual = np.broadcast_to(projection.residual_gram, (len(sums), *2 * sums.shape[1:2]))
         variance_of = partial(moment_variance, self.variance)
@@ -160,6 +167,7 @@ class PowerExperiment:
         )
 
     def _wald(self, sums: FloatArray) -> FloatArray:
+        """Return the Wald test's p-value in each draw of Y'Z."""
         stack = self._fit(sums)
         is_robust = self.problem.covariance.capabilities.is_robust
         robust = partial(moment_variance, self.variance) if is_robust else None
@@ -170,7 +178,10 @@ class PowerExperiment:
 
 
 def _debiased(first_stage: FloatArray, variance: FloatArray) -> FloatArray:
-    """Take from each combination of the regressors the part of its fit that noise would give."""
+    """Shrink the first stage (m, k), so that its cross products lose what sampling noise adds to them.
+
+    Each generalized eigenvector is shrunk on its own, to no less than zero. `variance` is (m, k, m, k).
+    """
     shares, combinations = linalg.eigh(np.einsum("aibi->ab", variance), gram(first_stage))
     shrunk = np.sqrt(np.maximum(1 - shares, 0))[:, None] * combinations.T @ first_stage
     return np.linalg.solve(combinations.T, shrunk)

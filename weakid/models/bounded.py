@@ -173,12 +173,13 @@ class BoundedOLS(Model):
         self.bounds = {next(iter(bounds)): (low, high)}
 
     def _reduced(self, design: Design) -> LinearData:
-        """The bounded regressor becomes an endogenous one that instruments itself."""
+        """Return the data as an IV model, in which the bounded regressor instruments itself."""
         if not design.endogenous_names:
             read_bounds(self.bounds, design.control_names)
             (name,) = self.bounds
             names = design.control_names
             at = names.index(name)
+            # The columns become: instrument, controls, endogenous regressor, outcome.
             order = [at, *range(at), *range(at + 1, len(names)), at, len(names)]
             design = replace(
                 design,

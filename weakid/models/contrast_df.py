@@ -28,7 +28,18 @@ from weakid.report.tables import EscapedContrast
 
 
 class ContrastDf:
-    """Those of a regression with this `hat`, whose estimates err by `basis @ influence @ errors`."""
+    """The degrees of freedom of any contrast of one regression's coefficients.
+
+    Parameters
+    ----------
+    covariance : Covariance
+        CR2 or CR3, with one way of clustering.
+    hat : Hat
+        The regression's hat matrix.
+    influence : ndarray, (p, n)
+    basis : ndarray, (p, p)
+        The estimates differ from the true coefficients by `basis @ influence @ errors`.
+    """
 
     def __init__(self, covariance: Any, hat: Hat, influence: FloatArray, basis: FloatArray) -> None:
         self._blocks = hat.cluster_blocks(covariance.clusters[0])[0]
@@ -38,10 +49,9 @@ class ContrastDf:
 
     @classmethod
     def of_fit(cls, problem: LinearProblem, fit: Fit) -> ContrastDf:
-        """An IV fit has those of the regression on the first stage's fitted values."""
-        rows, covariance = problem.covariance.compact(
-            problem.require_sums("A new contrast under CR2 or CR3")
-        )
+        """Return those of an IV fit, taken as a regression on the first stage's fitted values."""
+        rows = problem.require_sums("A new contrast under CR2 or CR3")
+        rows, covariance = problem.covariance.compact(rows)
         fitted = fit.estimator.scored_regressors(rows)
         root = whitener(gram(fitted))[0]
         hat = replace(rows.hat, regressors=root @ fitted)
@@ -49,7 +59,7 @@ class ContrastDf:
         return cls(covariance, hat, np.vstack([rows.controls, influence]), fit.estimate.basis)
 
     def joint(self, matrix: FloatArray) -> float:
-        """Return η for the restrictions `matrix @ params` together, or NaN if no residual informs them."""
+        """Return Hotelling's η for a joint test of `matrix @ params`; NaN if its variance is always 0."""
         contrasts = row_space(matrix @ self._basis)
         size = np.sum(contrasts @ self._products * contrasts)
         return self._blocks.hotelling(contrasts @ self._adjusted, size)[1] or math.nan
@@ -73,7 +83,7 @@ def with_own_df(test: Any, df: FloatArray) -> Any:
 
 
 def hotelling_test(test: Any, df: float, refuse: bool = True) -> Any:
-    """Return statsmodels' F test with the law of a Wishart variance of `df` degrees of freedom."""
+    """Return statsmodels' F test, rescaled as Hotelling's T² with `df` degrees of freedom."""
     denominator = df - test.df_num + 1
     if refuse and not denominator > 0:
         raise NotComputableError(
@@ -114,23 +124,21 @@ class ContrastRegressionResults(Regression):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         test = super().t_test(r_matrix, cov_p, use_t)
         null = read_restrictions(r_matrix, self.model.exog_names)
-        return (
-            with_own_df(test, self.contrasts.each(null.matrix))
-            if test.distribution == "t"
-            else test
-        )
+        if test.distribution != "t":
+            return test
+        return with_own_df(test, self.contrasts.each(null.matrix))
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         test = super().wald_test(r_matrix, *args, **kwargs)
         if test.distribution != "F":
             return test
         df = self.contrasts.joint(read_restrictions(r_matrix, self.model.exog_names).matrix)
-        # The summary asks for the test of all the slopes, which must not stop it.
+        # Too few degrees of freedom give NaN and no error, since the summary tests all the slopes.
         return hotelling_test(test, df if df > test.df_num - 1 else math.nan, refuse=False)
 
 
 class ContrastResultsWrapper(RegressionResultsWrapper):
-    """statsmodels' own wrapper would run the parent's `conf_int`."""
+    """Wraps `ContrastRegressionResults`. statsmodels' wrapper would bypass its `conf_int`."""
 
 
 populate_wrapper(ContrastResultsWrapper, ContrastRegressionResults)

@@ -54,17 +54,14 @@ def from_linearmodels(fitted: Any) -> ResultsWrapper:
     from linearmodels import iv
 
     source = getattr(fitted, "model", None)
-    if (
-        not isinstance(source, iv.IV2SLS | iv.IVLIML | iv.IVGMM | iv.IVGMMCUE)
-        or not source.endog.shape[1]
-    ):
+    supported = (iv.IV2SLS, iv.IVLIML, iv.IVGMM, iv.IVGMMCUE)
+    if not isinstance(source, supported) or not source.endog.shape[1]:
         raise WeakIDError(
             "from_linearmodels takes the result of fit() on a linearmodels IV2SLS, IVLIML, IVGMM or "
             "IVGMMCUE model that has endogenous regressors."
         )
-    arrays = [
-        part.pandas for part in (source.dependent, source.exog, source.endog, source.instruments)
-    ]
+    parts = (source.dependent, source.exog, source.endog, source.instruments)
+    arrays = [part.pandas for part in parts]
     weights = np.asarray(source.weights.ndarray)[:, 0]
     options: dict[str, Any] = {"weights": None if (weights == 1).all() else weights}
     cov_type, cov_kwds = _covariance(fitted)
@@ -88,11 +85,12 @@ def from_linearmodels(fitted: Any) -> ResultsWrapper:
     else:
         estimator = LIML
     results = estimator(*arrays, **options).fit(**fit)
-    _compare(results, fitted)
+    _warn_if_different(results, fitted)
     return results
 
 
 def _covariance(fitted: Any) -> tuple[str, dict[str, Any]]:
+    """Return the cov_type and cov_kwds that match a linearmodels fit."""
     from linearmodels.iv.covariance import KERNEL_LOOKUP
 
     kind = fitted.cov_type
@@ -105,15 +103,12 @@ def _covariance(fitted: Any) -> tuple[str, dict[str, Any]]:
         weights = KERNEL_LOOKUP[config["kernel"]](config["bandwidth"], fitted.nobs - 1)
         return "HAC", {"maxlags": len(weights) - 1, "kernel": lambda lags: weights, **correction}
     if kind == "clustered" and config.get("clusters") is not None:
-        return "cluster", {
-            "groups": np.asarray(config["clusters"]),
-            "df_correction": False,
-            **correction,
-        }
+        groups = np.asarray(config["clusters"])
+        return "cluster", {"groups": groups, "df_correction": False, **correction}
     return "HC1" if debiased else "HC0", {}
 
 
-def _compare(results: ResultsWrapper, fitted: Any) -> None:
+def _warn_if_different(results: ResultsWrapper, fitted: Any) -> None:
     errors = fitted.std_errors.reindex(results.params.index)
     moved = ((results.params - fitted.params).abs() / errors).max()
     changed = (results.bse / errors - 1).abs().max()

@@ -48,27 +48,29 @@ def regress(
     """
     rows = problem.require_rows("A first stage")
     index = design.sample.index
-    others = design.endogenous
-    names = design.endogenous_names
-    hat = Hat(rows.controls, rows.outcomes[1:], rows.effects)
-    if not is_structural:
+    covariance = problem.covariance
+    if is_structural:
+        others = design.endogenous
+        names = design.endogenous_names
+        hat = Hat(rows.controls, rows.outcomes[1:], rows.effects)
+        if not covariance.capabilities.covers_controls:
+            warn(_NO_SHOCKS, InferenceWarning)
+    else:
         others = design.instruments
         names = design.instrument_names
         hat = rows.hat
-    elif not problem.covariance.capabilities.covers_controls:
-        warn(_NO_SHOCKS, InferenceWarning)
     n_params = problem.projection.n_controls + len(names)
     variables = np.vstack([design.controls.T, others.T, values])
     if rows.effects is not None:
         variables = rows.absorbed(variables * design.root_weights) / design.root_weights
     exog = pd.DataFrame(variables[:-1].T, index, [*design.control_names, *names])
     endog = pd.Series(variables[-1], index, name=name)
-    options = {"hasconst": problem.projection.constant is not None}
-    model = (
-        OLS(endog, exog, **options)
-        if design.weights is None
-        else WLS(endog, exog, design.weights, **options)
-    )
+    has_constant = problem.projection.constant is not None
+    if design.weights is None:
+        model = OLS(endog, exog, hasconst=has_constant)
+    else:
+        model = WLS(endog, exog, design.weights, hasconst=has_constant)
+
     # statsmodels' own pseudo-inverse depends on the units, and would silently drop a column that
     # is tiny beside another. Its covariances know nothing of absorbed effects.
     basis, upper = np.linalg.qr(model.wexog)
@@ -79,16 +81,18 @@ def regress(
     model.rank = len(upper)
     model.df_resid = problem.nobs - n_params
     model.df_model = float(len(upper) - model.k_constant)
+
     coordinates = model.wendog @ basis
-    covariance = problem.covariance
     residuals = (model.wendog - basis @ coordinates)[None]
     variance = covariance.of_products(residuals, basis.T, n_params, hat)
     estimate = Estimate(inverse @ coordinates, inverse, variance[0, :, 0])
     estimate, cautions = clip_if_negative(estimate, covariance)
     for caution in cautions:
         warn(caution, InferenceWarning)
+
     kind: Any = OLSRegression if design.weights is None else Regression
-    if has_own_df := covariance.capabilities.has_contrast_df and settings.use_t:
+    has_own_df = covariance.capabilities.has_contrast_df and settings.use_t
+    if has_own_df:
         kind = ContrastRegressionResults
     results = kind(model, estimate.params, model.normalized_cov_params, use_t=settings.use_t)
     if has_own_df:
@@ -124,7 +128,10 @@ def _predicted(equation: Equation, exog: Any = None, transform: bool = True) -> 
 def _allowing_for_effects(
     results: Any, values: FloatArray, hat: Hat, basis: FloatArray, inverse: FloatArray
 ) -> dict[str, Any]:
-    """Return the results that statsmodels would compute as if no effects had been absorbed."""
+    """Return the right values of the attributes in which statsmodels would ignore absorbed effects.
+
+    The regressors have the QR decomposition `basis.T` (n, p) times the inverse of `inverse`.
+    """
     assert hat.effects is not None
     nobs = len(values)
     n_params = len(values) - results.df_resid
@@ -133,14 +140,11 @@ def _allowing_for_effects(
         "aic": 2 * n_params - 2 * results.llf,
         "bic": np.log(nobs) * n_params - 2 * results.llf,
     }
+    has_leverage = has_quick_leverage(hat.effects, nobs)
     for name in ("HC2", "HC3"):
         variance = np.full(inverse.shape, np.nan)
-        if (
-            has_quick_leverage(hat.effects, nobs)
-            and hat.effects.n_other_levels <= thresholds.MOST_DIRECT_LEVELS
-        ):
-            variance = LeverageAdjusted(name=name).of_products(results.wresid[None], basis, 0, hat)[
-                0, :, 0
-            ]
+        if has_leverage and hat.effects.n_other_levels <= thresholds.MOST_DIRECT_LEVELS:
+            covariance = LeverageAdjusted(name=name)
+            variance = covariance.of_products(results.wresid[None], basis, 0, hat)[0, :, 0]
         found[f"cov_{name}"] = inverse @ variance @ inverse.T
     return found

@@ -282,6 +282,5 @@ class GEL(IVModel):
             lags = 2 * read_pooling(problem, bandwidth, normalization).bandwidth
             covariance = replace(covariance, lag_weights=bartlett_weights(lags))
             settings = replace(settings, cov_kwds={**settings.cov_kwds, "maxlags": lags})
-        return model._fit(
-            GELEstimator(rho, normalization, optimizer=optimizer), covariance, settings
-        )
+        estimator = GELEstimator(rho, normalization, optimizer=optimizer)
+        return model._fit(estimator, covariance, settings)

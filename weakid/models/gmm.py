@@ -266,9 +266,8 @@ class GMM(IVModel):
         )
         estimator = GMMEstimator(**own, optimizer=optimizer)
         if weight_matrix is not None and isinstance(model._dataset, LinearData):
-            estimator = replace(
-                estimator, instrument_map=model._dataset.instrument_map("weight_matrix")
-            )
+            instrument_map = model._dataset.instrument_map("weight_matrix")
+            estimator = replace(estimator, instrument_map=instrument_map)
         results = model._fit(estimator, covariance, settings)
         if ITERATED_FOR_CUE in results._fit.notes:
             warn(ITERATED_FOR_CUE, SpecificationWarning)

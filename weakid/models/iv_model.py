@@ -32,6 +32,7 @@ _Self = TypeVar("_Self", bound="IVModel")
 class IVModel(Model):
     """A model with endogenous regressors and excluded instruments, or with a moment function."""
 
+    # Whether the estimator can be fitted without all the rows in memory, as from a Dask frame.
     _reads_partitions = True
 
     def __init__(
@@ -332,6 +333,5 @@ class IVModel(Model):
         problem = self._dataset.problem(covariance)
         if isinstance(problem, LinearProblem):
             return self._results(IVResults, problem, estimator.fit(problem), settings)
-        return self._results(
-            MomentResults, *fit_surveyed(estimator, problem.as_moments()), settings
-        )
+        problem, fit = fit_surveyed(estimator, problem.as_moments())
+        return self._results(MomentResults, problem, fit, settings)

@@ -35,10 +35,11 @@ class JackknifeModel(KClassModel):
             return dataset
         lost = sample.n_leverage_one + int(is_exact.sum())
         try:
-            with collecting():  # the dropped rows take their own dummies with them
-                fewer = dataset.restricted(
-                    replace(sample, kept=sample.spread(~is_exact), n_leverage_one=lost)
-                )
+            with (
+                collecting()
+            ):  # dummies of the dropped rows become collinear, which needs no warning
+                remaining = replace(sample, kept=sample.spread(~is_exact), n_leverage_one=lost)
+                fewer = dataset.restricted(remaining)
         except DataError as error:
             raise DataError(
                 f"A jackknife drops the {lost:,} rows of leverage one. Without them: {error}"

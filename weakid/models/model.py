@@ -49,6 +49,7 @@ _NOT_CONVERGED = (
 
 
 def _advice_on_factor(covariance: Covariance) -> str:
+    """Say how to get the degrees-of-freedom factor that this covariance lacks."""
     if "use_correction" in covariance.options:
         return "This fit has none: pass use_correction in cov_kwds."
     return "This covariance has none" + (": prefer 'HC1'." if covariance.name == "HC0" else ".")
@@ -75,11 +76,17 @@ _NO_ANOVA = _refused(
 
 
 class _ArrayData(ModelData):
-    model_spec = design_info = _NO_ANOVA
+    """statsmodels' record of the data, which refuses the attributes that `anova_lm` reads."""
+
+    model_spec = _NO_ANOVA
+    design_info = _NO_ANOVA
 
 
 class _FrameData(PandasData):
-    model_spec = design_info = _NO_ANOVA
+    """As `_ArrayData`, for pandas. Dask results keep their own index."""
+
+    model_spec = _NO_ANOVA
+    design_info = _NO_ANOVA
 
     def attach_rows(self, result: Any) -> Any:
         return result if is_dask(result) else super().attach_rows(result)
@@ -93,7 +100,8 @@ class Model(StatsmodelsModel):
     # The names of an estimator's own constructor options, which `_configure` takes.
     _option_names: tuple[str, ...] = ()
 
-    wexog = pinv_wexog = _NO_SANDWICH
+    wexog = _NO_SANDWICH
+    pinv_wexog = _NO_SANDWICH
 
     def _configure(self, **options: Any) -> None:
         """Check and keep the options in `_option_names`, as attributes of the same names."""
@@ -112,6 +120,7 @@ class Model(StatsmodelsModel):
         return model
 
     def _attach(self, dataset: LinearData | MomentData) -> None:
+        """Make `dataset` the model's data, and set statsmodels' attributes from it."""
         endog, exog, outcome, names = dataset.variables()
         # statsmodels' own search for a constant would cost two decompositions of the rows.
         super().__init__(endog, exog, hasconst=False)
@@ -121,9 +130,12 @@ class Model(StatsmodelsModel):
         self.data.ynames = outcome
         self.data.k_constant = self.k_constant
         if not dataset.has_rows:
-            self.endog = self.exog = self.data.endog = self.data.exog = None
+            for holder in (self, self.data):
+                holder.endog = None
+                holder.exog = None
 
     def _with(self: _Self, dataset: LinearData | MomentData) -> _Self:
+        """Return a copy of the model with other data."""
         model = copy.copy(self)
         model._attach(dataset)
         return model
@@ -257,19 +269,19 @@ class Model(StatsmodelsModel):
         model = self if dataset is self._dataset else self._with(dataset)
         sample = dataset.sample
         if request.unlabelled.any():
-            gaps = {" or ".join(request.roles): sample.spread(request.unlabelled)}
-            model = self._with(self._restricted(sample.without_missing(gaps)))
+            missing = {" or ".join(request.roles): sample.spread(request.unlabelled)}
+            model = self._with(self._restricted(sample.without_missing(missing)))
             request.keep(model._dataset.sample, model._dataset.bandwidth_series)
         covariance = COV_TYPES[request.name].read(request)
         cautions = [x for x in request.cautions if x not in sample.notes]
         for caution in cautions:
             warn(caution, SpecificationWarning)
+        if use_t is None:
+            use_t = covariance.capabilities.has_contrast_df or not covariance.capabilities.is_robust
         groups = covariance.inference_groups
         settings = FitSettings(
             cov_kwds=request.settled(covariance),
-            use_t=(covariance.capabilities.has_contrast_df or not covariance.capabilities.is_robust)
-            if use_t is None
-            else bool(use_t),
+            use_t=bool(use_t),
             df_inference=groups - 1 if groups > 1 and request.flag("df_correction", True) else None,
             options=options,
             time_step=str(request.time_step or ""),
@@ -280,7 +292,7 @@ class Model(StatsmodelsModel):
     def _results(
         self, cls: Any, problem: Problem, fit: Fit, settings: FitSettings
     ) -> ResultsWrapper:
-        """Wrap a fit as a `cls`, and warn of what must not wait for its summary."""
+        """Return a fit as results of the class `cls`. Its cautions become both warnings and notes."""
         estimate, cautions = clip_if_negative(fit.estimate, problem.covariance)
         if not problem.covariance.allows_for_controls:
             cautions += problem.control_inflation_notes(_advice_on_factor(problem.covariance))

@@ -16,10 +16,11 @@ from weakid.report.tables import EscapedContrast, EscapedSummary, EscapedSummary
 
 
 class Regression(RegressionResults):
-    """Its tables escape the user's names, and it reads named new rows as the IV fit does."""
+    """Regression results that escape names in tables, and read new rows as the IV fit does."""
 
-    # The IV fit's equation at these coefficients, and the `outcome` of a regression on its instruments.
+    # The IV fit's equation, with this regression's coefficients.
     equation: Equation | None = None
+    # The dependent variable of a first stage or reduced form. None for `ols`.
     outcome: FloatArray | None = None
 
     def _own_equation(self) -> Equation:
@@ -70,4 +71,4 @@ class Regression(RegressionResults):
 
 
 class OLSRegression(Regression, OLSResults):
-    """One without weights, which has statsmodels' measures of influence too."""
+    """An unweighted `Regression`, which also has statsmodels' measures of influence."""

@@ -36,10 +36,10 @@ def default_overid(problem: Problem, fit: Fit) -> HypothesisTest | NotComputable
     """Return the default overidentification test, or the reason that the summary has none."""
     if problem.is_wide and not (problem.prefers_jackknife or fit.estimator.leaves_out):
         return NotComputableError("With this many instruments it would take long.")
-    return _attempted(problem, "auto", fit)
+    return _test_or_error(problem, "auto", fit)
 
 
-def _attempted(problem: Problem, method: str, fit: Fit) -> HypothesisTest | NotComputableError:
+def _test_or_error(problem: Problem, method: str, fit: Fit) -> HypothesisTest | NotComputableError:
     try:
         with collecting():
             return overid_test(problem, method, fit)
@@ -55,14 +55,14 @@ def classical_overid(problem: Problem, fit: Fit) -> HypothesisTest | None:
         return None
     if problem.is_wide and key not in (*fit.overid, *HOMOSKEDASTIC_TESTS):
         return None
-    test = _attempted(problem, key, fit)
+    test = _test_or_error(problem, key, fit)
     return test if isinstance(test, HypothesisTest) else None
 
 
 def diagnostic_table(
     problem: Problem, fit: Fit, overid: HypothesisTest | NotComputableError, notes: list[str]
 ) -> SimpleTable:
-    """`overid` is what `default_overid` returned. Adds to `notes`."""
+    """Return the table, and add its remarks to `notes`. `overid` is what `default_overid` returned."""
     rows = _strength_rows(problem, fit, notes) if isinstance(problem, LinearProblem) else []
     if isinstance(overid, HypothesisTest):
         notes += overid.notes
@@ -81,11 +81,9 @@ def diagnostic_table(
     if classical is not None and classical.name != rows[-1][0]:
         notes += classical.notes
         rows.append([classical.name, *figures(classical), "the same H0, for comparison"])
-    title = (
-        "Instrument strength and overidentification"
-        if isinstance(problem, LinearProblem)
-        else "Overidentification"
-    )
+    title = "Overidentification"
+    if isinstance(problem, LinearProblem):
+        title = "Instrument strength and overidentification"
     return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")
 
 
@@ -100,16 +98,14 @@ def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[l
     if problem.is_wide or problem.prefers_jackknife:
         rows = [_row("Cragg-Donald F", homoskedastic, "assumes homoskedasticity")]
     else:
-        rows = _rows_of_few(problem, fit, [] if estimator.leaves_out else notes)
+        rows = _first_stage_rows(problem, fit, [] if estimator.leaves_out else notes)
     if (problem.prefers_jackknife or estimator.leaves_out) and not math.isnan(problem.jackknife_f):
-        rows.append(
-            _row("Jackknife F-tilde", problem.jackknife_f, f"critical value {PRETEST_CRITICAL}")
-        )
-        if problem.jackknife_f < PRETEST_CRITICAL:
-            notes.append(
-                _WEAK.format(name="F-tilde", value=problem.jackknife_f, critical=PRETEST_CRITICAL)
-            )
-    # The bias is up to 1/F of the error's standard deviation over the regressor's, or √(k/F) errors.
+        f_tilde = problem.jackknife_f
+        rows.append(_row("Jackknife F-tilde", f_tilde, f"critical value {PRETEST_CRITICAL}"))
+        if f_tilde < PRETEST_CRITICAL:
+            notes.append(_WEAK.format(name="F-tilde", value=f_tilde, critical=PRETEST_CRITICAL))
+    # The bias of 2SLS is at most about (σ_u/σ_v)/F, with the standard deviations of the structural and
+    # the first-stage error. That is √(k/F) standard errors.
     if estimator.nagar_name == "2sls" and k >= SEVERAL_INSTRUMENTS and homoskedastic < k:
         notes.append(
             f"With {k:,} instruments and F = {homoskedastic:.1f}, 2SLS is biased towards OLS, at worst by "
@@ -120,22 +116,20 @@ def _strength_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[l
 
 
 def _can_leave_out(problem: LinearProblem) -> bool:
+    """Tell whether JIVE and HFUL can be fitted under this covariance."""
     if problem.covariance.n_clusters and len(problem.targets) == 1 and affords_jackknife(problem):
         return not math.isnan(problem.jackknife_f)
     return problem.covariance.capabilities.can_leave_out
 
 
-def _rows_of_few(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[list[str]]:
+def _first_stage_rows(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[list[str]]:
+    """Return the measures of strength that suit few instruments. Adds to `notes`."""
     strength = diagnostics(problem, fit.estimator, with_jackknife=False)
     single = len(problem.targets) == 1
-    rows = [
-        _row(
-            f"First-stage F, {name}",
-            value,
-            f"partial R-squared {strength.partial_rsquared[name]:.4f}",
-        )
-        for name, value in strength.first_stage_f.items()
-    ]
+    rows = []
+    for name, value in strength.first_stage_f.items():
+        remark = f"partial R-squared {strength.partial_rsquared[name]:.4f}"
+        rows.append(_row(f"First-stage F, {name}", value, remark))
     threshold: Callable[..., float]
     if single:
         label = "Effective F"
@@ -145,10 +139,8 @@ def _rows_of_few(problem: LinearProblem, fit: Fit, notes: list[str]) -> list[lis
         label = "Lewis-Mertens F"
         value = strength.lewis_mertens_f
         threshold = strength.lewis_mertens_critical
-        rows += [
-            _row(f"Conditional F, {name}", conditional, "Sanderson-Windmeijer")
-            for name, conditional in strength.sanderson_windmeijer_f.items()
-        ]
+        for name, conditional in strength.sanderson_windmeijer_f.items():
+            rows.append(_row(f"Conditional F, {name}", conditional, "Sanderson-Windmeijer"))
     critical = math.nan
     with suppress(NotComputableError):
         critical = threshold(simplified=True)

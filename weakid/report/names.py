@@ -17,16 +17,12 @@ _QUOTED = r"""("[^"]*"|'[^']*')"""
 
 
 def is_fit(fit: Any) -> bool:
+    """Tell whether `fit` has a model, and coefficients with standard errors and p-values."""
+    needed = ("params", "bse", "pvalues")
     try:
-        return hasattr(fit, "model") and all(
-            getattr(fit, x) is not None for x in ("params", "bse", "pvalues")
-        )
-    except (
-        AttributeError,
-        NotImplementedError,
-        TypeError,
-        ValueError,
-    ):  # each says that it has no errors
+        return hasattr(fit, "model") and all(getattr(fit, name) is not None for name in needed)
+    except (AttributeError, NotImplementedError, TypeError, ValueError):
+        # statsmodels' results raise any of these when they have no standard errors.
         return False
 
 
@@ -51,11 +47,15 @@ def has_formula(fit: Any) -> bool:
 
 
 def term_key(name: str) -> tuple[str, ...]:
-    """Return what the spellings of one term share: its factors in order, without spaces in their code."""
+    """Return a key that all spellings of one formula term share.
+
+    It holds the term's factors, sorted, with one style of quotes and no spaces inside calls. So
+    "b:I(a + 1)" and "I(a+1):b" have the same key.
+    """
     factors = [""]
     brackets: list[str] = []
     for at, part in enumerate(re.split(_QUOTED, name)):
-        if at % 2:
+        if at % 2:  # the odd parts are the quoted ones
             factors[-1] += repr(part[1:-1])
             continue
         for mark in part:
@@ -73,16 +73,12 @@ def term_key(name: str) -> tuple[str, ...]:
 def shared_spellings(groups: Iterable[Iterable[str]], literal: Collection[str]) -> dict[str, str]:
     """Map each name to the first spelling of its term, unless one of the `groups` has two of them.
 
-    The `literal` names are columns' own, and no formula's terms: "debt:equity" is not "equity:debt".
+    A group is one fit's names. The `literal` names come from data columns and not from a formula, so
+    they are never respelt: a column "debt:equity" is not "equity:debt".
     """
     keyed = [{name: term_key(name) for name in group} for group in groups]
-    ambiguous = set()
-    for group in keyed:
-        seen: set[tuple[str, ...]] = set()
-        for key in group.values():
-            if key in seen:
-                ambiguous.add(key)
-            seen.add(key)
+    counts = [Counter(group.values()) for group in keyed]
+    ambiguous = {key for group in counts for key, count in group.items() if count > 1}
     first: dict[tuple[str, ...], str] = {}
     return {
         name: name if key in ambiguous or name in literal else first.setdefault(key, name)
@@ -92,7 +88,10 @@ def shared_spellings(groups: Iterable[Iterable[str]], literal: Collection[str]) 
 
 
 class Labels:
-    """What the user calls things. A term is found in any of its spellings, unless it is `literal`."""
+    """The user's labels. Calling this with a name returns its label, or the name if it has none.
+
+    A term is found in any of its spellings, unless it is `literal`.
+    """
 
     def __init__(self, given: Mapping[Any, Any], literal: Collection[str]) -> None:
         self._literal = literal

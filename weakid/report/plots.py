@@ -13,6 +13,7 @@ from weakid.core.types import FloatArray
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.display import format_level
 
+# The distance between the sets' bars below the p-value curves, on the p-value axis.
 _BAR_GAP = 0.16
 # A set's end is drawn up to this many times the range of the estimates and their Wald intervals.
 _FAR = 5
@@ -43,32 +44,28 @@ def plot_pvalues(
 ) -> Any:
     """Draw p-value curves, with each set as a bar below them; an arrow marks a piece that goes on."""
     ax = _axes(ax)
-    (left, right) = (values.min(), values.max())
+    left = values.min()
+    right = values.max()
     for row, (label, (pvalues, found)) in enumerate(curves.items(), start=1):
-        shown = (
-            format(found, ".3g") if len(found.intervals) <= 2 else f"{len(found.intervals)} pieces"
-        )
+        n_pieces = len(found.intervals)
+        shown = format(found, ".3g") if n_pieces <= 2 else f"{n_pieces} pieces"
         (line,) = ax.plot(values, pvalues, label=label)
         level = -_BAR_GAP * row
         style = {"color": line.get_color(), "clip_on": False}
-        place = {
-            "xycoords": ax.get_yaxis_transform(),
-            "textcoords": "offset points",
-            "va": "bottom",
-        }
         ax.annotate(
             f"{format_level(alpha)} {label}: {shown}",
             (0.02, level),
             (0, 6),
+            xycoords=ax.get_yaxis_transform(),
+            textcoords="offset points",
+            va="bottom",
             fontsize="small",
-            **place,
             **style,
         )
         for low, high in found.intervals:
             if high >= left and low <= right:
-                ax.plot(
-                    np.clip([low, high], left, right), [level] * 2, linewidth=3, marker="|", **style
-                )
+                visible = np.clip([low, high], left, right)
+                ax.plot(visible, [level, level], linewidth=3, marker="|", **style)
             for edge, beyond, marker in ((left, low < left, "<"), (right, high > right, ">")):
                 if beyond:
                     ax.plot(edge, level, marker=marker, markersize=9, **style)
@@ -97,44 +94,14 @@ def plot_sets(
     ax = _axes(ax)
     is_numeric = all(isinstance(place, numbers.Real) for place in places)
     x = np.array(places if is_numeric else range(len(places)), dtype=float)
-    ends = [end for found in sets if found for piece in found.intervals for end in piece]
-    seen = np.concatenate([wald.ravel(), estimates, ends])
-    # A far end would squeeze the rest into a line.
-    reach = _FAR * np.ptp(
-        seen[: wald.size + len(estimates)][np.isfinite(seen[: wald.size + len(estimates)])]
-    )
-    seen = seen[np.abs(seen - np.median(estimates)) <= reach]
-    low = seen.min() - 0.08 * np.ptp(seen)
-    high = seen.max() + 0.08 * np.ptp(seen)
+    low, high = _vertical_limits(estimates, wald, sets)
     level = format_level(alpha)
-    ax.vlines(
-        x, *wald.T, colors="0.78", linewidth=min(9, 150 / len(x)), label=f"{level} Wald interval"
-    )
+    width = min(9, 150 / len(x))
+    ax.vlines(x, *wald.T, colors="0.78", linewidth=width, label=f"{level} Wald interval")
     ax.plot([], [], color="C0", label=f"{level} robust set")
     for at, found in zip(x, sets, strict=True):
-        if found is not None and found.is_empty:
-            ax.annotate(
-                "empty",
-                (at, low),
-                (0, 4),
-                textcoords="offset points",
-                ha="center",
-                color="C0",
-                fontsize="small",
-            )
-        for start, stop in found.intervals if found else ():
-            if stop >= low and start <= high:
-                inside = [place for place, end in enumerate((start, stop)) if low <= end <= high]
-                ax.plot(
-                    [at, at],
-                    np.clip([start, stop], low, high),
-                    color="C0",
-                    marker="_",
-                    markevery=inside,
-                )
-            for edge, beyond, marker in ((low, start < low, "v"), (high, stop > high, "^")):
-                if beyond:
-                    ax.plot(at, edge, color="C0", marker=marker, clip_on=False)
+        if found is not None:
+            _draw_vertical_set(ax, at, found, low, high)
     ax.plot(
         np.sort(x),
         estimates[np.argsort(x, kind="stable")],
@@ -166,6 +133,36 @@ def plot_sets(
     return ax
 
 
+def _vertical_limits(
+    estimates: FloatArray, wald: FloatArray, sets: Sequence[ConfidenceSet | None]
+) -> tuple[float, float]:
+    """Return limits that hold the estimates, the Wald intervals and the sets' nearer ends."""
+    wald_points = np.append(wald, estimates)
+    ends = [end for found in sets if found for piece in found.intervals for end in piece]
+    points = np.append(wald_points, ends)
+    # A far end would squeeze the rest into a line.
+    radius = _FAR * np.ptp(wald_points[np.isfinite(wald_points)])
+    points = points[np.abs(points - np.median(estimates)) <= radius]
+    margin = 0.08 * np.ptp(points)
+    return points.min() - margin, points.max() + margin
+
+
+def _draw_vertical_set(ax: Any, x: float, found: ConfidenceSet, low: float, high: float) -> None:
+    """Draw the part of a set between `low` and `high`, with an arrow where it goes beyond them."""
+    if found.is_empty:
+        style = {"ha": "center", "color": "C0", "fontsize": "small"}
+        ax.annotate("empty", (x, low), (0, 4), textcoords="offset points", **style)
+    for start, stop in found.intervals:
+        if stop >= low and start <= high:
+            visible = np.clip([start, stop], low, high)
+            marked = [at for at, end in enumerate((start, stop)) if low <= end <= high]
+            ax.plot([x, x], visible, color="C0", marker="_", markevery=marked)
+        if start < low:
+            ax.plot(x, low, color="C0", marker="v", clip_on=False)
+        if stop > high:
+            ax.plot(x, high, color="C0", marker="^", clip_on=False)
+
+
 def plot_region(
     names: Sequence[str],
     grids: Sequence[FloatArray],
@@ -184,10 +181,10 @@ def plot_region(
         ax.contour(*grids, pvalues, levels=[alpha], colors=["C0"])
     ax.plot(*estimate, "k+", markersize=10, label="estimate")
     remark = "" if accepted.any() else "\n(empty in this window)"
-    if accepted[[0, -1]].any() or accepted[:, [0, -1]].any():
-        remark = (
-            "\n(it fills this window)" if accepted.all() else "\n(it continues beyond this window)"
-        )
+    if accepted.all():
+        remark = "\n(it fills this window)"
+    elif accepted[[0, -1]].any() or accepted[:, [0, -1]].any():
+        remark = "\n(it continues beyond this window)"
     limits = {f"{axis}lim": (grid[0], grid[-1]) for axis, grid in zip("xy", grids, strict=True)}
     ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]), title=title + remark, **limits)
     ax.legend()
@@ -209,9 +206,8 @@ def plot_draws(
         inner = np.clip(draws, *np.quantile(draws, [0.005, 0.995]))
         ax.hist(inner, bins=40, weights=np.full(len(draws), 1 / len(draws)), color="C0", alpha=0.6)
     for at, mark in enumerate(marks[np.isfinite(marks)]):
-        ax.axvline(
-            mark, label=None if at else f"{format_level(1 - alpha)} critical value", **_GUIDE
-        )
+        label = f"{format_level(1 - alpha)} critical value" if at == 0 else None
+        ax.axvline(mark, label=label, **_GUIDE)
     ax.axvline(statistic, color="C3", label=f"statistic, {statistic:.4g}")
     ax.set(xlabel="statistic", ylabel="share of draws", title=name)
     ax.legend()
@@ -219,6 +215,7 @@ def plot_draws(
 
 
 def plot_calibration(table: pd.DataFrame, chosen: int | None, alpha: float, ax: Any) -> Any:
+    """Draw subsampling's rejection rate at each block size, and mark the `chosen` one."""
     ax = _axes(ax)
     ax.errorbar(
         table.index,
@@ -244,14 +241,12 @@ def plot_calibration(table: pd.DataFrame, chosen: int | None, alpha: float, ax: 
 
 
 def plot_power(table: pd.DataFrame, null: float, alpha: float, ax: Any) -> Any:
+    """Draw one power curve for each column of `table`."""
     ax = _axes(ax)
     for method in table.columns:
-        ax.plot(
-            table.index,
-            table[method],
-            "--" if method == "wald" else "-",
-            label="recommended" if method == "auto" else method,
-        )
+        line = "--" if method == "wald" else "-"
+        label = "recommended" if method == "auto" else method
+        ax.plot(table.index, table[method], line, label=label)
     ax.axhline(alpha, **_GUIDE)
     ax.axvline(null, **_GUIDE)
     ax.set(

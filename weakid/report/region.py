@@ -18,8 +18,10 @@ from weakid.problems.problem import Problem
 from weakid.report.plots import plot_region
 from weakid.storage.files import saved
 
+# Grid points along each axis, in the search for a window and in the plot.
 _COARSE = 21
 _FINE = 61
+# How often the window may double, from 4 standard errors each way.
 _MAX_WIDENINGS = 3
 
 
@@ -125,7 +127,8 @@ class ConfidenceRegion(Printable):
         points = read_numbers(points, "points")
         if points.shape[-1:] != (2,) or np.isinf(points).any():
             raise WeakIDError(f"Give finite pairs of values for {' and '.join(self.params)}.")
-        inside = ((self._frame[2] <= points) & (points <= self._frame[3])).all(axis=-1)
+        lower, upper = self._frame[2:]
+        inside = ((lower <= points) & (points <= upper)).all(axis=-1)
         pvalues = np.zeros(points.shape[:-1])
         if inside.any():
             outcome = self._tester.at(points[inside])
@@ -171,20 +174,19 @@ class ConfidenceRegion(Printable):
         ('educ', 'exper')
         """
         window = self._window() if limits is None else read_numbers(limits, "limits")
-        if window.shape != (2, 2) or not (
-            np.isfinite(window).all() and (np.diff(window) > 0).all()
-        ):
+        is_valid = window.shape == (2, 2) and np.isfinite(window).all()
+        if not is_valid or (np.diff(window) <= 0).any():
             raise WeakIDError("limits must be two finite ranges, ((low, high), (low, high)).")
         grids, pvalues = self._scan(window, _FINE)
-        return plot_region(
-            self.params, grids, pvalues, self._frame[0], self._printed()[0], self.alpha, ax
-        )
+        title, _ = self._printed()
+        return plot_region(self.params, grids, pvalues, self._frame[0], title, self.alpha, ax)
 
     def _scan(self, window: FloatArray, size: int) -> tuple[list[FloatArray], FloatArray]:
         grids = [np.linspace(low, high, size) for low, high in window]
         return grids, np.nan_to_num(self.pvalues(np.stack(np.meshgrid(*grids), axis=-1)))
 
     def _window(self) -> FloatArray:
+        """Return each parameter's (low, high), widened until the test rejects the whole border."""
         centre, errors, low, high = self._frame
         for widening in range(_MAX_WIDENINGS + 1):
             window = np.clip(centre + 4 * 2**widening * np.outer([-1, 1], errors), low, high).T

@@ -22,6 +22,7 @@ from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
 
+# A moment model with more parameters than this gets no sets unless the user names some.
 _MOST_SETS = 3
 _SLOW = (
     "With {count:,} instruments and no jackknife for this fit, they and the overidentification test take "
@@ -65,7 +66,10 @@ def robust_tables(
     choice: Choice,
     notes: list[str],
 ) -> list[SimpleTable]:
-    """Test all the targets, then give each of `params` its own set. Adds to `notes`."""
+    """Return a table that tests all the targets at once, and one with a set for each of `params`.
+
+    `wald` is the first table's row for the Wald test. Remarks are added to `notes`.
+    """
     targets = problem.targets
     tables = []
     has_sets = params is None or len(params) > 0
@@ -82,25 +86,25 @@ def robust_tables(
             raise NotComputableError(_SLOW.format(count=problem.n_moments))
         with collecting():
             if isinstance(problem, LinearProblem) or len(targets) == 1:
-                tables.append(
-                    _comparison(wald, problem, alpha if has_sets else None, choice, notes)
-                )
+                set_alpha = alpha if has_sets and len(targets) == 1 else None
+                tables.append(_joint_table(wald, problem, set_alpha, choice, notes))
             if params:
-                tables.append(_one_by_one(problem, params, alpha, choice, notes))
+                tables.append(_parameter_table(problem, params, alpha, choice, notes))
     except NotComputableError as error:
-        notes.append(
-            f"No robust {'sets for single parameters' if tables else 'tests or sets'}. {error}"
-        )
+        missing = "sets for single parameters" if tables else "tests or sets"
+        notes.append(f"No robust {missing}. {error}")
     return tables
 
 
-def _comparison(
+def _joint_table(
     wald: list[str], problem: Problem, alpha: float | None, choice: Choice, notes: list[str]
 ) -> SimpleTable:
-    """The chosen test, and beside the default the others of its family. Without `alpha`, no sets."""
+    """Tabulate the chosen test that all targets are zero, and by default its companions, as AR and K.
+
+    The last column has each test's set, or its distribution if `alpha` is None.
+    """
     null = read_hypothesis(None, problem.names, problem.targets)
     chosen = choice.tester(problem, null)
-    alpha = alpha if len(problem.targets) == 1 else None
     testers = [chosen]
     rows = [wald]
     if choice.is_default and not chosen.test.obstacle(problem):
@@ -113,30 +117,28 @@ def _comparison(
     for tester in [*testers, *average]:
         is_recommended = choice.is_default and tester is chosen
         mark = " (recommended)" if is_recommended and not tester.test.obstacle(problem) else ""
-        shown, law, remarks = _at_zero(tester, null)
-        rows.append([_label(tester) + mark, *shown, ""])
-        if alpha is None:
-            rows[-1][-1] = law
-        else:
+        shown, last, remarks = _at_zero(tester, null)
+        if alpha is not None:
             found = run_inversion(tester, tester.invert(alpha), problem.targets[0], alpha)
-            rows[-1][-1] = Figure(found)
+            last = Figure(found)
             remarks = distinct(found.notes, remarks)
             if found.edges or found.is_empty:
                 notes += found.notes
+        rows.append([_label(tester) + mark, *shown, last])
         if tester is chosen or tester in average:
             notes += remarks
-    last = f"{format_level(alpha)} confidence set" if alpha else "law"
+    heading = f"{format_level(alpha)} confidence set" if alpha else "law"
     weak = "instruments" if isinstance(problem, LinearProblem) else "identification"
     title = f"Tests of {null}, robust to weak {weak}"
     if len(title) > 70:
         title = f"Tests that the endogenous coefficients are 0, robust to weak {weak}"
-    return text_table(title, ["", "statistic", "p-value", last], rows, "lrrl")
+    return text_table(title, ["", "statistic", "p-value", heading], rows, "lrrl")
 
 
 def _average_effect(
     problem: Problem, null: Restrictions, choice: Choice, notes: list[str]
 ) -> list[Tester]:
-    """Return the test that lets effects differ, if the instruments disagree and the model has it."""
+    """Return the test for heterogeneous effects, if it exists and the overidentification test rejects."""
     if not (choice.is_default and choice.overid_rejects):
         return []
     try:
@@ -147,22 +149,24 @@ def _average_effect(
     return [tester]
 
 
-def _one_by_one(
+def _parameter_table(
     problem: Problem, params: Sequence[str], alpha: float, choice: Choice, notes: list[str]
 ) -> SimpleTable:
+    """Tabulate each parameter's own set and p-value of zero."""
     rows = []
     title = "Robust sets for single parameters"
     for name in params:
         null = Restrictions(combinations([name], problem.names), np.zeros(1), problem.names)
         tester = choice.tester(problem, null)
         found = run_inversion(tester, tester.invert(alpha), name, alpha)
-        rows.append([name, _label(tester), _at_zero(tester, null)[0][1], Figure(found)])
+        (_, pvalue), _, _ = _at_zero(tester, null)
+        rows.append([name, _label(tester), pvalue, Figure(found)])
         if name not in problem.targets or not isinstance(problem, LinearProblem):
             notes += _variance_notes(problem, [tester])
         notes += [note for note in found.notes if note != ASSUMPTIONS["weak"]]
     if tester.test.nuisance == "weak":
         title += "; the others may be weak"
-        notes.append(_OWN_SETS + _SHORTER * tester.test.is_conservative)
+        notes.append(_OWN_SETS + _SHORTER if tester.test.is_conservative else _OWN_SETS)
     header = ["", "test", "p-value of 0", f"{format_level(alpha)} confidence set"]
     return text_table(title, header, rows, "llrl")
 
@@ -191,12 +195,12 @@ def effective_cluster_notes(problem: Problem) -> list[str]:
 
 
 def _at_zero(tester: Tester, null: Restrictions) -> tuple[list[str], str, tuple[str, ...]]:
-    """Return the test's figures, its law and its notes."""
+    """Return the test's statistic and p-value as text, its distribution and its notes."""
     try:
         test = run_test(tester, null)
     except WeakIDError:  # zero may be outside a moment model's domain, and tF has no test
         return ["n/a", "n/a"], "", ()
-    if isinstance(tester, UninformativeTester):  # whose p-value of one would read as a finding
+    if isinstance(tester, UninformativeTester):  # its p-value of one is no evidence for the null
         return ["n/a", "n/a"], "", test.notes
     return figures(test), test._distribution, test.notes
 

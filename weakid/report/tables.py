@@ -49,10 +49,11 @@ class EscapedTable(SimpleTable):
         if self.title:
             lines.append(f"<caption>{to_html(self.title)}</caption>")
         for row in EscapedTable._cells(self.unwrapped or self):
-            tags = [("th" if kind in ("header", "stub") else "td", text) for text, kind in row]
-            lines.append(
-                "<tr>" + "".join(f"<{x}>{to_html(text)}</{x}>" for x, text in tags) + "</tr>"
-            )
+            cells = ""
+            for text, kind in row:
+                tag = "th" if kind in ("header", "stub") else "td"
+                cells += f"<{tag}>{to_html(text)}</{tag}>"
+            lines.append(f"<tr>{cells}</tr>")
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **layout: Any) -> str:
@@ -86,7 +87,7 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 
 def latex_label(label: str) -> str:
-    """A label is a key and no text, so what LaTeX would read as code cannot be escaped."""
+    """Return the LaTeX command for a label. A label cannot be escaped, so special signs are refused."""
     if found := re.search(r"[%\\{}#~\x00-\x1f]", label):
         raise WeakIDError(f"label={label!r} has {found[0]!r}, which a LaTeX label cannot hold.")
     return rf"\label{{{label}}}"
@@ -95,7 +96,10 @@ def latex_label(label: str) -> str:
 def text_table(
     title: str, header: Sequence[str] | None, rows: Sequence[Sequence[str]], aligns: str
 ) -> SimpleTable:
-    """Return a table of statsmodels' width, whose last column takes up or wraps what is left."""
+    """Return a table of statsmodels' width. Its last column takes the remaining width, and wraps.
+
+    `aligns` has an "l" or an "r" for each column.
+    """
     lines = [*([header] if header else []), *rows]
     widths = [max(len(line[column]) for line in lines) for column in range(len(aligns) - 1)]
     widths.append(max(WIDTH - sum(widths) - len(_GAP) * len(widths), 24))
@@ -116,6 +120,7 @@ def _wrap_cell(text: str, width: int) -> list[str]:
     """Break a long cell between words, or a set between its pieces."""
     if not isinstance(text, Figure):
         return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False) or [""]
+    # A null character stands in for each space at which the line must not break.
     unbroken = text.replace(", ", ",\0").replace(" U", "\0U")
     lines = textwrap.wrap(unbroken, width, break_long_words=False, break_on_hyphens=False)
     return [Figure(line.replace("\0", " ")) for line in lines]
@@ -152,7 +157,7 @@ class EscapedSummary(Summary):
 
 
 class EscapedSummary2(summary2.Summary):
-    """The same for statsmodels' other summary, whose tables are DataFrames."""
+    """The result of statsmodels' `summary2`, whose tables are DataFrames, safe in every format."""
 
     def _as_summary(self) -> EscapedSummary:
         summary = EscapedSummary()

@@ -50,6 +50,7 @@ def endogeneity_test(
     """Add the `tested` regressors to the instruments. Under homoskedasticity this is Durbin's test."""
     problem.require_residuals()
     projection = problem.projection
+    # The added instruments are the tested regressors' first-stage residuals, made orthonormal.
     chosen = projection.loadings[:, [1 + problem.targets.index(name) for name in tested]]
     chosen = np.linalg.qr(chosen)[0].T
     values, vectors = np.linalg.eigh(chosen @ projection.residual_gram @ chosen.T)
@@ -65,15 +66,15 @@ def endogeneity_test(
 
     null = f"{', '.join(tested)} exogenous"
 
-    def under(used: LinearProblem) -> HypothesisTest:
+    def c_test_of(used: LinearProblem) -> HypothesisTest:
         return _c_test(used, instruments, problem.n_moments, "Endogeneity (C)", null)
 
-    test = under(problem)
+    test = c_test_of(problem)
     notes = (_WEAK.format("exogeneity"), *test.notes)
     if _weights_differ(problem, estimator) or _has_weight_matrix(problem, estimator):
         notes += (_OTHER_WEIGHTS.format("2SLS"),)
     cautions = chi2_cautions(problem, test, _USE_THE_SET)
-    cautions += homoskedasticity_cautions(problem, test, lambda robust: under(robust).pvalue)
+    cautions += homoskedasticity_cautions(problem, test, lambda robust: c_test_of(robust).pvalue)
     return with_cautions(replace(test, notes=notes), cautions)
 
 
@@ -160,13 +161,14 @@ def _has_weight_matrix(problem: LinearProblem, estimator: Estimator) -> bool:
 
 
 def _weights_differ(problem: LinearProblem, estimator: Estimator) -> bool:
-    """Tell whether the fit's J takes another variance than the uncentred one of a first step."""
+    """Tell whether the fit's J, unlike the C test, has a centred or an iterated variance."""
     if not isinstance(estimator, GMMEstimator) or not problem.covariance.capabilities.is_robust:
         return False
     return estimator.centered or estimator.method in ("iterated", "cue")
 
 
 def _first_step_residuals(problem: LinearProblem, estimator: GMMEstimator) -> FloatArray:
+    """Return the residuals of one-step GMM with the user's weight matrix."""
     source = linear_source(problem.require_rows("The C test").whole)
     weighted = estimator.linear_root(problem) @ source.instruments
     regressors = weighted @ source.regressors.T
@@ -186,6 +188,19 @@ def _c_test(
 
     As in ivreg2, both take one variance, so the difference is never negative. It comes from the
     `residuals` of all the rows, or else from those of 2SLS with all the instruments.
+
+    Parameters
+    ----------
+    problem : LinearProblem
+        The model and its covariance.
+    instruments : callable
+        Returns the orthonormal instruments of some rows, one in each row of the array, trusted first.
+    k : int
+        The number of trusted instruments.
+    name, null : str
+        What the result calls the test and its null hypothesis.
+    residuals : ndarray, (n,), optional
+        The residuals at which to take the variance.
     """
     if not problem.covariance.capabilities.covers_controls:
         raise NotComputableError(
@@ -210,9 +225,9 @@ def _c_test(
         variance = rows.total(lambda piece: used.of_rows(scores(piece), 0))
     statistic, df = score_statistic(sums[0], variance, sums[1:])
     if k > len(problem.targets):
-        narrow, narrow_df = score_statistic(sums[0, :k], variance[:k, :k], sums[1:, :k])
-        statistic = np.maximum(statistic - narrow, 0)
-        df = df - narrow_df
+        trusted, trusted_df = score_statistic(sums[0, :k], variance[:k, :k], sums[1:, :k])
+        statistic = np.maximum(statistic - trusted, 0)
+        df = df - trusted_df
     label = problem.covariance.without_leverage().label
     test = chi2_test(name, null, statistic, df, label, used.notes)
     return with_control_inflation(problem, test)

@@ -2,14 +2,14 @@
 
 A row's score is its residual times its weight in one coefficient's estimate. A wider covariance adds the
 products of the pairs of scores that it joins and the declared one does not. If the declared one is right,
-their sum has mean zero, and a noise that follows from flipping the signs of its clusters.
+the sum over these new pairs has mean zero. Its variance is estimated as that under random changes of the
+sign of each declared cluster's scores.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -25,7 +25,7 @@ from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample
 
-# The chance that the new pairs give a false alarm, which the coefficients and the alternatives share.
+# The level of the test of the new pairs. Bonferroni's rule divides it among coefficients and alternatives.
 _LEVEL = 0.025
 # Each declared clustering gives one z statistic, which can hardly be large if it has few clusters, such
 # as years. So only one of them must be significant, and each other one must exceed this.
@@ -79,7 +79,7 @@ def undeclared_dependence(
     ways = grouping.ways or (np.arange(rows.nobs),)
     critical = -special.ndtri(_LEVEL / (len(alternatives) * len(influence)))
 
-    def is_significant(weights: FloatArray, groupings: Any) -> bool:
+    def is_significant(weights: FloatArray, groupings: tuple[IntArray, ...] | None) -> bool:
         if not groupings:
             return _unequal_variances(weights, direction @ residuals) > critical
         statistics = _new_pairs(weights * (rows.residual_root @ residuals), groupings, ways)
@@ -93,9 +93,10 @@ def undeclared_dependence(
         wider = _small_sample(alternative) if any(suspect) else None
         if wider is None or not wider.df:
             continue
-        noise = np.sqrt(max(2 / wider.df - 2 / max(declared.df, 1), 0))
+        # The standard error of the ratio: a variance with η degrees of freedom has relative variance 2/η.
+        ratio_error = np.sqrt(max(2 / wider.df - 2 / max(declared.df, 1), 0))
         ratio = np.max(variances(wider) / (variances(declared) + TINY) * suspect)
-        if ratio > 1 + max(_CLEAR_RISE * noise, _MATERIAL_RISE):
+        if ratio > 1 + max(_CLEAR_RISE * ratio_error, _MATERIAL_RISE):
             ratios.append((alternative.label, float(ratio)))
     return max(ratios, key=lambda pair: pair[1], default=None)
 
@@ -116,9 +117,20 @@ def _unequal_variances(weights: FloatArray, residuals: FloatArray) -> float:
 def _new_pairs(
     scores: FloatArray, groupings: Sequence[IntArray], declared: Sequence[IntArray]
 ) -> list[float]:
-    """Return z statistics of the products of `scores` (s, n) within `groupings` and in no `declared` group.
+    """Test that rows are uncorrelated if they share a group of `groupings` and none that is `declared`.
 
-    There is one for each declared way, whose groups are flipped. The s series are pooled.
+    Parameters
+    ----------
+    scores : ndarray, (s, n)
+        Series of scores. Their sums of products over those pairs of rows are pooled.
+    groupings, declared : sequence of ndarray, (n,)
+        Each row's group in the wider covariance's groupings, and in the declared clusterings.
+
+    Returns
+    -------
+    list of float
+        A z statistic for each declared clustering, with the variance that comes from changing the signs
+        of that clustering's groups at random.
     """
     statistics = []
     for at, flipped in enumerate(declared):

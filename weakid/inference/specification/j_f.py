@@ -1,4 +1,4 @@
-"""J-F and C-F: tests of the instruments' validity on the default test's variance and its F laws.
+"""J-F and C-F: tests of the instruments' validity with the default test's variance and F distribution.
 
 J is the least AR statistic over the parameters. AR is valid at their true value however weak the
 instruments are, and its minimum is smaller. Both tests report the χ² value that has their p-value.
@@ -46,25 +46,17 @@ _NOT_CONVERGED = (
     "The search for the least AR statistic did not converge, so this one may be too large."
 )
 
-# A statistic, its number of restrictions, and the number of spare moments that it was made from.
+# A statistic, its degrees of freedom, and the model's number of overidentifying restrictions.
 Statistic = tuple[float, int, int]
 
 
 def has_j_f(problem: Problem) -> bool:
     """Tell whether the fit kept what J-F needs, and has no moment without variance."""
-
-    def of_linear(linear: LinearProblem) -> bool:
-        return (
-            not linear.covariance.capabilities.has_small_sample_tests
-            or linear.small_sample is not None
-        )
-
-    def of_moments(model: MomentProblem) -> bool:
-        return model.moments is not None and not has_exact_moments(model.source, model.centre)
-
     if isinstance(problem, LinearProblem):
-        return of_linear(problem)
-    return of_moments(problem.as_moments())
+        needs_small_sample = problem.covariance.capabilities.has_small_sample_tests
+        return not needs_small_sample or problem.small_sample is not None
+    model = problem.as_moments()
+    return model.moments is not None and not has_exact_moments(model.source, model.centre)
 
 
 def j_f_test(problem: Problem, null: str) -> HypothesisTest:
@@ -88,7 +80,7 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
 
     At the minimum of AR, J is the score statistic of the moments outside the span of Kleibergen's
     Jacobian D. C takes away the same statistic of the trusted moments alone. Since D is independent of
-    the moments, that difference has its law even where the trusted instruments are weak.
+    the moments, that difference keeps its null distribution even where the trusted instruments are weak.
     """
 
     def statistic(test: Any) -> Statistic:
@@ -101,13 +93,16 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
         omega = at.variance[0, :, 0]
         precision = gram(whitener(omega)[0].T)
         jacobian = decorrelated(at.sums[1:], at.variance[1:, :, 0], precision, moments)
-        whole, spare = score_statistic(moments, omega, jacobian)
+        whole, n_overid = score_statistic(moments, omega, jacobian)
         if count == len(jacobian):
-            return float(whole), int(spare), int(spare)
-        trusted, kept = score_statistic(moments[:count], omega[:count, :count], jacobian[:, :count])
+            return float(whole), int(n_overid), int(n_overid)
+        trusted, trusted_df = score_statistic(
+            moments[:count], omega[:count, :count], jacobian[:, :count]
+        )
         # Rao's (1948) divisor makes the difference independent of the trusted moments' statistic.
         divisor = 1 + trusted / test.df if isinstance(test, SmallSampleAR) else 1
-        return float(np.maximum(whole - trusted, 0) / divisor), int(spare - kept), int(spare)
+        difference = np.maximum(whole - trusted, 0) / divisor
+        return float(difference), int(n_overid - trusted_df), int(n_overid)
 
     return _with_pvalue(problem, "C-F", null, statistic, [])
 
@@ -115,9 +110,10 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
 def _with_pvalue(
     problem: Problem, name: str, null: str, statistic: Callable[[Any], Statistic], notes: list[str]
 ) -> HypothesisTest:
-    """Compute `statistic` with the default test's variance, and refer it to that test's F law.
+    """Compute `statistic` with the default test's variance, and refer it to that test's F distribution.
 
-    If the problem has a guard, it is computed with that variance too, and the larger p-value counts.
+    If the problem has a working model's variance (`problem.guard`), the statistic is computed with that
+    too, and the larger p-value counts. `statistic` may add to `notes`.
     """
     if not problem.covariance.capabilities.has_small_sample_tests:
         large_sample = AndersonRubin.read(problem, {}, None)
@@ -136,8 +132,8 @@ def _with_pvalue(
             f"With {periods} periods the persistence is uncertain, so the {name} test takes {test.df:.1f} "
             "degrees of freedom for its variance."
         )
-    value, df, spare = statistic(test)
-    needed = max(spare - 1, 0)
+    value, df, n_overid = statistic(test)
+    needed = max(n_overid - 1, 0)
     if test.df <= needed:
         value = 0.0
         df = df or problem.n_moments - len(problem.targets)  # a variance of zero has no rank
@@ -146,11 +142,11 @@ def _with_pvalue(
             f"effective degrees of freedom, and needs more than {needed}. It rejects nothing."
         )
     else:
-        value = test.as_chi2(value, df, spare)
+        value = test.as_chi2(value, df, n_overid)
     if problem.guard is not None and value > 0:
         guard = test.guard(problem)
-        guarded, guarded_df, spare = statistic(guard)
-        guarded = guard.as_chi2(guarded, guarded_df, spare)
+        guarded, guarded_df, n_overid = statistic(guard)
+        guarded = guard.as_chi2(guarded, guarded_df, n_overid)
         if chi2_sf(np.array(guarded), guarded_df) > chi2_sf(np.array(value), df):
             value = guarded
             df = guarded_df
@@ -162,39 +158,45 @@ def _with_pvalue(
 
 
 def _least_direction(sums: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return the combination of the outcome and the regressors whose moments have the least AR."""
     balanced = change_moments(balancing(sums, variance), sums, variance)
     return least_ar(*(part[None] for part in balanced))[0]
 
 
 def _least_linear_ar(problem: LinearProblem, test: Any) -> Statistic:
+    """Return J of a linear model: the global minimum of AR, with the variance of `test`."""
     sums = problem.projection.sums
     variance = test.variance_of(problem).matrix
     sums, variance = change_moments(balancing(sums, variance), sums, variance)
     moments, omega = change_basis(least_ar(sums[None], variance[None]), sums, variance)
-    value, rank = anderson_rubin(
-        moments[0], omega[0, :, 0], USABLE_SHARE * np.trace(omega[0, :, 0])
-    )
-    spare = max(int(rank) - len(problem.targets), 0)
-    return float(value), spare, spare
+    least_variance = USABLE_SHARE * np.trace(omega[0, :, 0])
+    value, rank = anderson_rubin(moments[0], omega[0, :, 0], least_variance)
+    n_overid = max(int(rank) - len(problem.targets), 0)
+    return float(value), n_overid, n_overid
 
 
 def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Statistic:
+    """Return J of a moment function: the least AR that a local search finds. Adds to `notes`.
+
+    The search starts at the estimate, and at further points too if its minimum could reject.
+    """
     if test.is_guard and problem.guard is not None:
         problem = replace(problem, centre=test.covariance.centre)
     centre = problem.centre
-    landscape = SearchProblem.of(problem.source, centre, problem.errors)
-    objective = landscape.objective(lambda batch: test.criterion(batch)[:, None])
-    spare = max(len(landscape.tangent.root) - len(centre), 0)
+    search = SearchProblem.of(problem.source, centre, problem.errors)
+    objective = search.objective(lambda batch: test.criterion(batch)[:, None])
+    n_moments = len(search.tangent.root)
+    n_overid = max(n_moments - len(centre), 0)
 
     def least_from(starts: FloatArray) -> Any:
-        scales = np.tile(landscape.first_scales, (len(starts), 1))
+        scales = np.tile(search.first_scales, (len(starts), 1))
         axes = np.tile(np.eye(len(centre)), (len(starts), 1, 1))
-        together = np.zeros(len(starts), dtype=int)
+        one_group = np.zeros(len(starts), dtype=int)
         with np.errstate(all="ignore"):
-            return landscape.minimize(objective, starts, scales, axes, together).best(together)
+            return search.minimize(objective, starts, scales, axes, one_group).best(one_group)
 
     found = least_from(centre[None])
-    if found.cost[0] > spare + _RESTART_ABOVE * np.sqrt(2 * spare):
+    if found.cost[0] > n_overid + _RESTART_ABOVE * np.sqrt(2 * n_overid):
         radius = np.maximum(10 * problem.errors, np.abs(centre))
         others = spread(centre, radius, problem.source.bounds, _N_STARTS)
         found = least_from(np.vstack([found.points, others]))
@@ -208,5 +210,5 @@ def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Sta
     if not is_free.all():
         names = ", ".join(np.array(problem.names)[~is_free])
         notes.append(f"AR is least at a bound of {names}, which counts as a further restriction.")
-    spare = len(landscape.tangent.root) - landscape.tangent.rank(is_free)
-    return float(found.values[0]), max(spare, 0), max(spare, 0)
+    n_overid = max(n_moments - search.tangent.rank(is_free), 0)
+    return float(found.values[0]), n_overid, n_overid

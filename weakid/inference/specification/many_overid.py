@@ -39,21 +39,21 @@ def many_overid_statistic(
 
 
 def _standardized(form: float, half_variance: float, count: int) -> float:
-    """Give a quadratic form without own terms the mean and variance of χ²(count)."""
+    """Rescale a quadratic form with a zero diagonal to the mean and variance of χ²(count)."""
     return count + form / np.sqrt(max(half_variance, TINY) / count)
 
 
 def _chao(problem: LinearProblem) -> float:
     """Chao, Hausman, Newey, Swanson and Woutersen (2014), at HFUL's residuals."""
-    knife = problem.jackknife
-    if not has_few_controls(knife):
+    jackknife = problem.jackknife
+    if not has_few_controls(jackknife):
         raise NotComputableError(
             "method='chao' is biased by absorbed effects and by many controls. Use method='jackknife'."
         )
-    matrix = knife.whole()
-    controls = knife.span.controls
-    series = np.vstack([knife.outcomes, controls.rows(slice(None)).T])
-    b = hful_direction(matrix.quadratic(series), gram(series), 1 / len(knife.codes))[0]
+    matrix = jackknife.whole()
+    controls = jackknife.span.controls
+    series = np.vstack([jackknife.outcomes, controls.rows(slice(None)).T])
+    b = hful_direction(matrix.quadratic(series), gram(series), 1 / len(jackknife.codes))[0]
     residuals = (b @ series)[None]
     variance = matrix.quartic(residuals, [(0, 0)], [(0, 0)]).item()
     return _standardized(matrix.quadratic(residuals).item(), variance, matrix.rank)
@@ -62,9 +62,10 @@ def _chao(problem: LinearProblem) -> float:
 def _anatolyev_gospodinov(problem: LinearProblem) -> float:
     """Anatolyev and Gospodinov (2011): Sargan's test at LIML, whose normal score is rescaled."""
     if problem.covariance.capabilities.is_robust:
+        other = "jackknife" if problem.covariance.capabilities.can_leave_out else "j"
         raise NotComputableError(
             "method='anatolyev-gospodinov' needs homoskedastic errors, cov_type='nonrobust'. Otherwise "
-            f"use method={'jackknife' if problem.covariance.capabilities.can_leave_out else 'j'!r}."
+            f"use method={other!r}."
         )
     projection = problem.projection
     df = problem.n_moments - len(problem.targets)
@@ -72,7 +73,7 @@ def _anatolyev_gospodinov(problem: LinearProblem) -> float:
     sargan = homoskedastic_statistic(
         "sargan-liml", *products, problem.df_resid, projection.df_reduced_form
     )[0]
-    # The instruments' share is that of the rows which the controls leave, as in Kolesár's ManyIV.
+    # The instruments are counted against n less the number of controls, as in Kolesár's ManyIV.
     share = problem.n_moments / (problem.nobs - projection.n_controls)
     score = special.ndtri(special.chdtrc(df, sargan)) / np.sqrt(1 - share)
     pvalue = special.ndtr(score)

@@ -60,31 +60,27 @@ class JustIdentifiedError(NotComputableError):
 
 
 def read_overid_method(problem: Problem, method: str, own_method: str, *extra: str) -> str:
-    """Settle "auto": the estimator's `own_method`, unless that ignores the covariance or many controls."""
-    if (
-        isinstance(method, str)
-        and method.casefold() == "robust-score"
-        and "robust-score" not in extra
-    ):
+    """Return the key of the test that `method` names, among `NAMES` and the `extra` keys.
+
+    "auto" is the estimator's `own_method`. It becomes Hansen's J if that test ignores the fit's robust
+    covariance, and a test with a degrees-of-freedom correction if many controls would inflate it.
+    """
+    is_robust_score = isinstance(method, str) and method.casefold() == "robust-score"
+    if is_robust_score and "robust-score" not in extra:
         raise WeakIDError(
             "The robust score statistic is not chi-square at 2SLS residuals, so it has only a "
             "bootstrap p-value: bootstrap('overid', 'robust-score'). 'j' and 'kp' are chi-square."
         )
     key = choose("method", method, ("auto", *NAMES, *extra))
     if key == "auto":
-        ignores_covariance = (
-            problem.covariance.capabilities.is_robust and own_method in HOMOSKEDASTIC_TESTS
-        )
-        key = "j" if ignores_covariance else own_method
+        is_robust = problem.covariance.capabilities.is_robust
+        key = "j" if is_robust and own_method in HOMOSKEDASTIC_TESTS else own_method
         if problem.control_inflation > 1:
             key = {"sargan": "basmann", "lr": "lr-linear", "fuller-lr": "lr-linear"}.get(key, key)
     require_overidentified(problem.n_moments, len(problem.targets))
     problem.require_residuals()
-    if (
-        not isinstance(problem, LinearProblem)
-        and key not in ("j", "j-f")
-        and not key.startswith("gel-")
-    ):
+    needs_linear = key not in ("j", "j-f") and not key.startswith("gel-")
+    if needs_linear and not isinstance(problem, LinearProblem):
         raise NotComputableError(f"method={key!r} is for linear models. Use 'j' or the default.")
     return key
 
@@ -124,7 +120,10 @@ def overid_test(problem: Problem, method: str, fit: Fit) -> HypothesisTest:
 
 
 def _classical_cautions(problem: Problem, key: str, test: HypothesisTest) -> tuple[str, ...]:
-    """A homoskedastic test has a note of its own if it ignores the fit's covariance."""
+    """Return the cautions of a classical test: weak identification, or an unreliable robust variance.
+
+    A homoskedastic test gets only the first. Its own note says if it ignores the fit's covariance.
+    """
     reason = weak_instrument_reason(problem) if key in _AT_TWO_STAGE else ""
     if key in HOMOSKEDASTIC_TESTS and not reason:
         return ()
@@ -142,7 +141,7 @@ def classical_test(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
     if key in fit.overid or key.startswith("gel-") or not isinstance(problem, LinearProblem):
         test = _of_fit(problem, key, fit)
     else:
-        test = _of_products(require_linear(problem, key), key)
+        test = _of_products(problem, key)
     return test if key in ("basmann", "lr-linear") else with_control_inflation(problem, test)
 
 
@@ -165,6 +164,7 @@ def robust_overid(key: str, sums: FloatArray, residual: FloatArray, variance: Fl
 
 
 def _of_products(problem: LinearProblem, key: str) -> HypothesisTest:
+    """Run a test that needs only a linear model's cross products and their variance."""
     projection = problem.projection
     covariance = problem.covariance
     sample = projection.sums[None], projection.residual_gram[None]
@@ -184,16 +184,16 @@ def _of_products(problem: LinearProblem, key: str) -> HypothesisTest:
 
 
 def estimator_of(key: str) -> Estimator:
-    """A test that the fit does not yield comes from two-step GMM or from empirical likelihood."""
+    """Return the estimator that yields the test `key`: two-step GMM, or else empirical likelihood."""
     return TWO_STEP if key == "j" else GELEstimator()
 
 
 def _of_fit(problem: Problem, key: str, fit: Fit) -> HypothesisTest:
+    """Report a test that an estimator yields, fitting that estimator if `fit` lacks the test."""
     if key not in fit.overid:
         problem.require_rows("A GEL test")
-        if (
-            problem.covariance.capabilities.is_for_liml
-        ):  # whose rows are independent, which is all that GEL asks
+        if problem.covariance.capabilities.is_for_liml:
+            # These covariances are for LIML alone. They assume independent rows, as HC0 does.
             problem = replace(require_linear(problem, key), covariance=HC0)
         fit = estimator_of(key).fit(problem)
     statistic, df = fit.overid[key]

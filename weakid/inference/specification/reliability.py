@@ -1,4 +1,4 @@
-"""Where the large-sample laws of the named tests cannot be trusted."""
+"""Cautions for tests whose large-sample distribution cannot be trusted in this sample."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample
 
-# Below this many clusters, the χ² laws are unreliable whatever the design.
+# Below this many clusters, χ² p-values are unreliable whatever the design.
 FEW_CLUSTERS = 30
 # A test warns if it would reject a true null more often than this, the level study's own limit.
 _MOST_SIZE = 0.085
-# A test of the model also warns below this, where not rejecting would be taken for evidence.
+# A specification test also warns if it would reject less often than this, since users take its failure
+# to reject as evidence for the model.
 _LEAST_SIZE = 0.015
-# Such a test trusts 2SLS residuals from this effective F, and from this times the root of k.
+# A test at 2SLS residuals warns unless the effective F reaches both _STRONG_F and _F_PER_ROOT·√k.
 _STRONG_F = 10
 _F_PER_ROOT = 2.5
 # Heteroskedasticity is not looked for as the cause of a p-value below this.
@@ -35,7 +36,10 @@ _NOISY = "because its variance is too noisy for its law, or misses some of the d
 def large_sample_cautions(
     problem: Problem, name: str, critical: float | None, has_f_law: bool
 ) -> tuple[str, ...]:
-    """Warn of a test that takes its variance as known. `critical` is its 5% value of AR, if any."""
+    """Return any caution for a robust test that takes its variance as known.
+
+    `critical` is the value of AR above which the test rejects at 5%, if it has one.
+    """
     if not problem.covariance.capabilities.is_robust:
         return ()
     count = problem.covariance.n_clusters
@@ -63,7 +67,10 @@ def unreliable(name: str, reason: str, remedy: str) -> str:
 def chi2_cautions(
     problem: Problem, test: HypothesisTest, remedy: str, reason: str = ""
 ) -> tuple[str, ...]:
-    """Warn of a χ² test with an uncentred variance, such as J, for a `reason` or for that variance."""
+    """Return any caution for a χ² test with an uncentred variance, such as J.
+
+    The caution gives the caller's `reason`. Without one, `variance_reason` decides.
+    """
     reason = reason or variance_reason(problem, cast(int, test.df))
     return (unreliable(test.name, reason, remedy),) if reason else ()
 
@@ -71,15 +78,12 @@ def chi2_cautions(
 def homoskedasticity_cautions(
     problem: Problem, test: HypothesisTest, robust_pvalue: Callable[[LinearProblem], float]
 ) -> tuple[str, ...]:
-    """Warn if a test of the model rejects only because the fit assumes homoskedasticity.
+    """Return a caution if a specification test rejects only because the fit assumes homoskedasticity.
 
     `robust_pvalue` tests the same hypothesis, given the problem with a robust covariance.
     """
-    if (
-        problem.covariance.capabilities.is_robust
-        or problem.is_wide
-        or not test.pvalue > _LEAST_CHECKED_PVALUE
-    ):
+    is_robust = problem.covariance.capabilities.is_robust
+    if is_robust or problem.is_wide or not test.pvalue > _LEAST_CHECKED_PVALUE:
         return ()
     pvalue = contrary_pvalue(
         test, lambda: robust_pvalue(replace(require_linear(problem, test.name), covariance=HC0))
@@ -104,20 +108,21 @@ def contrary_pvalue(test: HypothesisTest, other: Callable[[], float]) -> float |
 
 
 def with_cautions(test: HypothesisTest, cautions: tuple[str, ...]) -> HypothesisTest:
+    """Warn of each caution, and return the test with them among its notes."""
     for caution in cautions:
         warn(caution, InferenceWarning)
     return replace(test, notes=(*test.notes, *cautions))
 
 
 def weak_instrument_reason(problem: Problem) -> str:
-    """Say so if the bias of 2SLS can inflate a statistic of its residuals.
+    """Return a caution's reason if the bias of 2SLS can inflate a statistic of its residuals, or "".
 
-    It does that by up to the share 1/F, and a χ²(k) statistic has the relative error √(2/k).
+    The bias adds up to the share 1/F, and a χ²(k) statistic has the relative standard deviation √(2/k).
+    So F must grow like √k.
     """
     if not isinstance(problem, LinearProblem):
         return ""
-    linear = require_linear(problem, "A first stage")
-    projection = linear.projection
+    projection = problem.projection
     k = problem.n_moments
     noise = projection.residual_gram * k / projection.df_reduced_form
     if (found := _small_sample(problem)) is not None:
@@ -129,7 +134,7 @@ def weak_instrument_reason(problem: Problem) -> str:
 
 
 def variance_reason(problem: Problem, df: int) -> str:
-    """Say so if an uncentred variance is too noisy or too small for a test of `df` restrictions."""
+    """Return a caution's reason if an uncentred variance is unfit to test `df` restrictions, or ""."""
     if not problem.covariance.capabilities.is_robust or df < 1:
         return ""
     groups = problem.covariance.inference_groups
@@ -143,12 +148,10 @@ def variance_reason(problem: Problem, df: int) -> str:
     # With G clusters or rows, an uncentred variance turns the centred statistic x into x/(1 + x/G).
     critical = special.chdtri(df, 0.05)
     shrinkage = 1 - critical / (groups or problem.nobs)
-    if (
-        shrinkage > 0
-        and _LEAST_SIZE < _size(problem, found.df, critical / shrinkage, df) <= _MOST_SIZE
-    ):
-        return ""
-    return _NOISY
+    if shrinkage <= 0:  # the statistic can never reach the critical value
+        return _NOISY
+    size = _size(problem, found.df, critical / shrinkage, df)
+    return "" if _LEAST_SIZE < size <= _MOST_SIZE else _NOISY
 
 
 def _small_sample(problem: Problem) -> SmallSample | None:
@@ -160,7 +163,11 @@ def _small_sample(problem: Problem) -> SmallSample | None:
 
 
 def _size(problem: Problem, df: float, critical: float | None, k: int) -> float:
-    """Return how often AR of k moments exceeds `critical`, if the adjusted variance has Hotelling's law."""
+    """Return how often AR of k moments exceeds `critical` under the null. None is χ²(k)'s 5% value.
+
+    With the small-sample variance, AR is taken to be Hotelling's T² with `df` degrees of freedom. With
+    the fit's variance it is `problem.understatement` times as large.
+    """
     if df <= k - 1:
         return 1.0
     try:

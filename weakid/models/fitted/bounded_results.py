@@ -20,6 +20,12 @@ from weakid.resampling.subsampling.boundary import MIRRORED, subsample_boundary
 from weakid.resampling.subsampling.procedure import Request
 from weakid.storage.records import stored
 
+_NOT_WEAK = absent(
+    "BoundedOLS has no instruments that could be weak. Use subsample, whose tests and sets allow "
+    "for the bound."
+)
+_NO_INSTRUMENTS = absent("BoundedOLS has no instruments. For a model with some, use IV2SLS.")
+
 
 @stored("BoundedOLSResults")
 class BoundedOLSResults(Results):
@@ -52,13 +58,14 @@ class BoundedOLSResults(Results):
 
     _problem: LinearProblem
 
-    robust_test = robust_conf_set = bootstrap = power = absent(
-        "BoundedOLS has no instruments that could be weak. Use subsample, whose tests and sets allow "
-        "for the bound."
-    )
-    overid_test = endogeneity_test = diagnostics = distortion_cutoff = absent(
-        "BoundedOLS has no instruments. For a model with some, use IV2SLS."
-    )
+    robust_test = _NOT_WEAK
+    robust_conf_set = _NOT_WEAK
+    bootstrap = _NOT_WEAK
+    power = _NOT_WEAK
+    overid_test = _NO_INSTRUMENTS
+    endogeneity_test = _NO_INSTRUMENTS
+    diagnostics = _NO_INSTRUMENTS
+    distortion_cutoff = _NO_INSTRUMENTS
     tidy = absent("BoundedOLS has no robust sets to tabulate. Use params, bse and conf_int.")
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> FloatArray:
@@ -115,18 +122,16 @@ class BoundedOLSResults(Results):
         choose("method", method, ("auto", "t", "wald"))
         ((name, bounds),) = self.model.bounds.items()
         problem = self._problem
-        at_bound = next(end for end in bounds if np.isfinite(end))
-        null = read_hypothesis(
-            at_bound if hypothesis is None else hypothesis, problem.names, (name,)
-        )
+        if hypothesis is None:
+            hypothesis = next(end for end in bounds if np.isfinite(end))
+        null = read_hypothesis(hypothesis, problem.names, (name,))
         if len(null.values) > 1 or null.matrix[0, :-1].any():
             raise WeakIDError(
                 f"subsample tests the bounded coefficient {name!r}. Use t_test for the others."
             )
         if null.matrix[0, -1] < 0:
-            request = replace(
-                request, alternative=MIRRORED.get(request.alternative, request.alternative)
-            )
+            mirrored = MIRRORED.get(request.alternative, request.alternative)
+            request = replace(request, alternative=mirrored)
         value = float(null.values[0] / null.matrix[0, -1])
         return subsample_boundary(
             problem, bounds, float(self.params[-1]), float(self.bse[-1]), value, request

@@ -252,10 +252,9 @@ class IVResults(RobustResults):
         >>> round(res.endogeneity_test().statistic, 3)
         26.993
         """
-        targets = self._problem.targets
-        tested = (
-            targets if regressors is None else _columns(regressors, targets, "endogenous regressor")
-        )
+        tested: Sequence[str] = self._problem.targets
+        if regressors is not None:
+            tested = _columns(regressors, tested, "endogenous regressor")
         return endogeneity_test(self._problem, self._fit.estimator, tested)
 
     def _instrument_test(self, method: str, instruments: Any) -> HypothesisTest:
@@ -314,9 +313,9 @@ class IVResults(RobustResults):
     def _covariance_fields(self) -> dict[str, str]:
         fields = super()._covariance_fields()
         count = self._problem.effective_clusters
-        return (
-            fields if math.isnan(count) else {**fields, "Effective Clusters": format_count(count)}
-        )
+        if math.isnan(count):
+            return fields
+        return {**fields, "Effective Clusters": format_count(count)}
 
     def remove_data(self) -> None:
         """Discard everything of length n from this fit, to make it small.
@@ -350,6 +349,7 @@ def _columns(given: Any, names: Sequence[str], noun: str) -> list[str]:
     for name in given if np.iterable(given) and not isinstance(given, str) else [given]:
         if not isinstance(name, str):
             raise WeakIDError(f"{name!r} is no name. Choose among {', '.join(names[:10])}.")
+        # A column's term is its name without the levels: "C(q)[T.2]:x" belongs to "C(q):x".
         members = [known for known in names if re.sub(r"\[[^]]*\](?=:|$)", "", known) == name]
         is_term = members and name not in names
         chosen += members if is_term else [names[find_parameter(name, names, noun)]]

@@ -54,7 +54,10 @@ class FitSettings:
 
 
 def absent(reason: str) -> Any:
-    """Return an attribute that says why these results lack it. Table makers ask with hasattr."""
+    """Return a property that raises AttributeError with the `reason`, so that `hasattr` is False.
+
+    Other packages' table makers use `hasattr` to find what a fit offers.
+    """
 
     def refuse(_: Any) -> NoReturn:
         raise AttributeError(reason)
@@ -82,7 +85,8 @@ class Results(LikelihoodModelResults):
         self.df_resid_inference = settings.df_inference or self.df_resid
         self.cov_params_default = fit.estimate.cov_params
         if fit.ssr is not None:
-            self.ssr, self.scale = fit.ssr, fit.ssr / self.df_resid
+            self.ssr = fit.ssr
+            self.scale = fit.ssr / self.df_resid
         if fit.kappa is None:
             self.normalized_cov_params = self.cov_params_default / (self.scale or 1)
         else:
@@ -227,9 +231,9 @@ class Results(LikelihoodModelResults):
         return 2 * stats.t.sf(np.abs(self.tvalues), df)
 
     def _has_own_df(self, use_t: bool | None) -> bool:
-        return self._problem.covariance.capabilities.has_contrast_df and (
-            self.use_t if use_t is None else use_t
-        )
+        """Tell whether each contrast has its own degrees of freedom, as in t tests under CR2 or CR3."""
+        use_t = self.use_t if use_t is None else use_t
+        return self._problem.covariance.capabilities.has_contrast_df and use_t
 
     @cached_property
     def _contrasts(self) -> ContrastDf:
@@ -243,6 +247,7 @@ class Results(LikelihoodModelResults):
         return kept["params"]
 
     def _df_of(self, matrix: FloatArray) -> float:
+        """Return the degrees of freedom of a joint test of `matrix @ params`, from the cache if there."""
         if len(matrix) == 1 and np.count_nonzero(matrix) == 1:
             return float(self._params_df[np.flatnonzero(matrix)[0]])
         if np.array_equal(matrix, self._targets_matrix) and "targets" in self._settings.table_df:
@@ -254,13 +259,13 @@ class Results(LikelihoodModelResults):
         return selector(self._problem.targets, self._problem.names)
 
     def _positions(self, cols: Any) -> list[int]:
+        """Return the positions of the coefficients `cols`, each given by position or by name."""
         names = self.model.exog_names
-        chosen = [cols] if np.ndim(cols) == 0 else list(cols)
-        is_position = [type(c) is not bool and c in range(-len(names), len(names)) for c in chosen]
-        return [
-            int(c) if at else find_parameter(c, names)
-            for c, at in zip(chosen, is_position, strict=True)
-        ]
+        positions = []
+        for col in [cols] if np.ndim(cols) == 0 else cols:
+            is_position = type(col) is not bool and col in range(-len(names), len(names))
+            positions.append(int(col) if is_position else find_parameter(col, names))
+        return positions
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         r"""Test each linear restriction on its own, assuming strong identification.
@@ -394,11 +399,9 @@ class Results(LikelihoodModelResults):
             )
         pair = without_units(null, self._fit.estimate)
         test = super().wald_test(pair, None, None, use_f, df_constraints, scalar)
-        return (
-            hotelling_test(test, self._df_of(independent(null).matrix))
-            if self._has_own_df(use_f)
-            else test
-        )
+        if not self._has_own_df(use_f):
+            return test
+        return hotelling_test(test, self._df_of(independent(null).matrix))
 
     def wald_test_terms(
         self,
@@ -598,6 +601,7 @@ class Results(LikelihoodModelResults):
 
     @cached_property
     def _joint_test(self) -> tuple[float, float]:
+        """The F statistic of all coefficients but the constant, and its p-value."""
         if known := self._settings.table_df.get("slopes"):
             return known
         matrix = slope_restrictions(self._equation.problem.projection)
@@ -731,13 +735,12 @@ class Results(LikelihoodModelResults):
             )
         regressors, index = self._equation.regressors(exog, transform)
         loadings = regressors @ self._fit.estimate.basis
+        df = np.fmin.reduce(self._params_df) if self._has_own_df(None) else self.df_resid_inference
         return PredictionResults(
             regressors @ self.params,
             np.sum(loadings @ self._fit.estimate.variance * loadings, axis=1),
             self.scale,
-            df=np.fmin.reduce(self._params_df)
-            if self._has_own_df(None)
-            else self.df_resid_inference,
+            df=df,
             dist="t" if self.use_t else "norm",
             row_labels=index if row_labels is None else row_labels,
         )
@@ -907,6 +910,7 @@ class Results(LikelihoodModelResults):
         }
 
     def _keep_table_df(self) -> None:
+        """Cache the degrees of freedom that the summary needs, which cannot be found without rows."""
         if self._has_own_df(True):
             targets = self._df_of(self._targets_matrix)
             self._settings.table_df.update(
@@ -1016,20 +1020,21 @@ class Results(LikelihoodModelResults):
 
     @property
     def _stored_variances(self) -> dict[str, Any]:
-        """Variances belong to one choice of basis, so they are stored only with that basis."""
-        return (
-            {} if self.model._dataset.has_rows else getattr(self._stored_problem, "variances", {})
-        )
+        """The cached variances to save. A fit with rows saves none.
+
+        They hold in one orthonormal basis only, and loading computes the basis anew from the rows.
+        """
+        if self.model._dataset.has_rows:
+            return {}
+        return getattr(self._stored_problem, "variances", {})
 
     @property
     def _stored_problem(self) -> Problem:
         """A fit on a Dask frame is saved as after `remove_data`."""
         dataset = self.model._dataset
-        return (
-            self._problem.without_rows()
-            if dataset.can_be_fitted and not dataset.has_rows
-            else self._problem
-        )
+        if dataset.can_be_fitted and not dataset.has_rows:
+            return self._problem.without_rows()
+        return self._problem
 
     @classmethod
     def _from_state(cls, model: Any, **state: Any) -> Results:

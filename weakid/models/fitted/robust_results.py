@@ -727,12 +727,8 @@ class RobustResults(Results):
         params = [params] if isinstance(params, str) else params
         for name in () if params is None else params:
             combinations([name], problem.names)
-        wald = wald_row(
-            self,
-            read_hypothesis(None, problem.names, problem.targets),
-            alpha,
-            params is None or len(params) > 0,
-        )
+        null = read_hypothesis(None, problem.names, problem.targets)
+        wald = wald_row(self, null, alpha, has_sets=params is None or len(params) > 0)
         if options is not None and not isinstance(options, Mapping):
             raise WeakIDError("options must be a dict, such as {'variance': 'reduced-form'}.")
         notes += dependence_notes(self)
@@ -944,11 +940,9 @@ class RobustResults(Results):
             task, total, chunk_size(task.variance.size), "power"
         )
         index = pd.MultiIndex.from_arrays(values.T, names=tested)
-        return pd.DataFrame(
-            counts.sum(axis=0) / total,
-            index if len(tested) > 1 else index.get_level_values(0),
-            methods,
-        )
+        if len(tested) == 1:
+            index = index.get_level_values(0)
+        return pd.DataFrame(counts.sum(axis=0) / total, index, methods)
 
     def plot_power(
         self, values: Any, ax: Any = None, *, null: float = 0.0, alpha: float = 0.05, **options: Any
@@ -993,6 +987,5 @@ class RobustResults(Results):
         """
         if len(robust.read_tested(self._problem, options.get("param"))[0]) > 1:
             raise WeakIDError("A power curve is that of one coefficient. Give its name as param.")
-        return plots.plot_power(
-            self.power(values, null=null, alpha=alpha, **options), null, alpha, ax
-        )
+        table = self.power(values, null=null, alpha=alpha, **options)
+        return plots.plot_power(table, null, alpha, ax)

@@ -40,7 +40,8 @@ def without_units(null: Restrictions, estimate: Estimate) -> tuple[FloatArray, F
     """Make restrictions orthonormal in the estimate's basis, and refuse a singular covariance."""
     null = independent(null)
     upper = upper_factor((null.matrix @ estimate.basis).T)
-    matrix, values = (np.linalg.solve(upper.T, side) for side in (null.matrix, null.values))
+    matrix = np.linalg.solve(upper.T, null.matrix)
+    values = np.linalg.solve(upper.T, null.values)
     variance = matrix @ estimate.basis @ estimate.variance @ (matrix @ estimate.basis).T
     if not is_definite(np.nan_to_num(variance)):
         raise NotComputableError(
@@ -63,7 +64,7 @@ def _terms(model: Any) -> dict[str, FloatArray]:
 def term_tests(results: Any, skip_single: bool, extra_constraints: Any, combine_terms: Any) -> Any:
     """Return the table of `Results.wald_test_terms`."""
     terms = _terms(results.model)
-    tests = [(term, rows) for term, rows in terms.items() if len(rows) > skip_single]
+    tests = [(term, rows) for term, rows in terms.items() if len(rows) > 1 or not skip_single]
     for part in combine_terms or ():
         members = [rows for term, rows in terms.items() if part in term]
         if not members:
@@ -105,9 +106,8 @@ def pairwise_tests(
         raise WeakIDError(f"factor_labels needs {len(levels)} labels, one for each level.")
     first, second = np.triu_indices(len(levels), 1)
     contrasts = (coding[second] - coding[first]) @ _terms(results.model)[term_name]
-    names = [
-        f"{labels[j]}-{labels[i]}" for i, j in zip(first.tolist(), second.tolist(), strict=True)
-    ]
+    pairs = zip(first.tolist(), second.tolist(), strict=True)
+    names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
     frame = contrast.t_test_multi(
         results, contrasts, method=method, alpha=check_alpha(alpha), contrast_names=names
     )

@@ -1,4 +1,4 @@
-"""What a fit's frame, its figure of p-values and the figure of several fits show."""
+"""The data behind `tidy`, `plot_pvalues` and `plot_sets`. `report.plots` does the drawing."""
 
 from __future__ import annotations
 
@@ -68,6 +68,7 @@ def plot_curves(
     alpha = check_alpha(alpha)
     name = robust.only_target(problem, param)
     row = combinations([name], problem.names)
+    method_of = {}
     sets = {}
     if not methods:
         default = choose_tester(problem, row, "auto", options)
@@ -75,27 +76,22 @@ def plot_curves(
         methods = "wald", *others, "auto"
     for method in [methods] if isinstance(methods, str) else methods:
         if method.casefold() == "wald":
-            sets["Wald"] = method, ConfidenceSet((wald_interval(results, row, alpha),))
+            sets["Wald"] = ConfidenceSet((wald_interval(results, row, alpha),))
         else:
             found = robust.robust_conf_set(problem, name, alpha, method, options)
-            sets[found.name] = method, found
+            sets[found.name] = found
+            method_of[found.name] = method
     if values is None:
         count = 401 if isinstance(problem, LinearProblem) else 81
-        values = _window(
-            _frame(results, row[0]),
-            [found for _, found in sets.values()],
-            count,
-        )
+        values = _default_values(_extent(results, row[0]), list(sets.values()), count)
     values = np.sort(np.ravel(read_numbers(values, "values")))
     curves = {}
-    for label, (method, found) in sets.items():
+    for label, found in sets.items():
         if label == "Wald":
-            curves[label] = (
-                np.array([results.t_test((row, value)).pvalue for value in values]),
-                found,
-            )
+            pvalues = np.array([results.t_test((row, value)).pvalue for value in values])
         else:
-            curves[label] = robust.robust_pvalues(problem, values, name, method, options), found
+            pvalues = robust.robust_pvalues(problem, values, name, method_of[label], options)
+        curves[label] = pvalues, found
     return plots.plot_pvalues(name, values, curves, alpha, ax)
 
 
@@ -162,23 +158,20 @@ def plot_sets(
         fits = list(fits.values())
     fits = [fits] if hasattr(fits, "params") else list(fits)
     alpha = check_alpha(alpha)
-    places = (
-        [f"({at + 1})" for at in range(len(fits))]
-        if x is None
-        else list(x)
-        if np.iterable(x)
-        else []
-    )
+    if x is None:
+        x = [f"({at + 1})" for at in range(len(fits))]
+    places = list(x) if np.iterable(x) else []
     if not fits or len(places) != len(fits) or not all(map(is_fit, fits)):
         raise WeakIDError(
             "fits must be weakid or statsmodels fits, and x needs one entry for each."
         )
-    own = {
+    # The coefficient to draw of each fit that has robust sets.
+    targets = {
         id(fit): robust.only_target(fit._problem, param)
         for fit in fits
         if hasattr(fit, "robust_conf_set")
     }
-    names = [own.get(id(fit)) or param or _instrumented(fit, own.values()) for fit in fits]
+    names = [targets.get(id(fit)) or param or _instrumented(fit, targets.values()) for fit in fits]
     estimates = []
     wald = []
     sets = []
@@ -189,7 +182,8 @@ def plot_sets(
             wald.append(np.asarray(fit.conf_int(alpha=alpha))[row.argmax()].tolist())
         else:
             wald.append(wald_interval(fit, row, alpha))
-        sets.append(fit.robust_conf_set(name, alpha, method, **options) if id(fit) in own else None)
+        has_set = id(fit) in targets
+        sets.append(fit.robust_conf_set(name, alpha, method, **options) if has_set else None)
     title = names[0] if len(set(names)) == 1 else "coefficient"
     return plots.plot_sets(title, places, np.array(estimates), np.array(wald), sets, alpha, ax)
 
@@ -208,7 +202,7 @@ def wald_interval(results: Any, row: FloatArray, alpha: float) -> Interval:
     return low, high
 
 
-def _frame(results: Any, weights: FloatArray) -> FloatArray:
+def _extent(results: Any, weights: FloatArray) -> FloatArray:
     """Return a combination's estimate, its scale, and its lower and upper bound."""
     used = weights != 0
     centre, errors, *bounds = (
@@ -218,17 +212,22 @@ def _frame(results: Any, weights: FloatArray) -> FloatArray:
     return np.array([centre.sum(), error, *np.sort(bounds, axis=0).sum(axis=1)])
 
 
-def _window(frame: FloatArray, sets: Sequence[ConfidenceSet], count: int) -> FloatArray:
-    centre, error, *bounds = frame
+def _default_values(extent: FloatArray, sets: Sequence[ConfidenceSet], count: int) -> FloatArray:
+    """Return the null values at which to draw p-values: a grid of `count`, and some more.
+
+    The grid covers 2.5 standard errors on each side of the estimate, every bounded set, and the other
+    sets' ends within 30 standard errors. `extent` is what `_extent` returns.
+    """
+    centre, error, *bounds = extent
     pieces = [piece for found in sets for piece in found.intervals]
     ends = np.setdiff1d(pieces, [edge for found in sets for edge in found.edges])
-    whole = [end for found in sets if found.is_bounded for end in found.hull or ()]
-    shown = np.append(
-        [*ends[np.abs(ends - centre) < 30 * error], *whole], centre + np.array([-2.5, 2.5]) * error
-    )
-    low, high = np.clip([shown.min() - np.ptp(shown) / 5, shown.max() + np.ptp(shown) / 5], *bounds)
-    # The midpoints put narrow peaks on the curve.
+    near_ends = ends[np.abs(ends - centre) < 30 * error]
+    hulls = [end for found in sets if found.is_bounded for end in found.hull or ()]
+    shown = np.array([*near_ends, *hulls, centre - 2.5 * error, centre + 2.5 * error])
+    margin = np.ptp(shown) / 5
+    low, high = np.clip([shown.min() - margin, shown.max() + margin], *bounds)
+    # Each piece's midpoint is added, so that the grid cannot miss a narrow peak.
     middles = [np.mean(piece) for piece in pieces if low < piece[0] and piece[1] < high]
-    # In a window of many standard errors, a quarter as many points again follow the Wald curve.
+    # Extra points near the estimate keep the Wald curve smooth when the grid is wide.
     near = np.clip(centre + error * np.linspace(-4, 4, count // 4), low, high)
     return np.concatenate([np.linspace(low, high, count), near, [centre], middles])

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.data.scores import is_nested
-from weakid.core.types import IntArray
+from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.request import kind_name
 from weakid.covariance.serial import DriscollKraay
@@ -29,7 +29,8 @@ from weakid.problems.hypotheses import combinations
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 
-# The summary checks up to this many rows. On more the check would cost as much as the rest of it.
+# The summary looks for undeclared dependence in up to this many rows. In more, that would take as long
+# as the rest of the summary.
 MOST_CHECKED_ROWS = 100_000
 # Driscoll-Kraay is suggested from this many periods.
 _FEWEST_PERIODS = 5
@@ -114,12 +115,18 @@ def _dimensions(results: Any) -> tuple[list[_Dimension], list[_Dimension]]:
 
 
 def _clusterings(results: Any, dimensions: list[_Dimension]) -> list[Alternative]:
-    """Cluster by each dimension that no declared cluster contains, keeping those that it crosses."""
+    """Return a clustering by each dimension that is not nested in a declared one.
+
+    Each keeps the declared clusterings that are not nested in it. If the fit declares none, the first
+    two dimensions are also suggested together.
+    """
     covariance = results._problem.covariance
     spread = results.model._dataset.sample.spread
     declared = covariance.clusters if isinstance(covariance, Clustered) else ()
 
-    def clustered(label: str, ways: list[IntArray], groupings: Any) -> Alternative:
+    def clustered(
+        label: str, ways: list[IntArray], groupings: tuple[IntArray] | None
+    ) -> Alternative:
         options = {"groups": np.column_stack([spread(way) for way in ways])}
         return Alternative(label, partial(_problem_under, results, "cluster", options), groupings)
 
@@ -155,7 +162,9 @@ def _clusterings_by_name(results: Any) -> list[Alternative]:
 
 
 def _driscoll_kraay(results: Any, times: list[_Dimension]) -> list[Alternative]:
-    has_repeats = results.model._dataset.sample.repeats is not None  # which have no order in time
+    """Return a Driscoll-Kraay covariance for each dimension that may be time."""
+    # The copies of a row that frequency weights stand for have no order in time.
+    has_repeats = results.model._dataset.sample.repeats is not None
     if has_repeats or results._problem.covariance.capabilities.is_serial:
         return []
     found = []
@@ -163,7 +172,7 @@ def _driscoll_kraay(results: Any, times: list[_Dimension]) -> list[Alternative]:
         assert time.periods is not None
         options = {"time": results.model._dataset.sample.spread(time.periods)}
         label = f"Driscoll-Kraay, with {time.name} as time"
-        # Neighbouring periods make pairs in two ways.
+        # Neighbouring periods are paired in both ways: (0, 1), (2, 3), ... and (1, 2), (3, 4), ...
         pairs = tuple(np.unique((time.periods + x) // 2, return_inverse=True)[1] for x in (0, 1))
         problem = partial(_problem_under, results, "hac-groupsum", options)
         found.append(Alternative(label, problem, pairs))
@@ -171,7 +180,11 @@ def _driscoll_kraay(results: Any, times: list[_Dimension]) -> list[Alternative]:
 
 
 def _problem_under(results: Any, cov_type: str, cov_kwds: Any) -> Problem:
-    """A linear model's robust tests need no estimate. A moment function's search starts from one."""
+    """Return the fit's problem under another covariance.
+
+    A moment function is fitted again, since its searches start from the estimate. A linear model's
+    robust tests need no estimate.
+    """
     if not isinstance(results._problem, LinearProblem):
         options = results._settings.options
         return results.model.fit(cov_type=cov_type, cov_kwds=cov_kwds, **options)._problem
@@ -222,15 +235,17 @@ def compare_covariances(
     row = combinations([name], problem.names)
     if not results.model._dataset.can_be_fitted:
         results.model._require_data("compare_covariances()")
-    others = suggested(results) if alternatives is None else _listed(results, alternatives)
+    others = (
+        suggested(results) if alternatives is None else _read_alternatives(results, alternatives)
+    )
     every = [Alternative("as fitted", lambda: problem), *others]
     records = [_record(one, name, row, alpha) for one in every]
     index = pd.Index([one.label for one in every], name="allows for")
     return pd.DataFrame(records, index, _COLUMNS)
 
 
-def _record(alternative: Alternative, name: str, row: Any, alpha: float) -> dict[str, Any]:
-    """A set that does not exist leaves its row blank, with the reason. Warnings become notes."""
+def _record(alternative: Alternative, name: str, row: FloatArray, alpha: float) -> dict[str, Any]:
+    """Return one row of the comparison. Warnings, and the reason for a missing set, go in its notes."""
     with collecting() as warned:
         try:
             problem = alternative.problem()
@@ -246,24 +261,23 @@ def _record(alternative: Alternative, name: str, row: Any, alpha: float) -> dict
     return dict(zip(_COLUMNS, values, strict=True))
 
 
-def _listed(results: Any, given: Any) -> list[Alternative]:
+def _read_alternatives(results: Any, given: Any) -> list[Alternative]:
     """Read one covariance, a list of them, or a dict of them by label."""
     if isinstance(given, Mapping) and "cov_type" not in given:
-        labelled = [(str(label), *_kind_and_options(one)) for label, one in given.items()]
+        pairs = list(map(_kind_and_options, given.values()))
+        labels = list(map(str, given))
     else:
         is_one = not isinstance(given, list | tuple) or _is_pair(given)
-        pairs = map(_kind_and_options, [given] if is_one else given)
-        labelled = [(_label(*pair), *pair) for pair in pairs]
-        if len({one[0] for one in labelled}) < len(labelled):
-            labelled = [
-                (f"({at + 1}) {x}", kind, own) for at, (x, kind, own) in enumerate(labelled)
-            ]
-    return [
-        Alternative(label, partial(_problem_under, results, kind, x)) for label, kind, x in labelled
-    ]
+        pairs = list(map(_kind_and_options, [given] if is_one else given))
+        labels = [_label(*pair) for pair in pairs]
+        if len(set(labels)) < len(labels):
+            labels = [f"({at + 1}) {label}" for at, label in enumerate(labels)]
+    problems = [partial(_problem_under, results, *pair) for pair in pairs]
+    return list(map(Alternative, labels, problems))
 
 
 def _is_pair(given: Any) -> bool:
+    """Tell a pair (cov_type, cov_kwds) from a list of two covariances."""
     if not isinstance(given, list | tuple) or len(given) != 2 or not isinstance(given[0], str):
         return False
     return given[1] is None or (isinstance(given[1], Mapping) and "cov_type" not in given[1])
