@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy import linalg, special
@@ -21,6 +21,7 @@ from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.kclass import LIMLEstimator
 from weakid.inference.registry import read_key, read_test, tester_of
+from weakid.inference.robust_tests.small_sample import SmallSampleTest
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.tester import Tester
 from weakid.problems.hypotheses import Restrictions, completed
@@ -119,28 +120,30 @@ class PowerExperiment:
         normals = rng.standard_normal((count, len(self.root)))
         noise = (normals @ self.root).reshape(count, *self.variance.shape[:2])
         counts = []
-        small_sample = next((t for t in self.testers if t and not t.test.is_large_sample), None)
+        small_sample = [t for t in self.testers if t and isinstance(t.test, SmallSampleTest)]
         if small_sample:
-            own_variance = small_sample.test.variance_of(small_sample.problem).matrix
+            # All the small-sample tests have one variance.
+            test = cast(SmallSampleTest, small_sample[0].test)
+            own_variance = test.variance_of(cast(LinearProblem, small_sample[0].problem)).matrix
             own_noise = normals @ symmetric_root(own_variance.reshape(self.root.shape))
-            estimated = self._draw_variances(rng, count, own_variance, small_sample.test)
+            estimated = self._draw_variances(rng, count, own_variance, test)
         for slopes in self.slopes:
             mean = np.vstack([slopes @ self.first_stage, self.first_stage])
             pvalues = []
             for tester in self.testers:
                 if tester is None:
                     pvalues.append(self._wald(mean + noise))
-                elif tester.test.is_large_sample:
-                    pvalues.append(tester.in_draws(self.null, mean + noise, self.variance))
-                else:
+                elif tester in small_sample:
                     sums = mean + own_noise.reshape(noise.shape)
                     pvalues.append(tester.in_draws(self.null, sums, estimated))
+                else:
+                    pvalues.append(tester.in_draws(self.null, mean + noise, self.variance))
             counts.append(np.full(len(self.is_simulated), np.nan))
             counts[-1][self.is_simulated] = [np.sum(found < self.alpha) for found in pvalues]
         return np.array(counts)[None]
 
     def _draw_variances(
-        self, rng: np.random.Generator, count: int, variance: FloatArray, test: Any
+        self, rng: np.random.Generator, count: int, variance: FloatArray, test: SmallSampleTest
     ) -> FloatArray:
         """Draw `count` Wishart estimates of `variance` (r, k, r, k), with η = `test.df` degrees of freedom.
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.regression.linear_model import RegressionResultsWrapper
-from statsmodels.stats import contrast
+from statsmodels.stats.contrast import ContrastResults
 
 from weakid.core.data.hat import Hat
 from weakid.core.linalg import gram, row_space, whitener
@@ -74,7 +74,7 @@ def t_intervals(results: Any, df: FloatArray, alpha: float) -> FloatArray:
     return results.params[:, None] + np.outer(stats.t.isf(alpha / 2, df) * results.bse, [-1, 1])
 
 
-def with_own_df(test: Any, df: FloatArray) -> Any:
+def with_own_df(test: ContrastResults, df: FloatArray) -> EscapedContrast:
     """Return statsmodels' t test with degrees of freedom for each contrast."""
     own = df if len(df) > 1 else df.item()
     return EscapedContrast(
@@ -82,7 +82,7 @@ def with_own_df(test: Any, df: FloatArray) -> Any:
     )
 
 
-def hotelling_test(test: Any, df: float, refuse: bool = True) -> Any:
+def hotelling_test(test: ContrastResults, df: float, refuse: bool = True) -> ContrastResults:
     """Return statsmodels' F test, rescaled as Hotelling's T² with `df` degrees of freedom."""
     denominator = df - test.df_num + 1
     if refuse and not denominator > 0:
@@ -91,7 +91,7 @@ def hotelling_test(test: Any, df: float, refuse: bool = True) -> Any:
             "effective degrees of freedom. Test fewer."
         )
     statistic = test.fvalue * denominator / df
-    return contrast.ContrastResults(
+    return ContrastResults(
         F=statistic if np.ndim(statistic) else float(statistic),
         df_denom=denominator,
         df_num=test.df_num,

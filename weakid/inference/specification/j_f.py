@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from weakid.core.moments.gmm_weights import has_exact_moments
 from weakid.core.projective.limits import balancing, change_moments
 from weakid.core.projective.profile import least_ar
 from weakid.core.solvers.optimize import spread
+from weakid.core.solvers.sqp import Candidates
 from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, anderson_rubin, decorrelated
 from weakid.core.statistics.overid import score_statistic
 from weakid.core.types import FloatArray
@@ -28,6 +28,7 @@ from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.nonlinear.moment_criteria import SearchProblem
 from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
 from weakid.inference.robust_tests.small_sample import SmallSampleAR
+from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.guarded import guard_note
 from weakid.inference.testers.tester import distinct
 from weakid.problems.linear import LinearProblem
@@ -48,6 +49,8 @@ _NOT_CONVERGED = (
 
 # A statistic, its degrees of freedom, and the model's number of overidentifying restrictions.
 Statistic = tuple[float, int, int]
+# Computes one with the variance of a given AR test.
+_StatisticOf = Callable[[WhitenedTest], Statistic]
 
 
 def has_j_f(problem: Problem) -> bool:
@@ -67,7 +70,6 @@ def j_f_test(problem: Problem, null: str) -> HypothesisTest:
             "linear model, fitted by weakid 0.2 or later. Use method='j'."
         )
     notes: list[str] = []
-    statistic: Callable[..., Any]
     if isinstance(problem, LinearProblem):
         statistic = partial(_least_linear_ar, problem)
     else:
@@ -83,7 +85,7 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
     the moments, that difference keeps its null distribution even where the trusted instruments are weak.
     """
 
-    def statistic(test: Any) -> Statistic:
+    def statistic(test: WhitenedTest) -> Statistic:
         sums, variance = change_moments(
             rotation, problem.projection.sums, test.variance_of(problem).matrix
         )
@@ -108,7 +110,7 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
 
 
 def _with_pvalue(
-    problem: Problem, name: str, null: str, statistic: Callable[[Any], Statistic], notes: list[str]
+    problem: Problem, name: str, null: str, statistic: _StatisticOf, notes: list[str]
 ) -> HypothesisTest:
     """Compute `statistic` with the default test's variance, and refer it to that test's F distribution.
 
@@ -163,7 +165,7 @@ def _least_direction(sums: FloatArray, variance: FloatArray) -> FloatArray:
     return least_ar(*(part[None] for part in balanced))[0]
 
 
-def _least_linear_ar(problem: LinearProblem, test: Any) -> Statistic:
+def _least_linear_ar(problem: LinearProblem, test: WhitenedTest) -> Statistic:
     """Return J of a linear model: the global minimum of AR, with the variance of `test`."""
     sums = problem.projection.sums
     variance = test.variance_of(problem).matrix
@@ -175,20 +177,20 @@ def _least_linear_ar(problem: LinearProblem, test: Any) -> Statistic:
     return float(value), n_overid, n_overid
 
 
-def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Statistic:
+def _least_moment_ar(problem: MomentProblem, notes: list[str], test: WhitenedTest) -> Statistic:
     """Return J of a moment function: the least AR that a local search finds. Adds to `notes`.
 
     The search starts at the estimate, and at further points too if its minimum could reject.
     """
-    if test.is_guard and problem.guard is not None:
-        problem = replace(problem, centre=test.covariance.centre)
+    if isinstance(test, SmallSampleAR) and test.is_guard and problem.guard is not None:
+        problem = replace(problem, centre=problem.guard.centre)
     centre = problem.centre
     search = SearchProblem.of(problem.source, centre, problem.errors)
     objective = search.objective(lambda batch: test.criterion(batch)[:, None])
     n_moments = len(search.tangent.root)
     n_overid = max(n_moments - len(centre), 0)
 
-    def least_from(starts: FloatArray) -> Any:
+    def least_from(starts: FloatArray) -> Candidates:
         scales = np.tile(search.first_scales, (len(starts), 1))
         axes = np.tile(np.eye(len(centre)), (len(starts), 1, 1))
         one_group = np.zeros(len(starts), dtype=int)
