@@ -19,7 +19,7 @@ from weakid.inference.display import format_count
 from weakid.inference.robust import only_target
 from weakid.inference.robust_tests.lc import distortion_cutoff
 from weakid.inference.specification.c_tests import endogeneity_test, instrument_test
-from weakid.models.first_stage import regress
+from weakid.models.fitted.least_squares import regress
 from weakid.models.fitted.results import absent
 from weakid.models.fitted.robust_results import RobustResults
 from weakid.models.presentation.displays import wald_interval
