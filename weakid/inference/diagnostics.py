@@ -19,7 +19,7 @@ from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
 from weakid.estimators.estimator import Estimator
 from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.display import Printable, format_count, format_pvalue, format_statistic
-from weakid.inference.specification.reliability import chi2_cautions, homoskedasticity_cautions
+from weakid.inference.reliability import chi2_cautions, homoskedasticity_cautions
 from weakid.inference.stock_yogo import stock_yogo
 from weakid.inference.testers.tester import distinct
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem

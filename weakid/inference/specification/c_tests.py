@@ -18,14 +18,14 @@ from weakid.estimators.estimator import Estimator
 from weakid.estimators.gmm import GMMEstimator
 from weakid.estimators.optimized import linear_source
 from weakid.inference.answers import HypothesisTest, chi2_test
-from weakid.inference.specification.j_f import c_f_test
-from weakid.inference.specification.overid import with_control_inflation
-from weakid.inference.specification.reliability import (
+from weakid.inference.reliability import (
     chi2_cautions,
     homoskedasticity_cautions,
     weak_instrument_reason,
     with_cautions,
 )
+from weakid.inference.specification.j_f import c_f_test
+from weakid.inference.specification.overid import with_control_inflation
 from weakid.problems.hypotheses import selector
 from weakid.problems.linear import LinearProblem
 

@@ -23,15 +23,15 @@ from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.gel import GELEstimator
 from weakid.estimators.gmm import TWO_STEP
 from weakid.inference.answers import HypothesisTest, chi2_test
-from weakid.inference.specification.j_f import has_j_f, j_f_test
-from weakid.inference.specification.many_overid import MANY_NAMES, many_overid_statistic
-from weakid.inference.specification.reliability import (
+from weakid.inference.reliability import (
     chi2_cautions,
     contrary_pvalue,
     homoskedasticity_cautions,
     weak_instrument_reason,
     with_cautions,
 )
+from weakid.inference.specification.j_f import has_j_f, j_f_test
+from weakid.inference.specification.many_overid import MANY_NAMES, many_overid_statistic
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem, require_linear
 from weakid.problems.problem import Problem
 
