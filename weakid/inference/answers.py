@@ -115,6 +115,15 @@ class HypothesisTest(Printable):
         return self.pvalue < check_alpha(alpha)
 
     @property
+    def _is_unsupported(self) -> bool:
+        """Whether this is an overidentification test that the data cannot support.
+
+        Such a test reports the statistic zero, so that it rejects nothing. Tables show "n/a" in its
+        place, since a p-value of one would read as evidence for the model.
+        """
+        return self.statistic == 0
+
+    @property
     def _distribution(self) -> str:
         if self.df is None:
             return self.distribution

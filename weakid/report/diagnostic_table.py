@@ -68,8 +68,7 @@ def diagnostic_table(
         notes += overid.notes
         if overid.reject():
             notes.append(_MISFIT)
-        # A test that the data cannot support has the statistic zero, which would read as a finding.
-        shown = figures(overid) if overid.statistic else ["n/a", "n/a"]
+        shown = ["n/a", "n/a"] if overid._is_unsupported else figures(overid)
         rows.append([overid.name, *shown, f"H0: the {problem.moment_noun} agree"])
     elif isinstance(overid, JustIdentifiedError):
         rows.append(["Overidentification", "n/a", "", "just identified"])

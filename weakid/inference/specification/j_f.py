@@ -137,7 +137,7 @@ def _with_pvalue(
     value, df, n_overid = statistic(test)
     needed = max(n_overid - 1, 0)
     if test.df <= needed:
-        value = 0.0
+        value = 0.0  # which `HypothesisTest._is_unsupported` recognises
         df = df or problem.n_moments - len(problem.targets)  # a variance of zero has no rank
         cautions.append(
             f"The data cannot support the {name} test: its variance ({test.source}) has {test.df:.1f} "

@@ -391,7 +391,7 @@ class _ColumnBuilder:
             facts["Kleibergen-Paap F"] = _fixed(strength.kleibergen_paap_f, 2)
         with suppress(NotComputableError):
             overid = fit.overid_test()
-            facts["Overid. p-value"] = _fixed(overid.pvalue if overid.statistic else np.nan, 3)
+            facts["Overid. p-value"] = "n/a" if overid._is_unsupported else _fixed(overid.pvalue, 3)
             facts["Overid. test"] = overid.name
             column.notes.extend(overid.notes)
         classical = classical_overid(problem, fit._fit)
