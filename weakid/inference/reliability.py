@@ -12,7 +12,7 @@ from scipy import special
 from weakid.core.linalg import TINY, gram
 from weakid.core.statistics.closed_form import least_explained
 from weakid.covariance.independent import HC0
-from weakid.errors import InferenceWarning, NotComputableError, collecting, warn
+from weakid.errors import InferenceWarning, NotComputableError, collecting, warn_each
 from weakid.inference.answers import HypothesisTest
 from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
@@ -109,8 +109,7 @@ def contrary_pvalue(test: HypothesisTest, other: Callable[[], float]) -> float |
 
 def with_cautions(test: HypothesisTest, cautions: tuple[str, ...]) -> HypothesisTest:
     """Warn of each caution, and return the test with them among its notes."""
-    for caution in cautions:
-        warn(caution, InferenceWarning)
+    warn_each(cautions, InferenceWarning)
     return replace(test, notes=(*test.notes, *cautions))
 
 

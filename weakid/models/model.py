@@ -22,6 +22,7 @@ from weakid.errors import (
     WeakIDError,
     needs_memory,
     warn,
+    warn_each,
 )
 from weakid.estimators.estimator import Fit
 from weakid.inputs.partitioned.passes import is_dask
@@ -274,8 +275,7 @@ class Model(StatsmodelsModel):
             request.keep(model._dataset.sample, model._dataset.bandwidth_series)
         covariance = COV_TYPES[request.name].read(request)
         cautions = [x for x in request.cautions if x not in sample.notes]
-        for caution in cautions:
-            warn(caution, SpecificationWarning)
+        warn_each(cautions, SpecificationWarning)
         if use_t is None:
             use_t = covariance.capabilities.has_contrast_df or not covariance.capabilities.is_robust
         groups = covariance.inference_groups
@@ -300,8 +300,7 @@ class Model(StatsmodelsModel):
             cautions += problem.covariance.cautions(problem.rows)
         if np.isnan(estimate.variance).any():
             cautions += (_UNIDENTIFIED,)
-        for caution in cautions:
-            warn(caution, InferenceWarning)
+        warn_each(cautions, InferenceWarning)
         notes = [*settings.notes, *fit.notes, *problem.covariance.fit_notes, *cautions]
         if not fit.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)

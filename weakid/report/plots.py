@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import FloatArray
+from weakid.core.types import BoolArray, FloatArray
 from weakid.inference.answers import ConfidenceSet
 from weakid.inference.display import format_level
 
@@ -163,6 +163,11 @@ def _draw_vertical_set(ax: Any, x: float, found: ConfidenceSet, low: float, high
             ax.plot(x, high, color="C0", marker="^", clip_on=False)
 
 
+def touches_border(accepted: BoolArray) -> bool:
+    """Tell whether any point on the border of a two-dimensional grid is accepted."""
+    return bool(accepted[[0, -1]].any() or accepted[:, [0, -1]].any())
+
+
 def plot_region(
     names: Sequence[str],
     grids: Sequence[FloatArray],
@@ -183,7 +188,7 @@ def plot_region(
     remark = "" if accepted.any() else "\n(empty in this window)"
     if accepted.all():
         remark = "\n(it fills this window)"
-    elif accepted[[0, -1]].any() or accepted[:, [0, -1]].any():
+    elif touches_border(accepted):
         remark = "\n(it continues beyond this window)"
     limits = {f"{axis}lim": (grid[0], grid[-1]) for axis, grid in zip("xy", grids, strict=True)}
     ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]), title=title + remark, **limits)

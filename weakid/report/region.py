@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from weakid.core.types import FloatArray
-from weakid.errors import InferenceWarning, WeakIDError, warn
+from weakid.errors import InferenceWarning, WeakIDError, warn_each
 from weakid.inference.display import Printable, format_level
 from weakid.inference.registry import RobustTest, tester_of
 from weakid.inference.testers.tester import Tester
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.problem import Problem
-from weakid.report.plots import plot_region
+from weakid.report.plots import plot_region, touches_border
 from weakid.storage.files import saved
 
 # Grid points along each axis, in the search for a window and in the plot.
@@ -133,8 +133,7 @@ class ConfidenceRegion(Printable):
         if inside.any():
             outcome = self._tester.at(points[inside])
             pvalues[inside] = outcome.pvalue
-            for caution in outcome.cautions:
-                warn(caution, InferenceWarning)
+            warn_each(outcome.cautions, InferenceWarning)
         return pvalues
 
     def __contains__(self, pair: Any) -> bool:
@@ -191,7 +190,7 @@ class ConfidenceRegion(Printable):
         for widening in range(_MAX_WIDENINGS + 1):
             window = np.clip(centre + 4 * 2**widening * np.outer([-1, 1], errors), low, high).T
             accepted = self._scan(window, _COARSE)[1] >= self.alpha
-            if not accepted[[0, -1]].any() and not accepted[:, [0, -1]].any():
+            if not touches_border(accepted):
                 break
         return window
 

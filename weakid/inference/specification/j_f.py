@@ -23,7 +23,7 @@ from weakid.core.solvers.sqp import Candidates
 from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, anderson_rubin, decorrelated
 from weakid.core.statistics.overid import score_statistic
 from weakid.core.types import FloatArray
-from weakid.errors import InferenceWarning, NotComputableError, warn
+from weakid.errors import InferenceWarning, NotComputableError, warn_each
 from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.nonlinear.moment_criteria import SearchProblem
 from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
@@ -153,8 +153,7 @@ def _with_pvalue(
             value = guarded
             df = guarded_df
             notes.append(guard_note(problem.guard.reason))
-    for caution in cautions:
-        warn(caution, InferenceWarning)
+    warn_each(cautions, InferenceWarning)
     all_notes = distinct(problem.small_sample.notes, notes, cautions)
     return chi2_test(name, null, value, df, label, all_notes)
 

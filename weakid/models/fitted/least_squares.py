@@ -14,7 +14,7 @@ from weakid.core.data.hat import Hat, has_quick_leverage
 from weakid.core.estimate import Estimate
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import LeverageAdjusted
-from weakid.errors import InferenceWarning, warn
+from weakid.errors import InferenceWarning, warn, warn_each
 from weakid.inputs.design import Design
 from weakid.models.contrast_df import ContrastDf, ContrastRegressionResults, ContrastResultsWrapper
 from weakid.models.equation import Equation
@@ -81,8 +81,7 @@ def regress(
     variance = covariance.of_products(residuals, basis.T, n_params, hat)
     estimate = Estimate(inverse @ coordinates, inverse, variance[0, :, 0])
     estimate, cautions = clip_if_negative(estimate, covariance)
-    for caution in cautions:
-        warn(caution, InferenceWarning)
+    warn_each(cautions, InferenceWarning)
 
     kind: Any = OLSRegression if design.weights is None else Regression
     has_own_df = covariance.capabilities.has_contrast_df and settings.use_t
