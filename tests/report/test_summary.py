@@ -56,7 +56,8 @@ def test_notes_appear_only_where_they_apply():
 
 def test_dropped_rows_are_counted():
     data = sample()
-    data.loc[:2, "z1"], data.loc[2:6, "g"] = np.nan, np.nan
+    data.loc[:2, "z1"] = np.nan
+    data.loc[2:6, "g"] = np.nan
     assert "Dropped, missing: 7" in text(data.astype({"g": float}), "cluster", {"groups": "g"})
 
 

@@ -46,7 +46,8 @@ def flat(text):
 class Page(html.parser.HTMLParser):
     def __init__(self, source):
         super().__init__()
-        self.tags, self.text = set(), ""
+        self.tags = set()
+        self.text = ""
         self.feed(source)
 
     def handle_starttag(self, tag, attrs):
@@ -70,7 +71,8 @@ def latex_pattern(name):
 
 def check(table, names):
     as_latex = getattr(table, "as_latex", None) or table.as_latex_tabular
-    page, latex = Page(table.as_html()), as_latex()
+    page = Page(table.as_html())
+    latex = as_latex()
     assert page.tags <= {"table", "caption", "tr", "th", "td", "p", "i"}
     for name in names:
         assert flat(name) in flat(page.text) and flat(name) in flat(table.as_text())
@@ -186,7 +188,8 @@ def test_labels_know_a_term_as_it_was_typed(data):
 
 
 def test_rows_with_one_label_keep_their_figures(data):
-    labels, extra = {"Observations": "N", "Estimator": "N", "w": "v", "s": "v"}, {"N": [7]}
+    labels = {"Observations": "N", "Estimator": "N", "w": "v", "s": "v"}
+    extra = {"N": [7]}
     rows = rows_of(summary_col([fit(data, "w + s")], labels=labels, extra_rows=extra))
     assert [row[1] for row in rows if row[:1] == ["N"]] == ["IV2SLS", "150", "7"]
     assert sum(row[:1] == ["v"] for row in rows) == 2

@@ -83,7 +83,9 @@ def test_c_f_is_raos_statistic_of_the_added_moments(name):
     variance, eta = oracle.variance(name)
     whole, g, omega, d = least_ar(oracle, variance)
     trusted = oracle.z[:, 2:].T @ oracle.q
-    g, weight, d = trusted @ g, inv(trusted @ omega @ trusted.T), trusted @ d
+    g = trusted @ g
+    weight = inv(trusted @ omega @ trusted.T)
+    d = trusted @ d
     g = g - d @ inv(d.T @ weight @ d) @ d.T @ weight @ g
     kept = g @ weight @ g
     test = fit(sample, name).overid_test(instruments=["z1", "z2"])
@@ -220,7 +222,8 @@ def test_a_table_without_hansens_j_has_no_note_on_it():
 
 def weak_pair(rng, combine, **options):
     """Three instruments that say next to nothing of two regressors, whose coefficients are 0.5."""
-    z, x = rng.standard_normal((300, 3)), 0.3 * rng.standard_normal((300, 2))
+    z = rng.standard_normal((300, 3))
+    x = 0.3 * rng.standard_normal((300, 2))
     y = combine([0.5, 0.5], x) + rng.standard_normal(300)
 
     def moments(params, data):

@@ -14,7 +14,8 @@ OVERIDENTIFIED = [name for name in samples.DESIGNS if "just-identified" not in n
 @pytest.mark.parametrize("design", OVERIDENTIFIED)
 def test_homoskedastic_tests_follow_davidson_and_mackinnon(design, estimator):
     sample = samples.design(design)
-    res, model = sample.fit(estimator=estimator), literal.Model(sample)
+    res = sample.fit(estimator=estimator)
+    model = literal.Model(sample)
     for method in HOMOSKEDASTIC:
         test = res.overid_test(method)
         assert_allclose((test.statistic, test.pvalue), model.overid_test(method), rtol=1e-8)
