@@ -8,7 +8,7 @@ import functools
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
@@ -91,6 +91,12 @@ def warn(message: str, category: type[WeakIDWarning]) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_each(messages: Iterable[str], category: type[WeakIDWarning]) -> None:
+    """Give one warning for each message."""
+    for message in messages:
+        warn(message, category)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from weakid import thresholds
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, check_options, choose
-from weakid.inference.specification.reliability import large_sample_cautions
+from weakid.inference.reliability import large_sample_cautions
 from weakid.inference.testers.guarded import UninformativeTester
 from weakid.inference.testers.tester import Tester
 from weakid.problems.linear import LinearProblem

@@ -23,7 +23,7 @@ from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.inference.nonlinear.moment_criteria import Batch
 from weakid.inference.nonlinear.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest
-from weakid.inference.specification.reliability import large_sample_cautions
+from weakid.inference.reliability import large_sample_cautions
 from weakid.inference.testers.linear_subvector import SubvectorTester
 from weakid.inference.testers.linear_tester import LinearTester
 from weakid.inference.testers.tester import Outcome, Tester, joined

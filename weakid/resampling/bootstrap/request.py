@@ -18,8 +18,8 @@ from weakid.errors import (
     warn,
 )
 from weakid.estimators.estimator import Fit
+from weakid.inference.reliability import unreliable, variance_reason
 from weakid.inference.specification.overid import read_overid_method
-from weakid.inference.specification.reliability import unreliable, variance_reason
 from weakid.problems.hypotheses import is_overid, read_hypothesis
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
