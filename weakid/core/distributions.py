@@ -1,4 +1,4 @@
-"""Tail probabilities of the chi-square law and of CLR given its conditioning statistic."""
+"""Tail probabilities of the tests' null distributions, and conversions between F and χ²."""
 
 from __future__ import annotations
 
@@ -48,11 +48,13 @@ def clr_sf(statistic: FloatArray, conditioning: FloatArray, rank: IntArray | int
 
 
 def _clr_integral(q: FloatArray, conditioning: FloatArray, spare: int) -> FloatArray:
-    """Integrate over the length of the part of Z outside the span of D, which is χ(spare).
+    """Return P(CLR > q) for statistics `q` (N,) and eigenvalues (N, p), by Gauss-Legendre quadrature.
 
-    Past √(q + smallest eigenvalue) that part alone makes CLR exceed q. Short of it, the part
-    inside the span must exceed a threshold, a χ²(p) tail. The length is written as that bound
-    times sin t, and t as 2 arctan u, which makes the integrand smooth and free of sines.
+    CLR is a function of a standard normal vector Z. The integral runs over the length of Z's part
+    outside the span of D, which is χ(spare), where `spare` is k - p. Beyond √(q + smallest eigenvalue)
+    that part alone makes CLR exceed q. Below it, the part inside the span must exceed a threshold, which
+    is a χ²(p) tail. The length is written as that bound times sin t, and t as 2 arctan u, which makes the
+    integrand smooth and free of sines.
     """
     q = np.maximum(q, _ZERO)
     p = conditioning.shape[-1]
@@ -91,20 +93,35 @@ def _small_chi2_sf(x: FloatArray, df: int) -> FloatArray:
 
 
 def _thresholds(q: FloatArray, conditioning: FloatArray, cosine: FloatArray) -> FloatArray:
-    """Solve the secular equation for the squared length inside the span at which CLR equals q.
+    """Return the squared length of Z's part inside the span of D at which CLR equals q.
 
-    With direction w, eigenvalues s and gap d = (q + min s)·cos²t, that length is d / (1 + v)
-    where Σ w²s / (e + (1 + e)v) = q and e = (s - min s) / d.
+    With that part's direction w, the eigenvalues s and the gap d = (q + min s)·cos²t, the length is
+    d / (1 + v), where v solves the secular equation Σ w²s / (e + (1 + e)v) = q with e = (s - min s) / d.
+    Newton's method on the reciprocal of the sum rises monotonically to the root. It takes `_NEWTON_STEPS`
+    steps, with no test of convergence.
+
+    Parameters
+    ----------
+    q : ndarray, (N,)
+    conditioning : ndarray, (N, p)
+        The eigenvalues s, in ascending order.
+    cosine : ndarray, (N, nodes)
+        cos t at the nodes of `_clr_integral`.
+
+    Returns
+    -------
+    ndarray, (N, nodes, directions)
+        For each of the `_squared_directions`.
     """
     q = q[:, None, None]
     s = conditioning.T[:, :, None, None]
     s = np.maximum(s, ROUNDING * q)
     gap = (q + s[0]) * cosine[..., None] ** 2
-    pull = _squared_directions(len(s), cosine.shape[-1])[:, None] * (s / q)
+    numerator = _squared_directions(len(s), cosine.shape[-1])[:, None] * (s / q)
     excess = (s - s[0]) / gap
     # Dividing through by 1 + e leaves Σ weight / (offset + v) = 1.
     shrink = 1 / (1 + excess)
-    weight = pull * shrink
+    weight = numerator * shrink
     offset = excess * shrink
     # Each term alone gives a lower bound, and Newton's steps on the reciprocal rise from there.
     v = (weight - offset).max(axis=0)
@@ -119,6 +136,7 @@ def _thresholds(q: FloatArray, conditioning: FloatArray, cosine: FloatArray) -> 
 
 @cache
 def _legendre(size: int) -> tuple[FloatArray, FloatArray]:
+    """Return the nodes and weights of Gauss-Legendre quadrature on (0, 1)."""
     nodes, weights = special.roots_legendre(size)
     return (nodes + 1) / 2, weights / 2
 
@@ -128,9 +146,9 @@ def _squared_directions(p: int, n_nodes: int) -> FloatArray:
     """Return (p, n_nodes, directions) squared coordinates of points spread over a sphere."""
     size = n_nodes * _DIRECTIONS_PER_NODE
     exponent = int(np.ceil(np.log2(size)))
-    # Unscrambled points owe nothing to a random generator; the shift keeps them off the faces.
+    # Unscrambled points need no random generator. The shift keeps them off the cube's faces.
     cube = stats.qmc.Sobol(p - 1, scramble=False).random_base2(exponent)[:size] + 0.5 / 2**exponent
-    # Squared coordinates are Dirichlet(1/2, ..., 1/2), which breaking a stick gives.
+    # Squared coordinates are Dirichlet(1/2, ..., 1/2), drawn here by stick breaking.
     left = special.betaincinv(np.arange(p - 1, 0, -1) / 2, 0.5, cube).cumprod(axis=1)
     squares = -np.diff(left, axis=1, prepend=1, append=0)
     return np.ascontiguousarray(squares.T).reshape(p, n_nodes, _DIRECTIONS_PER_NODE)
@@ -152,7 +170,10 @@ def chi2_equivalent(f: FloatArray, df: IntArray, df_denominator: FloatArray) -> 
 
 
 def f_evidence(f: FloatArray, df: IntArray, df_denominator: Any) -> FloatArray:
-    """Return -log P(F > f), which keeps rising where that underflows. χ²/df has `df_denominator` None."""
+    """Return -log P(F > f), which keeps rising where the probability underflows.
+
+    If `df_denominator` is None, F is χ²(df)/df.
+    """
     if df_denominator is None:
         upper = special.chdtrc(df, f * df)
         leading = f * df / 2
@@ -171,9 +192,10 @@ def chi2_of_evidence(evidence: FloatArray, df: int) -> FloatArray:
 
 
 def combination_sf(x: FloatArray, weight: float, df: int, spare: IntArray | int) -> FloatArray:
-    """Return P((1 + weight)·χ²(df) + weight·χ²(spare) > x), the law of I. Andrews's (2018) LC.
+    """Return P((1 + weight)·χ²(df) + weight·χ²(spare) > x), the p-value of I. Andrews's (2018) LC.
 
-    The first term's share B of the two χ² has a beta law, and is independent of their sum.
+    The first χ²'s share B of their sum has a beta distribution, and is independent of the sum. The
+    result is a quadrature over B.
     """
     x, spare = np.broadcast_arrays(np.maximum(x, 0), spare)
     # With B = sin² of this angle, the integrand is smooth at both ends.
@@ -196,10 +218,10 @@ def conditional_ar_sf(least: FloatArray, largest: FloatArray, df: IntArray) -> F
     least, largest, df = (x[..., None] for x in np.broadcast_arrays(least, largest, df))
     largest = np.maximum(largest, _ZERO)
 
-    def mass(start: Any) -> FloatArray:
-        """Integrate over t = largest·sin², as far as the χ density lasts."""
-        reach = (np.maximum(np.sqrt(start), np.sqrt(df)) + 2 * _CHI_HALF_WIDTH) ** 2
-        low, high = (np.arcsin(np.sqrt(np.minimum(t / largest, 1))) for t in (start, reach))
+    def mass(start: FloatArray | float) -> FloatArray:
+        """Integrate over t = largest·sin², from `start` to where the density is negligible."""
+        stop = (np.maximum(np.sqrt(start), np.sqrt(df)) + 2 * _CHI_HALF_WIDTH) ** 2
+        low, high = (np.arcsin(np.sqrt(np.minimum(t / largest, 1))) for t in (start, stop))
         angle = low + (high - low) * nodes
         t = largest * np.sin(angle) ** 2 + TINY
         peak = np.minimum(np.maximum(df, 1), largest)

@@ -29,9 +29,15 @@ def intersection(first: Sequence[Interval], second: Sequence[Interval]) -> list[
 def where_enough(
     holds: Callable[[FloatArray], BoolArray], changes: FloatArray, more_than: float
 ) -> list[Interval]:
-    """Return where more than `more_than` of N conditions hold.
+    """Return the intervals of the real line on which more than `more_than` of N conditions hold.
 
-    Condition j can change only at `changes[:, j]`; `holds` tells each one's state at its own points.
+    Parameters
+    ----------
+    holds : callable
+        Given points (P, N), tells whether condition j holds at each point of column j.
+    changes : ndarray, (C, N)
+        Column j has all the points at which condition j can change.
+    more_than : float
     """
     changes = np.sort(changes, axis=0)
     outside = 1 + np.abs(changes[[0, -1]])

@@ -10,9 +10,9 @@ from weakid.core.types import BoolArray, FloatArray
 
 # An eigenvalue of a variance matrix below this share of its trace is rounding error.
 RANK_TOLERANCE = 1e-12
-# The same for a length beside the lengths that it was computed from: a few thousand roundings.
+# A length below this share of the lengths that it was computed from is rounding error.
 ROUNDING = 1e-12
-# Rows of unit length are dependent if a singular value is below this, a million roundings.
+# Rows of unit length are dependent if a singular value is below this, about a million epsilons.
 DEPENDENT = 1e-10
 # The instruments fit a regressor exactly if they leave less than this share of its variance.
 EXACT_FIT = 1e-13
@@ -57,10 +57,26 @@ def apply(matrix: FloatArray, vector: FloatArray) -> FloatArray:
 def whitener(
     variance: FloatArray, floor: FloatArray | float = 0.0
 ) -> tuple[FloatArray, BoolArray, FloatArray | None]:
-    """Return W with W'W the generalized inverse of `variance`, whose rows share one unit.
+    """Return W with W'W the generalized inverse of `variance`.
 
-    Also returns which rows of W are not zero, and the eigenvectors that belong to the zero rows
-    (None if every matrix has full rank). Eigenvalues up to `floor` count as zero too.
+    It is the inverse Cholesky factor if every matrix is clearly of full rank, and otherwise comes from the
+    eigendecomposition.
+
+    Parameters
+    ----------
+    variance : ndarray, (..., k, k)
+        Of variables in comparable units, since the rank is judged relative to the trace.
+    floor : float or ndarray, (...)
+        Eigenvalues up to this, plus `RANK_TOLERANCE` times the trace, count as zero.
+
+    Returns
+    -------
+    root : ndarray, (..., k, k)
+        W, with a zero row for each such eigenvalue.
+    kept : ndarray, (..., k)
+        Marks the rows that are not zero.
+    null_space : ndarray, (..., k, k), or None
+        The eigenvectors of the zero rows, and zeros in the others. None if the Cholesky factor was used.
     """
     floor = floor + RANK_TOLERANCE * np.einsum("...ii->...", variance)
     try:
@@ -116,8 +132,10 @@ def eigh(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 def inverse(matrix: FloatArray) -> FloatArray:
     """Invert each matrix; LAPACK's overhead would dominate for the smallest."""
+    if matrix.shape[-1] == 1:
+        return 1 / matrix
     if matrix.shape[-1] != 2:
-        return 1 / matrix if matrix.shape[-1] == 1 else np.linalg.inv(matrix)
+        return np.linalg.inv(matrix)
     a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
     return (np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]).reshape(matrix.shape)
 
@@ -166,7 +184,7 @@ def upper_factor(matrix: FloatArray) -> FloatArray:
 
 
 def rotation_to(direction: FloatArray) -> FloatArray:
-    """Return an orthogonal matrix whose first row is a multiple of `direction`."""
+    """Return a Householder reflection whose first row is a multiple of `direction`."""
     mirror = unit_length(direction)
     mirror[..., 0] += np.copysign(1, mirror[..., 0])
     outer = mirror[..., :, None] * mirror[..., None, :]

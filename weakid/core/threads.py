@@ -1,4 +1,4 @@
-"""Threads for work on many rows. NumPy lets go of the interpreter while it computes."""
+"""Threads for work on many rows. NumPy releases the global interpreter lock while it computes."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import threadpoolctl
 
 _T = TypeVar("_T")
 
-# More would wait for memory.
+# More threads gain nothing, because memory bandwidth is the limit.
 _MOST_THREADS = 4
 
 
@@ -39,7 +39,10 @@ def n_threads() -> int:
 
 
 def in_threads(task: Callable[[Any], _T], parts: Iterable[Any]) -> Iterator[_T]:
-    """Yield the results in order. The tasks' warnings are held back if the caller's are."""
+    """Yield `task(part)` for each part, in order.
+
+    Each task runs in a copy of the caller's context, so its warnings are collected if the caller's are.
+    """
     context = copy_context()
     with serial_blas(), ThreadPoolExecutor(n_threads()) as pool:
         yield from pool.map(lambda part: context.copy().run(task, part), parts)

@@ -35,7 +35,7 @@ NO_OVERLAP = (
 @stored("Clustered", "clusters cluster_counts")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Clustered(Covariance):
-    """Liang and Zeger (1986). `clusters` has every row's cluster, numbered from 0 without gaps."""
+    """Liang and Zeger (1986). For each way, `clusters` has every row's cluster, from 0 with none unused."""
 
     clusters: tuple[IntArray, ...]
     cluster_counts: tuple[int, ...]
@@ -52,18 +52,18 @@ class Clustered(Covariance):
         needs = "the clusters: pass cov_kwds={'groups': ...}, with a list for several ways"
         codes = tuple(map(_cluster_codes, request.labels(needs, cls.most_ways)["groups"]))
         correction = request.options.get("use_correction")
-        is_min = isinstance(correction, str) and bool(
+        is_min = isinstance(correction, str)
+        if is_min:  # any other string is refused
             choose("use_correction", correction, ("min",), {"stata": "min"})
-        )
         fields: dict[str, Any] = {
             "name": request.name,
             "use_correction": is_min or request.flag("use_correction", True),
             "clusters": codes,
             "cluster_counts": tuple(int(way.max()) + 1 for way in codes),
         }
-        return (
-            cls(**fields) if len(codes) == 1 else MultiwayClustered(**fields, has_one_factor=is_min)
-        )
+        if len(codes) == 1:
+            return cls(**fields)
+        return MultiwayClustered(**fields, has_one_factor=is_min)
 
     @property
     def _terms(self) -> list[tuple[int, IntArray]]:
@@ -79,11 +79,8 @@ class Clustered(Covariance):
         return np.sum(parts, axis=0)
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        if (
-            kind != "reduced-form"
-            or not self.capabilities.sums_over_units
-            or rows.outcomes.ndim > 2
-        ):
+        is_plain_sum = kind == "reduced-form" and self.capabilities.sums_over_units
+        if not is_plain_sum or rows.outcomes.ndim > 2:
             return super().of_reduced_form(rows, kind, n_exogenous)
         factor = self.factor(rows.outcomes.shape[-1], n_exogenous)
         return factor * rows.cluster_products(self.clusters[0]).reshape(2 * rows.sums.shape)
@@ -106,10 +103,10 @@ class Clustered(Covariance):
 
     def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
         """AR is Hotelling's statistic on the clusters' sums."""
+        if not self.use_correction:
+            return None
         count = self.n_clusters
-        return (
-            ((count - rank) / (rank * (count - 1)), count - rank) if self.use_correction else None
-        )
+        return (count - rank) / (rank * (count - 1)), count - rank
 
     def require_rank(self, n_moments: int, noun: str) -> None:
         require_more(self.n_clusters, "clusters", n_moments, noun)
@@ -149,9 +146,10 @@ class Clustered(Covariance):
 @stored("TwoWayClustered", "subtract_overlap has_one_factor")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MultiwayClustered(Clustered):
-    """Cameron, Gelbach and Miller (2011): add the ways, and take out their overlaps.
+    """Cameron, Gelbach and Miller (2011): add the one-way variances, and subtract their overlaps.
 
-    Each term has the factor of its own number of clusters, or with `has_one_factor` that of the fewest.
+    Each term has the small-sample factor of its own number of clusters, or with `has_one_factor` that of
+    the way with the fewest. Without `subtract_overlap` the estimate is conservative and never indefinite.
     """
 
     subtract_overlap: bool = True
@@ -201,7 +199,8 @@ class MultiwayClustered(Clustered):
 class AdjustedClustered(Clustered):
     """Bell and McCaffrey (2002): each cluster's residuals are adjusted for its leverage.
 
-    `averages_effects` tells that the effects which cut across the clusters are too many for that.
+    `averages_effects` is true if the absorbed effects that cut across the clusters have too many levels
+    for an exact adjustment, so that their average leverage is used.
     """
 
     averages_effects: bool = False
@@ -230,7 +229,7 @@ class AdjustedClustered(Clustered):
         return super().of_products(adjusted, instruments, n_params)
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        """To centre the moments is here to take the residuals on the instruments."""
+        """The adjustment needs a regression's residuals, so "centered" is taken as "reduced-form"."""
         if kind != "uncentered":
             return super().of_reduced_form(rows, "reduced-form", n_exogenous)
         hat = Hat(rows.controls, rows.instruments[:0], rows.effects)

@@ -64,7 +64,7 @@ HC0 = Heteroskedastic(name="HC0")
 @cov_type("HC2", "HC3")
 @stored("LeverageAdjusted")
 class LeverageAdjusted(Heteroskedastic):
-    """MacKinnon and White (1985): each score over the root of 1 - leverage, or over all of it."""
+    """MacKinnon and White (1985): each score is divided by √(1 - leverage), or for HC3 by 1 - leverage."""
 
     allows_for_controls = True
     capabilities = replace(
@@ -90,7 +90,7 @@ class LeverageAdjusted(Heteroskedastic):
 @cov_type("nonrobust")
 @stored("Homoskedastic")
 class Homoskedastic(Heteroskedastic):
-    """Errors of one variance. Scores that are no products of residuals get White's estimator."""
+    """Errors of one variance. Scores that are not residuals times instruments get White's estimator."""
 
     options: ClassVar[tuple[str, ...]] = ("use_correction",)
     capabilities = replace(Heteroskedastic.capabilities, is_robust=False, needs_regression=True)
@@ -112,7 +112,7 @@ class Homoskedastic(Heteroskedastic):
         return np.einsum("...ab,...ij->...aibj", sigma, gram(instruments))
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        """To centre the moments is here to take the residuals on the instruments."""
+        """The error variance comes from residuals, so "centered" is taken as "reduced-form"."""
         if kind == "uncentered":
             return super().of_reduced_form(rows, kind, n_exogenous - len(rows.instruments))
         return super().of_reduced_form(rows, "reduced-form", n_exogenous)

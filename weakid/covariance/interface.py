@@ -1,4 +1,7 @@
-"""What every covariance estimator offers. An operation that a kind lacks raises."""
+"""The base class of the covariance estimators, and their registry.
+
+Each subclass is called a kind. An operation that a kind does not support raises NotComputableError.
+"""
 
 from __future__ import annotations
 
@@ -64,13 +67,14 @@ class Capabilities:
     has_contrast_df : bool
         Each contrast of the coefficients has degrees of freedom of its own.
     needs_regression : bool
-        It reads a regression's residuals or leverages, which a moment function has not.
+        It needs a regression's residuals or leverages, so a moment function cannot use it.
     can_leave_out : bool
         Its rows or clusters are independent, so that a jackknife can leave each out.
     is_for_liml : bool
         It names a many-instrument variance that only LIML and Fuller's estimator have.
     sums_over_units : bool
-        It is `Units.across` with the usual factor, which blocks compute in closed form.
+        It is `Units.across` of the units' sums with the usual factor, so subsampling can compute it
+        for many blocks at once.
     covers_controls : bool
         It holds for the controls' coefficients too.
     """
@@ -125,7 +129,7 @@ class Covariance(ABC):
     def panel_defaults(
         cls, given: Mapping[str, Any], unit: str | None, time: str
     ) -> dict[str, str]:
-        """Return the options that a model's `panel` supplies."""
+        """Return the options that were not `given` and that a model's `panel=(unit, time)` supplies."""
         named = {"groups": unit, "time": time}
         return {
             role: x
@@ -137,17 +141,31 @@ class Covariance(ABC):
     def of_scores(
         self, scores: Scores, nobs: int, n_params: int, hat: Hat | None = None
     ) -> FloatArray:
-        """Estimate the covariance of the scores' sum, holding only a slice of the rows at once."""
+        """Estimate the covariance of the scores' sum, holding only a slice of the rows at once.
+
+        Parameters
+        ----------
+        scores : callable
+            Given a slice of the rows, returns their scores (..., k, rows).
+        nobs, n_params : int
+            The numbers of rows and of estimated parameters.
+        hat : Hat, optional
+            The regression's hat matrix, for a kind that adjusts for leverage.
+
+        Returns
+        -------
+        ndarray, (..., k, k)
+        """
 
     def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
-        """Return the least of the rows that this kind needs, and the estimator for those.
+        """Return the smallest form of `rows` that this kind can work on, and the estimator for that form.
 
-        Its estimates of the pieces that `Rows.total` gives add up to that of the whole.
+        If the rows come in pieces (see `Rows.total`), the pieces' estimates add up to that of the whole.
         """
         return rows.whole, self
 
     def of_rows(self, rows: FloatArray, n_params: int) -> FloatArray:
-        """Estimate the covariance of the sum of scores (..., k, n) that are at hand."""
+        """Estimate the covariance of the sum of scores that are given as an array (..., k, n)."""
         return self.of_scores(lambda part: rows[..., part], rows.shape[-1], n_params)
 
     def of_products(
@@ -182,15 +200,11 @@ class Covariance(ABC):
         """
         kind = self.variance_taken(kind)
         residuals = rows.reduced_form_residuals if kind == "reduced-form" else rows.outcomes
-        mean = {
-            "centered": rows.sums / (self.whole_nobs or residuals.shape[-1]),
-            "uncentered": None,
-            "reduced-form": None,
-        }
-        return self.of_products(residuals, rows.instruments, n_exogenous, rows.hat, mean[kind])
+        mean = rows.sums / (self.whole_nobs or residuals.shape[-1]) if kind == "centered" else None
+        return self.of_products(residuals, rows.instruments, n_exogenous, rows.hat, mean)
 
     def definite_for(self, rows: FloatArray, n_params: int) -> tuple[Covariance, FloatArray]:
-        """Return `of_rows` with the estimator used, which is `definite()` if it must be."""
+        """Return an estimator and its `of_rows`: this one, or `definite()` if this one is indefinite."""
         variance = self.of_rows(rows, n_params)
         if self.capabilities.may_be_indefinite:
             unit = np.sqrt(squared_norm(rows)) + TINY**0.5
@@ -233,18 +247,18 @@ class Covariance(ABC):
         return self.use_correction
 
     def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
-        """Return the factor that makes AR an F statistic and its denominator's freedom, if any."""
+        """Return the factor that makes AR an F statistic, and the denominator's df, or None."""
         return None
 
     def require_rank(self, n_moments: int, noun: str) -> None:  # noqa: B027
-        """Refuse where the moments' variance must be singular, which would reject every value."""
+        """Raise if the moments' variance must be singular, since a test would then reject every value."""
 
     def uncorrected(self) -> Covariance:
         """Return the same estimator without its small-sample factors."""
         return replace(self, use_correction=False)
 
     def without_leverage(self) -> Covariance:
-        """Return the kind as J, the C tests and GEL take it: they make no correction for leverage."""
+        """Return the estimator that J, the C tests and GEL use, which makes no correction for leverage."""
         return self.uncorrected() if self.capabilities.needs_regression else self
 
     def given_effects(self, effects: Effects) -> Covariance:
@@ -282,18 +296,19 @@ class Covariance(ABC):
         return {}
 
     def settled_options(self) -> dict[str, Any]:
-        """Return the options that `read` settled, for `results.cov_kwds`."""
+        """Return the values that `read` chose for the options, for `results.cov_kwds`."""
         return {}
 
     def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         """Return the groups of the small-sample tests, or None if this kind has no such tests.
 
-        `scores` gives products or moments (k, n), for a kind that follows their persistence.
+        `scores` returns the products or the moments (k, n). Only a kind that chooses blocks by the scores'
+        persistence calls it.
         """
         return None
 
     def cluster_ways(self) -> tuple[IntArray, ...]:
-        """Return each way in which the fit declares clusters, panels or periods."""
+        """Return the rows' codes (n,) for each set of clusters, panels or periods that the fit declares."""
         return ()
 
     def jackknife_clusters(self, nobs: int) -> IntArray:
@@ -307,7 +322,10 @@ class Covariance(ABC):
         return next(iter(self.cluster_ways()), np.arange(nobs))
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
-        """Return Ks for one score s (n,), where s'Ks is `of_rows` without any factor."""
+        """Return Ks for one score s (n,), where K is the matrix for which `of_rows` is s'Ks.
+
+        That is each row's weighted sum over the rows it may depend on, without the small-sample factor.
+        """
         raise self._lacks("Continuous updating", "Use two-step GMM.")
 
     def pooling(self) -> Pooling:
@@ -333,7 +351,7 @@ class Covariance(ABC):
 
 
 def require_more(count: int, units: str, n_moments: int, noun: str) -> None:
-    """Refuse a variance that is made of no more terms than there are moments."""
+    """Raise unless the variance is a sum over more `units` than there are moments."""
     if 0 < count <= n_moments:
         raise NotComputableError(
             f"There are {count} {units} for {n_moments} {noun}, and the variance of the moments "

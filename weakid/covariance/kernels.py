@@ -39,7 +39,23 @@ _AUTOMATIC = {
 def read_lags(
     request: CovarianceRequest, periods: IntArray, is_one_series: bool = True, kernel: Any = None
 ) -> dict[str, Any]:
-    """Return a covariance's `lag_weights` and `maxlags`, given each row's period."""
+    """Read the kernel and `maxlags` of a request.
+
+    Parameters
+    ----------
+    request : CovarianceRequest
+    periods : ndarray, (n,)
+        Each row's period, numbered from 0.
+    is_one_series : bool
+        Whether the scores are summed into one time series, which maxlags="auto" needs.
+    kernel : str, optional
+        A kernel to use in place of the request's.
+
+    Returns
+    -------
+    dict
+        The fields of `HAC`: `lag_weights`, and for the quadratic spectral kernel `maxlags`.
+    """
     if request.sample.repeats is not None:
         raise WeakIDError("Rows with freq_weights have no order in time, so they cannot have lags.")
     lags = request.options.get("maxlags")
@@ -49,9 +65,8 @@ def read_lags(
     )
     kernel = kernel if callable(kernel) else choose("kernel", kernel, _KERNELS, _ALIASES)
     if lags is None:
-        lags = min(
-            int(4 * (len(np.unique(periods)) / 100) ** (2 / 9)), span - 1
-        )  # Newey and West (1994)
+        # The rule of thumb of Newey and West (1994).
+        lags = min(int(4 * (len(np.unique(periods)) / 100) ** (2 / 9)), span - 1)
     elif isinstance(lags, str) and lags.casefold() == "auto":
         if kernel not in _AUTOMATIC or not is_one_series:
             raise WeakIDError(
@@ -83,28 +98,28 @@ def read_lags(
         )
     lags = float(lags) if lags % 1 else int(float(lags))
     if kernel == "qs":  # it has no last lag
-        return {
-            "lag_weights": _quadratic_spectral(
-                np.arange(min(span, 100 * len(periods))) / (lags + 1)
-            ),
-            "maxlags": lags,
-        }
-    weights = (
-        kernel(lags) if callable(kernel) else _KERNELS[kernel](np.arange(lags + 1) / (lags + 1))
-    )
-    weights = np.asarray(weights, dtype=float)
+        every_lag = np.arange(min(span, 100 * len(periods)))
+        return {"lag_weights": _quadratic_spectral(every_lag / (lags + 1)), "maxlags": lags}
+    if callable(kernel):
+        weights = np.asarray(kernel(lags), dtype=float)
+    else:
+        weights = _KERNELS[kernel](np.arange(lags + 1) / (lags + 1))
     if weights.shape != (lags + 1,) or not np.isfinite(weights).all():
         raise WeakIDError(f"kernel({lags}) must return the {lags + 1} weights of lags 0 to {lags}.")
     return {"lag_weights": weights}
 
 
 def automatic_lags(series: FloatArray, kernel: str) -> float:
-    """Return Newey and West's (1994) choice as in ivreg2: from 20(T/100)^e pilot lags, and no more."""
-    (order, exponent, constant) = _AUTOMATIC[kernel]
+    """Return Newey and West's (1994) number of lags for a `series` (T,).
+
+    As in ivreg2, it is estimated from 20(T/100)^exponent pilot lags, and never exceeds their number.
+    """
+    order, exponent, constant = _AUTOMATIC[kernel]
     length = len(series)
     pilot = np.arange(1, min(int(20 * (length / 100) ** exponent), length - 1) + 1)
     products = np.array([series[lag:] @ series[:-lag] for lag in pilot])
-    level = series @ series + 2 * products.sum()
-    bend = 2 * pilot**order @ products
-    best = constant * ((bend / (level or 1)) ** 2 * length) ** (1 / (2 * order + 1))
+    # The spectral density at frequency zero and its generalized derivative, up to a common factor.
+    spectrum = series @ series + 2 * products.sum()
+    derivative = 2 * pilot**order @ products
+    best = constant * ((derivative / (spectrum or 1)) ** 2 * length) ** (1 / (2 * order + 1))
     return min(best if kernel == "qs" else int(best), len(pilot))

@@ -27,9 +27,22 @@ def kind_name(cov_type: str) -> str:
 class CovarianceRequest:
     """A checked `cov_type` and its options, with the labels that they name aligned to the sample.
 
-    `unlabelled` marks the rows that lack a label, and `roles` names the options that give one.
-    `pilot` gives the one series whose persistence sets an automatic bandwidth, and each row has
-    `n_scores`. A kind that reads the request leaves here the `time_step` that it used, and any `cautions`.
+    Attributes
+    ----------
+    name : str
+        The registered spelling of the `cov_type`.
+    options : dict
+        `cov_kwds`, with the defaults that the model's `panel` supplies.
+    roles : list of str
+        Which of "groups", "time" and "coords" are given.
+    unlabelled : ndarray, (n,)
+        Marks the rows in which one of those is missing.
+    pilot : callable
+        Returns the series (n,) whose autocorrelation sets an automatic bandwidth.
+    n_scores : int
+        The number of scores in each row, by which memory is estimated.
+    time_step, cautions
+        Filled in while a covariance reads the request: the step of time used, and warnings to give.
     """
 
     def __init__(
@@ -71,7 +84,10 @@ class CovarianceRequest:
         self._labels = {role: [p[kept] for p in parts] for role, parts in self._labels.items()}
 
     def labels(self, needs: str, most: int = 1) -> dict[str, list[pd.Series]]:
-        """Return the labels by role, at `most` so many variables each, or say what the kind `needs`."""
+        """Return the label variables of each role.
+
+        Raises if a role has more than `most`, or if there are none, with `needs` as the advice.
+        """
         if not self._labels:
             raise WeakIDError(f"cov_type={self.name!r} needs {needs}. Give column names or arrays.")
         for role, columns in self._labels.items():
@@ -87,10 +103,11 @@ class CovarianceRequest:
         given = self.options.get("time_step")
         named = self.options.get("time")
         unit, panel_time = sample.panel or (None, None)
-        is_panels = isinstance(named, str) and named == panel_time
-        # One series has no option for its time, and counts between the rows in use unless it was told.
+        is_panel_time = isinstance(named, str) and named == panel_time
+        # "HAC" has no option `time`. It takes the model's step only if the user gave that, and
+        # otherwise finds one from the rows in use.
         is_series = named is None and sample.time_step is not None and sample.time_step.is_given
-        if sample.time_step and given is None and (is_panels or is_series):
+        if sample.time_step and given is None and (is_panel_time or is_series):
             self.time_step = sample.time_step
             self.cautions += sample.step_cautions
             every = sample.table.require(panel_time, "panel").dropna().drop_duplicates()

@@ -65,7 +65,7 @@ _VOLATILE = (
 class HAC(Covariance):
     """Newey and West (1987). `lag_weights` are the kernel's weights of lags 0, 1, ...
 
-    `maxlags` is the bandwidth less one, of a kernel whose weights never end.
+    `maxlags` is set only for a kernel that has no last lag, and is then the bandwidth less one.
     """
 
     lag_weights: FloatArray
@@ -139,10 +139,14 @@ class HAC(Covariance):
         return Pooling(None, (self.lags + 1) // 2)
 
     def units(self, nobs: int) -> Units:
-        return self._in_time(nobs, "rows", None)
+        return self._serial_units(nobs, "rows", None)
 
     def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
-        """A time series is a few long clusters, as long as the scores' persistence requires."""
+        """Cut each series into blocks of periods, which the small-sample tests treat as clusters.
+
+        The more persistent the scores, the longer the blocks. There are two staggered partitions, and the
+        variance is inflated by the share that an AR(1) would lose at the blocks' borders.
+        """
         if not self.lags:
             return self._single_periods()
         found = scores()
@@ -151,10 +155,8 @@ class HAC(Covariance):
         slots, series = self._time_line(nobs)
         line = group_sums(read, slots)
         coefficient = persistence(line.reshape(-1, k, line.shape[-1]), self.lags)
-        first, last = (
-            extreme(slots, series, np.arange(series.max() + 1))
-            for extreme in (ndimage.minimum, ndimage.maximum)
-        )
+        first = ndimage.minimum(slots, series, np.arange(series.max() + 1))
+        last = ndimage.maximum(slots, series, np.arange(series.max() + 1))
         lengths = last - first + 1
         is_volatile = isinstance(found, Products) and self._is_volatile(found, slots)
         periods = int(lengths.sum())
@@ -175,8 +177,8 @@ class HAC(Covariance):
         return replace(blocks, power=1.0, notes=(*notes, _VOLATILE)) if is_volatile else blocks
 
     def _is_volatile(self, scores: Products, slots: IntArray) -> bool:
-        """CR2 is unbiased for errors of one variance, and too small if they grow with leverage."""
-        if np.bincount(slots).max() > 1:  # a period's rows have no one residual
+        """Tell whether the errors grow with leverage. CR2 is then too small, and CR3 is used."""
+        if np.bincount(slots).max() > 1:  # the check needs one residual for each period
             return False
         order = np.argsort(slots)
         leverage = squared_norm(scores.instruments.T)
@@ -187,9 +189,11 @@ class HAC(Covariance):
         return np.arange(nobs), np.zeros(nobs, dtype=int)
 
     def _single_periods(self) -> Grouping:
+        """Return the grouping for blocks of one period."""
         return Grouping("rows")
 
-    def _in_time(self, count: int, noun: str, codes: IntArray | None) -> Units:
+    def _serial_units(self, count: int, noun: str, codes: IntArray | None) -> Units:
+        """Return `count` units that follow one another in time, for resampling."""
         across: Covariance = HAC(name="HAC", lag_weights=self.lag_weights, maxlags=self.maxlags)
         across = across if len(self.lag_weights) > 1 else HC0
         return Units(self, across, count, noun, codes, self.lags + 1)
@@ -212,10 +216,13 @@ class _OnTimeLine(HAC):
     capabilities = replace(HAC.capabilities, sums_over_units=False)
 
     @classmethod
-    def _checked(
-        cls, request: CovarianceRequest, default: str, periods: int, units: int, **own: Any
+    def _with_correction(
+        cls, request: CovarianceRequest, default: str, periods: int, units: int, **fields: Any
     ) -> Covariance:
-        """Read statsmodels' `use_correction`: "hac", "cluster", False, or True for the `default`."""
+        """Build the estimator with the `fields`, after reading statsmodels' `use_correction`.
+
+        That is "hac", "cluster", False, or True for the `default`. "cluster" counts `units` clusters.
+        """
         correction = request.options.get("use_correction")
         if isinstance(correction, str):
             aliases = {"c": "cluster", "clu": "cluster"}
@@ -228,7 +235,7 @@ class _OnTimeLine(HAC):
                 f"cov_type={request.name!r} needs several periods, and its correction several units."
             )
         return cls(
-            name=request.name, use_correction=bool(correction), correction_groups=groups, **own
+            name=request.name, use_correction=bool(correction), correction_groups=groups, **fields
         )
 
     def of_scores(
@@ -255,7 +262,7 @@ class _OnTimeLine(HAC):
         return Covariance.pooling(self)
 
     def wild_units(self, nobs: int) -> Units:
-        return self._in_time(int(self.slots.max()) + 1, "periods", self.slots)
+        return self._serial_units(int(self.slots.max()) + 1, "periods", self.slots)
 
     def _on_slots(self, slots: IntArray, n_units: int) -> Covariance:
         groups = n_units if self.correction_groups else 0
@@ -266,7 +273,10 @@ class _OnTimeLine(HAC):
 @stored("PanelHAC", "n_panels")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PanelHAC(_OnTimeLine):
-    """HAC within independent panels, which lie so far apart on the time line that no lag joins two."""
+    """HAC within independent panels.
+
+    The panels lie end to end on one time line, so far apart that no lag joins two; see `panel_slots`.
+    """
 
     # Set by `without_rows`, since the slots then no longer show it.
     n_panels: int = 0
@@ -284,7 +294,7 @@ class PanelHAC(_OnTimeLine):
         n_panels = int(panels.max()) + 1
         lags = read_lags(request, periods, is_one_series=False)
         slots = panel_slots(panels, periods, len(lags["lag_weights"]), request.n_scores)
-        return cls._checked(request, "hac", n_periods, n_panels, **lags, slots=slots)
+        return cls._with_correction(request, "hac", n_periods, n_panels, **lags, slots=slots)
 
     @property
     def inference_groups(self) -> int:
@@ -295,6 +305,7 @@ class PanelHAC(_OnTimeLine):
 
     @cached_property
     def _panels(self) -> IntArray:
+        """Each row's panel, recovered from the long empty stretches between panels on the time line."""
         used, position = np.unique(self.slots, return_inverse=True)
         return np.cumsum(np.diff(used, prepend=used[0]) > len(self.lag_weights))[position]
 
@@ -331,8 +342,10 @@ class DriscollKraay(_OnTimeLine):
         periods = request.periods(
             request.labels("the periods: pass cov_kwds={'time': ...}")["time"][0]
         )
-        own = cls._placed(request, periods)
-        return cls._checked(request, "cluster", own["n_periods"], own["n_periods"], **own)
+        fields = cls._time_fields(request, periods)
+        return cls._with_correction(
+            request, "cluster", fields["n_periods"], fields["n_periods"], **fields
+        )
 
     @classmethod
     def of_series(cls, request: CovarianceRequest, correction: bool) -> Covariance:
@@ -344,10 +357,13 @@ class DriscollKraay(_OnTimeLine):
         periods = request.periods(time)
         if (np.diff(periods) == 1).all():
             return HAC(name=request.name, use_correction=correction, **read_lags(request, periods))
-        return cls(name=request.name, use_correction=correction, **cls._placed(request, periods))
+        return cls(
+            name=request.name, use_correction=correction, **cls._time_fields(request, periods)
+        )
 
     @staticmethod
-    def _placed(request: CovarianceRequest, periods: IntArray) -> dict[str, Any]:
+    def _time_fields(request: CovarianceRequest, periods: IntArray) -> dict[str, Any]:
+        """Return the fields that hold the lags and the rows' places on the time line."""
         lags = read_lags(request, periods)
         slots = panel_slots(0 * periods, periods, len(lags["lag_weights"]), request.n_scores)
         return {**lags, "slots": slots, "n_periods": len(np.unique(periods))}

@@ -35,7 +35,8 @@ from weakid.storage.records import stored
 
 # A sector is left out if the shares before it leave less than this of its sum of squares.
 _DEPENDENT = 1e-13
-# The most of an instrument that the shares may leave, as a share of what unrelated shares would.
+# A warning is given if the shares leave more of an instrument unexplained than this fraction of what
+# unrelated shares would leave.
 _UNEXPLAINED = 0.1
 _CONTROLS = (
     "Shift-share errors exist for the endogenous coefficients only. The controls' errors treat their "
@@ -66,17 +67,13 @@ class ShiftShare(Covariance):
                 "cov_type='shift-share' needs cov_kwds={'shares': a matrix of rows by sectors}."
             )
         if sparse.issparse(given):
-            shares = sparse.csr_array(given, dtype=float)[
-                sample.column(np.arange(given.shape[0]), "shares").to_numpy()
-            ]
+            in_sample = sample.column(np.arange(given.shape[0]), "shares").to_numpy()
+            shares = sparse.csr_array(given, dtype=float)[in_sample]
         else:
             is_list = isinstance(given, list | tuple | pd.Index | np.ndarray)
             is_names = is_list and all(isinstance(x, str) for x in given)
-            parts = [
-                x
-                for part in (given if is_names else [given])
-                for x in sample.columns(part, "shares")
-            ]
+            sources = given if is_names else [given]
+            parts = [column for source in sources for column in sample.columns(source, "shares")]
             names = pd.Index([part.name for part in parts], tupleize_cols=False)
             shares = sparse.csr_array(
                 np.column_stack([numbers_of(part, "shares") for part in parts])
@@ -111,10 +108,10 @@ class ShiftShare(Covariance):
 
     @cached_property
     def _factored(self) -> tuple[Any, FloatArray, IntArray]:
-        """The weighted shares that are independent, their triangular factor, and their groups."""
-        weighted = (
-            self.shares if self.root_weights is None else self.shares * self.root_weights[:, None]
-        )
+        """The linearly independent weighted shares, their cross products' Cholesky factor, and sectors."""
+        weighted = self.shares
+        if self.root_weights is not None:
+            weighted = weighted * self.root_weights[:, None]
         weighted = sparse.csc_array(weighted)
         products = dense(weighted.T @ weighted)
         is_used = np.diag(products) > 0
@@ -145,19 +142,20 @@ class ShiftShare(Covariance):
         """Any controls come first among the `instruments`, and the `hat` tells how many there are."""
         if hat is None or residuals.ndim > 2:
             return super().of_products(residuals, instruments, n_params)
-        (shares, upper, sectors) = self._factored
-        every = instruments[..., :]
+        shares, upper, sectors = self._factored
+        every = instruments[..., :]  # an array, even of `StackedRows`
         c = len(every) - len(hat.regressors)
-        (r, k) = (len(residuals), len(every))
+        r = len(residuals)
+        k = len(every)
+        # Regress the instruments on the shares.
         shocks = np.zeros((k - c, len(sectors)))
         for _ in range(2):  # the second round regains the digits that cross products lose
             left = every[c:] - (shares @ shocks.T).T
             shocks += linalg.cho_solve((upper, False), shares.T @ left.T).T
         scores = ((shares.T @ residuals.T).T[:, None] * shocks).reshape(-1, len(sectors))
         variance = np.zeros((r, k, r, k))
-        variance[:, c:, :, c:] = gram(group_sums(lambda part: scores[:, part], sectors)).reshape(
-            2 * (r, k - c)
-        )
+        sector_sums = group_sums(lambda part: scores[:, part], sectors)
+        variance[:, c:, :, c:] = gram(sector_sums).reshape(r, k - c, r, k - c)
         if c:
             variance[:, :c, :, :c] = HC0.of_products(residuals, every[:c], 0)
         return variance

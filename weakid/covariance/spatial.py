@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 from collections.abc import Mapping
@@ -31,13 +32,15 @@ from weakid.storage.records import stored
 
 # The small-sample tests take the first of these sides, in cutoffs, that leaves enough squares.
 _SIDES = (4.0, 3.0, 2.0, 1.5)
-# The correlation that borders cut is measured around so many places.
+# The correlation between different squares is measured on a sample of this many places.
 _N_SAMPLED = 2000
-# A cutoff is checked around so many rows. It may join so many pairs of places, a few minutes' work.
+# A cutoff is checked on a sample of this many rows.
 _N_CHECKED = 300
+# The most pairs of places that a cutoff may join: a few minutes' work.
 _MOST_PAIRS = 10**9
-# It is warned of where the mean weight of all pairs of rows exceeds the first, and refused at the second.
+# A cutoff gets a warning if the mean kernel weight over all pairs of rows is above this,
 _MANY_PAIRS = 0.2
+# and is refused if it is above this.
 _ALL_PAIRS = 0.9
 _LATITUDE = re.compile("lat|north")
 _LONGITUDE = re.compile("lon|lng|east")
@@ -51,7 +54,22 @@ _BY_SQUARES = (
 @stored("Conley", "places codes cutoff kernel within_units by_squares")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Conley(Covariance):
-    """`codes` gives each row's place among `places`. `within_units` adds a unit's lags, without lag 0."""
+    """The scores' cross products, weighted by a kernel in the distance between their rows.
+
+    Attributes
+    ----------
+    places : ndarray, (m, 3)
+        The distinct latitudes, longitudes and periods.
+    codes : ndarray, (n,)
+        Each row's position in `places`.
+    cutoff : float
+        In kilometres.
+    kernel : {"bartlett", "uniform"}
+    within_units : PanelHAC, optional
+        Adds each unit's serial correlation. Its lag 0 has no weight, since the spatial sum counts that.
+    by_squares : bool
+        Cluster by squares of the map instead, which cannot give an indefinite estimate.
+    """
 
     places: FloatArray
     codes: IntArray
@@ -138,7 +156,7 @@ class Conley(Covariance):
         slope = float(self.kernel == "bartlett")
         near = [
             np.bincount(pair.row, (1 - slope * pair.data) * sizes[pair.col], len(part))
-            for part, pair in self._neighbours.shares(chosen)
+            for part, pair in self._neighbours.relative_distances(chosen)
         ]
         # The scores sum to zero, so their variance comes out too small by about the mean weight.
         lost = np.average(np.concatenate(near), weights=repeats) / len(self.codes)
@@ -160,7 +178,8 @@ class Conley(Covariance):
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.places, self.cutoff)
 
-    def _near(self, sums: FloatArray) -> FloatArray:
+    def _kernel_sums(self, sums: FloatArray) -> FloatArray:
+        """Return the kernel-weighted sum of `sums` (..., m) over each place's neighbours."""
         flat = sums.reshape(-1, sums.shape[-1])
         return self._neighbours.sums(flat, float(self.kernel == "bartlett")).reshape(sums.shape)
 
@@ -170,24 +189,25 @@ class Conley(Covariance):
         if self.by_squares:
             return gram(group_sums(scores, self._squares.ways[0])) * self._squares.inflation
         sums = group_sums(scores, self.codes)
-        total = sums @ transpose(self._near(sums))
+        total = sums @ transpose(self._kernel_sums(sums))
         if self.within_units:
             total += self.within_units.of_scores(scores, nobs, n_params)
         return (total + transpose(total)) / 2 * self.factor(nobs, n_params)
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         if self.by_squares:
-            return np.bincount(way := self._squares.ways[0], scores)[way] * self._squares.inflation
-        near = self._near(np.bincount(self.codes, scores))[self.codes]
+            way = self._squares.ways[0]
+            return np.bincount(way, scores)[way] * self._squares.inflation
+        near = self._kernel_sums(np.bincount(self.codes, scores))[self.codes]
         return near + (self.within_units.neighbour_sums(scores) if self.within_units else 0)
 
     def definite(self) -> Covariance:
-        return self._sharing(by_squares=True)
+        return self._with_same_neighbours(by_squares=True)
 
     def uncorrected(self) -> Covariance:
-        return self._sharing(use_correction=False)
+        return self._with_same_neighbours(use_correction=False)
 
-    def _sharing(self, **changes: Any) -> Conley:
+    def _with_same_neighbours(self, **changes: Any) -> Conley:
         """Return a changed copy that need not find the neighbours again."""
         twin = replace(self, **changes)
         vars(twin).update(_neighbours=self._neighbours, _squares=self._squares)
@@ -198,28 +218,26 @@ class Conley(Covariance):
 
     @cached_property
     def _squares(self) -> Grouping:
-        """Two staggered grids as clusters, and a factor for the correlation that their borders cut.
+        """Two staggered grids of squares as clusters, inflated for the correlation across their borders.
 
-        The factor supposes that the scores' correlation falls as (1 - distance / cutoff)².
+        The inflation supposes that the scores' correlation falls as (1 - distance / cutoff)².
         """
         neighbours = self._neighbours
         sizes = np.bincount(self.codes)
-        periods = (
-            0 * self.codes[: len(sizes)] if self.within_units else self.places[:, 2].astype(int)
-        )
+        periods = self.places[:, 2].astype(int)
+        if self.within_units:  # with serial correlation, a square spans all periods
+            periods = np.zeros_like(periods)
         for side in _SIDES:
             ways = [
                 number_pairs(neighbours.squares(side * self.cutoff, at), periods) for at in (0, 0.5)
             ]
-            if (
-                min(sizes.sum() ** 2 / np.sum(np.bincount(way, sizes) ** 2) for way in ways)
-                >= thresholds.CONLEY_ENOUGH_SQUARES
-            ):
+            effective = [sizes.sum() ** 2 / np.sum(np.bincount(way, sizes) ** 2) for way in ways]
+            if min(effective) >= thresholds.CONLEY_ENOUGH_SQUARES:
                 break
-        kept = whole = 0.0
-        for part, pairs in neighbours.shares(
-            np.arange(0, len(sizes), -(-len(sizes) // _N_SAMPLED))
-        ):
+        kept = 0.0
+        whole = 0.0
+        sampled = np.arange(0, len(sizes), math.ceil(len(sizes) / _N_SAMPLED))
+        for part, pairs in neighbours.relative_distances(sampled):
             first = part[pairs.row]
             second = pairs.col
             weights = sizes[first] * sizes[second] * (1 - pairs.data) ** 2

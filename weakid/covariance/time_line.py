@@ -8,7 +8,7 @@ import pandas as pd
 from weakid.core.types import IntArray
 from weakid.errors import DataError, NotComputableError, SpecificationWarning, warn
 
-# A time line that is mostly gaps may hold so many numbers, which take 400 MB.
+# The most numbers on a time line whose periods are mostly empty: 400 MB.
 _MOST_ENTRIES = 50_000_000
 
 
@@ -33,10 +33,16 @@ def panels_and_periods(
 
 
 def panel_slots(panels: IntArray, periods: IntArray, span: int, n_scores: int) -> IntArray:
-    """Lay the panels end to end, with more than `span` periods between any two.
+    """Return each row's position on one time line, on which the panels lie end to end.
 
-    A gap within a panel is cut to `span`, which no lag crosses either. Each place on the line will
-    hold `n_scores`.
+    Parameters
+    ----------
+    panels, periods : ndarray, (n,)
+    span : int
+        The number of lags plus one. Panels lie more than `span` apart. A longer break within a panel is
+        shortened to `span`, which no lag crosses either.
+    n_scores : int
+        How many numbers each position will hold, for the limit on memory.
     """
     order = np.lexsort([periods, panels])
     is_new = np.diff(panels[order]) > 0

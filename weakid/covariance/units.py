@@ -16,10 +16,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """`count` units called `noun`. `codes` gives each row's, unless they are the rows.
+    """The observations that resampling draws.
 
-    `span` is the number of neighbouring units over which they are correlated, 1 if independent.
-    `across` estimates the covariance of scores that are already summed within units.
+    Attributes
+    ----------
+    covariance : Covariance
+        The estimator on the rows.
+    across : Covariance
+        The estimator for scores that are already summed within units.
+    count : int
+        The number of units.
+    noun : str
+        What messages call them.
+    codes : ndarray, (n,), optional
+        Each row's unit. None if the units are the rows.
+    span : int
+        The number of neighbouring units over which they are correlated, 1 if independent.
     """
 
     covariance: Covariance
@@ -42,7 +54,7 @@ class Units:
         """Return the rows of the `chosen` units, and for each row its unit's place in `chosen`."""
         if self.codes is None:
             return chosen, np.arange(len(chosen))
-        (order, firsts) = self._members
+        order, firsts = self._members
         sizes = self.sizes[chosen]
         place = np.repeat(np.arange(len(chosen)), sizes)
         within = np.arange(len(place)) - (np.cumsum(sizes) - sizes)[place]

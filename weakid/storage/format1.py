@@ -1,7 +1,8 @@
 """Open what format 1 stored. No other module knows the layout of that release.
 
-Its models and fits are a tag and a state of dicts. Its tests, regions and draws are ordinary
-pickles, which name internal classes: those names stay importable, as shells that hold attributes.
+Its models and fits are a tag and a state of dicts. Its tests, regions and draws are ordinary pickles,
+which name internal classes. Those names stay importable as shells: empty classes whose instances pickle
+fills with attributes, and which `_converted` then turns into today's objects.
 """
 
 from __future__ import annotations
@@ -172,7 +173,7 @@ def _covariance(old: State) -> Any:
 
 
 def _variances(old: dict[str, State | None], covariance: Any) -> State:
-    """A variance had a note exactly if two-way clustering had left out its overlap."""
+    """Convert the cached variances. One had a note only if it left out two-way clusters' overlap."""
 
     def one(kind: str, variance: State) -> Any:
         used = covariance.uncorrected() if kind == "score" else covariance
@@ -196,7 +197,7 @@ def _converted(value: Any) -> Any:
 
 
 def _tested(name: str, old: State) -> tuple[Any, Any, np.ndarray]:
-    """Return a problem, a test and restrictions that make the tester again."""
+    """Convert an old tester to the problem, the test and the restrictions from which it is rebuilt."""
     test = old["method"]
     covariance = old["method"].covariance
     if name == "SubvectorTester":

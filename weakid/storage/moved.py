@@ -9,7 +9,7 @@ import importlib
 import sys
 import types
 
-# The classes of these are still read.
+# The old and the new path of modules whose unpickled objects are still used.
 _MOVED = {
     "core.cr2": "core.variance.cr2",
     "inputs.coding": "inputs.formulas.coding",
@@ -17,7 +17,7 @@ _MOVED = {
     "inputs.panel": "inputs.time.panel",
     "inputs.recipe": "inputs.formulas.recipe",
 }
-# The objects of these only have to load: they belong to a problem, which is made anew.
+# Objects of these modules need only unpickle. They belong to a problem, which is rebuilt after loading.
 _GONE = {
     "core": "basis condense effects factored hat jackknife leave_out neighbours piecewise projection "
     "span wide_rows",
@@ -34,7 +34,7 @@ def install_old_modules() -> None:
 
 
 class _Placeholders(types.ModuleType):
-    """Has an empty class of any name."""
+    """A module that supplies an empty class for any name that pickle asks for."""
 
     def __getattr__(self, name: str) -> type:
         if name.startswith("__"):

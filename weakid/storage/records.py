@@ -42,11 +42,10 @@ def stored(tag: str, fields: str = "", without: str = "") -> Callable[[_Class], 
 
     def register(cls: _Class) -> _Class:
         inherited = next((BY_CLASS[base].fields for base in cls.__mro__ if base in BY_CLASS), ())
-        BY_TAG[tag] = BY_CLASS[cls] = Serializer(
-            tag,
-            cls,
-            (*(name for name in inherited if name not in without.split()), *fields.split()),
-        )
+        kept = [name for name in inherited if name not in without.split()]
+        serializer = Serializer(tag, cls, (*kept, *fields.split()))
+        BY_TAG[tag] = serializer
+        BY_CLASS[cls] = serializer
         return cls
 
     return register

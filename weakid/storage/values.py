@@ -59,7 +59,8 @@ def decode(plain: Any) -> Any:
 
 
 def _parts(value: Any) -> tuple[Any, ...]:
-    # What makes its rows on demand is stored with them or without them, as another class.
+    """Return the value's kind, a key of `_BUILDERS`, and then the arguments of that builder."""
+    # An object that computes its rows on demand supplies another object to store in its place.
     if hasattr(type(value), "_stored_form"):
         value = value._stored_form()
     if type(value) in (tuple, list, set, frozenset):
@@ -82,8 +83,12 @@ def _parts(value: Any) -> tuple[Any, ...]:
 
 
 def _subclass(cls: Any, base: Any) -> tuple[str, str, bytes]:
-    """Name a user's subclass, with a copy for a process that lacks it, as one from a notebook does."""
-    own, known = (getattr(one, "__dataclass_fields__", {}).keys() for one in (cls, base))
+    """Return the module, name and pickle of a user's subclass of a stored class.
+
+    The pickle serves a process that cannot import the class, as when it was defined in a notebook.
+    """
+    own = getattr(cls, "__dataclass_fields__", {}).keys()
+    known = getattr(base, "__dataclass_fields__", {}).keys()
     if own - known:
         raise UnknownTypeError(
             f"The serializer of {base.__name__} would lose fields of {cls.__name__}."
@@ -113,11 +118,8 @@ def _array_parts(array: Any) -> tuple[Any, ...]:
         return "array", dtype.str, array.shape, order, array.tobytes(order)
     if type(array) is np.ndarray and dtype.kind == "O":
         try:
-            return (
-                "objects",
-                array.shape,
-                pickle.dumps([encode(x, True) for x in array.flat], protocol=4),
-            )
+            items = [encode(item, strict=True) for item in array.flat]
+            return "objects", array.shape, pickle.dumps(items, protocol=4)
         except UnknownTypeError:
             return "foreign objects", array.shape, dump_foreign(array.ravel().tolist())
     if isinstance(array, pd.Categorical):
@@ -130,12 +132,8 @@ def _array_parts(array: Any) -> tuple[Any, ...]:
         codes = [
             seen.setdefault(text, len(seen) - 1) for text in array.to_numpy(object, na_value=None)
         ]
-        return (
-            "text",
-            np.array(codes, dtype=np.int32),
-            np.array([*seen][1:], dtype=object),
-            dtype.na_value is pd.NA,
-        )
+        distinct = np.array([*seen][1:], dtype=object)
+        return "text", np.array(codes, dtype=np.int32), distinct, dtype.na_value is pd.NA
     if isinstance(dtype, pd.DatetimeTZDtype):
         return "zoned times", np.asarray(array.tz_convert(None)), _zone(dtype.tz)
     if isinstance(dtype, pd.PeriodDtype):
@@ -160,7 +158,8 @@ def _as_symmetric(array: Any) -> np.ndarray | None:
 def _symmetric(shape: tuple[int, ...], triangle: np.ndarray) -> np.ndarray:
     square = np.empty(2 * (math.prod(shape[:2]),))
     is_lower = np.tri(len(square), dtype=bool)
-    square[is_lower] = square.T[is_lower] = triangle
+    square[is_lower] = triangle
+    square.T[is_lower] = triangle
     return square.reshape(shape)
 
 
@@ -180,8 +179,8 @@ def _without_library(array: Any) -> Any:
     return _objects((len(array),), array)
 
 
-def _masked(values: np.ndarray, gaps: np.ndarray) -> Any:
-    return type(pd.array(values[:0]))(values, np.asarray(gaps))
+def _masked(values: np.ndarray, missing: np.ndarray) -> Any:
+    return type(pd.array(values[:0]))(values, np.asarray(missing))
 
 
 def _zone(zone: Any) -> str | float | bytes | None:

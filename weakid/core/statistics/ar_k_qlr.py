@@ -106,15 +106,15 @@ class Whitened:
     def k(self) -> FloatArray:
         """Kleibergen's K statistic (Andrews and Guggenberger 2019, equation 7.1).
 
-        Without spare moments it is AR, even where D is singular.
+        Without overidentification it is AR, even where D is singular.
         """
         return np.where(self._overidentified, squared_norm(self.scores), self.ar)
 
     def qlr(self, eps: float, standardize: bool) -> tuple[FloatArray, FloatArray]:
-        """Return the quasi-likelihood ratio QLR, and the rising eigenvalues that its law needs.
+        """Return the quasi-likelihood ratio QLR, and the eigenvalues (..., p) that it is conditioned on.
 
-        They are those of D*'D*, where D* is the whitened and rescaled Jacobian (Andrews and
-        Guggenberger 2019, equation 5.7).
+        They are those of D*'D* in ascending order, where D* is the whitened and rescaled Jacobian (Andrews
+        and Guggenberger 2019, equation 5.7). `_conditioning_root` explains the arguments.
         """
         starred = _conditioning_root(self.sigma, self.loadings, eps, standardize) @ self.jacobian
         if starred.shape[-2] == 1:
@@ -135,9 +135,10 @@ class Whitened:
 def anderson_rubin(
     moments: FloatArray, variance: FloatArray, floor: FloatArray | float = 0.0
 ) -> tuple[FloatArray, IntArray]:
-    """Return AR = g'Ω⁺g and the rank of Ω. Eigenvalues up to `floor` count as zero.
+    """Return AR = g'Ω⁺g and the rank of Ω, for `moments` g (..., k) and their `variance` Ω (..., k, k).
 
-    Ω⁺ is the generalized inverse (Andrews and Guggenberger 2019, equation 4.8).
+    Ω⁺ is the generalized inverse (Andrews and Guggenberger 2019, equation 4.8). Eigenvalues up to `floor`
+    count as zero.
     """
     root, kept, _ = whitener(variance, floor)
     return squared_norm(apply(root, moments)), kept.sum(axis=-1)
@@ -183,6 +184,20 @@ def moment_root(
     """Return Ω^(-1/2), its rank, and whether a combination without variance is not zero.
 
     Such a combination rejects the null (Andrews and Guggenberger 2019, equation 4.7).
+
+    Parameters
+    ----------
+    g : ndarray, (..., k)
+        The sums of the moments.
+    omega : ndarray, (..., k, k)
+        Their variance.
+    least_share : float
+        A direction with less than this share of the trace of Ω counts as having no variance.
+
+    Returns
+    -------
+    root : ndarray, (..., k, k)
+    rank, violated : ndarray, (...)
     """
     trace = np.einsum("...ii->...", omega)
     floor = CONSTANT_TOLERANCE * squared_norm(g) + least_share * trace
@@ -200,9 +215,19 @@ def moment_root(
 def decorrelated(
     jacobian: FloatArray, gamma: FloatArray, precision: FloatArray, g: FloatArray
 ) -> FloatArray:
-    """Return D: the Jacobian less its regression on the moments, given their covariance Γ.
+    """Return D (..., p, k): the Jacobian less its regression on the moments.
 
     This is equation 5.2 of Andrews and Guggenberger (2019).
+
+    Parameters
+    ----------
+    jacobian : ndarray, (..., p, k)
+    gamma : ndarray, (..., p, k, k)
+        Γ, the covariance of each of the Jacobian's columns with the moments.
+    precision : ndarray, (..., k, k)
+        The generalized inverse of the moments' variance.
+    g : ndarray, (..., k)
+        The sums of the moments.
     """
     return jacobian - apply(gamma, apply(precision, g)[..., None, :])
 
@@ -213,13 +238,14 @@ def _conditioning_root(
     """Return A with A'A = L, the matrix that rescales the Jacobian's columns in QLR.
 
     L is (θ, I)Σ⁻¹(θ, I)', after Σ's eigenvalues are raised to at least `eps` times the largest
-    (Andrews and Guggenberger 2019, equations 5.6 and 5.7).
+    (Andrews and Guggenberger 2019, equations 5.6 and 5.7). With `standardize`, Σ is first scaled to a
+    correlation matrix, so that this floor does not depend on the variables' units.
     """
     rows = loadings[..., 1:, :]  # -(θ, I) in the coordinates of Andrews and Guggenberger (2019)
     if standardize:
         diagonal = np.einsum("...ii->...i", sigma)
-        # A variable without variance has no unit, and its covariances are rounding error. A small unit
-        # says that it is known, and leaves the other variables' digits intact.
+        # A variable without variance cannot be scaled, and its covariances are rounding error. It gets
+        # a tiny standard deviation and no correlations, which keeps the other variables accurate.
         sizes = squared_norm(transpose(loadings)) + TINY
         least = sizes * np.maximum(
             EXACT_FIT * (diagonal / sizes).max(axis=-1, keepdims=True), ROUNDING**2
@@ -231,9 +257,8 @@ def _conditioning_root(
         rows = rows / unit[..., None, :]
     values, vectors = eigh(sigma)
     largest = np.where(values[..., -1:] > 0, values[..., -1:], 1)
-    factor = (
-        rows @ vectors / np.sqrt(np.maximum(values, max(eps, LEAST_SHARE) * largest))[..., None, :]
-    )
+    raised = np.maximum(values, max(eps, LEAST_SHARE) * largest)
+    factor = rows @ vectors / np.sqrt(raised)[..., None, :]
     if factor.shape[-2] == 1:
         return np.sqrt(squared_norm(factor))[..., None]
     return upper_factor(transpose(factor))

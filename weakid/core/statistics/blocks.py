@@ -1,4 +1,8 @@
-"""The cross products of many blocks of rows. Stacks run along the last axis here, for speed."""
+"""The cross products of many blocks of rows, for subsampling.
+
+There are d variables: c controls W, k instruments Z, and the 1 + m endogenous variables Y, in that order.
+Unlike elsewhere, a stack of B blocks runs along the last axis here, for speed.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,10 @@ from weakid.core.data.basis import independent_columns
 from weakid.core.linalg import ROUNDING, chunks, upper_factor
 from weakid.core.types import FloatArray, IntArray
 
-# Running sums leave in each block noise that follows this share of a typical block's size.
+# Running sums carry rounding error from block to block. So tolerances are relative to a block's own
+# size plus this share of the average block's.
 _CARRIED = 1e-2
-# A cross product of Y is rounding error below this share of the level at which a pivot is.
+# The tolerance for a cross product of Y, as a share of that for a pivot.
 _FLOOR_SHARE = 1e-3
 # In a block, a variable is explained by those before it if they leave less than this share.
 _PIVOT_TOLERANCE = 1e-10
@@ -30,6 +35,7 @@ class BlockProducts:
     sums : ndarray, (B, 1 + m, k)
         Y'Z, with zeros for the instruments that add nothing in the block.
     residual : ndarray, (B, 1 + m, 1 + m)
+        The cross products of Y's residuals on W and Z.
     n_controls, n_instruments : ndarray, (B,)
         The block's ranks.
     floor : ndarray, (B,)
@@ -47,7 +53,17 @@ class BlockProducts:
 
 
 def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> BlockProducts:
-    """Eliminate W and Z from the cross products (d, d, B), whose lower half this overwrites."""
+    """Eliminate W and Z from every block, by a Cholesky factorization that skips dependent variables.
+
+    Parameters
+    ----------
+    grams : ndarray, (d, d, B)
+        The blocks' cross products. Only the lower triangle is read, and the array is overwritten.
+    c, k : int
+        The numbers of controls and instruments.
+    with_maps : bool
+        Whether to compute `BlockProducts.maps`, which robust variances need.
+    """
     d = len(grams)
     count = grams.shape[-1]
     diagonal = np.einsum("iib->ib", grams)
@@ -82,14 +98,26 @@ def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> BlockPr
 
 
 def _stack_first(array: FloatArray) -> FloatArray:
-    """The stack stays the fastest axis in memory, which suits arithmetic on tiny matrices."""
+    """Return a view with the stack's axis first. It stays last in memory, which suits tiny matrices."""
     return np.moveaxis(array, -1, 0)
 
 
 def running_sums(values: FloatArray, sequences: IntArray) -> FloatArray:
-    """Return the sums (n + 1, L, s) of the first rows of `values` (·, s) in each of the `sequences` (L, n).
+    """Return the cumulative sums of the rows of `values`, taken in each of L orders.
 
-    NumPy's cumsum adds one number at a time. This adds whole slabs: within stretches, then across them.
+    NumPy's cumsum adds one number at a time. It is faster to add whole arrays: within stretches of
+    `_STRETCH` rows, and then across the stretches.
+
+    Parameters
+    ----------
+    values : ndarray, (rows, s)
+    sequences : ndarray, (L, n)
+        Row numbers.
+
+    Returns
+    -------
+    ndarray, (n + 1, L, s)
+        Entry i sums the first i rows of each sequence.
     """
     count, length = sequences.shape
     order = np.zeros(((length // _STRETCH + 1) * _STRETCH, count), dtype=np.intp)
@@ -104,7 +132,10 @@ def running_sums(values: FloatArray, sequences: IntArray) -> FloatArray:
 
 
 def sliding_grams(data: FloatArray, size: int) -> Iterator[FloatArray]:
-    """Yield the cross products (d, d, B) of all windows of `size` rows, at no cost in `size`."""
+    """Yield, in batches (d, d, B), the cross products of all windows of `size` rows of `data` (d, n).
+
+    Each window updates the one before, so the cost of a window does not grow with `size`.
+    """
     first = data[:, :size] @ data[:, :size].T
     for starts in chunks(data.shape[1] - size + 1, _PIECE_ELEMENTS // first.size):
         leaving = data[:, starts]
@@ -117,9 +148,9 @@ def sliding_grams(data: FloatArray, size: int) -> Iterator[FloatArray]:
 
 
 def locally_orthonormal(data: FloatArray, c: int, k: int) -> FloatArray:
-    """Make W and Z orthonormal on these rows, and partial W out of Y.
+    """Return `data` (d, n) with W and Z made orthonormal on these rows, and W partialled out of Y.
 
-    No block's statistic changes, and a trend that is large here no longer costs digits.
+    No block's statistic changes, and a trend that is large in these rows no longer costs accuracy.
     """
     factor = upper_factor(data[: c + k].T)
     noise = ROUNDING * (np.linalg.norm(factor, axis=0) + _CARRIED)

@@ -55,7 +55,7 @@ class BatchEstimates:
 
 
 def _explained_shares(explained: FloatArray, residual: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the stationary values of b'Pb / b'(P + M)b in rising order, and the first one's b."""
+    """Return the generalized eigenvalues b'Pb / b'(P + M)b in ascending order, and the smallest one's b."""
     # P + M stays regular where the instruments fit a variable exactly and M does not.
     root = inverse_cholesky(explained + residual)
     shares, directions = eigh(root @ explained @ transpose(root))
@@ -71,7 +71,7 @@ def least_explained(explained: FloatArray, residual: FloatArray) -> tuple[FloatA
 
 
 def explained_ratios(explained: FloatArray, residual: FloatArray) -> FloatArray:
-    """Return all the stationary values of b'Pb / b'Mb, in rising order."""
+    """Return all the generalized eigenvalues b'Pb / b'Mb, in ascending order."""
     shares = _explained_shares(explained, residual)[0]
     return np.maximum(shares, 0) / np.maximum(1 - shares, LEAST_SHARE)
 
@@ -82,8 +82,21 @@ def fit_kclass(
     excess: FloatArray | float = 0.0,
     floor: FloatArray | float = 0.0,
 ) -> BatchEstimates:
-    """Fit κ = 1 + excess to Y'Z (B, 1 + m, k) and M. Cross products below `floor` are noise."""
-    normal = explained = gram(sums)
+    """Return the k-class estimates of B samples.
+
+    Parameters
+    ----------
+    sums : ndarray, (B, 1 + m, k)
+        Y'Z, for orthonormal instruments.
+    residual : ndarray, (B, 1 + m, 1 + m)
+        M.
+    excess : float or ndarray, (B,)
+        κ - 1, which is 0 for 2SLS.
+    floor : float or ndarray, (B,)
+        An estimate is not valid if a diagonal entry of X'(I - κM)X is no larger than this.
+    """
+    explained = gram(sums)
+    normal = explained
     if np.any(excess):
         normal = explained - np.asarray(excess)[..., None, None] * residual
     valid = is_definite(normal[:, 1:, 1:], floor)

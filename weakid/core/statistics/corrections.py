@@ -22,10 +22,10 @@ def limit_points(k: int) -> FloatArray:
 
 
 def limit_statistics(k: int, strength: float, rho: float) -> tuple[FloatArray, FloatArray]:
-    """Return the partially and the fully studentized t statistic in the weak-instrument limit.
+    """Return draws of the partially and the fully studentized t statistic in the weak-instrument limit.
 
-    Their law depends on the instruments' `strength` and the errors' correlation ρ (Andrews and
-    Guggenberger 2007, equation 2.17).
+    Their distribution depends on the number `k` of instruments, their `strength` and the errors'
+    correlation ρ (Andrews and Guggenberger 2007, equation 2.17). The draws are at `limit_points`.
     """
     first, noise, rest = limit_points(k)
     if np.isinf(strength):
@@ -48,6 +48,10 @@ def iv_correction(k: int, alpha: float, alternative: str, share: float | None, f
     It is that of equations 2.24 and 2.25 of Andrews and Guggenberger (2007), or of their equation
     2.26 for subsamples that are `share` of the sample. Such a subsample has √share times the
     sample's strength; their text takes the root twice.
+
+    κ is the most by which a quantile of the sample's statistic exceeds that of a subsample's, over a
+    grid of correlations and of pairs (g, h) of the subsample's and the sample's strength. `k` counts the
+    instruments, and `full` chooses the fully studentized statistic.
     """
     if share is None:
         pairs = [(0.0, h) for h in strengths(k)] + [(g, np.inf) for g in strengths(k)]
@@ -59,19 +63,19 @@ def iv_correction(k: int, alpha: float, alternative: str, share: float | None, f
     for rho in np.append(-_CORRELATIONS[1:], _CORRELATIONS) if one_sided else _CORRELATIONS:
 
         @cache
-        def law(strength: float, rho: float = rho) -> FloatArray:
+        def draws(strength: float, rho: float = rho) -> FloatArray:
             values = limit_statistics(k, strength, rho)[full]
             return np.abs(values) if alternative == "two-sided" else values
 
         @cache
         def quantile(strength: float, level: float) -> float:
-            return _quantile(law(strength), level)
+            return _quantile(draws(strength), level)
 
         for g, h in pairs:
             if g == h:
                 continue
             if alternative == "equal-tailed":
-                beyond = np.maximum(law(h) - quantile(g, 1 - tail), quantile(g, tail) - law(h))
+                beyond = np.maximum(draws(h) - quantile(g, 1 - tail), quantile(g, tail) - draws(h))
                 largest = max(largest, _quantile(beyond, 1 - alpha))
             else:
                 largest = max(largest, quantile(h, 1 - tail) - quantile(g, 1 - tail))
@@ -86,13 +90,13 @@ def _quantile(values: FloatArray, level: float) -> float:
 def boundary_correction(alpha: float, alternative: str, share: float | None) -> tuple[float, float]:
     """Return what to add to the upper and subtract from the lower critical value near a bound.
 
-    The constants follow from the t statistic's limit laws (Andrews and Guggenberger 2007, equation
-    3.14). The equal-tailed one is z(1 - α/2). Their footnote 9 prints z(1 - α), which leaves the
-    interval with asymptotic size 1 - 3α/2.
+    The constants follow from the t statistic's limit distributions (Andrews and Guggenberger 2007,
+    equation 3.14). The equal-tailed one is z(1 - α/2). Their footnote 9 prints z(1 - α), which leaves
+    the interval with asymptotic size 1 - 3α/2.
     """
-    one, two = special.ndtri([1 - alpha, 1 - alpha / 2])
+    one_sided, two_sided = special.ndtri([1 - alpha, 1 - alpha / 2])
     shrink = np.sqrt(share or 0.0)
     if alternative == "two-sided":
-        return float(two - max(one, shrink * two)), 0.0
-    lower = {"larger": 0.0, "smaller": one, "equal-tailed": two}[alternative]
+        return float(two_sided - max(one_sided, shrink * two_sided)), 0.0
+    lower = {"larger": 0.0, "smaller": one_sided, "equal-tailed": two_sided}[alternative]
     return 0.0, float(lower * (1 - shrink))

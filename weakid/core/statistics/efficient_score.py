@@ -18,7 +18,7 @@ from weakid.core.types import FloatArray, IntArray
 
 
 class ScoreParts(NamedTuple):
-    """AR, K1, the part J = AR - K that no coefficient explains, and the rank of the variance.
+    """AR, K1, the overidentification statistic J = AR - K (`spare`), and the rank of the variance.
 
     For one tested coefficient, `score` is the root of K1 with the sign of AR's slope.
     """
@@ -32,19 +32,24 @@ class ScoreParts(NamedTuple):
 
 @dataclass(frozen=True)
 class EfficientScores:
-    """The statistics at directions (N, P), and what a search needs to know about their surroundings.
+    """The statistics of N problems at P directions each, with the derivatives that a search needs.
+
+    There are d nuisance coefficients and k instruments.
 
     Attributes
     ----------
     parts : ScoreParts
         AR is infinite where a combination of the moments without variance is not zero.
     arrows : ndarray, (N, P, 3, k)
-        Combinations of the moments: the part that K1 measures, the first nuisance column of D, and the
-        first tested one. K1 passes zero where the first turns round, and may where the others do.
+        Three vectors of weights on the moments: for the part that K1 measures, the first nuisance column
+        of D, and the first tested column. If the first reverses between two directions, K1 has a zero
+        between them. If one of the others does, it may have.
     tangents : ndarray, (N, P, d, 1 + d)
         Orthonormal directions in which the nuisance coefficients move.
-    steepness, turning : ndarray, (N, P, d, d)
-        The squared speeds along those of the whitened moments, and of their variance's shape.
+    steepness : ndarray, (N, P, d, d)
+        The cross products of the whitened moments' derivatives along the tangents.
+    turning : ndarray, (N, P, d, d)
+        The like measure of how fast the moments' variance changes, other than by a scalar factor.
     """
 
     parts: ScoreParts
@@ -56,22 +61,31 @@ class EfficientScores:
 
 @dataclass(frozen=True)
 class Subspaces:
-    """N problems: Y'Z and its covariance, in bases whose first 1 + d directions span the null.
+    """N null hypotheses, each in a basis of Y whose first 1 + d directions span the null.
 
-    `weight_root` whitens the moments for K1's estimator, if that is not efficient GMM.
+    Attributes
+    ----------
+    sums : ndarray, (N, r, k)
+        Y'Z.
+    variance : ndarray, (N, r, k, r, k)
+        Its covariance.
+    n_free : int
+        d, the number of nuisance coefficients.
+    weight_root : ndarray, (k, k), optional
+        The root of the weight matrix of K1's estimator, if that is not efficient GMM.
     """
 
     sums: FloatArray
     variance: FloatArray
     n_free: int
-    weight_root: Any = None
+    weight_root: FloatArray | None = None
 
     def take(self, members: IntArray) -> Subspaces:
         return replace(self, sums=self.sums[members], variance=self.variance[members])
 
     def scores(self, directions: FloatArray) -> EfficientScores:
         """Evaluate the unit `directions` (N, P, 1 + d)."""
-        (count, r, k) = self.sums.shape
+        count, r, k = self.sums.shape
         d = self.n_free
         size = 1 + self.n_free
         g = directions @ self.sums[:, :size]
@@ -119,7 +133,10 @@ class Subspaces:
 def split_moments(
     moments: FloatArray, jacobian: FloatArray, n_tested: int, rank: IntArray
 ) -> tuple[ScoreParts, FloatArray]:
-    """Return the statistics of whitened moments and D, tested columns first, and the part that is K1."""
+    """Return the statistics, and the part (..., k) of the moments whose squared length is K1.
+
+    `moments` (..., k) and the `jacobian` D (..., p, k) are whitened, and the `n_tested` columns come first.
+    """
     basis = gram_schmidt(np.roll(jacobian, -n_tested, axis=-2))
     return _split(moments, basis, basis[..., -n_tested:, :], rank)
 
@@ -127,12 +144,16 @@ def split_moments(
 def _split(
     moments: FloatArray, basis: FloatArray, tested: FloatArray, rank: IntArray
 ) -> tuple[ScoreParts, FloatArray]:
-    """`basis` spans D with the nuisance columns first, and `tested` spans the efficient score."""
-    # Without spare moments K is AR, even where D is singular.
-    has_spare = (rank > basis.shape[-2])[..., None]
-    spare = has_spare * (moments - _projected(basis, moments))
+    """Split whitened moments into K1's part and J's, and return what `split_moments` does.
+
+    `basis` (..., p, k) spans D with the nuisance columns first, and `tested` spans the efficient score.
+    Both are orthonormal.
+    """
+    # Without overidentification K is AR, even where D is singular.
+    is_overidentified = (rank > basis.shape[-2])[..., None]
+    spare = is_overidentified * (moments - _projected(basis, moments))
     left = moments - _projected(basis[..., : -tested.shape[-2], :], moments)
-    along = np.where(has_spare, _projected(tested, moments), left)
+    along = np.where(is_overidentified, _projected(tested, moments), left)
     ar, k1, j = map(squared_norm, (moments, along, spare))
     return ScoreParts(ar, k1, j, rank, apply(tested, moments)[..., 0]), along
 

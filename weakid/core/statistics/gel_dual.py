@@ -10,11 +10,13 @@ import numpy as np
 from weakid.core.linalg import TINY, apply, gram, row_space, squared_norm, transpose, whitener
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
-# Newton's method for λ: the ridge that keeps a singular Hessian solvable, the fall in the criterion
-# that is only rounding, the promised rise at which it stops, and the index that shows divergence.
+# This share of its trace is added to the Hessian's diagonal, so that a singular one can be solved.
 _RIDGE = 1e-14
-_NO_FALL = 1e-10
+# A relative decrease of the criterion below this is rounding error.
+_NEGLIGIBLE_DECREASE = 1e-10
+# Newton's method has converged when the squared Newton decrement is below this.
 _CONVERGED = 1e-13
+# It has diverged when some |λ'g| reaches this.
 _DIVERGED = 1e12
 
 RHOS = ("el", "et", "cue")
@@ -70,7 +72,10 @@ class Dual:
 
 
 def solve_dual(rho: str, moments: FloatArray) -> Dual:
-    """Maximize over λ by Newton steps, each halved until the criterion rises."""
+    """Maximize Σ ρ(λ'g_i) over λ, for each set of `moments` (..., k, n) and a `rho` of `RHOS`.
+
+    The moments are whitened first, which changes λ's coordinates but not the maximum.
+    """
     size = np.sqrt(squared_norm(moments))
     unit = np.where(size > 0, size, 1)[..., None]
     root, kept, _ = whitener(gram(moments / unit))
@@ -94,6 +99,28 @@ def solve_dual(rho: str, moments: FloatArray) -> Dual:
 
 
 def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """Maximize the concave Σ ρ(λ'g_i) by damped Newton steps from λ = 0, for B problems at once.
+
+    A step is halved, up to 50 times, until the criterion does not decrease. A problem stops when:
+
+    1. the squared Newton decrement is below `_CONVERGED`, times the mean weight -ρ' if that is below one.
+       CUE's criterion is quadratic, so it takes one step. Only this rule counts as solved;
+    2. every λ'g_i is at most zero and one is negative, so zero is not inside the rows' convex hull;
+    3. some |λ'g_i| reaches `_DIVERGED`; or
+    4. it has taken 200 steps.
+
+    Parameters
+    ----------
+    rho : {"el", "et", "cue"}
+    rows : ndarray, (B, k, n)
+        Whitened moments.
+
+    Returns
+    -------
+    multiplier : ndarray, (B, k)
+        The last λ.
+    solved : ndarray, (B,)
+    """
     count, k, nobs = rows.shape
     multiplier = np.zeros((count, k))
     solved = np.zeros(count, dtype=bool)
@@ -107,34 +134,33 @@ def _newton(rho: str, rows: FloatArray) -> tuple[FloatArray, BoolArray]:
         hessian = (rows * curvatures[:, None]) @ transpose(rows)
         ridge = _RIDGE * np.einsum("...ii->...", hessian) + TINY
         step = np.linalg.solve(hessian + ridge[:, None, None] * np.eye(k), gradient)
-        promised = (gradient * step).sum(axis=(1, 2))
+        decrement = (gradient * step).sum(axis=(1, 2))
         shift = (transpose(step) @ rows)[:, 0]
         length = np.ones(len(active))
         for _ in range(50):
             terms, weights, curvatures = rho_terms(rho, index + length[:, None] * shift)
-            fell = terms.sum(axis=-1) < value - _NO_FALL * (1 + value)
-            if not fell.any():
+            decreased = terms.sum(axis=-1) < value - _NEGLIGIBLE_DECREASE * (1 + value)
+            if not decreased.any():
                 break
-            length[fell] /= 2
+            length[decreased] /= 2
         multiplier[active] += length[:, None] * step[..., 0]
         index = index + length[:, None] * shift
         value = terms.sum(axis=-1)
-        done = (
-            promised < _CONVERGED * np.minimum(weights.mean(axis=-1), 1)
-            if rho != "cue"
-            else length > 0
-        )
+        if rho == "cue":
+            done = np.ones(len(active), dtype=bool)
+        else:
+            done = decrement < _CONVERGED * np.minimum(weights.mean(axis=-1), 1)
         # A λ with every λ'g negative is a plane that separates zero from the rows.
         outside = (index.max(axis=-1) <= 0) & (index.min(axis=-1) < 0) & ~done
         solved[active[done]] = True
-        going = ~done & ~outside & (np.abs(index).max(axis=-1) < _DIVERGED)
-        if not going.all():
-            active = active[going]
-            rows = rows[going]
-            index = index[going]
-            value = value[going]
-            weights = weights[going]
-            curvatures = curvatures[going]
+        continuing = ~done & ~outside & (np.abs(index).max(axis=-1) < _DIVERGED)
+        if not continuing.all():
+            active = active[continuing]
+            rows = rows[continuing]
+            index = index[continuing]
+            value = value[continuing]
+            weights = weights[continuing]
+            curvatures = curvatures[continuing]
         if not len(active):
             break
     return multiplier, solved
@@ -147,11 +173,25 @@ def gel_statistic(
     weighted_jacobian: Callable[[FloatArray], FloatArray],
     n_tested: int,
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the statistic of a `test` before its division, and the moments' part in the span of D.
+    """Return a GEL test statistic, before it is divided by `Pooling.divisor`.
 
-    `weighted_jacobian` sums the Jacobian's rows (..., p, k) with the weights it is given, which
-    makes D (Guggenberger and Smith 2005, equation 2.9). Its columns after the first `n_tested`
-    belong to nuisance parameters, and are partialled out.
+    Parameters
+    ----------
+    test : {"gelr", "gel-lm", "gel-s", "gel-k", "gelr-mu", "gelr-mu-tilde"}
+    rho : {"el", "et", "cue"}
+    dual : Dual
+        Solved at the null value.
+    weighted_jacobian : callable
+        Given weights (..., n), returns the weighted sum (..., p, k) of the rows' Jacobians. With the
+        dual's weights that is D (Guggenberger and Smith 2005, equation 2.9).
+    n_tested : int
+        D's later columns belong to nuisance parameters, and are partialled out.
+
+    Returns
+    -------
+    statistic : ndarray, (...)
+    scores : ndarray, (..., n_tested)
+        The whitened moments' coordinates in the span of D. For "gelr", a single zero.
     """
     sums = dual.rows.sum(axis=-1)
     if test == "gelr":
@@ -175,8 +215,8 @@ def gel_statistic(
     index = (guess[..., None, :] @ projected)[..., 0, :]
     # GELR at a guess of λ, which spares a maximization (Guggenberger and Smith 2005, Theorem 2).
     shortcut = 2 * rho_terms(rho, index)[0].sum(axis=-1)
-    # Far from the null a shortcut can leave ρ's domain or collapse through zero, and would then
-    # accept. Otsu's K, the maximum that it approximates, takes its place there.
+    # Far from the null the guess can leave ρ's domain or give a value near or below zero, so that the
+    # test would accept. Otsu's K, the maximum that the shortcut approximates, takes its place there.
     otsu = _otsu(rho, dual, projected)
     failed = (shortcut < np.minimum(otsu / 2, otsu - 2)) | (rho == "el") & (index.max(axis=-1) >= 1)
     return np.where(failed, otsu, shortcut), scores

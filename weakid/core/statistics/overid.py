@@ -27,10 +27,11 @@ def sargan(explained: FloatArray, ssr: FloatArray, nobs: IntArray | int) -> Floa
 def homoskedastic_statistic(
     method: str, sums: FloatArray, residual: FloatArray, nobs: int, df: int
 ) -> FloatArray:
-    """Return one of `HOMOSKEDASTIC_TESTS` or "sargan-liml" for a stack, where df is n - l.
+    """Return one of `HOMOSKEDASTIC_TESTS`, or "sargan-liml", for B samples.
 
     Each is a function of u'Pu / u'Mu at the residuals u of some k-class estimator (Davidson and
-    MacKinnon 2015, equations 9 to 12).
+    MacKinnon 2015, equations 9 to 12). `sums` and `residual` are as in `fit_kclass`, and `df` is `nobs`
+    less the number of instruments and controls.
     """
     uses_2sls = method in ("sargan", "basmann")
     ratio = np.zeros(len(sums)) if uses_2sls else least_explained(gram(sums), residual)[0]
@@ -56,13 +57,16 @@ def moment_variance(variance: FloatArray, direction: FloatArray) -> FloatArray:
 def score_statistic(
     moments: FloatArray, variance: FloatArray, jacobian: FloatArray
 ) -> tuple[FloatArray, IntArray]:
-    """Test the moments' part outside the span of `jacobian` (..., p, k); also return its rank.
+    """Return the AR statistic of the moments' part outside the span of the Jacobian, and its rank.
 
-    This is the minimum over the parameters of the GMM criterion weighted by `variance`.
+    This is the minimum over the parameters of the linear GMM criterion weighted by the inverse of
+    `variance`. `moments` is (..., k), `variance` (..., k, k) and `jacobian` (..., p, k).
     """
-    spare = orthogonal_complement(jacobian)
+    complement = orthogonal_complement(jacobian)
     floor = RANK_TOLERANCE * np.einsum("...ii->...", variance)
-    return anderson_rubin(apply(spare, moments), spare @ variance @ transpose(spare), floor)
+    return anderson_rubin(
+        apply(complement, moments), complement @ variance @ transpose(complement), floor
+    )
 
 
 def hansen_j(sums: FloatArray, variance_of: VarianceOf) -> tuple[FloatArray, IntArray]:
@@ -79,7 +83,8 @@ def kleibergen_paap(
     """Test that `sums` (..., r, k) has rank r - 1 only; also return the degrees of freedom.
 
     Kleibergen and Paap's (2006) statistic is the score test at the LIML direction, with LIML's
-    fitted first stage as the Jacobian (Windmeijer 2021).
+    fitted first stage as the Jacobian (Windmeijer 2021). `residual` (..., r, r) holds the residuals'
+    cross products, and `variance` (..., r, k, r, k) is the covariance of `sums`.
     """
     explained = gram(sums)
     direction = least_explained(explained, residual)[1]

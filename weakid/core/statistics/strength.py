@@ -1,4 +1,8 @@
-"""Measures of instrument strength."""
+"""Measures of instrument strength.
+
+`variance` is the covariance (1 + m, k, 1 + m, k) of the projection's Y'Z. A direction is a vector of
+1 + m weights that combine the variables Y.
+"""
 
 from __future__ import annotations
 
@@ -72,7 +76,7 @@ def cragg_donald_f(projection: Projection) -> float:
 
 
 def first_stage_rank(projection: Projection, variance: FloatArray) -> tuple[float, int]:
-    """Return Kleibergen and Paap's statistic for underidentification, or NaN, and its freedom."""
+    """Return Kleibergen and Paap's underidentification statistic, or NaN, and its degrees of freedom."""
     sums = projection.sums[1:]
     residual = projection.residual_gram[1:, 1:]
     statistic, rank = kleibergen_paap(sums, residual, variance[1:, :, 1:])
@@ -104,9 +108,17 @@ def effective_f_critical(variance: FloatArray, bias_ratio: float, alpha: float) 
 
 
 def nagar_bias_bound(variance: FloatArray, omega: FloatArray | None) -> float:
-    """Return the worst Nagar bias over all β: of LIML given `omega`, else of 2SLS.
+    """Return the worst Nagar bias over all β, for one endogenous regressor.
 
-    This is the bound B of Montiel Olea and Pflueger (2013).
+    This is the bound B of Montiel Olea and Pflueger (2013). β is written as an angle, so that infinity is
+    an ordinary point. The best angle of a grid is refined between its neighbours by SciPy's bounded Brent
+    method, to `_PEAK_RESOLUTION`.
+
+    Parameters
+    ----------
+    variance : ndarray, (2, k, 2, k)
+    omega : ndarray, (2, 2), or None
+        The covariance of the reduced form's errors, for the bias of LIML. None gives that of 2SLS.
     """
 
     def bias(angle: float) -> float:
@@ -147,9 +159,6 @@ def sanderson_windmeijer_f(projection: Projection, variance: FloatArray) -> Floa
 def shea_rsquared(projection: Projection) -> FloatArray:
     """Return Shea's partial R², the ratio of each coefficient's OLS and 2SLS variance factors."""
     loadings = _regressors(projection)[:, 1:]
-    total, explained = (
-        np.linalg.pinv(gram(x), hermitian=True) for x in (loadings, loadings @ projection.sums[1:])
-    )
-    return np.divide(
-        np.diag(total), np.diag(explained), out=np.zeros(len(total)), where=np.diag(explained) > 0
-    ).clip(0, 1)
+    ols = np.diag(np.linalg.pinv(gram(loadings), hermitian=True))
+    tsls = np.diag(np.linalg.pinv(gram(loadings @ projection.sums[1:]), hermitian=True))
+    return np.divide(ols, tsls, out=np.zeros(len(ols)), where=tsls > 0).clip(0, 1)

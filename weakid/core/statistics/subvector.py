@@ -46,14 +46,14 @@ def without_nuisance(whitened: Whitened, n_tested: int, rows: FloatArray | None)
 
 
 def given_exact_moments(rows: FloatArray, n_tested: int) -> FloatArray:
-    """Remove the nuisance directions that moments without variance pin down.
+    """Remove the nuisance directions that are determined by moments without variance.
 
-    `rows` (1 + p, k, n) are the moments, in their own units, and their Jacobian. The tested columns
-    become derivatives along the exact restrictions.
+    `rows` (1 + p, k, n) are the moments, in their own units, and their Jacobian, with the `n_tested`
+    columns first. In the result, those are derivatives along which the nuisance parameters adjust to keep
+    the exact moments at zero. They are followed by the nuisance directions that stay free.
     """
-    null_space = whitener(gram(rows[0] - rows[0].mean(axis=-1, keepdims=True)), CONSTANT_TOLERANCE)[
-        2
-    ]
+    centred = rows[0] - rows[0].mean(axis=-1, keepdims=True)
+    _, _, null_space = whitener(gram(centred), CONSTANT_TOLERANCE)
     if null_space is None:
         return rows
     tested = rows[1 : 1 + n_tested]

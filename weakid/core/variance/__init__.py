@@ -1,1 +1,1 @@
-"""What variances are made of: leverage adjustments, neighbours, blocks of time and leave-out sums."""
+"""Kernels of the variances: leverage adjustments, spatial neighbours, time blocks and leave-out sums."""

@@ -1,8 +1,9 @@
-"""Symmetric matrices A with no entries within clusters, and the sums that jackknife methods need.
+"""Symmetric matrices A that are zero within clusters, and the sums that jackknife methods need.
 
-A quadratic form in A has no term in any cluster's own errors, so its mean is free of their variance.
-The plain A is a projection P without its blocks. The centred one, P - M_W Θ M_W (Mikusheva and Sun
-2024), also removes the controls, so that partialling them out leaves that property intact.
+A quadratic form in A has no product of two errors of one cluster, so its mean does not depend on their
+variance. The plain A is the projection P on the instruments, with its diagonal blocks set to zero. The
+centred one is P - M_W Θ M_W (Mikusheva and Sun 2024), where M_W removes the controls and Θ is block
+diagonal. It is also orthogonal to the controls, so partialling them out brings no such products back.
 """
 
 from __future__ import annotations
@@ -36,14 +37,18 @@ Pair = tuple[int, int]
 
 @dataclass(frozen=True, eq=False)
 class JackknifeMatrix:
-    """The sum of B K B' over the `parts` (B, K), less its blocks within the clusters `codes`.
+    """The n by n matrix A = Σ B K B' - Θ, which is never formed.
 
     Attributes
     ----------
+    parts : sequence of (Factored, Matrix)
+        The pairs of a tall B (n, w) and a symmetric K (w, w).
+    codes : ndarray, (n,)
+        Each row's cluster. Θ holds the blocks of Σ B K B' within these.
     own : callable
-        For two series u and v, each cluster's u'Θv, where Θ holds those blocks.
+        For two series u and v (n,), each cluster's part (G,) of u'Θv.
     rank : int
-        That of the projection.
+        The rank of P.
     """
 
     parts: Sequence[tuple[Factored, Matrix]]
@@ -55,7 +60,10 @@ class JackknifeMatrix:
     def plain(
         cls, span: Span, root: FloatArray, codes: IntArray, theta: Matrix | None
     ) -> JackknifeMatrix:
-        """Of the basis `span.columns @ root`. Without its blocks `theta`, those are never formed."""
+        """Return the projection on the basis `span.columns @ root`, less its blocks `theta`.
+
+        If `theta` is None, u'Θv comes from the basis's cluster sums, and the blocks are never formed.
+        """
         parts = [(span.columns, product(root, root.T))]
         if theta is not None:
             return cls(parts, codes, _of_blocks(theta, codes), root.shape[1])
@@ -75,7 +83,11 @@ class JackknifeMatrix:
 
     @classmethod
     def centred(cls, span: Span, codes: IntArray, theta: Matrix) -> JackknifeMatrix:
-        """Expand M_W Θ M_W, where M_W = I - DD' - VV', into a sparse part for D and a dense one."""
+        """Return P - M_W Θ M_W, for the `theta` of `LeftOut.centring`.
+
+        M_W = I - DD' - VV', where D holds the widest effect's dummies and V the other controls, both
+        orthonormal. The product is expanded into a sparse part for D and a dense part for the rest.
+        """
         columns = span.columns
         middle = product(span.instrument_root, span.instrument_root.T)
         if span.n_controls:
@@ -99,7 +111,10 @@ class JackknifeMatrix:
         )
 
     def by_cluster(self, left: FloatArray, right: FloatArray) -> FloatArray:
-        """Return each cluster's part (a, b, G) of left @ A @ right', as rows of `left`."""
+        """Return left @ A @ right' as (a, b, G), split by the cluster of the row of `left`.
+
+        `left` is (a, n) and `right` is (b, n).
+        """
         whole = self.with_blocks(right)
         return np.array(
             [
@@ -112,27 +127,38 @@ class JackknifeMatrix:
         )
 
     def quadratic(self, series: FloatArray) -> FloatArray:
-        """Return series @ A @ series'."""
+        """Return series @ A @ series' for series (s, n)."""
         own = np.zeros((len(series), len(series)))
         for a, b in itertools.combinations_with_replacement(range(len(series)), 2):
-            own[a, b] = own[b, a] = self.own(series[a], series[b]).sum()
+            own[a, b] = self.own(series[a], series[b]).sum()
+            own[b, a] = own[a, b]
         return series @ self.with_blocks(series).T - own
 
     def quartic(
         self, series: FloatArray, first: Sequence[Pair], second: Sequence[Pair]
     ) -> FloatArray:
-        """Return Σ (a_g'A b_h)(c_g'A d_h) over clusters g and h, for (a, c) in `first`, (b, d) in `second`.
+        """Return the sums Σ (a_g'A b_h)(c_g'A d_h) over clusters g and h.
 
-        These are the variances of quadratic forms. The pairs number the `series`. Each sum is a trace
-        of small matrices, less the terms with g = h.
+        They estimate the variances of quadratic forms in A. Each is a trace of small matrices, less the
+        terms with g = h.
+
+        Parameters
+        ----------
+        series : ndarray, (s, n)
+        first, second : sequence of pairs
+            The positions in `series` of each (a, c), and of each (b, d).
+
+        Returns
+        -------
+        ndarray, (len(first), len(second))
         """
         are_rows = np.array_equal(self.codes, np.arange(len(self.codes)))
         own = cache(lambda a, b: self.own(series[a], series[b]))
         total = -np.array([[own(a, b) @ own(c, d) for b, d in second] for a, c in first])
         # Within single rows, the order of a pair does not matter.
-        first, second = (
-            [(min(p), max(p)) if are_rows else p for p in side] for side in (first, second)
-        )
+        if are_rows:
+            first = [(min(pair), max(pair)) for pair in first]
+            second = [(min(pair), max(pair)) for pair in second]
 
         def cross(left: Factored, right: Factored, a: int, c: int) -> Matrix:
             if are_rows:
@@ -160,6 +186,7 @@ class JackknifeMatrix:
 
 
 def _summing(codes: IntArray, series: FloatArray) -> Matrix:
+    """Return the sparse matrix (G, n) that multiplies by `series` and sums within clusters."""
     return sparse.csr_array(memberships(codes, series, int(codes.max()) + 1))
 
 

@@ -1,6 +1,8 @@
 """The blocks of a model's projections that lie within clusters, which a jackknife leaves out.
 
-Single rows are clusters of one. A block diagonal matrix is held as the flat array of its blocks' entries.
+Single rows are clusters of one. A block diagonal matrix is held "flat": as a vector with an entry for
+each pair of rows in `ClusterPairs`. As in `Span`, D holds the widest effect's dummies, V the other
+controls and Q the instruments, all orthonormal.
 """
 
 from __future__ import annotations
@@ -26,12 +28,23 @@ _MOST_STEPS = 500
 
 
 def count_pairs(codes: IntArray) -> int:
+    """Return the number of ordered pairs of different rows within clusters."""
     sizes = np.bincount(codes)
     return int(sizes @ (sizes - 1))
 
 
 class ClusterPairs:
-    """All the pairs of rows within the clusters `codes`, with clusters of one size side by side."""
+    """All the pairs of rows within the clusters `codes`, and arithmetic on flat block diagonal matrices.
+
+    Attributes
+    ----------
+    members : list of ndarray, each (clusters, size)
+        The row numbers of the clusters of each size.
+    first, second : ndarray, (pairs,)
+        The row and the column of each entry of a flat matrix.
+    are_rows : bool
+        Whether every cluster is one row, so that a flat matrix is a diagonal.
+    """
 
     def __init__(self, codes: IntArray) -> None:
         order = np.argsort(codes, kind="stable")
@@ -57,7 +70,7 @@ class ClusterPairs:
             start += count * size**2
 
     def each(self, function: Callable[..., FloatArray], *flats: FloatArray) -> FloatArray:
-        """Apply a function of stacks of blocks."""
+        """Apply `function` to the matrices' stacks of blocks of each size, and return the result flat."""
         stacks = zip(*map(self.blocks, flats), strict=True)
         return np.concatenate([function(*stack).ravel() for stack in stacks])
 
@@ -80,6 +93,7 @@ class ClusterPairs:
         return self.each(raised, flat)
 
     def matrix(self, flat: FloatArray) -> Matrix:
+        """Return a flat matrix as a sparse one (n, n)."""
         order, pointers = self._by_row
         return sparse.csr_array((flat[order], self.second[order], pointers), (self.nobs, self.nobs))
 
@@ -113,7 +127,7 @@ class LeftOut:
 
     @cached_property
     def instruments(self) -> FloatArray:
-        """Those of P = QQ'."""
+        """The blocks of P = QQ', the projection on the instruments."""
         if self.pairs.are_rows:
             return self.span.instrument_leverage
         basis = self.span.instruments.formed()
@@ -121,7 +135,7 @@ class LeftOut:
 
     @cached_property
     def controls(self) -> FloatArray:
-        """Those of DD' + VV', the projection on the effects and the controls."""
+        """The blocks of H = DD' + VV', the projection on the effects and the controls."""
         span = self.span
         pairs = self.pairs
         if pairs.are_rows:
@@ -135,12 +149,12 @@ class LeftOut:
 
     @property
     def residual(self) -> FloatArray:
-        """Those of M, which removes everything."""
+        """The blocks of M = I - H - P."""
         return self.pairs.identity - self.controls - self.instruments
 
     @cached_property
     def links(self) -> IntArray:
-        """Number the distinct pairs of the widest effect's levels that the pairs of rows join."""
+        """For each pair of rows, a code for its pair of levels of the widest effect."""
         level = self.span.cells.indices.astype(np.int64)
         pairs = self.pairs
         if pairs.are_rows:
@@ -151,13 +165,15 @@ class LeftOut:
 
     @cached_property
     def _cell_products(self) -> FloatArray:
+        """For each pair of rows, the product of their nonzero entries in D."""
         return self.span.cells.data[self.pairs.first] * self.span.cells.data[self.pairs.second]
 
     def centring(self) -> FloatArray:
-        """Return the block diagonal Θ for which P - M_W Θ M_W has no blocks within clusters.
+        """Return the flat Θ for which P - M_W Θ M_W is zero within clusters, where M_W = I - H.
 
-        M_W removes the effects and the controls. The system is positive semidefinite, and has a
-        solution since P = M_W P M_W, so conjugate gradients find its shortest.
+        That is a linear system in Θ's entries (Mikusheva and Sun 2024). It is positive semidefinite, and
+        has a solution since P = M_W P M_W, so conjugate gradients from zero find the solution of least
+        norm. They stop at the relative residual `_TOLERANCE`, and fail after `_MOST_STEPS` steps.
         """
         residual = self.instruments.copy()
         solution = np.zeros(len(residual))
@@ -191,9 +207,9 @@ class LeftOut:
                 * np.bincount(self.links, self._cell_products * theta)[self.links]
             )
         if span.n_controls:
-            moved = span.controls.after(pairs.matrix(theta))
-            left = span.controls @ (dense(span.controls.cross(moved)) / 2)
+            theta_controls = span.controls.after(pairs.matrix(theta))
+            left = span.controls @ (dense(span.controls.cross(theta_controls)) / 2)
             if span.effects:
-                left += Factored((span.cells,), Factored.of(span.cells).cross(moved))
+                left += Factored((span.cells,), Factored.of(span.cells).cross(theta_controls))
             half += pairs.outer(left.formed(), span.controls)
         return total + pairs.symmetrized(half)

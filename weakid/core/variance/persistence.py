@@ -12,62 +12,69 @@ from weakid.core.types import FloatArray, IntArray
 _LARGEST = 0.97
 # A lag beyond the first counts only if its autocorrelation is so many standard errors from zero.
 _SIGNIFICANT = 3.5
-# The middle of a longer series gives the coefficient to two digits, and its blocks are long anyway.
+# Only this many periods from the middle of a longer series are used. They give the coefficient to two
+# digits, and such a series has long blocks anyway.
 _MOST_PERIODS = 20_000
 # Tests of series that are worth fewer independent periods reject up to 14% in the level study.
 _FEWEST_INDEPENDENT = 15
-# Instruments are rare shocks if each rests on fewer periods than this, and than this share of them all.
+# Instruments count as rare shocks only if each rests on less than this share of the periods.
 _RARE_SHARE = 0.1
 
 
 def persistence(scores: FloatArray, lags: int) -> float:
-    """Return the coefficient of an AR(1) that is as persistent as `scores` (r, k, T), from 0 to 0.97.
+    """Return the coefficient, from 0 to 0.97, of an AR(1) that is as persistent as the scores.
 
-    The scores are r series times k instruments. The most persistent combination of the r series is
-    taken, so the result is the same at every null value, and in any units.
+    The most persistent combination of the r series is taken, so the result is the same at every null
+    value, and in any units. It starts as the first autocorrelation, corrected for bias. A later lag raises
+    it if that lag's autocorrelation is significant and more than the AR(1) implies.
+
+    Parameters
+    ----------
+    scores : ndarray, (r, k, T)
+        r residual series times k instruments, in T periods.
+    lags : int
+        The last lag that is examined.
     """
     left_out = max(scores.shape[-1] - _MOST_PERIODS, 0) // 2
     scores = scores[..., left_out : scores.shape[-1] - left_out]
     r, k, length = scores.shape
     flat = scores.reshape(r, -1)
-    found = 0.0
-    series = whitener(gram(flat))[0]
+    coefficient = 0.0
+    series_root = whitener(gram(flat))[0]
     for lag in range(1, min(lags, length - 1) + 1):
-        ahead = np.einsum("akt,bkt->ab", scores[..., lag:], scores[..., :-lag])
-        worst = np.tensordot(
-            np.linalg.eigh(series @ (ahead + ahead.T) @ series.T)[1][:, -1] @ series, scores, 1
-        )
+        lagged = np.einsum("akt,bkt->ab", scores[..., lag:], scores[..., :-lag])
+        vectors = np.linalg.eigh(series_root @ (lagged + lagged.T) @ series_root.T)[1]
+        worst = np.tensordot(vectors[:, -1] @ series_root, scores, 1)
         root, kept, _ = whitener(gram(worst))
         worst = root[kept] @ worst
         rank = max(int(kept.sum()), 1)
         terms = np.einsum("kt,kt->t", worst[:, lag:], worst[:, :-lag]) / rank
         if lag > 1:
-            # A season, or errors that overlap, can outlast what the first lag shows.
-            error = np.sqrt(terms @ terms * (1 + found**2) / (1 - found**2))
+            # Seasonal or overlapping errors can be more persistent than the first lag shows.
+            error = np.sqrt(terms @ terms * (1 + coefficient**2) / (1 - coefficient**2))
             if terms.sum() > _SIGNIFICANT * error:
-                found = min(max(found, (terms.sum() - error) ** (1 / lag)), _LARGEST)
+                coefficient = min(max(coefficient, (terms.sum() - error) ** (1 / lag)), _LARGEST)
         elif kept.any():
             # One instrument may be more persistent than the rest. Noise alone gives the largest
             # of k autocorrelations about √(2k/T).
             first = worst[:, 1:] @ worst[:, :-1].T
             largest = np.linalg.eigvalsh(first + first.T)[-1] / 2 - np.sqrt(2 * k / length)
-            found = max(terms.sum(), largest, 0.0)
-            # Fitting k instruments to persistent series hides about this much, in simulations.
-            found = min(found + 7 * k * found**2 / length, _LARGEST)
-    return float(found)
+            coefficient = max(terms.sum(), largest, 0.0)
+            # Fitting k instruments biases the estimate down by about this much, in simulations.
+            coefficient = min(coefficient + 7 * k * coefficient**2 / length, _LARGEST)
+    return float(coefficient)
 
 
 def is_volatile_at_shocks(leverage: FloatArray, residuals: FloatArray, lags: int) -> bool:
-    """Tell whether a few periods carry the instruments, and the errors are larger around those.
+    """Tell whether the instruments are large in only a few periods, and the errors more volatile there.
 
-    `leverage` is each period's in the k orthonormal instruments. The fit hides a shock's own residual,
-    so the periods within `lags` of it count too. Errors that overlap show their volatility best in
-    their changes from one period to the next.
+    `leverage` (T,) is each period's leverage in the k orthonormal instruments, and `residuals` is (T,).
+    The fit shrinks the residual of a period with high leverage, so the periods within `lags` of it count
+    too. Volatility is measured on first differences, which show it best if the errors overlap.
     """
     k = leverage.sum()
-    if k / (leverage @ leverage) >= min(
-        thresholds.VOLATILE_FEW_SHOCKS, _RARE_SHARE * len(leverage)
-    ):
+    periods_per_instrument = k / (leverage @ leverage)
+    if periods_per_instrument >= min(thresholds.VOLATILE_FEW_SHOCKS, _RARE_SHARE * len(leverage)):
         return False
     totals = np.append(0, np.cumsum(np.diff(residuals) ** 2))
     periods = np.arange(len(residuals))
@@ -85,8 +92,9 @@ def block_length(coefficient: float, length: int, k: int, least: int = 1) -> flo
     is no shorter than `least`, if that leaves enough blocks.
     """
     balanced = 0.5 * np.sqrt(2 * coefficient / (1 - coefficient**2) * length)
-    # More blocks than the first bound would add no power, and fewer than the second leave none.
-    return float(max(min(max(balanced, least, length / max(150, 30 * k)), length / (k + 5)), 1))
+    shortest = length / max(150, 30 * k)  # more blocks would add no power
+    longest = length / (k + 5)  # fewer blocks would leave none
+    return float(max(min(max(balanced, least, shortest), longest), 1))
 
 
 def is_too_short(coefficient: float, length: int) -> bool:
@@ -100,9 +108,10 @@ def share_kept(coefficient: float, block: float) -> float:
 
 
 def staggered_blocks(distance: FloatArray, block: float) -> tuple[IntArray, IntArray]:
-    """Cut periods at `distance` from their series' middle into blocks twice, half a block apart.
+    """Return each period's block in two partitions of time, which are half a block apart.
 
-    Both cuts are symmetric, so it does not matter which way time runs.
+    `distance` is each period's signed distance from the middle of its series. Both partitions are
+    symmetric about the middle, so it does not matter which way time runs.
     """
     steps = np.abs(distance) / block
     side = np.sign(distance)

@@ -35,23 +35,24 @@ class Pooling:
         Guggenberger and Smith (2005) divide by the latter.
         """
         asymptotic = self.bandwidth > 0 and self.normalization == "asymptotic"
-        return 2 * self.bandwidth + (not asymptotic)
+        return 2 * self.bandwidth if asymptotic else 2 * self.bandwidth + 1
 
     def hotelling_pvalue(self, rows: FloatArray, rank: IntArray, df: IntArray) -> FloatArray:
-        """Return the p-value of Hotelling's test that whitened pooled `rows` have a mean of zero.
+        """Return the p-value of Hotelling's test that whitened pooled `rows` (..., k, n) have mean zero.
 
-        `df` is their `rank` less the number of parameters estimated.
+        `df`, the numerator's degrees of freedom, is their `rank` less the number of parameters estimated.
         """
         nobs = rows.shape[-1]
         # Smoothing amounts to the Bartlett kernel, with 1.5 degrees of freedom for each window.
         per_window = 1.5 if self.bandwidth else 1.0
-        spare = per_window * nobs / (2 * self.bandwidth + 1) - rank
+        df_denominator = per_window * nobs / (2 * self.bandwidth + 1) - rank
         explained = squared_norm(rows.sum(axis=-1)) / nobs
         unexplained = per_window * np.maximum(1 - explained, 0)
-        tail = special.betainc(spare / 2, df / 2, unexplained / (unexplained + explained))
-        return np.where((spare > 0) & (df > 0), tail, 1.0)
+        tail = special.betainc(df_denominator / 2, df / 2, unexplained / (unexplained + explained))
+        return np.where((df_denominator > 0) & (df > 0), tail, 1.0)
 
     def pool(self, rows: FloatArray) -> FloatArray:
+        """Return the sums of `rows` (..., n) within clusters (..., G), or over moving windows (..., n)."""
         if self.clusters is not None:
             return group_sums(lambda part: rows[..., part], self.clusters)
         if not self.bandwidth:
@@ -64,7 +65,10 @@ class Pooling:
 
 
 def automatic_bandwidth(moments: FloatArray) -> int:
-    """Andrews' (1991) AR(1) rule for the Bartlett kernel that smoothing amounts to."""
+    """Return the bandwidth for `moments` (k, n), by Andrews' (1991) AR(1) rule.
+
+    The rule is that for the Bartlett kernel, which smoothing amounts to.
+    """
     rows = moments - moments.mean(axis=-1, keepdims=True)
     rows = rows[squared_norm(rows) > 0]
     nobs = moments.shape[-1]

@@ -17,19 +17,23 @@ from weakid.core.types import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Some `ways` of grouping the rows, each numbered from 0 without gaps.
+    """A partition of the rows into groups, or several such partitions.
 
     Attributes
     ----------
     noun : str
-        What the groups are called.
-    ways : tuple of ndarray
-        Empty if the rows are independent. Several ways are either `crossed` clusterings, or two
-        staggered cuts of one time line or map whose estimates are averaged.
+        What messages call the groups.
+    ways : tuple of ndarray, each (n,)
+        Each row's group, numbered from 0 with no number unused. Empty if the rows are independent.
+    crossed : bool
+        Whether several ways are multiway clusters. If not, two ways are staggered: they cut one time
+        line or map into blocks, half a block apart, and their variance estimates are averaged.
     power : float
-        1/2 for HC2 and CR2, and 1 for HC3 and CR3.
+        The residuals are multiplied by (I - H_gg)^-power: 1/2 for HC2 and CR2, and 1 for HC3 and CR3.
     inflation : float
-        Makes up for the serial correlation between neighbouring blocks.
+        A factor on the variance, for the correlation between neighbouring blocks that it leaves out.
+    notes : tuple of str
+        What the test's result should say about the choice of groups.
     periods : int
         The number of periods from which that correlation was estimated, or 0 if it was not.
     """
@@ -53,34 +57,37 @@ class Grouping:
             return f"HC{order}"
         counts = [int(way.max()) + 1 for way in self.ways]
         shown = " x ".join(map(str, counts)) if self.crossed else min(counts)
-        return f"CR{order}, {shown} {'staggered ' * self.is_staggered}{self.noun}"
+        noun = f"staggered {self.noun}" if self.is_staggered else self.noun
+        return f"CR{order}, {shown} {noun}"
 
     @cached_property
     def cells(self) -> IntArray:
-        """The groups in which both ways agree."""
+        """Each row's group in the intersection of the two ways."""
         return number_pairs(*self.ways)
 
     def combined_df(self, dfs: Sequence[float], shares: FloatArray) -> float:
-        """Return the degrees of freedom of the estimate from all the ways, given each one's.
+        """Return the degrees of freedom of the estimate from all the ways, given each way's `dfs`.
 
-        The noise of two staggered estimates is common to the extent that their blocks overlap, each
-        row counting by its share of the variance.
+        Crossed ways have the smallest. The average of two staggered estimates has 2/(1 + ρ) times the
+        harmonic mean, where ρ is their correlation. ρ is measured by how much the blocks overlap, with
+        each row weighted by its share of the variance, `shares` (n,).
         """
         if not self.is_staggered or not min(dfs):
             return min(dfs)
-        own, shared = (
-            [squared_norm(np.bincount(w, shares)) for w in ways]
-            for ways in (self.ways, [self.cells])
-        )
-        return float(2 / (np.mean(np.reciprocal(dfs)) * (1 + shared[0] / np.mean(own))))
+        own = np.mean([squared_norm(np.bincount(way, shares)) for way in self.ways])
+        correlation = squared_norm(np.bincount(self.cells, shares)) / own
+        return float(2 / (np.mean(np.reciprocal(dfs)) * (1 + correlation)))
 
 
 def overlaps(ways: Sequence[IntArray]) -> list[tuple[tuple[int, ...], int, IntArray]]:
-    """Return each set of the ways, its sign by inclusion and exclusion, and its cells. Single ways lead."""
-    sets = (
-        x for size in range(len(ways)) for x in itertools.combinations(range(len(ways)), size + 1)
-    )
-    return [
-        (x, (-1) ** (len(x) + 1), functools.reduce(number_pairs, (ways[at] for at in x)))
-        for x in sets
-    ]
+    """Return the terms of a multiway variance, by inclusion and exclusion.
+
+    There is one for each nonempty subset of the ways, with the single ways first: the subset's positions
+    in `ways`, its sign, and each row's group in the intersection of those ways.
+    """
+    terms = []
+    for size in range(1, len(ways) + 1):
+        for subset in itertools.combinations(range(len(ways)), size):
+            cells = functools.reduce(number_pairs, (ways[at] for at in subset))
+            terms.append((subset, (-1) ** (size + 1), cells))
+    return terms

@@ -1,8 +1,9 @@
-"""The guard of a moment function whose moments are instruments times one residual.
+"""A homoskedastic variance for moment functions of the form instruments times one residual.
 
-It plays the part that `working_model` plays for a linear model. A judge whose cases had no event shows
-no variance, so a value is rejected only if it is also rejected under homoskedastic errors. The user has
-not named the instruments, but the rows of the Jacobian are multiples of them too.
+It is the guard, or second variance, that `working_model` gives a linear model. If a binary outcome is zero
+in all the rows of some instrument, as for a judge whose cases had no event, the robust variance of that
+moment is near zero. So a value is rejected only if it is also rejected under homoskedastic errors. The
+user has not named the instruments. They are recovered from the Jacobian, whose rows are multiples of them.
 """
 
 from __future__ import annotations
@@ -37,10 +38,12 @@ class ProductGuard(Covariance):
 
     Attributes
     ----------
-    centre : ndarray
-        The parameters at which that tangent was taken.
+    centre : ndarray, (p,)
+        The parameters at which the model was linearized.
     shape : ndarray, (k, k)
-        Stands for the instruments' cross products.
+        The recovered instruments' cross products, up to scale.
+    weight : float
+        Between 0 and 1; see `fading_weight`.
     df : float
         The degrees of freedom of Σ: about twice the number of events.
     """
@@ -67,17 +70,21 @@ class ProductGuard(Covariance):
         return self.weight * np.einsum("...ab,ij->...aibj", sigma, self.shape).reshape(robust.shape)
 
 
-def product_guard(tangent: Linearization) -> ProductGuard | None:
-    """Return the guard, or None if the moments are no product or their robust variance needs none."""
-    instruments = _as_instruments(tangent)
+def product_guard(linearization: Linearization) -> ProductGuard | None:
+    """Return the guard, or None if the moments are not such products or need no guard.
+
+    Its weight grows with the bias that skewness gives the standardized moments, and is 1 if some
+    combination of the moments appears to have had no event.
+    """
+    instruments = _as_instruments(linearization)
     if instruments is None:
         return None
-    moments = tangent.rows[0]
+    moments = linearization.rows[0]
     weight = fading_weight(
         1 / max(_squared_shift(moments), TINY), 1 / thresholds.GUARD_HARMLESS_SHIFT
     )
 
-    # The moments are orthonormal, so the last vector is the combination that shows the least variance.
+    # The moments have unit variance, so where the instruments are largest the residual varies least.
     values, vectors = np.linalg.eigh(gram(instruments))
     median = values[(len(values) - 1) // 2]
     least_variable = vectors[:, -1:].T @ instruments
@@ -87,15 +94,18 @@ def product_guard(tangent: Linearization) -> ProductGuard | None:
         return None
     df = 2 * len(moments) * _informative_rows(moments)
     shape = gram(instruments) / median
-    return ProductGuard(name="nonrobust", centre=tangent.centre, shape=shape, weight=weight, df=df)
+    return ProductGuard(
+        name="nonrobust", centre=linearization.centre, shape=shape, weight=weight, df=df
+    )
 
 
 def _squared_shift(moments: FloatArray) -> float:
-    """Return how far skewness shifts the sum of orthonormal moments, less what chance explains.
+    """Return the squared bias that skewness gives the sum of orthonormal moments (k, n), net of chance.
 
-    A variance that rises with the sum shifts it by about each row's moments times its leverage. Were
-    the rows' signs random, the squared length would have the mean Σ leverage³. A row with over half
-    the leverage is a lone event, and is not put down to chance.
+    Under skewness the estimated variance is correlated with the sum, which biases the standardized sum by
+    about Σ moments_i·leverage_i. Were the rows' signs random, that vector's squared length would have the
+    mean Σ leverage³, which is subtracted with a margin. A row with leverage above one half is a lone
+    event and no accident of signs, so its part in that allowance is capped.
     """
     leverage = squared_norm(moments.T)
     chance = np.sum(np.minimum(leverage, 0.5) ** 3)
@@ -103,14 +113,16 @@ def _squared_shift(moments: FloatArray) -> float:
     return float(squared_norm(moments @ leverage) - allowance)
 
 
-def _as_instruments(tangent: Linearization) -> FloatArray | None:
-    """Return the rows (k, n) that are nearest to the instruments, or None if there are none.
+def _as_instruments(linearization: Linearization) -> FloatArray | None:
+    """Return the best stand-in (k, n) for the instruments, or None if the moments are no products.
 
-    The derivative by an intercept is the instruments themselves. Any other is the instruments times a
-    regressor, which serves better without its part that moves with the residual.
+    They are products if, in every row, each derivative is parallel to the moments. The derivative by an
+    intercept is then the instruments themselves. Any other is the instruments times a regressor, which
+    serves better once the residual is partialled out of it. Of these candidates, the one of full rank
+    with the most even leverage is taken.
     """
-    moments = tangent.rows[0]
-    jacobian = tangent.rows[1:]
+    moments = linearization.rows[0]
+    jacobian = linearization.rows[1:]
     leverage = squared_norm(moments.T)
     products = np.einsum("pkn,kn->pn", jacobian, moments)
     if_parallel = np.einsum("pkn,pkn->pn", jacobian, jacobian) @ leverage
@@ -130,6 +142,9 @@ def _has_full_rank(rows: FloatArray) -> bool:
 
 
 def _informative_rows(rows: FloatArray) -> float:
-    """Return how many equal rows would stand behind each of the series (k, n), in any coordinates."""
+    """Return the effective number of rows for each of the series (k, n): k / Σ leverage².
+
+    It is n/k if all rows have the same leverage, and does not depend on the series' coordinates.
+    """
     leverage = squared_norm(orthonormal(rows).T)
     return float(len(rows) / (leverage @ leverage))

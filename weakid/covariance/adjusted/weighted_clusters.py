@@ -25,31 +25,38 @@ from weakid.storage.records import stored
 @stored("WeightedClusters", "terms df")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeightedClusters(Covariance):
-    """Σ w_g s_g s_g' over the groups of each term, a pair of the rows' groups and their weights."""
+    """The variance Σ w_g s_g s_g', where s_g sums the scores of group g, added up over `terms`.
+
+    Attributes
+    ----------
+    terms : tuple of (ndarray, ndarray)
+        For each way of grouping, and then each intersection of crossed ways: every row's group (n,), and
+        the weights w (G,). A weight is (1 - the group's share of the rows)^(-2·power), times the term's
+        sign if the ways are crossed, and otherwise times the grouping's inflation over the number of ways.
+    df : float
+        The degrees of freedom η.
+    """
 
     terms: tuple[tuple[IntArray, FloatArray], ...]
     df: float
 
     @classmethod
     def of(cls, grouping: Grouping, nobs: int) -> WeightedClusters:
-        # Clusters take CR3, since no working model guards the test where their sizes differ.
+        # Clusters take the conservative CR3: no working model protects against unequal sizes here.
         if grouping.ways and not grouping.is_staggered:
             grouping = replace(grouping, power=1.0)
         ways = grouping.ways or (np.arange(nobs),)
-        signs = [grouping.inflation / len(ways)] * len(ways)
-        terms = list(ways)
         if grouping.crossed:
-            _, signs, terms = map(list, zip(*overlaps(ways), strict=True))
-        shares = [np.bincount(codes) / nobs for codes in terms]
-        weights = [
-            sign * inflation(share, 2 * grouping.power)
-            for sign, share in zip(signs, shares, strict=True)
-        ]
-        df = grouping.combined_df(
-            [_df_of_mean(share) for share in shares[: len(ways)]], np.ones(nobs)
+            factors = [(float(sign), cells) for _, sign, cells in overlaps(ways)]
+        else:
+            factors = [(grouping.inflation / len(ways), way) for way in ways]
+        terms = tuple(
+            (codes, factor * inflation(np.bincount(codes) / nobs, 2 * grouping.power))
+            for factor, codes in factors
         )
+        dfs = [_df_of_mean(np.bincount(way) / nobs) for way in ways]
         kind = _Crossed if grouping.crossed else cls
-        return kind(name=grouping.label, terms=tuple(zip(terms, weights, strict=True)), df=df)
+        return kind(name=grouping.label, terms=terms, df=grouping.combined_df(dfs, np.ones(nobs)))
 
     @cached_property
     def _has_single_rows(self) -> bool:
@@ -71,11 +78,12 @@ class WeightedClusters(Covariance):
 
 @stored("CrossedWeightedClusters")
 class _Crossed(WeightedClusters):
-    """Several ways, and then their overlaps."""
+    """Multiway clusters. The terms are the single ways, and then their intersections."""
 
     capabilities = replace(WeightedClusters.capabilities, may_be_indefinite=True)
 
     def definite(self) -> Covariance:
+        """Keep only the single ways. W ways make 2^W - 1 terms, a number of W bits."""
         return replace(self, terms=self.terms[: len(self.terms).bit_length()])
 
     @property
@@ -84,6 +92,9 @@ class _Crossed(WeightedClusters):
 
 
 def _df_of_mean(shares: FloatArray) -> float:
-    """Return Bell and McCaffrey's degrees of freedom for a mean: G - 1 if the groups are equal."""
+    """Return Bell and McCaffrey's (2002) degrees of freedom for a mean.
+
+    `shares` (G,) are the groups' shares of the rows. If they are equal the result is G - 1.
+    """
     joint = shares**2 / (1 - shares)
     return float(1 / (shares @ shares + joint.sum() ** 2 - joint @ joint))

@@ -1,10 +1,14 @@
-"""A model-based variance that guards the small-sample tests where a robust one cannot be trusted.
+"""A model-based variance that the small-sample tests also consult where a robust one is unreliable.
 
-A robust variance sees only the errors that occurred. A judge whose cases had no event shows none,
-and a giant cluster shows its common shock once. There a test takes the larger of two p-values: the
-robust one, and that under the working model of homoskedastic errors, equally correlated within
-clusters. The working model's variance is scaled by a weight that fades to zero as the need does,
-so that no design lies at a cliff. The constants come from the tuning half of the level study.
+A robust variance reflects only the errors that occurred. It is far too small for an instrument in whose
+rows a rare outcome never happened, and very noisy if one cluster's common shock makes most of it. The
+degrees of freedom η cannot tell, since they assume independent normal errors. In such designs a test
+takes the larger of two p-values: the robust one, and that under the working model of homoskedastic
+errors, equally correlated within clusters. This second variance is called the guard.
+
+The guard is multiplied by a weight from 0 to 1. A smaller weight gives a smaller p-value, which is less
+often the larger one, so the guard fades out gradually and results do not jump at a threshold. The
+constants come from the tuning half of the level study.
 """
 
 from __future__ import annotations
@@ -22,19 +26,28 @@ from weakid.covariance.adjusted.small_sample import positive_difference
 from weakid.storage.records import stored
 
 FEW_INFORMATIVE = "few informative rows stand behind the instruments"
-# Informative rows per instrument, over the root of the number of instruments: the guard has no weight
-# above the first figure. Below the second, large-sample tests fail.
+# Large-sample tests fail with fewer informative rows per instrument than this times √k.
 _FRAGILE_ROWS = 2
-# It also starts where correlation within clusters cuts their effective number to this share, or to
-# this few, unless this many remain. From the last weight on, large-sample tests fail.
+# Fewer effective clusters than this call for the guard, even if correlation is not the cause.
 _FEWEST_CLUSTERS = 2
+# Large-sample tests also fail if dominant clusters give the guard more weight than this.
 _FRAGILE_WEIGHT = 0.1
 
 
 @stored("Guard", "matrix reason is_fragile")
 @dataclass(frozen=True, eq=False)
 class WorkingModelVariance:
-    """The weighted covariance of Y'Z under the working model, and the `reason` that it is needed."""
+    """The guard of a linear model.
+
+    Attributes
+    ----------
+    matrix : ndarray, (1 + m, k, 1 + m, k)
+        The covariance of Y'Z under the working model, times the guard's weight.
+    reason : str
+        Why it is needed, for the test's notes.
+    is_fragile : bool
+        Whether the design is so extreme that the large-sample tests are unreliable.
+    """
 
     matrix: FloatArray
     reason: str
@@ -43,13 +56,17 @@ class WorkingModelVariance:
 
 @dataclass(frozen=True, eq=False)
 class ClusterShares:
-    """How the instruments' variance is spread over the clusters `codes`."""
+    """How the variance of the instruments' sums is spread over the clusters `codes` (n,)."""
 
     rows: Rows
     codes: IntArray
 
     def totals(self, series: FloatArray) -> FloatArray:
-        """Return each series' sums (s, G), weighted as a shock to a whole cluster would be."""
+        """Sum each series (s, n) within clusters, to (s, G).
+
+        A weighted model's rows hold a cluster's common shock times the root weights, so the sums
+        are weighted by those.
+        """
         weights = self.rows.root_weights
         return np.array(
             [np.bincount(self.codes, x if weights is None else x * weights) for x in series]
@@ -61,7 +78,7 @@ class ClusterShares:
 
     @cached_property
     def extremes(self) -> tuple[FloatArray, FloatArray]:
-        """Each cluster's variance if the errors are independent, and if perfectly correlated."""
+        """Each cluster's part (G,) of the variance, under independent and perfectly correlated errors."""
         independent = np.bincount(self.codes, self.rows.hat.regressor_leverage)
         return independent, squared_norm(self.instrument_totals.T)
 
@@ -74,76 +91,106 @@ class ClusterShares:
         is_removed = correlated.sum() < DEPENDENT * (
             1 if weights is None else weights @ weights / self.rows.nobs
         )
-        return min(_count(independent), np.inf if is_removed else _count(correlated))
+        return min(
+            _effective_count(independent), np.inf if is_removed else _effective_count(correlated)
+        )
 
 
 def guard_for(
     rows: Rows, df: int, shares: ClusterShares | None, noun: str
 ) -> WorkingModelVariance | None:
-    """Return the guard, or None if the robust variance needs none."""
+    """Return the working model's variance, or None if the robust variance needs no guard.
+
+    The weight is the larger of two measures:
+
+    1. Few informative rows. Their number per instrument is k / Σ leverage², divided by the residuals'
+       kurtosis less 2 if that exceeds 1. See `fading_weight`.
+    2. A few dominant clusters. This is the share by which the effective number of clusters under the
+       working model falls short of `GUARD_CLUSTER_SHARE` times that under independent errors. It is not
+       computed if the first measure is zero and there are `GUARD_ENOUGH_CLUSTERS` effective clusters.
+
+    Parameters
+    ----------
+    rows : Rows
+        The model's orthonormal variables, with k instruments.
+    df : int
+        The residual degrees of freedom of the reduced form.
+    shares : ClusterShares or None
+        Of the way of grouping with the fewest effective clusters. None if the rows are independent.
+    noun : str
+        What `reason` calls the clusters.
+    """
     k = rows.sums.shape[1]
+    # This maps the reduced form's residuals to uncorrelated ones of unit variance.
     root = rows.residual_root * np.sqrt(df)
     if not len(root):
         return None
-    squared_leverage, fourth = rows.tails
-    is_clustered = shares and shares.effective_count < thresholds.GUARD_ENOUGH_CLUSTERS
+    squared_leverage, fourth_moments = rows.tails
+    has_few_clusters = shares and shares.effective_count < thresholds.GUARD_ENOUGH_CLUSTERS
     # About the largest kurtosis of any combination of the residuals (Cardoso 1989).
-    kurtosis = np.linalg.eigvalsh(fourth * rows.nobs)[-1] - (len(root) - 1)
+    kurtosis = np.linalg.eigvalsh(fourth_moments * rows.nobs)[-1] - (len(root) - 1)
     informative = k / squared_leverage / max(kurtosis - 2, 1)
     weight = fading_weight(informative, thresholds.GUARD_ROWS * k**0.5)
     reason = FEW_INFORMATIVE
     is_fragile = informative < _FRAGILE_ROWS * k**0.5
     variance = np.einsum("ab,ij->aibj", np.eye(len(root)), np.eye(k))
-    if shares is not None and (weight or is_clustered):
-        within, between = _components(root @ rows.reduced_form_residuals, shares)
+    if shares is not None and (weight or has_few_clusters):
+        within, between = _variance_components(root @ rows.reduced_form_residuals, shares)
         variance = np.einsum("ab,ij->aibj", within, np.eye(k))
         variance += np.einsum("ab,ij->aibj", between, gram(shares.instrument_totals))
+        # Count the clusters for the combination of residuals with the largest common shock.
         values, vectors = np.linalg.eigh(between)
+        worst = vectors[:, -1]
         independent, correlated = shares.extremes
-        count = _count(
-            vectors[:, -1] @ within @ vectors[:, -1] * independent + values[-1] * correlated
+        count = _effective_count(worst @ within @ worst * independent + values[-1] * correlated)
+        enough = max(
+            thresholds.GUARD_CLUSTER_SHARE * _effective_count(independent), _FEWEST_CLUSTERS
         )
-        dominance = 1 - count / max(
-            thresholds.GUARD_CLUSTER_SHARE * _count(independent), _FEWEST_CLUSTERS
-        )
+        dominance = 1 - count / enough
         if dominance > weight:
             weight = dominance
             is_fragile = dominance > _FRAGILE_WEIGHT
             reason = f"shocks to a few {noun} make most of the variance"
     if not weight:
         return None
-    units = gram(rows.gram_root.reduced_form_residuals) @ root.T / df
-    return WorkingModelVariance(
-        weight * np.einsum("ac,cidj,bd->aibj", units, variance, units, optimize=True),
-        reason,
-        bool(is_fragile),
-    )
+    to_outcomes = gram(rows.gram_root.reduced_form_residuals) @ root.T / df
+    matrix = np.einsum("ac,cidj,bd->aibj", to_outcomes, variance, to_outcomes, optimize=True)
+    return WorkingModelVariance(weight * matrix, reason, bool(is_fragile))
 
 
 def fading_weight(informative: float, enough: float) -> float:
-    """Return a guard's weight: 0 from `enough` informative rows, and 1 up to half as many."""
+    """Return a guard's weight: 0 from `enough` informative rows up, and 1 from half as many down.
+
+    In between it is linear in the logarithm of their number.
+    """
     return float(np.clip(np.log2(enough / informative), 0, 1))
 
 
-def _count(shares: FloatArray) -> float:
+def _effective_count(shares: FloatArray) -> float:
+    """Return (Σs)² / Σs², the number of equal clusters that are as concentrated as `shares`."""
     return float(shares.sum() ** 2 / max(shares @ shares, TINY))
 
 
-def _components(series: FloatArray, shares: ClusterShares) -> tuple[FloatArray, FloatArray]:
-    """Return the covariances of the rows' own errors and of their cluster's common shock."""
+def _variance_components(
+    series: FloatArray, shares: ClusterShares
+) -> tuple[FloatArray, FloatArray]:
+    """Estimate the working model's variance components, by a one-way analysis of variance.
+
+    `series` (r, n) are residuals of unit variance. Returns the covariance (r, r) of the rows' own errors,
+    and that of a cluster's common shock, which is kept positive semidefinite.
+    """
     rows = shares.rows
-    nobs = shares.rows.nobs
+    nobs = rows.nobs
     sizes = np.bincount(shares.codes, None if rows.root_weights is None else rows.root_weights**2)
     means = shares.totals(series) / np.sqrt(sizes)
     identity = np.eye(len(series))
-    fitted = (
-        squared_norm(np.vstack([*shares.totals(rows.controls), shares.instrument_totals]).T) / sizes
-    )
+    column_totals = np.vstack([*shares.totals(rows.controls), shares.instrument_totals])
+    # The leverage of each cluster's mean.
+    fitted = squared_norm(column_totals.T) / sizes
     if not np.sum(means**2) > DEPENDENT or nobs == len(sizes):
-        return (
-            identity,
-            0 * identity,
-        )  # effects have removed the common shocks, or rows are clusters
+        # Effects have removed the common shocks, or every row is its own cluster.
+        return identity, 0 * identity
+    # The degrees of freedom that the regression uses up within clusters.
     used = nobs - np.trace(gram(series)) / len(series) - fitted.sum()
     within = (gram(series) - gram(means)) / max(nobs - len(sizes) - used, 1)
     between = means / sizes @ means.T / max(np.sum(1 - fitted), 1)
