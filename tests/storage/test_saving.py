@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import weakid
 from weakid import IV2SLS, Fuller, IVResults, NotComputableError, WeakIDError
-from weakid.storage import files
+from weakid.storage import files, values
 
 DATA = card.load().assign(unit=lambda d: d.id % 41)
 FORMULA = "lwage ~ [educ ~ nearc2 + nearc4] + center(exper) + C(black) + np.log(age)"
@@ -75,7 +75,7 @@ def test_a_loaded_fit_takes_another_covariance():
 def test_a_newer_format_is_refused(monkeypatch):
     file = io.BytesIO()
     with monkeypatch.context() as patch:
-        patch.setattr(files, "FORMAT_VERSION", 99)
+        patch.setattr(values, "FORMAT_VERSION", 99)
         IV2SLS.from_formula(FORMULA, DATA).fit().save(file)
     with pytest.raises(WeakIDError, match="Upgrade weakid"):
         pickle.loads(file.getvalue())

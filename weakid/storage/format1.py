@@ -20,7 +20,6 @@ import numpy as np
 import pandas as pd
 
 from weakid.storage.records import BY_TAG, State
-from weakid.storage.values import dump_foreign
 
 _NAMES = {
     "core.covariance": "Covariance",
@@ -64,8 +63,8 @@ class Unpickler(pickle.Unpickler):
         return super().find_class(re.sub(r"^numpy\._?core", own, module), name)
 
 
-def restore(tag: str, payload: bytes, subclass: Any) -> Any:
-    """Rebuild a model or a fit."""
+def restore(tag: str, payload: bytes, subclass: Any, dump: Callable[[Any], bytes]) -> Any:
+    """Rebuild a model or a fit. `dump` pickles a moment function's data as the current format does."""
     try:
         state = Unpickler(io.BytesIO(payload)).load()
     except (ImportError, AttributeError, TypeError):
@@ -73,7 +72,7 @@ def restore(tag: str, payload: bytes, subclass: Any) -> Any:
         state = pd.read_pickle(io.BytesIO(payload))
     if tag == "ResultsWrapper":
         return _new(tag, _results=state["results"])
-    state = _results(state) if tag.endswith("Results") else _model(state)
+    state = _results(state) if tag.endswith("Results") else _model(state, dump)
     return BY_TAG[tag.replace("MomentG", "G")].build(state, subclass)
 
 
@@ -96,11 +95,11 @@ def _deferred(pickled: dict[str, bytes]) -> State:
     return {name: _new("Deferred", name=name, pickled=value) for name, value in pickled.items()}
 
 
-def _model(old: State) -> State:
+def _model(old: State, dump: Callable[[Any], bytes]) -> State:
     sample = (old.get("design") or old)["sample"]
     sample = _new("Sample", sample, table=_new("Table", sample["table"]))
     if "function" in old:
-        function = _moment_function(old["function"])
+        function = _moment_function(old["function"], dump)
         data = _new("MomentData", function=function, sample=sample, nobs=old["nobs"])
         return {"_options": {}, "_dataset": data}
     if recipe := old["design"]["recipe"]:
@@ -120,8 +119,8 @@ def _model(old: State) -> State:
     return {"_options": old["options"], "_dataset": data}
 
 
-def _moment_function(old: State) -> Any:
-    data = old["data"] if isinstance(old["data"], bytes) else dump_foreign(old["data"])
+def _moment_function(old: State, dump: Callable[[Any], bytes]) -> Any:
+    data = old["data"] if isinstance(old["data"], bytes) else dump(old["data"])
     held = _deferred({"data": data, "moments": old["moments"], "jacobian": old["jacobian"]})
     shapes = {"moments": old["shape"], "jacobian": (*old["shape"], len(old["names"]))}
     calls = {

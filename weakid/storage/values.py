@@ -2,6 +2,9 @@
 
 Anything but a number, a string, bytes or None becomes a tuple: its kind, then its parts. `_parts`
 takes each kind apart and `_BUILDERS` puts it together, with whichever pandas is installed.
+
+`reduce` and `restore` wrap such a nest with a format version and a checksum. They call `encode` and
+`decode`, and are called back for the arrays and frames inside a user's own pickled objects.
 """
 
 from __future__ import annotations
@@ -14,8 +17,8 @@ import math
 import pickle
 import sys
 import zlib
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from operator import attrgetter
 from typing import Any
 
@@ -25,7 +28,10 @@ import pandas as pd
 from scipy import sparse
 
 from weakid.errors import SpecificationWarning, WeakIDError, warn
+from weakid.storage import format1
 from weakid.storage.records import BY_CLASS, BY_TAG, State
+
+FORMAT_VERSION = 2
 
 _ATOMS = (type(None), bool, int, float, str, bytes)
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
@@ -34,6 +40,56 @@ _ARRAYS = (np.ndarray, pd.api.extensions.ExtensionArray)
 
 class UnknownTypeError(WeakIDError):
     """A value has no plain form, or a file holds a kind that this release does not know."""
+
+
+def reduce(
+    instance: Any, strict: bool = False, deflate: bool = False
+) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """Implement `__reduce__` for an instance of a stored class. `deflate` makes it smaller, and slower."""
+    plain = encode(instance, strict)
+    if deflate:
+        plain = "deflated", zlib.compress(pickle.dumps(plain, protocol=4))
+    payload = pickle.dumps(plain, protocol=4)
+    return restore, (FORMAT_VERSION, type(instance).__name__, payload, zlib.crc32(payload))
+
+
+def restore(version: int, tag: str, payload: bytes, extra: Any) -> Any:
+    """Rebuild what `reduce` took apart. `extra` is a checksum, and in format 1 a user's subclass."""
+    if version > FORMAT_VERSION:
+        raise WeakIDError(
+            f"This {tag} was saved by a newer weakid, in format {version}; this release reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade weakid to open it."
+        )
+    if version > 1 and zlib.crc32(payload) != extra:
+        raise WeakIDError(f"This saved {tag} is damaged: its contents do not match their checksum.")
+    with explained(f"This saved {tag}"):
+        if version == 1:
+            return format1.restore(tag, payload, extra, dump_foreign)
+        return decode(pickle.loads(payload))
+
+
+# Every release looks for this function here, and so can at least say that a file is too new.
+restore.__module__ = "weakid.models.storage"
+
+
+@contextmanager
+def explained(subject: str) -> Iterator[None]:
+    """Turn a failure to open `subject` into a WeakIDError that says what to do."""
+    try:
+        yield
+    except UnknownTypeError as error:
+        raise WeakIDError(f"{subject} cannot be opened: {error}.") from None
+    except (WeakIDError, OSError, Warning):
+        raise
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise WeakIDError(f"{subject} is cut short, damaged or no saved fit ({error}).") from error
+    except Exception as error:
+        raise WeakIDError(
+            f"{subject} is no saved fit, or needs a module or a version that is not installed "
+            f"({error!r}). Install it, "
+            "or open the file where it was made and save it again with this release of weakid, "
+            "whose files do not depend on NumPy, pandas or pyarrow."
+        ) from error
 
 
 def encode(value: Any, strict: bool = False) -> Any:
@@ -223,8 +279,6 @@ class _ForeignPickler(cloudpickle.Pickler):
     """Pickles users' own objects, with the arrays and frames inside them in plain form."""
 
     def reducer_override(self, value: Any) -> Any:
-        from weakid.storage.files import reduce  # which imports this module
-
         is_data = isinstance(value, (*_ARRAYS, np.generic, pd.Index, pd.Series, pd.DataFrame))
         if is_data and type(value).__module__.partition(".")[0] in ("numpy", "pandas"):
             with suppress(UnknownTypeError):
