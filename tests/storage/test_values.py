@@ -3,6 +3,8 @@
 import datetime
 import decimal
 import pickle
+import subprocess
+import sys
 import threading
 import time
 from fractions import Fraction
@@ -134,3 +136,13 @@ def test_the_data_in_a_closure_are_plain_too():
     pickled = dump_foreign(lambda key: table[key])
     assert b"pandas" not in pickled
     assert pickle.loads(pickled)("a") == 2
+
+
+def test_the_first_save_of_a_process_names_restore_and_does_not_copy_its_bytecode():
+    script = (
+        "import sys, numpy; from weakid.storage.values import dump_foreign; "
+        "sys.stdout.buffer.write(dump_foreign({'a': numpy.arange(3)}))"
+    )
+    pickled = subprocess.check_output([sys.executable, "-c", script])
+    assert b"weakid.models.storage" in pickled
+    assert b"CodeType" not in pickled

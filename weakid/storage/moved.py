@@ -26,6 +26,9 @@ _GONE = {
 
 
 def install_old_modules() -> None:
+    # cloudpickle names `restore` only if its module is loaded. Otherwise it copies the function's
+    # bytecode into the file, which another version of Python cannot run.
+    importlib.import_module("weakid.models.storage")
     for old, new in _MOVED.items():
         sys.modules[f"weakid.{old}"] = importlib.import_module(f"weakid.{new}")
     for package, names in _GONE.items():
