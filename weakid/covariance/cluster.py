@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,11 +13,11 @@ import pandas as pd
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import AVERAGED_EFFECTS, Hat, has_few_dummies
 from weakid.core.data.projection import Rows
-from weakid.core.data.scores import Scores, group_sums
+from weakid.core.data.scores import Products, Scores, group_sums
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.adjusted.grouping import Grouping, overlaps
+from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Capabilities, Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
@@ -127,7 +128,7 @@ class Clustered(Covariance):
     def settled_options(self) -> dict[str, Any]:
         return {"use_correction": self.use_correction}
 
-    def grouping(self, scores: Any) -> Grouping | None:
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         return Grouping("clusters", self.clusters, crossed=len(self.clusters) > 1)
 
     def cluster_ways(self) -> tuple[IntArray, ...]:
@@ -136,7 +137,7 @@ class Clustered(Covariance):
     def pooling(self) -> Pooling:
         return Pooling(self.clusters[0])
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         return Units(self, HC0, self.n_clusters, "clusters", self.clusters[0])
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
@@ -181,13 +182,13 @@ class MultiwayClustered(Clustered):
     def pooling(self) -> Pooling:
         return Covariance.pooling(self)
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         raise NotComputableError(
             "Several ways of clustering leave no independent units to resample. Cluster one way, or use "
             "robust_test. A linear model also has the wild bootstrap."
         )
 
-    def wild_units(self, nobs: int) -> Units:
+    def wild_units(self, nobs: int) -> Units[Covariance]:
         """Draw by the way with the fewest clusters (MacKinnon, Nielsen and Webb 2021)."""
         codes = min(self.clusters, key=lambda way: (way.max(), way.tobytes()))
         return Units(self, HC0, self.n_clusters, "clusters", codes)
@@ -267,7 +268,7 @@ class AdjustedClustered(Clustered):
     def settled_options(self) -> dict[str, Any]:
         return {}
 
-    def grouping(self, scores: Any) -> Grouping | None:
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         return Grouping("clusters", self.clusters, power=self.power)
 
 

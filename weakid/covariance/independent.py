@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from weakid.core.data.hat import Hat
 from weakid.core.data.projection import Rows
-from weakid.core.data.scores import Scores, sum_over_slices
+from weakid.core.data.scores import Products, Scores, sum_over_slices
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import EXACT_LEVERAGE
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.adjusted.grouping import Grouping
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.interface import Capabilities, Covariance, cov_type
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
@@ -45,13 +46,13 @@ class Heteroskedastic(Covariance):
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         return scores
 
-    def grouping(self, scores: Any) -> Grouping | None:
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         return Grouping("rows", power=1.0 if self.name == "HC3" else 0.5)
 
     def pooling(self) -> Pooling:
         return Pooling()
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         return Units(self, HC0, nobs, "rows")
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:

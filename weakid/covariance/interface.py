@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -19,18 +19,18 @@ from weakid.core.data.scores import NEGATIVE, Products, Scores
 from weakid.core.linalg import TINY, squared_norm
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.adjusted.grouping import Grouping
+from weakid.covariance.grouping import Grouping
+from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
-from weakid.errors import NotComputableError
+from weakid.errors import NotComputableError, WeakIDError, check_options, choose
+from weakid.inputs.sample import Sample
 from weakid.storage.records import stored
-
-if TYPE_CHECKING:
-    from weakid.covariance.request import CovarianceRequest
 
 _Class = TypeVar("_Class", bound="type[Covariance]")
 
 
 COV_TYPES: dict[str, type[Covariance]] = {}
+_ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 
 
 def cov_type(*names: str) -> Callable[[_Class], _Class]:
@@ -41,6 +41,25 @@ def cov_type(*names: str) -> Callable[[_Class], _Class]:
         return cls
 
     return register
+
+
+def kind_name(cov_type: str) -> str:
+    """Return the key of `COV_TYPES` that a user's `cov_type` means."""
+    return choose("cov_type", cov_type, COV_TYPES, _ALIASES)
+
+
+def read_request(
+    cov_type: str, cov_kwds: Any, sample: Sample, pilot: Callable[[], FloatArray], n_scores: int
+) -> CovarianceRequest:
+    """Check a fit's `cov_type` and `cov_kwds`, and add the defaults of the model's `panel`."""
+    name = kind_name(cov_type)
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
+    options = dict(cov_kwds or {})
+    check_options(f"cov_type={name!r}", options, COV_TYPES[name].options)
+    if sample.panel:
+        options |= COV_TYPES[name].panel_defaults(options, *sample.panel)
+    return CovarianceRequest(name, options, sample, pilot, n_scores)
 
 
 def small_sample_factor(nobs: Any, n_params: Any, groups: int = 0, nested_df: int = 0) -> Any:
@@ -200,7 +219,9 @@ class Covariance(ABC):
         """
         kind = self.variance_taken(kind)
         residuals = rows.reduced_form_residuals if kind == "reduced-form" else rows.outcomes
-        mean = rows.sums / (self.whole_nobs or residuals.shape[-1]) if kind == "centered" else None
+        nobs = self.whole_nobs or residuals.shape[-1]
+        # A lookup, so that an unknown kind raises.
+        mean = {"centered": rows.sums / nobs, "uncentered": None, "reduced-form": None}[kind]
         return self.of_products(residuals, rows.instruments, n_exogenous, rows.hat, mean)
 
     def definite_for(self, rows: FloatArray, n_params: int) -> tuple[Covariance, FloatArray]:
@@ -332,11 +353,11 @@ class Covariance(ABC):
         """Return how GEL makes the rows independent observations."""
         raise self._lacks("GEL", "Cluster one way, or use the default test, or for estimates GMM.")
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         """Return the observations that subsampling and the bootstrap of moments draw."""
         raise self._lacks("Resampling", "Use robust_test.")
 
-    def wild_units(self, nobs: int) -> Units:
+    def wild_units(self, nobs: int) -> Units[Covariance]:
         """Return the observations that get one multiplier each in the wild bootstrap."""
         return self.units(nobs)
 

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.covariance.interface import COV_TYPES, Covariance
-from weakid.errors import WeakIDError, check_options, choose
+from weakid.errors import WeakIDError
 from weakid.inputs.sample import Sample
 from weakid.inputs.time.periods import TimeStep, find_step
 
-_ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 # The options that give each row a label.
 _LABELS = ("groups", "time", "coords")
 
 
-def kind_name(cov_type: str) -> str:
-    return choose("cov_type", cov_type, COV_TYPES, _ALIASES)
-
-
 class CovarianceRequest:
     """A checked `cov_type` and its options, with the labels that they name aligned to the sample.
+
+    `interface.read_request` makes one from a fit's arguments.
 
     Attributes
     ----------
@@ -47,24 +43,18 @@ class CovarianceRequest:
 
     def __init__(
         self,
-        cov_type: str,
-        cov_kwds: Mapping[str, Any] | None,
+        name: str,
+        options: dict[str, Any],
         sample: Sample,
         pilot: Callable[[], FloatArray],
         n_scores: int,
     ) -> None:
-        self.name = kind_name(cov_type)
-        if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
-            raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
-        self.options = dict(cov_kwds or {})
+        self.name = name
+        self.options = options
         self.index = sample.index
-        check_options(f"cov_type={self.name!r}", self.options, COV_TYPES[self.name].options)
         self.sample = sample
         self.pilot = pilot
         self.n_scores = n_scores
-        self.options |= (
-            COV_TYPES[self.name].panel_defaults(self.options, *sample.panel) if sample.panel else {}
-        )
         if self.options.get("time_step") is not None and self.options.get("time") is None:
             raise WeakIDError("time_step needs time too, or a model with panel=(unit, time).")
         self.time_step: TimeStep | None = None
@@ -125,10 +115,9 @@ class CovarianceRequest:
             raise WeakIDError(f"{name}={value!r} is not valid. Choose True or False.")
         return default if value is None else bool(value)
 
-    def settled(self, covariance: Covariance) -> dict[str, Any]:
-        """Return the options as used, without the arrays and functions, for `results.cov_kwds`."""
-        plain = {name: value for name, value in self.options.items() if _is_plain(value)}
-        return plain | covariance.settled_options()
+    def plain_options(self) -> dict[str, Any]:
+        """Return the options without the arrays and functions, for `results.cov_kwds`."""
+        return {name: value for name, value in self.options.items() if _is_plain(value)}
 
 
 def _is_plain(value: Any) -> bool:

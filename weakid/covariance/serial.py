@@ -32,7 +32,7 @@ from weakid.core.variance.persistence import (
     staggered_blocks,
 )
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.adjusted.grouping import Grouping
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Capabilities, Covariance, cov_type, require_more
 from weakid.covariance.kernels import read_lags
@@ -138,7 +138,7 @@ class HAC(Covariance):
         """Sums over a window of 2b + 1 rows amount to the Bartlett kernel with 2b lags."""
         return Pooling(None, (self.lags + 1) // 2)
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         return self._serial_units(nobs, "rows", None)
 
     def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
@@ -192,7 +192,7 @@ class HAC(Covariance):
         """Return the grouping for blocks of one period."""
         return Grouping("rows")
 
-    def _serial_units(self, count: int, noun: str, codes: IntArray | None) -> Units:
+    def _serial_units(self, count: int, noun: str, codes: IntArray | None) -> Units[Covariance]:
         """Return `count` units that follow one another in time, for resampling."""
         across: Covariance = HAC(name="HAC", lag_weights=self.lag_weights, maxlags=self.maxlags)
         across = across if len(self.lag_weights) > 1 else HC0
@@ -261,7 +261,7 @@ class _OnTimeLine(HAC):
     def pooling(self) -> Pooling:
         return Covariance.pooling(self)
 
-    def wild_units(self, nobs: int) -> Units:
+    def wild_units(self, nobs: int) -> Units[Covariance]:
         return self._serial_units(int(self.slots.max()) + 1, "periods", self.slots)
 
     def _on_slots(self, slots: IntArray, n_units: int) -> Covariance:
@@ -309,7 +309,7 @@ class PanelHAC(_OnTimeLine):
         used, position = np.unique(self.slots, return_inverse=True)
         return np.cumsum(np.diff(used, prepend=used[0]) > len(self.lag_weights))[position]
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         return Units(self, HC0, self.inference_groups, "panels", self._panels)
 
     def _single_periods(self) -> Grouping:
@@ -388,7 +388,7 @@ class DriscollKraay(_OnTimeLine):
     def require_rank(self, n_moments: int, noun: str) -> None:
         require_more(self.n_periods, "periods", n_moments, noun)
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         return self.wild_units(nobs)
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:

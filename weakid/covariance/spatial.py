@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,11 +15,11 @@ import pandas as pd
 
 from weakid import thresholds
 from weakid.core.data.hat import Hat
-from weakid.core.data.scores import Scores, group_sums, number_pairs
+from weakid.core.data.scores import Products, Scores, group_sums, number_pairs
 from weakid.core.linalg import gram, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.neighbours import EARTH_RADIUS, Neighbours
-from weakid.covariance.adjusted.grouping import Grouping
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.interface import Capabilities, Covariance, cov_type
 from weakid.covariance.kernels import read_lags
 from weakid.covariance.request import CovarianceRequest
@@ -213,7 +213,7 @@ class Conley(Covariance):
         vars(twin).update(_neighbours=self._neighbours, _squares=self._squares)
         return twin
 
-    def grouping(self, scores: Any) -> Grouping | None:
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         return self._squares
 
     @cached_property

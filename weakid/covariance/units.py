@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from weakid.core.types import FloatArray, IntArray
 
-if TYPE_CHECKING:
-    from weakid.covariance.interface import Covariance
+# Always `Covariance`, whose module imports this one.
+_Covariance = TypeVar("_Covariance")
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Units(Generic[_Covariance]):
     """The observations that resampling draws.
 
     Attributes
@@ -34,8 +34,8 @@ class Units:
         The number of neighbouring units over which they are correlated, 1 if independent.
     """
 
-    covariance: Covariance
-    across: Covariance
+    covariance: _Covariance
+    across: _Covariance
     count: int
     noun: str
     codes: IntArray | None = None

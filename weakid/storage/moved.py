@@ -21,7 +21,7 @@ _MOVED = {
 _GONE = {
     "core": "basis condense effects factored hat jackknife leave_out neighbours piecewise projection "
     "span wide_rows",
-    "covariance": "grouping small_sample weighted_clusters working_model",
+    "covariance": "small_sample weighted_clusters working_model",
 }
 
 

@@ -72,8 +72,8 @@ class ClusterBlocks:
     """The eigendecomposition of each cluster's block H_gg of the hat matrix.
 
     With B_g the cluster's part of the basis, H_gg = B_g'B_g has the same nonzero eigenvalues as B_g B_g'.
-    The smaller of the two is decomposed, so never a matrix larger than L by L. Clusters of similar size are
-    padded with zeros and stacked.
+    The smaller of the two is decomposed, which is at most L by L. Clusters of similar size are padded
+    with zeros and stacked.
 
     Parameters
     ----------

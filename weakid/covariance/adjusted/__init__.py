@@ -5,7 +5,7 @@ usual robust estimate is too small and too noisy for χ² critical values. For a
 `weakid.problems.small_sample` mends that in four steps:
 
 1. `Covariance.grouping` says which groups of rows count as independent: rows, clusters, blocks of time
-   or squares of a map. The answer is a `Grouping`.
+   or squares of a map. The answer is a `weakid.covariance.grouping.Grouping`.
 2. `small_sample` estimates the covariance of Y'Z from the residuals of the reduced form, by HC2 or CR2
    on those groups (HC3 or CR3 if the grouping says so). It is computed once and serves every null value.
 3. It also finds the estimate's degrees of freedom η, from the design alone. The algebra of steps 2 and 3

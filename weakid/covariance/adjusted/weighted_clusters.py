@@ -16,8 +16,8 @@ from weakid.core.data.scores import Scores, group_sums, sum_over_slices
 from weakid.core.linalg import gram, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import inflation
-from weakid.covariance.adjusted.grouping import Grouping, overlaps
 from weakid.covariance.cluster import NO_OVERLAP
+from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.interface import Covariance
 from weakid.storage.records import stored
 

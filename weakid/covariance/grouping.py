@@ -68,7 +68,7 @@ class Grouping:
     def combined_df(self, dfs: Sequence[float], shares: FloatArray) -> float:
         """Return the degrees of freedom of the estimate from all the ways, given each way's `dfs`.
 
-        Crossed ways have the smallest. The average of two staggered estimates has 2/(1 + ρ) times the
+        Crossed ways take the smallest. The average of two staggered estimates has 2/(1 + ρ) times the
         harmonic mean, where ρ is their correlation. ρ is measured by how much the blocks overlap, with
         each row weighted by its share of the variance, `shares` (n,).
         """
