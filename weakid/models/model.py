@@ -266,7 +266,7 @@ class Model(StatsmodelsModel):
             warn(caution, SpecificationWarning)
         groups = covariance.inference_groups
         settings = FitSettings(
-            cov_kwds=request.settled(covariance),
+            cov_kwds=request.plain_options() | covariance.settled_options(),
             use_t=(covariance.capabilities.has_contrast_df or not covariance.capabilities.is_robust)
             if use_t is None
             else bool(use_t),

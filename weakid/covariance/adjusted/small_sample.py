@@ -21,7 +21,7 @@ from weakid.core.data.scores import Products, group_sums
 from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflation
-from weakid.covariance.adjusted.grouping import Grouping, overlaps
+from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 
 # A share of the variance below this that no residual shows is made up without a caution.

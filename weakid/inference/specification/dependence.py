@@ -19,7 +19,7 @@ from weakid.core.linalg import DEPENDENT, TINY, quadratic_form
 from weakid.core.projective.profile import two_stage_direction
 from weakid.core.statistics.overid import moment_variance
 from weakid.core.types import FloatArray, IntArray
-from weakid.covariance.adjusted.grouping import overlaps
+from weakid.covariance.grouping import overlaps
 from weakid.errors import NotComputableError
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem

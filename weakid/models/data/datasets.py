@@ -14,8 +14,8 @@ from weakid.core.data.projection import Projection, Rows
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import HC0, Heteroskedastic
-from weakid.covariance.interface import COV_TYPES, Covariance
-from weakid.covariance.request import CovarianceRequest, kind_name
+from weakid.covariance.interface import COV_TYPES, Covariance, kind_name, read_request
+from weakid.covariance.request import CovarianceRequest
 from weakid.errors import NotComputableError, UnavailableError, needs_memory
 from weakid.estimators.gmm import GMMEstimator
 from weakid.estimators.survey import fit_surveyed
@@ -44,7 +44,7 @@ class Dataset:
 
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[Any, CovarianceRequest]:
         """Read the options of a covariance, and return them with the data that they need."""
-        return self, CovarianceRequest(
+        return self, read_request(
             cov_type, cov_kwds, self.sample, self.bandwidth_series, self.n_scores
         )
 

@@ -14,6 +14,7 @@ from weakid.core.data.basis import added
 from weakid.core.data.effects import Effects
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
+from weakid.covariance.interface import read_request
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import DataError, collecting, needs_memory
 from weakid.inputs.formulas.formula import Formula
@@ -106,9 +107,7 @@ class PartitionedData(SummedData):
         sample = Sample.of(Table(cells.labels[list(raw)]), True, self.sample.missing)
         options = {**cov_kwds, "groups": names[0] if len(names) == 1 else names}
         with uncounted():
-            request = CovarianceRequest(
-                cov_type, options, sample, self.bandwidth_series, self.n_scores
-            )
+            request = read_request(cov_type, options, sample, self.bandwidth_series, self.n_scores)
             kept = sample.without_missing({"groups": request.unlabelled}).kept
         if not kept.all():
             labelled = Lookup.of(cells.labels[list(raw)][kept], np.zeros(kept.sum(), dtype=int))

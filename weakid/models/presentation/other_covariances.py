@@ -15,7 +15,7 @@ import pandas as pd
 from weakid.core.data.scores import is_nested
 from weakid.core.types import IntArray
 from weakid.covariance.cluster import Clustered
-from weakid.covariance.request import kind_name
+from weakid.covariance.interface import kind_name
 from weakid.covariance.serial import DriscollKraay
 from weakid.covariance.spatial import Conley
 from weakid.errors import DataError, NotComputableError, WeakIDError, collecting
