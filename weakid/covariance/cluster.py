@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,11 +13,11 @@ import pandas as pd
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import AVERAGED_EFFECTS, Hat, has_few_dummies
 from weakid.core.data.projection import Rows
-from weakid.core.data.scores import Scores, group_sums
+from weakid.core.data.scores import Products, Scores, group_sums
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.adjusted.grouping import Grouping, overlaps
+from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Capabilities, Covariance, cov_type, require_more
 from weakid.covariance.request import CovarianceRequest
@@ -35,7 +36,7 @@ NO_OVERLAP = (
 @stored("Clustered", "clusters cluster_counts")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Clustered(Covariance):
-    """Liang and Zeger (1986). `clusters` has every row's cluster, numbered from 0 without gaps."""
+    """Liang and Zeger (1986). For each way, `clusters` has every row's cluster, from 0 with none unused."""
 
     clusters: tuple[IntArray, ...]
     cluster_counts: tuple[int, ...]
@@ -52,18 +53,18 @@ class Clustered(Covariance):
         needs = "the clusters: pass cov_kwds={'groups': ...}, with a list for several ways"
         codes = tuple(map(_cluster_codes, request.labels(needs, cls.most_ways)["groups"]))
         correction = request.options.get("use_correction")
-        is_min = isinstance(correction, str) and bool(
+        is_min = isinstance(correction, str)
+        if is_min:  # any other string is refused
             choose("use_correction", correction, ("min",), {"stata": "min"})
-        )
         fields: dict[str, Any] = {
             "name": request.name,
             "use_correction": is_min or request.flag("use_correction", True),
             "clusters": codes,
             "cluster_counts": tuple(int(way.max()) + 1 for way in codes),
         }
-        return (
-            cls(**fields) if len(codes) == 1 else MultiwayClustered(**fields, has_one_factor=is_min)
-        )
+        if len(codes) == 1:
+            return cls(**fields)
+        return MultiwayClustered(**fields, has_one_factor=is_min)
 
     @property
     def _terms(self) -> list[tuple[int, IntArray]]:
@@ -79,11 +80,8 @@ class Clustered(Covariance):
         return np.sum(parts, axis=0)
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        if (
-            kind != "reduced-form"
-            or not self.capabilities.sums_over_units
-            or rows.outcomes.ndim > 2
-        ):
+        is_plain_sum = kind == "reduced-form" and self.capabilities.sums_over_units
+        if not is_plain_sum or rows.outcomes.ndim > 2:
             return super().of_reduced_form(rows, kind, n_exogenous)
         factor = self.factor(rows.outcomes.shape[-1], n_exogenous)
         return factor * rows.cluster_products(self.clusters[0]).reshape(2 * rows.sums.shape)
@@ -106,10 +104,10 @@ class Clustered(Covariance):
 
     def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:
         """AR is Hotelling's statistic on the clusters' sums."""
+        if not self.use_correction:
+            return None
         count = self.n_clusters
-        return (
-            ((count - rank) / (rank * (count - 1)), count - rank) if self.use_correction else None
-        )
+        return (count - rank) / (rank * (count - 1)), count - rank
 
     def require_rank(self, n_moments: int, noun: str) -> None:
         require_more(self.n_clusters, "clusters", n_moments, noun)
@@ -130,7 +128,7 @@ class Clustered(Covariance):
     def settled_options(self) -> dict[str, Any]:
         return {"use_correction": self.use_correction}
 
-    def grouping(self, scores: Any) -> Grouping | None:
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         return Grouping("clusters", self.clusters, crossed=len(self.clusters) > 1)
 
     def cluster_ways(self) -> tuple[IntArray, ...]:
@@ -139,7 +137,7 @@ class Clustered(Covariance):
     def pooling(self) -> Pooling:
         return Pooling(self.clusters[0])
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         return Units(self, HC0, self.n_clusters, "clusters", self.clusters[0])
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
@@ -149,9 +147,10 @@ class Clustered(Covariance):
 @stored("TwoWayClustered", "subtract_overlap has_one_factor")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MultiwayClustered(Clustered):
-    """Cameron, Gelbach and Miller (2011): add the ways, and take out their overlaps.
+    """Cameron, Gelbach and Miller (2011): add the one-way variances, and subtract their overlaps.
 
-    Each term has the factor of its own number of clusters, or with `has_one_factor` that of the fewest.
+    Each term has the small-sample factor of its own number of clusters, or with `has_one_factor` that of
+    the way with the fewest. Without `subtract_overlap` the estimate is conservative and never indefinite.
     """
 
     subtract_overlap: bool = True
@@ -183,13 +182,13 @@ class MultiwayClustered(Clustered):
     def pooling(self) -> Pooling:
         return Covariance.pooling(self)
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         raise NotComputableError(
             "Several ways of clustering leave no independent units to resample. Cluster one way, or use "
             "robust_test. A linear model also has the wild bootstrap."
         )
 
-    def wild_units(self, nobs: int) -> Units:
+    def wild_units(self, nobs: int) -> Units[Covariance]:
         """Draw by the way with the fewest clusters (MacKinnon, Nielsen and Webb 2021)."""
         codes = min(self.clusters, key=lambda way: (way.max(), way.tobytes()))
         return Units(self, HC0, self.n_clusters, "clusters", codes)
@@ -201,7 +200,8 @@ class MultiwayClustered(Clustered):
 class AdjustedClustered(Clustered):
     """Bell and McCaffrey (2002): each cluster's residuals are adjusted for its leverage.
 
-    `averages_effects` tells that the effects which cut across the clusters are too many for that.
+    `averages_effects` is true if the absorbed effects that cut across the clusters have too many levels
+    for an exact adjustment, so that their average leverage is used.
     """
 
     averages_effects: bool = False
@@ -230,7 +230,7 @@ class AdjustedClustered(Clustered):
         return super().of_products(adjusted, instruments, n_params)
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        """To centre the moments is here to take the residuals on the instruments."""
+        """The adjustment needs a regression's residuals, so "centered" is taken as "reduced-form"."""
         if kind != "uncentered":
             return super().of_reduced_form(rows, "reduced-form", n_exogenous)
         hat = Hat(rows.controls, rows.instruments[:0], rows.effects)
@@ -268,7 +268,7 @@ class AdjustedClustered(Clustered):
     def settled_options(self) -> dict[str, Any]:
         return {}
 
-    def grouping(self, scores: Any) -> Grouping | None:
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         return Grouping("clusters", self.clusters, power=self.power)
 
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from weakid.core.data.hat import Hat
 from weakid.core.data.projection import Rows
-from weakid.core.data.scores import Scores, sum_over_slices
+from weakid.core.data.scores import Products, Scores, sum_over_slices
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import EXACT_LEVERAGE
 from weakid.core.variance.pooling import Pooling
-from weakid.covariance.adjusted.grouping import Grouping
+from weakid.covariance.grouping import Grouping
 from weakid.covariance.interface import Capabilities, Covariance, cov_type
 from weakid.covariance.request import CovarianceRequest
 from weakid.covariance.units import Units
@@ -45,13 +46,13 @@ class Heteroskedastic(Covariance):
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
         return scores
 
-    def grouping(self, scores: Any) -> Grouping | None:
+    def grouping(self, scores: Callable[[], Products | FloatArray]) -> Grouping | None:
         return Grouping("rows", power=1.0 if self.name == "HC3" else 0.5)
 
     def pooling(self) -> Pooling:
         return Pooling()
 
-    def units(self, nobs: int) -> Units:
+    def units(self, nobs: int) -> Units[Covariance]:
         return Units(self, HC0, nobs, "rows")
 
     def of_block(self, rows: IntArray, place: IntArray) -> Covariance:
@@ -64,7 +65,7 @@ HC0 = Heteroskedastic(name="HC0")
 @cov_type("HC2", "HC3")
 @stored("LeverageAdjusted")
 class LeverageAdjusted(Heteroskedastic):
-    """MacKinnon and White (1985): each score over the root of 1 - leverage, or over all of it."""
+    """MacKinnon and White (1985): each score is divided by √(1 - leverage), or for HC3 by 1 - leverage."""
 
     allows_for_controls = True
     capabilities = replace(
@@ -90,7 +91,7 @@ class LeverageAdjusted(Heteroskedastic):
 @cov_type("nonrobust")
 @stored("Homoskedastic")
 class Homoskedastic(Heteroskedastic):
-    """Errors of one variance. Scores that are no products of residuals get White's estimator."""
+    """Errors of one variance. Scores that are not residuals times instruments get White's estimator."""
 
     options: ClassVar[tuple[str, ...]] = ("use_correction",)
     capabilities = replace(Heteroskedastic.capabilities, is_robust=False, needs_regression=True)
@@ -112,7 +113,7 @@ class Homoskedastic(Heteroskedastic):
         return np.einsum("...ab,...ij->...aibj", sigma, gram(instruments))
 
     def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        """To centre the moments is here to take the residuals on the instruments."""
+        """The error variance comes from residuals, so "centered" is taken as "reduced-form"."""
         if kind == "uncentered":
             return super().of_reduced_form(rows, kind, n_exogenous - len(rows.instruments))
         return super().of_reduced_form(rows, "reduced-form", n_exogenous)

@@ -3,55 +3,58 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.covariance.interface import COV_TYPES, Covariance
-from weakid.errors import WeakIDError, check_options, choose
+from weakid.errors import WeakIDError
 from weakid.inputs.sample import Sample
 from weakid.inputs.time.periods import TimeStep, find_step
 
-_ALIASES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 # The options that give each row a label.
 _LABELS = ("groups", "time", "coords")
-
-
-def kind_name(cov_type: str) -> str:
-    return choose("cov_type", cov_type, COV_TYPES, _ALIASES)
 
 
 class CovarianceRequest:
     """A checked `cov_type` and its options, with the labels that they name aligned to the sample.
 
-    `unlabelled` marks the rows that lack a label, and `roles` names the options that give one.
-    `pilot` gives the one series whose persistence sets an automatic bandwidth, and each row has
-    `n_scores`. A kind that reads the request leaves here the `time_step` that it used, and any `cautions`.
+    `interface.read_request` makes one from a fit's arguments.
+
+    Attributes
+    ----------
+    name : str
+        The registered spelling of the `cov_type`.
+    options : dict
+        `cov_kwds`, with the defaults that the model's `panel` supplies.
+    roles : list of str
+        Which of "groups", "time" and "coords" are given.
+    unlabelled : ndarray, (n,)
+        Marks the rows in which one of those is missing.
+    pilot : callable
+        Returns the series (n,) whose autocorrelation sets an automatic bandwidth.
+    n_scores : int
+        The number of scores in each row, by which memory is estimated.
+    time_step, cautions
+        Filled in while a covariance reads the request: the step of time used, and warnings to give.
     """
 
     def __init__(
         self,
-        cov_type: str,
-        cov_kwds: Mapping[str, Any] | None,
+        name: str,
+        options: dict[str, Any],
         sample: Sample,
         pilot: Callable[[], FloatArray],
         n_scores: int,
     ) -> None:
-        self.name = kind_name(cov_type)
-        if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
-            raise WeakIDError("cov_kwds must be a dict, such as {'groups': 'state'}.")
-        self.options = dict(cov_kwds or {})
+        self.name = name
+        self.options = options
         self.index = sample.index
-        check_options(f"cov_type={self.name!r}", self.options, COV_TYPES[self.name].options)
         self.sample = sample
         self.pilot = pilot
         self.n_scores = n_scores
-        self.options |= (
-            COV_TYPES[self.name].panel_defaults(self.options, *sample.panel) if sample.panel else {}
-        )
         if self.options.get("time_step") is not None and self.options.get("time") is None:
             raise WeakIDError("time_step needs time too, or a model with panel=(unit, time).")
         self.time_step: TimeStep | None = None
@@ -71,7 +74,10 @@ class CovarianceRequest:
         self._labels = {role: [p[kept] for p in parts] for role, parts in self._labels.items()}
 
     def labels(self, needs: str, most: int = 1) -> dict[str, list[pd.Series]]:
-        """Return the labels by role, at `most` so many variables each, or say what the kind `needs`."""
+        """Return the label variables of each role.
+
+        Raises if a role has more than `most`, or if there are none, with `needs` as the advice.
+        """
         if not self._labels:
             raise WeakIDError(f"cov_type={self.name!r} needs {needs}. Give column names or arrays.")
         for role, columns in self._labels.items():
@@ -87,10 +93,11 @@ class CovarianceRequest:
         given = self.options.get("time_step")
         named = self.options.get("time")
         unit, panel_time = sample.panel or (None, None)
-        is_panels = isinstance(named, str) and named == panel_time
-        # One series has no option for its time, and counts between the rows in use unless it was told.
+        is_panel_time = isinstance(named, str) and named == panel_time
+        # "HAC" has no option `time`. It takes the model's step only if the user gave that, and
+        # otherwise finds one from the rows in use.
         is_series = named is None and sample.time_step is not None and sample.time_step.is_given
-        if sample.time_step and given is None and (is_panels or is_series):
+        if sample.time_step and given is None and (is_panel_time or is_series):
             self.time_step = sample.time_step
             self.cautions += sample.step_cautions
             every = sample.table.require(panel_time, "panel").dropna().drop_duplicates()
@@ -108,10 +115,9 @@ class CovarianceRequest:
             raise WeakIDError(f"{name}={value!r} is not valid. Choose True or False.")
         return default if value is None else bool(value)
 
-    def settled(self, covariance: Covariance) -> dict[str, Any]:
-        """Return the options as used, without the arrays and functions, for `results.cov_kwds`."""
-        plain = {name: value for name, value in self.options.items() if _is_plain(value)}
-        return plain | covariance.settled_options()
+    def plain_options(self) -> dict[str, Any]:
+        """Return the options without the arrays and functions, for `results.cov_kwds`."""
+        return {name: value for name, value in self.options.items() if _is_plain(value)}
 
 
 def _is_plain(value: Any) -> bool:

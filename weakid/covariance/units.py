@@ -4,26 +4,38 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from weakid.core.types import FloatArray, IntArray
 
-if TYPE_CHECKING:
-    from weakid.covariance.interface import Covariance
+# Always `Covariance`, whose module imports this one.
+_Covariance = TypeVar("_Covariance")
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
-    """`count` units called `noun`. `codes` gives each row's, unless they are the rows.
+class Units(Generic[_Covariance]):
+    """The observations that resampling draws.
 
-    `span` is the number of neighbouring units over which they are correlated, 1 if independent.
-    `across` estimates the covariance of scores that are already summed within units.
+    Attributes
+    ----------
+    covariance : Covariance
+        The estimator on the rows.
+    across : Covariance
+        The estimator for scores that are already summed within units.
+    count : int
+        The number of units.
+    noun : str
+        What messages call them.
+    codes : ndarray, (n,), optional
+        Each row's unit. None if the units are the rows.
+    span : int
+        The number of neighbouring units over which they are correlated, 1 if independent.
     """
 
-    covariance: Covariance
-    across: Covariance
+    covariance: _Covariance
+    across: _Covariance
     count: int
     noun: str
     codes: IntArray | None = None
@@ -42,7 +54,7 @@ class Units:
         """Return the rows of the `chosen` units, and for each row its unit's place in `chosen`."""
         if self.codes is None:
             return chosen, np.arange(len(chosen))
-        (order, firsts) = self._members
+        order, firsts = self._members
         sizes = self.sizes[chosen]
         place = np.repeat(np.arange(len(chosen)), sizes)
         within = np.arange(len(place)) - (np.cumsum(sizes) - sizes)[place]

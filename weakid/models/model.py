@@ -280,7 +280,7 @@ class Model(StatsmodelsModel):
             use_t = covariance.capabilities.has_contrast_df or not covariance.capabilities.is_robust
         groups = covariance.inference_groups
         settings = FitSettings(
-            cov_kwds=request.settled(covariance),
+            cov_kwds=request.plain_options() | covariance.settled_options(),
             use_t=bool(use_t),
             df_inference=groups - 1 if groups > 1 and request.flag("df_correction", True) else None,
             options=options,

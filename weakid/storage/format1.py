@@ -1,7 +1,8 @@
 """Open what format 1 stored. No other module knows the layout of that release.
 
-Its models and fits are a tag and a state of dicts. Its tests, regions and draws are ordinary
-pickles, which name internal classes: those names stay importable, as shells that hold attributes.
+Its models and fits are a tag and a state of dicts. Its tests, regions and draws are ordinary pickles,
+which name internal classes. Those names stay importable as shells: empty classes whose instances pickle
+fills with attributes, and which `_converted` then turns into today's objects.
 """
 
 from __future__ import annotations
@@ -19,7 +20,6 @@ import numpy as np
 import pandas as pd
 
 from weakid.storage.records import BY_TAG, State
-from weakid.storage.values import dump_foreign
 
 _NAMES = {
     "core.covariance": "Covariance",
@@ -63,8 +63,8 @@ class Unpickler(pickle.Unpickler):
         return super().find_class(re.sub(r"^numpy\._?core", own, module), name)
 
 
-def restore(tag: str, payload: bytes, subclass: Any) -> Any:
-    """Rebuild a model or a fit."""
+def restore(tag: str, payload: bytes, subclass: Any, dump: Callable[[Any], bytes]) -> Any:
+    """Rebuild a model or a fit. `dump` pickles a moment function's data as the current format does."""
     try:
         state = Unpickler(io.BytesIO(payload)).load()
     except (ImportError, AttributeError, TypeError):
@@ -72,7 +72,7 @@ def restore(tag: str, payload: bytes, subclass: Any) -> Any:
         state = pd.read_pickle(io.BytesIO(payload))
     if tag == "ResultsWrapper":
         return _new(tag, _results=state["results"])
-    state = _results(state) if tag.endswith("Results") else _model(state)
+    state = _results(state) if tag.endswith("Results") else _model(state, dump)
     return BY_TAG[tag.replace("MomentG", "G")].build(state, subclass)
 
 
@@ -95,11 +95,11 @@ def _deferred(pickled: dict[str, bytes]) -> State:
     return {name: _new("Deferred", name=name, pickled=value) for name, value in pickled.items()}
 
 
-def _model(old: State) -> State:
+def _model(old: State, dump: Callable[[Any], bytes]) -> State:
     sample = (old.get("design") or old)["sample"]
     sample = _new("Sample", sample, table=_new("Table", sample["table"]))
     if "function" in old:
-        function = _moment_function(old["function"])
+        function = _moment_function(old["function"], dump)
         data = _new("MomentData", function=function, sample=sample, nobs=old["nobs"])
         return {"_options": {}, "_dataset": data}
     if recipe := old["design"]["recipe"]:
@@ -119,8 +119,8 @@ def _model(old: State) -> State:
     return {"_options": old["options"], "_dataset": data}
 
 
-def _moment_function(old: State) -> Any:
-    data = old["data"] if isinstance(old["data"], bytes) else dump_foreign(old["data"])
+def _moment_function(old: State, dump: Callable[[Any], bytes]) -> Any:
+    data = old["data"] if isinstance(old["data"], bytes) else dump(old["data"])
     held = _deferred({"data": data, "moments": old["moments"], "jacobian": old["jacobian"]})
     shapes = {"moments": old["shape"], "jacobian": (*old["shape"], len(old["names"]))}
     calls = {
@@ -172,7 +172,7 @@ def _covariance(old: State) -> Any:
 
 
 def _variances(old: dict[str, State | None], covariance: Any) -> State:
-    """A variance had a note exactly if two-way clustering had left out its overlap."""
+    """Convert the cached variances. One had a note only if it left out two-way clusters' overlap."""
 
     def one(kind: str, variance: State) -> Any:
         used = covariance.uncorrected() if kind == "score" else covariance
@@ -196,7 +196,7 @@ def _converted(value: Any) -> Any:
 
 
 def _tested(name: str, old: State) -> tuple[Any, Any, np.ndarray]:
-    """Return a problem, a test and restrictions that make the tester again."""
+    """Convert an old tester to the problem, the test and the restrictions from which it is rebuilt."""
     test = old["method"]
     covariance = old["method"].covariance
     if name == "SubvectorTester":

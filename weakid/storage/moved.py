@@ -9,7 +9,7 @@ import importlib
 import sys
 import types
 
-# The classes of these are still read.
+# The old and the new path of modules whose unpickled objects are still used.
 _MOVED = {
     "core.cr2": "core.variance.cr2",
     "inputs.coding": "inputs.formulas.coding",
@@ -17,15 +17,18 @@ _MOVED = {
     "inputs.panel": "inputs.time.panel",
     "inputs.recipe": "inputs.formulas.recipe",
 }
-# The objects of these only have to load: they belong to a problem, which is made anew.
+# Objects of these modules need only unpickle. They belong to a problem, which is rebuilt after loading.
 _GONE = {
     "core": "basis condense effects factored hat jackknife leave_out neighbours piecewise projection "
     "span wide_rows",
-    "covariance": "grouping small_sample weighted_clusters working_model",
+    "covariance": "small_sample weighted_clusters working_model",
 }
 
 
 def install_old_modules() -> None:
+    # cloudpickle names `restore` only if its module is loaded. Otherwise it copies the function's
+    # bytecode into the file, which another version of Python cannot run.
+    importlib.import_module("weakid.models.storage")
     for old, new in _MOVED.items():
         sys.modules[f"weakid.{old}"] = importlib.import_module(f"weakid.{new}")
     for package, names in _GONE.items():
@@ -34,7 +37,7 @@ def install_old_modules() -> None:
 
 
 class _Placeholders(types.ModuleType):
-    """Has an empty class of any name."""
+    """A module that supplies an empty class for any name that pickle asks for."""
 
     def __getattr__(self, name: str) -> type:
         if name.startswith("__"):
