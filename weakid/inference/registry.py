@@ -49,9 +49,9 @@ class RobustTest:
     options: ClassVar[tuple[str, ...]] = ("nuisance",)
     # Its label in the summary, if that is not its name.
     abbreviation: ClassVar[str] = ""
-    # Why it rejects a value that is `violated`.
+    # The note on a value that it rejects whatever the statistic (`Outcome.violated`).
     violation: ClassVar[str] = ""
-    # What it says where its criterion has no value and it tests in another way, if it ever does.
+    # The note on values where its criterion has no solution and it uses a substitute, if it has one.
     fallback: ClassVar[str] = ""
     # Whether its most favourable nuisance value depends on the efficient score as well as on AR.
     uses_score: ClassVar[bool] = False
@@ -99,19 +99,19 @@ class RobustTest:
 
     @property
     def scale(self) -> str:
-        """What a printout says of a statistic that is on the F scale in some models only."""
+        """ "F" or "chi2" for a statistic whose scale depends on the model, which a printout then states."""
         return ""
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
-        """Say where it is unreliable on this problem."""
+        """Return the warnings that apply where it is unreliable on this problem."""
         return large_sample_cautions(problem, self.name, None, has_f_law=False)
 
     def obstacle(self, problem: Problem) -> str:
-        """Say why the data cannot support it, if they cannot."""
+        """Return the reason why the data cannot support it, or an empty string if they can."""
         return ""
 
     def unbounded_cause(self) -> str:
-        """Say why a set can be unbounded beside a strong first stage, if it can."""
+        """Return the reason why a set can be unbounded despite a strong first stage, if there is one."""
         if not self.covariance.capabilities.is_robust:
             return ""
         return (
@@ -133,6 +133,7 @@ class RobustTest:
         raise self.lacks("a moment function")
 
     def lacks(self, what: str) -> NotComputableError:
+        """Return the error to raise where the test has no version for `what`."""
         return NotComputableError(
             f"method={self.key!r} has no version for {what}. Use method='auto'."
         )
@@ -146,9 +147,10 @@ def read_key(option: str, method: Any, *extra: str, base: type[RobustTest] = Rob
 
 
 def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) -> str:
-    """Return the test that "auto" stands for wherever a fit shows or uses one, but for the jackknife.
+    """Return the key of the test that "auto" stands for, where the jackknife is not preferred.
 
-    It is a small-sample test. An option of the large-sample tests asks for one of those instead.
+    It is a small-sample test, unless the user gave `options`, which ask for a large-sample one. `projects`
+    says that there are nuisance parameters which may be weak, under a robust covariance.
     """
     key = "clr" if problem.is_overidentified and not projects else "ar"
     if options or problem.small_sample is None:
@@ -163,20 +165,15 @@ def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nui
     asked = options.get("nuisance")
     asked = None if asked is None else choose("nuisance", asked, ("weak", "strong"))
     problem.require_residuals()
-    # Its projection is longer than the refined one, so for some coefficients it is the last resort.
-    may_leave_out = problem.needs_jackknife or not has_nuisance
-    if key == "auto" and not options and may_leave_out and problem.prefers_jackknife:
-        has_few = (
-            covariance.n_clusters or thresholds.JACKKNIFE_LM_CLUSTERS
-        ) < thresholds.JACKKNIFE_LM_CLUSTERS
+    # The jackknife's projected sets are longer than refined ones, so subvectors use it only if they must.
+    allows_jackknife = problem.needs_jackknife or not has_nuisance
+    if key == "auto" and not options and allows_jackknife and problem.prefers_jackknife:
+        has_few = 0 < (covariance.n_clusters or 0) < thresholds.JACKKNIFE_LM_CLUSTERS
         key = "jackknife-ar" if has_few else "jackknife-lm"
         options = {"matrix": "symmetric"}
     elif key == "auto":
-        key = default_key(
-            problem,
-            options,
-            has_nuisance and covariance.capabilities.is_robust and asked != "strong",
-        )
+        projects = has_nuisance and covariance.capabilities.is_robust and asked != "strong"
+        key = default_key(problem, options, projects)
     may_be_weak = TESTS[key].allows_weak_nuisance(covariance)
     if has_nuisance and asked == "weak" and not may_be_weak:
         raise NotComputableError(
@@ -207,6 +204,7 @@ def choose_tester(
 
 
 def tester_of(problem: Problem, test: RobustTest, matrix: FloatArray) -> Tester:
+    """Bind a test to `matrix @ targets`. If the data cannot support it, nothing is rejected."""
     if obstacle := test.obstacle(problem):
         return UninformativeTester(problem, test, matrix, obstacle)
     return test.tester(problem, matrix)

@@ -29,7 +29,7 @@ from weakid.problems.hypotheses import (
     read_numbers,
     respelt,
 )
-from weakid.problems.linear import LinearProblem, require_linear
+from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 
 EMPTY_SET = (
@@ -40,8 +40,8 @@ UNBOUNDED_SET = (
     "An unbounded set means that the data cannot rule out arbitrarily large values: "
     "identification is too weak at this confidence level."
 )
-# A first stage that is significant at this share of the level is not why a set is unbounded.
-_CLEARLY = 0.1
+# An unbounded set is not blamed on a first stage that is significant at this multiple of alpha.
+_FIRST_STAGE_LEVEL = 0.1
 # Staiger and Stock's rule of thumb, by which readers take a first stage for strong.
 _STRONG_F = 10
 _NOTHING_FOUND = (
@@ -73,44 +73,39 @@ def robust_conf_set(
     options = dict(options)
     span = options.pop("search", None)
     tester = choose_tester(problem, combinations([name], problem.names), method, options)
-    found = (
-        tester.invert(alpha) if span is None else tester.search(alpha, read_numbers(span, "search"))
-    )
+    if span is None:
+        return run_inversion(tester, tester.invert(alpha), name, alpha)
+    found = tester.search(alpha, read_numbers(span, "search"))
     return run_inversion(tester, found, name, alpha)
 
 
 def run_inversion(tester: Tester, found: Inversion, param: str, alpha: float) -> ConfidenceSet:
     test = tester.test
     notes = remarks(tester, found)
-    plain = as_set(
-        with_cause(found, tester.problem, test, alpha), alpha, test.name, param, test.label
-    )
+    found = with_cause(found, tester.problem, test, alpha)
+    plain = as_set(found, alpha, test.name, param, test.label)
     return replace(plain, notes=distinct(plain.notes, notes), nuisance=test.nuisance)
 
 
 def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: float) -> Inversion:
-    """Give an unbounded set its cause, unless that is a first stage that any test would find weak."""
-    if (
-        found.cause
-        or found.search
-        or not np.isinf(found.intervals).any()
-        or not isinstance(problem, LinearProblem)
-    ):
+    """Explain a linear model's unbounded set, unless the first stage is weak by any test."""
+    is_unexplained = np.isinf(found.intervals).any() and not (found.cause or found.search)
+    if not is_unexplained or not isinstance(problem, LinearProblem):
         return found
-    linear = require_linear(problem, "A first stage")
     cause = test.unbounded_cause()
     if not cause:
         return found
     try:
-        wald, df = first_stage_rank(linear.projection, linear.variance("reduced-form").matrix)
+        wald, df = first_stage_rank(problem.projection, problem.variance("reduced-form").matrix)
     except NotComputableError:
         return found
 
-    if not wald > special.chdtri(df, _CLEARLY * alpha):
+    if not wald > special.chdtri(df, _FIRST_STAGE_LEVEL * alpha):
         return found
     f = wald / problem.n_moments
     name = "F" if len(problem.targets) == 1 else "Kleibergen-Paap F"
-    strong = f"the first stage {'looks strong' if f > _STRONG_F else 'is significant'} ({name} = {f:.1f})"
+    verdict = "looks strong" if f > _STRONG_F else "is significant"
+    strong = f"the first stage {verdict} ({name} = {f:.1f})"
     return replace(found, cause=f"The set is unbounded although {strong}: {cause}.")
 
 
@@ -122,8 +117,9 @@ def only_target(problem: Problem, param: str | None) -> str:
 
 def read_tested(problem: Problem, param: Any) -> tuple[list[str], FloatArray]:
     """Return the names and weights of one or several combinations; by default, of all the targets."""
+    if param is None:
+        param = list(problem.targets)
     named = list(param) if isinstance(param, list | tuple) else [param]
-    named = list(problem.targets) if param is None else named
     matrix = combinations(named, problem.names)
     return [respelt(name, problem.names) for name in named], matrix
 
@@ -196,14 +192,14 @@ def run_test(tester: Tester, null: Restrictions) -> HypothesisTest:
 
 
 def exclusions(tester: Tester, outcome: Outcome) -> tuple[str, ...]:
-    """Say why a value is rejected whatever its statistic, if it is."""
+    """Return the note that says why a value is rejected whatever its statistic, if it is."""
     if np.any(outcome.violated):
         return (tester.test.violation,)
     return (_DOMINATED,) if np.any(outcome.dominated) else ()
 
 
 def remarks(tester: Tester, *found: Outcome | Inversion) -> tuple[str, ...]:
-    """Warn of the cautions of a tester and of what it `found`, and return them after the notes."""
+    """Return the notes and then the cautions of a tester and its results, and warn of each caution."""
     cautions = distinct(tester.cautions, *(part.cautions for part in found))
     for caution in cautions:
         warn(caution, InferenceWarning)

@@ -1,4 +1,8 @@
-"""Where to look on the circle of one coefficient, β = a + s·tan(angle), infinity included."""
+"""Angles at which to evaluate a test of one coefficient, and closed forms for its set.
+
+The coefficient is written β = a + s·tan(angle), for an angle in [-π/2, π/2]. Both ends are β = ±∞, so
+the values form a circle. The residual at an angle has the direction b = (cos, -sin).
+"""
 
 from __future__ import annotations
 
@@ -9,10 +13,11 @@ from weakid.core.types import FloatArray
 
 # A root this near the real line may be a real double root that rounding has split.
 _NEARLY_REAL = 1e-6
-# The narrowest feature that the grid looks for, and how near to infinity a finite point lies.
+# The least distance of a grid point from a pole.
 _NARROWEST = 1e-9
+# The grid's outermost finite values lie at this angle from infinity.
 NEAR_INFINITY = 1e-6
-# The ends of a set are found to rounding, or nearly where each value takes an optimization.
+# The precision of a set's ends as angles: in general, and where each value takes an optimization.
 ANGLE_RESOLUTION = 1e-14
 PROFILED_RESOLUTION = 1e-12
 
@@ -38,9 +43,10 @@ def singular_angles(form: FloatArray) -> np.ndarray:
 
 
 def ar_boundary(sums: FloatArray, variance: FloatArray, critical: float) -> FloatArray:
-    """Return a point between each two neighbouring roots of det(critical·Ω - gg').
+    """Return an angle between each two neighbouring roots of det(critical·Ω - gg').
 
-    AR can cross `critical` at those roots only, so no piece of its set escapes these points.
+    AR can cross `critical` at those roots only, so every piece of its set holds one of these angles.
+    `sums` is Y'Z (2, k), and `variance` its covariance (2, k, 2, k).
     """
     angles = singular_angles(critical * variance - np.multiply.outer(sums, sums))
     roots = np.sort(angles.real[np.abs(angles.imag) < _NEARLY_REAL])
@@ -50,21 +56,24 @@ def ar_boundary(sums: FloatArray, variance: FloatArray, critical: float) -> Floa
 def arcs_up_to(
     explained: FloatArray, variance: FloatArray, critical: float
 ) -> list[tuple[float, float]]:
-    """Return the angles at which the ratio of two 2-by-2 quadratic forms is at most `critical`."""
+    """Return the intervals of angles where b'·explained·b ≤ critical·b'·variance·b, both 2 by 2."""
     (low, high), vectors = np.linalg.eigh(explained - critical * variance)
-    if low > 0 or high <= 0:
-        return [(-np.pi / 2, np.pi / 2)] * bool(high <= 0)
+    if high <= 0:
+        return [(-np.pi / 2, np.pi / 2)]
+    if low > 0:
+        return []
     centre = np.arctan2(-vectors[1, 0], vectors[0, 0])
-    reach = np.arctan(np.sqrt(-low / high))
-    start, end = wrap(centre + np.array([-reach, reach])).tolist()
+    half_width = np.arctan(np.sqrt(-low / high))
+    start, end = wrap(centre + np.array([-half_width, half_width])).tolist()
     return [(start, end)] if start <= end else [(-np.pi / 2, end), (start, np.pi / 2)]
 
 
 def starting_angles(variance: FloatArray, n_even: int = 48) -> FloatArray:
-    """Return an even grid, with more points wherever Ω is nearly singular.
+    """Return an even grid of angles, with more points wherever Ω is nearly singular.
 
-    AR and the parts of K and QLR are ratios whose only poles are the singular angles. A pole at
-    distance d from the circle makes features of width d there, and nothing else makes any.
+    AR and the parts of K and QLR are rational functions whose only poles are the singular angles. They
+    change fast only near a pole, over a width equal to its imaginary part. So the distances of the added
+    points from each pole start at half that width, and double until they reach the even grid's spacing.
     """
     step = np.pi / n_even
     poles = singular_angles(variance)
@@ -73,9 +82,11 @@ def starting_angles(variance: FloatArray, n_even: int = 48) -> FloatArray:
     centres = np.broadcast_to(poles.real[:, None], offsets.shape)[offsets < 2 * step]
     offsets = offsets[offsets < 2 * step]
     near_poles = wrap(np.concatenate([poles.real, centres - offsets, centres + offsets]))
-    # The ends are one point of the circle; their close neighbours expose a turn across it.
-    seam = np.array([-1, 1]) * (np.pi / 2 - NEAR_INFINITY)
-    return np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, n_even + 1), seam, near_poles])
+    # Both ends are the same point, so a turning point there shows only at their close neighbours.
+    near_infinity = np.array([-1, 1]) * (np.pi / 2 - NEAR_INFINITY)
+    return np.concatenate(
+        [np.linspace(-np.pi / 2, np.pi / 2, n_even + 1), near_infinity, near_poles]
+    )
 
 
 def wrap(angle: FloatArray) -> FloatArray:

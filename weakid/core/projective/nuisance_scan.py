@@ -1,7 +1,8 @@
-"""Scan the whole line of one nuisance coefficient, infinity included, for where to start a descent.
+"""An adaptive grid over one nuisance coefficient, which finds starting values for a local search.
 
-Lengths are measured by how fast the whitened moments and their variance change, so that no choice of
-units matters and a narrow valley looks like any other.
+The coefficient is an angle, so infinity is included. A cell is the arc between two neighbouring angles.
+Its length is its width times the rate at which the whitened moments and their variance change there.
+So no choice of units matters, and a narrow minimum gets as many points as a wide one.
 """
 
 from __future__ import annotations
@@ -17,21 +18,28 @@ from weakid.core.linalg import TINY, squared_norm
 from weakid.core.statistics.efficient_score import EfficientScores, ScoreParts, Subspaces
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
-# The evidence against the null of the problems `members`, which is infinite where it is unusable.
+# Maps the numbers of some problems, and their statistics, to the evidence against the null (about -log p).
+# It is infinite where the statistics are unusable.
 Evidence = Callable[[IntArray, ScoreParts], FloatArray]
 
-_ADDED = 14
+_ANGLES_PER_PASS = 14
 _MOST_PASSES = 8
 _MOST_STARTS = 4
-# A cell that may hold the minimum is cut down to the first length, or to the second where D turns.
+# A cell that may hold the minimum is split until it has the first length, or the second if a column
+# of the Jacobian D changes direction in it.
 _LONGEST = 0.8
 _LONGEST_TURNING = 0.02
-# A cell over which the variance changes more than this may hide a valley, whatever its ends show.
+# A cell over which the variance changes more than this may hide a minimum, whatever its ends show.
 _MOST_CHANGE = 0.9
 
 
-class _Scan(NamedTuple):
-    """Arrays (N, P, ...) of what is known at P angles on each of N circles."""
+class _Grid(NamedTuple):
+    """Arrays (N, P, ...) of what is known at P angles in each of N problems.
+
+    `values` is the evidence. `speed` is the rate of change per radian of the whitened moments and their
+    variance together, and `variance_speed` that of the variance alone. `vectors` holds three combinations
+    of the moments: the part that K1 measures, D's nuisance column, and its first tested column.
+    """
 
     angles: FloatArray
     values: FloatArray
@@ -39,64 +47,90 @@ class _Scan(NamedTuple):
     rank: IntArray
     speed: FloatArray
     variance_speed: FloatArray
-    arrows: FloatArray
+    vectors: FloatArray
 
     @classmethod
-    def of(cls, directions: FloatArray, scores: EfficientScores, values: FloatArray) -> _Scan:
+    def of(cls, directions: FloatArray, scores: EfficientScores, values: FloatArray) -> _Grid:
         side = np.copysign(1, directions[..., 0])
         angles = np.arctan2(-directions[..., 1] * side, directions[..., 0] * side)
         change = np.maximum(scores.turning[..., 0, 0], 0)
-        speeds = np.sqrt(change + scores.steepness[..., 0, 0]), np.sqrt(change)
-        arrows = scores.arrows.copy()
-        arrows[:, :, 0] *= side[..., None]
-        return cls(angles, values, scores.parts.ar, scores.parts.rank, *speeds, arrows)
+        speed = np.sqrt(change + scores.steepness[..., 0, 0])
+        vectors = scores.arrows.copy()
+        vectors[:, :, 0] *= side[..., None]
+        return cls(
+            angles, values, scores.parts.ar, scores.parts.rank, speed, np.sqrt(change), vectors
+        )
 
-    def take(self, index: Any) -> _Scan:
-        return _Scan(*(part[index] for part in self))
+    def take(self, index: Any) -> _Grid:
+        return _Grid(*(part[index] for part in self))
 
-    def following(self) -> _Scan:
+    def next_neighbours(self) -> _Grid:
         """Return each sorted angle's next neighbour. The last one's is the first, half a turn on."""
-        rolled = _Scan(*(np.roll(part, -1, axis=1) for part in self))
+        rolled = _Grid(*(np.roll(part, -1, axis=1) for part in self))
         rolled.angles[:, -1] += np.pi
-        rolled.arrows[:, -1, :2] *= -1
+        rolled.vectors[:, -1, :2] *= -1
         return rolled
 
 
 def circle_starts(
     spaces: Subspaces, evidence: Evidence, directions: FloatArray, scores: EfficientScores
 ) -> tuple[IntArray, FloatArray]:
-    """Cut the cells between `directions` until all that may hold the minimum are short.
+    """Refine a grid of directions, and return the best places to start a local search.
 
-    Returns a few starts for each problem: its number, and a direction.
+    Each pass adds angles to the cells that are too long. A problem is finished when it has no such cell,
+    or after `_MOST_PASSES` passes.
+
+    Parameters
+    ----------
+    spaces : Subspaces
+        N problems, each with one nuisance coefficient.
+    evidence : callable
+        The function to minimize.
+    directions : ndarray, (N, P, 2)
+        The first grid.
+    scores : EfficientScores
+        The statistics on that grid.
+
+    Returns
+    -------
+    members : ndarray, (n,)
+        The problem of each start. Each problem has from one to `_MOST_STARTS` of them.
+    starts : ndarray, (n, 2)
+        Unit directions.
     """
     members = np.arange(len(directions))
     found = []
-    scan = _Scan.of(directions, scores, evidence(members, scores.parts))
+    grid = _Grid.of(directions, scores, evidence(members, scores.parts))
     for remaining in reversed(range(_MOST_PASSES)):
-        scan = scan.take((np.arange(len(members))[:, None], np.argsort(scan.angles, axis=1)))
-        cells = _Cells(scan, partial(evidence, members), spaces.sums.shape[1] - 1)
-        is_open = (cells.excess.max(axis=1) > 1) & (remaining > 0)
+        grid = grid.take((np.arange(len(members))[:, None], np.argsort(grid.angles, axis=1)))
+        cells = _Cells(grid, partial(evidence, members), spaces.sums.shape[1] - 1)
+        is_unfinished = (cells.excess.max(axis=1) > 1) & (remaining > 0)
         angles, is_start = cells.starts()
-        row, column = np.nonzero(is_start & ~is_open[:, None])
+        row, column = np.nonzero(is_start & ~is_unfinished[:, None])
         found.append((members[row], angles[row, column]))
-        if not is_open.any():
+        if not is_unfinished.any():
             break
-        members = members[is_open]
-        directions = angle_direction(cells.cuts(is_open))
+        members = members[is_unfinished]
+        directions = angle_direction(cells.new_angles(is_unfinished))
         scores = spaces.take(members).scores(directions)
-        added = _Scan.of(directions, scores, evidence(members, scores.parts))
-        scan = _Scan(*map(np.hstack, zip(scan.take(is_open), added, strict=True)))
+        added = _Grid.of(directions, scores, evidence(members, scores.parts))
+        grid = _Grid(*map(np.hstack, zip(grid.take(is_unfinished), added, strict=True)))
     members, angles = map(np.concatenate, zip(*found, strict=True))
     return members, angle_direction(angles)
 
 
 class _Cells:
-    """The cells between a sorted scan's angles. `excess` is how many times too long each is."""
+    """The cells between a sorted grid's angles, as arrays (N, P).
+
+    `excess` is a cell's length over the length allowed. `may_hold_minimum` is true unless a lower bound on
+    the evidence in the cell, `bound`, is above the grid's least value. `turns` (N, P, 3) marks each of the
+    grid's `vectors` that rotates by more than 60 degrees across the cell.
+    """
 
     def __init__(
-        self, left: _Scan, evidence: Callable[[ScoreParts], FloatArray], n_coefficients: int
+        self, left: _Grid, evidence: Callable[[ScoreParts], FloatArray], n_coefficients: int
     ) -> None:
-        right = left.following()
+        right = left.next_neighbours()
         self.left = left
         self.right = right
         self.widths = right.angles - left.angles
@@ -104,48 +138,53 @@ class _Cells:
         length = np.maximum(left.speed, right.speed) * self.widths
         change = np.maximum(left.variance_speed, right.variance_speed) * self.widths
 
-        # The root of AR changes no faster than the speed, and K1 may be zero.
+        # The lower bound: √AR changes no faster than the speed, and K1 may be zero.
         ar = np.minimum(left.ar, right.ar)
         self.at_zero_score, bound = (
             np.where(is_usable, evidence(ScoreParts(x, np.zeros(x.shape), x, left.rank)), np.inf)
             for x in (ar, np.maximum(np.sqrt(ar) - length / 2, 0) ** 2)
         )
-        self.may_hold = is_usable & (bound <= left.values.min(axis=1, keepdims=True))
-        sizes = np.sqrt(squared_norm(left.arrows) * squared_norm(right.arrows))
-        self.turns = np.sum(left.arrows * right.arrows, axis=-1) < sizes / 2
+        self.may_hold_minimum = is_usable & (bound <= left.values.min(axis=1, keepdims=True))
+        sizes = np.sqrt(squared_norm(left.vectors) * squared_norm(right.vectors))
+        self.turns = np.sum(left.vectors * right.vectors, axis=-1) < sizes / 2
         # Without spare moments the tested column only changes sign, which K1 does not see.
         is_turning = self.turns[..., 1] | (self.turns[..., 2] & (left.rank > n_coefficients))
         longest = np.where(is_turning, _LONGEST_TURNING, _LONGEST)
         self.excess = np.maximum(
-            self.may_hold * length / longest, is_usable * change / _MOST_CHANGE
+            self.may_hold_minimum * length / longest, is_usable * change / _MOST_CHANGE
         )
 
     def starts(self) -> tuple[FloatArray, BoolArray]:
-        """Return the best local minima and points where K1 nears zero, and which of them are real."""
+        """Return angles (N, `_MOST_STARTS`) to start from, and a mask of those that are not padding.
+
+        The candidates are the grid's local minima, and the interpolated points where K1 is nearest zero.
+        The grid's least value always comes first.
+        """
         left = self.left
         values = self.left.values
         rows = np.arange(len(self.widths))
         is_minimum = (values <= np.roll(values, 1, axis=1)) & (values < self.right.values)
-        is_minimum &= self.may_hold | np.roll(self.may_hold, 1, axis=1)
-        here = left.arrows[:, :, 0]
-        step = (self.right.arrows - left.arrows)[:, :, 0]
+        is_minimum &= self.may_hold_minimum | np.roll(self.may_hold_minimum, 1, axis=1)
+        here = left.vectors[:, :, 0]
+        step = (self.right.vectors - left.vectors)[:, :, 0]
         share = -np.sum(here * step, axis=-1) / (squared_norm(step) + TINY)
-        is_dip = self.may_hold & self.turns[..., 0] & (share > 0) & (share < 1)
-        promise = np.hstack(
-            [np.where(is_minimum, values, np.inf), np.where(is_dip, self.at_zero_score, np.inf)]
+        is_score_zero = self.may_hold_minimum & self.turns[..., 0] & (share > 0) & (share < 1)
+        priority = np.hstack(
+            [
+                np.where(is_minimum, values, np.inf),
+                np.where(is_score_zero, self.at_zero_score, np.inf),
+            ]
         )
-        promise[rows, values.argmin(axis=1)] = -np.inf
-        best = rows[:, None], np.argsort(promise, axis=1)[:, :_MOST_STARTS]
+        priority[rows, values.argmin(axis=1)] = -np.inf
+        best = rows[:, None], np.argsort(priority, axis=1)[:, :_MOST_STARTS]
         angles = np.hstack([left.angles, left.angles + share * self.widths])
-        return angles[best], promise[best] < np.inf
+        return angles[best], priority[best] < np.inf
 
-    def cuts(self, rows: BoolArray) -> FloatArray:
-        """Return new angles for these circles, spread over the cells that are too long."""
+    def new_angles(self, rows: BoolArray) -> FloatArray:
+        """Return more angles for the problems `rows`, spread over the cells that are too long."""
         weights = np.where(self.excess > 1, np.log1p(self.excess), 0)[rows]
         total = weights.cumsum(axis=1)
-        targets = total[:, -1:] * (np.arange(_ADDED) + 0.5) / _ADDED
+        targets = total[:, -1:] * (np.arange(_ANGLES_PER_PASS) + 0.5) / _ANGLES_PER_PASS
         at = np.arange(len(total))[:, None], (total[:, None] < targets[..., None]).sum(axis=-1)
-        return (
-            self.right.angles[rows][at]
-            - self.widths[rows][at] * (total[at] - targets) / weights[at]
-        )
+        from_right = self.widths[rows][at] * (total[at] - targets) / weights[at]
+        return self.right.angles[rows][at] - from_right

@@ -1,6 +1,6 @@
 """The nuisance coefficients that are most favourable to a null, for tests made of AR and K1.
 
-A test gives two measures of evidence against the null, and the search minimizes the larger.
+A test gives two measures of evidence against the null, each about -log p. The search minimizes the larger.
 """
 
 from __future__ import annotations
@@ -17,26 +17,39 @@ from weakid.core.solvers.minimax import least_maximum
 from weakid.core.statistics.efficient_score import ScoreParts, Subspaces
 from weakid.core.types import FloatArray, IntArray
 
-# The first points number twice this many on a circle, and twice the second for each further dimension.
+# The size of each of the first grid's two sets of points: for one nuisance coefficient, and for each
+# of several.
 _N_EVEN = 14
 _POINTS_PER_DIMENSION = 32
+# With several, a local search starts from this many of the grid's best points.
 _N_POLISHED = 8
 
 
 def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArray]) -> ScoreParts:
-    """Return each problem's statistics where the evidence is least, or anywhere it is not positive.
+    """Minimize the evidence against each null over its nuisance coefficients.
 
-    `evidence` returns two measures (2, ...) that rise with AR and with K1.
+    For one nuisance coefficient the starts come from an adaptive grid over its whole line, infinity
+    included. For more they are the best of many fixed points. `least_maximum` then searches from each.
+    A problem stops early where its evidence is not positive, since the p-value is one there.
 
-    One nuisance coefficient is scanned over its whole line, infinity included. For more, the best
-    of many fixed points are polished.
+    Parameters
+    ----------
+    spaces : Subspaces
+        N problems.
+    evidence : callable
+        Maps statistics to two measures (2, ...) that rise with AR and with K1. The larger counts.
+
+    Returns
+    -------
+    ScoreParts
+        The statistics (N,) at each problem's best point.
     """
     count = len(spaces.sums)
     size = 1 + spaces.n_free
     if size == 1:
         return ScoreParts(*(part[:, 0] for part in spaces.scores(np.ones((count, 1, 1))).parts))
-    first = _spread(spaces)
-    scores = spaces.scores(first)
+    grid = _first_grid(spaces)
+    scores = spaces.scores(grid)
     # Where the variance loses rank, the statistics fall only by ignoring some moments.
     rank = scores.parts.rank.max(axis=1)
 
@@ -48,13 +61,13 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
 
     everyone = np.arange(count)
     if size == 2:
-        members, starts = circle_starts(spaces, larger, first, scores)
+        members, starts = circle_starts(spaces, larger, grid, scores)
     else:
         values = larger(everyone, scores.parts)
         least_ar = np.where(np.isfinite(values), scores.parts.ar, np.inf).argmin(axis=1)
         chosen = np.column_stack([0 * everyone, least_ar, np.argsort(values)[:, :_N_POLISHED]])
         members = np.repeat(everyone, chosen.shape[1])
-        starts = first[members, chosen.ravel()]
+        starts = grid[members, chosen.ravel()]
 
     def objective(
         at: IntArray, directions: FloatArray
@@ -67,8 +80,8 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
     return ScoreParts(*(part[:, 0] for part in spaces.scores(best[:, None]).parts))
 
 
-def _spread(spaces: Subspaces) -> FloatArray:
-    """Return the two-stage estimate, points spread evenly, and points spread where AR is small."""
+def _first_grid(spaces: Subspaces) -> FloatArray:
+    """Return directions (N, P, 1 + d): two-stage least squares, points where AR is small, even points."""
     size = 1 + spaces.n_free
     k = spaces.sums.shape[-1]
     sums = spaces.sums[:, :size]

@@ -20,15 +20,17 @@ _LEAST_OUTCOME = 1e-9
 class NullSpaces:
     """The nulls `change[:p] @ β = values`. The other rows of the square `change` are left free.
 
-    Y's directions are split into the outcome, p tested ones and the span of the free regressors. A
-    null value is a `point` in the first 1 + p, and its subspace joins that to the last.
+    Y holds the outcome and the m regressors in an orthonormal basis, and a residual y - Xβ is a direction
+    in it. The axes of that space are the outcome, p tested directions and the span of the free regressors.
+    A null value is a `point` in the first 1 + p axes. The residuals that satisfy it form a subspace,
+    spanned by that point and the free regressors.
 
     Attributes
     ----------
     axes : ndarray, (1 + m, 1 + m)
         The orthonormal directions, in that order.
     centre, scale : ndarray, (p,) and (p, p)
-        The point (1, -t) is the value centre + scale @ t. The centre is that of least squares.
+        The point (1, -t) is the value centre + scale @ t. The centre is the least-squares estimate.
     """
 
     def __init__(self, loadings: FloatArray, change: FloatArray, p: int) -> None:
@@ -80,11 +82,11 @@ class NullSpaces:
         return [(low, high) for low, high in ends.tolist()]
 
     def bases(self, points: FloatArray) -> FloatArray:
-        """Return an orthonormal basis of Y for each point: it, the free span, then the rest."""
+        """Return an orthonormal basis of Y for each point: the point, the free span, then the rest."""
         size = 1 + self.n_tested
-        turned = rotation_to(points) @ self.axes[:size]
+        rotated = rotation_to(points) @ self.axes[:size]
         free = np.broadcast_to(self.axes[size:], (len(points), *self.axes[size:].shape))
-        return np.concatenate([turned[:, :1], free, turned[:, 1:]], axis=1)
+        return np.concatenate([rotated[:, :1], free, rotated[:, 1:]], axis=1)
 
     def moments(
         self, bases: FloatArray, chosen: FloatArray, sums: FloatArray, variance: FloatArray
@@ -105,8 +107,7 @@ class NullSpaces:
         share = directions[:, :1]
         weights = np.linalg.solve(self._loadings, directions.T).T
         weights[:, 1 : 1 + p] = 0
-        weights *= self._loadings[0, 0] / np.copysign(
-            np.maximum(np.abs(share), _LEAST_OUTCOME), share
-        )
+        nonzero_share = np.copysign(np.maximum(np.abs(share), _LEAST_OUTCOME), share)
+        weights *= self._loadings[0, 0] / nonzero_share
         tested = np.broadcast_to(self._loadings[:, 1 : 1 + p], (*directions.shape, p))
         return np.concatenate([apply(self._loadings, weights)[..., None], tested], axis=-1)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -20,14 +19,14 @@ from weakid.core.projective.limits import change_moments
 from weakid.core.types import FloatArray
 from weakid.storage.records import stored
 
-# With one instrument the bias is the median's, which is this share of the second-order formula.
+# With one instrument 2SLS has no mean. Its median bias is this share of the second-order formula.
 _MEDIAN_SHARE = 0.455
-# The search for the sharp bound halves its starts every so many steps, until this many are left.
+# The search for the sharp bound drops the worse half of its starts at intervals, down to `_N_FINAL`.
 _N_STARTS = 64
-_ROUND = 50
+_STEPS_PER_HALVING = 50
 _N_FINAL = 4
 _MOST_STEPS = 5000
-_SETTLED = 1e-12
+_RELATIVE_TOLERANCE = 1e-12
 
 
 @stored("FirstStage", "sums variance errors")
@@ -37,11 +36,13 @@ class FirstStage:
 
     sums: FloatArray
     variance: FloatArray
-    errors: Any
+    errors: FloatArray | None
 
     @classmethod
-    def of(cls, projection: Projection, variance: FloatArray, errors: Any) -> FirstStage:
-        """A combination of the regressors that the instruments fit exactly is a control."""
+    def of(
+        cls, projection: Projection, variance: FloatArray, errors: FloatArray | None
+    ) -> FirstStage:
+        """Any combination of the regressors that the instruments fit exactly is treated as a control."""
         unexplained, directions = np.linalg.eigh(projection.residual_gram[1:, 1:])
         is_exact = unexplained < EXACT_FIT
         if not is_exact.any():
@@ -64,14 +65,19 @@ class FirstStage:
         return float(np.linalg.eigvalsh(gram(root @ self.sums[1:]))[0]) if kept.all() else np.nan
 
     def critical_value(self, tau: float, alpha: float, simplified: bool, relative: bool) -> float:
-        """Return the statistic's upper α point where the worst bias is `tau`."""
+        """Return the statistic's upper α point where the worst bias is `tau`.
+
+        `simplified` takes the closed-form bound on the bias in place of the sharp one. `relative` measures
+        the bias against the benchmark of W's traces, and otherwise against that of `errors`.
+        """
         m = len(self.sums) - 1
         k = self.sums.shape[1]
         root = np.sqrt(k) * whitener(self._traces[1:, 1:])[0]
         scaled = np.einsum("ac,cibj->aibj", root, self.variance[1:])
         benchmark = self._traces
         if not relative:
-            benchmark = self.errors * k / _largest(root @ self.errors[1:, 1:] @ root.T)
+            assert self.errors is not None
+            benchmark = self.errors * k / _max_eigenvalue(root @ self.errors[1:, 1:] @ root.T)
         bound = _bias_bound(np.einsum("aidj,bd->abij", scaled, whitener(benchmark)[0]), simplified)
         bound = min(bound, 1) if relative and m == 1 else bound
         threshold = bound / tau * (_MEDIAN_SHARE if k == 1 else 1)
@@ -80,14 +86,14 @@ class FirstStage:
 
         def cumulant(j: int) -> float:
             power = np.linalg.matrix_power(sigma, j).reshape(m, k, m, k)
-            central = _largest(np.einsum("aibi->ab", power))
-            shift = j * k * threshold * _largest(sigma) ** (j - 1)
+            central = _max_eigenvalue(np.einsum("aibi->ab", power))
+            shift = j * k * threshold * _max_eigenvalue(sigma) ** (j - 1)
             return 2 ** (j - 1) * math.factorial(j - 1) * (central + shift)
 
         return float(1 + threshold + _largest_excess(cumulant(2), cumulant(3), alpha) / k)
 
 
-def _largest(matrix: FloatArray) -> float:
+def _max_eigenvalue(matrix: FloatArray) -> float:
     return float(np.linalg.eigvalsh(matrix)[-1])
 
 
@@ -97,7 +103,8 @@ def _bias_bound(cross: FloatArray, simplified: bool) -> float:
     k = cross.shape[-1]
     nagar = np.einsum("abii->ab", cross)[..., None, None] * np.eye(k) / (m + 1) - cross
     plain, second_order = (
-        np.sqrt(_largest(np.einsum("abij,adij->bd", blocks, blocks))) for blocks in (cross, nagar)
+        np.sqrt(_max_eigenvalue(np.einsum("abij,adij->bd", blocks, blocks)))
+        for blocks in (cross, nagar)
     )
     second_order *= np.sqrt(2 * (m + 1) / k)
     if k <= m + 1:
@@ -106,10 +113,13 @@ def _bias_bound(cross: FloatArray, simplified: bool) -> float:
 
 
 def _worst_nagar_bias(nagar: FloatArray) -> float:
-    """Maximize the bias over the first stage's directions, the orthonormal columns of L (k, m).
+    """Return the sharp bound: the largest Nagar bias over the first stage's directions.
 
-    Given the worst combinations of the regressors and of the errors, the bias is a quadratic form in
-    L. With a multiple of L'L added it is convex, so the polar factor of its gradient raises it.
+    `nagar` holds the blocks (m, 1 + m, k, k) of the bias. The directions are the orthonormal columns of
+    L (k, m). Given the worst combinations of the regressors and of the errors, the bias is a quadratic form
+    in L. With a multiple of L'L added it is convex, so replacing L by the polar factor of the gradient
+    raises it: a shifted power iteration. All the seeded random starts iterate together, until the sum of
+    their biases rises by less than `_RELATIVE_TOLERANCE`, or for `_MOST_STEPS` steps.
     """
     m = len(nagar)
     k = nagar.shape[-1]
@@ -122,7 +132,7 @@ def _worst_nagar_bias(nagar: FloatArray) -> float:
         inner = transpose(columns)[:, None, None] @ nagar @ columns[:, None, None]
         bias = np.einsum("nabcc->nab", inner) + np.einsum("ncbac->nab", inner)
         left, sizes, right = np.linalg.svd(bias, full_matrices=False)
-        if sizes[:, 0].sum() <= best * (1 + _SETTLED):
+        if sizes[:, 0].sum() <= best * (1 + _RELATIVE_TOLERANCE):
             break
         best = sizes[:, 0].sum()
         regressors = left[..., 0]
@@ -131,7 +141,7 @@ def _worst_nagar_bias(nagar: FloatArray) -> float:
         ascent = shift * columns + (mixed + transpose(mixed)) @ columns
         ascent += np.einsum("ncij,njc->ni", blocks, columns)[..., None] * regressors[:, None]
         ascent += np.einsum("ncji,nj->nic", blocks, apply(columns, regressors))
-        if step % _ROUND == 0 and len(ascent) > _N_FINAL:
+        if step % _STEPS_PER_HALVING == 0 and len(ascent) > _N_FINAL:
             ascent = ascent[np.argsort(-sizes[:, 0])[: len(ascent) // 2]]
             best = 0.0
     return float(sizes.max() / np.sqrt(k))
@@ -140,7 +150,7 @@ def _worst_nagar_bias(nagar: FloatArray) -> float:
 def _largest_excess(second: float, third: float, alpha: float) -> float:
     """Return how far the upper α point can lie above the mean, given bounds on two cumulants.
 
-    Imhof's approximation takes the law for a shifted and scaled χ²(ν).
+    Imhof's approximation takes the distribution for a shifted and scaled χ²(ν).
     """
 
     def excess(log_df: float) -> float:

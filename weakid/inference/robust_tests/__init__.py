@@ -1,1 +1,1 @@
-"""The robust tests, one class for each. They say what is computed."""
+"""The robust tests, one class for each. They define the statistics, and `testers` apply them."""

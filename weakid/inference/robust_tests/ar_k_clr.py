@@ -38,7 +38,7 @@ class ARFamily(WhitenedTest):
         return replace(outcome, pvalue=pvalue, violated=whitened.violated)
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
+        self, whitened: Whitened, null_roots: FloatArray, all_roots: FloatArray
     ) -> Outcome:
         return self.evaluate(whitened)
 
@@ -211,11 +211,11 @@ class ConditionalLR(Kleibergen):
         return Outcome(statistic, clr_sf(statistic, conditioning, df), df, monitors)
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
+        self, whitened: Whitened, null_roots: FloatArray, all_roots: FloatArray
     ) -> Outcome:
         if self.is_ar:
             return self.evaluate(whitened)
-        return subvector_lr(whitened, inside[..., 0], gram_root[..., 0], gram_root[..., 1])
+        return subvector_lr(whitened, null_roots[..., 0], all_roots[..., 0], all_roots[..., 1])
 
 
 def subvector_lr(whitened: Whitened, least_ar: FloatArray, first: Any, second: Any) -> Outcome:

@@ -20,7 +20,7 @@ from weakid.problems.problem import Problem
 
 @robust_method
 class ConditionalAR(AndersonRubin):
-    """Its critical values fall below those of χ² as far as the other coefficients look weak."""
+    """Subvector AR, whose critical value is further below χ²'s the weaker the other coefficients look."""
 
     key = "ar-conditional"
     aliases = ()
@@ -46,8 +46,8 @@ class ConditionalAR(AndersonRubin):
         return "conditional chi2" if self.nuisance == "weak" else super().distribution
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
+        self, whitened: Whitened, null_roots: FloatArray, all_roots: FloatArray
     ) -> Outcome:
-        least = inside[..., 0]
-        pvalue = conditional_ar_sf(least, inside[..., -1], whitened.rank)
+        least = null_roots[..., 0]
+        pvalue = conditional_ar_sf(least, null_roots[..., -1], whitened.rank)
         return Outcome(least, pvalue, whitened.rank, np.log1p(least)[None])

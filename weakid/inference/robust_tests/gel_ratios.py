@@ -31,14 +31,15 @@ from weakid.storage.records import stored
 
 # With fewer independent observations than this for each moment, zero is often outside their hull.
 _FEWEST_PER_MOMENT = 3
-# Strong instruments leave every distant value without a solution, which deserves no warning.
+# Using equal weights warns only above this p-value. With strong instruments GEL has no solution at
+# any distant value, and those are rejected anyway.
 _CLEARLY_REJECTED = 0.01
 
 
 @stored("GELTest", "rho pooling")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GELTest(RobustTest):
-    """A test that reweights the `pooling` observations by the criterion `rho`."""
+    """A GEL test with the criterion `rho`, on observations that `pooling` sums by cluster or smooths."""
 
     rho: str
     pooling: Pooling
@@ -49,7 +50,7 @@ class GELTest(RobustTest):
         "Zero is not inside the convex hull of the moments at this value: no weighting of the "
         "observations satisfies them, so the test rejects."
     )
-    # What few observations for each moment do to it, under EL and ET.
+    # Its warning where there are few observations for each moment, under EL and ET.
     risk: ClassVar[str] = "GEL then often has no solution even at the true value, and rejects it."
 
     @classmethod
@@ -94,7 +95,7 @@ class GELTest(RobustTest):
         return MomentTester(problem, self, matrix)
 
     def criterion(self, batch: Batch) -> FloatArray:
-        """Return the whitened moments, at the length whose square is GELR."""
+        """Return the whitened moments, rescaled so that their squared length is GELR."""
         pooled = self.pooling.pool(batch.rows)
         dual = solve_dual(self.rho, pooled)
         sums = orthonormal(pooled).sum(axis=-1)
@@ -105,9 +106,9 @@ class GELTest(RobustTest):
         return float(special.chdtri(rank, alpha))
 
     def falls_back(self, dual: Dual) -> BoolArray:
-        """Return where there is no solution, and the test does not reject for that alone."""
+        """Return where GEL has no solution and the test takes equal weights, in place of rejecting."""
         nobs = dual.rows.shape[-1]
-        # Rows that fit a constant exactly have a moment without variance that is not zero.
+        # If the moments span a constant, a combination of them is nonzero and has no variance: reject.
         is_constant = squared_norm(dual.rows.sum(axis=-1)) > (1 - ROUNDING) * nobs
         return ~dual.solved & ~(is_constant & (dual.rank < nobs)) & bool(self.fallback)
 
@@ -157,17 +158,14 @@ class GELTest(RobustTest):
             ceiling = special.chdtri(np.maximum(df, 1), hotelling)
             statistic = np.where(falls_back, np.minimum(statistic, ceiling), statistic)
         # Without spare moments the scores only flip their sign, where D passes through zero.
-        turning = np.arcsinh(scores[..., 0]) * (n_free > n_tested) * ~violated
-        monitors = [
-            np.log1p(np.where(dual.solved, np.minimum(dual.value, HOPELESS), HOPELESS)),
-            turning,
-        ]
+        signed_score = np.arcsinh(scores[..., 0]) * (n_free > n_tested) * ~violated
+        capped_value = np.where(dual.solved, np.minimum(dual.value, HOPELESS), HOPELESS)
+        monitors = np.array([np.log1p(capped_value), signed_score])
         pvalue = np.where(violated, 0.0, chi2_sf(statistic, df))
-        notes = (self.fallback,) * bool(falls_back.any())
-        outcome = Outcome(statistic, pvalue, df, np.array(monitors), violated=violated)
+        outcome = Outcome(statistic, pvalue, df, monitors, violated=violated)
         if (falls_back & (pvalue > _CLEARLY_REJECTED)).any():
-            return replace(outcome, cautions=notes)
-        return replace(outcome, notes=notes)
+            return replace(outcome, cautions=(self.fallback,))
+        return outcome.with_note(self.fallback) if falls_back.any() else outcome
 
 
 class ReweightedScoreTest(GELTest):

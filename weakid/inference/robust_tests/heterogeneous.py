@@ -95,7 +95,7 @@ class HeterogeneousTest(RobustTest):
         )
 
     def unbounded_cause(self) -> str:
-        if self.is_jackknife:  # whose first stage has no variance to measure it by
+        if self.is_jackknife:  # there is then no variance with which to call the first stage strong
             return ""
         return "a test that lets effects differ needs a stronger one than that"
 
@@ -104,7 +104,10 @@ class HeterogeneousTest(RobustTest):
 
 
 class HeterogeneousTester(Tester):
-    """Each variance gives an F statistic, a ratio of quadratics in the null value. The least decides."""
+    """Computes an F statistic with each of the score's variances, and reports the largest p-value.
+
+    Each statistic is a ratio of quadratics in the null value, so the set has a closed form.
+    """
 
     def __init__(self, problem: LinearProblem, test: RobustTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)

@@ -64,7 +64,7 @@ class JackknifeTest(RobustTest):
 
     @property
     def is_conservative(self) -> bool:
-        """It is, but no other test can serve where it is the default."""
+        """False, so that the summary advises no shorter test: where this is the default, none is valid."""
         return False
 
     @property
@@ -97,17 +97,17 @@ class JackknifeTest(RobustTest):
         )
 
     def evaluate(self, sums: JackknifeSums, directions: FloatArray) -> tuple[FloatArray, int]:
-        """Return the statistic at each of Y's `directions`, and the degrees of freedom of its χ² law."""
+        """Return the statistic at each of Y's `directions`, and its χ² degrees of freedom."""
         raise NotImplementedError
 
     def boundary(self, sums: JackknifeSums, line: FloatArray, alpha: float) -> list[Polynomial]:
-        """Return polynomials in t among whose roots the decision at line[0] + t·line[1] changes."""
+        """Return polynomials in t whose roots include the set's ends, on the line line[0] + t·line[1]."""
         raise NotImplementedError
 
 
 @robust_method
 class JackknifeAR(JackknifeTest):
-    """The χ² law with as many degrees of freedom as instruments makes it usable with few of them too."""
+    """The normal statistic is rescaled to χ²(k), which makes it usable with few instruments too."""
 
     key = "jackknife-ar"
     abbreviation = "Jackknife AR"
@@ -144,9 +144,8 @@ class JackknifeLM(JackknifeTest):
         return np.nan_to_num(statistic), variance.shape[-1]
 
     def boundary(self, sums: JackknifeSums, line: FloatArray, alpha: float) -> list[Polynomial]:
-        score, variance = (
-            on_line(x, line) for x in (sums.quadratic[1], _score_variance(sums)[0, 0])
-        )
+        score = on_line(sums.quadratic[1], line)
+        variance = on_line(_score_variance(sums)[0, 0], line)
         return [variance, score**2 - special.chdtri(1, alpha) * variance]
 
 

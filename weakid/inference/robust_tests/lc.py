@@ -104,7 +104,7 @@ class LinearCombination(EfficientScoreTest):
         return "without distortion AR has no weight, and the score is zero wherever AR turns"
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
-        return _TunedTester(problem, self, matrix)
+        return _LCTester(problem, self, matrix)
 
     def _weight(self, n_tested: int) -> float:
         return ar_weight(self.alpha, self.distortion, n_tested, self.n_moments - n_tested)
@@ -122,8 +122,8 @@ class LinearCombination(EfficientScoreTest):
         return 2 * evidence, combination_sf(2 * evidence, weight, n_tested, rank - n_tested)
 
 
-class _TunedTester(ScoreTester):
-    """A set measures its distortion at its own level."""
+class _LCTester(ScoreTester):
+    """Calibrates the weight a at the level of the set that it inverts."""
 
     def invert(self, alpha: float) -> Inversion:
         return ScoreTester(self.problem, replace(self.test, alpha=alpha), self.matrix).invert(alpha)
@@ -132,8 +132,9 @@ class _TunedTester(ScoreTester):
 def distortion_cutoff(problem: Problem, row: FloatArray, wald: Interval, alpha: float) -> float:
     """Return the least distortion whose smaller set lies within the interval `wald`.
 
-    Each round finds that set, and raises the distortion until it excludes some of its points
-    outside the interval, the ends and the middles of its pieces among them.
+    `row` (1, p) is the combination tested. Each round inverts the test, takes nine points in each piece
+    of the smaller set outside `wald`, and raises the distortion enough to exclude them all. It stops when
+    no piece is outside, when the rise is below `_PRECISION`, or after `_MOST_ROUNDS` rounds.
     """
     first = choose_tester(problem, row, "lc", {"alpha": alpha})
     remarks(first)
@@ -149,7 +150,8 @@ def distortion_cutoff(problem: Problem, row: FloatArray, wald: Interval, alpha: 
         if not outside:
             break
         low, high = tester.spaces.angles(np.array(outside)).T
-        angles = np.linspace(low, high, 9).ravel().clip(-tester.horizon, tester.horizon)
+        edge = tester.max_stable_angle
+        angles = np.linspace(low, high, 9).ravel().clip(-edge, edge)
         parts = tester.least(angle_direction(angles), tester.sums, tester.variance)
         weight = np.max((critical - parts.k1) / np.maximum(parts.ar, TINY**0.5))
         needed = float(combination_sf(np.array(critical), weight, 1, spare)) - alpha

@@ -28,7 +28,7 @@ from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
-# Moments are products if they are this close to them, beside their own size.
+# The moments must equal a residual times the instruments to this relative error.
 _PRODUCT_ERROR = 1e-8
 
 
@@ -36,7 +36,7 @@ _PRODUCT_ERROR = 1e-8
 @robust_method
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProductCLR(ConditionalLR):
-    """`instruments` (..., k, n) are in the units of the moments that it is given."""
+    """`instruments` (..., k, n) are a moment function's Z, scaled as the rows that the test is given."""
 
     instruments: Any = None
 
@@ -75,6 +75,8 @@ class ProductCLR(ConditionalLR):
 
 
 class _ProductTester(MomentTester):
+    """Scales the instruments as the moments were scaled, which differs at each null value."""
+
     def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
         scaled = self.test.instruments / units[..., None]
         tests = (replace(self.test, instruments=own[None]) for own in scaled)

@@ -254,13 +254,13 @@ class SmallSampleCLR(SmallSampleTest):
         return Outcome(statistic, clr_sf(statistic, conditioning, rank), rank, monitors)
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
+        self, whitened: Whitened, null_roots: FloatArray, all_roots: FloatArray
     ) -> Outcome:
         if self.is_ar:
             return self.evaluate(whitened)
         rank = whitened.rank
         least, first, second = (
             chi2_equivalent(*self._as_f(x, rank, rank))
-            for x in (inside[..., 0], gram_root[..., 0], gram_root[..., 1])
+            for x in (null_roots[..., 0], all_roots[..., 0], all_roots[..., 1])
         )
         return subvector_lr(whitened, least, first, second)

@@ -41,7 +41,7 @@ _CRITICAL = (
 
 
 def tf_critical(f: float) -> float:
-    """Interpolate the table. Below its start, near where the true value turns infinite, return that."""
+    """Interpolate the table. Below F = 4 return infinity, as the true value is from about 3.84 down."""
     return float(np.interp(f, _F, _CRITICAL, left=np.inf))
 
 
@@ -86,10 +86,9 @@ class _TFInterval(Tester):
         if not np.isfinite(critical):
             return Inversion([(-np.inf, np.inf)])
         (reduced,), (first,) = projection.sums
-        error = np.sqrt(moment_variance(variance, np.array([1, -reduced / first])).item()) / abs(
-            first
-        )
-        ends = reduced / first + np.array([-1, 1]) * critical * error
+        estimate = reduced / first
+        error = np.sqrt(moment_variance(variance, np.array([1, -estimate])).item()) / abs(first)
+        ends = estimate + np.array([-1, 1]) * critical * error
         (scale, _), (ols_sum, x_scale) = projection.loadings
         low, high = sorted((self.matrix[0, 0] * (ols_sum + scale * ends) / x_scale).tolist())
         return Inversion([(low, high)])

@@ -45,12 +45,13 @@ class WhitenedTest(RobustTest):
     standardize: bool = True
     orthogonalize: bool = False
 
+    # Whether its statistic is zero at every stationary point of AR, as K is.
     accepts_turning_points: ClassVar[bool] = False
     # Directions with less than this share of the moments' variance are left out.
     least_share: ClassVar[float] = 0.0
-    # The kind of a linear model's variance that gives Σ, if that is not the test's own.
+    # The kind of a linear model's variance from which QLR's Σ comes, if that is not the test's own.
     sigma_variance: ClassVar[str] = ""
-    # Whether its law treats the variance as known, and whether the bootstrap can replace that law.
+    # Whether its reference distribution treats the variance as known.
     is_large_sample: ClassVar[bool] = True
     can_be_bootstrapped: ClassVar[bool] = True
     options: ClassVar[tuple[str, ...]] = (
@@ -103,17 +104,18 @@ class WhitenedTest(RobustTest):
         raise NotImplementedError
 
     def evaluate_profile(
-        self, whitened: Whitened, inside: FloatArray, gram_root: FloatArray
+        self, whitened: Whitened, null_roots: FloatArray, all_roots: FloatArray
     ) -> Outcome:
         """Run it beside weak nuisance coefficients, under homoskedasticity.
 
-        AR's stationary values, in rising order, are `inside` over those and `gram_root` over all.
+        `null_roots` and `all_roots` are AR's stationary values in rising order: over the nuisance
+        coefficients under each null, and over all the coefficients.
         """
         raise self.lacks("weak nuisance coefficients")
 
     @property
     def is_ar(self) -> bool:
-        """Whether it reads the moments alone, and not their Jacobian."""
+        """Whether it is the AR test, which reads the moments alone and not their Jacobian."""
         return False
 
     @property
@@ -122,23 +124,26 @@ class WhitenedTest(RobustTest):
 
     @property
     def _is_projection(self) -> bool:
+        """Whether it refers the least AR over the nuisance parameters to AR's full distribution."""
         return self.is_ar and self.nuisance == "weak" and self.covariance.capabilities.is_robust
 
     @property
     def scale(self) -> str:
-        return ("F" if self.distribution == "F" else "chi2") if self.is_ar else ""
+        if not self.is_ar:
+            return ""
+        return "F" if self.distribution == "F" else "chi2"
 
     def accepted_ar(
         self, alpha: float, rank: int, least: float, most: float
     ) -> tuple[float, float] | None:
-        """Return a and b if this test accepts just where a homoskedastic AR is up to a, or from b on.
+        """Return (a, b) if under homoskedasticity the test accepts exactly where AR ≤ a or AR ≥ b.
 
-        `least` and `most` are AR's extremes over one coefficient's values.
+        `least` and `most` are AR's extremes over one coefficient's values. None means no closed form.
         """
         return None
 
     def ar_critical(self, alpha: float, rank: int) -> float | None:
-        """Return the value of g'Ω⁻¹g above which it rejects, if that decides it."""
+        """Return the value of g'Ω⁻¹g above which it rejects, or None if it is not an AR test."""
         return None
 
     @property
@@ -160,11 +165,9 @@ class WhitenedTest(RobustTest):
             return "this statistic is zero wherever AR turns, also at values that fit worst"
         if self._is_projection:
             return "projection needs more than that, as it tests every coefficient at once"
-        return (
-            ""
-            if self.variance == "reduced-form" or not self.is_large_sample
-            else super().unbounded_cause()
-        )
+        if self.variance == "reduced-form" or not self.is_large_sample:
+            return ""
+        return super().unbounded_cause()
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
         return (SubvectorTester if self.nuisance else LinearTester)(problem, self, matrix)
@@ -181,11 +184,13 @@ class WhitenedTest(RobustTest):
         return batch.whitened_sums(self.covariance, self.variance == "centered")
 
     def evaluate_rows(self, rows: FloatArray, values: FloatArray) -> Outcome:
-        """Test `values` (N, p) from the moments and their Jacobian, (N, 1 + m, k, n), tested part first.
+        """Test the null `values` (N, p) of a moment function.
 
-        It forms their sums and covariance (Andrews and Guggenberger 2019, equations 4.1, 5.1, 5.3).
+        `rows` (N, 1 + m, k, n) holds each observation's moments and then their derivatives, those of the
+        tested parameters first. It forms their sums and covariance (Andrews and Guggenberger 2019,
+        equations 4.1, 5.1, 5.3).
         """
-        (count, p) = values.shape
+        count, p = values.shape
         sums = rows.sum(axis=-1)
         covariance = self.covariance
         scores = rows - rows.mean(axis=-1, keepdims=True) if self.variance == "centered" else rows
@@ -214,14 +219,12 @@ class WhitenedTest(RobustTest):
             pooled = covariance.pooling().pool(rows[:, 0]) if self.orthogonalize else None
             whole = whitened
             whitened = without_nuisance(whitened, p, pooled)
-            # At the criterion's minimum this removes nothing. Where it is too flat to have one, the
-            # nuisance columns of D are noise, which can point anywhere.
-            is_flat = (whole.ar - whitened.ar > thresholds.MOST_PARTIALLED) & (
-                not self.orthogonalize
-            )
-            whitened = replace(
-                whitened, moments=np.where(is_flat[:, None], whole.moments, whitened.moments)
-            )
+            if not self.orthogonalize:
+                # At the criterion's minimum, partialling out leaves AR unchanged. If it does not, the
+                # criterion is too flat to have a minimum, and D's nuisance columns are only noise.
+                is_flat = whole.ar - whitened.ar > thresholds.MOST_PARTIALLED
+                kept = np.where(is_flat[:, None], whole.moments, whitened.moments)
+                whitened = replace(whitened, moments=kept)
         elif self.nuisance == "weak":
             whitened = replace(whitened, jacobian=whitened.jacobian[:, :p])
         return self.evaluate(whitened)

@@ -1,8 +1,7 @@
-"""Testers that accept more than their test alone would."""
+"""Conservative testers, for data on which a robust variance is unreliable or unusable."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +21,11 @@ def guard_note(reason: str) -> str:
 
 
 class GuardedTester(Tester):
-    """Takes the larger of two p-values, so its set is the union of two sets."""
+    """Rejects only if both the `main` test and its `guard` do.
+
+    The guard is the same test with a working model's variance in place of the robust one. The p-value is
+    the larger of the two, so the set is the union of their sets.
+    """
 
     def __init__(self, main: Tester, guard: Tester, reason: str) -> None:
         super().__init__(main.problem, main.test, main.matrix)
@@ -35,24 +38,20 @@ class GuardedTester(Tester):
         both = joined([self._main.at(values), self._guard.at(values)])
         is_guarded = both.pvalue[len(values) :] > both.pvalue[: len(values)]
         chosen = np.arange(len(values)) + len(values) * is_guarded
-        arrays: Any = {
-            name: part[..., chosen]
-            for name, part in vars(both).items()
-            if isinstance(part, np.ndarray)
-        }
-        return replace(both, **arrays, notes=both.notes + (self._note,) * bool(is_guarded.any()))
+        outcome = both.take(chosen)
+        return outcome.with_note(self._note) if is_guarded.any() else outcome
 
     def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
         own = self._main.in_draws(value, sums, variance)
         return np.maximum(own, self._guard.in_draws(value, sums, None))
 
     def invert(self, alpha: float) -> Inversion:
-        return self._united(self._main.invert(alpha), self._guard.invert(alpha))
+        return self._union(self._main.invert(alpha), self._guard.invert(alpha))
 
     def search(self, alpha: float, span: FloatArray) -> Inversion:
-        return self._united(self._main.search(alpha, span), self._guard.search(alpha, span))
+        return self._union(self._main.search(alpha, span), self._guard.search(alpha, span))
 
-    def _united(self, own: Inversion, guard: Inversion) -> Inversion:
+    def _union(self, own: Inversion, guard: Inversion) -> Inversion:
         intervals = union(own.intervals, guard.intervals)
         if intervals == own.intervals:
             return own

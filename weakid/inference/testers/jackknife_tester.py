@@ -33,7 +33,7 @@ _SEARCHED = (
 
 
 def on_line(tensor: FloatArray, line: FloatArray) -> Polynomial:
-    """Return the form with line[0] + t·line[1] on each of its axes."""
+    """Return the polynomial in t that a multilinear form takes at the vector line[0] + t·line[1]."""
     for _ in range(tensor.ndim):
         tensor = np.tensordot(tensor, line, (0, 1))
     return Polynomial(np.bincount(np.indices(tensor.shape).sum(axis=0).ravel(), tensor.ravel()))
@@ -48,13 +48,13 @@ class JackknifeTester(Tester):
 
     def at(self, values: FloatArray) -> Outcome:
         if len(self.matrix) == 1:
-            return self._along(angle_direction(self._spaces.angles(values[:, 0])))
-        return self._along(self._spaces.points(values))
+            return self._at_points(angle_direction(self._spaces.angles(values[:, 0])))
+        return self._at_points(self._spaces.points(values))
 
     def _directions(self, points: FloatArray) -> FloatArray:
         return points @ self._spaces.axes
 
-    def _along(self, points: FloatArray) -> Outcome:
+    def _at_points(self, points: FloatArray) -> Outcome:
         statistic, df = self.test.evaluate(self._sums, self._directions(points))
         flat = np.zeros((1, len(points)))
         return Outcome(statistic, chi2_sf(statistic, df), np.full(len(points), df), flat)
@@ -75,7 +75,7 @@ class JackknifeTester(Tester):
         angles = np.unique([*self._spaces.angles_through(points), -np.pi / 2, np.pi / 2])
         between = np.concatenate([angles[[0, -1]], (angles[1:] + angles[:-1]) / 2])
         arcs = accepted_intervals(
-            lambda at: self._along(angle_direction(at)).probe(alpha),
+            lambda at: self._at_points(angle_direction(at)).probe(alpha),
             between,
             ANGLE_RESOLUTION,
             limit=0,
@@ -99,11 +99,11 @@ class ProjectedJackknifeTester(JackknifeTester):
             directions = (inside @ planes[at]).reshape(-1, planes.shape[-1])
             return self.test.evaluate(self._sums, directions)[0].reshape(inside.shape[:2])
 
-        # The valley of a strongly identified coefficient is narrow, and holds its jackknife estimate.
+        # A strongly identified coefficient has a narrow minimum, near its jackknife estimate.
         estimates = two_stage_direction(planes @ self._sums.quadratic[:, 1:])
-        cloud = np.repeat(sphere(size)[None], count, axis=0)
-        best = np.argsort(statistic(np.arange(count), cloud))[:, :_N_POLISHED, None]
-        starts = np.hstack([estimates[:, None], np.take_along_axis(cloud, best, axis=1)])
+        grid = np.repeat(sphere(size)[None], count, axis=0)
+        best = np.argsort(statistic(np.arange(count), grid))[:, :_N_POLISHED, None]
+        starts = np.hstack([estimates[:, None], np.take_along_axis(grid, best, axis=1)])
         members = np.repeat(np.arange(count), starts.shape[1])
 
         def objective(
@@ -124,7 +124,7 @@ class ProjectedJackknifeTester(JackknifeTester):
         angles = np.append(np.linspace(-np.pi / 2, np.pi / 2, 65), estimate)
 
         def probe(at: FloatArray) -> tuple[FloatArray, FloatArray]:
-            outcome = self._along(angle_direction(at))
+            outcome = self._at_points(angle_direction(at))
             return outcome.probe(alpha)[0], np.log1p(
                 np.clip(outcome.statistic / outcome.df, 0, HOPELESS)
             )[None]

@@ -39,6 +39,7 @@ class SubvectorTester(CrossProductTester):
 
     @property
     def _searches(self) -> bool:
+        """Whether the nuisance coefficients come from a numerical search, and not a closed form."""
         return self.test.covariance.capabilities.is_robust
 
     @property
@@ -51,12 +52,15 @@ class SubvectorTester(CrossProductTester):
         return _BATCH_ELEMENTS // (64 * self.variance.size + rows)
 
     def starting_angles(self, alpha: float) -> FloatArray:
-        turns = self.spaces.angles_through(self._turning_directions)
-        return np.append(np.linspace(-np.pi / 2, np.pi / 2, 33), turns)
+        stationary = self.spaces.angles_through(self._stationary_directions)
+        return np.append(np.linspace(-np.pi / 2, np.pi / 2, 33), stationary)
 
     @cached_property
-    def _turning_directions(self) -> FloatArray:
-        """The profile of AR turns where its subspace holds one of these. The first is the CUE."""
+    def _stationary_directions(self) -> FloatArray:
+        """Directions of Y at which AR is stationary over all the coefficients. The first is the CUE.
+
+        AR's profile has a turning point at each null value whose subspace holds one of them.
+        """
         projection = self.problem.projection
         explained = gram(projection.sums)
         stationary = linalg.eigh(explained, explained + projection.residual_gram)[1].T
@@ -77,7 +81,9 @@ class SubvectorTester(CrossProductTester):
         whitened = self.whitened(lambda used: spaces.moments(bases, best, sums, used)[0], variance)
         direction = apply(transpose(plane), best)
         if test.nuisance == "weak" and test.covariance.capabilities.is_robust:
-            return test.evaluate(whitened)  # projection: the least AR against its full law
+            return test.evaluate(
+                whitened
+            )  # projection: the least AR, with all k degrees of freedom
         whitened = without_nuisance(whitened, spaces.n_tested, self._pooled_moments(direction))
         if test.nuisance == "strong":
             return test.evaluate(whitened)
@@ -88,17 +94,17 @@ class SubvectorTester(CrossProductTester):
         return replace(outcome, pvalue=pvalue, violated=whitened.violated)
 
     def _residual_gram(self, sums: FloatArray, variance: FloatArray) -> FloatArray:
-        """Return M: the sample's own, or in draws the one that their variance implies."""
+        """Return the reduced form's residual cross products: the sample's, or those of each draw."""
         projection = self.problem.projection
         if sums.ndim == 2:
             return projection.residual_gram
         return variance[:, :, 0, :, 0] * projection.df_reduced_form
 
     def _pooled_moments(self, direction: FloatArray) -> FloatArray | None:
+        """Return the moments of each independent row or cluster, if `orthogonalize` needs them."""
         if not self._needs_rows:
             return None
         data = self.problem.require_rows("orthogonalize=True")
-        rows = self.test.covariance.pooling().pool(
-            direction[:, None] @ data.outcomes * data.instruments
-        )
+        moments = direction[:, None] @ data.outcomes * data.instruments
+        rows = self.test.covariance.pooling().pool(moments)
         return rows if self.balance is None else self.balance @ rows

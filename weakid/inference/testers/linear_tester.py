@@ -16,7 +16,8 @@ from weakid.inference.testers.tester import Inversion, Outcome, in_batches
 from weakid.problems.linear import LinearProblem
 
 _BATCH_ELEMENTS = 2**18
-# The closed forms lose the digits of the ratio of two eigenvalues, which must be above this.
+# The closed forms lose accuracy unless the errors' least eigenvalue is above this share of their
+# largest, and of the explained sum of squares.
 _WELL_SCALED = 1e-5
 
 
@@ -24,7 +25,7 @@ class LinearTester(CrossProductTester):
     """AR, K and CLR, from the cross products alone."""
 
     resolution = ANGLE_RESOLUTION
-    most_angles = 20_000
+    max_angles = 20_000
 
     @property
     def batch_size(self) -> int:
@@ -36,8 +37,12 @@ class LinearTester(CrossProductTester):
         return self.test.evaluate(self.whitened(moments, variance))
 
     def invert(self, alpha: float) -> Inversion:
-        """Under homoskedasticity a set is where AR is small, and for K also where it is large."""
-        if self.test.covariance.capabilities.is_robust or self.horizon < np.pi / 2:
+        """Use a closed form if there is one, and otherwise search.
+
+        Under homoskedasticity each statistic is a function of AR, a ratio of two quadratic forms. A set
+        is where AR is small, and for K also where it is large.
+        """
+        if self.test.covariance.capabilities.is_robust or self.max_stable_angle < np.pi / 2:
             return super().invert(alpha)
         sums, variance = change_basis(self.spaces.axes, self.sums, self.variance)
         explained = gram(sums)
@@ -65,21 +70,20 @@ class LinearTester(CrossProductTester):
 class LinearGELTester(ProjectiveTester):
     """The GEL tests, on the rows with the controls partialled out."""
 
-    most_angles = 20_000
+    max_angles = 20_000
 
     def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
-        self._rows = rows = problem.require_rows("A GEL test")
+        self._rows = problem.require_rows("A GEL test")
         super().__init__(problem, test, matrix, problem.variance("centered"))
         self.notes = ()
-        self._instruments = (
-            rows.instruments if self.balance is None else self.balance @ rows.instruments
-        )
+        instruments = self._rows.instruments
+        self._instruments = instruments if self.balance is None else self.balance @ instruments
 
     @property
     def batch_size(self) -> int:
         return _BATCH_ELEMENTS // self._instruments.size
 
-    def along(self, points: FloatArray) -> Outcome:
+    def at_points(self, points: FloatArray) -> Outcome:
         instruments = self._instruments
         regressors = self._rows.outcomes[1:]
 

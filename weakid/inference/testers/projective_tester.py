@@ -1,10 +1,13 @@
-"""What the testers of a linear model share: one combination's values lie on a circle."""
+"""Base classes of a linear model's testers.
+
+A null value is a point of `NullSpaces`, and for one combination an angle. So a set is found by a
+search over the angles from -π/2 to π/2, which covers the whole line and infinity.
+"""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +15,7 @@ import numpy as np
 
 from weakid.core.data.projection import angle_direction
 from weakid.core.projective.circle import PROFILED_RESOLUTION
-from weakid.core.projective.limits import balancing, change_moments, horizons, within_horizons
+from weakid.core.projective.limits import balancing, change_moments, clip_to_stable, horizons
 from weakid.core.projective.null_spaces import NullSpaces
 from weakid.core.solvers.inversion import accepted_intervals
 from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
@@ -31,10 +34,11 @@ _AT_LIMIT = (
 class ProjectiveTester(Tester):
     """Tests null values as the points of `NullSpaces`, from Y'Z and its `variance`."""
 
-    # The precision of a set's ends, the most angles that its search may add, and their least gap.
+    # An inversion finds a set's ends to this precision, as angles.
     resolution = PROFILED_RESOLUTION
-    most_angles = 2000
-    finest = 0.0
+    # It stops refining its grid at this many angles, and at this spacing.
+    max_angles = 2000
+    min_spacing = 0.0
 
     def __init__(
         self, problem: LinearProblem, test: Any, matrix: FloatArray, variance: Variance
@@ -42,13 +46,13 @@ class ProjectiveTester(Tester):
         super().__init__(problem, test, matrix)
         projection = problem.projection
         self.notes = variance.covariance.notes
-        self._estimated = variance.matrix
+        self._unbalanced_variance = variance.matrix
         self.spaces = NullSpaces(projection.loadings, completed(matrix), len(matrix))
         self.balance = balancing(projection.sums, variance.matrix)
         self.sums, self.variance = change_moments(self.balance, projection.sums, variance.matrix)
 
     @abstractmethod
-    def along(self, points: FloatArray) -> Outcome:
+    def at_points(self, points: FloatArray) -> Outcome:
         """Test the points (N, 1 + p)."""
 
     @property
@@ -63,11 +67,9 @@ class ProjectiveTester(Tester):
     def at(self, values: FloatArray) -> Outcome:
         if len(self.matrix) == 1:
             return self.at_angles(self.spaces.angles(values[:, 0]))
-        reached = within_horizons(values, self.spaces, self._horizons)
-        outcome = self.along(self.spaces.points(reached))
-        return replace(
-            outcome, notes=outcome.notes + (_AT_LIMIT,) * bool((reached != values).any())
-        )
+        clipped = clip_to_stable(values, self.spaces, self._max_stable_values)
+        outcome = self.at_points(self.spaces.points(clipped))
+        return outcome.with_note(_AT_LIMIT) if (clipped != values).any() else outcome
 
     def invert(self, alpha: float) -> Inversion:
         cautions: list[str] = []
@@ -82,38 +84,40 @@ class ProjectiveTester(Tester):
                 cautions.extend(outcome.cautions)
                 return outcome.probe(alpha)
 
-            angles = np.append(self.starting_angles(alpha), [-self.horizon, self.horizon])
+            edge = self.max_stable_angle
+            angles = np.append(self.starting_angles(alpha), [-edge, edge])
             arcs = accepted_intervals(
-                probe, angles, self.resolution, limit=self.most_angles, finest=self.finest
+                probe, angles, self.resolution, limit=self.max_angles, finest=self.min_spacing
             )
         return Inversion(self.spaces.intervals(arcs), cautions=distinct(cautions))
 
     def at_angles(self, angles: FloatArray) -> Outcome:
-        edge = self.horizon
-        inside = self.along(angle_direction(np.clip(angles, -edge, edge)))
+        """Test one combination at these angles, interpolating beyond `max_stable_angle`."""
+        edge = self.max_stable_angle
+        inside = self.at_points(angle_direction(np.clip(angles, -edge, edge)))
         beyond = np.abs(angles) > edge
         if not beyond.any():
             return inside
         # The statistics are smooth in 1/value, which passes through zero at infinity.
         weights = (1 + np.tan(edge) / np.tan(angles[beyond])) / 2
-        bridged = replace(joined([inside]), notes=(*inside.notes, _AT_LIMIT))
+        interpolated = joined([inside]).with_note(_AT_LIMIT)  # a copy, which is written to
         for name in ("statistic", "pvalue"):
-            low, high = getattr(self._at_horizon, name)
-            getattr(bridged, name)[beyond] = (1 - weights) * low + weights * high
-        return bridged
+            low, high = getattr(self._at_stable_ends, name)
+            getattr(interpolated, name)[beyond] = (1 - weights) * low + weights * high
+        return interpolated
 
     @cached_property
-    def _horizons(self) -> FloatArray:
+    def _max_stable_values(self) -> FloatArray:
         return horizons(self.spaces, self.sums, self.variance)
 
     @cached_property
-    def horizon(self) -> float:
+    def max_stable_angle(self) -> float:
         """The angle beyond which one combination's test is interpolated."""
-        return float(np.arctan2(self._horizons[0], self.spaces.scale[0, 0]))
+        return float(np.arctan2(self._max_stable_values[0], self.spaces.scale[0, 0]))
 
     @cached_property
-    def _at_horizon(self) -> Outcome:
-        return self.along(angle_direction(np.array([-self.horizon, self.horizon])))
+    def _at_stable_ends(self) -> Outcome:
+        return self.at_points(angle_direction(self.max_stable_angle * np.array([-1, 1])))
 
 
 class CrossProductTester(ProjectiveTester):
@@ -138,7 +142,7 @@ class CrossProductTester(ProjectiveTester):
             moments_under(change_moments(self.balance, self.sums, other)[1]).variance
         )
 
-    def along(self, points: FloatArray) -> Outcome:
+    def at_points(self, points: FloatArray) -> Outcome:
         return in_batches(
             lambda at: self.evaluate(points[at], self.sums, self.variance),
             len(points),
@@ -147,7 +151,7 @@ class CrossProductTester(ProjectiveTester):
 
     def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
         sums, variance = change_moments(
-            self.balance, sums, self._estimated if variance is None else variance
+            self.balance, sums, self._unbalanced_variance if variance is None else variance
         )
         variance = np.broadcast_to(variance, (len(sums), *self.variance.shape))
         points = np.repeat(self.spaces.points(value[None]), len(sums), axis=0)

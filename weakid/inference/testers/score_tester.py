@@ -1,4 +1,8 @@
-"""Tests that accept a null if some value of the other coefficients passes both AR and K1."""
+"""Tests that accept a null if some value of the other coefficients passes both AR and K1.
+
+K1 is the efficient score statistic. A test's "evidence" against the null is about -log p, which is
+smooth and does not underflow. The search over the other coefficients minimizes it.
+"""
 
 from __future__ import annotations
 
@@ -29,10 +33,10 @@ from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 
 _BATCH_ELEMENTS = 2**21
-# Evidence is about -log p, and from a few times this no usual level accepts.
-_HOPELESS_EVIDENCE = 5
+# At three times this evidence every usual level rejects, so the monitors are flat from there on.
+_STRONG_EVIDENCE = 5
 # Around the estimate, an inversion starts at these multiples of about one standard error.
-_NEAR = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
+_STARTING_OFFSETS = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
 
 
 class EfficientScoreTest(WhitenedTest):
@@ -57,7 +61,7 @@ class EfficientScoreTest(WhitenedTest):
         return True
 
     def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
-        """Return two measures (2, ...), of which the larger counts. At zero the p-value is one."""
+        """Return two measures of evidence (2, ...). The larger counts, and at zero the p-value is one."""
         raise NotImplementedError
 
     def conclude(
@@ -94,16 +98,15 @@ class EfficientScoreTest(WhitenedTest):
         return self.outcome(parts, p, whitened.jacobian.shape[-2] - p)
 
     def outcome(self, parts: ScoreParts, n_tested: int, n_free: int) -> Outcome:
-        """Conclude from the statistics at the most favourable nuisance values."""
+        """Return the test's result, from the statistics at the most favourable nuisance values."""
         evidence = self.evidence(parts, n_tested, n_free).max(axis=0)
         statistic, pvalue = self.conclude(evidence, parts.rank, n_tested)
-        # A narrow piece lies where the score changes sign, unless AR alone rejects there.
-        scoreless = parts._replace(k1=np.zeros(len(evidence)))
-        without_score = self.evidence(scoreless, n_tested, n_free).max(axis=0)
-        turning = 0.4 * np.tanh(parts.score) * np.clip(3 - without_score / _HOPELESS_EVIDENCE, 0, 1)
-        monitors = np.array(
-            [np.sqrt(np.clip(evidence, 0, 3 * _HOPELESS_EVIDENCE) + 1) / 3, turning]
-        )
+        # A set has a narrow piece where the score changes sign, unless AR alone rejects there.
+        zero_score = parts._replace(k1=np.zeros(len(evidence)))
+        ar_alone = self.evidence(zero_score, n_tested, n_free).max(axis=0)
+        signed_score = 0.4 * np.tanh(parts.score) * np.clip(3 - ar_alone / _STRONG_EVIDENCE, 0, 1)
+        capped_evidence = np.sqrt(np.clip(evidence, 0, 3 * _STRONG_EVIDENCE) + 1) / 3
+        monitors = np.array([capped_evidence, signed_score])
         df = np.full(len(evidence), n_tested)
         return Outcome(statistic, pvalue, df, monitors, violated=np.isinf(parts.ar))
 
@@ -115,11 +118,15 @@ class EfficientScoreTest(WhitenedTest):
         )
 
     def ar_limit(self, alpha: Any, rank: int) -> Any:
+        """Return the AR above which it rejects whatever K1 is, by inverting `ar_evidence` on a grid."""
         tried = np.geomspace(1, 1e6, 60)
         return np.interp(-np.log(alpha), self.ar_evidence(tried, rank, 1, 0)[0], tried)
 
     def evidence_vectors(self, batch: Batch, n_tested: int, least: FloatArray) -> FloatArray:
-        """Return two vectors for each point, whose squared lengths are its evidence above the `least`."""
+        """Return the two measures of evidence as vectors (N, 2, k), for a least-squares search.
+
+        Their squared lengths are the evidence less its lower bound, `least`.
+        """
         moments, jacobian = batch.whitened_with_jacobian(
             self.covariance, self.variance == "centered"
         )
@@ -136,8 +143,8 @@ class ScoreTester(SubvectorTester):
     """Runs an `EfficientScoreTest`."""
 
     resolution = SEARCH_RESOLUTION
-    most_angles = MOST_SEARCHES
-    finest = FINEST_SEARCH
+    max_angles = MOST_SEARCHES
+    min_spacing = FINEST_SEARCH
 
     @property
     def _searches(self) -> bool:
@@ -168,11 +175,12 @@ class ScoreTester(SubvectorTester):
         return replace(outcome, notes=self.test.notes)
 
     def starting_angles(self, alpha: float) -> FloatArray:
-        turning = self._turning_directions[:1]
-        estimate = self.spaces.angles_through(turning)
+        """Add angles around the CUE, where the ends lie if the instruments are strong."""
+        cue = self._stationary_directions[:1]
+        estimate = self.spaces.angles_through(cue)
         bases = self.spaces.bases(angle_direction(estimate))
-        inside = apply(bases[:, : 1 + self.spaces.n_free], turning)
+        inside = apply(bases[:, : 1 + self.spaces.n_free], cue)
         moments = self.spaces.moments(bases, inside, self.sums, self.variance)[0]
         slope = without_nuisance(whiten(moments), 1, None).jacobian[0, 0]
-        error = 1 / (np.linalg.norm(slope) * np.linalg.norm(self.spaces.point_of(turning)) + 1)
-        return np.append(super().starting_angles(alpha), wrap(estimate + error * _NEAR))
+        error = 1 / (np.linalg.norm(slope) * np.linalg.norm(self.spaces.point_of(cue)) + 1)
+        return np.append(super().starting_angles(alpha), wrap(estimate + error * _STARTING_OFFSETS))

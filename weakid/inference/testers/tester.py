@@ -1,4 +1,4 @@
-"""What a robust test offers once its model and its parameters are chosen."""
+"""The interface of a robust test that is bound to a model and a hypothesis, and its results."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Outcome:
     statistic, pvalue, df : ndarray, (N,)
         The first two are NaN where the model is undefined.
     monitors : ndarray, (g, N)
-        Smooth functions of the null value. An inversion looks closer wherever one changes fast.
+        Smooth functions of the null value. An inversion refines its grid where one changes fast.
     df_denominator : ndarray, (N,)
         Zero unless the distribution is F.
     violated : ndarray, (N,)
@@ -61,22 +61,29 @@ class Outcome:
         )
 
     def placed(self, at: IntArray, count: int) -> Outcome:
-        """Return `count` values, of which these are numbered `at` and the rest undefined."""
+        """Return a batch of `count` values, with these at the positions `at` and the rest undefined."""
         if len(at) == count:
             return self
         whole = joined([self, Outcome.undefined(count - len(at))])
-        order = np.argsort(np.append(at, np.setdiff1d(np.arange(count), at)))
+        return whole.take(np.argsort(np.append(at, np.setdiff1d(np.arange(count), at))))
+
+    def take(self, index: IntArray) -> Outcome:
+        """Return the null values at the positions `index`."""
         arrays: dict[str, Any] = {
-            name: x[..., order] for name, x in vars(whole).items() if isinstance(x, np.ndarray)
+            name: x[..., index] for name, x in vars(self).items() if isinstance(x, np.ndarray)
         }
-        return replace(whole, **arrays)
+        return replace(self, **arrays)
+
+    def with_note(self, note: str) -> Outcome:
+        return replace(self, notes=(*self.notes, note))
 
     def probe(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        """Return what an inversion reads: a margin, not negative where it accepts, and the monitors."""
         return pvalue_margin(np.nan_to_num(self.pvalue), alpha), self.monitors
 
 
 def joined(parts: Sequence[Outcome]) -> Outcome:
-    """Put batches end to end. A scalar, or a single monitor, stands for all of its batch's."""
+    """Concatenate batches. A scalar field, or a single monitor, is broadcast over its batch."""
 
     def join(name: str, *rows: int) -> FloatArray:
         arrays = [np.broadcast_to(getattr(part, name), (*rows, len(part.pvalue))) for part in parts]
@@ -105,9 +112,19 @@ def in_batches(test: Callable[[slice], Outcome], count: int, size: int) -> Outco
 
 @dataclass(frozen=True)
 class Inversion:
-    """The accepted values. A bounded `search` lists the ends that are only its `edges`.
+    """The values that a test accepts.
 
-    `cause` says why they are unbounded, if that is not weak identification.
+    Attributes
+    ----------
+    intervals : list of (float, float)
+    search : (float, float) or None
+        The range that was searched, unless that is the whole line.
+    edges : tuple of float
+        The ends of `intervals` at which the search stopped, and not the test's acceptance.
+    notes, cautions : tuple of str
+        As in `Outcome`.
+    cause : str
+        Why the set is unbounded, if that is not weak identification.
     """
 
     intervals: list[Interval]
@@ -151,5 +168,5 @@ class Tester(ABC):
         raise self.test.lacks("power()")
 
     def search(self, alpha: float, span: FloatArray) -> Inversion:
-        """Return those within `span`."""
+        """Return the values within the range `span` that are not rejected."""
         raise WeakIDError("This set is exact over the whole line, so it takes no search range.")
