@@ -1,4 +1,7 @@
-"""The tests of Anderson and Rubin, of Kleibergen, and the conditional likelihood ratio test."""
+"""The tests of Anderson and Rubin, of Kleibergen, and the conditional likelihood ratio test.
+
+Each takes its p-value from its `reference`, which is χ² here and F in `small_sample`.
+"""
 
 from __future__ import annotations
 
@@ -9,31 +12,50 @@ import numpy as np
 from scipy import optimize, special
 
 from weakid.core.distributions import chi2_sf, clr_sf
+from weakid.core.linalg import ROUNDING
 from weakid.core.solvers.inversion import pvalue_margin
 from weakid.core.statistics.ar_k_qlr import Whitened
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
 from weakid.inference.registry import robust_method
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.tester import Outcome, Tester
 from weakid.problems.linear import LinearProblem
 
-# Below this share of AR's largest value, its least leaves K's second piece too narrow for a closed form.
-_VANISHING = 1e-6
-# The degree of a polynomial that stands for CLR's margin, and the most that its last coefficients may be.
+# K's set has no closed form if AR's minimum is below this share of its maximum: its second piece is
+# then too narrow.
+_LEAST_AR_SHARE = 1e-6
+# CLR's critical value comes from a Chebyshev interpolant of this degree, if its last two coefficients
+# are below the tolerance.
 _DEGREE = 20
-_SMOOTH = 1e-12
+_CHEBYSHEV_TOLERANCE = 1e-12
 
 
 class ARFamily(WhitenedTest):
-    """AR, K or CLR under either set of laws. Without spare moments, each of them is AR."""
+    """The base of AR, K and CLR. In a just-identified model all three are AR, which is written here.
+
+    K and CLR add the methods whose names end in `overidentified`.
+    """
+
+    uses_jacobian: ClassVar[bool] = True
 
     @property
     def is_ar(self) -> bool:
-        return self.just_identified
+        return self.just_identified or not self.uses_jacobian
+
+    @property
+    def distribution(self) -> str:
+        return self.reference.ar_distribution if self.is_ar else self._distribution_overidentified
+
+    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
+        tester = super().linear_tester(problem, matrix)
+        reduces_to_ar = self.uses_jacobian and self.just_identified
+        if reduces_to_ar and self.is_large_sample and not self.nuisance:
+            tester.notes += ("The model is just identified, so this is the Anderson-Rubin test.",)
+        return tester
 
     def evaluate(self, whitened: Whitened) -> Outcome:
-        outcome = self._as_ar(whitened) if self.is_ar else self._overidentified(whitened)
+        outcome = self._test_ar(whitened) if self.is_ar else self._test_overidentified(whitened)
         pvalue = np.where(whitened.violated, 0.0, outcome.pvalue)
         return replace(outcome, pvalue=pvalue, violated=whitened.violated)
 
@@ -42,25 +64,57 @@ class ARFamily(WhitenedTest):
     ) -> Outcome:
         return self.evaluate(whitened)
 
-    def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
-        """Moreira's statistic is QLR with an exact Kronecker product and no adjustment."""
-        robust = self.covariance.capabilities.is_robust
-        return whitened.qlr(self.eps, self.standardize) if robust else whitened.qlr(0, True)
+    def ar_critical(self, alpha: float, rank: int) -> float | None:
+        if not self.is_ar:
+            return None
+        if form := self.reference.f_form(np.array(rank)):
+            scale, denominator = form
+            # It overflows as the denominator's degrees of freedom go to zero.
+            return min(float(special.fdtri(rank, denominator, 1 - alpha) / scale), 1 / ROUNDING)
+        return float(special.chdtri(rank, alpha))
 
-    def _as_ar(self, whitened: Whitened) -> Outcome:
+    def accepted_ar(
+        self, alpha: float, rank: int, least: float, most: float
+    ) -> tuple[float, float] | None:
+        """Only the large-sample tests use closed forms: those of K and CLR assume χ²."""
+        if not self.is_large_sample:
+            return None
+        critical = self.ar_critical(alpha, rank)
+        if critical is None:
+            return self._accepted_overidentified(alpha, rank, least, most)
+        return critical, np.inf
+
+    def _test_ar(self, whitened: Whitened) -> Outcome:
+        ar = whitened.ar
+        monitors = np.log1p(ar)[None]
+        df = np.maximum(whitened.rank, 1)
+        if form := self.reference.f_form(df):
+            scale, denominator = form
+            f = ar * scale
+            return Outcome(f, special.fdtrc(df, denominator, f), df, monitors, denominator)
+        return Outcome(ar, chi2_sf(ar, whitened.rank), whitened.rank, monitors)
+
+    @property
+    def _distribution_overidentified(self) -> str:
         raise NotImplementedError
 
-    def _overidentified(self, whitened: Whitened) -> Outcome:
+    def _test_overidentified(self, whitened: Whitened) -> Outcome:
+        raise NotImplementedError
+
+    def _accepted_overidentified(
+        self, alpha: float, rank: int, least: float, most: float
+    ) -> tuple[float, float] | None:
         raise NotImplementedError
 
 
 @robust_method
 class AndersonRubin(ARFamily):
-    """g'Ω⁻¹g. The tests below are this one when the model is just identified."""
+    """g'Ω⁻¹g."""
 
-    key: ClassVar[str] = "ar"
+    key = "ar"
     aliases: ClassVar[tuple[str, ...]] = ("sr-ar",)
-    abbreviation: ClassVar[str] = "AR"
+    abbreviation = "AR"
+    uses_jacobian = False
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
@@ -70,103 +124,49 @@ class AndersonRubin(ARFamily):
     def name(self) -> str:
         return "Anderson-Rubin"
 
-    @property
-    def is_ar(self) -> bool:
-        return True
-
-    @property
-    def distribution(self) -> str:
-        return "chi2" if self.f_form(np.array(1)) is None else "F"
-
-    def f_form(self, rank: IntArray) -> tuple[FloatArray, IntArray] | None:
-        """The homoskedastic F law is not exact once nuisance coefficients are estimated."""
-        if self.variance == "uncentered" or (
-            self.nuisance and not self.covariance.capabilities.is_robust
-        ):
-            return None
-        return self.covariance.f_form(rank, self.df_resid)
-
-    def ar_critical(self, alpha: float, rank: int) -> float | None:
-        if not self.is_ar:
-            return None
-        if form := self.f_form(np.array(rank)):
-            return float(special.fdtri(rank, form[1], 1 - alpha) / form[0])
-        return float(special.chdtri(rank, alpha))
-
-    def accepted_ar(
-        self, alpha: float, rank: int, least: float, most: float
-    ) -> tuple[float, float] | None:
-        critical = self.ar_critical(alpha, rank)
-        return None if critical is None else (critical, np.inf)
-
-    def _as_ar(self, whitened: Whitened) -> Outcome:
-        ar = whitened.ar
-        df = whitened.rank
-        if form := self.f_form(np.maximum(df, 1)):
-            df = np.maximum(df, 1)
-            (scale, denominator) = form
-            pvalue = special.fdtrc(df, denominator, ar * scale)
-            return Outcome(ar * scale, pvalue, df, np.log1p(ar)[None], denominator)
-        return Outcome(ar, chi2_sf(ar, df), df, np.log1p(ar)[None])
-
 
 @robust_method
-class Kleibergen(AndersonRubin):
+class Kleibergen(ARFamily):
     """The part of AR that lies in the span of the Jacobian."""
 
     key = "k"
-    abbreviation = "K"
-    accepts_turning_points: ClassVar[bool] = True
     aliases: ClassVar[tuple[str, ...]] = ("lm",)
-
-    @classmethod
-    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
-        return False
+    abbreviation = "K"
+    accepts_turning_points = True
 
     @property
     def name(self) -> str:
         return "Kleibergen K"
 
     @property
-    def is_ar(self) -> bool:
-        return self.just_identified
+    def _distribution_overidentified(self) -> str:
+        return self.reference.k_distribution
 
-    @property
-    def distribution(self) -> str:
-        return super().distribution if self.is_ar else "chi2"
+    def _test_overidentified(self, whitened: Whitened) -> Outcome:
+        return self.reference.test_k(whitened, _score_monitors(whitened))
 
-    def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
-        tester = super().linear_tester(problem, matrix)
-        if self.is_ar and not self.nuisance:
-            tester.notes += ("The model is just identified, so this is the Anderson-Rubin test.",)
-        return tester
-
-    def accepted_ar(
+    def _accepted_overidentified(
         self, alpha: float, rank: int, least: float, most: float
     ) -> tuple[float, float] | None:
         """K is AR - least·most/(least + most - AR), so its critical value gives a quadratic in AR."""
-        if self.is_ar or not least > _VANISHING * most:
-            return super().accepted_ar(alpha, rank, least, most)
+        if not least > _LEAST_AR_SHARE * most:
+            return None
         critical = special.chdtri(1, alpha)
         total = least + most
         if np.sqrt(most) - np.sqrt(least) <= np.sqrt(critical):
-            return most + 1, np.inf
+            return most + 1, np.inf  # even K's maximum is accepted
         high = (total + critical + np.sqrt((total - critical) ** 2 - 4 * least * most)) / 2
         return (least * most + critical * total) / high, high
 
-    def _overidentified(self, whitened: Whitened) -> Outcome:
-        df = np.minimum(whitened.rank, whitened.jacobian.shape[-2])
-        return Outcome(whitened.k, chi2_sf(whitened.k, df), df, score_monitors(whitened))
-
 
 @robust_method
-class ConditionalLR(Kleibergen):
+class ConditionalLR(ARFamily):
     """Moreira's (2003) test, and under a robust covariance Andrews and Guggenberger's SR-CQLR."""
 
     key = "clr"
-    aliases = ("cqlr", "sr-cqlr")
+    aliases: ClassVar[tuple[str, ...]] = ("cqlr", "sr-cqlr")
     abbreviation = "CLR"
-    accepts_turning_points = False
+    _distribution_overidentified = "CLR"
 
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
@@ -178,19 +178,27 @@ class ConditionalLR(Kleibergen):
         return "SR-CQLR" if self.covariance.capabilities.is_robust else homoskedastic
 
     @property
-    def distribution(self) -> str:
-        return super().distribution if self.is_ar else "CLR"
-
-    @property
     def companions(self) -> tuple[str, ...]:
         return "ar", "k"
 
-    def accepted_ar(
+    def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
+        """Return the statistic, and the eigenvalues on which its distribution is conditioned.
+
+        Moreira's statistic is QLR with an exact Kronecker product and no adjustment of eigenvalues.
+        """
+        robust = self.covariance.capabilities.is_robust
+        return whitened.qlr(self.eps, self.standardize) if robust else whitened.qlr(0, True)
+
+    def _test_overidentified(self, whitened: Whitened) -> Outcome:
+        statistic, conditioning = self.qlr(self.reference.on_chi2_scale(whitened))
+        df = whitened.rank
+        monitors = _score_monitors(whitened, np.log1p(conditioning[..., 0]))
+        return Outcome(statistic, clr_sf(statistic, conditioning, df), df, monitors)
+
+    def _accepted_overidentified(
         self, alpha: float, rank: int, least: float, most: float
     ) -> tuple[float, float] | None:
-        """LR is AR - least, given most - LR, and its p-value falls as it rises (Mikusheva 2010)."""
-        if self.is_ar:
-            return super().accepted_ar(alpha, rank, least, most)
+        """LR is AR - least, conditioned on most - LR. Its p-value decreases in LR (Mikusheva 2010)."""
 
         def margin(lr: Any) -> Any:
             return pvalue_margin(clr_sf(lr, most - lr[:, None], rank), alpha)
@@ -200,34 +208,25 @@ class ConditionalLR(Kleibergen):
         if most - least < high:
             return None
         curve = np.polynomial.Chebyshev.interpolate(margin, _DEGREE, [low, high])
-        if np.abs(curve.coef[-2:]).max() > _SMOOTH:
+        if np.abs(curve.coef[-2:]).max() > _CHEBYSHEV_TOLERANCE:
             return None
         return least + optimize.brentq(curve, low, high, xtol=1e-13), np.inf
-
-    def _overidentified(self, whitened: Whitened) -> Outcome:
-        (statistic, conditioning) = self.qlr(whitened)
-        df = whitened.rank
-        monitors = score_monitors(whitened, np.log1p(conditioning[..., 0]))
-        return Outcome(statistic, clr_sf(statistic, conditioning, df), df, monitors)
 
     def evaluate_profile(
         self, whitened: Whitened, null_roots: FloatArray, all_roots: FloatArray
     ) -> Outcome:
+        """Kleibergen's (2021) subvector LR, from AR's two lowest roots, against a bounding distribution."""
         if self.is_ar:
             return self.evaluate(whitened)
-        return subvector_lr(whitened, null_roots[..., 0], all_roots[..., 0], all_roots[..., 1])
+        df = whitened.rank
+        roots = null_roots[..., 0], all_roots[..., 0], all_roots[..., 1]
+        least_ar, first, second = (self.reference.as_chi2(root, df, df) for root in roots)
+        statistic = np.maximum(least_ar - first, 0)
+        conditioning = np.maximum(second - statistic, 0)[:, None]
+        pvalue = clr_sf(statistic, conditioning.repeat(whitened.jacobian.shape[-2], 1), df)
+        return Outcome(statistic, pvalue, df, np.log1p(whitened.ar)[None])
 
 
-def subvector_lr(whitened: Whitened, least_ar: FloatArray, first: Any, second: Any) -> Outcome:
-    """Kleibergen (2021): the homoskedastic LR from AR's two lowest roots, against a bound on its law."""
-    statistic = np.maximum(least_ar - first, 0)
-    df = whitened.rank
-    conditioning = np.maximum(second - statistic, 0)[:, None].repeat(whitened.jacobian.shape[-2], 1)
-    pvalue = clr_sf(statistic, conditioning, df)
-    monitors = np.log1p(whitened.ar)[None]
-    return Outcome(statistic, pvalue, df, monitors)
-
-
-def score_monitors(whitened: Whitened, *others: FloatArray) -> FloatArray:
-    """K has a narrow accepted piece wherever its score changes sign, so an inversion watches that."""
+def _score_monitors(whitened: Whitened, *others: FloatArray) -> FloatArray:
+    """Include the signed score, since K's set has a narrow piece wherever that changes sign."""
     return np.array([np.log1p(whitened.ar), *others, np.arcsinh(whitened.scores[..., 0])])

@@ -33,7 +33,7 @@ _SCALE = (
 
 @stored("large-sample refined test")
 class Refined(EfficientScoreTest):
-    """Both steps have χ² laws."""
+    """The large-sample test, in which both steps have χ² distributions."""
 
     key: ClassVar[str] = "refined"
     abbreviation: ClassVar[str] = "Refined"
@@ -43,13 +43,11 @@ class Refined(EfficientScoreTest):
     def name(self) -> str:
         return "Refined projection"
 
-    def as_f(self, parts: ScoreParts, n_tested: int, n_free: int) -> list[tuple[Any, Any, Any]]:
-        """Return AR and K1 on the F scale, each with both its degrees of freedom."""
-        rank = np.maximum(parts.rank, 1)
-        return [(parts.ar / rank, rank, None), (parts.k1 / n_tested, n_tested, None)]
-
     def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
-        ar, k1 = (f_evidence(*step) for step in self.as_f(parts, n_tested, n_free))
+        reference = self.reference
+        count = np.maximum(parts.rank - n_free, n_tested)
+        ar = f_evidence(*reference.as_f(parts.ar, parts.rank, parts.rank))
+        k1 = f_evidence(*reference.score_as_f(parts.k1, parts.spare, np.array(n_tested), count))
         return np.array([ar + math.log(_AR_SHARE), k1 + math.log(1 - _AR_SHARE)])
 
     def conclude(
@@ -60,10 +58,10 @@ class Refined(EfficientScoreTest):
 
 @robust_method
 class SmallSampleRefined(SmallSampleTest, Refined):
-    """Both steps have the laws of AR-F and K-F. With the option `variance` they have χ² laws.
+    """Both steps have F distributions, as in AR-F and K-F. The option `variance` asks for `Refined`.
 
     K1/(1 + J/η) is Rao's (1948) statistic for p restrictions, given q = k - m spare moments, and
-    (η - q - p + 1)/(ηp) times it has the law F(p, η - q - p + 1).
+    (η - q - p + 1)/(ηp) times it is distributed as F(p, η - q - p + 1).
     """
 
     options = ("nuisance", "variance")
@@ -76,20 +74,3 @@ class SmallSampleRefined(SmallSampleTest, Refined):
     @classmethod
     def large_sample_form(cls) -> str:
         return "variance='centered'"
-
-    name = Refined.name
-
-    @property
-    def is_ar(self) -> bool:
-        return False
-
-    @property
-    def distribution(self) -> str:
-        return "chi2"
-
-    def as_f(self, parts: ScoreParts, n_tested: int, n_free: int) -> list[tuple[Any, Any, Any]]:
-        count = np.maximum(parts.rank - n_free, n_tested)
-        return [
-            self._as_f(parts.ar, parts.rank, parts.rank),
-            self._as_f(parts.k1 / (1 + parts.spare / self.df), np.array(n_tested), count),
-        ]

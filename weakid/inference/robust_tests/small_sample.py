@@ -1,13 +1,6 @@
-"""AR-F, K-F and CLR-F: the three tests with laws that allow for the noise in the variance Ω.
+"""AR-F, K-F and CLR-F: the three tests with an F `reference`, which allows for the noise in Ω.
 
-If Ω is a Wishart matrix with η degrees of freedom, k moments and m parameters leave q = k - m, and
-J = AR - K, then exactly (Hotelling 1931; Rao 1948)
-
-    AR·(η - k + 1)/(ηk)             ~ F(k, η - k + 1)
-    J·(η - q + 1)/(ηq)              ~ F(q, η - q + 1)
-    K/(1 + J/η)·(η - k + 1)/(ηm)    ~ F(m, η - k + 1), independently of J.
-
-Under homoskedasticity only a scalar is estimated, and every denominator has η = n - l.
+The variance Ω and its degrees of freedom η come from the problem's `small_sample`.
 """
 
 from __future__ import annotations
@@ -17,22 +10,19 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
-from weakid.core.distributions import chi2_equivalent, clr_sf
-from weakid.core.linalg import ROUNDING, TINY, apply, row_space, squared_norm, transpose
-from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, Whitened
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.statistics.ar_k_qlr import USABLE_SHARE
+from weakid.core.types import FloatArray
 from weakid.covariance.adjusted.product_guard import ProductGuard
-from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
 from weakid.inference.display import format_count
 from weakid.inference.nonlinear.moment_tester import MomentGuardTester
 from weakid.inference.registry import robust_method
-from weakid.inference.robust_tests.ar_k_clr import ARFamily, score_monitors, subvector_lr
+from weakid.inference.robust_tests.ar_k_clr import AndersonRubin, ConditionalLR, Kleibergen
+from weakid.inference.robust_tests.reference import FReference
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.guarded import GuardedTester
-from weakid.inference.testers.tester import Outcome, Tester
+from weakid.inference.testers.tester import Tester
 from weakid.problems.linear import LinearProblem, Variance
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
@@ -41,16 +31,22 @@ from weakid.storage.records import stored
 
 @stored("SmallSampleTest", "df source is_guard")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SmallSampleTest(ARFamily):
-    """`df` is η, and `source` names the variance. A guard takes the working model's in its place."""
+class SmallSampleTest(WhitenedTest):
+    """Gives the test that follows it in a class's bases the small-sample variance and an F reference.
+
+    `df` is η, and `source` names the variance. If `is_guard`, the variance is a working model's, and the
+    test is the second of a `GuardedTester`'s two.
+    """
 
     df: float
     source: str
     is_guard: bool = False
 
+    aliases: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[tuple[str, ...]] = ("nuisance", "eps", "standardize")
-    is_large_sample = can_be_bootstrapped = False
-    # Judges without events leave Ω singular at zero, and nearly so beside it.
+    is_large_sample = False
+    can_be_bootstrapped = False
+    # With a rare outcome, a judge without events makes Ω singular at β = 0 and nearly so around it.
     least_share = USABLE_SHARE
 
     @classmethod
@@ -67,19 +63,18 @@ class SmallSampleTest(ARFamily):
                 f"method={cls.key!r} needs the rows, which remove_data() discarded under an older "
                 f"release. Fit again, or use {cls.large_sample_form()}."
             )
-        settled = {
-            **vars(WhitenedTest.read(problem, options, nuisance)),
-            "covariance": found.covariance,
-        }
+        settled = vars(WhitenedTest.read(problem, options, nuisance))
+        settled["covariance"] = found.covariance
         return cls(**settled, df=found.df, source=found.label)
 
     @classmethod
     def large_sample_form(cls) -> str:
+        """Return the argument that asks for the same test in its large-sample form."""
         return f"method={cls.key.removesuffix('-f')!r}"
 
     @property
-    def name(self) -> str:
-        return self.abbreviation
+    def reference(self) -> FReference:
+        return FReference(self.df, self.is_guard or not self.covariance.capabilities.is_robust)
 
     @property
     def label(self) -> str:
@@ -92,16 +87,12 @@ class SmallSampleTest(ARFamily):
             return self.source
         return f"{self.source}, with {format_count(self.df)} effective degrees of freedom"
 
-    @property
-    def distribution(self) -> str:
-        return "F"
-
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         assert problem.small_sample is not None
         return problem.small_sample.cautions
 
     def obstacle(self, problem: Problem) -> str:
-        if self._denominator(problem.n_moments) > 0:
+        if self.reference.df_denominator(problem.n_moments) > 0:
             return ""
         what = "a test of some coefficients alone" if self.nuisance else "a robust test"
         return (
@@ -120,9 +111,8 @@ class SmallSampleTest(ARFamily):
     def variance_of(self, problem: LinearProblem) -> Variance:
         found = problem.small_sample
         assert found is not None
-        return Variance(
-            found.guard.matrix if self.is_guard and found.guard else found.matrix, self.covariance
-        )
+        matrix = found.guard.matrix if self.is_guard and found.guard else found.matrix
+        return Variance(matrix, self.covariance)
 
     def tester(self, problem: Problem, matrix: FloatArray) -> Tester:
         tester = super().tester(problem, matrix)
@@ -153,114 +143,28 @@ class SmallSampleTest(ARFamily):
 
     def as_chi2(self, statistic: float, df: int, count: int) -> float:
         """Return the χ²(df) value that has the p-value of `df` restrictions among `count` moments."""
-        f, _, denominator = self._as_f(np.array(statistic), np.array(df), np.array(count))
-        return float(chi2_equivalent(f, np.array(df), denominator))
-
-    def _denominator(self, count: Any) -> Any:
-        """Return the denominator's degrees of freedom in a test of `count` moments."""
-        is_scalar = self.is_guard or not self.covariance.capabilities.is_robust
-        return self.df - (0 if is_scalar else 1) * (count - 1.0)
-
-    def _as_f(self, statistic: FloatArray, df: IntArray, count: IntArray) -> tuple[Any, Any, Any]:
-        """Return an F statistic of `df` restrictions among `count` moments, and both its freedoms."""
-        df = np.maximum(df, 1)
-        denominator = self._denominator(np.maximum(count, 1))
-        return statistic * denominator / (self.df * df), df, denominator
-
-    def _k_as_f(self, whitened: Whitened) -> tuple[Any, Any, Any]:
-        spare = np.maximum(whitened.ar - whitened.k, 0)
-        df = np.minimum(whitened.rank, whitened.jacobian.shape[-2])
-        return self._as_f(whitened.k / (1 + spare / self.df), df, whitened.rank)
-
-    def ar_critical(self, alpha: float, rank: int) -> float | None:
-        if not self.is_ar:
-            return None
-        scale, _, denominator = self._as_f(np.array(1.0), np.array(rank), np.array(rank))
-        return min(float(special.fdtri(rank, denominator, 1 - alpha) / scale), 1 / ROUNDING)
-
-    def _as_ar(self, whitened: Whitened) -> Outcome:
-        f, df, denominator = self._as_f(whitened.ar, whitened.rank, whitened.rank)
-        return Outcome(
-            f, special.fdtrc(df, denominator, f), df, np.log1p(whitened.ar)[None], denominator
-        )
+        return float(self.reference.as_chi2(np.array(statistic), np.array(df), np.array(count)))
 
 
 @robust_method
-class SmallSampleAR(SmallSampleTest):
+class SmallSampleAR(SmallSampleTest, AndersonRubin):
     key = "ar-f"
-    abbreviation = "AR-F"
-
-    @classmethod
-    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
-        return True
-
-    @property
-    def is_ar(self) -> bool:
-        return True
+    name = "AR-F"
+    abbreviation = name
 
 
 @robust_method
-class SmallSampleK(SmallSampleTest):
+class SmallSampleK(SmallSampleTest, Kleibergen):
     key = "k-f"
-    abbreviation = "K-F"
-    accepts_turning_points = True
-
-    def _overidentified(self, whitened: Whitened) -> Outcome:
-        f, df, denominator = self._k_as_f(whitened)
-        return Outcome(
-            f, special.fdtrc(df, denominator, f), df, score_monitors(whitened), denominator
-        )
+    name = "K-F"
+    abbreviation = name
 
 
 @robust_method
-class SmallSampleCLR(SmallSampleTest):
-    """QLR from the χ² values that have K's and J's p-values, against its usual conditional law."""
+class SmallSampleCLR(SmallSampleTest, ConditionalLR):
+    """QLR from the χ² values that have K's and J's p-values, against its usual distribution."""
 
     key = "clr-f"
-    abbreviation = "CLR-F"
-
-    @classmethod
-    def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
-        return not covariance.capabilities.is_robust
-
-    @property
-    def distribution(self) -> str:
-        return "F" if self.is_ar else "CLR"
-
-    @property
-    def companions(self) -> tuple[str, ...]:
-        return "ar-f", "k-f"
-
-    def _overidentified(self, whitened: Whitened) -> Outcome:
-        rank = whitened.rank
-        k = whitened.k
-        inside = apply(transpose(row_space(whitened.jacobian)), whitened.scores)
-        inside = np.where((rank > whitened.jacobian.shape[-2])[..., None], inside, whitened.moments)
-        outside = whitened.moments - inside
-        spare = np.maximum(rank - whitened.jacobian.shape[-2], 0)
-        j = squared_norm(outside)
-        parts = [(inside, k, self._k_as_f(whitened)), (outside, j, self._as_f(j, spare, spare))]
-        moments: Any = sum(
-            part * np.sqrt(chi2_equivalent(*f) / (length + TINY))[..., None]
-            for part, length, f in parts
-        )
-        # The Jacobian's regression on the moments is estimated, which inflates D's variance by this.
-        noise = 1 + whitened.ar / self.df
-        exact = replace(
-            whitened, moments=moments, jacobian=whitened.jacobian / np.sqrt(noise)[..., None, None]
-        )
-        statistic, conditioning = self.qlr(exact)
-        monitors = score_monitors(whitened, np.log1p(conditioning[..., 0]))
-        return Outcome(statistic, clr_sf(statistic, conditioning, rank), rank, monitors)
-
-    def evaluate_profile(
-        self, whitened: Whitened, null_roots: FloatArray, all_roots: FloatArray
-    ) -> Outcome:
-        if self.is_ar:
-            return self.evaluate(whitened)
-        rank = whitened.rank
-        least, first, second = (
-            chi2_equivalent(*self._as_f(x, rank, rank))
-            for x in (null_roots[..., 0], all_roots[..., 0], all_roots[..., 1])
-        )
-        return subvector_lr(whitened, least, first, second)
+    name = "CLR-F"
+    abbreviation = name
+    companions = ("ar-f", "k-f")

@@ -23,6 +23,7 @@ from weakid.errors import NotComputableError, WeakIDError, choose
 from weakid.inference.nonlinear.moment_criteria import Batch
 from weakid.inference.nonlinear.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest
+from weakid.inference.robust_tests.reference import ChiSquareReference, FReference
 from weakid.inference.specification.reliability import large_sample_cautions
 from weakid.inference.testers.linear_subvector import SubvectorTester
 from weakid.inference.testers.linear_tester import LinearTester
@@ -98,6 +99,16 @@ class WhitenedTest(RobustTest):
             standardize=bool(standardize),
             orthogonalize=bool(orthogonalize),
         )
+
+    @property
+    def reference(self) -> ChiSquareReference | FReference:
+        """The distributions to which it refers its statistics."""
+        # The covariance's F form is not exact without centring, nor is the homoskedastic one once
+        # nuisance coefficients are estimated.
+        is_robust = self.covariance.capabilities.is_robust
+        if self.variance == "uncentered" or (self.nuisance and not is_robust):
+            return ChiSquareReference()
+        return ChiSquareReference(self.covariance, self.df_resid)
 
     def evaluate(self, whitened: Whitened) -> Outcome:
         """Run the test on a batch of null values."""
