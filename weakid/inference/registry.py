@@ -57,7 +57,7 @@ class RobustTest:
     uses_score: ClassVar[bool] = False
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> RobustTest:
         """Build the test from a user's `options`, whose names have been checked."""
         return cls(covariance=problem.covariance, nuisance=nuisance)
 
@@ -158,7 +158,9 @@ def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) ->
     return "refined" if projects and problem.has_efficient_score else f"{key}-f"
 
 
-def read_test(problem: Problem, method: str, options: Mapping[str, Any], has_nuisance: bool) -> Any:
+def read_test(
+    problem: Problem, method: str, options: Mapping[str, Any], has_nuisance: bool
+) -> RobustTest:
     """Check a method's name and options, and settle "auto" and the nuisance assumption."""
     key = read_key("method", method, "auto")
     covariance = problem.covariance

@@ -29,7 +29,9 @@ class ConditionalAR(AndersonRubin):
     can_be_bootstrapped = False
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> ConditionalAR:
         if problem.covariance.capabilities.is_robust or not isinstance(problem, LinearProblem):
             raise NotComputableError(
                 "method='ar-conditional' needs a linear model with homoskedastic errors, "

@@ -54,7 +54,7 @@ class GELTest(RobustTest):
     risk: ClassVar[str] = "GEL then often has no solution even at the true value, and rejects it."
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> GELTest:
         problem.require_rows("A GEL test")
         bandwidth = options.get("bandwidth", FOLLOW_FIT)
         pooling = read_pooling(problem, bandwidth, options.get("normalization", "exact"))

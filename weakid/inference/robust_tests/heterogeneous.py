@@ -43,7 +43,9 @@ class HeterogeneousTest(RobustTest):
     options = ()
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> HeterogeneousTest:
         linear = require_linear(
             problem, f"method={cls.key!r} is for linear models. Use method='auto'."
         )

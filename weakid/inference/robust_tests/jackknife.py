@@ -44,7 +44,9 @@ class JackknifeTest(RobustTest):
     options: ClassVar[tuple[str, ...]] = ("matrix",)
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> JackknifeTest:
         require_linear(problem, f"method={cls.key!r} is for linear models. Use method='auto'.")
 
         cross_fit = options.get("cross_fit", False)

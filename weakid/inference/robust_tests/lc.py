@@ -70,7 +70,9 @@ class LinearCombination(EfficientScoreTest):
     options = ("nuisance", "variance", "distortion", "weight", "alpha")
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> LinearCombination:
         linear = require_linear(problem, "method='lc' is for linear models. Use method='auto'.")
         distortion = options.get("distortion", _DISTORTION)
         if not isinstance(distortion, numbers.Real) or not 0 <= float(distortion) < 1:
@@ -125,6 +127,8 @@ class LinearCombination(EfficientScoreTest):
 class _LCTester(ScoreTester):
     """Calibrates the weight a at the level of the set that it inverts."""
 
+    test: LinearCombination
+
     def invert(self, alpha: float) -> Inversion:
         return ScoreTester(self.problem, replace(self.test, alpha=alpha), self.matrix).invert(alpha)
 
@@ -137,6 +141,7 @@ def distortion_cutoff(problem: Problem, row: FloatArray, wald: Interval, alpha: 
     no piece is outside, when the rise is below `_PRECISION`, or after `_MOST_ROUNDS` rounds.
     """
     first = choose_tester(problem, row, "lc", {"alpha": alpha})
+    assert isinstance(first, _LCTester)
     remarks(first)
     distortion = _DISTORTION
     critical = special.chdtri(1, alpha)

@@ -48,7 +48,7 @@ class ProductCLR(ConditionalLR):
     sigma_variance = "reduced-form"
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> ProductCLR:
         if not problem.covariance.capabilities.is_robust:
             raise NotComputableError("Under 'nonrobust' this test is Moreira's. Use method='clr'.")
         instruments = options.get("instruments")
@@ -76,6 +76,8 @@ class ProductCLR(ConditionalLR):
 
 class _ProductTester(MomentTester):
     """Scales the instruments as the moments were scaled, which differs at each null value."""
+
+    test: ProductCLR
 
     def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
         scaled = self.test.instruments / units[..., None]

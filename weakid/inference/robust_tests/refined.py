@@ -68,6 +68,7 @@ class SmallSampleRefined(SmallSampleTest, Refined):
 
     @classmethod
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+        # The result is a `Refined` or a subclass of it, so it cannot be typed as Self.
         large_sample = Refined.read(problem, options, nuisance)
         return large_sample if "variance" in options else super().read(problem, options, nuisance)
 

@@ -50,7 +50,9 @@ class SmallSampleTest(WhitenedTest):
     least_share = USABLE_SHARE
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> SmallSampleTest:
         problem.require_residuals()
         found = problem.small_sample
         if found is None and not problem.covariance.capabilities.has_small_sample_tests:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -32,6 +32,9 @@ from weakid.problems.linear import LinearProblem, Variance
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 
 @stored("WhitenedTest", "df_resid just_identified variance eps standardize orthogonalize")
@@ -68,7 +71,7 @@ class WhitenedTest(RobustTest):
     )
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Self:
         british = {"centred": "centered", "uncentred": "uncentered"}
         covariance = problem.covariance
         variance = choose(

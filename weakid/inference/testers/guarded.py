@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from weakid.core.intervals import union
 from weakid.core.types import FloatArray
 from weakid.inference.testers.tester import Inversion, Outcome, Tester, distinct, joined
 from weakid.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from weakid.inference.registry import RobustTest
 
 
 def guard_note(reason: str) -> str:
@@ -41,7 +44,9 @@ class GuardedTester(Tester):
         outcome = both.take(chosen)
         return outcome.with_note(self._note) if is_guarded.any() else outcome
 
-    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+    def in_draws(
+        self, value: FloatArray, sums: FloatArray, variance: FloatArray | None
+    ) -> FloatArray:
         own = self._main.in_draws(value, sums, variance)
         return np.maximum(own, self._guard.in_draws(value, sums, None))
 
@@ -71,7 +76,7 @@ class GuardedTester(Tester):
 class UninformativeTester(Tester):
     """Rejects nothing, which is the one valid answer where the data support no test."""
 
-    def __init__(self, problem: Problem, test: Any, matrix: FloatArray, reason: str) -> None:
+    def __init__(self, problem: Problem, test: RobustTest, matrix: FloatArray, reason: str) -> None:
         super().__init__(problem, test, matrix)
         self._reason = f"{reason} No value is rejected."
 
@@ -83,7 +88,9 @@ class UninformativeTester(Tester):
         ones = np.ones(len(values))
         return Outcome(0 * ones, ones, np.full(len(values), self.problem.n_moments), ones[None])
 
-    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+    def in_draws(
+        self, value: FloatArray, sums: FloatArray, variance: FloatArray | None
+    ) -> FloatArray:
         return np.ones(len(sums))
 
     def invert(self, alpha: float) -> Inversion:

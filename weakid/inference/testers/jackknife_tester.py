@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -25,6 +25,9 @@ from weakid.inference.testers.tester import Inversion, Outcome, Tester
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem
 
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.jackknife import JackknifeTest
+
 _N_POLISHED = 4
 _SEARCHED = (
     "The test is of all the endogenous coefficients, at the others' most favourable values. Those come "
@@ -40,7 +43,9 @@ def on_line(tensor: FloatArray, line: FloatArray) -> Polynomial:
 
 
 class JackknifeTester(Tester):
-    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+    test: JackknifeTest
+
+    def __init__(self, problem: LinearProblem, test: JackknifeTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         self._sums = test.sums(problem)
         self._spaces = NullSpaces(problem.projection.loadings, completed(matrix), len(matrix))
@@ -86,7 +91,7 @@ class JackknifeTester(Tester):
 class ProjectedJackknifeTester(JackknifeTester):
     """Tests some coefficients by the least statistic over the others, against its full law."""
 
-    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+    def __init__(self, problem: LinearProblem, test: JackknifeTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         self.notes += (_SEARCHED,)
 

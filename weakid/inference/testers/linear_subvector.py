@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
@@ -19,6 +19,9 @@ from weakid.inference.testers.projective_tester import CrossProductTester
 from weakid.inference.testers.tester import Outcome
 from weakid.problems.linear import LinearProblem
 
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.whitened import WhitenedTest
+
 _BATCH_ELEMENTS = 2**21
 _UNCERTIFIED = (
     "With several other coefficients, the search for their most favourable values starts from many "
@@ -32,7 +35,7 @@ class SubvectorTester(CrossProductTester):
     The nuisance coefficients are estimated by the direction in that subspace of least AR.
     """
 
-    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+    def __init__(self, problem: LinearProblem, test: WhitenedTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         if self.spaces.n_free > 1 and test.nuisance == "weak" and self._searches:
             self.notes += (_UNCERTIFIED,)

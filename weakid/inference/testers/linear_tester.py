@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from weakid.core.types import FloatArray
 from weakid.inference.testers.projective_tester import CrossProductTester, ProjectiveTester
 from weakid.inference.testers.tester import Inversion, Outcome, in_batches
 from weakid.problems.linear import LinearProblem
+
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.gel_ratios import GELTest
 
 _BATCH_ELEMENTS = 2**18
 # The closed forms lose accuracy unless the errors' least eigenvalue is above this share of their
@@ -70,9 +73,10 @@ class LinearTester(CrossProductTester):
 class LinearGELTester(ProjectiveTester):
     """The GEL tests, on the rows with the controls partialled out."""
 
+    test: GELTest
     max_angles = 20_000
 
-    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+    def __init__(self, problem: LinearProblem, test: GELTest, matrix: FloatArray) -> None:
         self._rows = problem.require_rows("A GEL test")
         super().__init__(problem, test, matrix, problem.variance("centered"))
         self.notes = ()

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,10 +20,14 @@ from weakid.core.projective.null_spaces import NullSpaces
 from weakid.core.solvers.inversion import accepted_intervals
 from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
 from weakid.core.types import FloatArray
+from weakid.inference.registry import RobustTest
 from weakid.inference.testers.tester import Inversion, Outcome, Tester, distinct, in_batches, joined
 from weakid.problems.hypotheses import completed
 from weakid.problems.linear import LinearProblem, Variance
 from weakid.progress import progress
+
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.whitened import WhitenedTest
 
 _AT_LIMIT = (
     "This value is so far out that some moments are rounding error beside the others, so the test is "
@@ -34,6 +38,8 @@ _AT_LIMIT = (
 class ProjectiveTester(Tester):
     """Tests null values as the points of `NullSpaces`, from Y'Z and its `variance`."""
 
+    problem: LinearProblem
+
     # An inversion finds a set's ends to this precision, as angles.
     resolution = PROFILED_RESOLUTION
     # It stops refining its grid at this many angles, and at this spacing.
@@ -41,7 +47,7 @@ class ProjectiveTester(Tester):
     min_spacing = 0.0
 
     def __init__(
-        self, problem: LinearProblem, test: Any, matrix: FloatArray, variance: Variance
+        self, problem: LinearProblem, test: RobustTest, matrix: FloatArray, variance: Variance
     ) -> None:
         super().__init__(problem, test, matrix)
         projection = problem.projection
@@ -123,7 +129,9 @@ class ProjectiveTester(Tester):
 class CrossProductTester(ProjectiveTester):
     """A test that reads nothing but Y'Z and its covariance, so that it can be run on draws of them."""
 
-    def __init__(self, problem: LinearProblem, test: Any, matrix: FloatArray) -> None:
+    test: WhitenedTest
+
+    def __init__(self, problem: LinearProblem, test: WhitenedTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix, test.variance_of(problem))
 
     @abstractmethod
@@ -149,7 +157,9 @@ class CrossProductTester(ProjectiveTester):
             self.batch_size,
         )
 
-    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+    def in_draws(
+        self, value: FloatArray, sums: FloatArray, variance: FloatArray | None
+    ) -> FloatArray:
         sums, variance = change_moments(
             self.balance, sums, self._unbalanced_variance if variance is None else variance
         )

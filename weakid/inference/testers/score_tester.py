@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from weakid.problems.linear import LinearProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
 _BATCH_ELEMENTS = 2**21
 # At three times this evidence every usual level rejects, so the monitors are flat from there on.
 _STRONG_EVIDENCE = 5
@@ -48,7 +51,7 @@ class EfficientScoreTest(WhitenedTest):
     notes: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Self:
         if nuisance == "strong":
             raise WeakIDError(
                 f"method={cls.key!r} always lets the other coefficients be weakly identified. For "
@@ -142,6 +145,7 @@ class EfficientScoreTest(WhitenedTest):
 class ScoreTester(SubvectorTester):
     """Runs an `EfficientScoreTest`."""
 
+    test: EfficientScoreTest
     resolution = SEARCH_RESOLUTION
     max_angles = MOST_SEARCHES
     min_spacing = FINEST_SEARCH

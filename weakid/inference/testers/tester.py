@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from weakid.core.linalg import chunks
 from weakid.core.solvers.inversion import pvalue_margin
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError
+from weakid.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from weakid.inference.registry import RobustTest
 
 ASSUMPTIONS = {
     "weak": "The parameters not under test may be weakly identified.",
@@ -138,12 +142,13 @@ class Inversion:
 class Tester(ABC):
     """The `test` of the combinations `matrix @ params` of a `problem`, at any of their values.
 
-    `notes` hold at every value, and `cautions` also deserve a warning.
+    `notes` hold at every value, and `cautions` also deserve a warning. A subclass declares the
+    narrower classes of the `problem` and the `test` that it takes.
     """
 
     notes: tuple[str, ...] = ()
 
-    def __init__(self, problem: Any, test: Any, matrix: FloatArray) -> None:
+    def __init__(self, problem: Problem, test: RobustTest, matrix: FloatArray) -> None:
         self.problem = problem
         self.test = test
         self.matrix = matrix
@@ -160,7 +165,9 @@ class Tester(ABC):
     def invert(self, alpha: float) -> Inversion:
         """Return the values of one combination that are not rejected."""
 
-    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+    def in_draws(
+        self, value: FloatArray, sums: FloatArray, variance: FloatArray | None
+    ) -> FloatArray:
         """Return the p-values of one null `value` in draws of Y'Z and of its variance.
 
         Without a `variance`, each draw has the sample's.
