@@ -11,6 +11,7 @@ import numpy as np
 
 from weakid.core.data.projection import angle_direction
 from weakid.core.linalg import DEPENDENT, TINY, eigh, gram, transpose, unit_length
+from weakid.core.projective.multistart import best_starts
 from weakid.core.projective.nuisance_scan import circle_starts
 from weakid.core.projective.profile import sphere, two_stage_direction
 from weakid.core.solvers.minimax import least_maximum
@@ -65,9 +66,8 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
     else:
         values = larger(everyone, scores.parts)
         least_ar = np.where(np.isfinite(values), scores.parts.ar, np.inf).argmin(axis=1)
-        chosen = np.column_stack([0 * everyone, least_ar, np.argsort(values)[:, :_N_POLISHED]])
-        members = np.repeat(everyone, chosen.shape[1])
-        starts = grid[members, chosen.ravel()]
+        estimates = np.stack([grid[:, 0], grid[everyone, least_ar]], axis=1)
+        members, starts = best_starts(estimates, grid, values, _N_POLISHED)
 
     def objective(
         at: IntArray, directions: FloatArray

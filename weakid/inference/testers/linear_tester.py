@@ -11,7 +11,7 @@ from weakid.core.data.projection import change_basis, moments_at
 from weakid.core.linalg import gram, inverse_cholesky, rotation_to
 from weakid.core.projective.circle import ANGLE_RESOLUTION, ar_boundary, arcs_up_to, starting_angles
 from weakid.core.types import FloatArray
-from weakid.inference.testers.projective_tester import CrossProductTester, ProjectiveTester
+from weakid.inference.testers.projective_tester import BalancedTester, CrossProductTester
 from weakid.inference.testers.tester import Inversion, Outcome, in_batches
 from weakid.problems.linear import LinearProblem
 
@@ -70,7 +70,7 @@ class LinearTester(CrossProductTester):
         return np.append(starting_angles(variance), crossings)
 
 
-class LinearGELTester(ProjectiveTester):
+class LinearGELTester(BalancedTester):
     """The GEL tests, on the rows with the controls partialled out."""
 
     test: GELTest

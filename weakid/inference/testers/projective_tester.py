@@ -36,7 +36,10 @@ _AT_LIMIT = (
 
 
 class ProjectiveTester(Tester):
-    """Tests null values as the points of `NullSpaces`, from Y'Z and its `variance`."""
+    """Tests null values as the points of `NullSpaces`, and inverts the test by a search over angles.
+
+    A subclass writes `at_points`, `batch_size` and `starting_angles`.
+    """
 
     problem: LinearProblem
 
@@ -46,16 +49,9 @@ class ProjectiveTester(Tester):
     max_angles = 2000
     min_spacing = 0.0
 
-    def __init__(
-        self, problem: LinearProblem, test: RobustTest, matrix: FloatArray, variance: Variance
-    ) -> None:
+    def __init__(self, problem: LinearProblem, test: RobustTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
-        projection = problem.projection
-        self.notes = variance.covariance.notes
-        self._unbalanced_variance = variance.matrix
-        self.spaces = NullSpaces(projection.loadings, completed(matrix), len(matrix))
-        self.balance = balancing(projection.sums, variance.matrix)
-        self.sums, self.variance = change_moments(self.balance, projection.sums, variance.matrix)
+        self.spaces = NullSpaces(problem.projection.loadings, completed(matrix), len(matrix))
 
     @abstractmethod
     def at_points(self, points: FloatArray) -> Outcome:
@@ -114,7 +110,8 @@ class ProjectiveTester(Tester):
 
     @cached_property
     def _max_stable_values(self) -> FloatArray:
-        return horizons(self.spaces, self.sums, self.variance)
+        """How far from the centre each combination can be tested before rounding error takes over."""
+        return np.full(len(self.matrix), np.inf)
 
     @cached_property
     def max_stable_angle(self) -> float:
@@ -126,7 +123,28 @@ class ProjectiveTester(Tester):
         return self.at_points(angle_direction(self.max_stable_angle * np.array([-1, 1])))
 
 
-class CrossProductTester(ProjectiveTester):
+class BalancedTester(ProjectiveTester):
+    """The base for tests that invert the moments' variance, which must be well conditioned.
+
+    `sums` and `variance` are Y'Z and its covariance, after the change of the moments `balance`.
+    """
+
+    def __init__(
+        self, problem: LinearProblem, test: RobustTest, matrix: FloatArray, variance: Variance
+    ) -> None:
+        super().__init__(problem, test, matrix)
+        sums = problem.projection.sums
+        self.notes = variance.covariance.notes
+        self._unbalanced_variance = variance.matrix
+        self.balance = balancing(sums, variance.matrix)
+        self.sums, self.variance = change_moments(self.balance, sums, variance.matrix)
+
+    @cached_property
+    def _max_stable_values(self) -> FloatArray:
+        return horizons(self.spaces, self.sums, self.variance)
+
+
+class CrossProductTester(BalancedTester):
     """A test that reads nothing but Y'Z and its covariance, so that it can be run on draws of them."""
 
     test: WhitenedTest
