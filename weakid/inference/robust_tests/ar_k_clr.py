@@ -112,6 +112,7 @@ class AndersonRubin(ARFamily):
     """g'Ω⁻¹g."""
 
     key = "ar"
+    name = "Anderson-Rubin"
     aliases: ClassVar[tuple[str, ...]] = ("sr-ar",)
     abbreviation = "AR"
     uses_jacobian = False
@@ -120,23 +121,16 @@ class AndersonRubin(ARFamily):
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
         return True
 
-    @property
-    def name(self) -> str:
-        return "Anderson-Rubin"
-
 
 @robust_method
 class Kleibergen(ARFamily):
     """The part of AR that lies in the span of the Jacobian."""
 
     key = "k"
+    name = "Kleibergen K"
     aliases: ClassVar[tuple[str, ...]] = ("lm",)
     abbreviation = "K"
     accepts_turning_points = True
-
-    @property
-    def name(self) -> str:
-        return "Kleibergen K"
 
     @property
     def _distribution_overidentified(self) -> str:
@@ -164,6 +158,7 @@ class ConditionalLR(ARFamily):
     """Moreira's (2003) test, and under a robust covariance Andrews and Guggenberger's SR-CQLR."""
 
     key = "clr"
+    companions = ("ar", "k")
     aliases: ClassVar[tuple[str, ...]] = ("cqlr", "sr-cqlr")
     abbreviation = "CLR"
     _distribution_overidentified = "CLR"
@@ -176,10 +171,6 @@ class ConditionalLR(ARFamily):
     def name(self) -> str:
         homoskedastic = "Kleibergen CLR" if self.nuisance == "weak" else "Moreira CLR"
         return "SR-CQLR" if self.covariance.capabilities.is_robust else homoskedastic
-
-    @property
-    def companions(self) -> tuple[str, ...]:
-        return "ar", "k"
 
     def qlr(self, whitened: Whitened) -> tuple[FloatArray, FloatArray]:
         """Return the statistic, and the eigenvalues on which its distribution is conditioned.

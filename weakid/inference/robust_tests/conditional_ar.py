@@ -23,6 +23,7 @@ class ConditionalAR(AndersonRubin):
     """Subvector AR, whose critical value is further below χ²'s the weaker the other coefficients look."""
 
     key = "ar-conditional"
+    name = "Conditional Anderson-Rubin"
     aliases = ()
     abbreviation = "Conditional AR"
     options = ("nuisance",)
@@ -38,10 +39,6 @@ class ConditionalAR(AndersonRubin):
                 "cov_type='nonrobust'. Otherwise use method='auto'."
             )
         return super().read(problem, options, nuisance)
-
-    @property
-    def name(self) -> str:
-        return "Conditional Anderson-Rubin"
 
     @property
     def distribution(self) -> str:

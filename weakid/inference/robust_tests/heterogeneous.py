@@ -39,7 +39,9 @@ class HeterogeneousTest(RobustTest):
     is_jackknife: bool = False
 
     key = "heterogeneous"
-    abbreviation = "Average effect"
+    distribution = "F"
+    name = "Average effect"
+    abbreviation = name
     options = ()
 
     @classmethod
@@ -70,16 +72,8 @@ class HeterogeneousTest(RobustTest):
         return True
 
     @property
-    def name(self) -> str:
-        return self.abbreviation
-
-    @property
     def label(self) -> str:
         return self.source
-
-    @property
-    def distribution(self) -> str:
-        return "F"
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         return require_linear(problem, self.key).average_effect.cautions

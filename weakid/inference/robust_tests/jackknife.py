@@ -42,6 +42,9 @@ class JackknifeTest(RobustTest):
     cross_fit: bool = False
 
     options: ClassVar[tuple[str, ...]] = ("matrix",)
+    # Its projection is conservative, but the summary must not advise a shorter test: where this one is
+    # the default, no other is valid.
+    is_conservative = False
 
     @classmethod
     def read(
@@ -63,11 +66,6 @@ class JackknifeTest(RobustTest):
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
         return True
-
-    @property
-    def is_conservative(self) -> bool:
-        """False, so that the summary advises no shorter test: where this is the default, none is valid."""
-        return False
 
     @property
     def name(self) -> str:
@@ -130,11 +128,8 @@ class JackknifeAR(JackknifeTest):
 @robust_method
 class JackknifeLM(JackknifeTest):
     key = "jackknife-lm"
+    companions = ("jackknife-ar",)
     abbreviation = "Jackknife LM"
-
-    @property
-    def companions(self) -> tuple[str, ...]:
-        return ("jackknife-ar",)
 
     @property
     def companion_options(self) -> dict[str, Any]:

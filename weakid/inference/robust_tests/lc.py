@@ -66,6 +66,8 @@ class LinearCombination(EfficientScoreTest):
     n_moments: int = 0
 
     key = "lc"
+    distribution = "LC"
+    name = "LC"
     abbreviation = "LC"
     options = ("nuisance", "variance", "distortion", "weight", "alpha")
 
@@ -87,14 +89,6 @@ class LinearCombination(EfficientScoreTest):
             alpha=check_alpha(options.get("alpha", 0.05)),
             efficient=choose("weight", options.get("weight", own), ("2sls", "efficient")) != "2sls",
         )
-
-    @property
-    def name(self) -> str:
-        return "LC"
-
-    @property
-    def distribution(self) -> str:
-        return "LC"
 
     @property
     def is_efficient(self) -> bool:

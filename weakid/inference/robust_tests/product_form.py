@@ -41,6 +41,7 @@ class ProductCLR(ConditionalLR):
     instruments: Any = None
 
     key = "clr-p"
+    name = "SR-CQLR_P"
     aliases = ("sr-cqlr-p", "sr-cqlr_p")
     abbreviation = "CLR-P"
     options = ("nuisance", "eps", "standardize", "orthogonalize", "instruments")
@@ -57,10 +58,6 @@ class ProductCLR(ConditionalLR):
         elif instruments is not None:
             raise WeakIDError("instruments is for a moment function. A linear model has its own.")
         return replace(super().read(problem, options, nuisance), instruments=instruments)
-
-    @property
-    def name(self) -> str:
-        return "SR-CQLR_P"
 
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         return _ProductTester(problem, self, matrix)

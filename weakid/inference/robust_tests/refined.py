@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -35,13 +35,10 @@ _SCALE = (
 class Refined(EfficientScoreTest):
     """The large-sample test, in which both steps have χ² distributions."""
 
-    key: ClassVar[str] = "refined"
-    abbreviation: ClassVar[str] = "Refined"
+    key = "refined"
+    name = "Refined projection"
+    abbreviation = "Refined"
     notes = (_SCALE,)
-
-    @property
-    def name(self) -> str:
-        return "Refined projection"
 
     def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
         reference = self.reference

@@ -50,11 +50,8 @@ class TF(RobustTest):
     """Widens the interval of two-stage least squares according to the first-stage F."""
 
     key = "tf"
+    name = "tF"
     options = ()
-
-    @property
-    def name(self) -> str:
-        return "tF"
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         return ()

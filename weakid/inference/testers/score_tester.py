@@ -149,10 +149,7 @@ class ScoreTester(SubvectorTester):
     resolution = SEARCH_RESOLUTION
     max_angles = MOST_SEARCHES
     min_spacing = FINEST_SEARCH
-
-    @property
-    def _searches(self) -> bool:
-        return True
+    _searches = True
 
     @property
     def batch_size(self) -> int:
