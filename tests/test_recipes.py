@@ -42,7 +42,8 @@ def test_a_new_estimator():
     class Nagar(KClassModel):
         _estimator = NagarEstimator()
 
-    res, same = SAMPLE.fit("cluster", Nagar), SAMPLE.fit("cluster", KClass, kappa=1 + 2 / 240)
+    res = SAMPLE.fit("cluster", Nagar)
+    same = SAMPLE.fit("cluster", KClass, kappa=1 + 2 / 240)
     assert_allclose([res.params, res.bse], [same.params, same.bse])
     assert "Nagar Regression Results" in str(res.summary())
     assert "removes the bias" in str(res.summary())
@@ -57,11 +58,13 @@ def test_a_new_covariance():
         def of_scores(self, scores, nobs, n_params, hat=None):
             return 2 * HC0.of_scores(scores, nobs, n_params)
 
-    res, white = SAMPLE.fit("doubled"), SAMPLE.fit("HC0")
+    res = SAMPLE.fit("doubled")
+    white = SAMPLE.fit("HC0")
     assert_allclose(res.bse, 2**0.5 * white.bse)
     assert "doubled" in str(res.summary())
     stricter = stats.chi2.sf(2 * stats.chi2.isf(0.05, 4), 4)
-    found, expected = res.robust_conf_set(method="ar"), white.robust_conf_set(None, stricter, "ar")
+    found = res.robust_conf_set(method="ar")
+    expected = white.robust_conf_set(None, stricter, "ar")
     assert_allclose(found.intervals, expected.intervals)
     assert found.covariance == "doubled"
     # What the class did not define is refused, and takes no other kind's formula.
@@ -78,7 +81,8 @@ def test_a_new_covariance():
 def test_a_new_test():
     @registry.robust_method
     class HalfAR(WhitenedTest):
-        key, abbreviation = "half-ar", "AR/2"
+        key = "half-ar"
+        abbreviation = "AR/2"
 
         def evaluate(self, whitened):
             pvalue = stats.chi2.sf(whitened.ar / 2, whitened.rank)

@@ -51,7 +51,7 @@ def maximum(rho, g):
 
 
 def hotelling_pvalue(g, window=1, n_nuisance=0):
-    """Hotelling's test from the centred variance, by its F law."""
+    """Hotelling's test from the centred variance, by its F distribution."""
     n, k = g.shape
     mean = g.mean(axis=0)
     wald = n / window * mean @ np.linalg.solve(np.cov(g.T, bias=True), mean)

@@ -29,7 +29,8 @@ def assert_follows_equations(res, model, theta, method, **options):
 @pytest.mark.parametrize("design", samples.DESIGNS)
 def test_tests_follow_the_equations(design, covariance):
     sample = samples.design(design)
-    res, model = sample.fit(covariance), literal.Model(sample, **sample.covariance(covariance))
+    res = sample.fit(covariance)
+    model = literal.Model(sample, **sample.covariance(covariance))
     nulls = [[0.45], [-0.3], [40.0]] if model.m == 1 else [np.linspace(0.3, 0.7, model.m)]
     for theta in nulls:
         for method in METHODS:
@@ -41,7 +42,8 @@ def test_tests_follow_the_equations(design, covariance):
 @pytest.mark.parametrize("design", ["weighted", "two-regressors"])
 def test_other_variances_follow_the_equations(design, covariance, variance):
     sample = samples.design(design)
-    res, model = sample.fit(covariance), literal.Model(sample, **sample.covariance(covariance))
+    res = sample.fit(covariance)
+    model = literal.Model(sample, **sample.covariance(covariance))
     for method in METHODS:
         assert_follows_equations(res, model, np.full(model.m, 0.3), method, variance=variance)
 
@@ -51,7 +53,8 @@ def test_other_variances_follow_the_equations(design, covariance, variance):
 @pytest.mark.parametrize("m", [1, 2])
 def test_eigenvalue_adjustment_follows_the_equations(m, eps, standardize):
     sample = samples.draw(3, m=m, endogeneity=0.99, concentration=4)
-    res, model = sample.fit("HC0"), literal.Model(sample, "HC0")
+    res = sample.fit("HC0")
+    model = literal.Model(sample, "HC0")
     theta = np.full(m, 0.2)
     adjusted = model.robust_statistics(theta, eps=eps, standardize=standardize)[2]
     assert adjusted != pytest.approx(model.robust_statistics(theta, eps=0)[2], rel=1e-4)
@@ -72,8 +75,10 @@ def test_the_oracles_quadrature_agrees_with_simulating_equation_5_8(k, strength)
 @pytest.mark.parametrize("concentration", [0, 30, 1e4, 1e7])
 def test_clr_pvalue_is_accurate_from_its_peak_to_its_far_tail(k, concentration):
     sample = samples.draw(5, k=k, concentration=concentration)
-    res, model = sample.fit(estimator=LIML), literal.Model(sample)
-    estimate, error = np.asarray(res.params)[-1], np.asarray(res.bse)[-1]
+    res = sample.fit(estimator=LIML)
+    model = literal.Model(sample)
+    estimate = np.asarray(res.params)[-1]
+    error = np.asarray(res.bse)[-1]
     for distance in (0.02, 0.3, 2, 12):
         theta = np.array([estimate + distance * error])
         test = res.robust_test(theta, "clr")
@@ -111,7 +116,7 @@ def test_default_is_ar_when_just_identified_and_otherwise_clr(k, method):
 @pytest.mark.parametrize(
     ("covariance", "df"), [("nonrobust", (4, 233)), ("cluster", (4, 44)), ("two-way", (4, 32))]
 )
-def test_ar_reports_the_degrees_of_freedom_of_its_f_law(covariance, df):
+def test_ar_reports_the_degrees_of_freedom_of_its_f_distribution(covariance, df):
     test = samples.draw(9).fit(covariance).robust_test(0.3, "ar")
     assert tuple(test.df) == df
     assert_allclose(test.pvalue, stats.f.sf(test.statistic, *df))
@@ -144,7 +149,8 @@ def test_homoskedastic_sets_in_closed_form_are_those_of_the_search(seed):
     for method in ("ar", "k", "clr", "ar-conditional"):
         tester = choose_tester(res._problem, np.eye(len(res.params))[-1:], method, {})
         for alpha in (0.05, 0.4):
-            found, searched = tester.invert(alpha), ProjectiveTester.invert(tester, alpha)
+            found = tester.invert(alpha)
+            searched = ProjectiveTester.invert(tester, alpha)
             assert_allclose(found.intervals, searched.intervals, rtol=1e-8)
 
 
@@ -154,7 +160,8 @@ def test_a_joint_test_with_a_control_is_ar_less_its_minimum_in_any_row_order(car
         "lwage ~ [educ ~ nearc2 + nearc4] + exper + black",
         card_data.sample(frac=1, random_state=seed),
     )
-    res, null = model.fit(), "educ = 0.25, black = -0.1"
+    res = model.fit()
+    null = "educ = 0.25, black = -0.1"
     ar = res.robust_test(null, "ar")
     expected = ar.statistic * ar.df[0] - (res.kappa - 1) * ar.df[1]
     assert_allclose(res.robust_test(null, "clr").statistic, expected, rtol=1e-7)

@@ -79,7 +79,7 @@ def test_the_jackknife_form_follows_its_equations(cluster):
 def test_with_one_instrument_it_is_the_default_test(design):
     res = drawn(next(name for name in average.DESIGNS if name.startswith(design)))
     values = [-1, 0.1, 0.4, np.inf]
-    tolerance = 0.02 if design == "shift-share:" else 1e-9  # its χ² law becomes F(1, n - 2)
+    tolerance = 0.02 if design == "shift-share:" else 1e-9  # its χ² becomes F(1, n - 2)
     assert_allclose(
         res.robust_pvalues(values, method=METHOD), res.robust_pvalues(values), atol=tolerance
     )

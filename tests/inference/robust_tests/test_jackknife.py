@@ -22,8 +22,10 @@ def test_the_tests_follow_their_equations(name, stays_sparse, monkeypatch):
         monkeypatch.setattr(factored, "_SMALL", 0)
         monkeypatch.setattr(factored, "_LARGE", 0)
         monkeypatch.setattr(factored, "PIECE", 200)
-    data, setting = judges.cases(), judges.SETTINGS[name]
-    res, model = judges.fit(IV2SLS, data, **setting), judges.Literal(data, **setting)
+    data = judges.cases()
+    setting = judges.SETTINGS[name]
+    res = judges.fit(IV2SLS, data, **setting)
+    model = judges.Literal(data, **setting)
     beta = [0.7, 0.1][: model.x.shape[1]]
     for kind in ("symmetric", "plain"):
         found = [res.robust_test(beta, method, matrix=kind).pvalue for method in METHODS]
@@ -33,10 +35,8 @@ def test_the_tests_follow_their_equations(name, stays_sparse, monkeypatch):
 def test_clusters_too_large_for_blocks_get_the_plain_matrix(monkeypatch):
     monkeypatch.setattr(jackknife, "MAX_PAIRS", 0)
     data = judges.cases(n=360)
-    res, model = (
-        judges.fit(IV2SLS, data, cluster="stretch"),
-        judges.Literal(data, cluster="stretch"),
-    )
+    res = judges.fit(IV2SLS, data, cluster="stretch")
+    model = judges.Literal(data, cluster="stretch")
     found = [res.robust_test(0.7, method, matrix="symmetric").pvalue for method in METHODS]
     assert_allclose(found, model.pvalues([0.7], "plain"), rtol=1e-7)
     with pytest.warns(InferenceWarning, match="shifts the jackknife's statistics"):
@@ -65,7 +65,8 @@ def test_figures_for_cards_data():
 
 def test_cross_fitting_and_the_pretest_follow_their_equations():
     data = judges.cases()
-    res, model = judges.fit(IV2SLS, data, ["cell"]), judges.Literal(data, ["cell"])
+    res = judges.fit(IV2SLS, data, ["cell"])
+    model = judges.Literal(data, ["cell"])
     a = model.matrix("symmetric")
 
     def ratio(v):
@@ -79,8 +80,10 @@ def test_cross_fitting_and_the_pretest_follow_their_equations():
 
 def test_the_overidentification_tests_follow_their_equations():
     data = judges.cases()
-    res, model = judges.fit(HFUL, data, ["cell"]), judges.Literal(data, ["cell"])
-    a, u = model.matrix("symmetric"), np.asarray(res.resid)
+    res = judges.fit(HFUL, data, ["cell"])
+    model = judges.Literal(data, ["cell"])
+    a = model.matrix("symmetric")
+    u = np.asarray(res.resid)
     s = u**2 / np.diag(model.m_w)
     test = res.overid_test()
     assert (test.name, test.df) == ("Jackknife J", 8)
@@ -131,17 +134,13 @@ def test_one_of_two_coefficients_is_the_projection_of_the_joint_test(leniency, m
         IV2SLS, judges.cases(n=240, judges=30, leniency=leniency), ["month"], endogenous=["x", "x2"]
     )
     spread = 2 * np.tan(np.linspace(-1.57, 1.57, 4001))
-    values, others = (
-        res.params["x"] + res.bse["x"] * spread[::200],
-        res.params["x2"] + res.bse["x2"] * spread,
-    )
+    values = res.params["x"] + res.bse["x"] * spread[::200]
+    others = res.params["x2"] + res.bse["x2"] * spread
     grid = res.robust_pvalues(np.stack(np.meshgrid(values, others), axis=-1), method=method).max(
         axis=0
     )
-    found, inverted = (
-        res.robust_pvalues(values, "x", method),
-        res.robust_conf_set("x", method=method),
-    )
+    found = res.robust_pvalues(values, "x", method)
+    inverted = res.robust_conf_set("x", method=method)
     assert (found >= grid - 1e-9).all()
     assert_allclose(found, grid, atol=1e-3)
     assert [value in inverted for value in values] == list(found > 0.05)

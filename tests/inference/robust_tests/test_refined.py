@@ -28,9 +28,12 @@ def transposed(stack):
 
 def statistics(model, variance, thetas, p=1, efficient=True):
     """AR, K1 and J at each θ, of which the first p entries are tested."""
-    k, m = model.k, model.m
-    b, blocks = np.column_stack([np.ones(len(thetas)), -thetas]), variance.reshape(2 * (m + 1, k))
-    g, omega = (b @ model.yx.T @ model.q)[..., None], np.einsum("na,aibj,nb->nij", b, blocks, b)
+    k = model.k
+    m = model.m
+    b = np.column_stack([np.ones(len(thetas)), -thetas])
+    blocks = variance.reshape(2 * (m + 1, k))
+    g = (b @ model.yx.T @ model.q)[..., None]
+    omega = np.einsum("na,aibj,nb->nij", b, blocks, b)
     gamma = np.einsum("aibj,nb->naij", blocks[1:], b)
     d = model.x.T @ model.q - (gamma @ (inv(omega) @ g)[:, None])[..., 0]
 
@@ -52,7 +55,8 @@ def most_favourable(function, beta):
 
     grid = np.linspace(-1.57, 1.57, 3001)
     best = grid[at(grid).argmax()]
-    bounds, options = (best - 0.002, best + 0.002), {"xatol": 1e-12}
+    bounds = (best - 0.002, best + 0.002)
+    options = {"xatol": 1e-12}
     return -optimize.minimize_scalar(lambda a: -at([a])[0], bounds=bounds, options=options).fun
 
 
@@ -62,12 +66,15 @@ def most_favourable(function, beta):
 )
 def test_refined_projection_follows_its_equations(covariance, m, k, concentration):
     sample = samples.draw(k, m=m, k=k, concentration=concentration, heteroskedasticity=0.2)
-    model, res, p = Literal(sample), sample.fit(covariance), m - 1
+    model = Literal(sample)
+    res = sample.fit(covariance)
+    p = m - 1
     variance, eta = model.variance(covariance)
 
     def pvalue(thetas):
         ar, k1, j = statistics(model, variance, thetas, p)
-        first, second = eta - k + 1, eta - (k - m) - p + 1
+        first = eta - k + 1
+        second = eta - (k - m) - p + 1
         return np.minimum(
             stats.f.sf(ar * first / (eta * k), k, first) / 0.2,
             stats.f.sf(k1 / (1 + j / eta) * second / (eta * p), p, second) / 0.8,
@@ -90,7 +97,8 @@ def test_refined_projection_follows_its_equations(covariance, m, k, concentratio
 @pytest.mark.parametrize("concentration", [3, 60])
 def test_lc_follows_its_equations_with_the_estimators_weight(estimator, concentration):
     sample = samples.draw(3, m=2, k=5, concentration=concentration)
-    model, res = Literal(sample), sample.fit("HC0", estimator)
+    model = Literal(sample)
+    res = sample.fit("HC0", estimator)
     variance = model.clustered(np.eye(model.n, dtype=bool), exponent=0)
 
     def tail(t, a):
@@ -104,7 +112,8 @@ def test_lc_follows_its_equations_with_the_estimators_weight(estimator, concentr
         return -(k1 + a * ar)
 
     for value in (0.1, 0.9):
-        test, least = res.robust_test({"x1": value}, "lc"), -most_favourable(negative, [value])
+        test = res.robust_test({"x1": value}, "lc")
+        least = -most_favourable(negative, [value])
         assert_allclose([test.statistic, test.pvalue], [least, tail(least, a)], rtol=1e-5)
 
 
@@ -151,7 +160,8 @@ def test_a_control_keeps_its_significance_beside_strong_instruments(mroz_data):
 @pytest.mark.parametrize(("m", "k"), [(2, 2), (2, 7), (3, 30)])
 def test_the_conditional_ar_test_matches_ivmodels(concentration, m, k):
     sample = samples.draw(k, k=k, m=m, concentration=concentration, heteroskedasticity=0)
-    x, res = sample.endogenous, sample.fit()
+    x = sample.endogenous
+    res = sample.fit()
     for value in 0.5 + np.array([0, 2, 4]) / np.sqrt(concentration + 1):
         statistic, pvalue = ivmodels.anderson_rubin_test(
             sample.instruments, x[:, :1], sample.dependent, np.array([value]), W=x[:, 1:],
@@ -160,7 +170,7 @@ def test_the_conditional_ar_test_matches_ivmodels(concentration, m, k):
         test, plain = (res.robust_test({"x1": value}, key) for key in ("ar-conditional", "ar"))
         assert test.pvalue <= plain.pvalue
         assert_allclose(test.statistic / test.df, statistic, rtol=1e-6)
-        # ivmodels subtracts from one, and its constant fails where the law has become χ².
+        # ivmodels subtracts from one, and its constant fails where the distribution has become χ².
         assert_allclose(test.pvalue, plain.pvalue if concentration > 1e6 else pvalue, 1e-5, 1e-13)
 
 
@@ -176,7 +186,8 @@ def test_the_conditional_ar_test_matches_ivmodels(concentration, m, k):
 )
 def test_sets_invert_their_tests(concentration, covariance, method, param):
     res = samples.draw(1, m=2, concentration=concentration).fit(covariance)
-    found, wald = res.robust_conf_set(param, method=method), res.t_test(param)
+    found = res.robust_conf_set(param, method=method)
+    wald = res.t_test(param)
     values = wald.effect.item() + 2 * wald.sd.item() * np.tan(np.linspace(-1.57, 1.57, 101))
     pvalues = res.robust_pvalues(values, param, method)
     assert [value in found for value in values] == list(pvalues > 0.05)
@@ -188,7 +199,8 @@ def test_sets_invert_their_tests(concentration, covariance, method, param):
 
 @pytest.mark.parametrize("method", ["auto", "lc"])
 def test_units_rotations_and_row_order_do_not_matter(method):
-    sample, rng = samples.draw(2, m=2, k=5, concentration=60), np.random.default_rng(0)
+    sample = samples.draw(2, m=2, k=5, concentration=60)
+    rng = np.random.default_rng(0)
     changed = replace(
         sample,
         dependent=1e4 * sample.dependent,
@@ -248,12 +260,14 @@ def test_with_strong_instruments_the_default_is_at_most_a_tenth_longer_than_wald
 @pytest.mark.parametrize(("seed", "concentration"), [(0, 5), (1, 40), (2, 40), (3, 300)])
 def test_the_search_over_several_coefficients_beats_a_random_one(seed, concentration):
     sample = samples.draw(seed, m=4, k=6, concentration=concentration)
-    model, rng = Literal(sample), np.random.default_rng(0)
+    model = Literal(sample)
+    rng = np.random.default_rng(0)
     variance = model.clustered(np.eye(model.n, dtype=bool), exponent=0)
     others = 0.5 + rng.standard_normal((5000, 3)) * 10 ** rng.uniform(-1.5, 1.5, (5000, 1))
     ar, k1, _ = statistics(model, variance, np.column_stack([np.full(5000, 0.8), others]))
     least = np.minimum(stats.chi2.sf(ar, 6) / 0.2, stats.chi2.sf(k1, 1) / 0.8).max()
-    res, options = sample.fit("HC0"), {"variance": "reduced-form"}
+    res = sample.fit("HC0")
+    options = {"variance": "reduced-form"}
     found, projection = (
         res.robust_test("x1 = 0.8", key, **options).pvalue for key in ("refined", "ar")
     )
@@ -263,14 +277,16 @@ def test_the_search_over_several_coefficients_beats_a_random_one(seed, concentra
 @pytest.mark.parametrize(("m", "concentration"), [(1, 30), (1, 8), (2, 60), (1, 1e5)])
 def test_the_distortion_cutoff_is_the_least_that_fits_inside_the_wald_interval(m, concentration):
     sample = samples.draw(5, m=m, concentration=concentration)
-    model, res = Literal(sample), sample.fit("HC0")
+    model = Literal(sample)
+    res = sample.fit("HC0")
     variance = model.clustered(np.eye(model.n, dtype=bool), exponent=0)
     low, high = np.asarray(res.conf_int())[-m]
     beyond = (high - low) * np.tan(np.linspace(0, 1.57, 4000 if m == 1 else 40))
     axes = [np.append(low - beyond, high + beyond), 0.5 + np.tan(np.linspace(-1.57, 1.57, 600))][:m]
     thetas = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, m)
     ar, k1, _ = statistics(model, variance, thetas, efficient=False)
-    a, draws = np.max((3.841459 - k1) / ar), np.random.default_rng(0).chisquare([1, 3], (10**6, 2))
+    a = np.max((3.841459 - k1) / ar)
+    draws = np.random.default_rng(0).chisquare([1, 3], (10**6, 2))
     expected = max(np.mean(draws @ [1 + a, a] > 3.841459) - 0.05, 0.05)
     assert res.distortion_cutoff("x1") == pytest.approx(expected, abs=0.003)
     assert (expected == 0.05) == (concentration > 1000)
@@ -299,10 +315,8 @@ def test_refusals():
     [("auto", {}), ("refined", {"variance": "centered"}), ("lc", {"distortion": 0.1})],
 )
 def test_a_region_beside_a_third_coefficient_is_saved_with_its_test(method, options):
-    res, points = (
-        samples.draw(0, m=3, k=5, concentration=200).fit("HC1", GMM),
-        [[0.5, 0.6], [0.8, 0.3]],
-    )
+    res = samples.draw(0, m=3, k=5, concentration=200).fit("HC1", GMM)
+    points = [[0.5, 0.6], [0.8, 0.3]]
     region = pickle.loads(
         pickle.dumps(res.robust_conf_region(["x1", "x3"], method=method, **options))
     )

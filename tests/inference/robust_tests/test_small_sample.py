@@ -37,7 +37,8 @@ CASES = [
 @pytest.mark.parametrize(("design", "name"), CASES)
 def test_the_three_tests_follow_their_definitions(design, name):
     sample = plain(1, **DESIGNS[design])
-    oracle, res = Literal(sample), fit(sample, name)
+    oracle = Literal(sample)
+    res = fit(sample, name)
     variance, eta = oracle.variance(name)
     for shift in (0.1, -0.5) if oracle.m == 1 else (0.08,):
         theta = BETA + shift * np.arange(1, oracle.m + 1)
@@ -54,7 +55,8 @@ def test_the_three_tests_follow_their_definitions(design, name):
 
 def test_rows_of_negligible_leverage_take_the_bound_on_their_noise():
     oracle = Literal(sample := plain(2, n=400, k=2, n_controls=1))
-    p, h = np.diag(oracle.q @ oracle.q.T), 1 - np.diag(oracle.m_exogenous)
+    p = np.diag(oracle.q @ oracle.q.T)
+    h = 1 - np.diag(oracle.m_exogenous)
     eta = 3 / np.sum(p**2 / (1 - h))
     assert_allclose(fit(sample, "HC1").robust_test(BETA, "ar-f").df, (2, eta - 1), rtol=1e-10)
 
@@ -93,7 +95,8 @@ def test_too_few_degrees_of_freedom_are_refused_by_name_and_reject_nothing_by_de
 
 def judges(seed):
     """Eight judges of 25 cases each, with a rare binary outcome."""
-    rng, judge = np.random.default_rng(seed), np.arange(200) % 8
+    rng = np.random.default_rng(seed)
+    judge = np.arange(200) % 8
     x = (rng.random(200) < 0.15 + 0.1 * judge).astype(float)
     y = (rng.random(200) < 0.06).astype(float)
     return replace(
@@ -107,12 +110,15 @@ def judges(seed):
 @pytest.mark.parametrize("method", METHODS)
 def test_with_rare_events_the_larger_of_two_pvalues_decides(method):
     oracle = Literal(sample := judges(0))
-    res, robust, scalar = fit(sample, "HC1"), oracle.variance("HC1"), oracle.variance("nonrobust")
+    res = fit(sample, "HC1")
+    robust = oracle.variance("HC1")
+    scalar = oracle.variance("nonrobust")
     decided = []
     for theta in (-1.0, -0.2, 0.1):
         own = oracle.outcomes(theta, *robust)[method]
         guard = oracle.outcomes(theta, *scalar, is_scalar=True)[method]
-        test, expected = res.robust_test(theta, method), max(own, guard, key=lambda o: o.pvalue)
+        test = res.robust_test(theta, method)
+        expected = max(own, guard, key=lambda o: o.pvalue)
         assert_allclose((test.statistic, test.pvalue), expected, rtol=1e-8)
         assert any("model-based" in note for note in test.notes) == (expected is guard)
         decided.append(expected is guard)
@@ -164,7 +170,8 @@ def test_the_shortcut_inflates_the_plain_variance_by_the_average_leverage(
     sample = draw(5, n=2000, k=2, n_clusters=(400, 20), heteroskedasticity=0.1)
     y, controls, _, z = sample.arrays
     basis = np.linalg.qr(np.hstack([controls, z]))[0]
-    q, sums = basis[:, 3:], np.eye(400)[sample.groups[:, 0]].T
+    q = basis[:, 3:]
+    sums = np.eye(400)[sample.groups[:, 0]].T
     scores = sums @ (q * (y - basis @ (basis.T @ y))[:, None])
     ar = y @ q @ inv(scores.T @ scores * (2000 / 1995) ** exponent) @ q.T @ y
     eta = 3 / np.sum((sums @ np.sum(q**2, axis=1)) ** 2)

@@ -40,7 +40,8 @@ def rotated(sample):
 @pytest.mark.slow
 def test_an_interacted_model_is_the_sum_of_its_parts(change, k, concentration, units):
     parts, whole = samples.interacted(0, k=k, concentration=concentration, units=units)
-    (first, *others), res = (part.fit("HC0") for part in parts), change(whole).fit("HC0")
+    (first, *others) = (part.fit("HC0") for part in parts)
+    res = change(whole).fit("HC0")
     values = np.append([0, 0.5, -3, 1e2, 1e4], FAR[np.isfinite(FAR)]) * (units or [1])[0]
     own = own_ar(first, values)
     # Projection adds the other blocks' least AR. In a joint test it adds theirs at the values given.
@@ -82,10 +83,8 @@ def test_an_interacted_model_is_the_sum_of_its_parts(change, k, concentration, u
 def test_sets_have_no_pieces_of_rounding_error(sample, covariance):
     res = sample.fit(covariance)
     for param, method in (("x1", "auto"), ("x2", "ar"), ("x1 - x2", "ar-f")):
-        found, far = (
-            res.robust_conf_set(param, method=method),
-            res.robust_pvalues(FAR, param, method),
-        )
+        found = res.robust_conf_set(param, method=method)
+        far = res.robust_pvalues(FAR, param, method)
         assert_allclose(far, far[0], rtol=1e-3, atol=1e-12)
         assert [value in found for value in FAR] == list(far > 0.05)
         assert len(found.intervals) <= 3
@@ -105,10 +104,8 @@ def test_one_coefficient_with_an_instrument_that_cannot_bear_on_it(method):
 
 def test_the_first_stages_of_an_interacted_model_are_those_of_its_parts():
     parts, whole = samples.interacted(0, k=(1, 3), concentration=(500, 20))
-    found, own = (
-        rotated(whole).fit("HC0").diagnostics(),
-        [p.fit("HC0").diagnostics() for p in parts],
-    )
+    found = rotated(whole).fit("HC0").diagnostics()
+    own = [p.fit("HC0").diagnostics() for p in parts]
     expected = [part.first_stage_f.item() for part in own]
     assert_allclose([found.first_stage_f, found.sanderson_windmeijer_f], [expected, expected])
     assert_allclose(found.lewis_mertens_f, own[1].effective_f)
@@ -119,7 +116,8 @@ def test_the_first_stages_of_an_interacted_model_are_those_of_its_parts():
 
 def test_regressors_that_share_an_error_are_as_strong_as_one_beside_a_control():
     sample = samples.sharing_an_error(0, k=5)
-    z, x = sample.instruments, sample.endogenous
+    z = sample.instruments
+    x = sample.endogenous
     controls = np.hstack([sample.controls, z[:, -1:]])
     one = replace(sample, endogenous=x[:, :1], instruments=z[:, :-1], controls=controls)
     found, expected = (s.fit("HC0").diagnostics() for s in (sample, one))

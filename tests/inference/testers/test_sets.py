@@ -41,7 +41,8 @@ def random_case(seed):
 def scan(res, ends, n_points):
     """Values over the whole line, dense on the data's scale, near the estimate and at each end."""
     line = np.tan(np.linspace(-np.pi / 2, np.pi / 2, n_points + 2)[1:-1])
-    estimate, error = np.asarray(res.params)[-1], np.asarray(res.bse)[-1]
+    estimate = np.asarray(res.params)[-1]
+    error = np.asarray(res.bse)[-1]
     beside_ends = ends[:, None] + np.outer(1 + abs(ends), [-1e-4, -1e-7, 1e-7, 1e-4])
     between_ends = (ends[1:] + ends[:-1]) / 2
     return np.concatenate(

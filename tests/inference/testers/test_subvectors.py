@@ -17,7 +17,8 @@ from weakid import GMM, NotComputableError
 @pytest.mark.parametrize(("m", "tested"), [(2, 1), (3, 1), (3, 2)])
 def test_homoskedastic_tests_match_ivmodels(seed, m, tested):
     sample = samples.draw(seed, k=5, m=m, concentration=10 * seed + 1)
-    x, res = sample.endogenous, sample.fit()
+    x = sample.endogenous
+    res = sample.fit()
     data = {
         "Z": sample.instruments,
         "X": x[:, :tested],
@@ -25,16 +26,13 @@ def test_homoskedastic_tests_match_ivmodels(seed, m, tested):
         "y": sample.dependent,
         "C": sample.controls[:, 1:],
     }
-    null, beta = {f"x{j + 1}": 0.4 for j in range(tested)}, np.full(tested, 0.4)
-    ar, (statistic, pvalue) = (
-        res.robust_test(null, "ar"),
-        ivmodels.anderson_rubin_test(**data, beta=beta),
-    )
+    null = {f"x{j + 1}": 0.4 for j in range(tested)}
+    beta = np.full(tested, 0.4)
+    ar = res.robust_test(null, "ar")
+    (statistic, pvalue) = ivmodels.anderson_rubin_test(**data, beta=beta)
     assert_allclose([ar.statistic / ar.df, ar.pvalue], [statistic, pvalue])
-    clr, (statistic, pvalue) = (
-        res.robust_test(null, "clr"),
-        ivmodels.conditional_likelihood_ratio_test(**data, beta=beta),
-    )
+    clr = res.robust_test(null, "clr")
+    (statistic, pvalue) = ivmodels.conditional_likelihood_ratio_test(**data, beta=beta)
     assert (clr.name, clr.nuisance) == ("Kleibergen CLR", "weak")
     assert_allclose(clr.statistic, statistic)
     if tested == 1:
@@ -132,10 +130,8 @@ def test_the_linear_model_agrees_with_its_moment_function(covariance, hypothesis
 )
 def test_sets_invert_their_tests(concentration, param, covariance, method, nuisance):
     res = samples.draw(1, m=2, concentration=concentration).fit(covariance)
-    found, at = (
-        res.robust_conf_set(param, method=method, nuisance=nuisance),
-        res.model.exog_names.index(param),
-    )
+    found = res.robust_conf_set(param, method=method, nuisance=nuisance)
+    at = res.model.exog_names.index(param)
     values = res.params[at] + 2 * res.bse[at] * np.tan(np.linspace(-1.57, 1.57, 101))
     pvalues = res.robust_pvalues(values, param, method, nuisance=nuisance)
     assert [value in found for value in values] == list(pvalues > 0.05)
