@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy import linalg, special
@@ -21,6 +21,7 @@ from weakid.errors import InferenceWarning, NotComputableError, warn
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.kclass import LIMLEstimator
 from weakid.inference.registry import read_key, read_test, tester_of
+from weakid.inference.robust_tests.small_sample import SmallSampleTest
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.tester import Tester
 from weakid.problems.hypotheses import Restrictions, completed
@@ -115,18 +116,19 @@ class PowerExperiment:
         normals = rng.standard_normal((count, len(self.root)))
         noise = (normals @ self.root).reshape(count, *self.variance.shape[:2])
         counts = []
-        small = next((t for t in self.testers if t and not t.test.is_large_sample), None)
+        small = next((t for t in self.testers if t and isinstance(t.test, SmallSampleTest)), None)
         if small:
-            own = small.test.variance_of(small.problem).matrix
+            test = cast(SmallSampleTest, small.test)
+            own = test.variance_of(cast(LinearProblem, small.problem)).matrix
             own_noise = normals @ symmetric_root(own.reshape(self.root.shape))
-            estimated = self._estimated(rng, count, own, small.test)
+            estimated = self._estimated(rng, count, own, test)
         for slopes in self.slopes:
             mean = np.vstack([slopes @ self.first_stage, self.first_stage])
             pvalues = []
             for tester in self.testers:
                 if tester is None:
                     pvalues.append(self._wald(mean + noise))
-                elif tester.test.is_large_sample:
+                elif not isinstance(tester.test, SmallSampleTest):
                     pvalues.append(tester.in_draws(self.null, mean + noise, self.variance))
                 else:
                     sums = mean + own_noise.reshape(noise.shape)
@@ -136,7 +138,7 @@ class PowerExperiment:
         return np.array(counts)[None]
 
     def _estimated(
-        self, rng: np.random.Generator, count: int, variance: FloatArray, test: Any
+        self, rng: np.random.Generator, count: int, variance: FloatArray, test: SmallSampleTest
     ) -> FloatArray:
         """Draw estimates of `variance` that are as noisy as the small-sample `test` takes them to be."""
         r, k = variance.shape[:2]

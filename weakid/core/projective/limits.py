@@ -57,7 +57,7 @@ def change_moments(
     return sums @ change.T, np.swapaxes(blocks, -3, -2)
 
 
-def horizons(spaces: NullSpaces, sums: FloatArray, variance: FloatArray) -> FloatArray:
+def max_stable_values(spaces: NullSpaces, sums: FloatArray, variance: FloatArray) -> FloatArray:
     """Return each tested combination's largest stable distance from the centre, which may be ∞."""
     p = spaces.n_tested
     found = []

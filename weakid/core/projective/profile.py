@@ -22,6 +22,7 @@ from weakid.core.linalg import (
     whitener,
 )
 from weakid.core.projective.circle import ar_boundary
+from weakid.core.projective.multistart import best_starts
 from weakid.core.statistics.ar_k_qlr import anderson_rubin
 from weakid.core.statistics.overid import moment_variance
 from weakid.core.types import FloatArray
@@ -57,10 +58,9 @@ def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
     sums, variance = (part[:, None] for part in change_basis(even, sums, variance))
     stationary = transpose(np.linalg.eigh(gram(sums[:, 0]))[1])
     fixed = np.repeat(sphere(even.shape[-1])[None], len(even), axis=0)
-    best = np.argsort(_ar(fixed, sums, variance), axis=1)[:, :_POLISHED, None]
-    starts = np.concatenate(
-        [stationary[:, :1], two_stage, np.take_along_axis(fixed, best, axis=1)], axis=1
-    )
+    estimates = np.concatenate([stationary[:, :1], two_stage], axis=1)
+    starts = best_starts(estimates, fixed, _ar(fixed, sums, variance), _POLISHED)[1]
+    starts = starts.reshape(len(even), 2 + _POLISHED, even.shape[-1])
     directions, values = _polish(starts, sums, variance)
     directions = np.take_along_axis(directions, np.argsort(values)[..., None], axis=1) @ even
     return unit_length(directions)

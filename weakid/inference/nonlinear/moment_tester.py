@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -34,6 +34,10 @@ from weakid.problems.hypotheses import completed
 from weakid.problems.problem import Problem
 from weakid.progress import progress
 
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.gel_ratios import GELTest
+    from weakid.inference.robust_tests.whitened import WhitenedTest
+
 _MAXITER = 100
 _VALUES_AT_ONCE = 200
 _NOT_CONVERGED = (
@@ -55,7 +59,9 @@ _NEAR_THE_RULE = -0.1
 class MomentTester(Tester):
     """Tests `matrix @ params`, in coordinates that put those combinations first."""
 
-    def __init__(self, problem: Problem, test: Any, matrix: FloatArray) -> None:
+    test: WhitenedTest | GELTest
+
+    def __init__(self, problem: Problem, test: WhitenedTest | GELTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         problem.require_rank()
         self._moments = problem.as_moments()
@@ -185,7 +191,7 @@ class MomentTester(Tester):
         unsolved = np.flatnonzero(~np.isfinite(found.values))
         if self.test.fallback and len(unsolved):
             # Continuous updating has a solution everywhere, and minimizes Hotelling's statistic.
-            updating = replace(profile, test=replace(self.test, rho="cue"))
+            updating = replace(profile, test=replace(cast("GELTest", self.test), rho="cue"))
             found.put(unsolved, updating.estimates(values[unsolved]))
         return replace(found, points=np.hstack([values, found.points[:, self._p :]]))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,6 +18,11 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, SearchProblem, frames
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.gel_ratios import GELTest
+    from weakid.inference.robust_tests.whitened import WhitenedTest
+    from weakid.inference.testers.score_tester import EfficientScoreTest
 
 _MAPS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
 # A point of the map is no use if AR's p-value there is below this.
@@ -55,7 +60,7 @@ class _Surveyor:
         )
 
 
-def hopeless_for(test: Any, rank: int, alpha: float = 0.01) -> float:
+def hopeless_for(test: WhitenedTest | GELTest, rank: int, alpha: float = 0.01) -> float:
     """Return a value of AR at which the test is far from accepting at this level."""
     return max(special.chdtri(rank, _HOPELESS), 1.5 * test.ar_limit(alpha, rank))
 
@@ -92,7 +97,7 @@ class Profile:
 
     landscape: SearchProblem
     profile_paths: ProfilePaths
-    test: Any
+    test: WhitenedTest | GELTest
     n_tested: int
     own: tuple[int, float] | None
     # What one inversion has found so far.
@@ -184,17 +189,22 @@ class Profile:
         tangent = self.landscape.tangent
         return len(tangent.root), self.n_tested, len(tangent.centre) - self.n_tested
 
+    @property
+    def _score_test(self) -> EfficientScoreTest:
+        """The test, where it `uses_score`."""
+        return cast("EfficientScoreTest", self.test)
+
     @cached_property
     def _evidence(self) -> Objective:
-        least = self.test.ar_evidence(np.array(0.0), *self._sizes)
-        vectors = partial(self.test.evidence_vectors, n_tested=self.n_tested, least=least)
+        least = self._score_test.ar_evidence(np.array(0.0), *self._sizes)
+        vectors = partial(self._score_test.evidence_vectors, n_tested=self.n_tested, least=least)
         return self.landscape.objective(vectors, least, SCORE_STEP)
 
     def _with_score(
         self, values: FloatArray, minima: Candidates, groups: IntArray, target: float | None
     ) -> Candidates:
         """Go on from AR's `minima`, and from the map's low points, to the least evidence of AR and K1."""
-        test = self.test
+        test = self._score_test
         landscape = self.landscape
         sizes = self._sizes
         objective = self._evidence
@@ -238,7 +248,7 @@ class Profile:
         (rank, _, d) = self._sizes
         landscape = self.landscape
         far = np.inf if target is None else _NEAR_THE_LEVEL * target
-        levels = self.test.ar_limit(np.exp(-np.minimum(middle.values, 600)), rank)
+        levels = self._score_test.ar_limit(np.exp(-np.minimum(middle.values, 600)), rank)
         radius = np.sqrt(np.maximum(levels - ar, 0))
         at = np.flatnonzero((np.abs(middle.values - (target or 0)) < far) & (radius > 0.3))
         if not len(at):
@@ -273,7 +283,7 @@ class Profile:
             points = self._moved(low.points, own.points[more, : self.n_tested], self._response)
             others = Candidates.joined([others, landscape.at(self._criterion, points, low.scales)])
             owners = np.append(owners, more)
-        is_open = self.test.ar_evidence(others.cost, *self._sizes)[0] < own.values[owners]
+        is_open = self._score_test.ar_evidence(others.cost, *self._sizes)[0] < own.values[owners]
         is_open &= quadratic_form(landscape.metric, others.points - own.points[owners]) > 1
         others = others.take(is_open)
         owners = owners[is_open]

@@ -28,6 +28,7 @@ from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.nonlinear.moment_criteria import SearchProblem
 from weakid.inference.robust_tests.ar_k_clr import AndersonRubin
 from weakid.inference.robust_tests.small_sample import SmallSampleAR
+from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.guarded import guard_note
 from weakid.inference.testers.tester import distinct
 from weakid.problems.linear import LinearProblem
@@ -91,7 +92,7 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
     the moments, that difference has its law even where the trusted instruments are weak.
     """
 
-    def statistic(test: Any) -> Statistic:
+    def statistic(test: WhitenedTest) -> Statistic:
         sums, variance = change_moments(
             rotation, problem.projection.sums, test.variance_of(problem).matrix
         )
@@ -113,7 +114,11 @@ def c_f_test(problem: LinearProblem, rotation: FloatArray, count: int, null: str
 
 
 def _with_pvalue(
-    problem: Problem, name: str, null: str, statistic: Callable[[Any], Statistic], notes: list[str]
+    problem: Problem,
+    name: str,
+    null: str,
+    statistic: Callable[[WhitenedTest], Statistic],
+    notes: list[str],
 ) -> HypothesisTest:
     """Compute `statistic` with the default test's variance, and refer it to that test's F law.
 
@@ -166,7 +171,7 @@ def _least_direction(sums: FloatArray, variance: FloatArray) -> FloatArray:
     return least_ar(*(part[None] for part in balanced))[0]
 
 
-def _least_linear_ar(problem: LinearProblem, test: Any) -> Statistic:
+def _least_linear_ar(problem: LinearProblem, test: WhitenedTest) -> Statistic:
     sums = problem.projection.sums
     variance = test.variance_of(problem).matrix
     sums, variance = change_moments(balancing(sums, variance), sums, variance)
@@ -178,9 +183,9 @@ def _least_linear_ar(problem: LinearProblem, test: Any) -> Statistic:
     return float(value), spare, spare
 
 
-def _least_moment_ar(problem: MomentProblem, notes: list[str], test: Any) -> Statistic:
-    if test.is_guard and problem.guard is not None:
-        problem = replace(problem, centre=test.covariance.centre)
+def _least_moment_ar(problem: MomentProblem, notes: list[str], test: WhitenedTest) -> Statistic:
+    if isinstance(test, SmallSampleAR) and test.is_guard and problem.guard is not None:
+        problem = replace(problem, centre=problem.guard.centre)
     centre = problem.centre
     landscape = SearchProblem.of(problem.source, centre, problem.errors)
     objective = landscape.objective(lambda batch: test.criterion(batch)[:, None])

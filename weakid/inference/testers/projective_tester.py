@@ -15,7 +15,12 @@ import numpy as np
 
 from weakid.core.data.projection import angle_direction
 from weakid.core.projective.circle import PROFILED_RESOLUTION
-from weakid.core.projective.limits import balancing, change_moments, clip_to_stable, horizons
+from weakid.core.projective.limits import (
+    balancing,
+    change_moments,
+    clip_to_stable,
+    max_stable_values,
+)
 from weakid.core.projective.null_spaces import NullSpaces
 from weakid.core.solvers.inversion import accepted_intervals
 from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
@@ -141,7 +146,7 @@ class BalancedTester(ProjectiveTester):
 
     @cached_property
     def _max_stable_values(self) -> FloatArray:
-        return horizons(self.spaces, self.sums, self.variance)
+        return max_stable_values(self.spaces, self.sums, self.variance)
 
 
 class CrossProductTester(BalancedTester):

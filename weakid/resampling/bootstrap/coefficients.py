@@ -14,7 +14,7 @@ from weakid.core.data.projection import angle_direction, change_basis
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.linalg import chunks, gram, transpose, unit_length
 from weakid.core.projective.circle import NEAR_INFINITY, starting_angles
-from weakid.core.projective.limits import horizons
+from weakid.core.projective.limits import max_stable_values
 from weakid.core.projective.null_spaces import NullSpaces
 from weakid.core.projective.profile import two_stage_direction
 from weakid.core.solvers.inversion import HOPELESS, accepted_intervals
@@ -24,6 +24,7 @@ from weakid.errors import NotComputableError, WeakIDError, check_options
 from weakid.estimators.estimator import Estimator
 from weakid.inference.registry import TESTS, read_key, read_test
 from weakid.inference.robust import with_cause
+from weakid.inference.robust_tests.ar_k_clr import ConditionalLR
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.tester import Inversion
 from weakid.problems.hypotheses import Restrictions, completed
@@ -99,7 +100,9 @@ class CoefficientBootstrap:
         """The furthest angle at which one combination's statistic is computed."""
         sums = self.problem.projection.sums
         variance = self.problem.variance("centered").matrix
-        angle = np.arctan2(horizons(self.spaces, sums, variance)[0], self.spaces.scale[0, 0])
+        angle = np.arctan2(
+            max_stable_values(self.spaces, sums, variance)[0], self.spaces.scale[0, 0]
+        )
         # At infinity itself a statistic has no side.
         margin = (
             _SIGNED_EDGE if self.alternative != "two-sided" else NEAR_INFINITY * bool(self.wald)
@@ -350,6 +353,7 @@ def bootstrap_coefficients(
         key = "clr" if key == "auto" else key
     settled = {**options, "nuisance": "strong"}
     test = read_test(problem, "ar" if key in ("auto", "wald") else key, settled, has_nuisance)
+    assert isinstance(test, WhitenedTest)
     notes += [_ESTIMATED] * (has_nuisance and key != "wald")
     wald = _wald_estimator(problem, estimator, notes) if key == "wald" else None
     tested = matrix if has_nuisance else None
@@ -363,7 +367,7 @@ def bootstrap_coefficients(
     if np.isnan(observed):
         raise NotComputableError("The statistic does not exist here: its variance is singular.")
     draws, n_failed = without_failures(experiment.draws(direction), notes)
-    if wald is None and test.distribution == "CLR" and not is_signed:
+    if wald is None and isinstance(test, ConditionalLR) and not test.is_ar and not is_signed:
         observed, draws = on_clr_scale(test, statistic.whitened(direction, sample), observed, draws)
     inverted: tuple[Any, Any] = (param, experiment) if len(matrix) == 1 else (None, None)
     reference = BootstrapReference(observed, draws, scheme.exhaustive, *inverted, alternative)

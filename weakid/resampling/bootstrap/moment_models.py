@@ -169,7 +169,7 @@ class MomentARBootstrap:
         table = sum((np.roll(table, -lag, axis=1) for lag in range(1, units.span)), table)
         task = _ArTask(units, table, self.test.variance == "centered")
         chunk = chunk_size((problem.n_moments + 1) * units.count / units.span)
-        form = self.test.f_form(kept.sum())
+        form = self.test.reference.f_form(kept.sum())
         scale = (form[0] if form else 1) / problem.covariance.factor(
             problem.nobs, problem.n_moments
         )
@@ -213,6 +213,7 @@ def bootstrap_moment_ar(
         outcome = tester.at(null.values[None])
     notes = list(exclusions(tester, outcome))
     is_violated = bool(notes)
+    assert isinstance(tester.test, AndersonRubin)
     experiment = MomentARBootstrap(problem, tester.test, null.matrix, n_resamples, engine)
     draws, n_failed = without_failures(experiment.draws(null.values), notes)
     param = problem.names[0] if len(problem.names) == 1 else None
