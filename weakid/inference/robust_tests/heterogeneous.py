@@ -39,11 +39,15 @@ class HeterogeneousTest(RobustTest):
     is_jackknife: bool = False
 
     key = "heterogeneous"
-    abbreviation = "Average effect"
+    distribution = "F"
+    name = "Average effect"
+    abbreviation = name
     options = ()
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> HeterogeneousTest:
         linear = require_linear(
             problem, f"method={cls.key!r} is for linear models. Use method='auto'."
         )
@@ -68,16 +72,8 @@ class HeterogeneousTest(RobustTest):
         return True
 
     @property
-    def name(self) -> str:
-        return self.abbreviation
-
-    @property
     def label(self) -> str:
         return self.source
-
-    @property
-    def distribution(self) -> str:
-        return "F"
 
     def cautions(self, problem: Problem) -> tuple[str, ...]:
         return require_linear(problem, self.key).average_effect.cautions
@@ -95,7 +91,7 @@ class HeterogeneousTest(RobustTest):
         )
 
     def unbounded_cause(self) -> str:
-        if self.is_jackknife:  # whose first stage has no variance to measure it by
+        if self.is_jackknife:  # there is then no variance with which to call the first stage strong
             return ""
         return "a test that lets effects differ needs a stronger one than that"
 
@@ -104,7 +100,10 @@ class HeterogeneousTest(RobustTest):
 
 
 class HeterogeneousTester(Tester):
-    """Each variance gives an F statistic, a ratio of quadratics in the null value. The least decides."""
+    """Computes an F statistic with each of the score's variances, and reports the largest p-value.
+
+    Each statistic is a ratio of quadratics in the null value, so the set has a closed form.
+    """
 
     def __init__(self, problem: LinearProblem, test: RobustTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)

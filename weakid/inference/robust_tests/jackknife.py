@@ -42,9 +42,14 @@ class JackknifeTest(RobustTest):
     cross_fit: bool = False
 
     options: ClassVar[tuple[str, ...]] = ("matrix",)
+    # Its projection is conservative, but the summary must not advise a shorter test: where this one is
+    # the default, no other is valid.
+    is_conservative = False
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> JackknifeTest:
         require_linear(problem, f"method={cls.key!r} is for linear models. Use method='auto'.")
 
         cross_fit = options.get("cross_fit", False)
@@ -61,11 +66,6 @@ class JackknifeTest(RobustTest):
     @classmethod
     def allows_weak_nuisance(cls, covariance: Covariance) -> bool:
         return True
-
-    @property
-    def is_conservative(self) -> bool:
-        """It is, but no other test can serve where it is the default."""
-        return False
 
     @property
     def name(self) -> str:
@@ -97,17 +97,17 @@ class JackknifeTest(RobustTest):
         )
 
     def evaluate(self, sums: JackknifeSums, directions: FloatArray) -> tuple[FloatArray, int]:
-        """Return the statistic at each of Y's `directions`, and the degrees of freedom of its χ² law."""
+        """Return the statistic at each of Y's `directions`, and its χ² degrees of freedom."""
         raise NotImplementedError
 
     def boundary(self, sums: JackknifeSums, line: FloatArray, alpha: float) -> list[Polynomial]:
-        """Return polynomials in t among whose roots the decision at line[0] + t·line[1] changes."""
+        """Return polynomials in t whose roots include the set's ends, on the line line[0] + t·line[1]."""
         raise NotImplementedError
 
 
 @robust_method
 class JackknifeAR(JackknifeTest):
-    """The χ² law with as many degrees of freedom as instruments makes it usable with few of them too."""
+    """The normal statistic is rescaled to χ²(k), which makes it usable with few instruments too."""
 
     key = "jackknife-ar"
     abbreviation = "Jackknife AR"
@@ -128,11 +128,8 @@ class JackknifeAR(JackknifeTest):
 @robust_method
 class JackknifeLM(JackknifeTest):
     key = "jackknife-lm"
+    companions = ("jackknife-ar",)
     abbreviation = "Jackknife LM"
-
-    @property
-    def companions(self) -> tuple[str, ...]:
-        return ("jackknife-ar",)
 
     @property
     def companion_options(self) -> dict[str, Any]:
@@ -144,9 +141,8 @@ class JackknifeLM(JackknifeTest):
         return np.nan_to_num(statistic), variance.shape[-1]
 
     def boundary(self, sums: JackknifeSums, line: FloatArray, alpha: float) -> list[Polynomial]:
-        score, variance = (
-            on_line(x, line) for x in (sums.quadratic[1], _score_variance(sums)[0, 0])
-        )
+        score = on_line(sums.quadratic[1], line)
+        variance = on_line(_score_variance(sums)[0, 0], line)
         return [variance, score**2 - special.chdtri(1, alpha) * variance]
 
 

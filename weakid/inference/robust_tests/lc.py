@@ -66,11 +66,15 @@ class LinearCombination(EfficientScoreTest):
     n_moments: int = 0
 
     key = "lc"
+    distribution = "LC"
+    name = "LC"
     abbreviation = "LC"
     options = ("nuisance", "variance", "distortion", "weight", "alpha")
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(
+        cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None
+    ) -> LinearCombination:
         linear = require_linear(problem, "method='lc' is for linear models. Use method='auto'.")
         distortion = options.get("distortion", _DISTORTION)
         if not isinstance(distortion, numbers.Real) or not 0 <= float(distortion) < 1:
@@ -87,14 +91,6 @@ class LinearCombination(EfficientScoreTest):
         )
 
     @property
-    def name(self) -> str:
-        return "LC"
-
-    @property
-    def distribution(self) -> str:
-        return "LC"
-
-    @property
     def is_efficient(self) -> bool:
         return self.efficient
 
@@ -104,7 +100,7 @@ class LinearCombination(EfficientScoreTest):
         return "without distortion AR has no weight, and the score is zero wherever AR turns"
 
     def linear_tester(self, problem: LinearProblem, matrix: FloatArray) -> Tester:
-        return _TunedTester(problem, self, matrix)
+        return _LCTester(problem, self, matrix)
 
     def _weight(self, n_tested: int) -> float:
         return ar_weight(self.alpha, self.distortion, n_tested, self.n_moments - n_tested)
@@ -122,8 +118,10 @@ class LinearCombination(EfficientScoreTest):
         return 2 * evidence, combination_sf(2 * evidence, weight, n_tested, rank - n_tested)
 
 
-class _TunedTester(ScoreTester):
-    """A set measures its distortion at its own level."""
+class _LCTester(ScoreTester):
+    """Calibrates the weight a at the level of the set that it inverts."""
+
+    test: LinearCombination
 
     def invert(self, alpha: float) -> Inversion:
         return ScoreTester(self.problem, replace(self.test, alpha=alpha), self.matrix).invert(alpha)
@@ -132,10 +130,12 @@ class _TunedTester(ScoreTester):
 def distortion_cutoff(problem: Problem, row: FloatArray, wald: Interval, alpha: float) -> float:
     """Return the least distortion whose smaller set lies within the interval `wald`.
 
-    Each round finds that set, and raises the distortion until it excludes some of its points
-    outside the interval, the ends and the middles of its pieces among them.
+    `row` (1, p) is the combination tested. Each round inverts the test, takes nine points in each piece
+    of the smaller set outside `wald`, and raises the distortion enough to exclude them all. It stops when
+    no piece is outside, when the rise is below `_PRECISION`, or after `_MOST_ROUNDS` rounds.
     """
     first = choose_tester(problem, row, "lc", {"alpha": alpha})
+    assert isinstance(first, _LCTester)
     remarks(first)
     distortion = _DISTORTION
     critical = special.chdtri(1, alpha)
@@ -149,7 +149,8 @@ def distortion_cutoff(problem: Problem, row: FloatArray, wald: Interval, alpha: 
         if not outside:
             break
         low, high = tester.spaces.angles(np.array(outside)).T
-        angles = np.linspace(low, high, 9).ravel().clip(-tester.horizon, tester.horizon)
+        edge = tester.max_stable_angle
+        angles = np.linspace(low, high, 9).ravel().clip(-edge, edge)
         parts = tester.least(angle_direction(angles), tester.sums, tester.variance)
         weight = np.max((critical - parts.k1) / np.maximum(parts.ar, TINY**0.5))
         needed = float(combination_sf(np.array(critical), weight, 1, spare)) - alpha

@@ -28,7 +28,7 @@ from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
-# Moments are products if they are this close to them, beside their own size.
+# The moments must equal a residual times the instruments to this relative error.
 _PRODUCT_ERROR = 1e-8
 
 
@@ -36,11 +36,12 @@ _PRODUCT_ERROR = 1e-8
 @robust_method
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProductCLR(ConditionalLR):
-    """`instruments` (..., k, n) are in the units of the moments that it is given."""
+    """`instruments` (..., k, n) are a moment function's Z, scaled as the rows that the test is given."""
 
     instruments: Any = None
 
     key = "clr-p"
+    name = "SR-CQLR_P"
     aliases = ("sr-cqlr-p", "sr-cqlr_p")
     abbreviation = "CLR-P"
     options = ("nuisance", "eps", "standardize", "orthogonalize", "instruments")
@@ -48,7 +49,7 @@ class ProductCLR(ConditionalLR):
     sigma_variance = "reduced-form"
 
     @classmethod
-    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
+    def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> ProductCLR:
         if not problem.covariance.capabilities.is_robust:
             raise NotComputableError("Under 'nonrobust' this test is Moreira's. Use method='clr'.")
         instruments = options.get("instruments")
@@ -57,10 +58,6 @@ class ProductCLR(ConditionalLR):
         elif instruments is not None:
             raise WeakIDError("instruments is for a moment function. A linear model has its own.")
         return replace(super().read(problem, options, nuisance), instruments=instruments)
-
-    @property
-    def name(self) -> str:
-        return "SR-CQLR_P"
 
     def moment_tester(self, problem: MomentProblem, matrix: FloatArray) -> Tester:
         return _ProductTester(problem, self, matrix)
@@ -75,6 +72,10 @@ class ProductCLR(ConditionalLR):
 
 
 class _ProductTester(MomentTester):
+    """Scales the instruments as the moments were scaled, which differs at each null value."""
+
+    test: ProductCLR
+
     def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
         scaled = self.test.instruments / units[..., None]
         tests = (replace(self.test, instruments=own[None]) for own in scaled)

@@ -1,4 +1,4 @@
-"""What a robust test offers once its model and its parameters are chosen."""
+"""The interface of a robust test that is bound to a model and a hypothesis, and its results."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from weakid.core.linalg import chunks
 from weakid.core.solvers.inversion import pvalue_margin
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import WeakIDError
+from weakid.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from weakid.inference.registry import RobustTest
 
 ASSUMPTIONS = {
     "weak": "The parameters not under test may be weakly identified.",
@@ -32,7 +36,7 @@ class Outcome:
     statistic, pvalue, df : ndarray, (N,)
         The first two are NaN where the model is undefined.
     monitors : ndarray, (g, N)
-        Smooth functions of the null value. An inversion looks closer wherever one changes fast.
+        Smooth functions of the null value. An inversion refines its grid where one changes fast.
     df_denominator : ndarray, (N,)
         Zero unless the distribution is F.
     violated : ndarray, (N,)
@@ -61,22 +65,29 @@ class Outcome:
         )
 
     def placed(self, at: IntArray, count: int) -> Outcome:
-        """Return `count` values, of which these are numbered `at` and the rest undefined."""
+        """Return a batch of `count` values, with these at the positions `at` and the rest undefined."""
         if len(at) == count:
             return self
         whole = joined([self, Outcome.undefined(count - len(at))])
-        order = np.argsort(np.append(at, np.setdiff1d(np.arange(count), at)))
+        return whole.take(np.argsort(np.append(at, np.setdiff1d(np.arange(count), at))))
+
+    def take(self, index: IntArray) -> Outcome:
+        """Return the null values at the positions `index`."""
         arrays: dict[str, Any] = {
-            name: x[..., order] for name, x in vars(whole).items() if isinstance(x, np.ndarray)
+            name: x[..., index] for name, x in vars(self).items() if isinstance(x, np.ndarray)
         }
-        return replace(whole, **arrays)
+        return replace(self, **arrays)
+
+    def with_note(self, note: str) -> Outcome:
+        return replace(self, notes=(*self.notes, note))
 
     def probe(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        """Return what an inversion reads: a margin, not negative where it accepts, and the monitors."""
         return pvalue_margin(np.nan_to_num(self.pvalue), alpha), self.monitors
 
 
 def joined(parts: Sequence[Outcome]) -> Outcome:
-    """Put batches end to end. A scalar, or a single monitor, stands for all of its batch's."""
+    """Concatenate batches. A scalar field, or a single monitor, is broadcast over its batch."""
 
     def join(name: str, *rows: int) -> FloatArray:
         arrays = [np.broadcast_to(getattr(part, name), (*rows, len(part.pvalue))) for part in parts]
@@ -105,9 +116,19 @@ def in_batches(test: Callable[[slice], Outcome], count: int, size: int) -> Outco
 
 @dataclass(frozen=True)
 class Inversion:
-    """The accepted values. A bounded `search` lists the ends that are only its `edges`.
+    """The values that a test accepts.
 
-    `cause` says why they are unbounded, if that is not weak identification.
+    Attributes
+    ----------
+    intervals : list of (float, float)
+    search : (float, float) or None
+        The range that was searched, unless that is the whole line.
+    edges : tuple of float
+        The ends of `intervals` at which the search stopped, and not the test's acceptance.
+    notes, cautions : tuple of str
+        As in `Outcome`.
+    cause : str
+        Why the set is unbounded, if that is not weak identification.
     """
 
     intervals: list[Interval]
@@ -121,12 +142,13 @@ class Inversion:
 class Tester(ABC):
     """The `test` of the combinations `matrix @ params` of a `problem`, at any of their values.
 
-    `notes` hold at every value, and `cautions` also deserve a warning.
+    `notes` hold at every value, and `cautions` also deserve a warning. A subclass declares the
+    narrower classes of the `problem` and the `test` that it takes.
     """
 
     notes: tuple[str, ...] = ()
 
-    def __init__(self, problem: Any, test: Any, matrix: FloatArray) -> None:
+    def __init__(self, problem: Problem, test: RobustTest, matrix: FloatArray) -> None:
         self.problem = problem
         self.test = test
         self.matrix = matrix
@@ -143,7 +165,9 @@ class Tester(ABC):
     def invert(self, alpha: float) -> Inversion:
         """Return the values of one combination that are not rejected."""
 
-    def in_draws(self, value: FloatArray, sums: FloatArray, variance: Any) -> FloatArray:
+    def in_draws(
+        self, value: FloatArray, sums: FloatArray, variance: FloatArray | None
+    ) -> FloatArray:
         """Return the p-values of one null `value` in draws of Y'Z and of its variance.
 
         Without a `variance`, each draw has the sample's.
@@ -151,5 +175,5 @@ class Tester(ABC):
         raise self.test.lacks("power()")
 
     def search(self, alpha: float, span: FloatArray) -> Inversion:
-        """Return those within `span`."""
+        """Return the values within the range `span` that are not rejected."""
         raise WeakIDError("This set is exact over the whole line, so it takes no search range.")

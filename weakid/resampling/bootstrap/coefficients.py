@@ -14,7 +14,7 @@ from weakid.core.data.projection import angle_direction, change_basis
 from weakid.core.gaussian import symmetric_root, wishart_root
 from weakid.core.linalg import chunks, gram, transpose, unit_length
 from weakid.core.projective.circle import NEAR_INFINITY, starting_angles
-from weakid.core.projective.limits import horizons
+from weakid.core.projective.limits import max_stable_values
 from weakid.core.projective.null_spaces import NullSpaces
 from weakid.core.projective.profile import two_stage_direction
 from weakid.core.solvers.inversion import HOPELESS, accepted_intervals
@@ -113,7 +113,9 @@ class CoefficientBootstrap:
         """The largest angle of a null value at which the statistic is accurate. π/2 is infinity."""
         sums = self.problem.projection.sums
         variance = self.problem.variance("centered").matrix
-        angle = np.arctan2(horizons(self.spaces, sums, variance)[0], self.spaces.scale[0, 0])
+        angle = np.arctan2(
+            max_stable_values(self.spaces, sums, variance)[0], self.spaces.scale[0, 0]
+        )
         if self.alternative != "two-sided":
             return min(angle, np.pi / 2 - _SIGNED_MARGIN)
         return min(angle, np.pi / 2 - NEAR_INFINITY if self.wald else np.pi / 2)
@@ -372,8 +374,7 @@ def bootstrap_coefficients(
     if np.isnan(observed):
         raise NotComputableError("The statistic does not exist here: its variance is singular.")
     draws, n_failed = without_failures(experiment.draws(direction), notes)
-    if wald is None and test.distribution == "CLR" and not is_signed:
-        assert isinstance(test, ConditionalLR)
+    if wald is None and isinstance(test, ConditionalLR) and not test.is_ar and not is_signed:
         whitened = experiment.statistic.whitened(direction, experiment.sample(direction))
         observed, draws = on_clr_scale(test, whitened, observed, draws)
     reference = BootstrapReference(observed, draws, scheme.exhaustive, alternative=alternative)
