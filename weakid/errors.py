@@ -89,7 +89,7 @@ def warn(message: str, category: type[WeakIDWarning]) -> None:
     inner = ("weakid", "contextlib", "functools")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -107,7 +107,7 @@ _IS_SILENCED: ContextVar[bool] = ContextVar("silenced", default=False)
 
 
 class _AnyMessageIfSilenced:
-    """The pattern of a warnings filter that applies only in a thread inside `silenced`."""
+    """Takes the place of a warnings filter's regex, and matches only in a thread inside `silenced`."""
 
     def match(self, message: str) -> bool:
         return _IS_SILENCED.get()
@@ -137,6 +137,7 @@ def silenced() -> Iterator[None]:
 
 
 def needs_memory(purpose: str) -> NotComputableError:
+    """Return the error for a `purpose` that cannot work on a Dask frame or on counted rows."""
     return NotComputableError(
         f"{purpose} needs all the rows in memory. A Dask frame is read a partition at a time: if the "
         "columns in use fit in memory, build the model from data.compute(). Rows whose freq_weights add "

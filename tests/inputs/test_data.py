@@ -16,7 +16,7 @@ def fit(data, formula=FORMULA, **options):
     return IV2SLS.from_formula(formula, data, eval_env=1, **options).fit("HC1")
 
 
-def with_gap(data, column, rows=(7,)):
+def with_missing(data, column, rows=(7,)):
     return data.assign(**{column: data[column].mask(data.index.isin(rows))})
 
 
@@ -26,13 +26,13 @@ def test_a_missing_value_anywhere_drops_its_row(df, column):
         model = IV2SLS.from_formula(FORMULA + " + center(q)", data, weights="wt", **options)
         return model.fit("cluster", {"groups": "cl"})
 
-    res, expected = clustered(with_gap(df, column)), clustered(df.drop(index=7))
+    res, expected = clustered(with_missing(df, column)), clustered(df.drop(index=7))
     assert_same_fit(res, expected)
     assert_allclose(res.params, expected.params)
     assert res.resid.index.equals(expected.resid.index)
     assert "Dropped, missing: 1" in " ".join(str(res.summary()).split())
     with pytest.raises(DataError, match="missing"):
-        clustered(with_gap(df, column), missing="raise")
+        clustered(with_missing(df, column), missing="raise")
 
 
 @pytest.mark.parametrize(
@@ -50,26 +50,28 @@ def test_a_missing_value_anywhere_drops_its_row(df, column):
     ],
 )
 @pytest.mark.parametrize("column", ["w", "y"])
-def test_a_gap_under_a_transform_costs_that_row_alone(df, term, column):
+def test_a_missing_value_under_a_transform_costs_that_row_alone(df, term, column):
     def high(values):
         return [value > 5 for value in values]
 
     formula, rows = f"y ~ [x ~ z] + {term}", [7, df.w.idxmax()]
-    res = IV2SLS.from_formula(formula, with_gap(df, column, rows)).fit()
+    res = IV2SLS.from_formula(formula, with_missing(df, column, rows)).fit()
     assert res.nobs == len(df) - 2
     assert_allclose(res.params, IV2SLS.from_formula(formula, df.drop(index=rows)).fit().params)
 
 
 def test_lags_are_taken_before_rows_are_dropped(df):
-    data = with_gap(with_gap(df, "y"), "w", [20])
+    data = with_missing(with_missing(df, "y"), "w", [20])
     res = fit(data, "y ~ [x ~ z] + w.shift(1) + I(age.shift(2) > 40)")
     by_hand = data.assign(a=data.w.shift(1), b=(data.age.shift(2) > 40) * 1.0).iloc[2:]
     assert_same_fit(res, fit(by_hand, "y ~ [x ~ z] + a + b"))
     assert res.nobs == len(df) - 4
 
 
-def test_a_term_may_fill_its_own_gaps(df):
-    assert fit(with_gap(df, "w", [7, 8]), "y ~ [x ~ z] + w.fillna(0) + w.isna()").nobs == len(df)
+def test_a_term_may_fill_its_own_missing_values(df):
+    assert fit(with_missing(df, "w", [7, 8]), "y ~ [x ~ z] + w.fillna(0) + w.isna()").nobs == len(
+        df
+    )
 
 
 @pytest.mark.parametrize("term", ["np.log(q)", "center(np.log(q))", "I(1 / q)"])
@@ -102,18 +104,18 @@ CONVERSIONS = {
 
 
 @pytest.mark.parametrize("convert", CONVERSIONS.values(), ids=CONVERSIONS)
-@pytest.mark.parametrize("gap", [None, "w", "g", "age", "flag", "region"])
-def test_every_dtype_and_container_gives_the_same_fit(df, convert, gap):
+@pytest.mark.parametrize("incomplete", [None, "w", "g", "age", "flag", "region"])
+def test_every_dtype_and_container_gives_the_same_fit(df, convert, incomplete):
     data = df.assign(flag=(df.z2 > 0).astype(object), region=df.yr.map({0: "n", 1: "s", 2: "e"}))
     formula = "y ~ [x ~ z + flag] + w + C(g) + I(age**2) + region + I(region == 's'):w"
-    res = fit(convert(with_gap(data, gap) if gap else data), formula)
-    clean = data.astype({"flag": bool}).drop(index=[7] if gap else [])
+    res = fit(convert(with_missing(data, incomplete) if incomplete else data), formula)
+    clean = data.astype({"flag": bool}).drop(index=[7] if incomplete else [])
     assert_same_fit(res, fit(clean, formula))
     assert res.model.instrument_names == ["flag[T.True]", "z"]
 
 
 def test_nullable_integers_name_their_levels_as_integers(df):
-    assert "C(g)[T.1]" in fit(with_gap(df, "g").convert_dtypes()).params
+    assert "C(g)[T.1]" in fit(with_missing(df, "g").convert_dtypes()).params
 
 
 def test_single_precision_is_widened_before_any_arithmetic(df):
@@ -187,7 +189,7 @@ def test_changing_the_frame_later_does_not_change_the_model(df):
 
 @pytest.mark.parametrize("suffix", ["csv", "dta", "xlsx"])
 def test_files_as_pandas_reads_them(df, tmp_path, suffix):
-    data = with_gap(with_gap(df, "w"), "g", [9]).astype({"age": np.int8})
+    data = with_missing(with_missing(df, "w"), "g", [9]).astype({"age": np.int8})
     data["region"] = pd.Categorical(df.yr.map({0: "north", 1: "south", 2: "east"}))
     path = tmp_path / f"data.{suffix}"
     if suffix == "dta":

@@ -1,4 +1,4 @@
-"""Ordinary data that could be misread without a word: gaps in terms, stray indexes, odd labels."""
+"""Ordinary data that could be misread without a word: missing values, stray indexes, odd labels."""
 
 import io
 
@@ -31,7 +31,7 @@ def positive_part(values):
     return np.where(values > 0, values, 0)
 
 
-def zero_for_gaps(values):
+def zero_for_missing(values):
     return np.where(np.isnan(values), 0, values)
 
 
@@ -45,7 +45,7 @@ def zero_for_gaps(values):
         "np.fmax(pay, 0)",
         "pay.add(0 * w, fill_value=0)",
         "np.select([works == 1], [pay], 0)",
-        "zero_for_gaps(pay)",
+        "zero_for_missing(pay)",
         "np.where(np.isnan(pay), 0, pay)",
         "np.where(np.isfinite(pay), pay, 0)",
         "pay.apply(lambda v: 0 if pd.isna(v) else v)",
@@ -53,7 +53,7 @@ def zero_for_gaps(values):
         "I(pay.isin([np.nan]) * 0 + pay.fillna(0))",
     ],
 )
-def test_a_step_that_fills_a_gap_keeps_its_row(df, term):
+def test_a_step_that_fills_a_missing_value_keeps_its_row(df, term):
     data = df.assign(works=1 * (df.z2 > 0), pay=df.wt.where(df.z2 > 0))
     res = fit(data, term)
     assert_same_fit(res, fit(data.assign(k=data.pay.fillna(0)), "k"))
@@ -80,7 +80,7 @@ def test_a_step_that_fills_a_gap_keeps_its_row(df, term):
         "C(s.astype('category').cat.codes)",
     ],
 )
-def test_a_step_that_classes_a_gap_drops_its_row(df, term):
+def test_a_step_that_classifies_a_missing_value_drops_its_row(df, term):
     known = df.index % 7 != 3
     data = df.assign(
         m=df.z2.where(known), s=df.g.map({0: "n", 1: "s", 2: "e"}).astype(object).where(known)
@@ -95,13 +95,13 @@ def test_a_function_that_fills_and_then_rounds_keeps_its_rows(df):
     assert fit(data, "I(z2 - np.mean(pay.values[pay.values > 0]))").nobs == len(data)
 
 
-def test_a_shifted_comparison_moves_its_gap(df):
+def test_a_shifted_comparison_moves_its_missing_value(df):
     data = df.assign(m=df.z2.where(df.index % 7 != 3))
     for term in ("(m > 0).astype(float).shift(1)", "(m > 0).shift(1)"):
         assert_same_fit(fit(data, f"I({term})"), fit(data, "I(m.shift(1) > 0)"))
 
 
-def test_a_function_that_cannot_take_gaps_never_learns_from_made_up_values(df):
+def test_a_function_that_cannot_take_missing_values_never_learns_from_made_up_values(df):
     def demeaned(values):
         return np.asarray_chkfinite(values) - values.mean()
 
@@ -160,7 +160,7 @@ def test_a_series_beside_data_without_an_index(df, container):
 @pytest.mark.parametrize(
     "container", [lambda d: d, pl.from_pandas, pa.Table.from_pandas, lambda d: d.to_dict("list")]
 )
-def test_long_identifiers_with_a_gap_stay_distinct(df, container):
+def test_long_identifiers_with_a_missing_value_stay_distinct(df, container):
     data = container(df.assign(k=(10**17 + df.cl).astype("Int64").where(df.index > 0)))
     assert_same_fit(fit(data, groups="k", absorb="k"), fit(df[1:], groups="cl", absorb="cl"))
     assert_same_fit(fit(data, "C(k)"), fit(df[1:], "C(cl)"))

@@ -37,13 +37,14 @@ class RowExtras:
 
     @classmethod
     def read(cls, sample: Sample, weights: Any, absorb: Any) -> RowExtras:
-        """Drop the rows that lack a weight, a label or a slope's variable."""
+        """Read the options, and drop the rows that lack a weight, a label or a slope's variable."""
         labels = []
         slopes = {}
         for given in [] if absorb is None else sample.variables(absorb):
-            name, sloped = (
-                effect_parts(given, sample.table.names) if isinstance(given, str) else (given, [])
-            )
+            name = given
+            sloped: list[str] = []
+            if isinstance(given, str):
+                name, sloped = effect_parts(given, sample.table.names)
             labels += sample.labels(name, "absorb")
             if sloped:
                 labels[-1] = labels[-1].rename(given)
@@ -51,13 +52,13 @@ class RowExtras:
                     [numbers_of(sample.column(x, given), repr(x)) for x in sloped]
                 )
         weighted, values = sample.weighted(weights)
-        gaps = {f"absorb {part.name!r}": sample.spread(part.isna().to_numpy()) for part in labels}
-        gaps |= {name: sample.spread(np.isnan(x).any(axis=0)) for name, x in slopes.items()}
+        masks = {f"absorb {part.name!r}": sample.spread(part.isna().to_numpy()) for part in labels}
+        masks |= {name: sample.spread(np.isnan(x).any(axis=0)) for name, x in slopes.items()}
         whole = cls(sample, None if values is None else sample.take(values), labels, slopes)
-        return whole.on(weighted.without_missing(gaps))
+        return whole.on(weighted.without_missing(masks))
 
     def on(self, sample: Sample) -> RowExtras:
-        """Return those of a part of the rows."""
+        """Return the weights, labels and slopes on `sample`, a subset of the rows."""
         kept = self.sample.take(sample.kept)
         if kept.all():
             return replace(self, sample=sample)
@@ -90,13 +91,12 @@ class RowExtras:
                 "Every row is alone in its level of an absorbed effect. Absorb a coarser one."
             )
         sample = self.sample
-        lost = sample.n_singletons + int(alone.sum())
-        return self.on(
-            replace(sample, kept=sample.spread(~alone), n_singletons=lost)
-        ).without_singletons()
+        n_singletons = sample.n_singletons + int(alone.sum())
+        fewer = replace(sample, kept=sample.spread(~alone), n_singletons=n_singletons)
+        return self.on(fewer).without_singletons()
 
     def _singletons(self, codes: list[IntArray]) -> BoolArray:
-        """Mark the rows that are alone in a level. One that counts twice is not."""
+        """Mark the rows that are alone in a level. A row with a frequency weight above one is not alone."""
         counts = self.sample.counts
         if not codes:
             return np.zeros(0, dtype=bool)

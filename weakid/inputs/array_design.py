@@ -70,14 +70,13 @@ def design_from_arrays(
 def _named(
     parts: list[pd.Series], index: pd.Index, by_label: bool, role: str, letter: str
 ) -> _Named:
-    """Columns without a name of text are y, const, w1, w2, ..., x1, ... and z1, ..."""
+    """Return one role's columns by name. Unnamed ones are y, const, w1, w2, ..., x1, ... and z1, ..."""
     named: _Named = {}
     for part in parts:
         name = part.name if isinstance(part.name, str) and part.name else None
-        is_aligned = not by_label and len(part) == len(index)
-        values = numbers_of(
-            part if is_aligned else align(part, index, by_label, role), repr(name) if name else role
-        )
+        needs_aligning = by_label or len(part) != len(index)
+        column = align(part, index, by_label, role) if needs_aligning else part
+        values = numbers_of(column, repr(name) if name else role)
         if name is None and letter == "w" and "const" not in named and (values == 1).all():
             name = "const"
         name = name or ("y" if letter == "y" else f"{letter}{len(named.keys() - {'const'}) + 1}")

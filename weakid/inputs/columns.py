@@ -21,7 +21,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # Every integer below this is a float64.
 EXACT_INTEGERS = 2**53
 # A number with a sign, brackets, a currency, a percent sign, or marks between its thousands.
-_WRITTEN = re.compile(
+_FORMATTED_NUMBER = re.compile(
     r"[\s(+\-\u2212\u2013$€£¥<>]*([\d,\s]+|\d{1,3}([.'\u2019]\d{3})+)([.,]\d*)?([eE][-+]?\d+)?[\s)\-%$€£¥]*"
 )
 
@@ -60,11 +60,15 @@ def floats(column: pd.Series) -> FloatArray:
 
 
 def missing_rows(value: Any) -> BoolArray:
+    """Mark the rows of a vector or a table that have a missing value."""
     return np.asarray(np.asarray(pd.isna(value)).reshape(len(value), -1).any(axis=1))
 
 
 def widened(column: pd.Series) -> pd.Series:
-    """Return the column in the dtype that NumPy computes with safely. Long integers stay integers."""
+    """Return the column as bool, int64 or float64, so that arithmetic does not overflow or round.
+
+    Integers with missing values become floats, unless they are too long for those.
+    """
     kind = kind_of(column)
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else bool)
@@ -75,9 +79,8 @@ def widened(column: pd.Series) -> pd.Series:
         if not column.hasnans:
             return column.astype(np.int64)
         if largest >= EXACT_INTEGERS:
-            return pd.Series(
-                pd.array(column.astype(object).where(column.notna(), None), "Int64"), column.index
-            )
+            exact = column.astype(object).where(column.notna(), None)
+            return pd.Series(pd.array(exact, "Int64"), column.index)
     if kind in ("integer", "floating") and column.dtype not in (np.float64, np.int64):
         return pd.Series(floats(column), column.index, name=column.name, copy=False)
     return column
@@ -108,13 +111,16 @@ def refuse_numeric_text(column: pd.Series, name: str) -> None:
     """Refuse text that is mostly numbers, which would otherwise become one dummy per value."""
     distinct = pd.Series(distinct_values(column)[:1000]).astype(object).map(str)
     is_plain = pd.to_numeric(distinct, errors="coerce").notna()
-    if not len(distinct) or (is_plain | distinct.map(_WRITTEN.fullmatch).notna()).mean() < 0.5:
+    if (
+        not len(distinct)
+        or (is_plain | distinct.map(_FORMATTED_NUMBER.fullmatch).notna()).mean() < 0.5
+    ):
         return
-    strays = distinct[~is_plain].tolist()
-    numbers = [stray for stray in strays if any(map(str.isdigit, stray))]
-    among = f", with entries such as {(numbers or strays)[0]!r}" if strays else ""
+    unparsed = distinct[~is_plain].tolist()
+    numbers = [text for text in unparsed if any(map(str.isdigit, text))]
+    among = f", with entries such as {(numbers or unparsed)[0]!r}" if unparsed else ""
     advice = "Convert it with pd.to_numeric(column, errors='coerce'), which makes the rest missing"
-    if any(len(stray.strip()) > 4 for stray in strays):
+    if any(len(text.strip()) > 4 for text in unparsed):
         advice = "Give those entries numbers with column.replace, and then use pd.to_numeric"
     if numbers:
         advice = (
@@ -134,7 +140,7 @@ def is_quantity(label: Any) -> bool:
 
 
 def is_finite(values: FloatArray) -> bool:
-    """Tell quickly that there is no gap or infinity. Values whose sum overflows get False too."""
+    """Tell quickly that no value is NaN or infinite. Values whose sum overflows get False too."""
     with np.errstate(over="ignore", invalid="ignore"):
         return bool(np.isfinite(np.einsum("i->", values.ravel())))
 
@@ -162,9 +168,8 @@ def from_narwhals(column: Any) -> pd.Series:
         )
         values = pd.Categorical(column.to_list(), order or None, is_ordered)
     elif zone := getattr(dtype, "time_zone", None):
-        values = pd.to_datetime(
-            column.dt.timestamp("us").to_list(), unit="us", utc=True
-        ).tz_convert(zone)
+        stamps = column.dt.timestamp("us").to_list()
+        values = pd.to_datetime(stamps, unit="us", utc=True).tz_convert(zone)
     elif dtype.is_nested() or (dtype == nw.Boolean and column.null_count()):
         values = pd.array(column.to_list(), dtype=object)
     return pd.Series(column.to_numpy() if values is None else values, name=column.name or None)
@@ -177,8 +182,8 @@ def in_pandas_types(column: pd.Series) -> pd.Series:
         return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
     if column.dtype != object or types.infer_dtype(column) == "string":
         return column
-    is_gap = np.array([isinstance(value, StataMissingValue) for value in column], dtype=bool)
-    return column.mask(is_gap, None) if is_gap.any() else column
+    is_missing = np.array([isinstance(value, StataMissingValue) for value in column], dtype=bool)
+    return column.mask(is_missing, None) if is_missing.any() else column
 
 
 def split(value: Any, role: str) -> list[pd.Series]:
@@ -189,15 +194,12 @@ def split(value: Any, role: str) -> list[pd.Series]:
         return [in_pandas_types(value)]
     if isinstance(value, pd.DataFrame):
         return [in_pandas_types(value.iloc[:, j]) for j in range(value.shape[1])]
-    other = (
-        value
-        if type(value) is np.ndarray
-        else nw.from_native(value, pass_through=True, eager_only=True, allow_series=True)
-    )
+    other = value
+    if type(value) is not np.ndarray:
+        other = nw.from_native(value, pass_through=True, eager_only=True, allow_series=True)
     if isinstance(other, nw.Series | nw.DataFrame):
-        return list(
-            map(from_narwhals, [other] if isinstance(other, nw.Series) else other.iter_columns())
-        )
+        columns = [other] if isinstance(other, nw.Series) else other.iter_columns()
+        return list(map(from_narwhals, columns))
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         flat = value.to_flat_index() if isinstance(value, pd.MultiIndex) else value
         return [in_pandas_types(pd.Series(flat))]

@@ -24,9 +24,10 @@ from weakid.storage.records import stored
 @stored("Collinearity", "weights constant values")
 @dataclass(frozen=True, eq=False)
 class Collinearity:
-    """In the sample, some controls times their `weights` are a `constant` plus the absorbed effects.
+    """The linear relation for which controls were dropped: controls @ weights = constant + values.
 
-    `values` are the effects in each row. A dropped control's weight makes its spread about one.
+    `values` is the sum of the absorbed effects in each row. The `weights` are scaled so that a dropped
+    control's term has a spread of about one.
     """
 
     weights: pd.Series
@@ -58,7 +59,7 @@ class Design:
     slopes : dict
         For an absorbed effect such as "firm[trend]", the variables (s, n) that have a slope in each level.
     collinearity : Collinearity, optional
-        Why some controls were dropped, which new rows may not bear out.
+        The relation for which some controls were dropped. Prediction checks it in new rows.
     """
 
     matrix: FloatArray
@@ -120,18 +121,19 @@ class Design:
 
     @property
     def effect_names(self) -> list[str]:
-        """The absorbed effects, in which a unit's slope, "firm[trend]", brings the unit's level."""
+        """The absorbed effects' names. A slope such as "firm[trend]" includes the intercepts, "firm"."""
         return [x for name in self.absorbed for x in (self.effect_parts(name)[0], name)]
 
     def effects(self) -> Effects | None:
+        """Return the absorbed effects, the one with most levels first, or None if there are none."""
         codes: list[IntArray] = []
         slopes: list[FloatArray | None] = []
         for name in sorted(
             self.absorbed, key=lambda name: (-len(self.absorbed[name][1]), name not in self.slopes)
         ):
             own = [None, *self.slopes.get(name, ())]
-            codes = codes + len(own) * [self.absorbed[name][0]]
-            slopes = slopes + own
+            codes += len(own) * [self.absorbed[name][0]]
+            slopes += own
         root_weights = None if self.weights is None else np.sqrt(self.weights)
         return Effects(tuple(codes), root_weights, tuple(slopes)) if codes else None
 
@@ -195,7 +197,7 @@ class Design:
         return pd.DataFrame(values, columns[0].index)
 
     def take(self, rows: IntArray, sample: Sample) -> Design:
-        """Return some of the `rows`, or some several times, as those of `sample`."""
+        """Return the design on the positions `rows`, which may repeat and which `sample` describes."""
         wide = self.sparse_instruments
         relation = self.collinearity
         if relation is not None and self.absorbed:

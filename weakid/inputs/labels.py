@@ -1,4 +1,4 @@
-"""Labels of clusters, effects and categories, as files deliver them."""
+"""Labels of clusters, effects and categories: numbering them, and finding blanks and near duplicates."""
 
 from __future__ import annotations
 
@@ -22,11 +22,11 @@ _NO_WIDTH = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 
 def factorized(column: pd.Series) -> tuple[IntArray, pd.Index]:
-    """Do what `pandas.factorize` does, by a table for many integers in a short range."""
+    """Do what `pandas.factorize` does. Many integers in a short range use a faster look-up table."""
     is_integer = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
     values: Any = column.to_numpy() if is_integer else np.empty(0)
     if len(values) < _MANY_ROWS or int(values.max()) - (low := int(values.min())) > len(values):
-        # Without a hint, pandas sizes its table for as many labels as rows, which is beyond the cache.
+        # Without a hint, pandas sizes its table for as many labels as rows, too large for the CPU's cache.
         return pd.factorize(column, size_hint=1000)
     places = values.astype(np.intp, copy=False) - low if low else values
     table = np.full(int(places.max()) + 1, -1)
@@ -51,7 +51,7 @@ def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
         values = np.sort(distinct.to_numpy(float))
         largest = np.abs(values).max(initial=0)
         step = np.diff(values).min(initial=np.inf)
-        # A float32 that was widened still shows in its digits.
+        # Labels once stored as float32 are still exact in it, and are as close as its rounding.
         is_single = (
             largest < 1e38
             and (values.astype(np.float32) == values).all()
@@ -67,18 +67,19 @@ def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:
 
 
 def plain_label(text: str) -> str:
-    """Remove what cannot be seen: padding, marks of no width, and how an accent is encoded."""
+    """Remove invisible differences: padding, zero-width characters, and the encoding of accents."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", _NO_WIDTH.sub("", text))
     return text.strip()
 
 
-def _loose(text: str) -> str:
+def _folded(text: str) -> str:
+    """Remove differences of case, of inner spaces and of Unicode's compatible forms."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _twins(texts: list[str], form: Callable[[str], str]) -> list[list[str]]:
-    """Return the groups of several `texts` that have one `form`."""
+def _groups_by(texts: list[str], form: Callable[[str], str]) -> list[list[str]]:
+    """Group the `texts` by `form(text)`, and return the groups with several members."""
     forms = list(map(form, texts))
     if len(set(forms)) == len(forms):
         return []
@@ -88,39 +89,46 @@ def _twins(texts: list[str], form: Callable[[str], str]) -> list[list[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
-def faults_of(labels: list[object]) -> tuple[list[str], list[str], list[list[str]]]:
-    """Return the labels that are blank, those that only look like another, and groups that are alike.
+def suspect_labels(labels: list[object]) -> tuple[list[str], list[str], list[list[str]]]:
+    """Find the labels that suggest a misread file.
 
-    The second differ from their twin by padding or encoding. The third differ by case or inner spaces.
+    Returns
+    -------
+    blank : list of str
+        Empty labels, and Stata's spellings of a missing value.
+    padded : list of str
+        Labels that differ from another only by padding or encoding.
+    alike : list of list of str
+        Groups of labels that differ only by case or inner spaces.
     """
     texts = [label for label in labels if isinstance(label, str)]
     blank = list(filter(_BLANK.fullmatch, texts))
     texts = [text for text in texts if not _BLANK.fullmatch(text)] if blank else texts
-    alike = _twins(texts, lambda text: _loose(plain_label(text)))
-    same = _twins([text for group in alike for text in group], plain_label)
+    alike = _groups_by(texts, lambda text: _folded(plain_label(text)))
+    same = _groups_by([text for group in alike for text in group], plain_label)
     alike = [list(dict.fromkeys(map(plain_label, group))) for group in alike]
-    disguised = [text for group in same for text in group if text != plain_label(text)]
-    return blank, disguised, [group for group in alike if len(group) > 1]
+    padded = [text for group in same for text in group if text != plain_label(text)]
+    return blank, padded, [group for group in alike if len(group) > 1]
 
 
 def cleaned(column: pd.Series) -> pd.Series:
     """Make blank labels of clusters or effects missing, and join those that look the same. Both warn."""
     if kind_of(column) not in ("text", "category"):
         return column
-    blank, disguised, alike = faults_of(distinct_values(column).tolist())
-    twin = "the label that differs only by padding or encoding"
-    for found, fate in ((blank, "missing"), (disguised, twin)):
+    blank, padded, alike = suspect_labels(distinct_values(column).tolist())
+    unpadded = "the label that differs only by padding or encoding"
+    for found, reading in ((blank, "missing"), (padded, unpadded)):
         if found:
             count = column.isin(found).sum()
-            message = f"{column.name!r} has labels such as {found[0]!a} in {count} row(s), read as {fate}."
-            warn(message, SpecificationWarning)
+            start = f"{column.name!r} has labels such as {found[0]!a}"
+            warn(f"{start} in {count} row(s), read as {reading}.", SpecificationWarning)
     if alike:
         warn(
             f"{column.name!r} has labels that differ only by case or spaces, such as {alike[0][0]!r} and "
             f"{alike[0][1]!r}. They are kept apart. If they are one, use .str.casefold().",
             SpecificationWarning,
         )
-    changes = {**dict.fromkeys(blank), **{text: plain_label(text) for text in disguised}}
-    if isinstance(column.dtype, pd.CategoricalDtype) and not disguised:
+    changes = {**dict.fromkeys(blank), **{text: plain_label(text) for text in padded}}
+    if isinstance(column.dtype, pd.CategoricalDtype) and not padded:
         return column.cat.remove_categories(blank)
     return column.astype(object).map(lambda label: changes.get(label, label)) if changes else column

@@ -24,7 +24,10 @@ def mentioned(names: Iterable[str], text: str) -> list[str]:
 
 
 class LazyColumns:
-    """The columns of a `query`. Those that the text `mentions` are collected together, as `held`."""
+    """The columns of a lazy `query`, collected when they are needed.
+
+    `held` has those collected so far. At first they are the columns named in the text `mentions`.
+    """
 
     def __init__(self, query: nw.LazyFrame[Any], mentions: str) -> None:
         self._query = query
@@ -48,7 +51,7 @@ class LazyColumns:
             )
         rows = np.empty(self.nobs, dtype=np.intp)
         rows[np.argsort(old, kind="stable")] = np.argsort(new, kind="stable")
-        # Later columns must match these too, or rows that tie in the earlier ones could trade values.
+        # Keep the new columns for later matching, or rows that tie in the old ones could be swapped.
         self.held = again[rows]
         return self.held
 

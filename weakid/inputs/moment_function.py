@@ -27,11 +27,11 @@ from weakid.storage.records import stored
 _NARROW = nw.Int8, nw.Int16, nw.Int32, nw.UInt8, nw.UInt16, nw.UInt32
 _WIDER: dict[Any, Any] = {**dict.fromkeys(_NARROW, nw.Int64), nw.Float32: nw.Float64}
 
-# A moment may be rounding error below this share of the largest, counted as at most this size.
+# A moment may be rounding error if it is below _NOISE_SHARE * min(largest moment, _LARGEST_COUNTED).
 _NOISE_SHARE = 1e-13
 _LARGEST_COUNTED = 1e3
-# A Jacobian is wrong if it is off by more than differences can be: by this share of its own
-# column, and this share of the largest.
+# A user's Jacobian may differ from finite differences by this share of its own column's norm, plus
+# this share of the largest column's.
 _OWN_ERROR = 1e-3
 _SHARED_ERROR = 1e-8
 
@@ -39,7 +39,7 @@ _SHARED_ERROR = 1e-8
 @stored("Call", "function data shape")
 @dataclass(frozen=True, eq=False)
 class Call:
-    """`function(params, data)`, which must return `shape`, with its axes reversed."""
+    """A user's `function(params, data)`, which must return `shape`. Calls return the transpose."""
 
     function: Deferred
     data: Deferred
@@ -49,7 +49,7 @@ class Call:
         return self.many(params[None])[0]
 
     def many(self, points: FloatArray) -> FloatArray:
-        """Return the values at each of the `points` (N, p)."""
+        """Return the transposed values at each of the `points` (N, p), NaN where they are undefined."""
         function = self.function.value
         data = self.data.value
         name = self.function.name
@@ -62,17 +62,17 @@ class Call:
                 except _UndefinedError:
                     values = np.full(self.shape, np.nan)
                 except (ValueError, AssertionError) as error:
-                    # It ran at the start, so it is these values that it refuses.
+                    # The function ran at the starting values, so these parameters are out of its domain.
                     if isinstance(error, WeakIDError):
                         raise
                     values = np.full(self.shape, np.nan)
-                place[:] = (
-                    values if values.shape == self.shape else self._shaped(values, params)
-                ).T
+                if values.shape != self.shape:
+                    values = self._shaped(values, params)
+                place[:] = values.T
             return _without_rounding(found) if len(self.shape) == 2 else found
 
     def _shaped(self, values: FloatArray, params: FloatArray) -> FloatArray:
-        """An axis of length one, for a single moment or parameter, may be left out."""
+        """Restore an axis of length one, which the user may leave out, and refuse any other shape."""
         if values.squeeze().shape != tuple(size for size in self.shape if size != 1):
             layout = "(rows, moments)" if len(self.shape) == 2 else "(rows, moments, parameters)"
             raise DataError(
@@ -87,8 +87,11 @@ class _UndefinedError(DataError):
 
 
 def _without_rounding(moments: FloatArray) -> FloatArray:
-    """Set to zero the moments (N, k, n) that are only rounding error: tiny, and a few bits long."""
-    # One row that is not tiny clears a moment, which nearly always spares a pass over the rest.
+    """Set to zero the moments (N, k, n) that are only rounding error.
+
+    Those are tiny in every row, and have so few significant bits that float32 holds them exactly.
+    """
+    # The first rows nearly always show that no moment is tiny, which saves reading the rest.
     if not (np.abs(moments[..., :8]).max(axis=-1) < _NOISE_SHARE * _LARGEST_COUNTED).any():
         return moments
     size = np.abs(moments).max(axis=-1)
@@ -110,23 +113,18 @@ def _wide(dtype: Any) -> Any:
 
 def _widened_copy(data: Any) -> Any:
     """Copy the data with narrow numbers made 64 bits wide, which neither overflow nor round."""
-
     if isinstance(data, pd.DataFrame):
         return data.astype({name: _wide(dtype) for name, dtype in data.dtypes.items()}).copy()
     if isinstance(data, pd.Series | np.ndarray):
         return data.astype(_wide(data.dtype)).copy()
     other = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(other, nw.Series):
-        return (
-            other.cast(_WIDER[type(other.dtype)]).to_native()
-            if type(other.dtype) in _WIDER
-            else data
-        )
+        wider = _WIDER.get(type(other.dtype))
+        return data if wider is None else other.cast(wider).to_native()
     if isinstance(other, nw.DataFrame):
         narrow = {name: type(x) for name, x in other.schema.items() if type(x) in _WIDER}
-        return other.with_columns(
-            other[name].cast(_WIDER[x]) for name, x in narrow.items()
-        ).to_native()
+        columns = [other[name].cast(_WIDER[x]) for name, x in narrow.items()]
+        return other.with_columns(columns).to_native()
     if type(data) is dict:
         return {name: _widened_copy(part) for name, part in data.items()}
     if type(data) in (tuple, list):
@@ -135,6 +133,7 @@ def _widened_copy(data: Any) -> Any:
 
 
 def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name: str) -> FloatArray:
+    """Call a user's function and return floats. Raise `_UndefinedError` where its arithmetic fails."""
     try:
         values = function(params.copy(), data)
     except (ArithmeticError, ValueError) as error:
@@ -212,9 +211,8 @@ def read_moment_function(
     except DataError:
         table = Table(pd.DataFrame())
     if len(table.index) != shape[0]:
-        return function, Sample.of(
-            Table(pd.DataFrame(index=pd.RangeIndex(shape[0]))), False, "drop"
-        )
+        numbered = Table(pd.DataFrame(index=pd.RangeIndex(shape[0])))
+        return function, Sample.of(numbered, False, "drop")
     return function, Sample.of(table, isinstance(data, pd.DataFrame), "drop")
 
 
@@ -268,23 +266,16 @@ def read_bounds(bounds: Any, names: tuple[str, ...]) -> FloatArray:
 
 
 def _check_moments(values: FloatArray, n_params: int, data: Any) -> tuple[int, int]:
+    """Check the moments at the starting values, and return their numbers of rows and columns."""
     given = values.shape
     values = values[:, None] if values.ndim == 1 else values
-    parts = (
-        data.values()
-        if isinstance(data, Mapping)
-        else data
-        if isinstance(data, tuple | list)
-        else [data]
-    )
+    parts = data if isinstance(data, tuple | list) else [data]
+    if isinstance(data, Mapping):
+        parts = list(data.values())
     data_rows = max((part.shape[0] for part in parts if getattr(part, "shape", ())), default=0)
     is_mean = len(given) == 1 and 5 * given[0] < data_rows
-    if (
-        is_mean
-        or values.ndim != 2
-        or not values.size
-        or len(values) <= max(values.shape[1], n_params)
-    ):
+    is_matrix = values.ndim == 2 and values.size > 0
+    if is_mean or not is_matrix or len(values) <= max(values.shape[1], n_params):
         raise DataError(
             f"moments returned shape {given}, but must return (n, k): one row for each observation, "
             "not their mean, one column for each moment, and more rows than moments or parameters."

@@ -1,4 +1,4 @@
-"""A design again, on fewer rows."""
+"""Rebuild a design on a subset of its rows."""
 
 from __future__ import annotations
 

@@ -57,17 +57,17 @@ class Sample:
     repeats : ndarray, optional
         Frequency weights: how many times each row is in use.
     is_repeated : bool
-        Whether the rows in use are there so many times, or else once with their `counts`.
+        Whether each row in use is copied `repeats` times. If not, it is held once, with its `counts`.
     panel : tuple, optional
         The names of the unit and the time.
     time_step : TimeStep, optional
-        The panel's.
+        The panel's step of time.
     n_lagged : int
         Those of `n_missing` that lack only a lag, a lead or a difference.
     notes : tuple of str
-        What makes the step of the formula's lags doubtful.
+        Reasons to doubt the step of time that the formula's lags use.
     step_cautions : tuple of str
-        The same for a covariance that counts in the panel's steps.
+        Reasons to doubt the panel's step, which a covariance that counts in it reports.
     """
 
     table: Table
@@ -105,7 +105,7 @@ class Sample:
 
     @property
     def counts(self) -> IntArray | None:
-        """How many rows each in use stands for, or None if each is one."""
+        """The frequency weight of each row in use, or None if there are none or the rows are copied."""
         return None if self.is_repeated else self.take(self.repeats)
 
     @property
@@ -118,7 +118,7 @@ class Sample:
 
     @cached_property
     def rows(self) -> IntArray:
-        """The table's row behind each row in use."""
+        """The position in the table of each row in use."""
         rows = np.flatnonzero(self.kept)
         return rows.repeat(np.asarray(self.repeats)[rows]) if self._has_copies else rows
 
@@ -137,17 +137,18 @@ class Sample:
         return spread
 
     def variables(self, value: Any) -> Sequence[Any]:
-        """A list as long as the data is one variable; a short one is a list of variables."""
+        """Return the variables that an option holds.
+
+        A short list of names or arrays is several variables. A list as long as the data is one.
+        """
         is_list = isinstance(value, list | tuple) and len(value) < 20
         is_named = is_list and all(
             isinstance(part, str) and part in self.table.names for part in value
         )
         short = is_list and (is_named or len(value) < len(self.index))
-        return (
-            value
-            if short and all(isinstance(part, str) or np.ndim(part) for part in value)
-            else [value]
-        )
+        if short and all(isinstance(part, str) or np.ndim(part) for part in value):
+            return value
+        return [value]
 
     def columns(self, value: Any, role: str) -> list[pd.Series]:
         """Read names, arrays or a list of those, on the rows in use. Missing values stay in."""
@@ -177,6 +178,7 @@ class Sample:
         return list(map(cleaned, self.columns(value, role)))
 
     def _align(self, column: pd.Series, by_label: bool, role: str) -> pd.Series:
+        """Put on the rows in use a column that has either those rows or all the table's."""
         whole = self.table.index
         if column.name is None:
             column = column.rename(role)
@@ -193,14 +195,14 @@ class Sample:
             raise DataError(f"{role} must be one variable, not {len(columns)}.")
         return columns[0]
 
-    def without_missing(self, gaps: Mapping[str, BoolArray]) -> Sample:
-        """Drop the rows at which any named variable has a gap. The masks cover all the rows."""
-        gaps = {name: gap & self.kept for name, gap in gaps.items() if gap.any()}
-        counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+    def without_missing(self, masks: Mapping[str, BoolArray]) -> Sample:
+        """Drop the rows in which a variable is missing. `masks` marks them by name, among all the rows."""
+        masks = {name: mask & self.kept for name, mask in masks.items() if mask.any()}
+        counts = {name: int(mask.sum()) for name, mask in masks.items() if mask.any()}
         listed = ", ".join(f"{name} ({count})" for name, count in counts.items())
         if counts and self.missing == "raise":
             raise DataError(f"Values are missing in {listed}. Fill them, or use missing='drop'.")
-        lost = np.logical_or.reduce([np.zeros_like(self.kept), *gaps.values()])
+        lost = np.logical_or.reduce([np.zeros_like(self.kept), *masks.values()])
         if not (self.kept & ~lost).any():
             reason = f": values are missing in {listed}" if counts else ""
             raise DataError(f"No rows are left to fit{reason}.")
@@ -209,7 +211,7 @@ class Sample:
         return replace(self, kept=self.kept & ~lost, n_missing=self.n_missing + int(lost.sum()))
 
     def counted(self, counts: Any) -> Sample:
-        """Let each row stand for as many as its frequency weight says."""
+        """Read frequency weights, and drop the rows whose weight is missing or zero."""
         if counts is None:
             return self
         sample, values = self.weighted(counts, "freq_weights")
@@ -236,7 +238,7 @@ class Sample:
         return sample.without_missing({role: np.isnan(values)}), values
 
     def stripped(self) -> Sample:
-        """Return the counts without any of the data."""
+        """Return the numbers of dropped rows and the settings, without any of the data."""
         repeats = None if self.repeats is None else self.repeats[:0]
         return replace(
             self, table=Table(pd.DataFrame()), kept=np.zeros(0, dtype=bool), repeats=repeats

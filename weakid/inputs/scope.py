@@ -69,8 +69,19 @@ class Deferred:
 @stored("Scope", "constants variables aliases panel")
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """`constants` hold for any rows, `variables` have one entry per row of the fit's data, and
-    `aliases` are the caller's names for the data frame itself."""
+    """The caller's objects that a formula names.
+
+    Attributes
+    ----------
+    constants : dict
+        Functions and values that hold for any rows.
+    variables : dict
+        Arrays with one entry for each row of the fit's data.
+    aliases : tuple of str
+        The caller's names for the data frame itself.
+    panel : Panel, optional
+        The unit and the time, for lags.
+    """
 
     constants: dict[str, Deferred]
     variables: dict[str, Deferred]
@@ -88,36 +99,28 @@ def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any)
     constants = {}
     variables = {}
     aliases = []
-    for name in sorted(
-        {node.id for node in nodes if isinstance(node, ast.Name) and node.id in namespace}
-    ):
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node.id in namespace}
+    for name in sorted(names):
         value = namespace[name]
-        if (
-            value is not data
-            and nw.dependencies.is_narwhals_series(
-                nw.from_native(value, pass_through=True, allow_series=True)
-            )
-            and not is_indexed(value)
+        if value is not data and _is_foreign_series(value) and len(value) == len(table.index):
+            value = split(value, name)[0].set_axis(table.index)
+        is_builtin = name in PATSY_NAMES or name in OPERATORS
+        is_function = is_builtin and name in called and callable(value)
+        if (table.find(name) is not None and not is_function) or (
+            name in called and name in RESERVED
         ):
-            value = (
-                split(value, name)[0].set_axis(table.index)
-                if len(value) == len(table.index)
-                else value
-            )
-
-        is_function = name in called & {*PATSY_NAMES, *OPERATORS} - set(RESERVED) and callable(
-            value
-        )
-        if (table.find(name) is not None and not is_function) or name in called & set(RESERVED):
             continue
+        is_array = isinstance(value, _ARRAYS) and getattr(value, "ndim", 1) > 0
         if value is data:
             aliases.append(name)
-        elif (
-            isinstance(value, _ARRAYS)
-            and getattr(value, "ndim", 1) > 0
-            and len(value) == len(table.index)
-        ):
+        elif is_array and len(value) == len(table.index):
             variables[name] = Deferred(name, copy.copy(value))
         else:
             constants[name] = Deferred(name, value)
     return Scope(constants, variables, tuple(aliases))
+
+
+def _is_foreign_series(value: Any) -> bool:
+    """Tell whether a value is a column of polars, Arrow or another library than pandas."""
+    wrapped = nw.from_native(value, pass_through=True, allow_series=True)
+    return nw.dependencies.is_narwhals_series(wrapped) and not is_indexed(value)

@@ -51,7 +51,7 @@ class Table:
         self._converted: dict[str, pd.Series] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A table inside an `ols` that weakid 0.2 pickled lacks these."""
+        """Add the attributes that a table lacks if weakid 0.2 pickled it inside an `ols`."""
         vars(self).update({"_lazy": None, "_converted": {}} | state)
 
     @property
@@ -122,11 +122,8 @@ class Table:
             cells = pd.concat(parts, axis=1, keys=range(len(parts))).reset_index(drop=True)
             groups = cells.groupby(list(cells), observed=True, sort=False)
             codes = groups.ngroup().fillna(-1).to_numpy(int)
-            return pd.Series(
-                pd.Categorical.from_codes(codes, groups.size().index.to_flat_index()),
-                self.index,
-                name=name,
-            )
+            pairs = pd.Categorical.from_codes(codes, groups.size().index.to_flat_index())
+            return pd.Series(pairs, self.index, name=name)
         if found is None:
             hint = self.hint(name) if self.names else " Pass the values instead."
             raise DataError(f"{role}: the data have no column {name!r}.{hint}")
@@ -135,29 +132,21 @@ class Table:
     def hint(self, name: Any) -> str:
         """Offer the nearest name, or show the columns of a file that was probably misread."""
         names = self.names
-        nearest = did_you_mean(name, self.names)
-        shown = f" The columns are {names[:8]}{' and more' * (len(names) > 8)}."
-        if any(
-            str(name) in re.split(r"[;,\t|]", known)[len(known) == len(str(name)) :]
-            for known in names
-        ):
+        more = " and more" if len(names) > 8 else ""
+        shown = f" The columns are {names[:8]}{more}."
+        if any(str(name) in re.split(r"[;,\t|]", known) for known in names if known != str(name)):
             return shown + " Read the file with that separator as sep=."
-        if (
-            sum(bool(re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|[-\d.e]*", x)) for x in names)
-            > len(names) / 2
-        ):
+        unnamed = [x for x in names if re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|[-\d.e]*", x)]
+        if len(unnamed) > len(names) / 2:
             return (
                 shown + " Their names are in another row: read the file with header= or skiprows=."
             )
-        return nearest or shown
+        return did_you_mean(name, names) or shown
 
     def aligned(self, value: Any, role: str) -> Any:
         """Match a Series or a frame to the rows: by label if both have labels, and else by position."""
-        if (
-            not self.is_labelled
-            and not value.index.equals(pd.RangeIndex(len(value)))
-            and not value.index.equals(self.index)
-        ):
+        usable = (pd.RangeIndex(len(value)), self.index)
+        if not self.is_labelled and not any(map(value.index.equals, usable)):
             raise DataError(
                 f"{role} has an index of its own, and the data have no index to match it by. Make it "
                 "a column, or pass an array in the data's order."
@@ -207,9 +196,8 @@ def read_table(data: Any, mentions: str = "") -> Table:
     single = {name: frame.iloc[:, 0] for name, frame in frames.items() if frame.shape[1] == 1}
     scalars = {name: value for name, value in data.items() if name not in entries}
     matrices = {name: frame for name, frame in frames.items() if name not in single}
-    return Table(
-        pd.DataFrame({**single, **scalars}, index), matrices, any(map(is_indexed, entries.values()))
-    )
+    is_labelled = any(map(is_indexed, entries.values()))
+    return Table(pd.DataFrame({**single, **scalars}, index), matrices, is_labelled)
 
 
 def as_narwhals(data: Any) -> Any:
@@ -227,7 +215,7 @@ def is_indexed(value: Any) -> bool:
 
 
 def is_shuffled(index: pd.Index) -> bool:
-    """Tell whether an index holds the row numbers in another order, so that it may mean either."""
+    """Tell whether an index is a permutation of the row numbers, so that labels and positions disagree."""
     rows = pd.RangeIndex(len(index))
     return index.dtype.kind in "iu" and not index.equals(rows) and index.sort_values().equals(rows)
 

@@ -16,14 +16,10 @@ from scipy import linalg
 from weakid.core.data.projection import regressor_basis
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray
-from weakid.errors import (
-    DataError,
-    WeakIDError,
-    collecting,
-)
+from weakid.errors import DataError, WeakIDError, collecting
 from weakid.inputs.design import Design
 from weakid.inputs.lazy import mentioned
-from weakid.inputs.partitioned.partitions import relative_term
+from weakid.inputs.partitioned.partitions import reads_other_rows_error
 from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.table import Table, read_table
 from weakid.models.data.new_rows import effects_in, warn_if_not_estimated
@@ -44,18 +40,18 @@ class Equation:
     def residuals(self) -> FloatArray:
         rows = self.problem.require_rows("A residual or fitted value")
         root = self.design.root_weights
-        return rows.absorbed(self._with_effects() * root) / root
+        return rows.absorbed(self._residuals_with_effects() * root) / root
 
-    def _with_effects(self) -> FloatArray:
+    def _residuals_with_effects(self) -> FloatArray:
+        """Return y - Xb, which is the residual plus any absorbed effects."""
         return self.design.dependent - self.design.regressors @ self.params
 
     def normalized_covariance(self, kappa: float) -> FloatArray:
         """Return (X'(I - κM)X)⁻¹."""
         projection = self.problem.projection
-        basis = regressor_basis(self.problem.projection)
-        bread = np.linalg.inv(
-            (gram(projection.sums) - (kappa - 1) * projection.residual_gram)[1:, 1:]
-        )
+        basis = regressor_basis(projection)
+        cross_products = gram(projection.sums) - (kappa - 1) * projection.residual_gram
+        bread = np.linalg.inv(cross_products[1:, 1:])
         return basis @ linalg.block_diag(np.eye(len(basis) - len(bread)), bread) @ basis.T
 
     def fitted(self) -> FloatArray:
@@ -67,16 +63,13 @@ class Equation:
         if exog is None:
             values = self.fitted()
             sample = self.design.sample
-            return (
-                pd.Series(values, sample.index)
-                if sample.is_pandas and not is_dask(values)
-                else values
-            )
+            needs_index = sample.is_pandas and not is_dask(values)
+            return pd.Series(values, sample.index) if needs_index else values
         predict = self._predictor(transform)
         if is_dask(exog):
             recipe = self.design.recipe
             if recipe and recipe.across_rows:
-                raise relative_term(recipe.across_rows[0])
+                raise reads_other_rows_error(recipe.across_rows[0])
             return exog.map_partitions(partial(_of_partition, predict), meta=(None, float))
         values, index = predict(self._read(exog, transform))
         return values if index is None else pd.Series(values, index)
@@ -97,7 +90,11 @@ class Equation:
         return partial(self._predicted, transform=transform)
 
     def _predicted(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
-        """The fit's own frame is never refused."""
+        """Return the predictions and their index.
+
+        If `exog` is the fit's own frame and cannot be read as new rows, return the fitted values, with NaN
+        in the rows that were dropped.
+        """
         design = self.design
         sample = self.design.sample
         is_own = transform and self._is_own(exog)
@@ -106,7 +103,11 @@ class Equation:
                 frame, index = self._new_regressors(exog, transform)
                 if design.absorbed and not design.nobs:
                     self.problem.require_rows("Prediction with absorbed effects")
-                effects = effects_in(design, exog, self._with_effects()) if design.absorbed else 0
+                effects = (
+                    effects_in(design, exog, self._residuals_with_effects())
+                    if design.absorbed
+                    else 0
+                )
             return self._checked(exog, frame) @ self.params + effects, index
         except WeakIDError:
             if not is_own:
@@ -154,7 +155,8 @@ class Equation:
         return frame, exog.index if isinstance(exog, pd.DataFrame) else None
 
 
-# The regressions beside a fit are ordinary pickles that hold one, which must outlast a release.
+# A fit's `ols` and first stages are ordinary pickles that hold an Equation. Pickle it in weakid's own
+# format, so that later releases can read it.
 copyreg.pickle(Equation, reduce)
 
 

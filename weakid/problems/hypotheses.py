@@ -138,13 +138,10 @@ def read_numbers(values: Any, what: str) -> FloatArray:
 
 def respelt(text: str, names: Sequence[str]) -> str:
     """Give terms such as I(w**2) the spaces that patsy has put in their parameters' names."""
-    for name in (
-        name
-        for name in names
-        if "(" in name and name not in text and "'" not in name and '"' not in name
-    ):
-        loose = r"\s*".join(map(re.escape, name.replace(" ", "")))
-        text = re.sub(rf"(?<![\w.]){loose}", name.replace("\\", r"\\"), text)
+    for name in names:
+        if "(" in name and name not in text and "'" not in name and '"' not in name:
+            loose = r"\s*".join(map(re.escape, name.replace(" ", "")))
+            text = re.sub(rf"(?<![\w.]){loose}", name.replace("\\", r"\\"), text)
     return text
 
 

@@ -1,7 +1,7 @@
 """Random formulas on random frames, against columns that are computed a value at a time.
 
-Each node of a term has its code and its values, which are Python objects with None for a gap. Run many
-with ``python -m tests.inputs.formulas.differential FIRST STOP``.
+Each node of a term has its code and its values, which are Python objects with None where missing. Run
+many with ``python -m tests.inputs.formulas.differential FIRST STOP``.
 """
 
 import math
@@ -165,11 +165,11 @@ DTYPES = {
 
 
 def typed(rng, values, kind):
-    has_gaps = None in values
+    has_missing = None in values
     dtypes = [
         d
         for d in DTYPES[kind]
-        if not has_gaps or d not in ("int8", "uint8", "int64", "uint64", "bool")
+        if not has_missing or d not in ("int8", "uint8", "int64", "uint64", "bool")
     ]
     return pd.Series(values, dtype=dtypes[rng.integers(len(dtypes))])
 
@@ -179,8 +179,10 @@ def draw_data(rng):
 
     def holes(values):
         return [
-            None if gap else x
-            for x, gap in zip(values.tolist(), rng.random(N) < rng.choice([0, 0.12]), strict=True)
+            None if is_missing else x
+            for x, is_missing in zip(
+                values.tolist(), rng.random(N) < rng.choice([0, 0.12]), strict=True
+            )
         ]
 
     # Eighths are exact in every dtype.

@@ -204,8 +204,8 @@ def test_random_spellings_parse_alike(df):
     expected = fit("y ~ [x ~ z + z2] + w + C(g, levels=[2, 1, 0]) + Q('age')", df)
 
     def joined(terms):
-        gap = rng.choice(["", " ", "\n", " \t "], 2)
-        return f"{gap[0]}+{gap[1]}".join(rng.permutation(terms))
+        space = rng.choice(["", " ", "\n", " \t "], 2)
+        return f"{space[0]}+{space[1]}".join(rng.permutation(terms))
 
     for _ in range(20):
         instruments = joined(["z", "z2", "1", "w"][: rng.integers(2, 5)])

@@ -38,7 +38,7 @@ class FactorInfo:
 @stored("Block", "term factors contrasts names")
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The products of one column from each factor, with the first factor changing fastest.
+    """Columns of one term: all products of one column from each factor, the first changing fastest.
 
     `contrasts` has the (levels, columns) matrix of each categorical factor, and None for the rest.
     """
@@ -91,18 +91,32 @@ def _row_products(first: Matrix, second: Matrix) -> Matrix:
 
 
 def _combinations(choices: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
+    """Return the Cartesian product with the first choice changing fastest, as in patsy."""
     return [picks[::-1] for picks in itertools.product(*choices[::-1])]
 
 
 def code_formula(
     formula: Formula, infos: Mapping[str, FactorInfo], nobs: int, levels: Sequence[int]
 ) -> tuple[list[Block], list[Block], list[Block], bool]:
-    """Return the blocks of the instruments, the controls and the endogenous regressors.
+    """Choose the columns of each term.
 
-    Also returns whether to keep the instruments sparse, beside absorbed effects of so many `levels`.
+    The controls are coded first. The instruments and the endogenous regressors are each coded to add
+    only what the controls do not already span.
 
-    The controls are coded first. The other two are each coded to add to the controls only what
-    those do not already span.
+    Parameters
+    ----------
+    formula : Formula
+    infos : dict
+        Each factor's levels or width, by its code.
+    nobs : int
+    levels : sequence of int
+        The number of levels of each absorbed effect.
+
+    Returns
+    -------
+    instruments, controls, endogenous : list of Block
+    is_sparse : bool
+        Whether to keep the instruments as a sparse matrix.
     """
     for term in (*formula.controls, *formula.endogenous, *formula.instruments):
         # patsy would first list every subset of the term's factors.
@@ -135,6 +149,7 @@ def code_formula(
 def _widths(
     plan: Sequence[tuple[str, dict[str, bool]]], infos: Mapping[str, FactorInfo]
 ) -> dict[str, int]:
+    """Return the number of columns of each term in a `plan`."""
     widths: dict[str, int] = {}
     for term, full in plan:
         count = math.prod(infos[code].width - (not whole) for code, whole in full.items())
@@ -161,7 +176,10 @@ def require_size(n_columns: int, nobs: int, widest: str = "", is_instrument: boo
 def _plan(
     terms: Sequence[Term], infos: Mapping[str, FactorInfo], spanned: dict[frozenset[str], set[Any]]
 ) -> list[tuple[str, dict[str, bool]]]:
-    """For each block in patsy's order, its term and whether each factor keeps all its columns."""
+    """For each block in patsy's order, return its term and whether each factor keeps all its columns.
+
+    `spanned` is patsy's record of what earlier terms span, and is updated.
+    """
     numeric = {term: frozenset(c for c in term if infos[c].levels is None) for term in terms}
     groups = {group: at for at, group in enumerate(dict.fromkeys([frozenset(), *numeric.values()]))}
     plan = []
@@ -192,11 +210,11 @@ def _block(
             continue
         if is_sparse and info.contrast is None:
             # patsy's own matrix of treatment contrasts is dense, with a row and a column for each level.
-            contrasts.append(sparse.csr_array(sparse.identity(info.width))[:, int(not whole) :])
-            suffixes = patsy_internal("contrasts", "_name_levels")(
-                "" if whole else "T.", info.levels
-            )
-            labels.append([code + suffix for suffix in suffixes[not whole :]])
+            first = 0 if whole else 1
+            contrasts.append(sparse.csr_array(sparse.identity(info.width))[:, first:])
+            name_levels = patsy_internal("contrasts", "_name_levels")
+            suffixes = name_levels("" if whole else "T.", info.levels)
+            labels.append([code + suffix for suffix in suffixes[first:]])
             continue
         code_contrast_matrix = patsy_internal("contrasts", "code_contrast_matrix")
         try:

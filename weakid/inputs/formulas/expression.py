@@ -2,8 +2,9 @@
 
 patsy's own evaluation lets one missing value spoil a whole `center(w)`, turns a missing value into
 False in `w > 2`, overflows in narrow integers and pairs rows by position. Here the expression is run a
-step at a time, on inputs that are widened and matched, and gaps are carried through each step. Using all
-the rows keeps lags right.
+step at a time, where a step is one call, operator, attribute or subscript. Its inputs are widened to 64
+bits and matched by label, and their missing values are propagated to its result (see `missing`). All the
+rows are used, also those that the fit drops, so that lags are right.
 """
 
 from __future__ import annotations
@@ -30,14 +31,20 @@ from weakid.inputs.columns import (
     widened,
 )
 from weakid.inputs.formulas.formula import parse_factor, too_nested
-from weakid.inputs.formulas.missing import Step, carried, classed_in_table, tried, with_gaps
+from weakid.inputs.formulas.missing import (
+    Step,
+    classified_incomplete_rows,
+    propagate_missing,
+    try_step,
+    with_missing,
+)
 from weakid.inputs.sample import require_repeatable
 from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
 from weakid.inputs.table import Table
 from weakid.inputs.time.panel import OPERATORS, Layout, apply_operator
 
-# By the number of a step, the summary that it gave or the transform that it learnt. A transform is
-# kept as its class and its attributes, because patsy's instances refuse to be pickled.
+# What the steps learnt from the data, by step number: a summary such as w.mean(), or a stateful transform.
+# A transform is kept as its class and its attributes, because patsy's instances refuse to be pickled.
 Learnt = dict[int, Any]
 
 # A transform holds about so many copies of the rows that it learns from.
@@ -45,8 +52,10 @@ _WORKING_COPIES = 2
 _ALONG_ROWS = ("shift", "diff", "pct_change", "rolling")
 _SPELLINGS = {"ln": "np.log", "factor": "C", "ifelse": "np.where", "cond": "np.where"}
 # These bind names of their own, so each is one step.
-_CLOSED = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
-_STEPS = _CLOSED | ast.Call | ast.Attribute | ast.Subscript | ast.BinOp | ast.UnaryOp | ast.Compare
+_OWN_SCOPE = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+_STEPS = (
+    _OWN_SCOPE | ast.Call | ast.Attribute | ast.Subscript | ast.BinOp | ast.UnaryOp | ast.Compare
+)
 
 
 @dataclass(frozen=True)
@@ -61,25 +70,27 @@ class Categories:
 class Expression:
     """One evaluation of a factor.
 
-    Transforms such as `center` learn from each row `learn_from` times, unless `learnt` replays them.
+    `learn_from` says how many times each row counts when a transform such as `center` is fitted. For new
+    rows it is None, and `learnt` gives the summaries and transforms of an earlier evaluation.
 
     Attributes
     ----------
     value : object
-    gaps : ndarray
-        The rows in which a whole table was compared although it has a gap.
+    is_missing : ndarray
+        Marks rows that count as missing although `value` does not show it, because a step compared
+        or classified several columns at once and one of them was missing.
     columns : dict
         The table's columns that were read.
     was_invalid : bool
         Whether NumPy made a NaN, as from the log of a negative number.
-    borrows : bool
+    uses_other_frame : bool
         Whether rows of another frame were matched to the table's.
     is_elementwise : bool
         Whether every step was an operator, a panel's lag or one of NumPy's functions of single values.
     uses_callers_objects : bool
         Whether it names something of the caller's beside NumPy and pandas, which may have a state.
-    whole_as : type, optional
-        How levels that are whole numbers are named, if not as their dtype has it.
+    level_type : type, optional
+        int or float, to name levels that are whole numbers as 1 or as 1.0 whatever their dtype.
     row_shifts : list of str
         The methods used that move along the rows, whatever unit those belong to.
     layout : Layout, optional
@@ -99,20 +110,25 @@ class Expression:
         self.scope = scope
         self._learn_from = learn_from
         self._replay = learnt or {}
-        self._counts = [0, 0]
-        self.gaps = np.zeros(len(table.index), dtype=bool)
+        self._n_calls = 0
+        self._n_other_steps = 0
+        self.is_missing = np.zeros(len(table.index), dtype=bool)
         self.columns: dict[str, Any] = {}
         self.learnt: Learnt = {}
-        self.was_invalid = self.borrows = self.uses_callers_objects = False
+        self.was_invalid = False
+        self.uses_other_frame = False
+        self.uses_callers_objects = False
         self.is_elementwise = True
-        self.whole_as: type | None = None
+        self.level_type: type | None = None
         self.row_shifts: list[str] = []
         self.layout: Layout | None = None
         self._names: dict[str, Any] = {}
         self._alias: pd.DataFrame | None = None
         try:
-            with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._invalid):
-                self.value = self._run(self._reduced(parse_factor(code)), {})
+            with np.errstate(
+                divide="ignore", over="ignore", invalid="call", call=self._note_invalid
+            ):
+                self.value = self._run(self._run_steps(parse_factor(code)), {})
         except WeakIDError:
             raise
         except Exception as error:
@@ -120,17 +136,21 @@ class Expression:
 
     @property
     def is_plainly_by_row(self) -> bool:
-        """Whether its steps alone show that each row's value rests on that row, and on its lags."""
-        return not any(self._counts) or (self.is_elementwise and not self.borrows)
+        """Whether its kinds of step prove that each value depends only on its row and on its lags."""
+        has_steps = self._n_calls + self._n_other_steps > 0
+        return not has_steps or (self.is_elementwise and not self.uses_other_frame)
 
-    def _invalid(self, kind: str, flag: int) -> None:
+    def _note_invalid(self, kind: str, flag: int) -> None:
         self.was_invalid = True
 
-    def _quoted(self, name: Any) -> Any:
-        column = self.columns[name] = self.table.require(name, self.code)
+    def _column(self, name: Any) -> Any:
+        """Return a column of the table, as `Q(name)` does, and record that it was read."""
+        column = self.table.require(name, self.code)
+        self.columns[name] = column
         return widened(column) if isinstance(column, pd.Series) else column.astype(float).to_numpy()
 
-    def _in_time(self, name: str, x: Any, k: Any = 1) -> Any:
+    def _time_operator(self, name: str, x: Any, k: Any = 1) -> Any:
+        """Apply `lag`, `lead` or `diff`, by `name`, over `k` periods."""
         if self.scope.panel is None:
             raise FormulaError(
                 f"{name}() needs the unit and the time: pass panel=('firm', 'year')."
@@ -139,10 +159,13 @@ class Expression:
         return apply_operator(name, self.layout, self.table.index, self.on_rows(x), k)
 
     def _look_up(self, name: str, is_called: bool) -> None:
-        """A column may well be called C or I, so a function's name is looked up on its own."""
+        """Bind a name to a column, to an object of the caller's, or to one of patsy's or weakid's.
+
+        A column may well be named C or I, so a name that `is_called` is bound separately.
+        """
         scope = self.scope
-        own = {**PATSY_NAMES, "C": Categories, "Q": self._quoted, "np": np}
-        own |= {name: partial(self._in_time, name) for name in OPERATORS if is_called}
+        own = {**PATSY_NAMES, "C": Categories, "Q": self._column, "np": np}
+        own |= {name: partial(self._time_operator, name) for name in OPERATORS if is_called}
         theirs = scope.constants.get(name) or scope.variables.get(name)
         if theirs and theirs.value is not np and theirs.value is not pd:
             self.uses_callers_objects = True
@@ -151,58 +174,65 @@ class Expression:
             is_theirs = theirs and not is_reserved and callable(theirs.value)
             self._names[f"_{name}_called"] = theirs.value if theirs and is_theirs else own[name]
         elif name in scope.aliases:
-            self._names[name] = self._alias = self.table.frame
+            self._alias = self.table.frame
+            self._names[name] = self._alias
         elif (
             theirs is None or name in scope.variables or callable(theirs.value)
         ) and self.table.find(name) is not None:
-            self._names[name] = self._quoted(name)
+            self._names[name] = self._column(name)
         elif theirs or name in own:
-            self._names[name] = self._tidied(theirs.value if theirs else own[name])
+            self._names[name] = self._widened(theirs.value if theirs else own[name])
 
     def _has_rows(self, value: Any) -> bool:
+        """Tell whether a value is a variable: any Series, or an array with the table's number of rows."""
         arrays = np.ndarray | pd.DataFrame | pd.api.extensions.ExtensionArray
         return isinstance(value, pd.Series) or (
-            isinstance(value, arrays) and value.shape[:1] == self.gaps.shape
+            isinstance(value, arrays) and value.shape[:1] == self.is_missing.shape
         )
 
-    def _tidied(self, value: Any) -> Any:
+    def _widened(self, value: Any) -> Any:
         if isinstance(value, np.ndarray) and self._has_rows(value) and value.dtype.kind in "iuf":
             return value.astype(float if value.dtype.kind == "f" else np.int64, copy=False)
         return widened(value) if isinstance(value, pd.Series) else value
 
     def _run(self, node: ast.expr, replaced: Mapping[str, Any]) -> Any:
+        """Evaluate a node, with some of the bound names `replaced` by other values."""
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
         return eval(code, {**self._names, **replaced})
 
-    def _held(self, value: Any) -> ast.Name:
+    def _bind(self, value: Any) -> ast.Name:
+        """Bind a value to a new name, and return that name as a node."""
         name = f"_step_{len(self._names)}"
         self._names[name] = value
         return ast.Name(name, ast.Load())
 
-    def _reduced(self, node: Any) -> Any:
-        """Run the steps below and at `node`, and put a name in the place of each that has a plain value."""
-        if isinstance(node, ast.Name | _CLOSED):
+    def _run_steps(self, node: Any) -> Any:
+        """Run the steps of a syntax tree from the leaves up, and return the tree that is left.
+
+        A step whose value is a variable or a constant is replaced by a name that is bound to the value.
+        """
+        if isinstance(node, ast.Name | _OWN_SCOPE):
             for name in (part.id for part in ast.walk(node) if isinstance(part, ast.Name)):
                 self._look_up(name, False)
         elif isinstance(node, ast.AST):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in (
-                *PATSY_NAMES,
-                *OPERATORS,
-            ):
-                self._look_up(node.func.id, True)  # type: ignore[attr-defined]
-                node.func = ast.Name(f"_{node.func.id}_called", ast.Load())  # type: ignore[attr-defined]
+            callee = getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
+            if callee in PATSY_NAMES or callee in OPERATORS:
+                self._look_up(callee, True)
+                node.func = ast.Name(f"_{callee}_called", ast.Load())  # type: ignore[attr-defined]
             for field, old in ast.iter_fields(node):
-                setattr(
-                    node,
-                    field,
-                    list(map(self._reduced, old)) if isinstance(old, list) else self._reduced(old),
-                )
+                if isinstance(old, list):
+                    setattr(node, field, list(map(self._run_steps, old)))
+                else:
+                    setattr(node, field, self._run_steps(old))
         if not isinstance(node, _STEPS):
             return node
-        # Calls count up and the other steps down, which is how saved fits know what they learnt.
-        is_call = isinstance(node, ast.Call)
-        self._counts[is_call] += 1
-        number = self._counts[1] if is_call else -self._counts[0]
+        # Calls are numbered 1, 2, ... and other steps -1, -2, ... Saved fits hold these keys of `learnt`.
+        if isinstance(node, ast.Call):
+            self._n_calls += 1
+            number = self._n_calls
+        else:
+            self._n_other_steps += 1
+            number = -self._n_other_steps
         # The object of a method comes first, since the result has its rows.
         parts = [*ast.walk(getattr(node, "func", node)), *ast.walk(node)]
         used = (part.id for part in parts if isinstance(part, ast.Name))
@@ -210,24 +240,24 @@ class Expression:
         function = self._run(node.func, {}) if isinstance(node, ast.Call) else None
         if hasattr(function, "__patsy_stateful_transform__"):
             self.is_elementwise = False
-
-            return self._held(self._transform(node, function, self._matched(inputs), number))
+            return self._bind(self._transform(node, function, self._matched(inputs), number))
         value = (
             self._replay[number] if number in self._replay else self._step(node, function, inputs)
         )
         if inputs and pd.api.types.is_scalar(value):
             self.learnt[number] = value  # such as w.mean(), which new data must not change
-        # What is neither, such as w.groupby(g), is run again as a part of the next step.
+        # Any other object, such as w.groupby(g), stays in the tree and is run again by the next step.
         is_plain = self._has_rows(value) or pd.api.types.is_scalar(value) or not inputs
-        return self._held(value) if is_plain else node
+        return self._bind(value) if is_plain else node
 
     def _step(self, node: Any, function: Any, inputs: dict[str, Any]) -> Any:
+        """Run one step, which may call a `function`. `inputs` are its variables by name."""
         is_operator = isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp) and not isinstance(
             getattr(node, "op", None), ast.MatMult
         )
         is_ufunc = isinstance(function, np.ufunc) and function.signature is None
         is_name = isinstance(node, ast.Attribute) and not inputs
-        is_own = function is Categories or getattr(function, "func", None) == self._in_time
+        is_own = function is Categories or getattr(function, "func", None) == self._time_operator
         self.is_elementwise &= (
             is_operator or is_ufunc or is_name or is_own or function is PATSY_NAMES["I"]
         )
@@ -235,36 +265,30 @@ class Expression:
             # Single integers overflow too, as in size.max() ** 3.
             integers = {name: x for name, x in self._names.items() if isinstance(x, np.integer)}
             run = partial(self._run, node)
-            return self._tidied(self._without_overflow(run({}), run, integers))
+            return self._widened(self._without_overflow(run({}), run, integers))
         if not inputs or is_own or function is PATSY_NAMES["I"]:
-            return self._tidied(self._run(node, {}))
-        self.whole_as = None
+            return self._widened(self._run(node, {}))
+        self.level_type = None
         if isinstance(node, ast.BinOp | ast.Compare):
             return self._operation(node, self._matched(inputs))
         if getattr(getattr(node, "func", node), "attr", "") in ("values", "to_numpy"):
-            return self._run(node, {})  # the column itself, gaps and all
-        if (
-            isinstance(node, ast.Subscript)
-            and isinstance(node.slice, ast.Name)
-            and node.slice.id in inputs
-        ):
-            return self._carried(
-                node, {node.slice.id: self._matched(inputs)[node.slice.id]}, function
-            )
+            return self._run(node, {})  # the column itself, with its missing values
+        key = getattr(node.slice, "id", "") if isinstance(node, ast.Subscript) else ""
+        if key in inputs:
+            return self._run_with_missing(node, {key: self._matched(inputs)[key]}, function)
         # pandas' own methods match rows by label, and may take a Series as a table to look values up in.
         owner = self._names.get(
             getattr(getattr(node, "value", None), "id", ""), getattr(function, "__self__", None)
         )
         if type(owner).__module__.startswith("pandas") or isinstance(node, ast.Attribute):
-            if (
-                isinstance(owner, pd.Series | pd.DataFrame)
-                and getattr(function, "__name__", "") in _ALONG_ROWS
-            ):
+            is_data = isinstance(owner, pd.Series | pd.DataFrame)
+            if is_data and getattr(function, "__name__", "") in _ALONG_ROWS:
                 self.row_shifts.append(function.__name__)
-            return self._carried(node, inputs, function)
+            return self._run_with_missing(node, inputs, function)
         inputs = self._matched(inputs)
-        value = self._carried(node, inputs, function)
-        # What has lost its labels is matched to the rows first, so that it needs none.
+        value = self._run_with_missing(node, inputs, function)
+        # A result without an index cannot be matched to the table. If its inputs were in another order
+        # than the table's, put them in that order and run the step again.
         bare = value[0] if isinstance(value, tuple) and value else value
         moved = [
             n
@@ -273,14 +297,16 @@ class Expression:
             and np.shape(x)[:1] == np.shape(bare)[:1]
             and self.on_rows(x, False) is not x
         ]
-        return (
-            self._carried(node, {n: self.on_rows(x, False) for n, x in inputs.items()}, function)
-            if moved
-            else value
-        )
+        if not moved:
+            return value
+        ordered = {name: self.on_rows(x, False) for name, x in inputs.items()}
+        return self._run_with_missing(node, ordered, function)
 
-    def _carried(self, node: Any, inputs: dict[str, Any], function: Any) -> Any:
-        """Run a step, and carry the gaps of the inputs that have the first one's rows."""
+    def _run_with_missing(self, node: Any, inputs: dict[str, Any], function: Any) -> Any:
+        """Run a step, propagate missing values to its result, and undo any overflow of integers.
+
+        Only the inputs that have the same rows as the first one pass their missing values on.
+        """
         first = next(iter(inputs.values()))
         rows = first.index if isinstance(first, pd.Series) else self.table.index
         columns = {
@@ -288,11 +314,11 @@ class Expression:
             for n, x in inputs.items()
             if x.ndim == 1
         }
-        gappy = {n: _in_order(x, rows) for n, x in columns.items() if x.hasnans}
-        gappy = {n: x for n, x in gappy.items() if x.index.equals(rows)}
-        named = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
-        if gappy and self._names_gaps(node):
-            gappy.pop(next(iter(inputs)), None)
+        incomplete = {n: _in_order(x, rows) for n, x in columns.items() if x.hasnans}
+        incomplete = {n: x for n, x in incomplete.items() if x.index.equals(rows)}
+        constants = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
+        if incomplete and self._handles_missing(node):
+            incomplete.pop(next(iter(inputs)), None)
 
         def step(replaced: Mapping[str, pd.Series]) -> Any:
             given = {**inputs, **replaced}
@@ -300,93 +326,80 @@ class Expression:
                 given[node.slice.id] = _as_positions(given[node.slice.id])  # type: ignore[attr-defined]
             value = self._run(node, given)
             is_bare = isinstance(value, list | np.ndarray | pd.api.extensions.ExtensionArray)
-            needs_index = rows.equals(self.table.index) and (gappy or isinstance(value, list))
-            if (
-                is_bare
-                and needs_index
-                and len(value) == len(rows)
-                and getattr(value, "ndim", 1) == 1
-            ):
+            needs_index = rows.equals(self.table.index) and (incomplete or isinstance(value, list))
+            is_vector = is_bare and getattr(value, "ndim", 1) == 1
+            if is_vector and needs_index and len(value) == len(rows):
                 value = pd.Series(value, rows)
             if not replaced and getattr(getattr(value, "dtype", None), "kind", "") in ("i", "u"):
-                self.whole_as = int
-            return self._tidied(value)
+                self.level_type = int
+            return self._widened(value)
 
         called = [function, *(self._names.get(getattr(part, "id", "")) for part in ast.walk(node))]
-        is_opaque = any(isinstance(part, _CLOSED) for part in ast.walk(node)) or any(
+        runs_user_code = any(isinstance(part, _OWN_SCOPE) for part in ast.walk(node)) or any(
             inspect.isfunction(x) and not (x.__module__ or "").startswith(("numpy", "pandas"))
             for x in called
         )
-        value = carried(step, gappy, named, is_opaque)
+        value = propagate_missing(step, incomplete, constants, runs_user_code)
         integers = {name: x for name, x in inputs.items() if _is_integer(x)}
         if not isinstance(node, ast.Call):  # taking a column of the frame computes nothing
             integers = {name: x for name, x in integers.items() if x is not self._alias}
         may_overflow = bool(integers) and (
-            is_opaque or self.uses_callers_objects or _is_integer(value)
+            runs_user_code or self.uses_callers_objects or _is_integer(value)
         )
         if may_overflow:
             value = self._without_overflow(value, step, integers)
-        if (gappy or may_overflow) and self.uses_callers_objects:
-            tried(step, {})  # so that what the user's code learns comes from the real values
+        if (incomplete or may_overflow) and self.uses_callers_objects:
+            try_step(step, {})  # leave any state in the user's code fitted to the real values
         if isinstance(value, pd.Series) and value.dtype == "Int64":
-            self.whole_as = int
-        if self._has_rows(value) and len(value) == len(self.gaps):
-            self.gaps |= np.logical_or.reduce(
-                [
-                    self.gaps,
-                    *(
-                        classed_in_table(x, value)
-                        for x in inputs.values()
-                        if x.ndim == 2 and x is not self._alias
-                    ),
-                ]
-            )
-        return self._tidied(value)
+            self.level_type = int
+        if self._has_rows(value) and len(value) == len(self.is_missing):
+            for table in inputs.values():
+                if table.ndim == 2 and table is not self._alias:
+                    self.is_missing |= classified_incomplete_rows(table, value)
+        return self._widened(value)
 
     def _without_overflow(self, value: Any, step: Step, integers: Mapping[str, Any]) -> Any:
-        """Return a step's value on floats, if its `value` on some `integers` has overflowed."""
-        in_floats = tried(step, {name: _number(x) for name, x in integers.items()})
+        """Return `value`, or the step's value on floats if its inputs `integers` made it overflow."""
+        in_floats = try_step(step, {name: _as_floats(x) for name, x in integers.items()})
         if not integers or _agree(value, in_floats) is not False:
             return value
-        if (np.abs(np.nan_to_num(_number(in_floats), posinf=0, neginf=0)) < 2.0**63).all():
-            # Floats may differ for other reasons, such as their text. Python's integers tell which.
-            exact = tried(step, {name: x.astype(object) for name, x in integers.items()})
+        if (np.abs(np.nan_to_num(_as_floats(in_floats), posinf=0, neginf=0)) < 2.0**63).all():
+            # Floats may give another value without any overflow, as str(1.0) does. Python's integers
+            # cannot overflow, so they show which value is right.
+            exact = try_step(step, {name: x.astype(object) for name, x in integers.items()})
             if exact is None and not _is_integer(value):
                 message = f"{self.code} has other values for floats than for integers, which may overflow."
                 warn(message, SpecificationWarning)
             if not _agree(exact, in_floats):
                 return value
-        self.whole_as = None
+        self.level_type = None
         return in_floats
 
-    def _names_gaps(self, node: Any) -> bool:
-        """Tell whether a method is told what a gap counts as, by `na=` or by NaN among its keys."""
+    def _handles_missing(self, node: Any) -> bool:
+        """Tell whether a call says what to do with missing values, by `na=` or by NaN among its keys."""
         given = [
             x for x in getattr(node, "args", ())[:1] if not isinstance(x, _STEPS | ast.Starred)
         ]
         tables = [self._run(x, {}) for x in given]
         keys = [key for table in tables if isinstance(table, dict | list) for key in table]
-        has_gap = any(pd.api.types.is_scalar(key) and pd.isna(key) for key in keys)
-        return has_gap or any(word.arg == "na" for word in getattr(node, "keywords", ()))
+        has_missing_key = any(pd.api.types.is_scalar(key) and pd.isna(key) for key in keys)
+        return has_missing_key or any(word.arg == "na" for word in getattr(node, "keywords", ()))
 
     def _operation(self, node: ast.BinOp | ast.Compare, inputs: dict[str, Any]) -> Any:
-        """An operator with a missing operand gives a missing value, as 0 * NaN does."""
+        """Run an operator or a comparison. A missing operand gives a missing value, as 0 * NaN does."""
         is_logic = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
         if isinstance(node, ast.Compare) or is_logic:
-            value = self._tidied(self._run(node, inputs))
-            gaps = np.logical_or.reduce(
-                [
-                    np.zeros(len(value), bool),
-                    *(missing_rows(x) for x in inputs.values() if len(x) == len(value)),
-                ]
-            )
+            value = self._widened(self._run(node, inputs))
+            is_missing = np.zeros(len(value), bool)
+            for operand in inputs.values():
+                if len(operand) == len(value):
+                    is_missing |= missing_rows(operand)
             if np.ndim(value) != 1:
-                self.gaps |= gaps
-            elif gaps.any():
-                return with_gaps(
-                    value if isinstance(value, pd.Series) else pd.Series(value, self.table.index),
-                    gaps,
-                )
+                self.is_missing |= is_missing
+            elif is_missing.any():
+                if not isinstance(value, pd.Series):
+                    value = pd.Series(value, self.table.index)
+                return with_missing(value, is_missing)
             return value
         if isinstance(node.op, ast.BitXor) and not all(
             pd.api.types.is_bool_dtype(x.dtype) for x in inputs.values()
@@ -395,16 +408,14 @@ class Expression:
                 f"In {self.code}, ^ is Python's 'exclusive or'. Write a power as I(w**2)."
             )
         if not isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.MatMult):
-            return self._tidied(self._run(node, inputs))
-        # Floats neither overflow nor add as "or". Integers are used where floats would lose digits.
-        value = self._run(node, {name: _number(x) for name, x in inputs.items()})
-        self.whole_as = float
+            return self._widened(self._run(node, inputs))
+        # Compute in floats: integers overflow, and NumPy adds Booleans as "or". Go back to integers
+        # where floats would lose digits.
+        value = self._run(node, {name: _as_floats(x) for name, x in inputs.items()})
+        self.level_type = float
         if isinstance(value, pd.Series) and value.dtype == float and value.abs().max() < 2.0**63:
-            largest = max(
-                _number(x).abs().max()
-                for x in (value, *inputs.values())
-                if isinstance(x, pd.Series)
-            )
+            columns = [x for x in (value, *inputs.values()) if isinstance(x, pd.Series)]
+            largest = max(_as_floats(x).abs().max() for x in columns)
             if largest >= EXACT_INTEGERS and not isinstance(node.op, ast.Pow):
                 return self._run(node, {name: _as_integers(x) for name, x in inputs.items()})
             operands = (self._run(side, inputs) for side in (node.left, node.right))
@@ -413,7 +424,7 @@ class Expression:
         return value
 
     def _matched(self, inputs: dict[str, Any]) -> dict[str, Any]:
-        """Put labelled inputs on the table's rows, unless all have the same labels and lose none."""
+        """Put pandas inputs on the table's rows, unless all the inputs are pandas with one index."""
         labelled = [x.index for x in inputs.values() if isinstance(x, pd.Series | pd.DataFrame)]
         if len(labelled) == len(inputs) and all(index.equals(labelled[0]) for index in labelled):
             return inputs
@@ -428,24 +439,28 @@ class Expression:
             return value
         if (
             not is_variable
-            and len(value) != len(self.gaps)
+            and len(value) != len(self.is_missing)
             and not self.table.index.isin(value.index).all()
         ):
             return value
-        self.borrows |= any(
+        self.uses_other_frame |= any(
             isinstance(self._names.get(n), pd.Series | pd.DataFrame) for n in self.scope.constants
         )
         return self.table.aligned(value, repr(self.code))
 
     def _transform(self, node: Any, function: Any, inputs: dict[str, Any], number: int) -> Any:
+        """Apply a stateful transform of patsy's, such as `center`, to the rows with finite inputs.
+
+        The transform is fitted first, unless what step `number` learnt is being replayed.
+        """
         call = ast.Call(
-            self._held(lambda *args, **kwargs: (args, kwargs)), node.args, node.keywords
+            self._bind(lambda *args, **kwargs: (args, kwargs)), node.args, node.keywords
         )
         args, kwargs = self._run(call, {name: self.on_rows(x, False) for name, x in inputs.items()})
-        nobs = len(self.gaps)
+        nobs = len(self.is_missing)
         cls = function.__patsy_stateful_transform__
         arrays = {
-            at: np.asarray(_number(x), dtype=float)
+            at: np.asarray(_as_floats(x), dtype=float)
             for at, x in enumerate(args)
             if self._has_rows(x) and (not at or len(x) == nobs)
         }
@@ -483,7 +498,7 @@ class Expression:
         return pd.Series(result, self.table.index) if result.ndim == 1 else result
 
     def explain(self, error: Exception) -> WeakIDError:
-        """Return the likeliest cause of an error."""
+        """Return an error for the user that names the likeliest cause of `error`."""
         if isinstance(error, RecursionError):
             return too_nested(self.code)
         tree = parse_factor(self.code)
@@ -498,17 +513,14 @@ class Expression:
             is_called = id(part) in called
             is_unknown = isinstance(error, NameError) and error.name == name
             if is_unknown and is_called:
-                spelt = _SPELLINGS.get(name) or f"np.{name}" * isinstance(
-                    getattr(np, name, None), np.ufunc
-                )
-                return FormulaError(
-                    f"The formula calls {name}(), which is not defined."
-                    + f" Write {spelt}()." * bool(spelt)
-                )
+                spelt = _SPELLINGS.get(name)
+                if spelt is None and isinstance(getattr(np, name, None), np.ufunc):
+                    spelt = f"np.{name}"
+                advice = f" Write {spelt}()." if spelt else ""
+                return FormulaError(f"The formula calls {name}(), which is not defined.{advice}")
             is_function = callable(self._names.get(name, getattr(builtins, name, None)))
-            is_data = isinstance(error, DataError) or name.casefold() in map(
-                str.casefold, self.table.names
-            )
+            is_like_column = name.casefold() in map(str.casefold, self.table.names)
+            is_data = isinstance(error, DataError) or is_like_column
             if is_unknown or (is_function and is_data and not is_called):
                 return FormulaError(
                     f"The formula uses {name!r}, which is not in the data.{self.table.hint(name)}"
@@ -523,20 +535,17 @@ class Expression:
 
 
 def _in_order(column: pd.Series, rows: pd.Index) -> pd.Series:
-    """Reorder a column that has just these labels, which changes nothing for a method that matches them."""
+    """Put a column in the order of `rows` if it has just those labels, which pandas matches anyway."""
     is_alike = len(column) == len(rows) and column.index.is_unique and column.index.isin(rows).all()
     return column.reindex(rows) if is_alike else column
 
 
 def _agree(first: Any, second: Any) -> bool | None:
     """Tell whether two values are close, or return None unless they are numbers of one shape."""
-    first = np.asarray(_number(first))
-    second = np.asarray(_number(second))
-    if (
-        first.shape != second.shape
-        or first.dtype.kind not in "iuf"
-        or second.dtype.kind not in "iuf"
-    ):
+    first = np.asarray(_as_floats(first))
+    second = np.asarray(_as_floats(second))
+    are_numbers = first.dtype.kind in "iuf" and second.dtype.kind in "iuf"
+    if first.shape != second.shape or not are_numbers:
         return None
     return np.allclose(first, second, rtol=1e-6, equal_nan=True)
 
@@ -546,9 +555,10 @@ def _is_integer(value: Any) -> bool:
     return any(getattr(dtype, "kind", "") in ("i", "u") for dtype in dtypes)
 
 
-def _number(value: Any) -> Any:
+def _as_floats(value: Any) -> Any:
+    """Return Booleans and integers as floats, and anything else as it is."""
     if isinstance(value, pd.DataFrame) and _is_integer(value):
-        return value.apply(_number)
+        return value.apply(_as_floats)
     if isinstance(value, pd.Series) and kind_of(value) in ("boolean", "integer", "floating"):
         return pd.Series(floats(value), value.index, name=value.name, copy=False)
     if isinstance(value, np.ndarray | np.integer) and value.dtype.kind in "biuf":
@@ -562,5 +572,5 @@ def _as_integers(value: Any) -> Any:
 
 
 def _as_positions(value: Any) -> Any:
-    """Arithmetic and gaps make floats of whole numbers, which cannot index an array."""
+    """Turn whole floats, as arithmetic and missing values leave them, into integers that can index."""
     return value.astype(np.int64) if value.dtype == float and (value % 1 == 0).all() else value

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -25,12 +25,12 @@ from weakid.inputs.columns import (
 from weakid.inputs.formulas.expression import Categories, Expression
 from weakid.inputs.formulas.formula import parse_factor
 from weakid.inputs.formulas.patsy_internals import patsy_internal
-from weakid.inputs.labels import faults_of, number_labels
+from weakid.inputs.labels import number_labels, suspect_labels
 from weakid.inputs.table import align
 
 # A function of single rows gives the same values on fewer rows, up to its own rounding.
 _SAME_VALUE = 1e-9
-# pandas' and NumPy's names of what reads several rows.
+# The names of pandas' and NumPy's functions whose value in one row depends on other rows.
 _ACROSS_ROWS = (
     "groupby shift diff pct_change rolling expanding ewm cumsum cumprod cummax cummin rank ffill bfill "
     "interpolate factorize codes duplicated qcut get_dummies roll argsort unique value_counts"
@@ -39,10 +39,13 @@ _ACROSS_ROWS = (
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A factor on all the rows of a table: `numbers` (columns, rows), or else `labels`."""
+    """A factor on all the rows of a table: `numbers` (columns, rows), or else `labels`.
+
+    `request` has the arguments of `C()`. `is_finite` means that no number is NaN or infinite.
+    """
 
     expression: Expression
-    gaps: BoolArray
+    is_missing: BoolArray
     numbers: list[np.ndarray]
     labels: pd.Series | None = None
     request: Categories = field(default_factory=lambda: Categories(None))
@@ -50,7 +53,6 @@ class Factor:
 
     def levels_and_codes(self, labels: pd.Series) -> tuple[tuple[Any, ...], IntArray]:
         """Return the levels among some of the `labels`, in patsy's order, and their positions."""
-
         codes, distinct = number_labels(labels, self.expression.code)
         present = distinct.tolist()
         if self.request.levels is not None:
@@ -66,7 +68,7 @@ class Factor:
         return tuple(levels), self._positions(present, levels)[codes]
 
     def codes_among(self, levels: tuple[Any, ...]) -> IntArray:
-        """Return every row's position among a fit's levels, and 0 where it has a gap."""
+        """Return every row's position among a fit's levels, and 0 where its label is missing."""
         assert self.labels is not None
         codes, distinct = pd.factorize(self.labels)
         return np.append(self._positions(distinct.tolist(), list(levels)), 0)[codes]
@@ -82,12 +84,15 @@ class Factor:
         return np.array([position[label] for label in present], dtype=np.intp)
 
     def _named(self, levels: list[Any]) -> list[Any]:
-        """Integers become floats for arithmetic and for gaps, but their levels are named as integers."""
+        """Return the levels in the type that names their columns.
+
+        Arithmetic and missing values turn integers into floats, but such a level is named 1 and not 1.0.
+        """
         columns = self.expression.columns.values()
         is_integer = [isinstance(c, pd.Series) and kind_of(c) == "integer" for c in columns]
         whole = all(isinstance(level, float) and level.is_integer() for level in levels)
-        was_integer = self.expression.whole_as is int or (is_integer and all(is_integer))
-        if self.expression.whole_as is float and not was_integer:
+        was_integer = self.expression.level_type is int or (is_integer and all(is_integer))
+        if self.expression.level_type is float and not was_integer:
             return [
                 float(x) if isinstance(x, int) and abs(x) < EXACT_INTEGERS else x for x in levels
             ]
@@ -98,20 +103,21 @@ class Factor:
         code = self.expression.code
         contrast = self.request.contrast
         faults = []
-        blank, disguised, alike = faults_of(levels)
-        faults += [
-            f"has the level {x!r}, which is kept. If it means missing, make it NaN"
-            for x in blank[:1]
-        ]
-        faults += [
-            f"has levels that differ only by padding or encoding, as {x!a}. Use .str.strip() and "
-            ".str.normalize('NFC')"
-            for x in disguised[:1]
-        ]
-        faults += [
-            f"has labels that differ only by case or spaces, as {x[0]!r} and {x[1]!r}, kept apart"
-            for x in alike[:1]
-        ]
+        blank, padded, alike = suspect_labels(levels)
+        if blank:
+            faults.append(
+                f"has the level {blank[0]!r}, which is kept. If it means missing, make it NaN"
+            )
+        if padded:
+            faults.append(
+                f"has levels that differ only by padding or encoding, as {padded[0]!a}. Use "
+                ".str.strip() and .str.normalize('NFC')"
+            )
+        if alike:
+            example = f"{alike[0][0]!r} and {alike[0][1]!r}"
+            faults.append(
+                f"has labels that differ only by case or spaces, as {example}, kept apart"
+            )
         numbers = sum(isinstance(level, Real) for level in levels)
         if not isinstance(self.expression.value, Categories):
             if len(levels) > numbers >= max(len(levels) / 2, 3):
@@ -128,7 +134,8 @@ class Factor:
                 raise DataError(
                     f"The reference level of {code} is in no row that is used. Choose another."
                 )
-            faults += [f"has no level {chosen}, so that is read as a position"] * (chosen > 0)
+            if chosen > 0:
+                faults.append(f"has no level {chosen}, so that is read as a position")
         for fault in faults:
             warn(f"{code} {fault}.", SpecificationWarning)
 
@@ -146,11 +153,9 @@ def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
     value = expression.value
     request = value if isinstance(value, Categories) else Categories(value)
     while isinstance(request.data, Categories):
-        inner = vars(request.data)
-        outer = vars(request)
-        request = Categories(
-            **{**inner, **{k: x for k, x in outer.items() if k != "data" and x is not None}}
-        )
+        # In C(C(x, ...), ...), the outer arguments override the inner ones.
+        outer = {k: x for k, x in vars(request).items() if k != "data" and x is not None}
+        request = replace(request.data, **outer)
     if callable(request.data):
         raise expression.explain(DataError(f"{name} is a function, not a variable."))
     data = expression.on_rows(request.data)
@@ -163,37 +168,32 @@ def read_factor(expression: Expression, numeric: bool | None = None) -> Factor:
             refuse_numeric_text(columns[0], name)
     if numeric:
         numbers = [numbers_of(column, name) for column in columns]
-        gaps = [np.isnan(x) for x in numbers if not is_finite(x)]
-        return Factor(
-            expression,
-            functools.reduce(np.logical_or, gaps, expression.gaps),
-            numbers,
-            is_finite=not gaps,
-        )
+        masks = [np.isnan(x) for x in numbers if not is_finite(x)]
+        is_missing = functools.reduce(np.logical_or, masks, expression.is_missing)
+        return Factor(expression, is_missing, numbers, is_finite=not masks)
     if len(columns) != 1:
         raise DataError(f"{name} must have one column of categories, not {len(columns)}.")
-    return Factor(
-        expression, expression.gaps | columns[0].isna().to_numpy(), [], columns[0], request
-    )
+    is_missing = expression.is_missing | columns[0].isna().to_numpy()
+    return Factor(expression, is_missing, [], columns[0], request)
 
 
-def changes_on(factor: Factor, rows: IntArray, counts_gaps: bool = False) -> bool:
-    """Tell whether the factor changes, by default other than into gaps, when only some `rows` are there."""
+def changes_on(factor: Factor, rows: IntArray, compare_missing: bool = False) -> bool:
+    """Tell whether a factor has other values when it is evaluated on some `rows` alone.
+
+    A value that becomes missing, or stops being so, counts only if `compare_missing` is set.
+    """
     expression = factor.expression
     try:
         with silenced():
-            again = Expression(
-                expression.code,
-                expression.table.take(rows),
-                expression.scope.for_new_rows(),
-                learnt=expression.learnt,
-            )
+            table = expression.table.take(rows)
+            scope = expression.scope.for_new_rows()
+            again = Expression(expression.code, table, scope, learnt=expression.learnt)
             few = read_factor(again, numeric=factor.labels is None)
     except WeakIDError:
         return False
-    if counts_gaps and (few.gaps != factor.gaps[rows]).any():
+    if compare_missing and (few.is_missing != factor.is_missing[rows]).any():
         return True
-    both = ~few.gaps & ~factor.gaps[rows]
+    both = ~few.is_missing & ~factor.is_missing[rows]
     if few.labels is not None and factor.labels is not None:
         return bool(few.labels[both].tolist() != factor.labels.iloc[rows[both]].tolist())
     pairs = zip(few.numbers, factor.numbers, strict=False)
@@ -201,18 +201,19 @@ def changes_on(factor: Factor, rows: IntArray, counts_gaps: bool = False) -> boo
 
 
 def scattered_rows(nobs: int, most: int = 500) -> IntArray:
+    """Return about half the rows, at `most` so many, in a fixed random order."""
     return np.random.default_rng(0).choice(nobs, min(nobs // 2 + 1, most), replace=False)
 
 
 def extreme_rows(factor: Factor) -> IntArray:
-    """Return the rows of the least and the largest value. A term that is mostly zero shows itself there."""
+    """Return the rows of the least and the largest value, which test a term that is mostly zero."""
     values = factor.numbers[0] if factor.numbers else pd.factorize(factor.labels)[0]
-    rows = np.flatnonzero(~factor.gaps)
+    rows = np.flatnonzero(~factor.is_missing)
     return rows[[values[rows].argmin(), values[rows].argmax()]] if len(rows) else rows
 
 
 def may_read_other_rows(factor: Factor) -> bool:
-    """Tell by its names, or by trying it on a few rows, whether a factor is no function of single rows.
+    """Tell whether a factor may depend on other rows, by the names in it or by trying it on a few rows.
 
     Unlike `row_dependence`, this errs on the side of yes: in one partition a lag may show no sign.
     """
@@ -220,20 +221,28 @@ def may_read_other_rows(factor: Factor) -> bool:
     if expression.is_plainly_by_row:
         return False
     names = {getattr(part, "attr", "") for part in ast.walk(parse_factor(expression.code))}
-    if expression.learnt or expression.borrows or not names.isdisjoint(_ACROSS_ROWS.split()):
+    if (
+        expression.learnt
+        or expression.uses_other_frame
+        or not names.isdisjoint(_ACROSS_ROWS.split())
+    ):
         return True
-    scattered = scattered_rows(len(factor.gaps))
+    scattered = scattered_rows(len(factor.is_missing))
     few = np.unique([*scattered[:7], *extreme_rows(factor)])
-    return any(changes_on(factor, rows, counts_gaps=True) for rows in (scattered, few))
+    return any(changes_on(factor, rows, compare_missing=True) for rows in (scattered, few))
 
 
 def row_dependence(factor: Factor) -> str:
-    """Return what a row's value rests on: its "row", its "neighbours" as a lag's does, or the "sample"."""
+    """Return what a row's value depends on: its "row", its "neighbours" as a lag does, or the "sample".
+
+    The factor is evaluated again on short runs of consecutive rows, which changes a function of the whole
+    sample, and on scattered rows, which changes a lag too.
+    """
     expression = factor.expression
     if expression.is_plainly_by_row:
         return "row"
-    nobs = len(factor.gaps)
-    rows = np.flatnonzero(~factor.gaps)
+    nobs = len(factor.is_missing)
+    rows = np.flatnonzero(~factor.is_missing)
     stretches = [
         (0, 2),
         (0, 25),
@@ -243,15 +252,15 @@ def row_dependence(factor: Factor) -> str:
         *((row, 2) for row in extreme_rows(factor)),
     ]
     if any(changes_on(factor, np.arange(a, min(a + size, nobs))) for a, size in stretches):
-        reach = "sample"
-    elif expression.borrows or changes_on(factor, scattered_rows(nobs)):
-        reach = "neighbours"
+        dependence = "sample"
+    elif expression.uses_other_frame or changes_on(factor, scattered_rows(nobs)):
+        dependence = "neighbours"
     else:
-        reach = "row"
+        dependence = "row"
     if expression.uses_callers_objects:
         # A scaler, say, must be left fitted to all the rows, and not to the last few that were tried.
         with silenced():
             Expression(
                 expression.code, expression.table, expression.scope, learnt=expression.learnt
             )
-    return reach
+    return dependence

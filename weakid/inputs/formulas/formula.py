@@ -56,7 +56,7 @@ def parse_factor(code: str) -> ast.expr:
         raise FormulaError(
             f"Cannot read the term {code!r}. Join terms with +. {_QUOTING}."
         ) from None
-    except (RecursionError, MemoryError):  # which is how Python's parser says so
+    except (RecursionError, MemoryError):  # Python's parser raises either on deep nesting
         raise too_nested(code) from None
 
 
@@ -162,11 +162,10 @@ def _structure_fault(tildes: list[int], blocks: list[tuple[int, int, int]]) -> s
 
 
 def _terms(code: str, text: str) -> tuple[list[Term], list[Term]]:
+    """Return the terms on the left and the right of `code`. Errors quote the user's formula, `text`."""
     try:
-        tree = patsy_internal("parse_formula", "parse_formula")(
-            re.sub(r"\s*[\r\n]\s*", " ", code).strip()
-        )
-        tree = _balanced(tree)
+        one_line = re.sub(r"\s*[\r\n]\s*", " ", code).strip()
+        tree = _balanced(patsy_internal("parse_formula", "parse_formula")(one_line))
         if _size(tree)[0] > MAX_COLUMNS:
             fault = f"It expands past the limit of {MAX_COLUMNS:,} columns. Cross fewer variables"
             raise _misspelt(text, fault, "y ~ [x ~ z] + (a + b + c)**2")
@@ -205,8 +204,8 @@ def _size(node: Any) -> tuple[int, set[str]]:
     if not node.args:
         return 1, {node.token.extra}
     sizes = [_size(part) for part in node.args]
-    (a, first) = sizes[0]
-    (b, second) = sizes[-1]
+    a, first = sizes[0]
+    b, second = sizes[-1]
     count = {"*": a + b + a * b, ":": a * b, "-": a}.get(node.type, a + b)
     if node.type == "**" and str(power := node.args[-1].token.extra).isdigit():
         count = sum(math.comb(a, order) for order in range(1, min(int(power), a) + 1))
@@ -236,13 +235,12 @@ def warn_if_endogenous(formula: Formula, variables: dict[str, set[str]]) -> None
     """Warn of exogenous terms built from an endogenous variable, given each factor's variables."""
 
     def used(term: Term) -> set[tuple[Any, str]]:
-        dated = (
-            pair
+        return {
+            (name, lags)
             for code in term
-            for pair in _dated(parse_factor(code), "")
-            if pair[0] in variables[code]
-        )
-        return set(dated)
+            for name, lags in _names_with_lags(parse_factor(code), "")
+            if name in variables[code]
+        }
 
     own = [used(term) for term in formula.endogenous]
     for term in (*formula.controls, *formula.instruments):
@@ -255,20 +253,21 @@ def warn_if_endogenous(formula: Formula, variables: dict[str, set[str]]) -> None
             )
 
 
-def _dated(node: ast.AST, when: str) -> Iterator[tuple[Any, str]]:
-    """Yield each name or text in an expression with the lags around it. A lag is another variable."""
-    if (
-        isinstance(node, ast.Call)
-        and getattr(node.func, "id", getattr(node.func, "attr", "")) in _LAGS
-    ):
-        when += (
-            "".join(map(ast.dump, [*node.args[isinstance(node.func, ast.Name) :], *node.keywords]))
-            + "lag"
-        )
+def _names_with_lags(node: ast.AST, lags: str) -> Iterator[tuple[Any, str]]:
+    """Yield each name or literal in an expression, with a text that identifies the lags around it.
+
+    `lags` is that text so far. A lag of an endogenous variable thus counts as another variable.
+    """
+    if isinstance(node, ast.Call):
+        function = getattr(node.func, "id", getattr(node.func, "attr", ""))
+        if function in _LAGS:
+            # The first argument of lag(x, 2) is the variable, but that of x.shift(2) is not.
+            options = node.args[1:] if isinstance(node.func, ast.Name) else node.args
+            lags += "".join(map(ast.dump, [*options, *node.keywords])) + "lag"
     if isinstance(node, ast.Name | ast.Constant):
-        yield getattr(node, "id", getattr(node, "value", None)), when
+        yield getattr(node, "id", getattr(node, "value", None)), lags
     for child in ast.iter_child_nodes(node):
-        yield from _dated(child, when)
+        yield from _names_with_lags(child, lags)
 
 
 def _misspelt(text: str, fault: str, spelling: str = SPELLING) -> FormulaError:

@@ -65,6 +65,7 @@ def design_from_formula(
 
 
 def _notes_on_lags(factors: dict[str, Factor], panel: Panel | None) -> tuple[str, ...]:
+    """Return the reasons to doubt the formula's lags, if it has any."""
     layouts = [x.expression.layout for x in factors.values() if x.expression.layout]
     if panel is None or not layouts:
         return ()
@@ -86,6 +87,7 @@ def _names_in(option: Any) -> list[str]:
 def warn_of_terms(
     formula: Formula, factors: dict[str, Factor], sample: Sample, panel: Panel | None
 ) -> None:
+    """Warn of terms that may not mean what the user intends."""
     warn_if_endogenous(formula, {code: set(f.expression.columns) for code, f in factors.items()})
     for factor in factors.values():
         warn_if_across_units(factor.expression.row_shifts, panel, sample.table)
@@ -102,7 +104,8 @@ def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str
     factors = {}
     n_lags = 0
     for code in formula.factors:
-        factor = factors[code] = _evaluate(code, formula, scope, sample)
+        factor = _evaluate(code, formula, scope, sample)
+        factors[code] = factor
         if factor.expression.layout and len(factor.numbers) > 1:
             n_lags += len(factor.numbers)
             require_room_for_lags(n_lags, len(sample.kept))
@@ -110,22 +113,17 @@ def evaluate_factors(formula: Formula, scope: Scope, sample: Sample) -> dict[str
 
 
 def _evaluate(code: str, formula: Formula, scope: Scope, sample: Sample) -> Factor:
-    expression = Expression(
-        code,
-        sample.table,
-        scope,
-        learn_from=sample.kept.view(np.int8)
-        if sample.repeats is None
-        else sample.kept * sample.repeats,
-    )
+    counts = sample.kept.view(np.int8) if sample.repeats is None else sample.kept * sample.repeats
+    expression = Expression(code, sample.table, scope, learn_from=counts)
     numeric = True if code == formula.dependent else None
     return read_factor(expression, numeric)
 
 
 def warn_if_undefined(factor: Factor, sample: Sample) -> None:
+    """Warn of rows that are dropped because a term is NaN there although its columns are not."""
     if factor.expression.was_invalid:
         inputs = [pd.DataFrame(c).notna().all(axis=1) for c in factor.expression.columns.values()]
-        count = np.logical_and.reduce([factor.gaps, sample.kept, *inputs]).sum()
+        count = np.logical_and.reduce([factor.is_missing, sample.kept, *inputs]).sum()
         if count and sample.missing == "drop":
             message = f"{factor.expression.code} is undefined in {count} row(s), which are dropped."
             warn(message, SpecificationWarning)
@@ -137,28 +135,28 @@ def assemble(
     factors: dict[str, Factor],
     extras: RowExtras,
 ) -> Design:
-    """Drop the rows with gaps, and make the columns as if those rows had never been there."""
-    sample = _complete_rows(extras.sample, factors)
+    """Drop the rows with missing values, and make the columns as if those rows had never been there."""
+    sample = _without_incomplete_rows(extras.sample, factors)
     extras, absorbed = extras.on(sample).without_singletons()
     sample = extras.sample
     values: dict[str, Any] = {}
     infos = {}
     learnt = {}
-    reach = {}
+    dependence = {}
     for code, factor in factors.items():
         if factor.expression.learnt:
             factor = _evaluate(code, formula, scope, sample)
             learnt[code] = Deferred(code, factor.expression.learnt)
-            if sample.take(factor.gaps).any():
+            if sample.take(factor.is_missing).any():
                 raise DataError(f"{code} is undefined on the rows that the other variables leave.")
         if any(code in term for term in (*formula.controls, *formula.endogenous)):
-            reach[code] = row_dependence(factor)
+            dependence[code] = row_dependence(factor)
         values[code], infos[code] = _on_rows(factor, sample)
     if infos[formula.dependent].width != 1:
         raise DataError(f"The outcome {formula.dependent} must be one column.")
     nobs = len(sample.index)
     outcome = (formula.dependent,)
-    # Absorbed effects hold a constant: the terms are coded for it, and it gets no column.
+    # Absorbed effects span the constant, so code the terms as with an intercept, and then drop its column.
     written = (
         replace(formula, controls=((), *filter(None, formula.controls))) if absorbed else formula
     )
@@ -170,25 +168,26 @@ def assemble(
         for blocks in (instruments, controls, endogenous)
     ]
     coded = {block.term for block in endogenous if block.names}
-    for name in (name for name in map(term_name, formula.endogenous) if name not in coded):
-        raise DataError(
-            f"The endogenous term {name} is constant or already among the controls' columns, so "
-            "it has no coefficient of its own. Move the terms that repeat it into the block."
-        )
+    for name in map(term_name, formula.endogenous):
+        if name not in coded:
+            raise DataError(
+                f"The endogenous term {name} is constant or already among the controls' columns, so "
+                "it has no coefficient of its own. Move the terms that repeat it into the block."
+            )
     if formula.endogenous:
         require_instruments(names[0], names[2])
     blocks = [*controls, *endogenous, Block(outcome[0], outcome, (None,), outcome)]
     wide = None
     if is_sparse:
-        wide = sparse.csr_array(
-            sparse.hstack([sparse_columns(b, values) for b in instruments if b.names], "csr")
-        )
+        parts = [sparse_columns(block, values) for block in instruments if block.names]
+        wide = sparse.csr_array(sparse.hstack(parts, "csr"))
     levels = {code: info.levels for code, info in infos.items() if info.levels is not None}
-    relative, local = (
-        tuple(code for code in reach if reach[code] == x) for x in ("sample", "neighbours")
-    )
+    relative = tuple(code for code in dependence if dependence[code] == "sample")
+    local = tuple(code for code in dependence if dependence[code] == "neighbours")
+    regressors = (*controls, *endogenous)
+    every_block = (*instruments, *blocks)
     return Design(
-        fill_blocks(blocks if is_sparse else [*instruments, *blocks], values, nobs),
+        fill_blocks(blocks if is_sparse else every_block, values, nobs),
         instrument_names=names[0],
         control_names=names[1],
         endogenous_names=names[2],
@@ -197,26 +196,19 @@ def assemble(
         weights=extras.weights,
         absorbed=absorbed,
         sample=sample,
-        recipe=Recipe(
-            formula,
-            scope,
-            (*controls, *endogenous),
-            levels,
-            learnt,
-            relative,
-            local,
-            (*instruments, *blocks),
-        ),
+        recipe=Recipe(formula, scope, regressors, levels, learnt, relative, local, every_block),
         sparse_instruments=wide,
         slopes=extras.slopes,
     )
 
 
-def _complete_rows(sample: Sample, factors: dict[str, Factor]) -> Sample:
-    """Drop the rows with gaps, and count those that only lags lose."""
-    others = [factor.gaps for factor in factors.values() if not factor.expression.layout]
+def _without_incomplete_rows(sample: Sample, factors: dict[str, Factor]) -> Sample:
+    """Drop the rows with missing values, and count those that lack only a lag, a lead or a difference."""
+    others = [factor.is_missing for factor in factors.values() if not factor.expression.layout]
     try:
-        complete = sample.without_missing({code: factor.gaps for code, factor in factors.items()})
+        complete = sample.without_missing(
+            {code: factor.is_missing for code, factor in factors.items()}
+        )
     except DataError as error:
         if len(others) == len(factors):
             raise
@@ -229,11 +221,13 @@ def _complete_rows(sample: Sample, factors: dict[str, Factor]) -> Sample:
 
 
 def _on_rows(factor: Factor, sample: Sample) -> tuple[Any, FactorInfo]:
+    """Return a factor's numbers or its levels' codes on the rows in use, and its description."""
     code = factor.expression.code
     if factor.labels is None:
         numbers = [sample.take(column) for column in factor.numbers]
-        for column in [] if factor.is_finite else numbers:
-            require_finite(column, repr(code))
+        if not factor.is_finite:
+            for column in numbers:
+                require_finite(column, repr(code))
         return numbers, FactorInfo(None, len(numbers))
     levels, codes = factor.levels_and_codes(sample.take(factor.labels))
     if len(levels) == 1:

@@ -1,8 +1,8 @@
-"""Carry missing values through one step of an expression, whatever library runs that step.
+"""Propagate missing values through one step of an expression, whatever library runs that step.
 
-The rule: a step whose answer needs the missing value gives a missing value. NumPy and pandas would put
-the gap in some class instead, as `w > 2` is False for it. A step that fills the gap, or does not use it,
-keeps the row. Which kind a step is shows in its values, when it is run again on other inputs.
+The rule: if a row's result depends on a missing input, the result is missing. NumPy and pandas would
+classify the row instead, as `w > 2` is False for NaN. A step that fills the missing value, or does not
+use it, keeps the row. To tell these kinds apart, the step is run again on altered inputs.
 """
 
 from __future__ import annotations
@@ -21,53 +21,69 @@ from weakid.inputs.columns import floats, kind_of, missing_rows, split, widened
 Step = Callable[[Mapping[str, pd.Series]], Any]
 
 _NUMERIC = ("boolean", "integer", "floating")
-# Inputs move by this share to show whether the result follows them, which it then does by far less.
+# To test for continuity, an input moves by _NUDGE of its largest value. A continuous result then changes,
+# but by less than the share _SMALL_CHANGE.
 _NUDGE = 1e-7
-_FOLLOWS = 1e-3
+_SMALL_CHANGE = 1e-3
+# The most rows in which two runs of a step are compared.
 _MOST_COMPARED = 5000
+# How pandas 2 writes a missing value when it converts it to text.
+_MISSING_AS_TEXT = ("nan", "None", "<NA>")
 
 
-def carried(
-    step: Step, inputs: Mapping[str, pd.Series], named: Sequence[Any] = (), is_opaque: bool = False
+def propagate_missing(
+    step: Step,
+    inputs: Mapping[str, pd.Series],
+    constants: Sequence[Any] = (),
+    runs_user_code: bool = False,
 ) -> Any:
-    """Return the step's value, missing wherever it rests on a gap in one of the `inputs`.
+    """Return a step's value, made missing in the rows where it depends on a missing input.
 
-    `named` are the constants in the step, and one that `is_opaque` runs the user's own code.
+    Parameters
+    ----------
+    step : callable
+        See `Step`.
+    inputs : dict of Series
+        The step's inputs that have missing values, by name.
+    constants : sequence
+        The literals in the step's code, which are tried in place of the missing values.
+    runs_user_code : bool
+        Whether the step calls a function of the user's, whose handling of missing values is observed.
     """
     try:
         value = step({})
     except Exception:
-        if not inputs or (value := _without_gaps(step, inputs)) is None:
+        if not inputs or (value := _run_filled(step, inputs)) is None:
             raise
         return value
     for name, column in inputs.items():
         rows = value.index if isinstance(value, pd.Series | pd.DataFrame) else column.index
         if getattr(value, "shape", ())[:1] != column.shape or not rows.equals(column.index):
             continue
-        hidden = column.isna().to_numpy() & ~missing_rows(value)
-        if not hidden.any():
+        suspects = column.isna().to_numpy() & ~missing_rows(value)
+        if not suspects.any():
             continue
-        uses = _uses(step, name, column) if is_opaque else set()
+        uses = _methods_on_missing(step, name, column) if runs_user_code else set()
         if uses - {"fillna"} or not (uses or _fills(step, name, column, value)):
-            value = with_gaps(value, _classified(step, name, column, value, hidden, named))
+            value = with_missing(
+                value, _depends_on_missing(step, name, column, value, suspects, constants)
+            )
     return value
 
 
-def with_gaps(value: Any, gaps: BoolArray) -> Any:
+def with_missing(value: Any, is_missing: BoolArray) -> Any:
     """Make some rows missing, in a dtype that keeps the others as they are."""
-    if not gaps.any():
+    if not is_missing.any():
         return value
     if isinstance(value, pd.DataFrame):
-        return value.astype(float).mask(np.broadcast_to(gaps[:, None], value.shape))
+        return value.astype(float).mask(np.broadcast_to(is_missing[:, None], value.shape))
     if not isinstance(value, pd.Series):
-        return np.where(gaps[:, None], np.nan, np.asarray(value, dtype=float))
-    kind = kind_of(value)
-    return value.astype({"boolean": "boolean", "integer": "Int64"}.get(kind, value.dtype)).mask(
-        gaps
-    )
+        return np.where(is_missing[:, None], np.nan, np.asarray(value, dtype=float))
+    dtype = {"boolean": "boolean", "integer": "Int64"}.get(kind_of(value), value.dtype)
+    return value.astype(dtype).mask(is_missing)
 
 
-def tried(step: Step, inputs: Mapping[str, pd.Series], like: Any = None) -> Any:
+def try_step(step: Step, inputs: Mapping[str, pd.Series], like: Any = None) -> Any:
     """Return the step's value, or None if it fails or is not shaped `like` an earlier one."""
     with silenced(), np.errstate(all="ignore"):
         try:
@@ -78,6 +94,7 @@ def tried(step: Step, inputs: Mapping[str, pd.Series], like: Any = None) -> Any:
 
 
 def _differ(first: Any, second: Any, rows: Any = slice(None)) -> BoolArray:
+    """Mark which of the `rows` differ between two results. Missing values equal each other."""
     pairs = zip(split(first, ""), split(second, ""), strict=True)
     joined = (pd.concat([a.iloc[rows], b.iloc[rows]], ignore_index=True) for a, b in pairs)
     return np.logical_or.reduce(
@@ -89,8 +106,13 @@ def _filled(column: pd.Series, value: Any) -> pd.Series:
     return widened(column.mask(column.isna(), value))
 
 
-def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
-    """Run a step that cannot take gaps on two fillings of them, or return None if that is no help."""
+def _run_filled(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
+    """Run a step that fails on missing values, by filling them in two ways.
+
+    Booleans are filled with False and with True, and a row is missing if the two results differ. Other
+    inputs are filled with their first and their last value, and those rows are missing. Returns None if
+    the step still fails, or if the filling changes other rows.
+    """
     truths = {name: column for name, column in inputs.items() if kind_of(column) == "boolean"}
     chosen = truths or inputs
     others = {n: x for n, x in inputs.items() if truths and n not in truths}
@@ -98,7 +120,7 @@ def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
     for name, column in truths.items():
         # As numbers they can be filled with one, as in (w > 0).fillna(0).
         number = column.astype(float)
-        value = tried(step, {name: number}, column)
+        value = try_step(step, {name: number}, column)
         if (
             isinstance(value, pd.Series)
             and len(inputs) == 1
@@ -111,65 +133,70 @@ def _without_gaps(step: Step, inputs: Mapping[str, pd.Series]) -> Any:
         fixed = {
             n: _filled(x, bool(end) if truths else x.dropna().iloc[end]) for n, x in chosen.items()
         }
-        return carried(lambda more: step({**fixed, **more}), others)
+        return propagate_missing(lambda more: step({**fixed, **more}), others)
 
-    first, second = (tried(lambda _, end=end: run(end), {}) for end in (0, -1))  # type: ignore[misc]
-    gaps = np.logical_or.reduce([column.isna().to_numpy() for column in chosen.values()])
-    if any(getattr(value, "shape", ())[:1] != gaps.shape for value in (first, second)):
+    first, second = (try_step(lambda _, end=end: run(end), {}) for end in (0, -1))  # type: ignore[misc]
+    is_missing = np.logical_or.reduce([column.isna().to_numpy() for column in chosen.values()])
+    if any(getattr(value, "shape", ())[:1] != is_missing.shape for value in (first, second)):
         return first if truths else None
     differ = _differ(first, second)
-    # A filling that moves other rows would be made-up data.
-    return None if (differ & ~gaps).any() else with_gaps(first, differ if truths else gaps)
+    # If the filling changes complete rows, their values would rest on invented data.
+    return (
+        None
+        if (differ & ~is_missing).any()
+        else with_missing(first, differ if truths else is_missing)
+    )
 
 
-def _uses(step: Step, name: str, column: pd.Series) -> set[str]:
-    """Return the methods by which a step compares or fills a gap, in the column or a value at a time."""
+def _methods_on_missing(step: Step, name: str, column: pd.Series) -> set[str]:
+    """Return the names of the methods by which a step compares, hashes or fills missing values.
+
+    The step is run on a subclass of Series that records calls, and then on a column whose NaN is a
+    subclass of float that does. The second run catches code that takes one value at a time.
+    """
     seen: set[str] = set()
 
-    def watching(base: type, has_gap: Callable[[Any], bool], methods: Sequence[str]) -> Any:
+    def watching(base: type, has_missing: Callable[[Any], bool], methods: Sequence[str]) -> Any:
         def watched(method: str) -> Callable[..., Any]:
             def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-                seen.update([method] if has_gap(self) else [])
+                if has_missing(self):
+                    seen.add(method)
                 return getattr(base, method)(self, *args, **kwargs)
 
             return call
 
-        return type(
-            "Watched", (base,), {"_constructor": property(type), **{x: watched(x) for x in methods}}
-        )
+        overrides = {method: watched(method) for method in methods}
+        return type("Watched", (base,), {"_constructor": property(type), **overrides})
 
     signs = ("lt", "le", "gt", "ge", "eq")
     operators = [f"__{sign}__" for sign in signs]
     series = watching(pd.Series, lambda x: x.isna().any(), [*operators, *signs, "fillna"])
-    tried(step, {name: series(column)})
+    try_step(step, {name: series(column)})
     values = column.to_numpy(object, copy=True)
-    gap = watching(float, lambda _: True, [*operators, "__hash__"])("nan")
-    values[column.isna().to_numpy()] = gap
-    tried(step, {name: pd.Series(values, column.index, object)})
+    watched_nan = watching(float, lambda _: True, [*operators, "__hash__"])("nan")
+    values[column.isna().to_numpy()] = watched_nan
+    try_step(step, {name: pd.Series(values, column.index, object)})
     return seen
 
 
 def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
-    """Tell whether the result is the input itself or follows it smoothly, so that no gap was classed."""
+    """Tell whether a step fills missing values, as opposed to classifying them.
+
+    It does if its result equals the input where that is present, or is continuous in the input.
+    """
     kind = kind_of(column)
     rows = np.flatnonzero(column.notna())[:_MOST_COMPARED]
-    # pandas 2 spells a gap out when it makes text.
-    if (
-        isinstance(value, pd.Series)
-        and kind == "text"
-        and value[column.isna()].isin(["nan", "None", "<NA>"]).any()
-    ):
+    is_from_text = isinstance(value, pd.Series) and kind == "text"
+    if is_from_text and value[column.isna()].isin(_MISSING_AS_TEXT).any():
         return False
     if kind in _NUMERIC[1:] or not len(rows):
-        # Values of its own let the test work on few rows, or on few distinct ones.
+        # Put a fraction in the missing rows, so that the test works with few rows or few distinct values.
         rows = np.flatnonzero(column.isna())[:_MOST_COMPARED].tolist() + rows.tolist()
         typical = np.nan_to_num(floats(column)[rows[-1]] if kind in _NUMERIC else 0) + 0.37
-        column = pd.Series(
-            np.where(column.isna(), typical, floats(column) if kind in _NUMERIC else 0),
-            column.index,
-        )
+        present = floats(column) if kind in _NUMERIC else 0
+        column = pd.Series(np.where(column.isna(), typical, present), column.index)
         kind = "floating"
-        if (value := tried(step, {name: column}, value)) is None:
+        if (value := try_step(step, {name: column}, value)) is None:
             return False
     if isinstance(value, pd.Series):
         same = ~_differ(column.iloc[rows].astype(object), value.iloc[rows].astype(object))
@@ -179,66 +206,84 @@ def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
         return False
     numbers = floats(column)
     moved = numbers + _NUDGE * (np.nanmax(np.abs(numbers), initial=0) or 1)
-    if (again := tried(step, {name: pd.Series(moved, column.index)}, value)) is None:
+    if (again := try_step(step, {name: pd.Series(moved, column.index)}, value)) is None:
         return False
     before, after = (np.array([floats(part) for part in split(x, "")]) for x in (value, again))
     with np.errstate(invalid="ignore"):
         change = np.abs(after - before)
-    return bool(((change > 0) & (change < _FOLLOWS * np.maximum(np.abs(before), _FOLLOWS))).any())
+    return bool(
+        ((change > 0) & (change < _SMALL_CHANGE * np.maximum(np.abs(before), _SMALL_CHANGE))).any()
+    )
 
 
-def _classified(
-    step: Step, name: str, column: pd.Series, value: Any, hidden: BoolArray, named: Sequence[Any]
+def _depends_on_missing(
+    step: Step,
+    name: str,
+    column: pd.Series,
+    value: Any,
+    suspects: BoolArray,
+    constants: Sequence[Any],
 ) -> BoolArray:
-    """Return the rows whose class is only that of an unknown value."""
+    """Mark the rows whose result depends on a missing input.
+
+    The missing values of the input `column` are filled with several others in turn: one from each of the
+    first classes in `value`, the step's `constants`, and extremes. Of the `suspects`, the rows that have a
+    result although their input is missing, those are marked whose result changes with the filling.
+    """
     kind = kind_of(column)
     rows = np.flatnonzero(column.notna())[:_MOST_COMPARED]
-    at = np.flatnonzero(hidden)
+    at = np.flatnonzero(suspects)
     classes = pd.concat([part.iloc[rows] for part in split(value, "")], axis=1)
     others = column.iloc[rows[~classes.duplicated().to_numpy()]].head(4).tolist()
     if kind == "boolean":
         others = [False, True]
     else:
-        others += [x for x in named if isinstance(x, str) == (kind not in _NUMERIC)][:2]
-        others += [-1e15, 1e15] if kind in _NUMERIC else ["?"] * (kind == "text")
+        others += [x for x in constants if isinstance(x, str) == (kind not in _NUMERIC)][:2]
+        if kind in _NUMERIC:
+            others += [-1e15, 1e15]
+        elif kind == "text":
+            others.append("?")
     attempts = (
-        tried(step, {name: _filled(column, other)}, value)
+        try_step(step, {name: _filled(column, other)}, value)
         for other in others
         if kind != "category" or other in column.cat.categories
     )
     answers = [answer for answer in attempts if answer is not None]
     if not answers:
-        return hidden
+        return suspects
     is_same = ~np.logical_or.reduce([_differ(answers[0], other, at) for other in answers])
     is_own = np.logical_and.reduce([_differ(value, other, at) for other in answers])
-    # The step knows of gaps if it gives them a truth value, or a word, that no value gets.
+    # A step such as isna() handles missing values itself: it gives them a result that no filling gets.
     is_word = isinstance(value, pd.Series) and kind_of(value) == "text"
     if is_own.all() and (
-        is_same.all() or (is_word and not value.iloc[at].isin(["nan", "None", "<NA>"]).any())
+        is_same.all() or (is_word and not value.iloc[at].isin(_MISSING_AS_TEXT).any())
     ):
-        return hidden & False
-    # Where a nullable input gives gaps, pandas has carried them itself, through any lag too.
+        return np.zeros_like(suspects)
+    # On a nullable dtype pandas propagates missing values itself, also through a shift. Prefer that.
     nullable = {"text": "string", "floating": "Float64"}.get(kind)
-    answer: Any = tried(step, {name: column.astype(nullable)}, value) if nullable else None
-    if (
-        isinstance(answer, pd.Series)
-        and answer.dtype.name in ("boolean", "Int64")
-        and answer.hasnans
-    ):
+    answer: Any = try_step(step, {name: column.astype(nullable)}, value) if nullable else None
+    is_nullable = isinstance(answer, pd.Series) and answer.dtype.name in ("boolean", "Int64")
+    if is_nullable and answer.hasnans:
         return answer.isna().to_numpy()
-    hidden[at[is_same]] = False
-    return hidden
+    suspects[at[is_same]] = False
+    return suspects
 
 
-def classed_in_table(table: Any, value: Any) -> BoolArray:
-    """Return the rows of several columns whose gaps a step has counted as false, or as a position."""
-    gaps = missing_rows(table)
+def classified_incomplete_rows(table: Any, value: Any) -> BoolArray:
+    """Mark the incomplete rows of a `table` if a step has made Booleans or integers of them.
+
+    Such a step counts a missing value as False, or as a position. One that only asks which values are
+    missing marks no row.
+    """
+    is_missing = missing_rows(table)
     kinds = {kind_of(part) for part in split(value, "")}
     if isinstance(table, pd.DataFrame) and not any(map(pd.api.types.is_bool_dtype, table.dtypes)):
-        is_classed = kinds == {"boolean"}
+        is_classified = kinds == {"boolean"}
     else:
-        is_classed = kinds <= {"boolean", "integer"}
-    if not is_classed or not gaps.any():
-        return np.zeros(len(gaps), bool)
-    asked = np.asarray(pd.isna(table))
-    return gaps & (not any(np.array_equal(pattern, value) for pattern in (asked, ~asked)))
+        is_classified = kinds <= {"boolean", "integer"}
+    if not is_classified or not is_missing.any():
+        return np.zeros(len(is_missing), bool)
+    pattern = np.asarray(pd.isna(table))
+    if np.array_equal(pattern, value) or np.array_equal(~pattern, value):
+        return np.zeros(len(is_missing), bool)
+    return is_missing

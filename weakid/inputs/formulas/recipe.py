@@ -33,9 +33,9 @@ class Recipe:
     learnt: dict[str, Deferred]
     # Factors such as w.rank(), whose value in a row depends on the other rows.
     relative: tuple[str, ...]
-    # Factors such as w.shift(1) or another frame's column, which need the right rows beside each other.
+    # Factors such as w.shift(1) or another frame's column, which depend on the rows' order or labels.
     local: tuple[str, ...] = ()
-    # The blocks of the whole design, for its other partitions. They are not saved.
+    # The blocks of all the design's columns, for the partitions of a Dask frame. They are not saved.
     design_blocks: tuple[Block, ...] = ()
 
     @property
@@ -70,7 +70,7 @@ class Recipe:
         index = table.index
         scope = self.scope.for_new_rows()
         values: dict[str, Any] = {}
-        gaps = np.zeros(len(index), dtype=bool)
+        is_missing = np.zeros(len(index), dtype=bool)
         for code in dict.fromkeys(code for block in self.blocks for code in block.factors):
             if code in self.relative:
                 raise NotComputableError(
@@ -86,12 +86,12 @@ class Recipe:
             learnt = self.learnt[code].value if code in self.learnt else None
             expression = Expression(code, table, scope, learnt=learnt)
             factor = read_factor(expression, numeric=code not in self.levels)
-            gaps |= factor.gaps
+            is_missing |= factor.is_missing
             for column in factor.numbers:
                 require_finite(column, repr(code))
             values[code] = factor.numbers or factor.codes_among(self.levels[code])
         matrix = fill_blocks(self.blocks, values, len(index))
-        matrix[gaps] = np.nan
+        matrix[is_missing] = np.nan
         return pd.DataFrame(matrix, index, [name for block in self.blocks for name in block.names])
 
     def stripped(self) -> Recipe:

@@ -1,1 +1,1 @@
-"""The same for a Dask frame, which is read a partition at a time."""
+"""From a formula and a Dask frame, which is read a partition at a time, to a design."""

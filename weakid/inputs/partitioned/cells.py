@@ -1,4 +1,4 @@
-"""The distinct combinations of some labels, which stand for the rows of a frame too large to hold."""
+"""Cells: the distinct combinations of some labels, which summarize a frame too large for memory."""
 
 from __future__ import annotations
 
@@ -12,23 +12,24 @@ from weakid.inputs.labels import factorized
 
 
 def distinct_rows(labels: pd.DataFrame) -> tuple[IntArray, IntArray]:
-    """Number the distinct rows by first appearance, gaps included, and find each one's first."""
+    """Number the distinct rows by first appearance. A missing label counts as one more value.
+
+    Returns each row's number, and the first row that has each number.
+    """
     codes = np.zeros(len(labels), dtype=np.intp)
     for at in range(labels.shape[1]):
         own, distinct = factorized(labels.iloc[:, at])
-        codes = (
-            own
-            if not at and own.min(initial=0) == 0
-            else pd.factorize(codes * (len(distinct) + 1) + own)[0]
-        )
-    # A new number first appears where the largest so far rises to it.
-    return codes, np.searchsorted(
-        np.maximum.accumulate(codes), np.arange(codes.max(initial=-1) + 1)
-    )
+        if at == 0 and own.min(initial=0) == 0:
+            codes = own
+        else:
+            codes = pd.factorize(codes * (len(distinct) + 1) + own)[0]
+    # A number first appears where the running maximum rises to it.
+    numbers = np.arange(codes.max(initial=-1) + 1)
+    return codes, np.searchsorted(np.maximum.accumulate(codes), numbers)
 
 
-def _plain(labels: pd.DataFrame) -> pd.DataFrame:
-    """Partitions need not agree on their categories."""
+def _without_categories(labels: pd.DataFrame) -> pd.DataFrame:
+    """Turn categorical columns into objects, since partitions need not agree on their categories."""
     kinds = {
         name: object
         for name, kind in labels.dtypes.items()
@@ -51,22 +52,18 @@ class Cells:
     ) -> Cells:
         codes, firsts = distinct_rows(labels)
         sizes = np.bincount(codes, counts).astype(np.int64)
-        return cls(
-            _plain(labels.iloc[firsts]),
-            sizes,
-            1.0 * sizes if weights is None else np.bincount(codes, weights),
-        )
+        totals = 1.0 * sizes if weights is None else np.bincount(codes, weights)
+        return cls(_without_categories(labels.iloc[firsts]), sizes, totals)
 
     def __add__(self, other: Cells) -> Cells:
         labels = pd.concat([self.labels, other.labels], ignore_index=True)
-        return self.of(
-            labels, np.append(self.weights, other.weights), np.append(self.counts, other.counts)
-        )
+        weights = np.append(self.weights, other.weights)
+        return self.of(labels, weights, np.append(self.counts, other.counts))
 
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """The number that belongs to each of some `keys`, whose levels are named after columns."""
+    """A map from combinations of labels, `keys`, to `numbers`. The keys' levels are named after columns."""
 
     keys: pd.MultiIndex
     numbers: IntArray
@@ -80,8 +77,7 @@ class Lookup:
         """Return each row's number, or -1 if its labels are no key."""
         labels = labels[list(self.keys.names)]
         codes, firsts = distinct_rows(labels)
-        # pandas' own search builds its table on first use, which threads must not share.
-        found = self.keys.copy(deep=True).get_indexer(
-            pd.MultiIndex.from_frame(_plain(labels.iloc[firsts]))
-        )
+        wanted = pd.MultiIndex.from_frame(_without_categories(labels.iloc[firsts]))
+        # An index builds its hash table on first use, which is not safe in threads. So use a copy.
+        found = self.keys.copy(deep=True).get_indexer(wanted)
         return np.append(self.numbers, -1)[found][codes]

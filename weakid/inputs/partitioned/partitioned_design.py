@@ -1,6 +1,7 @@
 """From a formula and a Dask frame to the names of a design, and a reader of its partitions.
 
-A few rows that hold every category go through the code of a frame in memory, and settle the columns.
+A few example rows that hold every category are treated as a frame in memory. That fixes the design's
+columns, which the reader then makes of each partition.
 """
 
 from __future__ import annotations
@@ -26,26 +27,28 @@ from weakid.errors import (
 )
 from weakid.inputs.absorb import RowExtras, effect_parts
 from weakid.inputs.design import Design
-from weakid.inputs.formulas.factors import may_read_other_rows, row_dependence
+from weakid.inputs.formulas.factors import Factor, may_read_other_rows, row_dependence
 from weakid.inputs.formulas.formula import Formula
 from weakid.inputs.formulas.formula_design import assemble, evaluate_factors, warn_of_terms
 from weakid.inputs.partitioned.cells import Cells, Lookup, distinct_rows
-from weakid.inputs.partitioned.partitions import Frame, Partition, Reader, relative_term
+from weakid.inputs.partitioned.partitions import Frame, Partition, Reader, reads_other_rows_error
 from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope, capture_scope
 from weakid.inputs.table import Table
 
-# So many rows show the columns' sizes, and whether a term reads other rows.
+# The number of rows on which the terms are tried, to find their widths and whether they read other rows.
 _PREVIEW_ROWS = 2000
 
 
 def column_names(given: Any, data: Any, role: str) -> list[str]:
     """Read names, or the frame's own columns, or a list of those."""
+    if given is None:
+        return []
     if is_dask(given) and given.ndim == 2:
         given = [given[name] for name in given.columns]
     names = []
-    for part in [] if given is None else given if isinstance(given, list | tuple) else [given]:
+    for part in given if isinstance(given, list | tuple) else [given]:
         is_column = (
             is_dask(part) and part.name in data.columns and part._name == data[part.name]._name
         )
@@ -60,11 +63,9 @@ def column_names(given: Any, data: Any, role: str) -> list[str]:
 def raw_columns(names: list[str], data: Any, role: str) -> tuple[str, ...]:
     """Return the columns behind labels such as "state:year"."""
     table = Table(data._meta)
-    parts = [
-        x
-        for name in names
-        for x in ([name] if name in table.names else map(str.strip, name.split(":")))
-    ]
+    parts: list[str] = []
+    for name in names:
+        parts += [name] if name in table.names else map(str.strip, name.split(":"))
     for part in parts:
         table.require(part, role)
     return tuple(dict.fromkeys(parts))
@@ -74,48 +75,49 @@ def open_frame(formula: Formula, data: Any, namespace: Any, weights: Any, missin
     """Check the terms on the first rows, and find the columns that they read."""
     name = None if weights is None else column_names([weights], data, "weights")[0]
     scope = capture_scope(formula.factors, namespace, Table(data._meta), data)
-    constants = {name: x.value for name, x in scope.constants.items()}
-    for outside in (name for name, x in constants.items() if is_dask(x)):
-        raise DataError(f"{outside} is not a column of the Dask frame. Add it with data.assign().")
+    for outside, constant in scope.constants.items():
+        if is_dask(constant.value):
+            raise DataError(
+                f"{outside} is not a column of the Dask frame. Add it with data.assign()."
+            )
     words = set(re.findall(r"\w+", " ".join(formula.factors)))
-    near = [
+    # The columns that the terms may read. Evaluating the terms narrows them down.
+    candidates = [
         x
         for x in data.columns
         if scope.aliases or x == name or not str(x).isidentifier() or not x.isascii() or x in words
     ]
-    frame = Frame(
-        data,
-        tuple(near),
-        Reader(formula, scope, name, choose("missing", missing, ("drop", "raise")), {}),
-    )
-    for head in _heads(frame):
+    reader = Reader(formula, scope, name, choose("missing", missing, ("drop", "raise")), {})
+    frame = Frame(data, tuple(candidates), reader)
+    for head in _previews(frame):
         sample = Sample.of(Table(head), True, "drop")
-        factors = _probed(formula, scope, sample, data)
-        if not np.logical_or.reduce([factor.gaps for factor in factors.values()]).all():
+        factors = _preview_factors(formula, scope, sample, data)
+        if not np.logical_or.reduce([factor.is_missing for factor in factors.values()]).all():
             break
     else:
         raise DataError("No rows are left to fit: each lacks a value.")
     for code, factor in factors.items():
         if may_read_other_rows(factor) or row_dependence(factor) != "row":
-            raise relative_term(code)
+            raise reads_other_rows_error(code)
     read = {name, *(column for factor in factors.values() for column in factor.expression.columns)}
     widths = {
         code: len(factor.numbers) if factor.labels is None else None
         for code, factor in factors.items()
     }
-    used = tuple(near if scope.aliases else (x for x in near if x in read or not str(x).isascii()))
+    used = tuple(
+        candidates
+        if scope.aliases
+        else (x for x in candidates if x in read or not str(x).isascii())
+    )
     return replace(frame.reading(widths=widths), used=used, head=head)
 
 
-def _heads(frame: Frame) -> Any:
+def _previews(frame: Frame) -> Iterator[pd.DataFrame]:
     """Yield some rows of each partition, from its first complete one on."""
     data = frame.columns()
     for at in range(data.npartitions):
-        rows = (
-            data.partitions[at]
-            .map_partitions(_first_rows, meta=data._meta, enforce_metadata=False)
-            .compute()
-        )
+        part = data.partitions[at]
+        rows = part.map_partitions(_first_rows, meta=data._meta, enforce_metadata=False).compute()
         if len(rows):
             yield rows
 
@@ -126,16 +128,18 @@ def _first_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[start : start + _PREVIEW_ROWS].copy()
 
 
-def _probed(formula: Formula, scope: Scope, sample: Sample, data: Any) -> Any:
-    """Evaluate the terms on two numbers of rows, so that an outside array fits neither."""
+def _preview_factors(
+    formula: Formula, scope: Scope, sample: Sample, data: Any
+) -> dict[str, Factor]:
+    """Evaluate the terms on a preview of the Dask frame `data`.
+
+    They are evaluated on one row fewer too, so that an outside array cannot pass by having the same length.
+    """
     try:
         with collecting():
             if len(sample.kept) > 1:
-                evaluate_factors(
-                    formula,
-                    scope,
-                    Sample.of(sample.table.take(np.arange(1, len(sample.kept))), True, "drop"),
-                )
+                shorter = sample.table.take(np.arange(1, len(sample.kept)))
+                evaluate_factors(formula, scope, Sample.of(shorter, True, "drop"))
             return evaluate_factors(formula, scope, sample)
     except WeakIDError as error:
         if missing := re.search(r"uses '(.+)', which is not in the data", str(error)):
@@ -152,7 +156,10 @@ def _probed(formula: Formula, scope: Scope, sample: Sample, data: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Examples:
-    """The first usable `rows`, and then the first with each of the categories' `labels`."""
+    """Example `rows`: the first usable ones, and the first with each level of each categorical factor.
+
+    `labels` has those factors' values in these rows.
+    """
 
     rows: pd.DataFrame
     labels: pd.DataFrame
@@ -165,10 +172,10 @@ class _Examples:
             if x.labels is not None
         }
         rows = np.flatnonzero(part.kept)
-        return cls._thinned(part.table.frame, rows, pd.DataFrame(labels, pd.RangeIndex(len(rows))))
+        return cls._selected(part.table.frame, rows, pd.DataFrame(labels, pd.RangeIndex(len(rows))))
 
     @classmethod
-    def _thinned(cls, frame: pd.DataFrame, rows: Any, labels: pd.DataFrame) -> _Examples:
+    def _selected(cls, frame: pd.DataFrame, rows: Any, labels: pd.DataFrame) -> _Examples:
         firsts = [distinct_rows(labels[[code]])[1] for code in labels]
         chosen = np.unique(np.concatenate([np.arange(min(len(rows), _PREVIEW_ROWS)), *firsts]))
         return cls(frame.iloc[rows[chosen]], labels.iloc[chosen].astype(object))
@@ -177,13 +184,24 @@ class _Examples:
         from dask.dataframe.dispatch import concat  # which unites the partitions' categories
 
         rows = concat([self.rows, other.rows], ignore_order=False)
-        return self._thinned(rows, np.arange(len(rows)), pd.concat([self.labels, other.labels]))
+        return self._selected(rows, np.arange(len(rows)), pd.concat([self.labels, other.labels]))
 
 
 def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, Effects | None]:
-    """Return a design of a few rows, the frame that makes its columns of all rows, and the effects."""
-    for name in (name for name in absorb if effect_parts(name, Table(frame.data._meta).names)[1]):
-        raise needs_memory(f"The slope in {name!r}")
+    """Fix the design's columns and the absorbed effects' levels.
+
+    Returns
+    -------
+    design : Design
+        The design of the example rows.
+    frame : Frame
+        Its reader makes the same columns of every partition.
+    effects : Effects or None
+        The absorbed effects, with one row for each cell.
+    """
+    for name in absorb:
+        if effect_parts(name, Table(frame.data._meta).names)[1]:
+            raise needs_memory(f"The slope in {name!r}")
     raw = raw_columns(absorb, frame.data, "absorb")
     frame = frame.reading(effects=())
     has_categories = None in frame.reader.widths.values()
@@ -198,7 +216,7 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
         )
         lookups, absorbed, effects, n_singletons = _effects_of(cells, absorb, frame)
         frame = frame.reading(effects=lookups)
-        # The rows that the effects lose may take a category with them.
+        # Dropping singletons and unlabelled rows may remove a category altogether.
         if has_categories and len(effects.codes[0]) < len(cells.counts):
             examples = frame.total(_Examples.of, added)
     reader = frame.reader
@@ -214,40 +232,47 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
     if design.sparse_instruments is not None:
         raise needs_memory(f"A model with {len(design.instrument_names):,} categorical instruments")
     assert design.recipe is not None
-    for code in (
-        x for x, width in reader.widths.items() if (width is None) != (x in design.recipe.levels)
-    ):
-        raise DataError(
-            f"{code} is numbers in some partitions and categories or truth values in others. Use astype()."
-        )
+    for code, width in reader.widths.items():
+        if (width is None) != (code in design.recipe.levels):
+            raise DataError(
+                f"{code} is numbers in some partitions and categories or truth values in others. "
+                "Use astype()."
+            )
     frame = frame.reading(blocks=design.recipe.design_blocks, levels=design.recipe.levels)
-    design = replace(
-        design, absorbed=absorbed, sample=replace(design.sample, n_singletons=n_singletons)
-    )
-    return design, frame, effects
+    sample = replace(design.sample, n_singletons=n_singletons)
+    return replace(design, absorbed=absorbed, sample=sample), frame, effects
 
 
 def _first_examples(frame: Frame) -> _Examples:
-    """Without categories any usable rows will do, and the first ones usually are."""
-    if frame.reader.required:
-        return frame.total(_Examples.of, added)
-    with collecting():
-        part = frame.reader.partition(frame.head)
-    return (
-        _Examples.of(part)
-        if part.kept.sum() > _PREVIEW_ROWS / 4
-        else frame.total(_Examples.of, added)
-    )
+    """Return examples for a formula without categories: the preview, if enough of it is usable."""
+    if not frame.reader.required:
+        with collecting():
+            part = frame.reader.partition(frame.head)
+        if part.kept.sum() > _PREVIEW_ROWS / 4:
+            return _Examples.of(part)
+    return frame.total(_Examples.of, added)
 
 
 def _effects_of(
     cells: Cells, absorb: list[str], frame: Frame
 ) -> tuple[tuple[Lookup, ...], dict[str, Any], Effects, int]:
-    """Read the labels as those of a frame in memory, in which a cell of several rows has two."""
+    """Number the absorbed effects' levels and drop singletons, by the code for a frame in memory.
+
+    That code gets each cell once, or twice if it has several rows, which is enough to tell singletons.
+
+    Returns
+    -------
+    lookups : tuple of Lookup
+        From labels to levels, for each effect.
+    absorbed : dict
+        `Design.absorbed`, without rows.
+    effects : Effects
+        With one row for each cell that is kept.
+    n_singletons : int
+    """
     rows = np.repeat(np.arange(len(cells.counts)), np.minimum(cells.counts, 2))
-    sample = Sample.of(
-        Table(cells.labels.iloc[rows].reset_index(drop=True)), True, frame.reader.missing
-    )
+    table = Table(cells.labels.iloc[rows].reset_index(drop=True))
+    sample = Sample.of(table, True, frame.reader.missing)
     with uncounted():
         extras, absorbed = RowExtras.read(sample, None, absorb).without_singletons()
     kept, firsts = np.unique(rows[extras.sample.kept], return_index=True)

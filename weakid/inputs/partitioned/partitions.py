@@ -41,12 +41,13 @@ _T = TypeVar("_T")
 _MOST_COLLECTED = 5e7
 # A partition's columns are made so many entries at a time.
 _PART_ELEMENTS = 2_000_000
-# So many rows stand for some partitions when terms are compared across them.
+# The number of rows kept from each partition to check that terms do not depend on other partitions.
 _EXAMPLE_ROWS = 40
 _CHANGED = "The frame's rows changed between two passes. Persist it, or write it to a file."
 
 
-def relative_term(code: str) -> NotComputableError:
+def reads_other_rows_error(code: str) -> NotComputableError:
+    """Return the error for a term that depends on other rows, which a Dask frame cannot have."""
     return NotComputableError(
         f"{code} depends on other rows than its own, and a Dask frame is read a partition at a time. "
         "Make it a column of the frame first."
@@ -113,21 +114,22 @@ class Reader:
     levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
 
     def partition(self, frame: pd.DataFrame) -> Partition:
+        """Evaluate the factors on a partition, and find the rows to use."""
         table = Table(frame)
         weights = None
         kept = np.ones(len(frame), dtype=bool)
-        gaps = {}
+        masks = {}
         if self.weights is not None:
             weights = numbers_of(table.require(self.weights, "weights"), "weights")
             kept = weights != 0
-            gaps = {"weights": np.isnan(weights)}
+            masks = {"weights": np.isnan(weights)}
         sample = Sample(table, kept, True, self.missing)
         factors = {code: self._factor(code, sample) for code in self.formula.factors}
         lost = functools.reduce(
-            np.logical_or, [*gaps.values(), *(x.gaps for x in factors.values())]
+            np.logical_or, [*masks.values(), *(x.is_missing for x in factors.values())]
         )
         if self.missing == "raise" and (lost & kept).any():
-            sample.without_missing(gaps | {code: x.gaps for code, x in factors.items()})
+            sample.without_missing(masks | {code: x.is_missing for code, x in factors.items()})
         codes = [
             x.among(label_columns(table, x.keys.names)) for x in (*self.effects, *self.required)
         ]
@@ -144,14 +146,15 @@ class Reader:
         width = self.widths[code]
         factor = read_factor(expression, numeric=width is not None)
         if len(factor.numbers) != (width or 0) or may_read_other_rows(factor):
-            raise relative_term(code)
+            raise reads_other_rows_error(code)
         warn_if_undefined(factor, sample)
         return factor
 
     def compared(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-        """Refuse a term that changes when rows of different partitions meet, and return some of those.
+        """Refuse a term that changes when the example rows of two partitions are evaluated together.
 
         Within a partition that holds one year, `year.min()` looks like a function of single rows.
+        Returns examples of the joined rows, for the next comparison.
         """
         from dask.dataframe.dispatch import concat  # which unites the partitions' categories
 
@@ -167,8 +170,8 @@ class Reader:
                 continue
             if not expression.is_plainly_by_row:
                 doubtful.append(factor)
-                if any(changes_on(factor, rows, counts_gaps=True) for rows in halves):
-                    raise relative_term(code)
+                if any(changes_on(factor, rows, compare_missing=True) for rows in halves):
+                    raise reads_other_rows_error(code)
         return _examples(both, doubtful)
 
     def columns(
@@ -178,12 +181,12 @@ class Reader:
         values: dict[str, Any] = {}
         for code, factor in part.factors.items():
             values[code] = [part.take(column) for column in factor.numbers]
-            for column in [] if factor.is_finite else values[code]:
-                require_finite(column, repr(code))
+            if not factor.is_finite:
+                for column in values[code]:
+                    require_finite(column, repr(code))
             if factor.labels is not None:
-                values[code] = replace(factor, labels=part.take(factor.labels)).codes_among(
-                    self.levels[code]
-                )
+                in_use = replace(factor, labels=part.take(factor.labels))
+                values[code] = in_use.codes_among(self.levels[code])
         for rows in chunks(int(part.kept.sum()), size):
             cut = {
                 code: [x[rows] for x in whole] if isinstance(whole, list) else whole[rows]
@@ -201,10 +204,22 @@ class Reader:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The columns `used` of a Dask frame, their `reader`, and a `head` of some complete rows.
+    """A Dask frame, and how to read it.
 
-    Passes note what they have `warned` of, the `counts` of all rows and of those of weight zero, and
-    `checksums` of the outcome, which show whether they read the same rows.
+    Attributes
+    ----------
+    data : dask.dataframe.DataFrame
+    used : tuple of str
+        The columns that the formula and the weights read.
+    reader : Reader
+    head : DataFrame
+        A preview of some rows.
+    warned : set of str
+        The warnings that earlier passes have given, which are not repeated.
+    counts : list of int
+        From the last pass, the number of all rows and of those with weight zero.
+    checksums : list of float
+        The sum of the absolute outcome in each pass, which shows whether all read the same rows.
     """
 
     data: Any
@@ -225,9 +240,13 @@ class Frame:
     def total(
         self, task: Callable[[Partition], _T], merge: Callable[[_T, _T], _T], more: Any = ()
     ) -> _T:
-        """Run `task` on each partition that has usable rows, and `more` columns."""
-        counted = partial(_counted, self.reader, task), partial(_merged, self.reader, merge)
-        found = over_partitions(self.columns(*more), *counted, self.warned)
+        """Make one pass: run `task` on each partition that has usable rows, and `merge` the results.
+
+        `more` names the columns that the task needs beside those `used`.
+        """
+        run = partial(_run_task, self.reader, task)
+        join = partial(_merged, self.reader, merge)
+        found = over_partitions(self.columns(*more), run, join, self.warned)
         if found is None or found.value is None:
             raise DataError("No rows are left to fit: each lacks a value, or has the weight zero.")
         self.checksums.append(found.checksum)
@@ -237,6 +256,7 @@ class Frame:
         return found.value
 
     def reading(self, **changes: Any) -> Frame:
+        """Return the frame with some fields of its reader changed."""
         return replace(self, reader=replace(self.reader, **changes), counts=[])
 
 
@@ -252,7 +272,7 @@ class _Result(NamedTuple):
     examples: pd.DataFrame | None
 
 
-def _counted(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFrame) -> Any:
+def _run_task(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFrame) -> Any:
     if not len(frame):
         return None
     part = reader.partition(frame)
@@ -323,9 +343,7 @@ class PartitionedVariables(Variables):
         def joined(arrays: Any) -> Any:
             return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
 
-        whole = {
-            name: joined([getattr(x, name) for x in parts]) for name in ("data", "root_weights")
-        }
-        return replace(
-            parts[0], **whole, codes=tuple(map(joined, zip(*(x.codes for x in parts), strict=True)))
-        )
+        data = joined([x.data for x in parts])
+        root_weights = joined([x.root_weights for x in parts])
+        codes = tuple(map(joined, zip(*(x.codes for x in parts), strict=True)))
+        return replace(parts[0], data=data, root_weights=root_weights, codes=codes)

@@ -30,9 +30,9 @@ def is_dask(value: Any) -> bool:
 
 @contextmanager
 def one_at_a_time() -> Iterator[None]:
-    """Let one thread work with Dask, and then restore the warning filters.
+    """Let one thread at a time work with Dask, and then restore the warning filters.
 
-    Dask and pandas change those for moments, which overlapping threads make permanent.
+    Dask and pandas change the filters temporarily. If two threads overlap, the change becomes permanent.
     """
     with _DASK_LOCK, warnings.catch_warnings():
         yield
@@ -41,9 +41,10 @@ def one_at_a_time() -> Iterator[None]:
 def over_partitions(
     frame: Any, task: Callable[[Any], Any], merge: Callable[[Any, Any], Any], warned: set[str]
 ) -> Any:
-    """Merge what `task` makes of each partition, in their order. It may return None, and so may this.
+    """Run `task` on each partition and `merge` the results, in the partitions' order.
 
-    Each kind of warning is raised here, unless it is among those `warned`.
+    Results that are None are skipped, and None is returned if all are. The tasks' warnings are given
+    here, in the caller's thread, unless they are in the set `warned`, to which they are added.
     """
     import dask
 
@@ -106,7 +107,10 @@ def _on_cluster(client: Any, result: Any) -> Any:
 
 @contextmanager
 def _own_pool(scheduler: Any) -> Iterator[dict[str, Any]]:
-    """Yield the options of `compute`. In Dask's shared threads, tasks would run on after an error."""
+    """Yield the options of `compute` that give it its own threads.
+
+    In Dask's shared pool, tasks would keep running after another has raised an error.
+    """
     import dask.system
     import dask.threaded
 

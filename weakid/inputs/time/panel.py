@@ -24,7 +24,7 @@ from weakid.errors import (
 )
 from weakid.inputs.columns import numbers_of, split
 from weakid.inputs.formulas.formula import parse_factor
-from weakid.inputs.formulas.missing import with_gaps
+from weakid.inputs.formulas.missing import with_missing
 from weakid.inputs.labels import cleaned, factorized, number_labels
 from weakid.inputs.table import Table, align
 from weakid.inputs.time.periods import STRAY_SHARE, TimeStep, find_step
@@ -38,9 +38,17 @@ _MOST_ENTRIES = 50_000_000
 @stored("Panel", "unit time times step")
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The names of the unit, None in one series, and of the time, with the fit's `times` and `step`.
+    """A panel's columns and its step of time.
 
-    `cautions` say what makes that step doubtful.
+    Attributes
+    ----------
+    unit, time : str
+        The columns' names. `unit` is None for a single time series.
+    times : Series
+        The distinct times in the fit's data.
+    step : TimeStep
+    cautions : tuple of str
+        Reasons to doubt the step. They are not saved.
     """
 
     unit: str | None
@@ -72,9 +80,10 @@ class Panel:
         vars(self).update(vars(self._from_state(**state)))
 
     def layout(self, table: Table) -> Layout:
+        """Assign each row of the fit's table, or of a new one, to its unit and period."""
         with collecting():  # `read` has warned of the labels
             rows, units, time = _dated_rows(table, self.unit, self.time)
-        # The fit's times take part, since the length of a wave or of a year of weeks depends on them.
+        # Include the fit's times: the steps between uneven waves, and a year's weeks, depend on them.
         every = pd.concat([self.times, time]) if len(time) else self.times
         if every.dtype not in (self.times.dtype, time.dtype) and not is_numeric_dtype(every):
             raise DataError(f"panel: convert {self.time} to the fit's type, {self.times.dtype!r}.")
@@ -89,7 +98,7 @@ class Panel:
                     f"Lags count in steps of {self.step}, and {self.time} has finer steps: many rows "
                     "of one unit share a period. Pass another time_step=, or keep one row of each."
                 )
-            # Of a unit's rows in one period, that at the usual point of the period stands for it.
+            # Of a unit's rows in one period, keep the one nearest the median position in a period.
             within = positions - periods
             order = np.lexsort([np.abs(within - np.median(within)), keys])
             order = order[np.append(True, ~is_shared)]
@@ -115,10 +124,20 @@ def _dated_rows(table: Table, unit: str | None, time: str) -> tuple[IntArray, In
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Those `rows` of a table's `nobs` that stand for a unit and one of the `periods`.
+    """The unit and the period of a table's rows, sorted for finding lags.
 
-    Their `keys` are in order, and count the periods within the units. `n_extra` rows share a key with
-    one of them, and so have no lags and are none.
+    Attributes
+    ----------
+    nobs : int
+        The table's number of rows.
+    rows : ndarray
+        One row for each pair of a unit and a period that occurs, in the order of `keys`.
+    keys : ndarray
+        Rising numbers of those pairs: unit * len(periods) + the position in `periods`.
+    periods : ndarray
+        The distinct periods, in order.
+    n_extra : int
+        The rows left out because another has their key. They have no lags, and are no row's lag.
     """
 
     nobs: int
@@ -128,7 +147,7 @@ class Layout:
     n_extra: int
 
     def rows_ahead(self, steps: int) -> IntArray:
-        """Return each row's row so many steps later in its unit, or -1."""
+        """Return for each row the row of its unit that is `steps` periods later, or -1."""
         found = np.full(self.nobs, -1)
         if len(self.rows) and abs(steps) <= np.ptp(self.periods):
             units, places = np.divmod(self.keys, len(self.periods))
@@ -162,7 +181,7 @@ def apply_operator(name: str, layout: Layout, index: pd.Index, values: Any, step
         )
     column = align(columns[0], index, False, name)
     source = layout.rows_ahead(int(steps) if name == "lead" else -int(steps))
-    moved = with_gaps(column.iloc[source].set_axis(index), source < 0)
+    moved = with_missing(column.iloc[source].set_axis(index), source < 0)
     if name == "diff":
         return pd.Series(numbers_of(column, name) - numbers_of(moved, name), index)
     return moved
@@ -185,9 +204,8 @@ def warn_if_across_units(methods: Sequence[str], panel: Panel | None, table: Tab
     if panel is None and index.nlevels > 1:
         first, second = (pd.Series(index.levels[level]) for level in (0, 1))
         is_calendar = first.isin(range(1000, 3000)).all() and second.isin(range(1, 13)).all()
-        unit = (
-            None if is_calendar or len(first) == 1 else index.names[0] or "the index's first level"
-        )
+        if not is_calendar and len(first) != 1:
+            unit = index.names[0] or "the index's first level"
     if (
         panel
         and unit is None

@@ -1,7 +1,8 @@
-"""Count time in its own steps, so that a period that no row has is still a period.
+"""Find the step of time and number the periods, so that a period without rows counts as a gap.
 
-The step is the user's, or else it comes from the distances between a unit's consecutive times. Whatever
-makes it doubtful is returned as a caution.
+The user gives the step, or it is inferred from the distances between each unit's consecutive times.
+Times are first put on a numeric scale, as "ticks" (see `scales`). Reasons to doubt a step are returned
+as cautions.
 """
 
 from __future__ import annotations
@@ -28,16 +29,17 @@ from weakid.storage.records import stored
 
 # A step must suit all but this share of the distances. The others are off its grid.
 STRAY_SHARE = 0.2
-# One stray row makes two distances.
+# One row off the grid spoils two distances: those before and after it.
 _STRAY_DISTANCES = 2
 # A distance is on the grid within this share of a step, and on the calendar within this share of a month.
 _STEP_SLACK = 0.15
 _MONTH_SLACK = 0.25
 # Dates are business days if less than this share falls on weekends, where every day would give 2/7.
 _WEEKEND_SHARE = 0.1
-# Times that lie so many of their common divisor apart are uneven waves, and a gap so long is notable.
+# If the shortest distance is this many times the distances' common divisor, that divisor is not the
+# step: the times are uneven waves of a survey. A gap of this many steps also counts as long.
 _MANY_STEPS = 5
-# Gaps that recur more rarely than this, as a yearly holiday does, lose few rows.
+# Gaps that recur at longer intervals than this many steps, as a yearly holiday does, get no caution.
 _LONGEST_CYCLE = 31
 # Units may end these periods on different days, as firms end their fiscal years.
 _CALENDAR_STEPS = ("1 year", "1 quarter", "1 month", "1 week")
@@ -49,8 +51,8 @@ _REMEDY = "Pass time_step= to confirm or change that step."
 class TimeStep:
     """A step of `size` ticks of a `scale`. A period begins `phase` steps after the tick `origin`.
 
-    If the times are `is_uneven` waves, each distance between two of them is rounded to steps instead.
-    A step that `is_given` is the user's.
+    `is_uneven` marks unevenly spaced times, such as a survey's waves. Each distance between consecutive
+    times is then rounded to whole steps. `is_given` marks a step that the user chose.
     """
 
     scale: str
@@ -74,7 +76,11 @@ class TimeStep:
         return periods - periods.min()
 
     def extended(self, known: pd.Series, every: pd.Series) -> TimeStep:
-        """Return the step for `every` time. The new ones may show, say, that the `known` were codes."""
+        """Return the step for `every` time, of which the first are the fit's `known` times.
+
+        New times may show another scale, as 199101 after 199012 shows codes of months. That scale is used
+        if it leaves the known times the same numbers of periods apart.
+        """
         if self.is_given or every.nunique() == len(known):
             return self
         other = find_step(every.drop_duplicates(), None)[0]
@@ -82,6 +88,7 @@ class TimeStep:
         return other if other.scale != self.scale and agrees else self
 
     def of_ticks(self, ticks: np.ndarray) -> FloatArray:
+        """Return distinct, rising `ticks` in steps. The whole part is the period."""
         if self.is_uneven:
             return np.append(0, np.cumsum(np.rint(np.diff(ticks) / self.size)))
         # The last term keeps rounding error from moving a period's first moment into the one before.
@@ -90,22 +97,26 @@ class TimeStep:
 
 @dataclass(frozen=True, eq=False)
 class _Pairs:
-    """Each two consecutive times of one unit, as places among the distinct times.
+    """The pairs of consecutive times within each unit, as positions among the distinct times.
 
-    Units that `are_made_up` stand in where several rows of a real one share a time.
+    If a unit has several rows at one time, it is split into artificial units, and `are_split` is True.
     """
 
     earlier: IntArray
     later: IntArray
     units: IntArray
-    are_made_up: bool
+    are_split: bool
 
     @classmethod
     def of(cls, places: IntArray, units: IntArray) -> _Pairs:
-        """Where a unit has several rows at one time, its first rows are one series, its second another."""
+        """Pair the rows' `places` in time within `units`, or across them if no unit has two times.
+
+        Where a unit has several rows at one time, the first of each time form one series, the second
+        another, and so on.
+        """
         count = int(places.max()) + 1
         keys = np.sort(units.astype(np.int64) * count + places)
-        if are_made_up := bool((np.diff(keys) == 0).any()):
+        if are_split := bool((np.diff(keys) == 0).any()):
             repeat = np.arange(len(keys)) - np.searchsorted(keys, keys)
             series = pd.factorize(keys // count * (repeat.max() + 1) + repeat)[0]
             keys = np.sort(series * count + keys % count)
@@ -113,7 +124,7 @@ class _Pairs:
         is_pair = np.diff(owners) == 0
         if units.any() and not is_pair.any():
             return cls.of(places, 0 * units)
-        return cls(own[:-1][is_pair], own[1:][is_pair], owners[1:][is_pair], are_made_up)
+        return cls(own[:-1][is_pair], own[1:][is_pair], owners[1:][is_pair], are_split)
 
     def distances(self, ticks: np.ndarray) -> np.ndarray:
         return ticks[self.later] - ticks[self.earlier]
@@ -128,14 +139,15 @@ def find_step(
     if given is not None:
         step = _aligned(TimeStep(*read_time_step(given, times), is_given=True), times, pairs)
         return step, _off_the_grid(step, times, pairs, time.name)
-    step = _aligned(_guessed(times, pairs), times, pairs)
+    step = _aligned(_inferred_step(times, pairs), times, pairs)
     cautions = _off_the_grid(step, times, pairs, time.name)
     cautions += _other_readings(step, times, time.name)
     cautions += _regular_gaps(step, times, pairs, time.name)
     return step, cautions
 
 
-def _guessed(times: pd.Series, pairs: _Pairs) -> TimeStep:
+def _inferred_step(times: pd.Series, pairs: _Pairs) -> TimeStep:
+    """Infer the scale and the size of the step from the type of the `times` and their distances."""
     nature = nature_of(times)
     if nature == "label":
         return TimeStep("label", 1)
@@ -156,11 +168,13 @@ def _guessed(times: pd.Series, pairs: _Pairs) -> TimeStep:
 
 
 def _single_steps(step: TimeStep, times: pd.Series, pairs: _Pairs) -> int:
+    """Count the pairs that are one step apart."""
     steps = pairs.distances(ticks_of(times, step.scale)) / step.size
     return int((np.rint(steps) == 1).sum())
 
 
 def _scale_of_dates(times: pd.Series, pairs: _Pairs) -> str:
+    """Choose among months, business days, days and nanoseconds."""
     if not len(pairs.units):
         return "day"
     days = ticks_of(times, "day")
@@ -178,11 +192,12 @@ def _scale_of_dates(times: pd.Series, pairs: _Pairs) -> str:
 
 
 def _is_whole(distances: np.ndarray, slack: float) -> np.ndarray:
+    """Mark the distances that are within `slack` of a positive whole number."""
     return (np.abs(distances - np.rint(distances)) <= slack) & (distances > slack)
 
 
 def _shortest(distances: np.ndarray, units: IntArray) -> float:
-    """Return the shortest distance, leaving out a few units, or else one stray row."""
+    """Return the shortest positive distance, ignoring a few units or one row that have shorter ones."""
     positive = pd.Series(distances).where(distances > 0)
     least = positive.groupby(units).transform("min").quantile(STRAY_SHARE, interpolation="lower")
     return float(max(least, positive.nsmallest(1 + _n_stray(distances)).max()))
@@ -203,7 +218,7 @@ def _step_on(scale: str, times: pd.Series, pairs: _Pairs) -> TimeStep:
     shortest = _shortest(distances, pairs.units)
     if is_whole.mean() >= 1 - STRAY_SHARE:
         whole = np.round(distances[is_whole]).astype(np.int64)
-        size = _common_divisor(whole, pairs.units[is_whole], pairs.are_made_up)
+        size = _common_divisor(whole, pairs.units[is_whole], pairs.are_split)
         if shortest < _MANY_STEPS * size or (whole == size).sum() > _STRAY_DISTANCES:
             return TimeStep(scale, size)
     usual = distances[(distances > shortest / 1.5) & (distances < 1.5 * shortest)].mean()
@@ -211,31 +226,39 @@ def _step_on(scale: str, times: pd.Series, pairs: _Pairs) -> TimeStep:
     return TimeStep(scale, float(usual), is_uneven=bool(np.diff(ticks).min() > usual / 1.5))
 
 
-def _common_divisor(distances: IntArray, units: IntArray, are_made_up: bool) -> int:
-    """Take in ever rarer distances, until their divisor suits all but a stray row in a few units."""
+def _common_divisor(distances: IntArray, units: IntArray, are_split: bool) -> int:
+    """Return the distances' greatest common divisor, ignoring a few rows that are off its grid.
+
+    Distances are included from the commonest to the rarest, until the divisor suits all but one row,
+    or all but one row in each of a few units.
+    """
     commonest_first = pd.Series(distances).value_counts().index.to_numpy()
     for size in pd.unique(np.gcd.accumulate(commonest_first)):
         n_off = np.bincount(units, distances % size > 0)
         if n_off.sum() <= _n_stray(distances):
             break
-        # A real unit that is often off the grid has a finer one. A made-up one may mix two year-ends.
-        is_stray = are_made_up or n_off.max() <= _STRAY_DISTANCES
+        # A unit that is often off the grid has a finer step, unless it is an artificial one, which may
+        # mix rows with different year-ends.
+        is_stray = are_split or n_off.max() <= _STRAY_DISTANCES
         if is_stray and (n_off[units] > 0).mean() <= STRAY_SHARE:
             break
     return int(size)
 
 
 def _aligned(step: TimeStep, times: pd.Series, pairs: _Pairs) -> TimeStep:
-    """Begin the periods with the calendar's, or at the first time, unless times straddle that border."""
+    """Choose where periods begin: with the calendar's periods, or else at the first time.
+
+    If times fall on both sides of that border, shift it to the phase that miscounts fewest distances.
+    """
     ticks = ticks_of(times, step.scale)
-    # The hours of dates begin with the clock's.
+    # A given step of hours or minutes is aligned with the clock, and not with the first time.
     has_calendar = tick_unit(step.scale) in ("month", "day", "business day")
     if not has_calendar and not (step.is_given and nature_of(times) == "date"):
         step = replace(step, origin=ticks[0].item())
     steps = pairs.distances(ticks) / step.size
     is_on_grid = _is_whole(steps, _MONTH_SLACK)
     if step.is_given and is_on_grid.sum() < (1 - STRAY_SHARE) * len(steps):
-        return step  # the user's periods pool the times
+        return step  # the user's step is coarser than the times, and groups them
     best = step
     fewest = np.inf
     for phase in np.arange(24) / 24:
@@ -251,6 +274,7 @@ def _aligned(step: TimeStep, times: pd.Series, pairs: _Pairs) -> TimeStep:
 
 
 def _off_the_grid(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) -> list[str]:
+    """Return a caution if times are not whole numbers of steps apart, within units or across them."""
     ticks = ticks_of(times, step.scale)
     positions = step.of_ticks(ticks)
     is_calendar = str(step) in _CALENDAR_STEPS
@@ -278,6 +302,7 @@ def _off_the_grid(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) ->
 
 
 def _other_readings(step: TimeStep, times: pd.Series, name: Any) -> list[str]:
+    """Return a caution if the times could as well be on another scale, such as business days."""
     if (step.scale, step.size) == ("day", 1):
         days = ticks_of(times, "day")
         if np.ptp(days) >= 7 and len(np.unique(days % 7)) < 7:
@@ -313,7 +338,7 @@ def _regular_gaps(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) ->
     apart = pd.Series(pairs.distances(periods)).value_counts().drop(0, errors="ignore")
     if apart.empty:
         return []
-    # A period is common unless few rows have it, beside a typical row's period.
+    # Ignore periods with far fewer rows than the median row's period has.
     used, places, counts = np.unique(
         periods[np.append(pairs.earlier, pairs.later)], return_inverse=True, return_counts=True
     )

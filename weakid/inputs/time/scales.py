@@ -1,4 +1,4 @@
-"""Dates, periods, codes and numbers as ticks on some scale, such as months or business days."""
+"""Convert dates, periods, codes and numbers to "ticks": counts of a unit such as months or days."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ UNITS = {
     "second": ("nanosecond", _SECOND),
     "nanosecond": ("nanosecond", 1),
 }
-# The scales of numbers such as 19904 or 1990.12, which are a year and then one of its so many parts.
+# The scales of numbers such as 19904 or 1990.12, a year and then a part of it, with the parts per year.
 CODES = {"half-year code": 2, "quarter code": 4, "month code": 12, "week code": 53}
 # The factor that makes such a number whole, and the base that then divides the year from the part.
 _LAYOUTS = ((1, 10), (10, 10), (1, 100), (100, 100))
@@ -90,7 +90,7 @@ def ticks_of(times: pd.Series, scale: str) -> np.ndarray:
     if scale.endswith("number") or scale in CODES or nature_of(times) != "date":
         raise DataError(f"The time {times.iloc[-1]} cannot be counted in steps like the others.")
     if scale == "nanosecond":
-        return _moments(times).as_unit("ns").asi8
+        return _timestamps(times).as_unit("ns").asi8
     days = _days(times)
     if scale == "month":
         months = days.astype("datetime64[M]")
@@ -109,10 +109,10 @@ def _days(times: pd.Series) -> np.ndarray:
     """Return the dates by the local calendar, and of periods their last days."""
     if kind_of(times) == "period":
         return pd.PeriodIndex(times).asfreq("D", how="end").asi8.astype("datetime64[D]")
-    return _moments(times).tz_localize(None).to_numpy().astype("datetime64[D]")
+    return _timestamps(times).tz_localize(None).to_numpy().astype("datetime64[D]")
 
 
-def _moments(times: pd.Series) -> pd.DatetimeIndex:
+def _timestamps(times: pd.Series) -> pd.DatetimeIndex:
     if kind_of(times) == "period":
         return pd.PeriodIndex(times).to_timestamp()
     return pd.DatetimeIndex(times if kind_of(times) in _DATES else _parsed_dates(times))

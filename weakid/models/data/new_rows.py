@@ -90,14 +90,14 @@ def warn_if_not_estimated(design: Design, exog: Any, regressors: pd.DataFrame) -
 
 def _levels_in(design: Design, table: Table, name: str, column: str) -> IntArray:
     """Return the level of the absorbed effect `name` in each new row, and -1 where it is missing."""
-    (codes, levels) = design.absorbed[name]
+    codes, levels = design.absorbed[name]
     sample = design.sample
 
     def positions(labels: pd.Series) -> IntArray:
         known = pd.Index(levels.astype(object), tupleize_cols=False)
         found = known.get_indexer(pd.Index(labels.astype(object), tupleize_cols=False))
         if kind_of(labels) in ("text", "category") and (found < 0).any():
-            # As in the fit, padding and the encoding of accents make no other label.
+            # As in the fit, labels that differ only by padding or encoding are the same.
             by_text = {plain_label(x): at for at, x in enumerate(known) if isinstance(x, str)}
             for row in np.flatnonzero(found < 0):
                 if isinstance(label := labels.iloc[row], str):
@@ -105,8 +105,11 @@ def _levels_in(design: Design, table: Table, name: str, column: str) -> IntArray
         return found
 
     with collecting():
-        namesake = sample.table.find(column)
-        if namesake is not None and (positions(cleaned(sample.take(namesake))) != codes).any():
+        fitted_column = sample.table.find(column)
+        if (
+            fitted_column is not None
+            and (positions(cleaned(sample.take(fitted_column))) != codes).any()
+        ):
             raise NotComputableError(
                 f"The absorbed effect {name!r} is not the data's column of that name, so new rows do "
                 "not tell their level. Make it a column before fitting."

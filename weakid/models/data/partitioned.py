@@ -49,10 +49,9 @@ class PartitionedData(SummedData):
         cls, formula: Formula, data: Any, namespace: Any, **options: Any
     ) -> PartitionedData:
         """`options` are those of `design_from_formula`."""
-        for name in (
-            name for name in ("freq_weights", "panel", "time_step") if options[name] is not None
-        ):
-            raise needs_memory(f"{name}=")
+        for name in ("freq_weights", "panel", "time_step"):
+            if options[name] is not None:
+                raise needs_memory(f"{name}=")
         if getattr(data, "ndim", 0) != 2 or not hasattr(data, "columns"):
             raise DataError(f"data must be a DataFrame, not a Dask {type(data).__name__}.")
         frame = open_frame(formula, data, namespace, options["weights"], options["missing"])
@@ -71,7 +70,7 @@ class PartitionedData(SummedData):
         design, frame, effects = partitioned_design(frame, absorb)
         variables = PartitionedVariables(**centring(design, has_all_rows=False), frame=frame)
         design, projection, rows, _ = reduce_variables(design, variables, effects)
-        (n_rows, n_zero) = frame.counts
+        n_rows, n_zero = frame.counts
         sample = design.sample
         n_missing = n_rows - n_zero - sample.n_singletons - projection.nobs
         design = replace(design, sample=replace(sample, n_missing=n_missing, n_zero_weight=n_zero))
@@ -91,7 +90,7 @@ class PartitionedData(SummedData):
 
     @one_at_a_time()
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[LinearData, CovarianceRequest]:
-        """The clusters are read as the labels of the cells, of which a pass finds the sizes."""
+        """Read a covariance's options. For clusters, one pass finds the cells, which then serve as rows."""
         kind = self._summed_kind(cov_type)
         if (
             not issubclass(kind, Clustered)
@@ -125,6 +124,7 @@ class PartitionedData(SummedData):
         return replace(self, rows=rows), request
 
     def _cells(self, names: tuple[str, ...]) -> Cells:
+        """Return the cells of the columns `names` and the absorbed effects, on the rows in use."""
         frame = self._variables.frame
         if self.absorb or frame.counts[0] > self.projection.nobs:
             return frame.total(
@@ -148,7 +148,7 @@ class PartitionedData(SummedData):
         """Return the residuals or the fitted values of the rows in use, as a Dask Series."""
         variables = self._variables
         weights = self._residual_weights(params)
-        # Without effects the shifts would have to be added back.
+        # Absorbed effects take up the variables' shifts. Without effects, read the variables unshifted.
         fields = {
             "order": variables.order,
             "shift": variables.shift * bool(variables.fitted),
@@ -193,6 +193,8 @@ class PartitionedData(SummedData):
 
 @dataclass(frozen=True, eq=False)
 class _LazyEquation(Equation):
+    """An equation whose residuals and fitted values are Dask Series."""
+
     dataset: PartitionedData
 
     def residuals(self) -> Any:
@@ -222,15 +224,15 @@ def _of_rows_in_use(
     is_residual: bool,
     frame: pd.DataFrame,
 ) -> pd.Series:
+    """Return the residuals or the fitted values of one partition, `frame`."""
     with collecting():
         part = reader.partition(frame) if len(frame) else None
     if part is None or not part.kept.any():
         return pd.Series([], frame.index[:0], float)
     columns = replace(next(reader.columns(part, len(frame), **fields)), root_weights=None)
     residuals = columns.combine(np.append(weights, 0)[None])[0]
-    return pd.Series(
-        residuals if is_residual else columns.data[-1] - residuals, part.take(frame.index)
-    )
+    values = residuals if is_residual else columns.data[-1] - residuals
+    return pd.Series(values, part.take(frame.index))
 
 
 def _effects_in(
