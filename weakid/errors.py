@@ -10,7 +10,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -33,9 +33,15 @@ class WeakIDError(ValueError):
 class FormulaError(WeakIDError):
     """A formula cannot be read or evaluated. The message shows the right spelling."""
 
+    # The variable that the data lack, if that is the cause.
+    unknown_name: str | None = None
+
 
 class DataError(WeakIDError):
     """The data cannot be used as they are. The message names the variable and the remedy."""
+
+    # The message without its counts of rows, if it has any.
+    without_counts: str | None = None
 
 
 class NotComputableError(WeakIDError):
@@ -74,15 +80,25 @@ class ConvergenceWarning(WeakIDWarning):
     """An optimizer stopped before it reached a minimum. The result's `converged` is False."""
 
 
-_COLLECTED: ContextVar[list[tuple[str, type[WeakIDWarning]]] | None] = ContextVar(
-    "warnings", default=None
-)
+class HeldWarning(NamedTuple):
+    """A warning that `collecting` has held back, with the arguments of `warn`."""
+
+    message: str
+    category: type[WeakIDWarning]
+    without_counts: str
 
 
-def warn(message: str, category: type[WeakIDWarning]) -> None:
-    """Warn from the first frame outside weakid, so that users see their own line."""
+_COLLECTED: ContextVar[list[HeldWarning] | None] = ContextVar("warnings", default=None)
+
+
+def warn(message: str, category: type[WeakIDWarning], without_counts: str | None = None) -> None:
+    """Warn from the first frame outside weakid, so that users see their own line.
+
+    If the message counts rows, pass it `without_counts` too. That is for Dask frames, where a count may
+    be of one partition's rows, or of cells.
+    """
     if (collected := _COLLECTED.get()) is not None:
-        collected.append((message, category))
+        collected.append(HeldWarning(message, category, without_counts or message))
         return
     frame = inspect.currentframe()
     level = 1
@@ -94,9 +110,10 @@ def warn(message: str, category: type[WeakIDWarning]) -> None:
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[list[tuple[str, type[WeakIDWarning]]]]:
+def collecting() -> Iterator[list[HeldWarning]]:
     """Hold back weakid's warnings in this thread, and yield the list that receives them."""
-    token = _COLLECTED.set(found := [])  # type: ignore[var-annotated]
+    found: list[HeldWarning] = []
+    token = _COLLECTED.set(found)
     try:
         yield found
     finally:

@@ -121,7 +121,8 @@ def cleaned(column: pd.Series) -> pd.Series:
         if found:
             count = column.isin(found).sum()
             start = f"{column.name!r} has labels such as {found[0]!a}"
-            warn(f"{start} in {count} row(s), read as {reading}.", SpecificationWarning)
+            message = f"{start} in {count} row(s), read as {reading}."
+            warn(message, SpecificationWarning, without_counts=f"{start}, read as {reading}.")
     if alike:
         warn(
             f"{column.name!r} has labels that differ only by case or spaces, such as {alike[0][0]!r} and "

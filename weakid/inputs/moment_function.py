@@ -138,6 +138,8 @@ def _evaluate(function: Callable[..., Any], params: FloatArray, data: Any, name:
         values = function(params.copy(), data)
     except (ArithmeticError, ValueError) as error:
         is_numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
+        # Python's math module raises a plain ValueError, which only its text tells from others: "math
+        # domain error", or from Python 3.14 "expected a positive input" and the like.
         if not is_numerical and not re.match("math domain|expected a", str(error)):
             raise
         raise _UndefinedError(

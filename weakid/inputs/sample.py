@@ -199,13 +199,14 @@ class Sample:
         """Drop the rows in which a variable is missing. `masks` marks them by name, among all the rows."""
         masks = {name: mask & self.kept for name, mask in masks.items() if mask.any()}
         counts = {name: int(mask.sum()) for name, mask in masks.items() if mask.any()}
-        listed = ", ".join(f"{name} ({count})" for name, count in counts.items())
         if counts and self.missing == "raise":
-            raise DataError(f"Values are missing in {listed}. Fill them, or use missing='drop'.")
+            raise _missing_error(
+                "Values are missing in {}. Fill them, or use missing='drop'.", counts
+            )
         lost = np.logical_or.reduce([np.zeros_like(self.kept), *masks.values()])
         if not (self.kept & ~lost).any():
-            reason = f": values are missing in {listed}" if counts else ""
-            raise DataError(f"No rows are left to fit{reason}.")
+            reason = ": values are missing in {}" if counts else ""
+            raise _missing_error(f"No rows are left to fit{reason}.", counts)
         if not counts:
             return self
         return replace(self, kept=self.kept & ~lost, n_missing=self.n_missing + int(lost.sum()))
@@ -243,3 +244,10 @@ class Sample:
         return replace(
             self, table=Table(pd.DataFrame()), kept=np.zeros(0, dtype=bool), repeats=repeats
         )
+
+
+def _missing_error(template: str, counts: Mapping[str, int]) -> DataError:
+    """Return an error that lists in `template` the variables with missing values, and their `counts`."""
+    error = DataError(template.format(", ".join(f"{name} ({n})" for name, n in counts.items())))
+    error.without_counts = template.format(", ".join(counts))
+    return error

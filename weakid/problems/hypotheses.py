@@ -16,8 +16,6 @@ from weakid.core.linalg import DEPENDENT
 from weakid.core.types import FloatArray
 from weakid.errors import WeakIDError, did_you_mean
 
-_UNREADABLE = "Cannot read the hypothesis"
-
 
 @dataclass(frozen=True, eq=False)
 class Restrictions:
@@ -65,13 +63,23 @@ def read_hypothesis(hypothesis: Any, names: Sequence[str], targets: Sequence[str
 
 def read_restrictions(hypothesis: Any, names: Sequence[str]) -> Restrictions:
     """Read what statsmodels' `t_test` takes: strings, a dict, a matrix, or (matrix, values)."""
+    restrictions = _parsed(hypothesis, names)
+    if restrictions is None:
+        raise WeakIDError(
+            f"Cannot read the hypothesis {', '.join(_respelt_parts(hypothesis, names))!r}. Write linear "
+            f"equalities, separated by commas, such as '{names[-1]} = 0.1'."
+        )
+    return restrictions
+
+
+def _parsed(hypothesis: Any, names: Sequence[str]) -> Restrictions | None:
+    """Return the restrictions, or None for text that names only parameters but is no linear equality."""
     if isinstance(hypothesis, Mapping):
         positions = [find_parameter(name, names) for name in hypothesis]
         values = read_numbers(list(hypothesis.values()), "The hypothesis")
         hypothesis = np.eye(len(names))[positions], values
     if _is_text(hypothesis):
-        parts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-        hypothesis = [respelt(part, names) for part in parts]
+        hypothesis = _respelt_parts(hypothesis, names)
     try:
         with np.errstate(divide="ignore", invalid="ignore"):
             parsed = DesignInfo(list(names)).linear_constraint(hypothesis)
@@ -83,7 +91,9 @@ def read_restrictions(hypothesis: Any, names: Sequence[str]) -> Restrictions:
         AssertionError,
         ArithmeticError,
     ) as error:
-        raise WeakIDError(_explain(hypothesis, names, error)) from None
+        if (fault := _explain(hypothesis, names, error)) is None:
+            return None
+        raise WeakIDError(fault) from None
     restrictions = Restrictions(parsed.coefs, parsed.constants[:, 0], tuple(names))
     if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
         raise WeakIDError(f"The hypothesis {restrictions} must have finite numbers only.")
@@ -145,6 +155,10 @@ def respelt(text: str, names: Sequence[str]) -> str:
     return text
 
 
+def _respelt_parts(text: str | Sequence[str], names: Sequence[str]) -> list[str]:
+    return [respelt(part, names) for part in ([text] if isinstance(text, str) else text)]
+
+
 def _is_text(hypothesis: Any) -> bool:
     parts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
     return bool(parts) and all(isinstance(part, str) for part in parts)
@@ -159,19 +173,17 @@ def _unknown(name: object, names: Sequence[str], noun: str = "parameter") -> str
     return f"There is no {noun} {name!r}.{did_you_mean(name, names)} The {noun}s: {listed}."
 
 
-def _explain(hypothesis: Any, names: Sequence[str], error: Exception) -> str:
+def _explain(hypothesis: Any, names: Sequence[str], error: Exception) -> str | None:
+    """Say why patsy refused a hypothesis, if the cause is a matrix's shape or an unknown name."""
     if not _is_text(hypothesis):
         return f"The restrictions do not fit the {len(names)} parameters: {error}"
-    text = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
+    text = ", ".join(hypothesis)
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     rest = re.sub(rf"(?<![\w:.\[\]])(?:{known})(?![\w:.\[(])", "=", text)
     for word in map(str.strip, re.split(r"[=,+*/<>!-]", rest)):
         if re.search(r"[^\W\deE]", word):
             return _unknown(word, names)
-    return (
-        f"{_UNREADABLE} {text!r}. Write linear equalities, separated by commas, "
-        f"such as '{names[-1]} = 0.1'."
-    )
+    return None
 
 
 def selector(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
@@ -188,12 +200,7 @@ def combinations(chosen: Sequence[Any], names: Sequence[str]) -> FloatArray:
         return selector(chosen, names)
     if not _is_text(chosen):
         raise WeakIDError(f"Name each parameter or combination with a string, not {list(chosen)}.")
-    try:
-        read = read_restrictions(list(chosen), names)
-    except WeakIDError as error:
-        if not str(error).startswith(_UNREADABLE):
-            raise
-        read = None
+    read = _parsed(list(chosen), names)
     if read is None or len(read.values) > len(chosen) or read.values.any():
         raise WeakIDError(
             f"{', '.join(map(repr, chosen))} is not a parameter or a combination of parameters. "

@@ -198,6 +198,15 @@ def test_labels_are_cleaned_across_partitions():
     assert_allclose(figures(res), figures(expected), rtol=1e-8)
 
 
+def test_messages_about_labels_do_not_count_cells_as_rows():
+    blank = DATA.assign(name=("s" + DATA.state.astype(str)).where(DATA.index % 9 > 0, "."))
+    with pytest.warns(weakid.SpecificationWarning, match=r"such as '\.', read as missing\.$"):
+        IV2SLS.from_formula(FORMULA, lazy(blank), absorb="name")
+    unlabelled = lazy(DATA.assign(state=MESSY.state))
+    with pytest.raises(DataError, match=r"^Values are missing in absorb 'state'\. Fill them"):
+        IV2SLS.from_formula(FORMULA, unlabelled, absorb="state", missing="raise")
+
+
 def test_a_warning_from_a_late_partition_arrives_once():
     data = DATA.assign(p=DATA.wt.where(DATA.index < 1300, DATA.w))
     with pytest.warns(weakid.SpecificationWarning, match="undefined") as caught:

@@ -522,9 +522,7 @@ class Expression:
             is_like_column = name.casefold() in map(str.casefold, self.table.names)
             is_data = isinstance(error, DataError) or is_like_column
             if is_unknown or (is_function and is_data and not is_called):
-                return FormulaError(
-                    f"The formula uses {name!r}, which is not in the data.{self.table.hint(name)}"
-                )
+                return unknown_name_error(name, self.table)
         for name, column in self.columns.items():
             if isinstance(column, pd.Series) and kind_of(column) == "text":
                 try:
@@ -532,6 +530,13 @@ class Expression:
                 except DataError as refusal:
                     return refusal
         return FormulaError(f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}")
+
+
+def unknown_name_error(name: str, table: Table) -> FormulaError:
+    """Return the error for a variable that is not in the `table`, with a hint from its columns."""
+    error = FormulaError(f"The formula uses {name!r}, which is not in the data.{table.hint(name)}")
+    error.unknown_name = name
+    return error
 
 
 def _in_order(column: pd.Series, rows: pd.Index) -> pd.Series:

@@ -19,6 +19,7 @@ from weakid.core.data.basis import added
 from weakid.core.data.effects import Effects
 from weakid.errors import (
     DataError,
+    FormulaError,
     WeakIDError,
     choose,
     collecting,
@@ -27,6 +28,7 @@ from weakid.errors import (
 )
 from weakid.inputs.absorb import RowExtras, effect_parts
 from weakid.inputs.design import Design
+from weakid.inputs.formulas.expression import unknown_name_error
 from weakid.inputs.formulas.factors import Factor, may_read_other_rows, row_dependence
 from weakid.inputs.formulas.formula import Formula
 from weakid.inputs.formulas.formula_design import assemble, evaluate_factors, warn_of_terms
@@ -142,11 +144,9 @@ def _preview_factors(
                 evaluate_factors(formula, scope, Sample.of(shorter, True, "drop"))
             return evaluate_factors(formula, scope, sample)
     except WeakIDError as error:
-        if missing := re.search(r"uses '(.+)', which is not in the data", str(error)):
-            hint = Table(data._meta).hint(missing[1])
-            raise type(error)(
-                f"The formula uses {missing[1]!r}, which is not in the data.{hint}"
-            ) from None
+        if isinstance(error, FormulaError) and error.unknown_name:
+            # The preview has only some of the columns, and the hint should draw on all.
+            raise unknown_name_error(error.unknown_name, Table(data._meta)) from None
         if not any(np.ndim(x.value) for x in scope.constants.values()):
             raise
         raise type(error)(
@@ -295,6 +295,6 @@ def uncounted() -> Iterator[None]:
         with collecting() as cautions:
             yield
     except DataError as error:
-        raise DataError(re.sub(r" \(\d+\)", "", str(error))) from None
-    for message, category in cautions:
-        warn(re.sub(r" in \d+ row\(s\)", "", message), category)
+        raise DataError(error.without_counts or str(error)) from None
+    for held in cautions:
+        warn(held.without_counts, held.category)

@@ -56,17 +56,17 @@ def over_partitions(
     while len(results) > 1:
         results = [join(merge, *results[part]) for part in chunks(len(results), _BRANCHES)]
     value, cautions = _computed(results[0])
-    for kind, (message, category) in cautions.items():
+    for kind, held in cautions.items():
         if kind not in warned:
             warned.add(kind)
-            warn(f"In a partition: {message}", category)
+            warn(f"In a partition: {held.message}", held.category)
     return value
 
 
 def _collected(task: Callable[[Any], Any], partition: Any) -> tuple[Any, dict[str, Any]]:
     with collecting() as cautions:
         value = task(partition)
-    return value, {re.sub(r"\d+", "", caution[0]): caution for caution in cautions}
+    return value, {re.sub(r"\d+", "", held.message): held for held in cautions}
 
 
 def _merged(merge: Callable[[Any, Any], Any], *results: Any) -> tuple[Any, dict[str, Any]]:
