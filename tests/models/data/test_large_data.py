@@ -214,6 +214,14 @@ def test_a_warning_from_a_late_partition_arrives_once():
     assert (len(caught), res.nobs) == (1, (data.p > 0).sum())
 
 
+def test_terms_that_differ_only_in_a_digit_each_get_their_warning():
+    data = DATA.assign(p1=DATA.w + 2, p2=DATA.z3 + 2)
+    with pytest.warns(weakid.SpecificationWarning, match="undefined") as caught:
+        IV2SLS.from_formula(FORMULA + " + np.log(p1) + np.log(p2)", lazy(data))
+    terms = sorted(re.search(r"p\d", str(warning.message))[0] for warning in caught)
+    assert terms == ["p1", "p2"]
+
+
 def test_collinear_columns_and_large_means_lose_no_digits():
     data = DATA.assign(far=1e9 + np.arange(len(DATA)), twice=2 * DATA.w, near=np.arange(len(DATA)))
     with pytest.warns(weakid.CollinearityWarning, match="twice"):

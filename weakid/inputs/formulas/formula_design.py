@@ -125,8 +125,9 @@ def warn_if_undefined(factor: Factor, sample: Sample) -> None:
         inputs = [pd.DataFrame(c).notna().all(axis=1) for c in factor.expression.columns.values()]
         count = np.logical_and.reduce([factor.is_missing, sample.kept, *inputs]).sum()
         if count and sample.missing == "drop":
-            message = f"{factor.expression.code} is undefined in {count} row(s), which are dropped."
-            warn(message, SpecificationWarning)
+            start = f"{factor.expression.code} is undefined"
+            message = f"{start} in {count} row(s), which are dropped."
+            warn(message, SpecificationWarning, without_counts=f"{start} in some rows.")
 
 
 def assemble(

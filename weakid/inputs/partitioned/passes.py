@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import sys
 import threading
 import warnings
@@ -15,7 +14,7 @@ from typing import Any
 
 from weakid.core.linalg import chunks
 from weakid.core.threads import serial_blas
-from weakid.errors import collecting, warn
+from weakid.errors import HeldWarning, collecting, warn
 from weakid.progress import QUIET_SECONDS, is_watched, progress
 
 # Results are merged in a tree with so many branches, which also keeps rounding from piling up.
@@ -63,13 +62,14 @@ def over_partitions(
     return value
 
 
-def _collected(task: Callable[[Any], Any], partition: Any) -> tuple[Any, dict[str, Any]]:
+def _collected(task: Callable[[Any], Any], partition: Any) -> tuple[Any, dict[str, HeldWarning]]:
+    """Return a task's value and its warnings, keyed so that those of all partitions count as one."""
     with collecting() as cautions:
         value = task(partition)
-    return value, {re.sub(r"\d+", "", held.message): held for held in cautions}
+    return value, {held.without_counts: held for held in cautions}
 
 
-def _merged(merge: Callable[[Any, Any], Any], *results: Any) -> tuple[Any, dict[str, Any]]:
+def _merged(merge: Callable[[Any, Any], Any], *results: Any) -> tuple[Any, dict[str, HeldWarning]]:
     values, cautions = zip(*results, strict=True)
     return merge_present(merge, values), dict(ChainMap(*cautions))
 
