@@ -195,21 +195,33 @@ class Sample:
             raise DataError(f"{role} must be one variable, not {len(columns)}.")
         return columns[0]
 
-    def without_missing(self, masks: Mapping[str, BoolArray]) -> Sample:
-        """Drop the rows in which a variable is missing. `masks` marks them by name, among all the rows."""
-        masks = {name: mask & self.kept for name, mask in masks.items() if mask.any()}
-        counts = {name: int(mask.sum()) for name, mask in masks.items() if mask.any()}
-        if counts and self.missing == "raise":
-            raise _missing_error(
-                "Values are missing in {}. Fill them, or use missing='drop'.", counts
+    def complete_rows(self, masks: Mapping[str, BoolArray]) -> BoolArray:
+        """Mark the rows in use in which no variable is missing. With missing="raise", refuse any other.
+
+        `masks` marks each variable's missing values among all the table's rows, by its name.
+        """
+        complete = ~np.logical_or.reduce([~self.kept, *filter(np.any, masks.values())])
+        if self.missing == "raise" and (complete != self.kept).any():
+            raise self._missing_error(
+                "Values are missing in {}. Fill them, or use missing='drop'.", masks
             )
-        lost = np.logical_or.reduce([np.zeros_like(self.kept), *masks.values()])
-        if not (self.kept & ~lost).any():
-            reason = ": values are missing in {}" if counts else ""
-            raise _missing_error(f"No rows are left to fit{reason}.", counts)
-        if not counts:
-            return self
-        return replace(self, kept=self.kept & ~lost, n_missing=self.n_missing + int(lost.sum()))
+        return complete
+
+    def without_missing(self, masks: Mapping[str, BoolArray]) -> Sample:
+        """Keep only the `complete_rows`, of which there must be some, and count the others."""
+        kept = self.complete_rows(masks)
+        n_lost = int(np.count_nonzero(kept != self.kept))
+        if not kept.any():
+            reason = ": values are missing in {}" if n_lost else ""
+            raise self._missing_error(f"No rows are left to fit{reason}.", masks)
+        return replace(self, kept=kept, n_missing=self.n_missing + n_lost) if n_lost else self
+
+    def _missing_error(self, template: str, masks: Mapping[str, BoolArray]) -> DataError:
+        """Return an error that lists in `template` the variables that are missing in rows in use."""
+        counts = {name: n for name, mask in masks.items() if (n := (mask & self.kept).sum())}
+        error = DataError(template.format(", ".join(f"{name} ({n})" for name, n in counts.items())))
+        error.without_counts = template.format(", ".join(counts))
+        return error
 
     def counted(self, counts: Any) -> Sample:
         """Read frequency weights, and drop the rows whose weight is missing or zero."""
@@ -244,10 +256,3 @@ class Sample:
         return replace(
             self, table=Table(pd.DataFrame()), kept=np.zeros(0, dtype=bool), repeats=repeats
         )
-
-
-def _missing_error(template: str, counts: Mapping[str, int]) -> DataError:
-    """Return an error that lists in `template` the variables with missing values, and their `counts`."""
-    error = DataError(template.format(", ".join(f"{name} ({n})" for name, n in counts.items())))
-    error.without_counts = template.format(", ".join(counts))
-    return error

@@ -125,15 +125,11 @@ class Reader:
             masks = {"weights": np.isnan(weights)}
         sample = Sample(table, kept, True, self.missing)
         factors = {code: self._factor(code, sample) for code in self.formula.factors}
-        lost = functools.reduce(
-            np.logical_or, [*masks.values(), *(x.is_missing for x in factors.values())]
-        )
-        if self.missing == "raise" and (lost & kept).any():
-            sample.without_missing(masks | {code: x.is_missing for code, x in factors.items()})
+        complete = sample.complete_rows(masks | {code: x.is_missing for code, x in factors.items()})
         codes = [
             x.among(label_columns(table, x.keys.names)) for x in (*self.effects, *self.required)
         ]
-        used = np.logical_and.reduce([kept, ~lost, *(x >= 0 for x in codes)])
+        used = np.logical_and.reduce([complete, *(x >= 0 for x in codes)])
         if weights is not None:
             require_finite(weights := weights[used], "weights")
             if (weights < 0).any():
