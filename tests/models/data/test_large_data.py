@@ -185,6 +185,20 @@ def test_rows_are_dropped_and_counted_as_in_memory(absorb):
     assert_allclose(fits[0].predict(used.head()), fits[0].predict().head(npartitions=-1))
 
 
+def test_effects_that_the_sample_does_not_connect_predict_nan_as_in_memory():
+    data = DATA.assign(year=DATA.year + 10 * (DATA.firm >= 45))
+    from_dask, in_memory = (
+        IV2SLS.from_formula(FORMULA, x, weights="wt", absorb=["firm", "year"]).fit()
+        for x in (lazy(data), data)
+    )
+    new = data.head(4).assign(firm=[1, 1, 50, 50], year=[1990, 2000, 1991, 2001])
+    with pytest.warns(weakid.SpecificationWarning, match="2 row"):
+        expected = in_memory.predict(new)
+    assert expected.isna().tolist() == [False, True, True, False]
+    assert_allclose(from_dask.predict(new), expected, atol=1e-9)
+    assert from_dask.predict(new.assign(firm=999)).isna().all()
+
+
 def test_labels_are_cleaned_across_partitions():
     names = "s" + DATA.state.astype(str)
     data = DATA.assign(

@@ -2,29 +2,89 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.data.effects import Effects
+from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, NotComputableError, SpecificationWarning, collecting, warn
 from weakid.inputs.columns import kind_of, numbers_of
 from weakid.inputs.design import Design
 from weakid.inputs.labels import cleaned, plain_label
 from weakid.inputs.table import Table, read_table
 
-# Effects that fit the sample alike differ by less than this share in a row that it determines.
-UNDETERMINED = 1e-5
+# Two solutions for the effects that fit the sample alike agree to this share in a row that it determines.
+_UNDETERMINED = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class EffectPredictor:
+    """Adds up the fitted absorbed effects of new rows, and tells where the sample determines that sum.
+
+    It does not if a row joins levels that the sample does not connect, or needs a slope in a level where
+    the variable never varied. To find such rows, random effects are drawn and then estimated from their
+    sums in the sample. The estimates add up to the draws just in the rows that are determined.
+
+    Attributes
+    ----------
+    tables : list of ndarray
+        For each effect, (3, levels): the fitted values, the random draws, and the draws' estimates.
+    tolerance : float
+        How far the sums of the draws and of their estimates may differ.
+    """
+
+    tables: list[FloatArray]
+    tolerance: float
+
+    @classmethod
+    def of(cls, effects: Effects, fitted: Sequence[FloatArray]) -> EffectPredictor:
+        """`fitted` has each effect's value in each level, as `_level_values` returns it."""
+        draws = [
+            np.random.default_rng(at).standard_normal(n) for at, n in enumerate(effects.counts)
+        ]
+        terms = zip(draws, effects.codes, effects.slopes, strict=True)
+        noise = np.sum([x[codes] * _scaled(slope) for x, codes, slope in terms], axis=0)
+        tables = zip(fitted, draws, _level_values(effects, noise), strict=True)
+        return cls(list(map(np.array, tables)), _UNDETERMINED * (1 + noise.std()))
+
+    def predict(
+        self, codes: Sequence[IntArray], multipliers: Sequence[FloatArray | float]
+    ) -> tuple[FloatArray, BoolArray]:
+        """Return the sum of the effects in m rows, and a mask of the rows where it is not determined.
+
+        For each effect, `codes` has the rows' levels. `multipliers` has 1 for intercepts, and for a
+        slope what multiplies each row of its table, (3, m).
+        """
+        terms = zip(self.tables, codes, multipliers, strict=True)
+        total, drawn, estimated = np.sum([table[:, at] * x for table, at, x in terms], axis=0)
+        return total, np.abs(drawn - estimated) > self.tolerance
+
+
+def _level_values(effects: Effects, series: FloatArray) -> list[FloatArray]:
+    """Regress an unweighted series on the effects. A slope's value is per unit of its `entries`."""
+    values = effects.values_in(series * np.asarray(effects.root_weights))
+    for at, slope in enumerate(effects.slopes):
+        if slope is None:
+            values[at] = values[at] / np.sqrt(effects.level_weights(at))
+    return values
+
+
+def _scaled(slope: FloatArray | None) -> Any:
+    """Return what multiplies a random draw: a slope's variable with a spread of one, or else 1."""
+    return 1 if slope is None else (slope - slope[0]) / (slope.std() or 1)
 
 
 def effects_in(design: Design, exog: Any, series: FloatArray) -> FloatArray | float:
-    """Return the absorbed effects on a `series` in new rows, NaN where those are not determined."""
+    """Fit the absorbed effects to a `series`, and return their sum in new rows, or NaN if undetermined."""
     if not design.absorbed:
         return 0.0
     table = read_table(exog)
-    # The new rows join the sample without weight, and so get the entries of its own columns.
+    # Append the new rows with weight zero, so that their slopes' variables are centred and scaled
+    # within each level as the sample's are.
     absorbed = {}
     slopes = {}
     is_known = np.ones(len(table.index), bool)
@@ -40,29 +100,23 @@ def effects_in(design: Design, exog: Any, series: FloatArray) -> FloatArray | fl
     weights = np.append(design.root_weights * np.ones(design.nobs), 0 * is_known) ** 2
     effects = replace(design, absorbed=absorbed, slopes=slopes, weights=weights).effects()
     assert effects is not None
-
-    def refitted(series: FloatArray) -> FloatArray:
-        values = effects.values_in(series * weights**0.5)
-        parts = zip(values, effects.codes, effects.entries, strict=True)
-        return np.sum([own[codes] * entry for own, codes, entry in parts], axis=0)
-
-    # Random effects are found again only in the rows for which the sample determines their sum.
-    noise = np.zeros(len(weights))
-    for at, (codes, slope) in enumerate(zip(effects.codes, effects.slopes, strict=True)):
-        entry = 1 if slope is None else (slope - slope[0]) / (slope.std() or 1)
-        noise += entry * np.random.default_rng(at).standard_normal(effects.counts[at])[codes]
-    is_open = is_known & (
-        np.abs(noise - refitted(noise))[design.nobs :] > UNDETERMINED * (1 + noise.std())
+    predictor = EffectPredictor.of(effects, _level_values(effects, np.append(series, 0 * is_known)))
+    multipliers: list[FloatArray | float] = [
+        1 if entry is None else np.array([entry, _scaled(slope), entry])[:, design.nobs :]
+        for entry, slope in zip(effects.sloped_entries, effects.slopes, strict=True)
+    ]
+    total, is_undetermined = predictor.predict(
+        [x[design.nobs :] for x in effects.codes], multipliers
     )
-    if is_open.any():
+    is_undetermined &= is_known
+    if is_undetermined.any():
         warn(
-            f"{is_open.sum()} row(s) join levels of the absorbed effects that the sample does not "
+            f"{is_undetermined.sum()} row(s) join levels of the absorbed effects that the sample does not "
             "connect, or need a slope in a level where its variable never varied. Their predictions "
             "are not determined, and are NaN.",
             SpecificationWarning,
         )
-    total = refitted(np.append(series, 0 * is_known))[design.nobs :]
-    return np.where(is_known & ~is_open, total, np.nan)
+    return np.where(is_known & ~is_undetermined, total, np.nan)
 
 
 def warn_if_not_estimated(design: Design, exog: Any, regressors: pd.DataFrame) -> None:
@@ -76,7 +130,7 @@ def warn_if_not_estimated(design: Design, exog: Any, regressors: pd.DataFrame) -
     with collecting():
         expected = effects_in(design, exog, relation.values) + relation.constant
     # Single precision may have been enough to count as collinear.
-    tolerance = UNDETERMINED + 3e-7 * np.abs(terms).sum(axis=1)
+    tolerance = _UNDETERMINED + 3e-7 * np.abs(terms).sum(axis=1)
     is_broken = np.abs(terms.sum(axis=1) - expected) > tolerance
     if is_broken.any():
         dropped = [name for name in relation.weights.index if name not in design.regressor_names]

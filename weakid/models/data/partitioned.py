@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -30,7 +30,7 @@ from weakid.inputs.partitioned.passes import is_dask, one_at_a_time, over_partit
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, read_table
 from weakid.models.data.datasets import LinearData, SummedData
-from weakid.models.data.new_rows import UNDETERMINED, warn_if_not_estimated
+from weakid.models.data.new_rows import EffectPredictor, warn_if_not_estimated
 from weakid.models.equation import Equation
 from weakid.problems.linear import LinearProblem
 from weakid.problems.reduction import centring, reduce_variables
@@ -157,28 +157,16 @@ class PartitionedData(SummedData):
         task = partial(_of_rows_in_use, variables.frame.reader, fields, weights, is_residual)
         return variables.frame.columns().map_partitions(task, meta=(None, float))
 
-    def lazy_effects(self, params: FloatArray) -> Any:
+    def lazy_effects(self, params: FloatArray) -> Callable[[Table], FloatArray | float]:
         """Return a function from new rows to their absorbed effects, NaN where those are not determined."""
         variables = self._variables
         weights = self._residual_weights(params)
         effects = self.rows.effects
         if effects is None:
             return lambda table: 0.0
-        # Other values that fit the sample alike show which sums of effects it leaves open.
-        noise = [
-            np.random.default_rng(at).standard_normal(n) for at, n in enumerate(effects.counts)
-        ]
-        root = np.asarray(effects.root_weights)
-        total = root * sum(x[codes] for x, codes in zip(noise, effects.codes, strict=True))
-        sums = [np.bincount(codes, root * total)[:, None] for codes in effects.codes]
-        again = effects.values_from(sums, np.array([np.linalg.norm(total)]))
-        values = [
-            np.column_stack([x @ weights, a - b[:, 0]])
-            for x, a, b in zip(variables.fitted, noise, again, strict=True)
-        ]
-        return partial(
-            _effects_in, variables.frame.reader.effects, values, float(variables.shift @ weights)
-        )
+        predictor = EffectPredictor.of(effects, [x @ weights for x in variables.fitted])
+        constant = float(variables.shift @ weights)
+        return partial(_effects_in, variables.frame.reader.effects, predictor, constant)
 
     def _residual_weights(self, params: FloatArray) -> FloatArray:
         """Return the residual as a combination of all the variables that a partition yields."""
@@ -236,10 +224,9 @@ def _of_rows_in_use(
 
 
 def _effects_in(
-    lookups: tuple[Lookup, ...], values: list[FloatArray], constant: float, table: Table
+    lookups: tuple[Lookup, ...], predictor: EffectPredictor, constant: float, table: Table
 ) -> FloatArray:
-    codes = (lookup.among(label_columns(table, lookup.keys.names)) for lookup in lookups)
-    total, is_open = np.sum(
-        [np.vstack([x, [np.nan] * 2])[at] for x, at in zip(values, codes, strict=True)], axis=0
-    ).T
-    return np.where(np.abs(is_open) < UNDETERMINED, total + constant, np.nan)
+    """Return the absorbed effects of new rows, NaN where a level is unknown or the sum undetermined."""
+    codes = [lookup.among(label_columns(table, lookup.keys.names)) for lookup in lookups]
+    total, is_undetermined = predictor.predict(codes, [1] * len(codes))
+    return np.where(is_undetermined | (np.min(codes, axis=0) < 0), np.nan, total + constant)
