@@ -64,6 +64,18 @@ def missing_rows(value: Any) -> BoolArray:
     return np.asarray(np.asarray(pd.isna(value)).reshape(len(value), -1).any(axis=1))
 
 
+def with_missing(value: Any, is_missing: BoolArray) -> Any:
+    """Make some rows missing, in a dtype that keeps the others as they are."""
+    if not is_missing.any():
+        return value
+    if isinstance(value, pd.DataFrame):
+        return value.astype(float).mask(np.broadcast_to(is_missing[:, None], value.shape))
+    if not isinstance(value, pd.Series):
+        return np.where(is_missing[:, None], np.nan, np.asarray(value, dtype=float))
+    dtype = {"boolean": "boolean", "integer": "Int64"}.get(kind_of(value), value.dtype)
+    return value.astype(dtype).mask(is_missing)
+
+
 def widened(column: pd.Series) -> pd.Series:
     """Return the column as bool, int64 or float64, so that arithmetic does not overflow or round.
 

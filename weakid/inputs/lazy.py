@@ -16,6 +16,11 @@ from weakid.errors import DataError
 from weakid.inputs.columns import from_narwhals
 
 
+def is_dask(value: Any) -> bool:
+    """Tell a Dask collection without importing Dask."""
+    return hasattr(type(value), "__dask_graph__")
+
+
 def mentioned(names: Iterable[str], text: str) -> list[str]:
     """Return the `names` that occur as whole words in `text`, in any of Unicode's spellings."""
     text = unicodedata.normalize("NFKC", text)

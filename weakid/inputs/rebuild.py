@@ -9,7 +9,7 @@ import pandas as pd
 
 from weakid.inputs.absorb import RowExtras
 from weakid.inputs.design import Design
-from weakid.inputs.formulas.formula_design import assemble, evaluate_factors
+from weakid.inputs.formula_design import assemble, evaluate_factors
 from weakid.inputs.sample import Sample
 
 

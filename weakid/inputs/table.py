@@ -17,8 +17,7 @@ from weakid.core.types import IntArray
 from weakid.errors import DataError, NotComputableError, did_you_mean
 from weakid.inputs.columns import from_narwhals, in_pandas_types, split
 from weakid.inputs.labels import cleaned
-from weakid.inputs.lazy import LazyColumns
-from weakid.inputs.partitioned.passes import is_dask
+from weakid.inputs.lazy import LazyColumns, is_dask
 from weakid.storage.records import stored
 
 # The roles in which "a:b" names the pairs of two columns.

@@ -18,9 +18,8 @@ from weakid.core.linalg import gram
 from weakid.core.types import FloatArray
 from weakid.errors import DataError, WeakIDError, collecting
 from weakid.inputs.design import Design
-from weakid.inputs.lazy import mentioned
+from weakid.inputs.lazy import is_dask, mentioned
 from weakid.inputs.partitioned.partitions import reads_other_rows_error
-from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.table import Table, read_table
 from weakid.models.data.new_rows import effects_in, warn_if_not_estimated
 from weakid.problems.linear import LinearProblem

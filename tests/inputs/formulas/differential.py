@@ -17,8 +17,8 @@ import polars as pl
 import pyarrow as pa
 
 from weakid import WeakIDError
+from weakid.inputs.formula_design import design_from_formula
 from weakid.inputs.formulas.formula import parse_formula
-from weakid.inputs.formulas.formula_design import design_from_formula
 
 N, LONG = 24, 10**17
 

@@ -1,1 +1,1 @@
-"""From a formula and a table to a design."""
+"""Parse a formula, evaluate its factors on a table, and code its terms as columns."""

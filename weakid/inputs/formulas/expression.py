@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 
 from weakid.core.types import BoolArray, IntArray
 from weakid.errors import DataError, FormulaError, SpecificationWarning, WeakIDError, warn
@@ -29,6 +30,7 @@ from weakid.inputs.columns import (
     missing_rows,
     refuse_numeric_text,
     widened,
+    with_missing,
 )
 from weakid.inputs.formulas.formula import parse_factor, too_nested
 from weakid.inputs.formulas.missing import (
@@ -36,10 +38,9 @@ from weakid.inputs.formulas.missing import (
     classified_incomplete_rows,
     propagate_missing,
     try_step,
-    with_missing,
 )
 from weakid.inputs.sample import require_repeatable
-from weakid.inputs.scope import PATSY_NAMES, RESERVED, Scope
+from weakid.inputs.scope import Scope
 from weakid.inputs.table import Table
 from weakid.inputs.time.panel import OPERATORS, Layout, apply_operator
 
@@ -47,6 +48,9 @@ from weakid.inputs.time.panel import OPERATORS, Layout, apply_operator
 # A transform is kept as its class and its attributes, because patsy's instances refuse to be pickled.
 Learnt = dict[int, Any]
 
+PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# The caller's own variables of these names do not replace patsy's functions.
+RESERVED = ("C", "I", "Q")
 # A transform holds about so many copies of the rows that it learns from.
 _WORKING_COPIES = 2
 _ALONG_ROWS = ("shift", "diff", "pct_change", "rolling")

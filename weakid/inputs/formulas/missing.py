@@ -15,7 +15,7 @@ import pandas as pd
 
 from weakid.core.types import BoolArray
 from weakid.errors import silenced
-from weakid.inputs.columns import floats, kind_of, missing_rows, split, widened
+from weakid.inputs.columns import floats, kind_of, missing_rows, split, widened, with_missing
 
 # Runs the step with some of its inputs replaced, and gives its value on the rows of those.
 Step = Callable[[Mapping[str, pd.Series]], Any]
@@ -69,18 +69,6 @@ def propagate_missing(
                 value, _depends_on_missing(step, name, column, value, suspects, constants)
             )
     return value
-
-
-def with_missing(value: Any, is_missing: BoolArray) -> Any:
-    """Make some rows missing, in a dtype that keeps the others as they are."""
-    if not is_missing.any():
-        return value
-    if isinstance(value, pd.DataFrame):
-        return value.astype(float).mask(np.broadcast_to(is_missing[:, None], value.shape))
-    if not isinstance(value, pd.Series):
-        return np.where(is_missing[:, None], np.nan, np.asarray(value, dtype=float))
-    dtype = {"boolean": "boolean", "integer": "Int64"}.get(kind_of(value), value.dtype)
-    return value.astype(dtype).mask(is_missing)
 
 
 def try_step(step: Step, inputs: Mapping[str, pd.Series], like: Any = None) -> Any:

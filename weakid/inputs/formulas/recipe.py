@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +15,10 @@ from weakid.inputs.columns import require_finite
 from weakid.inputs.formulas.coding import Block, fill_blocks
 from weakid.inputs.formulas.expression import Expression
 from weakid.inputs.formulas.factors import read_factor
-from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.formulas.formula import Formula, parse_factor
 from weakid.inputs.scope import Deferred, Scope
 from weakid.inputs.table import read_table
-from weakid.inputs.time.panel import has_operator
+from weakid.inputs.time.panel import OPERATORS
 from weakid.storage.records import stored
 
 
@@ -49,7 +50,7 @@ class Recipe:
     def across_rows(self) -> list[str]:
         """The regressors' factors that read other rows than their own."""
         codes = [code for block in self.blocks for code in block.factors]
-        lagged = [code for code in codes if self.scope.panel and has_operator(code)]
+        lagged = [code for code in codes if self.scope.panel and _has_operator(code)]
         return [*self.relative, *self.local, *lagged]
 
     def main_effect(self, term: str) -> tuple[tuple[Any, ...], FloatArray]:
@@ -96,3 +97,9 @@ class Recipe:
 
     def stripped(self) -> Recipe:
         return replace(self, scope=self.scope.for_new_rows())
+
+
+def _has_operator(code: str) -> bool:
+    """Tell whether a factor calls one of `OPERATORS`."""
+    calls = (node for node in ast.walk(parse_factor(code)) if isinstance(node, ast.Call))
+    return any(getattr(call.func, "id", "") in OPERATORS for call in calls)

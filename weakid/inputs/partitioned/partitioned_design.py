@@ -28,15 +28,15 @@ from weakid.errors import (
 )
 from weakid.inputs.absorb import RowExtras, effect_parts
 from weakid.inputs.design import Design
+from weakid.inputs.formula_design import assemble, capture_scope, evaluate_factors, warn_of_terms
 from weakid.inputs.formulas.expression import unknown_name_error
 from weakid.inputs.formulas.factors import Factor, may_read_other_rows, row_dependence
 from weakid.inputs.formulas.formula import Formula
-from weakid.inputs.formulas.formula_design import assemble, evaluate_factors, warn_of_terms
+from weakid.inputs.lazy import is_dask
 from weakid.inputs.partitioned.cells import Cells, Lookup, distinct_rows
 from weakid.inputs.partitioned.partitions import Frame, Partition, Reader, reads_other_rows_error
-from weakid.inputs.partitioned.passes import is_dask
 from weakid.inputs.sample import Sample
-from weakid.inputs.scope import Scope, capture_scope
+from weakid.inputs.scope import Scope
 from weakid.inputs.table import Table
 
 # The number of rows on which the terms are tried, to find their widths and whether they read other rows.

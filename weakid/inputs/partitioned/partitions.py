@@ -17,6 +17,7 @@ from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, NotComputableError, WeakIDError, needs_memory, silenced
 from weakid.inputs.columns import numbers_of, require_finite
+from weakid.inputs.formula_design import warn_if_undefined
 from weakid.inputs.formulas.coding import Block, fill_blocks
 from weakid.inputs.formulas.expression import Expression
 from weakid.inputs.formulas.factors import (
@@ -28,7 +29,6 @@ from weakid.inputs.formulas.factors import (
     scattered_rows,
 )
 from weakid.inputs.formulas.formula import Formula
-from weakid.inputs.formulas.formula_design import warn_if_undefined
 from weakid.inputs.partitioned.cells import Cells, Lookup
 from weakid.inputs.partitioned.passes import merge_present, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample

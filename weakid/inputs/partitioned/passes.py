@@ -22,11 +22,6 @@ _BRANCHES = 4
 _DASK_LOCK = threading.RLock()
 
 
-def is_dask(value: Any) -> bool:
-    """Tell a Dask collection without importing Dask."""
-    return hasattr(type(value), "__dask_graph__")
-
-
 @contextmanager
 def one_at_a_time() -> Iterator[None]:
     """Let one thread at a time work with Dask, and then restore the warning filters.

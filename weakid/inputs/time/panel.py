@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,9 +21,7 @@ from weakid.errors import (
     collecting,
     warn,
 )
-from weakid.inputs.columns import numbers_of, split
-from weakid.inputs.formulas.formula import parse_factor
-from weakid.inputs.formulas.missing import with_missing
+from weakid.inputs.columns import numbers_of, split, with_missing
 from weakid.inputs.labels import cleaned, factorized, number_labels
 from weakid.inputs.table import Table, align
 from weakid.inputs.time.periods import STRAY_SHARE, TimeStep, find_step
@@ -157,12 +154,6 @@ class Layout:
             exists = (ahead >= 0) & (self.keys[at] == wanted)
             found[self.rows[exists]] = self.rows[at[exists]]
         return found
-
-
-def has_operator(code: str) -> bool:
-    """Tell whether a factor calls one of `OPERATORS`."""
-    calls = (node for node in ast.walk(parse_factor(code)) if isinstance(node, ast.Call))
-    return any(getattr(call.func, "id", "") in OPERATORS for call in calls)
 
 
 def apply_operator(name: str, layout: Layout, index: pd.Index, values: Any, steps: Any = 1) -> Any:

@@ -17,6 +17,7 @@ from weakid.covariance.cluster import Clustered
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import DataError, collecting, needs_memory
 from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.lazy import is_dask
 from weakid.inputs.partitioned.cells import Cells, Lookup
 from weakid.inputs.partitioned.partitioned_design import (
     column_names,
@@ -26,7 +27,7 @@ from weakid.inputs.partitioned.partitioned_design import (
     uncounted,
 )
 from weakid.inputs.partitioned.partitions import Frame, PartitionedVariables, Reader, label_columns
-from weakid.inputs.partitioned.passes import is_dask, one_at_a_time, over_partitions
+from weakid.inputs.partitioned.passes import one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, read_table
 from weakid.models.data.datasets import LinearData, SummedData

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import ast
+import copy
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from weakid.errors import CollinearityWarning, DataError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.absorb import RowExtras
-from weakid.inputs.columns import require_finite
+from weakid.inputs.columns import require_finite, split
 from weakid.inputs.design import Design, require_instruments
 from weakid.inputs.formulas.coding import (
     Block,
@@ -20,14 +24,16 @@ from weakid.inputs.formulas.coding import (
     fill_blocks,
     sparse_columns,
 )
-from weakid.inputs.formulas.expression import Expression
+from weakid.inputs.formulas.expression import PATSY_NAMES, RESERVED, Expression
 from weakid.inputs.formulas.factors import Factor, read_factor, row_dependence
-from weakid.inputs.formulas.formula import Formula, term_name, warn_if_endogenous
+from weakid.inputs.formulas.formula import Formula, parse_factor, term_name, warn_if_endogenous
 from weakid.inputs.formulas.recipe import Recipe
 from weakid.inputs.sample import Sample
-from weakid.inputs.scope import Deferred, Scope, capture_scope
-from weakid.inputs.table import read_table
-from weakid.inputs.time.panel import Panel, require_room_for_lags, warn_if_across_units
+from weakid.inputs.scope import Deferred, Scope
+from weakid.inputs.table import Table, is_indexed, read_table
+from weakid.inputs.time.panel import OPERATORS, Panel, require_room_for_lags, warn_if_across_units
+
+_ARRAYS = list | pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
 
 
 def design_from_formula(
@@ -62,6 +68,40 @@ def design_from_formula(
         warn(note, SpecificationWarning)
     extras = replace(extras, sample=replace(extras.sample, notes=notes))
     return assemble(formula, scope, factors, extras)
+
+
+def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any) -> Scope:
+    """Keep what the factors use of the caller's `namespace`."""
+    nodes = [node for code in codes for node in ast.walk(parse_factor(code))]
+    called = {getattr(node.func, "id", "") for node in nodes if isinstance(node, ast.Call)}
+    constants = {}
+    variables = {}
+    aliases = []
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node.id in namespace}
+    for name in sorted(names):
+        value = namespace[name]
+        if value is not data and _is_foreign_series(value) and len(value) == len(table.index):
+            value = split(value, name)[0].set_axis(table.index)
+        is_builtin = name in PATSY_NAMES or name in OPERATORS
+        is_function = is_builtin and name in called and callable(value)
+        if (table.find(name) is not None and not is_function) or (
+            name in called and name in RESERVED
+        ):
+            continue
+        is_array = isinstance(value, _ARRAYS) and getattr(value, "ndim", 1) > 0
+        if value is data:
+            aliases.append(name)
+        elif is_array and len(value) == len(table.index):
+            variables[name] = Deferred(name, copy.copy(value))
+        else:
+            constants[name] = Deferred(name, value)
+    return Scope(constants, variables, tuple(aliases))
+
+
+def _is_foreign_series(value: Any) -> bool:
+    """Tell whether a value is a column of polars, Arrow or another library than pandas."""
+    wrapped = nw.from_native(value, pass_through=True, allow_series=True)
+    return nw.dependencies.is_narwhals_series(wrapped) and not is_indexed(value)
 
 
 def _notes_on_lags(factors: dict[str, Factor], panel: Panel | None) -> tuple[str, ...]:
