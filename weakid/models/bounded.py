@@ -13,8 +13,8 @@ from weakid.errors import WeakIDError, checks_keywords
 from weakid.estimators.bounded import fit_bounded
 from weakid.inputs.array_design import design_from_arrays
 from weakid.inputs.design import Design
+from weakid.inputs.formula_design import design_from_formula
 from weakid.inputs.formulas.formula import parse_regression
-from weakid.inputs.formulas.formula_design import design_from_formula
 from weakid.inputs.moment_function import read_bounds
 from weakid.inputs.rebuild import restrict
 from weakid.inputs.sample import Sample

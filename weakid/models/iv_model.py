@@ -13,9 +13,9 @@ from weakid.estimators.survey import fit_surveyed
 from weakid.inference.answers import HypothesisTest
 from weakid.inputs.array_design import design_from_arrays
 from weakid.inputs.design import Design, require_instruments
+from weakid.inputs.formula_design import design_from_formula
 from weakid.inputs.formulas.formula import parse_formula
-from weakid.inputs.formulas.formula_design import design_from_formula
-from weakid.inputs.partitioned.passes import is_dask
+from weakid.inputs.lazy import is_dask
 from weakid.models.data.counted import linear_data
 from weakid.models.data.datasets import LinearData
 from weakid.models.data.partitioned import PartitionedData

@@ -24,7 +24,7 @@ from weakid.errors import (
     warn,
 )
 from weakid.estimators.estimator import Fit
-from weakid.inputs.partitioned.passes import is_dask
+from weakid.inputs.lazy import is_dask
 from weakid.inputs.sample import Sample
 from weakid.models.data.datasets import LinearData, MomentData
 from weakid.models.fitted.results import FitSettings

@@ -241,7 +241,7 @@ def _record(alternative: Alternative, name: str, row: Any, alpha: float) -> dict
             pvalue = robust_test(problem, (row, np.zeros(1)), "auto", {}).pvalue
         except WeakIDError:  # zero may be outside a moment model's domain
             pvalue = np.nan
-    notes = " ".join(distinct(found.notes, (message for message, _ in warned)))
+    notes = " ".join(distinct(found.notes, (held.message for held in warned)))
     values = (found.covariance, problem.nobs, found.name, pvalue, found, found.length, notes)
     return dict(zip(_COLUMNS, values, strict=True))
 
