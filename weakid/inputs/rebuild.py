@@ -1,4 +1,4 @@
-"""A design again, on fewer rows."""
+"""Rebuild a design on a subset of its rows."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from weakid.inputs.absorb import RowExtras
 from weakid.inputs.design import Design
-from weakid.inputs.formulas.formula_design import assemble, evaluate_factors
+from weakid.inputs.formula_design import assemble, evaluate_factors
 from weakid.inputs.sample import Sample
 
 

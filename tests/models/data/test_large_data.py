@@ -185,6 +185,20 @@ def test_rows_are_dropped_and_counted_as_in_memory(absorb):
     assert_allclose(fits[0].predict(used.head()), fits[0].predict().head(npartitions=-1))
 
 
+def test_effects_that_the_sample_does_not_connect_predict_nan_as_in_memory():
+    data = DATA.assign(year=DATA.year + 10 * (DATA.firm >= 45))
+    from_dask, in_memory = (
+        IV2SLS.from_formula(FORMULA, x, weights="wt", absorb=["firm", "year"]).fit()
+        for x in (lazy(data), data)
+    )
+    new = data.head(4).assign(firm=[1, 1, 50, 50], year=[1990, 2000, 1991, 2001])
+    with pytest.warns(weakid.SpecificationWarning, match="2 row"):
+        expected = in_memory.predict(new)
+    assert expected.isna().tolist() == [False, True, True, False]
+    assert_allclose(from_dask.predict(new), expected, atol=1e-9)
+    assert from_dask.predict(new.assign(firm=999)).isna().all()
+
+
 def test_labels_are_cleaned_across_partitions():
     names = "s" + DATA.state.astype(str)
     data = DATA.assign(
@@ -198,11 +212,28 @@ def test_labels_are_cleaned_across_partitions():
     assert_allclose(figures(res), figures(expected), rtol=1e-8)
 
 
+def test_messages_about_labels_do_not_count_cells_as_rows():
+    blank = DATA.assign(name=("s" + DATA.state.astype(str)).where(DATA.index % 9 > 0, "."))
+    with pytest.warns(weakid.SpecificationWarning, match=r"such as '\.', read as missing\.$"):
+        IV2SLS.from_formula(FORMULA, lazy(blank), absorb="name")
+    unlabelled = lazy(DATA.assign(state=MESSY.state))
+    with pytest.raises(DataError, match=r"^Values are missing in absorb 'state'\. Fill them"):
+        IV2SLS.from_formula(FORMULA, unlabelled, absorb="state", missing="raise")
+
+
 def test_a_warning_from_a_late_partition_arrives_once():
     data = DATA.assign(p=DATA.wt.where(DATA.index < 1300, DATA.w))
     with pytest.warns(weakid.SpecificationWarning, match="undefined") as caught:
         res = IV2SLS.from_formula(FORMULA + " + np.log(p)", lazy(data)).fit("HC1")
     assert (len(caught), res.nobs) == (1, (data.p > 0).sum())
+
+
+def test_terms_that_differ_only_in_a_digit_each_get_their_warning():
+    data = DATA.assign(p1=DATA.w + 2, p2=DATA.z3 + 2)
+    with pytest.warns(weakid.SpecificationWarning, match="undefined") as caught:
+        IV2SLS.from_formula(FORMULA + " + np.log(p1) + np.log(p2)", lazy(data))
+    terms = sorted(re.search(r"p\d", str(warning.message))[0] for warning in caught)
+    assert terms == ["p1", "p2"]
 
 
 def test_collinear_columns_and_large_means_lose_no_digits():

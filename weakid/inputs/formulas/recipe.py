@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +15,10 @@ from weakid.inputs.columns import require_finite
 from weakid.inputs.formulas.coding import Block, fill_blocks
 from weakid.inputs.formulas.expression import Expression
 from weakid.inputs.formulas.factors import read_factor
-from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.formulas.formula import Formula, parse_factor
 from weakid.inputs.scope import Deferred, Scope
 from weakid.inputs.table import read_table
-from weakid.inputs.time.panel import has_operator
+from weakid.inputs.time.panel import OPERATORS
 from weakid.storage.records import stored
 
 
@@ -33,9 +34,9 @@ class Recipe:
     learnt: dict[str, Deferred]
     # Factors such as w.rank(), whose value in a row depends on the other rows.
     relative: tuple[str, ...]
-    # Factors such as w.shift(1) or another frame's column, which need the right rows beside each other.
+    # Factors such as w.shift(1) or another frame's column, which depend on the rows' order or labels.
     local: tuple[str, ...] = ()
-    # The blocks of the whole design, for its other partitions. They are not saved.
+    # The blocks of all the design's columns, for the partitions of a Dask frame. They are not saved.
     design_blocks: tuple[Block, ...] = ()
 
     @property
@@ -49,7 +50,7 @@ class Recipe:
     def across_rows(self) -> list[str]:
         """The regressors' factors that read other rows than their own."""
         codes = [code for block in self.blocks for code in block.factors]
-        lagged = [code for code in codes if self.scope.panel and has_operator(code)]
+        lagged = [code for code in codes if self.scope.panel and _has_operator(code)]
         return [*self.relative, *self.local, *lagged]
 
     def main_effect(self, term: str) -> tuple[tuple[Any, ...], FloatArray]:
@@ -70,7 +71,7 @@ class Recipe:
         index = table.index
         scope = self.scope.for_new_rows()
         values: dict[str, Any] = {}
-        gaps = np.zeros(len(index), dtype=bool)
+        is_missing = np.zeros(len(index), dtype=bool)
         for code in dict.fromkeys(code for block in self.blocks for code in block.factors):
             if code in self.relative:
                 raise NotComputableError(
@@ -86,13 +87,19 @@ class Recipe:
             learnt = self.learnt[code].value if code in self.learnt else None
             expression = Expression(code, table, scope, learnt=learnt)
             factor = read_factor(expression, numeric=code not in self.levels)
-            gaps |= factor.gaps
+            is_missing |= factor.is_missing
             for column in factor.numbers:
                 require_finite(column, repr(code))
             values[code] = factor.numbers or factor.codes_among(self.levels[code])
         matrix = fill_blocks(self.blocks, values, len(index))
-        matrix[gaps] = np.nan
+        matrix[is_missing] = np.nan
         return pd.DataFrame(matrix, index, [name for block in self.blocks for name in block.names])
 
     def stripped(self) -> Recipe:
         return replace(self, scope=self.scope.for_new_rows())
+
+
+def _has_operator(code: str) -> bool:
+    """Tell whether a factor calls one of `OPERATORS`."""
+    calls = (node for node in ast.walk(parse_factor(code)) if isinstance(node, ast.Call))
+    return any(getattr(call.func, "id", "") in OPERATORS for call in calls)

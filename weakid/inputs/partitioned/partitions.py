@@ -17,6 +17,7 @@ from weakid.core.linalg import chunks
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import DataError, NotComputableError, WeakIDError, needs_memory, silenced
 from weakid.inputs.columns import numbers_of, require_finite
+from weakid.inputs.formula_design import warn_if_undefined
 from weakid.inputs.formulas.coding import Block, fill_blocks
 from weakid.inputs.formulas.expression import Expression
 from weakid.inputs.formulas.factors import (
@@ -28,7 +29,6 @@ from weakid.inputs.formulas.factors import (
     scattered_rows,
 )
 from weakid.inputs.formulas.formula import Formula
-from weakid.inputs.formulas.formula_design import warn_if_undefined
 from weakid.inputs.partitioned.cells import Cells, Lookup
 from weakid.inputs.partitioned.passes import merge_present, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
@@ -41,12 +41,13 @@ _T = TypeVar("_T")
 _MOST_COLLECTED = 5e7
 # A partition's columns are made so many entries at a time.
 _PART_ELEMENTS = 2_000_000
-# So many rows stand for some partitions when terms are compared across them.
+# The number of rows kept from each partition to check that terms do not depend on other partitions.
 _EXAMPLE_ROWS = 40
 _CHANGED = "The frame's rows changed between two passes. Persist it, or write it to a file."
 
 
-def relative_term(code: str) -> NotComputableError:
+def reads_other_rows_error(code: str) -> NotComputableError:
+    """Return the error for a term that depends on other rows, which a Dask frame cannot have."""
     return NotComputableError(
         f"{code} depends on other rows than its own, and a Dask frame is read a partition at a time. "
         "Make it a column of the frame first."
@@ -113,25 +114,22 @@ class Reader:
     levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
 
     def partition(self, frame: pd.DataFrame) -> Partition:
+        """Evaluate the factors on a partition, and find the rows to use."""
         table = Table(frame)
         weights = None
         kept = np.ones(len(frame), dtype=bool)
-        gaps = {}
+        masks = {}
         if self.weights is not None:
             weights = numbers_of(table.require(self.weights, "weights"), "weights")
             kept = weights != 0
-            gaps = {"weights": np.isnan(weights)}
+            masks = {"weights": np.isnan(weights)}
         sample = Sample(table, kept, True, self.missing)
         factors = {code: self._factor(code, sample) for code in self.formula.factors}
-        lost = functools.reduce(
-            np.logical_or, [*gaps.values(), *(x.gaps for x in factors.values())]
-        )
-        if self.missing == "raise" and (lost & kept).any():
-            sample.without_missing(gaps | {code: x.gaps for code, x in factors.items()})
+        complete = sample.complete_rows(masks | {code: x.is_missing for code, x in factors.items()})
         codes = [
             x.among(label_columns(table, x.keys.names)) for x in (*self.effects, *self.required)
         ]
-        used = np.logical_and.reduce([kept, ~lost, *(x >= 0 for x in codes)])
+        used = np.logical_and.reduce([complete, *(x >= 0 for x in codes)])
         if weights is not None:
             require_finite(weights := weights[used], "weights")
             if (weights < 0).any():
@@ -144,14 +142,15 @@ class Reader:
         width = self.widths[code]
         factor = read_factor(expression, numeric=width is not None)
         if len(factor.numbers) != (width or 0) or may_read_other_rows(factor):
-            raise relative_term(code)
+            raise reads_other_rows_error(code)
         warn_if_undefined(factor, sample)
         return factor
 
     def compared(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-        """Refuse a term that changes when rows of different partitions meet, and return some of those.
+        """Refuse a term that changes when the example rows of two partitions are evaluated together.
 
         Within a partition that holds one year, `year.min()` looks like a function of single rows.
+        Returns examples of the joined rows, for the next comparison.
         """
         from dask.dataframe.dispatch import concat  # which unites the partitions' categories
 
@@ -167,8 +166,8 @@ class Reader:
                 continue
             if not expression.is_plainly_by_row:
                 doubtful.append(factor)
-                if any(changes_on(factor, rows, counts_gaps=True) for rows in halves):
-                    raise relative_term(code)
+                if any(changes_on(factor, rows, compare_missing=True) for rows in halves):
+                    raise reads_other_rows_error(code)
         return _examples(both, doubtful)
 
     def columns(
@@ -178,12 +177,12 @@ class Reader:
         values: dict[str, Any] = {}
         for code, factor in part.factors.items():
             values[code] = [part.take(column) for column in factor.numbers]
-            for column in [] if factor.is_finite else values[code]:
-                require_finite(column, repr(code))
+            if not factor.is_finite:
+                for column in values[code]:
+                    require_finite(column, repr(code))
             if factor.labels is not None:
-                values[code] = replace(factor, labels=part.take(factor.labels)).codes_among(
-                    self.levels[code]
-                )
+                in_use = replace(factor, labels=part.take(factor.labels))
+                values[code] = in_use.codes_among(self.levels[code])
         for rows in chunks(int(part.kept.sum()), size):
             cut = {
                 code: [x[rows] for x in whole] if isinstance(whole, list) else whole[rows]
@@ -201,10 +200,22 @@ class Reader:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The columns `used` of a Dask frame, their `reader`, and a `head` of some complete rows.
+    """A Dask frame, and how to read it.
 
-    Passes note what they have `warned` of, the `counts` of all rows and of those of weight zero, and
-    `checksums` of the outcome, which show whether they read the same rows.
+    Attributes
+    ----------
+    data : dask.dataframe.DataFrame
+    used : tuple of str
+        The columns that the formula and the weights read.
+    reader : Reader
+    head : DataFrame
+        A preview of some rows.
+    warned : set of str
+        The warnings that earlier passes have given, which are not repeated.
+    counts : list of int
+        From the last pass, the number of all rows and of those with weight zero.
+    checksums : list of float
+        The sum of the absolute outcome in each pass, which shows whether all read the same rows.
     """
 
     data: Any
@@ -225,9 +236,13 @@ class Frame:
     def total(
         self, task: Callable[[Partition], _T], merge: Callable[[_T, _T], _T], more: Any = ()
     ) -> _T:
-        """Run `task` on each partition that has usable rows, and `more` columns."""
-        counted = partial(_counted, self.reader, task), partial(_merged, self.reader, merge)
-        found = over_partitions(self.columns(*more), *counted, self.warned)
+        """Make one pass: run `task` on each partition that has usable rows, and `merge` the results.
+
+        `more` names the columns that the task needs beside those `used`.
+        """
+        run = partial(_run_task, self.reader, task)
+        join = partial(_merged, self.reader, merge)
+        found = over_partitions(self.columns(*more), run, join, self.warned)
         if found is None or found.value is None:
             raise DataError("No rows are left to fit: each lacks a value, or has the weight zero.")
         self.checksums.append(found.checksum)
@@ -237,6 +252,7 @@ class Frame:
         return found.value
 
     def reading(self, **changes: Any) -> Frame:
+        """Return the frame with some fields of its reader changed."""
         return replace(self, reader=replace(self.reader, **changes), counts=[])
 
 
@@ -252,7 +268,7 @@ class _Result(NamedTuple):
     examples: pd.DataFrame | None
 
 
-def _counted(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFrame) -> Any:
+def _run_task(reader: Reader, task: Callable[[Partition], Any], frame: pd.DataFrame) -> Any:
     if not len(frame):
         return None
     part = reader.partition(frame)
@@ -323,9 +339,7 @@ class PartitionedVariables(Variables):
         def joined(arrays: Any) -> Any:
             return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
 
-        whole = {
-            name: joined([getattr(x, name) for x in parts]) for name in ("data", "root_weights")
-        }
-        return replace(
-            parts[0], **whole, codes=tuple(map(joined, zip(*(x.codes for x in parts), strict=True)))
-        )
+        data = joined([x.data for x in parts])
+        root_weights = joined([x.root_weights for x in parts])
+        codes = tuple(map(joined, zip(*(x.codes for x in parts), strict=True)))
+        return replace(parts[0], data=data, root_weights=root_weights, codes=codes)

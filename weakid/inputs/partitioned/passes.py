@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import sys
 import threading
 import warnings
@@ -15,7 +14,7 @@ from typing import Any
 
 from weakid.core.linalg import chunks
 from weakid.core.threads import serial_blas
-from weakid.errors import collecting, warn
+from weakid.errors import HeldWarning, collecting, warn
 from weakid.progress import QUIET_SECONDS, is_watched, progress
 
 # Results are merged in a tree with so many branches, which also keeps rounding from piling up.
@@ -23,16 +22,11 @@ _BRANCHES = 4
 _DASK_LOCK = threading.RLock()
 
 
-def is_dask(value: Any) -> bool:
-    """Tell a Dask collection without importing Dask."""
-    return hasattr(type(value), "__dask_graph__")
-
-
 @contextmanager
 def one_at_a_time() -> Iterator[None]:
-    """Let one thread work with Dask, and then restore the warning filters.
+    """Let one thread at a time work with Dask, and then restore the warning filters.
 
-    Dask and pandas change those for moments, which overlapping threads make permanent.
+    Dask and pandas change the filters temporarily. If two threads overlap, the change becomes permanent.
     """
     with _DASK_LOCK, warnings.catch_warnings():
         yield
@@ -41,9 +35,10 @@ def one_at_a_time() -> Iterator[None]:
 def over_partitions(
     frame: Any, task: Callable[[Any], Any], merge: Callable[[Any, Any], Any], warned: set[str]
 ) -> Any:
-    """Merge what `task` makes of each partition, in their order. It may return None, and so may this.
+    """Run `task` on each partition and `merge` the results, in the partitions' order.
 
-    Each kind of warning is raised here, unless it is among those `warned`.
+    Results that are None are skipped, and None is returned if all are. The tasks' warnings are given
+    here, in the caller's thread, unless they are in the set `warned`, to which they are added.
     """
     import dask
 
@@ -55,20 +50,21 @@ def over_partitions(
     while len(results) > 1:
         results = [join(merge, *results[part]) for part in chunks(len(results), _BRANCHES)]
     value, cautions = _computed(results[0])
-    for kind, (message, category) in cautions.items():
+    for kind, held in cautions.items():
         if kind not in warned:
             warned.add(kind)
-            warn(f"In a partition: {message}", category)
+            warn(f"In a partition: {held.message}", held.category)
     return value
 
 
-def _collected(task: Callable[[Any], Any], partition: Any) -> tuple[Any, dict[str, Any]]:
+def _collected(task: Callable[[Any], Any], partition: Any) -> tuple[Any, dict[str, HeldWarning]]:
+    """Return a task's value and its warnings, keyed so that those of all partitions count as one."""
     with collecting() as cautions:
         value = task(partition)
-    return value, {re.sub(r"\d+", "", caution[0]): caution for caution in cautions}
+    return value, {held.without_counts: held for held in cautions}
 
 
-def _merged(merge: Callable[[Any, Any], Any], *results: Any) -> tuple[Any, dict[str, Any]]:
+def _merged(merge: Callable[[Any, Any], Any], *results: Any) -> tuple[Any, dict[str, HeldWarning]]:
     values, cautions = zip(*results, strict=True)
     return merge_present(merge, values), dict(ChainMap(*cautions))
 
@@ -106,7 +102,10 @@ def _on_cluster(client: Any, result: Any) -> Any:
 
 @contextmanager
 def _own_pool(scheduler: Any) -> Iterator[dict[str, Any]]:
-    """Yield the options of `compute`. In Dask's shared threads, tasks would run on after an error."""
+    """Yield the options of `compute` that give it its own threads.
+
+    In Dask's shared pool, tasks would keep running after another has raised an error.
+    """
     import dask.system
     import dask.threaded
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from weakid.covariance.interface import read_request
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import DataError, collecting, needs_memory
 from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.lazy import is_dask
 from weakid.inputs.partitioned.cells import Cells, Lookup
 from weakid.inputs.partitioned.partitioned_design import (
     column_names,
@@ -27,11 +28,11 @@ from weakid.inputs.partitioned.partitioned_design import (
     uncounted,
 )
 from weakid.inputs.partitioned.partitions import Frame, PartitionedVariables, Reader, label_columns
-from weakid.inputs.partitioned.passes import is_dask, one_at_a_time, over_partitions
+from weakid.inputs.partitioned.passes import one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table, read_table
 from weakid.models.data.datasets import LinearData, SummedData
-from weakid.models.data.new_rows import UNDETERMINED, warn_if_not_estimated
+from weakid.models.data.new_rows import EffectPredictor, warn_if_not_estimated
 from weakid.models.equation import Equation
 from weakid.problems.linear import LinearProblem
 from weakid.problems.reduction import centring, reduce_variables
@@ -50,10 +51,9 @@ class PartitionedData(SummedData):
         cls, formula: Formula, data: Any, namespace: Any, **options: Any
     ) -> PartitionedData:
         """`options` are those of `design_from_formula`."""
-        for name in (
-            name for name in ("freq_weights", "panel", "time_step") if options[name] is not None
-        ):
-            raise needs_memory(f"{name}=")
+        for name in ("freq_weights", "panel", "time_step"):
+            if options[name] is not None:
+                raise needs_memory(f"{name}=")
         if getattr(data, "ndim", 0) != 2 or not hasattr(data, "columns"):
             raise DataError(f"data must be a DataFrame, not a Dask {type(data).__name__}.")
         frame = open_frame(formula, data, namespace, options["weights"], options["missing"])
@@ -72,7 +72,7 @@ class PartitionedData(SummedData):
         design, frame, effects = partitioned_design(frame, absorb)
         variables = PartitionedVariables(**centring(design, has_all_rows=False), frame=frame)
         design, projection, rows, _ = reduce_variables(design, variables, effects)
-        (n_rows, n_zero) = frame.counts
+        n_rows, n_zero = frame.counts
         sample = design.sample
         n_missing = n_rows - n_zero - sample.n_singletons - projection.nobs
         design = replace(design, sample=replace(sample, n_missing=n_missing, n_zero_weight=n_zero))
@@ -92,7 +92,7 @@ class PartitionedData(SummedData):
 
     @one_at_a_time()
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[LinearData, CovarianceRequest]:
-        """The clusters are read as the labels of the cells, of which a pass finds the sizes."""
+        """Read a covariance's options. For clusters, one pass finds the cells, which then serve as rows."""
         kind = self._summed_kind(cov_type)
         if (
             not issubclass(kind, Clustered)
@@ -124,6 +124,7 @@ class PartitionedData(SummedData):
         return replace(self, rows=rows), request
 
     def _cells(self, names: tuple[str, ...]) -> Cells:
+        """Return the cells of the columns `names` and the absorbed effects, on the rows in use."""
         frame = self._variables.frame
         if self.absorb or frame.counts[0] > self.projection.nobs:
             return frame.total(
@@ -147,7 +148,7 @@ class PartitionedData(SummedData):
         """Return the residuals or the fitted values of the rows in use, as a Dask Series."""
         variables = self._variables
         weights = self._residual_weights(params)
-        # Without effects the shifts would have to be added back.
+        # Absorbed effects take up the variables' shifts. Without effects, read the variables unshifted.
         fields = {
             "order": variables.order,
             "shift": variables.shift * bool(variables.fitted),
@@ -156,28 +157,16 @@ class PartitionedData(SummedData):
         task = partial(_of_rows_in_use, variables.frame.reader, fields, weights, is_residual)
         return variables.frame.columns().map_partitions(task, meta=(None, float))
 
-    def lazy_effects(self, params: FloatArray) -> Any:
+    def lazy_effects(self, params: FloatArray) -> Callable[[Table], FloatArray | float]:
         """Return a function from new rows to their absorbed effects, NaN where those are not determined."""
         variables = self._variables
         weights = self._residual_weights(params)
         effects = self.rows.effects
         if effects is None:
             return lambda table: 0.0
-        # Other values that fit the sample alike show which sums of effects it leaves open.
-        noise = [
-            np.random.default_rng(at).standard_normal(n) for at, n in enumerate(effects.counts)
-        ]
-        root = np.asarray(effects.root_weights)
-        total = root * sum(x[codes] for x, codes in zip(noise, effects.codes, strict=True))
-        sums = [np.bincount(codes, root * total)[:, None] for codes in effects.codes]
-        again = effects.values_from(sums, np.array([np.linalg.norm(total)]))
-        values = [
-            np.column_stack([x @ weights, a - b[:, 0]])
-            for x, a, b in zip(variables.fitted, noise, again, strict=True)
-        ]
-        return partial(
-            _effects_in, variables.frame.reader.effects, values, float(variables.shift @ weights)
-        )
+        predictor = EffectPredictor.of(effects, [x @ weights for x in variables.fitted])
+        constant = float(variables.shift @ weights)
+        return partial(_effects_in, variables.frame.reader.effects, predictor, constant)
 
     def _residual_weights(self, params: FloatArray) -> FloatArray:
         """Return the residual as a combination of all the variables that a partition yields."""
@@ -192,6 +181,8 @@ class PartitionedData(SummedData):
 
 @dataclass(frozen=True, eq=False)
 class _LazyEquation(Equation):
+    """An equation whose residuals and fitted values are Dask Series."""
+
     dataset: PartitionedData
 
     def residuals(self) -> Any:
@@ -221,22 +212,21 @@ def _of_rows_in_use(
     is_residual: bool,
     frame: pd.DataFrame,
 ) -> pd.Series:
+    """Return the residuals or the fitted values of one partition, `frame`."""
     with collecting():
         part = reader.partition(frame) if len(frame) else None
     if part is None or not part.kept.any():
         return pd.Series([], frame.index[:0], float)
     columns = replace(next(reader.columns(part, len(frame), **fields)), root_weights=None)
     residuals = columns.combine(np.append(weights, 0)[None])[0]
-    return pd.Series(
-        residuals if is_residual else columns.data[-1] - residuals, part.take(frame.index)
-    )
+    values = residuals if is_residual else columns.data[-1] - residuals
+    return pd.Series(values, part.take(frame.index))
 
 
 def _effects_in(
-    lookups: tuple[Lookup, ...], values: list[FloatArray], constant: float, table: Table
+    lookups: tuple[Lookup, ...], predictor: EffectPredictor, constant: float, table: Table
 ) -> FloatArray:
-    codes = (lookup.among(label_columns(table, lookup.keys.names)) for lookup in lookups)
-    total, is_open = np.sum(
-        [np.vstack([x, [np.nan] * 2])[at] for x, at in zip(values, codes, strict=True)], axis=0
-    ).T
-    return np.where(np.abs(is_open) < UNDETERMINED, total + constant, np.nan)
+    """Return the absorbed effects of new rows, NaN where a level is unknown or the sum undetermined."""
+    codes = [lookup.among(label_columns(table, lookup.keys.names)) for lookup in lookups]
+    total, is_undetermined = predictor.predict(codes, [1] * len(codes))
+    return np.where(is_undetermined | (np.min(codes, axis=0) < 0), np.nan, total + constant)
