@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
-from weakid.core.solvers.inversion import accepted_intervals
+from weakid.core.solvers.inversion import accepted_intervals, find_roots
 
 
 def search(margin, guide=np.zeros_like):
@@ -35,3 +36,14 @@ def test_a_spike_is_found_through_its_guide():
 def test_nothing_and_everything():
     assert search(lambda x: -1 - x**2) == []
     assert search(lambda x: 1 + x**2) == [(-1, 1)]
+
+
+@pytest.mark.parametrize(
+    "function", [np.cos, lambda x: np.cos(x) ** 3, lambda x: np.cbrt(np.cos(x))]
+)
+def test_roots_are_brents_and_on_the_accepted_side(function):
+    brackets = np.array([[0.0, 4.0, 7.8], [3.0, 6.0, 9.0]])
+    found = find_roots(function, brackets, function(brackets), 1e-12)
+    expected = [optimize.brentq(function, a, b, xtol=1e-13, maxiter=500) for a, b in brackets.T]
+    assert_allclose(found, expected, rtol=0, atol=2e-12)
+    assert (function(found) >= 0).all()
