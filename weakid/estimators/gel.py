@@ -24,13 +24,14 @@ from weakid.estimators.optimized import OptimizedEstimator, Search
 from weakid.problems.problem import Problem
 from weakid.storage.records import stored
 
+# The default bandwidth: the one that the fit's covariance implies.
 FOLLOW_FIT = object()
 
 
 @stored("GELEstimator", "rho normalization")
 @dataclass(frozen=True, eq=False)
 class GELEstimator(OptimizedEstimator):
-    """One of `RHOS`, on the observations that the problem's covariance makes independent."""
+    """GEL with the criterion `rho`, on rows summed in clusters or smoothed as the covariance asks."""
 
     rho: str = "el"
     normalization: str = "exact"

@@ -37,7 +37,7 @@ from weakid.storage.records import stored
 GMM_METHODS = ("one-step", "two-step", "iterated", "cue")
 # Iteration stops when a step moves the weighted moments by this little, in squared standard errors.
 _SETTLED = 1e-16
-_SETTLED_STEPS = 0.5
+_SETTLED_IF_DISCONTINUOUS = 0.5
 _CORRECTED = "The standard errors have Windmeijer's (2005) correction for the estimated weights."
 ITERATED_FOR_CUE = (
     "A combination of the moments has no variance, and continuous updating would ignore it. So this is "
@@ -93,7 +93,7 @@ class GMMEstimator(OptimizedEstimator):
         option = "centered=True" if self.centered else option
         if not self.centered and problem.covariance.capabilities.is_robust:
             rows, covariance = problem.covariance.compact(problem.require_sums("A fit"))
-            # These two follow the variance's derivative, which pieces of the rows do not give.
+            # Windmeijer and CUE need the variance's derivative, which pieces of the rows do not give.
             if rows.gram_root is rows or not (self.windmeijer or self.method == "cue"):
                 return replace(problem, rows=rows, covariance=covariance)
         return replace(problem, rows=problem.require_rows(f"GMM with {option}").whole)
@@ -129,11 +129,9 @@ class GMMEstimator(OptimizedEstimator):
         method = self.method
 
         def scores(moments: FloatArray) -> FloatArray:
-            return (
-                moments - moments.mean(axis=-1, keepdims=True)
-                if exact or self.centered
-                else moments
-            )
+            if exact or self.centered:
+                return moments - moments.mean(axis=-1, keepdims=True)
+            return moments
 
         def weight_at(params: FloatArray) -> tuple[FloatArray, int]:
             moments = source.moments(params)
@@ -144,7 +142,7 @@ class GMMEstimator(OptimizedEstimator):
         weighted_at = first[0].params
         converged = first[0].converged
         root, rank = weight_at(weighted_at)
-        found = _step(source, root, search, weighted_at)
+        found = _fixed_weight_minima(source, root, search, weighted_at)
         if method == "iterated":
             found, weighted_at, converged = _iterate(source, found, weight_at, search.maxiter)
         elif method == "cue":
@@ -167,22 +165,22 @@ class GMMEstimator(OptimizedEstimator):
 
         influence = influence_map(source.jacobian_sum(params, source.moments(params)), root)
         if self.windmeijer:
-            influence += _through_weights(
+            influence += _windmeijer_term(
                 source, plain, scores, weighted_at, params, root, first_root, influence
             )
         covariance = problem.covariance
         n_params = problem.nobs - problem.df_resid
         at = params if self.sandwich else weighted_at
-        variance = variance_at(problem, source, at, covariance, n_params, scores, is_adjusted=True)[
-            1
-        ]
+        _, variance = variance_at(
+            problem, source, at, covariance, n_params, scores, is_adjusted=True
+        )
         return Fit(
             Estimate.of(params, influence @ variance @ influence.T),
             self,
             converged=converged and found[0].converged,
             n_minima=sum(minimum.converged for minimum in found),
             overid={"j": (j, rank - len(params))} if covariance.capabilities.is_robust else {},
-            notes=(_CORRECTED,) * self.windmeijer,
+            notes=(_CORRECTED,) if self.windmeijer else (),
         )
 
     @property
@@ -219,7 +217,7 @@ class GMMEstimator(OptimizedEstimator):
         variance_of: Any = None,
         floor: Any = 0.0,
     ) -> BatchEstimates:
-        """The second step is 2SLS on whitened instruments, and its bread is the covariance."""
+        """Fit many samples at once. The second step is 2SLS on whitened instruments."""
         if self.method != "two-step":
             return super().fit_stack(sums, residual, df)
         first = fit_kclass(sums, residual, floor=floor)
@@ -231,6 +229,7 @@ class GMMEstimator(OptimizedEstimator):
     def stack_variance(
         self, stack: BatchEstimates, sums: Any, nobs: Any, variance_of: Any
     ) -> FloatArray:
+        # With efficient weights the sandwich reduces to its bread.
         return stack.bread
 
 
@@ -250,7 +249,7 @@ def _weight_root(weight_matrix: Any, k: int, each: str) -> FloatArray:
     )
 
 
-def _through_weights(
+def _windmeijer_term(
     source: MomentConditions,
     covariance: Covariance,
     scores: Callable[[FloatArray], FloatArray],
@@ -266,18 +265,16 @@ def _through_weights(
     """
     moments = source.moments(first)
     rows = scores(moments)
-    pull = root.T @ root @ source.moments(second).sum(axis=-1)
+    weighted = root.T @ root @ source.moments(second).sum(axis=-1)
     used = covariance.definite_for(rows, 0)[0]
-    spread = used.neighbour_sums(pull @ rows)
+    neighbours = used.neighbour_sums(weighted @ rows)
+    # The variance's derivative in each parameter, times the weighted moments.
     changes = []
     for axis in np.eye(len(first)):
         slopes = scores(source.slopes(first, moments, axis[None])[0])
-        changes.append(slopes @ spread + rows @ used.neighbour_sums(pull @ slopes))
-    return (
-        influence
-        @ np.transpose(changes)
-        @ influence_map(source.jacobian_sum(first, moments), first_root)
-    )
+        changes.append(slopes @ neighbours + rows @ used.neighbour_sums(weighted @ slopes))
+    first_influence = influence_map(source.jacobian_sum(first, moments), first_root)
+    return influence @ np.transpose(changes) @ first_influence
 
 
 def cue_criterion(
@@ -296,8 +293,8 @@ def cue_criterion(
         scaled = root @ sums
 
         def slopes() -> tuple[FloatArray, FloatArray]:
-            pull = used.neighbour_sums(scaled @ root @ rows)
-            weights = 1 - pull + centered * pull.mean()
+            neighbours = used.neighbour_sums(scaled @ root @ rows)
+            weights = 1 - neighbours + centered * neighbours.mean()
             jacobian = source.jacobian_sum(params, moments, weights) @ root.T
             return 2 * jacobian @ scaled, 2 * gram(jacobian)
 
@@ -306,7 +303,7 @@ def cue_criterion(
     return criterion
 
 
-def _step(
+def _fixed_weight_minima(
     source: MomentConditions, root: FloatArray, search: Search, *first: FloatArray
 ) -> list[Minimum]:
     criterion = fixed_criterion(source, root)
@@ -316,9 +313,13 @@ def _step(
 
 
 def _first_step(source: MomentConditions, root: FloatArray, search: Search) -> list[Minimum]:
-    """Only this weight's scale is arbitrary, so it is set to make the tolerances meaningful."""
+    """Return the first step's minima.
+
+    The scale of its weights is arbitrary, but the optimizer's tolerances assume that of a chi-square. So
+    the weights are scaled by the moments' size at the start, and again at the minimum.
+    """
     size = np.linalg.norm(root @ source.moments(search.starts[0])) or 1.0
-    best, *others = _step(source, root / size, search)
+    best, *others = _fixed_weight_minima(source, root / size, search)
     size = np.linalg.norm(root @ source.moments(best.params)) or size
     criterion = fixed_criterion(source, root / size)
     return [least_near(criterion, source, best.params, search.maxiter), *others]
@@ -330,16 +331,19 @@ def _iterate(
     weight_at: Callable[[FloatArray], tuple[FloatArray, int]],
     maxiter: int,
 ) -> tuple[list[Minimum], FloatArray, bool]:
-    """Update the weights until the estimate stops moving the weighted moments."""
+    """Update the weights until the estimate stops moving the weighted moments.
+
+    Returns the minima with the first one updated, its parameters, and whether it converged.
+    """
     current = found[0]
     settled = False
+    tolerance = _SETTLED_IF_DISCONTINUOUS if source.is_discontinuous else _SETTLED
     for _ in range(maxiter):
         previous = current.params
         root = weight_at(current.params)[0]
         current = least_near(fixed_criterion(source, root), source, previous, maxiter)
         moved = (source.moments(current.params) - source.moments(previous)).sum(axis=-1)
-        if settled := bool(
-            squared_norm(root @ moved) < (_SETTLED_STEPS if source.is_discontinuous else _SETTLED)
-        ):
+        settled = bool(squared_norm(root @ moved) < tolerance)
+        if settled:
             break
     return [current, *found[1:]], current.params, settled

@@ -59,6 +59,7 @@ class OptimizerOptions:
         check_count("maxiter", self.maxiter)
 
     def given(self, n_params: int) -> FloatArray:
+        """Return the user's starting values, one row for each start, or no rows."""
         starts = (
             np.empty((0, n_params)) if self.start is None else read_numbers(self.start, "start")
         )
@@ -73,11 +74,15 @@ class Search:
     """Where and how long to look for a minimum."""
 
     starts: FloatArray
-    maxiter: int = 200
+    maxiter: int = _MAXITER
 
     def minima(
         self, criterion: Criterion, source: MomentConditions, *first: FloatArray
     ) -> list[Minimum]:
+        """Return the local minima from the points `first` and the `starts`, lowest first.
+
+        Those at which one row dominates the moments are dropped, unless there are no others.
+        """
         found = local_minima(criterion, [*first, *self.starts], source, self.maxiter)
         if not np.isfinite(found[0].value):
             raise NotComputableError(
@@ -109,6 +114,7 @@ class OptimizedEstimator(Estimator):
         raise NotImplementedError
 
     def first_root(self, moments: FloatArray, unequal: float = UNEQUAL_UNITS) -> FloatArray:
+        """Return the root of the first step's weights: equal, unless the moments' sizes are `unequal`."""
         size = np.linalg.norm(np.nan_to_num(moments), axis=1)
         size = np.where(size > 0, size, size.max() or 1)
         return np.diag(1 / size) if size.max() > unequal * size.min() else np.eye(len(size))
@@ -121,12 +127,10 @@ class OptimizedEstimator(Estimator):
         """Refuse options that need the controls' moments, where those must be partialled out."""
 
     def refit(self, problem: Problem) -> Fit | None:
-        """A moment model starts from the whole sample's estimate alone."""
-        optimizer = (
-            OptimizerOptions()
-            if isinstance(problem, LinearProblem)
-            else OptimizerOptions(n_starts=1)
-        )
+        """Fit a resample. A moment model's only start is the whole sample's estimate."""
+        optimizer = OptimizerOptions()
+        if not isinstance(problem, LinearProblem):
+            optimizer = OptimizerOptions(n_starts=1)
         return Estimator.refit(replace(self, optimizer=optimizer), problem)
 
     def fit_moments(self, problem: MomentProblem) -> Fit:
@@ -134,15 +138,15 @@ class OptimizedEstimator(Estimator):
         source = problem.source
         given = self.optimizer.given(len(problem.names))
         given = given if len(given) else problem.centre[None]
-        reach = np.where(given[0] == 0, 1, np.abs(given[0]))
+        radius = np.where(given[0] == 0, 1, np.abs(given[0]))
         count = max(self.optimizer.n_starts - len(given), 0)
-        others = spread(given[0], reach, source.declared_bounds, count)
+        others = spread(given[0], radius, source.declared_bounds, count)
         search = Search(np.vstack([given, others]), self.optimizer.maxiter)
         moments = source.moments(given[0])
         root = self.first_root(moments)
         fit = self.solve(problem, source, root, search)
         if not fit.converged and self.optimizer.maxiter >= _MAXITER:
-            # Equal weights on moments of unequal size make a valley too narrow to follow.
+            # Equal weights on moments of unequal size make the criterion too ill-conditioned.
             again = self.solve(problem, source, self.first_root(moments, 1.0), search)
             if again.converged:
                 fit = again
@@ -186,7 +190,8 @@ class OptimizedEstimator(Estimator):
             notes.append(_ABSORBED)
         # With as many clusters as moments, a criterion that divides by their variance is a constant.
         is_flat = self.divides_by_variance and problem.covariance.n_clusters == len(full_variance)
-        # All these moments are in one unit, so one that is rounding error stays small.
+        # Keep the controls among the moments unless that makes the variance singular. All the moments
+        # are in one unit, so one that is only rounding error stays small and shows as singular.
         if not c or not self.is_efficient or (whitener(full_variance)[1].all() and not is_flat):
             fit = self.solve(problem, source, self.linear_root(problem), Search(starts, maxiter))
             found = fit.estimate
@@ -216,7 +221,7 @@ class OptimizedEstimator(Estimator):
         )
 
     def _starting_slopes(self, problem: LinearProblem) -> FloatArray:
-        """Return 2SLS, and for a criterion close to AR its local minima, which cost nothing in n."""
+        """Return 2SLS and, for CUE and GEL, AR's local minima, which need no pass over the rows."""
         sums = problem.projection.sums
         variance = problem.variance(SCORE_VARIANCE).matrix
         slopes = np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0][None]
@@ -244,9 +249,11 @@ def variance_at(
     scores: Callable[[FloatArray], FloatArray] = np.asarray,
     is_adjusted: bool = False,
 ) -> tuple[Covariance, FloatArray]:
-    """Return `Covariance.definite_for` of the moments' `scores`, or with `is_adjusted` allow for leverage.
+    """Return the covariance estimator that was used, and the variance (k, k) of the moments at `params`.
 
-    Where the rows come in pieces, `source` has only their cross products.
+    It is `Covariance.definite_for` of `scores(moments)`. With `is_adjusted`, a linear model's variance
+    allows for leverage. Where the rows come in pieces, `source` has only their cross products, so the
+    variance is summed over the pieces.
     """
 
     def of(source: MomentConditions, rows: Any) -> tuple[Covariance, FloatArray]:

@@ -10,7 +10,7 @@ from weakid.core.moments.conditions import unbounded
 from weakid.core.solvers.minimax import least_maximum
 from weakid.core.solvers.optimize import minimize
 from weakid.core.solvers.pattern_search import pattern_search
-from weakid.core.solvers.sqp import Objective, Reading, batched_sqp
+from weakid.core.solvers.sqp import Evaluation, Objective, batched_sqp
 
 OPEN = unbounded(2)
 BOX = np.array([[-2.0, -2.0], [0.5, 2.0]])
@@ -60,7 +60,7 @@ def test_newton_reports_too_few_steps_and_an_undefined_start():
 def sqp(functions, bounds=OPEN, constraint=lambda x: -np.ones(len(x)), free=(0, 1), **options):
     def evaluate(points, scales):
         residuals = np.stack([function(points) for function in functions], axis=1)
-        return Reading(residuals, constraint(points), points)
+        return Evaluation(residuals, constraint(points), points)
 
     objective = Objective(evaluate, np.zeros(len(functions)), 1e-7, 1e-11)
     axes = np.tile(np.eye(2)[list(free)], (3, 1, 1))
@@ -84,7 +84,7 @@ def test_sqp_stops_just_inside_a_curved_constraint():
     found = sqp([rosenbrock], constraint=disc)
     # The solver keeps a margin of 1e-4 from the boundary.
     expected = slsqp(squares(rosenbrock), [0, 0], lambda x: -disc(x) - 1e-4)
-    assert (found.excess <= 0).all()
+    assert (found.constraint <= 0).all()
     assert_allclose(found.values, expected.fun, rtol=1e-6)
 
 
@@ -115,7 +115,7 @@ def test_sqp_follows_the_best_of_a_group_to_the_end():
 
 
 def test_sqp_reports_too_few_steps_and_an_undefined_start():
-    assert not sqp([rosenbrock], most=1).settled[0]
+    assert not sqp([rosenbrock], maxiter=1).settled[0]
     found = sqp([lambda x: np.where(x[:, :1] < -1, np.nan, rosenbrock(x))])
     assert_array_equal(np.isinf(found.values), [True, False, False])
 

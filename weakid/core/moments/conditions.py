@@ -51,11 +51,16 @@ class MomentConditions(ABC):
         return self.slopes(params, moments, np.eye(len(params)))
 
     def jacobians(self, points: FloatArray, moments: FloatArray, scales: FloatArray) -> FloatArray:
-        """Return the Jacobians (N, p, k, n), given `scales` over which the moments change wholly."""
+        """Return the Jacobians (N, p, k, n) at `points` (N, p), given the `moments` (N, k, n) there.
+
+        `scales` are the changes in each parameter that change the moments by their own size. Numerical
+        derivatives take one batch of central differences with a step in proportion. Only where that step
+        proves poor, or meets a bound, do they use the adaptive `slopes`.
+        """
         if not self.is_numerical:
             return np.array([self.jacobian(*pair) for pair in zip(points, moments, strict=True)])
-        (count, p) = points.shape
-        axes = np.eye(points.shape[1])
+        count, p = points.shape
+        axes = np.eye(p)
         steps = TARGET_CHANGE * np.broadcast_to(scales, points.shape)[..., None]
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             ends = [points[:, None] + sign * steps * axes for sign in (1, -1)]
@@ -209,16 +214,22 @@ class AffineConditions(MomentConditions):
         return self.source.slopes(original, moments, directions @ self.matrix)
 
 
-class FencedConditions(AffineConditions):
-    """The same for a search, which must see how far a point is beyond the bounds to come back."""
+class ClippedConditions(AffineConditions):
+    """Clips to the original bounds where `AffineConditions` is undefined, and reports the violation.
+
+    In the new coordinates those bounds are not a box, so a search takes them as a constraint.
+    """
 
     def many(self, points: FloatArray) -> FloatArray:
         return self.source.many(np.clip(self.offset + points @ self.matrix, *self.source.bounds))
 
-    def overshoot(self, points: FloatArray, errors: FloatArray) -> FloatArray:
-        """Return by how many `errors` the parameters that mix coordinates leave their bounds."""
+    def violation(self, points: FloatArray, errors: FloatArray) -> FloatArray:
+        """Return how far each point is outside the original bounds, in standard `errors`: negative inside.
+
+        Only parameters that depend on several coordinates count. The others' bounds are still a box.
+        """
         original = self.offset + points @ self.matrix
-        (low, high) = self.source.bounds
+        low, high = self.source.bounds
         beyond = np.maximum(low - original, original - high) / errors
         return beyond[:, np.count_nonzero(self.matrix, axis=0) > 1].max(axis=1, initial=-1)
 
@@ -226,9 +237,10 @@ class FencedConditions(AffineConditions):
 @stored("SurveyedSource", "source bounds windows shape")
 @dataclass(frozen=True, eq=False)
 class SurveyedConditions(MomentConditions):
-    """`source` with what a fit found out: `bounds` at which its domain ends, and whether it has steps.
+    """`source` with what a fit detected: the `bounds` of its domain, and any discontinuity.
 
-    If it has, its slopes are differences over the `windows` (p, p), one direction in each row.
+    For discontinuous moments, `windows` (p, p) holds one step in each row, and the slopes are differences
+    over those steps. It is None for smooth ones. `shape` is the moments' (k, n).
     """
 
     source: MomentConditions

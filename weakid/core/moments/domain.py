@@ -7,12 +7,12 @@ import numpy as np
 from weakid.core.moments.conditions import MomentConditions
 from weakid.core.types import FloatArray
 
-# Without a bound, searches reach this many standard errors from the estimate.
-REACH = 200
+# Without a bound, searches go this many standard errors from the estimate.
+SEARCH_RADIUS = 200
 
 
-def tried(source: MomentConditions, params: FloatArray) -> FloatArray | None:
-    """Return the moments at a value that no fit or test asked for, or None if there are none."""
+def moments_if_defined(source: MomentConditions, params: FloatArray) -> FloatArray | None:
+    """Return the moments, or None if they fail. For trial values that the user did not ask for."""
     try:
         moments = source.moments(params)
     except Exception:  # a function may refuse a value in any way that it likes
@@ -21,18 +21,22 @@ def tried(source: MomentConditions, params: FloatArray) -> FloatArray | None:
 
 
 def domain_bounds(source: MomentConditions, centre: FloatArray, errors: FloatArray) -> FloatArray:
-    """Narrow the bounds to where the moments end, as a root's do at zero.
+    """Return the bounds (2, p), narrowed to where the moments end, as a square root's do at zero.
 
-    Only an edge that does not move with the other parameters is a bound. Searches find the rest.
+    From the estimate `centre`, whose standard errors are `errors`, each parameter is moved far out in each
+    direction. If the moments are undefined there, bisection finds the edge. It becomes a bound only if it
+    stays put when the other parameters move, and is not merely a hole. Searches cope with any other edge.
     """
     bounds = source.bounds.copy()
-    reach = np.maximum(REACH * errors, 2 * np.abs(centre))
+    radius = np.maximum(SEARCH_RADIUS * errors, 2 * np.abs(centre))
     others = np.clip(centre + np.outer([-1.3, 0.7], errors), *bounds)
     for (side, j), bound in np.ndenumerate(source.bounds):
-        far = np.clip(centre[j] + (2 * side - 1) * reach[j], *source.bounds[:, j])
+        far = np.clip(centre[j] + (2 * side - 1) * radius[j], *source.bounds[:, j])
 
         def is_defined(value: float, at: FloatArray = centre, j: int = j) -> bool:
-            return tried(source, np.where(np.arange(len(at)) == j, value, at)) is not None
+            return (
+                moments_if_defined(source, np.where(np.arange(len(at)) == j, value, at)) is not None
+            )
 
         if far == centre[j] or is_defined(far):
             continue
@@ -40,13 +44,17 @@ def domain_bounds(source: MomentConditions, centre: FloatArray, errors: FloatArr
         outside = far
         for halving in range(60):
             middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if is_defined(middle) else (inside, middle)
+            if is_defined(middle):
+                inside = middle
+            else:
+                outside = middle
             if halving == 12 and any(is_defined(outside, at) for at in others):
                 break
         else:
             beyond = outside + (far - outside) * np.geomspace(1e-4, 0.5, 6)
             if not any(map(is_defined, beyond)):
-                plain = round(float(inside), 12 - int(np.log10(abs(far - centre[j]))))
-                bound = plain + 0.0 if is_defined(plain) else inside
+                # Prefer a round number. Adding 0.0 turns -0.0 into 0.0.
+                rounded = round(float(inside), 12 - int(np.log10(abs(far - centre[j]))))
+                bound = rounded + 0.0 if is_defined(rounded) else inside
         bounds[side, j] = bound
     return bounds

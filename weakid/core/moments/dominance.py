@@ -1,4 +1,4 @@
-"""The rule against values at which a nonlinear model's curvature lets one row make up the moments.
+"""The leverage rule: exclude values at which a model's curvature lets one row make up the moments.
 
 Far from the estimate, a power or an exponential makes one row nearly all of some combination of the
 moments. That combination's t statistic is then about one whatever the data say, so any test that
@@ -35,6 +35,7 @@ def ridged_root(variance: FloatArray) -> FloatArray:
 
 
 def orthonormal(rows: FloatArray) -> FloatArray:
+    """Return combinations of the moments (..., k, n) that are orthonormal over the n rows."""
     return ridged_root(gram(rows)) @ rows
 
 
@@ -71,10 +72,11 @@ class Linearization:
         unit = np.sqrt(squared_norm(changes))[:, None] + TINY
         return int((np.linalg.eigvalsh(gram(changes / unit)) > _REDUNDANT).sum())
 
-    def excess(self, points: FloatArray, basis: FloatArray) -> FloatArray:
-        """Return a smooth measure, positive at the `points` (N, p) that the rule excludes.
+    def dominance(self, points: FloatArray, basis: FloatArray) -> FloatArray:
+        """Return the rule as a constraint, which is positive at the `points` (N, p) that it excludes.
 
-        `basis` (N, k, n) holds the moments there, made orthonormal.
+        `basis` (N, k, n) holds the moments there, made orthonormal. With a row's leverage h there, and
+        h0 in the linearized model, the constraint is the largest log((1 - h0) / (1 - h) / 2).
         """
         if self.is_linear:
             return np.full(len(points), -1.0)

@@ -60,7 +60,10 @@ def has_exact_moments(source: MomentConditions, params: FloatArray) -> bool:
 
 
 def meeting_exact_moments(source: MomentConditions, params: FloatArray) -> FloatArray:
-    """Move the least distance that makes the combinations without variance zero, to rounding."""
+    """Return the nearest parameters at which the combinations of moments without variance are zero.
+
+    It takes four Newton steps of least norm, which reach rounding error from a nearby start.
+    """
     for _ in range(4):
         moments = source.moments(params)
         centred = moments - moments.mean(axis=-1, keepdims=True)

@@ -1,4 +1,9 @@
-"""The global minimum of a linear model's AR statistic over all directions of a subspace."""
+"""The global minimum of a linear model's AR statistic over all directions of a subspace.
+
+A direction b combines r variables into one residual. AR depends on b only up to scale, so the search is
+on the unit sphere, where infinite coefficients are ordinary points. Throughout, `sums` (N, r, k) holds
+the variables' products with k instruments in N problems, and `variance` is (N, r, k, r, k).
+"""
 
 from __future__ import annotations
 
@@ -31,14 +36,15 @@ _NO_WORSE = 1e-13
 # A minimum is certified if nothing lies lower by this share and this amount, the roots' precision.
 _CERTIFIED_SHARE = 1e-7
 _CERTIFIED_AMOUNT = 1e-9
-_POLISHED = 4
+# Newton's method starts from this many of the fixed directions, those with the least AR.
+_N_POLISHED = 4
 
 
 def least_ar(sums: FloatArray, variance: FloatArray) -> FloatArray:
     """Return the unit directions b (N, r) that minimize AR, for `sums` (N, r, k) and their variance.
 
     On a circle (r = 2) the minimum is certified: AR is evaluated between all the points where it
-    equals the value found. For r > 2 the best of many fixed directions are polished.
+    equals the value found. For r > 2 it is the best of several local minima.
     """
     if sums.shape[-2] == 1:
         return np.ones((len(sums), 1))
@@ -47,7 +53,10 @@ def least_ar(sums: FloatArray, variance: FloatArray) -> FloatArray:
 
 
 def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
-    """Return several local minima (N, s, r) for each problem, the lowest first."""
+    """Return several local minima (N, s, r) for each problem, the lowest first. Some may coincide.
+
+    The starts are the minimum under a homoskedastic variance, 2SLS, and the best directions of `sphere`.
+    """
     # In these coordinates the variance is as even over the sphere as a linear map can make it.
     traces = np.einsum("...aibi->...ab", variance)
     floor = DEPENDENT * np.einsum("...aa->...", traces)[..., None, None] + TINY**0.5
@@ -57,7 +66,7 @@ def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
     sums, variance = (part[:, None] for part in change_basis(even, sums, variance))
     stationary = transpose(np.linalg.eigh(gram(sums[:, 0]))[1])
     fixed = np.repeat(sphere(even.shape[-1])[None], len(even), axis=0)
-    best = np.argsort(_ar(fixed, sums, variance), axis=1)[:, :_POLISHED, None]
+    best = np.argsort(_ar(fixed, sums, variance), axis=1)[:, :_N_POLISHED, None]
     starts = np.concatenate(
         [stationary[:, :1], two_stage, np.take_along_axis(fixed, best, axis=1)], axis=1
     )
@@ -69,7 +78,8 @@ def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
 def two_stage_direction(sums: FloatArray) -> FloatArray:
     """Return the unit direction of two-stage least squares, with the first variable as the outcome.
 
-    It fits each block of an interacted model on its own, however narrow AR's valley is there.
+    It fits each block of an interacted model on its own, so it is a good start even where
+    AR is small only in a narrow region.
     """
     slopes = apply(np.linalg.pinv(transpose(sums[..., 1:, :]), DEPENDENT), sums[..., 0, :])
     return unit_length(np.concatenate([np.ones((*slopes.shape[:-1], 1)), -slopes], axis=-1))
@@ -86,16 +96,19 @@ def _ar(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> Float
 def _polish(
     directions: FloatArray, sums: FloatArray, variance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Take Newton steps on the sphere, each within a radius that shrinks when one fails."""
+    """Return the local minima (N, s, r) reached from `directions`, and AR there (N, s).
+
+    This is Newton's method on the sphere with a trust region, and the Hessian's eigenvalues made positive.
+    It stops when every start's Newton decrement or radius is at rounding level, or after 60 steps.
+    """
     values = _ar(directions, sums, variance)
     radius = np.full(directions.shape[:-1], 0.5)
     for _ in range(60):
         gradient, hessian = _ar_slopes(directions, sums, variance)
         curvature, axes = np.linalg.eigh(hessian)
-        step = -apply(
-            axes, apply(transpose(axes), gradient) / (np.abs(curvature) + TINY ** (1 / 3))
-        )
-        promised = -np.sum(gradient * step, axis=-1)
+        slope = apply(transpose(axes), gradient)
+        step = -apply(axes, slope / (np.abs(curvature) + TINY ** (1 / 3)))
+        decrement = -np.sum(gradient * step, axis=-1)
         length = np.sqrt(squared_norm(step))
         step *= np.minimum(radius / (length + TINY), 1)[..., None]
         rotation = rotation_to(directions)
@@ -105,7 +118,7 @@ def _polish(
         directions = np.where(better[..., None], trial, directions)
         values = np.where(better, trial_values, values)
         radius = np.where(better, np.minimum(2 * radius, 1), np.minimum(radius, length) / 4)
-        if ((promised < ROUNDING * (1 + values)) | (radius < ROUNDING)).all():
+        if ((decrement < ROUNDING * (1 + values)) | (radius < ROUNDING)).all():
             break
     return directions, values
 
@@ -116,18 +129,25 @@ def _ar_slopes(
     """Return half the gradient and half the Hessian in the plane tangent to each direction."""
     at = moments_at(directions, sums, variance, np.eye(directions.shape[-1]))
     root = whitener(at.variance[..., 0, :, 0, :])[0]
+    # The weights are Ω⁻¹g, and `jacobian` is Kleibergen's D. The other terms come from Ω's derivatives.
     weights = apply(gram(transpose(root)), at.sums[..., 0, :])
-    pulled = np.einsum("...aibj,...j->...aib", at.variance, weights)
-    pushed = np.einsum(
+    contracted = np.einsum("...aibj,...j->...aib", at.variance, weights)
+    transposed_term = np.einsum(
         "...ibj,...i->...bj", np.swapaxes(at.variance[..., 1:, :, 0, :], -3, -2), weights
     )
-    jacobian = at.sums[..., 1:, :] - pulled[..., 1:, :, 0]
-    bend = np.einsum("...aib,...i->...ab", pulled[..., 1:, :, 1:], weights)
-    return apply(jacobian, weights), gram((jacobian - pushed) @ transpose(root)) - bend
+    jacobian = at.sums[..., 1:, :] - contracted[..., 1:, :, 0]
+    variance_term = np.einsum("...aib,...i->...ab", contracted[..., 1:, :, 1:], weights)
+    return apply(jacobian, weights), gram(
+        (jacobian - transposed_term) @ transpose(root)
+    ) - variance_term
 
 
 def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
-    """Move to a lower minimum for as long as AR dips below the present one anywhere on the circle."""
+    """Return the global minima on the circle, given local ones.
+
+    `ar_boundary` gives angles between all the points where AR is just below the present minimum. If AR is
+    lower at any of them, Newton's method starts again there.
+    """
     at = np.arange(len(sums))
     sums = sums[:, None]
     variance = variance[:, None]
@@ -154,7 +174,7 @@ def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -
 
 @cache
 def sphere(r: int) -> FloatArray:
-    """Return fixed directions that are spread evenly in r dimensions, the first ones too."""
+    """Return fixed unit vectors spread evenly in r dimensions. For r > 2, so is any leading part."""
     if r == 2:
         return angle_direction(np.arange(16) * np.pi / 16)
     size = min(4 ** (r + 1), 1024)

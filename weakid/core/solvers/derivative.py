@@ -10,10 +10,12 @@ from weakid.core.linalg import squared_norm
 from weakid.core.types import BoolArray, FloatArray
 
 # A step is too long if the second difference exceeds this share of the first, beyond rounding.
-_MOST_BEND = 1e-4
-_BEND_NOISE = 1e-13
-# A change is small below this share, and is counted as at least the second when the step grows.
+_MOST_CURVATURE = 1e-4
+_CURVATURE_NOISE = 1e-13
+# A step is too short below this share of the target change. One that is too long shrinks gently if it
+# changes the moments by less than this share, and else sharply.
 _SMALL = 1e-2
+# A smaller change counts as this, which limits how fast a step grows.
 _LEAST_CHANGE = 1e-9
 # A step should move the moments by about this share of their size. Rounding and curvature then
 # both cost about 1e-10.
@@ -27,9 +29,25 @@ def differentiate(
     direction: FloatArray,
     bounds: FloatArray,
 ) -> FloatArray:
-    """Return the slope along `direction` of the moments (k, n), which are `value` at `point`.
+    """Return a directional derivative by differences of second order.
 
-    The differences are central, or one-sided of the same order beside a bound or the domain's edge.
+    They are central, or one-sided beside a bound or the edge of the function's domain. The step is resized
+    until `judge_step` accepts it, in about a dozen attempts at most, and never grows once it has shrunk.
+
+    Parameters
+    ----------
+    function : callable
+        Takes parameters (p,) and returns moments (k, n), which are not finite outside its domain.
+    point : ndarray, (p,)
+    value : ndarray, (k, n)
+        The function at `point`.
+    direction : ndarray, (p,)
+    bounds : ndarray, (2, p)
+        The function is not called outside these.
+
+    Returns
+    -------
+    ndarray, (k, n)
     """
     behind, ahead = room(point, direction, bounds)
     moved = direction != 0
@@ -40,41 +58,46 @@ def differentiate(
         if min(behind, ahead) >= step:
             after, before = (function(point + sign * step * direction) for sign in (1, -1))
             change = (after - before) / 2
-            bend = after + before - 2 * value
+            second_difference = after + before - 2 * value
             has_after = np.isfinite(after).all()
             has_before = np.isfinite(before).all()
             if attempt > 1 and has_after != has_before:
-                behind, ahead = (0.0, ahead) if has_after else (behind, 0.0)
+                # The domain ends here on one side, so treat that side as a bound.
+                behind = 0.0 if has_after else behind
+                ahead = 0.0 if has_before else ahead
                 continue
         else:
             sign = 1 if ahead > behind else -1
             near, far = (function(point + sign * k * step * direction) for k in (1, 2))
             change = sign * (2 * near - far / 2 - 1.5 * value)
-            bend = far - 2 * near + value
-        first, is_long, is_short = judge_step(value, change, bend)
+            second_difference = far - 2 * near + value
+        share, is_long, is_short = judge_step(value, change, second_difference)
         slope = change / step
         if attempt >= 11:
             break
         if is_long:
-            step = step / (30 if first < _SMALL else 1000)
+            step = step / (30 if share < _SMALL else 1000)
             may_grow = False
         elif is_short and may_grow:
-            step *= TARGET_CHANGE / max(float(first), _LEAST_CHANGE)
+            step *= TARGET_CHANGE / max(float(share), _LEAST_CHANGE)
         else:
             break
     return slope
 
 
 def judge_step(
-    value: FloatArray, change: FloatArray, bend: FloatArray
+    value: FloatArray, change: FloatArray, second_difference: FloatArray
 ) -> tuple[FloatArray, BoolArray, BoolArray]:
-    """Return the share by which a step moves the moments, and whether it is too long or too short."""
+    """Return the share by which a step moves the moments, and whether it is too long or too short.
+
+    The arguments (..., k, n) are the moments and their first and second differences over the step.
+    """
     length = np.sqrt(squared_norm(change))
     unit = np.sqrt(squared_norm(value)) + length
     unit = np.where(unit > 0, unit, 1)
     first = (length / unit).max(axis=-1)
-    second = (np.sqrt(squared_norm(bend)) / unit).max(axis=-1)
-    is_long = ~np.isfinite(first + second) | (second > _MOST_BEND * first + _BEND_NOISE)
+    second = (np.sqrt(squared_norm(second_difference)) / unit).max(axis=-1)
+    is_long = ~np.isfinite(first + second) | (second > _MOST_CURVATURE * first + _CURVATURE_NOISE)
     return first, is_long, first < _SMALL * TARGET_CHANGE
 
 

@@ -12,14 +12,17 @@ from weakid.core.types import BoolArray, FloatArray
 
 # A statistic above this rejects at any level, so an inversion need not follow it further.
 HOPELESS = 1e3
-# For points (N,), the margin (N,), which is not negative where the test accepts, and the monitors
-# (g, N): functions whose fast change between two points shows that the test needs a closer look.
+# Runs the test at points (N,). Returns the margin (N,), which is not negative where the test accepts,
+# and monitors (g, N): smooth functions, such as log statistics, whose fast change between two
+# neighbouring points shows that a piece of the set may lie between them.
 Probe = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
-# Monitors are logarithms, so a cell is cut where a statistic changes by more than two thirds.
+# Monitors are logarithms, so a cell (the span between two points) is cut where
+# a statistic changes by more than two thirds.
 _MAX_MONITOR_STEP = 0.5
 _MAX_PASSES = 40
-# Beside a margin above this, a border of the judged values is found to the first width, else the second.
+# A margin of NaN gives no verdict. The border of such points is located to the fine width where the
+# margin beside it is above `_PROMISING`, and else to the coarse width.
 _PROMISING = -1.0
 _FINE_BORDER = 0.02
 _COARSE_BORDER = 0.1
@@ -35,6 +38,7 @@ class _Scan:
     monitors: FloatArray
 
     def split(self, cells: BoolArray, parts: int) -> None:
+        """Cut each of the marked `cells` into equal `parts`, and probe the new points."""
         left = self.points[:-1][cells]
         width = np.diff(self.points)[cells]
         added = (left[:, None] + width[:, None] * np.arange(1, parts) / parts).ravel()
@@ -45,21 +49,21 @@ class _Scan:
         self.monitors = np.concatenate([self.monitors, monitors], axis=1)[:, order]
 
     def unresolved(self) -> BoolArray:
-        """Mark the cells where a monitor moves fast, or a peak or trough may reach across zero."""
+        """Mark the cells where a monitor moves fast, or a peak or trough may cross zero."""
         cells = np.abs(np.diff(self.monitors)).max(axis=0) > _MAX_MONITOR_STEP
         width = np.diff(self.points)
         middle = self.margin[1:-1]
         slope = np.diff(self.margin) / width
         turns_back = (slope[:-1] * middle < 0) & (slope[1:] * middle >= 0)
         # A convex trough stays above the line through either side; the factor allows for others.
-        reach = np.maximum(np.abs(slope[:-1]) * width[1:], np.abs(slope[1:]) * width[:-1])
-        may_cross = turns_back & (2 * reach > np.abs(middle))
+        depth = np.maximum(np.abs(slope[:-1]) * width[1:], np.abs(slope[1:]) * width[:-1])
+        may_cross = turns_back & (2 * depth > np.abs(middle))
         cells[:-1] |= may_cross
         cells[1:] |= may_cross
         return cells
 
     def borders(self, resolution: float) -> BoolArray:
-        """Mark the cells between a judged and an unjudged point that may hide part of a piece."""
+        """Mark the cells with a verdict at one end only that are wide enough to hide part of a piece."""
         judged = np.fmax(self.margin[:-1], self.margin[1:])
         wanted = np.select(
             [judged >= 0, judged > _PROMISING], [resolution, _FINE_BORDER], _COARSE_BORDER
@@ -79,11 +83,32 @@ def accepted_intervals(
 ) -> list[tuple[float, float]]:
     """Return the intervals where the margin is not negative, between the outermost `points`.
 
-    Cells are cut into `parts` until nothing in them is unresolved, and each end is then found to
-    within `resolution`. An interval that reaches an outermost point ends exactly there.
-    `known` is the probe at sorted `points`, if it has been made. Cutting stops at `limit` points,
-    and at cells of the width `finest`. A margin of NaN is no verdict: an interval ends within `border`
-    of such points.
+    The grid is refined wherever a cell may hide a piece of the set or a gap in it. Each change of sign is
+    then located by `find_roots`.
+
+    Parameters
+    ----------
+    probe : callable
+        See `Probe`.
+    points : ndarray, (N,)
+        The first grid. An interval that reaches an outermost point ends exactly there.
+    resolution : float
+        The precision of the ends.
+    parts : int
+        The number of cells into which one is cut.
+    known : tuple of ndarray, optional
+        The probe at the sorted `points`, if the caller has it.
+    limit : int
+        Refinement stops at this many points.
+    finest : float
+        Refinement stops at cells of this width.
+    border : float
+        The precision of an end beside points whose margin is NaN, which belong to no interval.
+
+    Returns
+    -------
+    list of (float, float)
+        In increasing order.
     """
     points = np.unique(points)
     scan = _Scan(probe, points, *(known or probe(points)))
@@ -115,12 +140,26 @@ def find_roots(
     values: FloatArray,
     resolution: float,
 ) -> FloatArray:
-    """Narrow all `brackets` (2, N) at once by Chandrupatla's (1997) method.
+    """Find a root in each bracket at once, by Chandrupatla's (1997) method.
 
-    Returns the side of each root where the function is not negative.
+    It takes inverse quadratic interpolation where that is safe, and else bisects.
+
+    Parameters
+    ----------
+    function : callable
+        Elementwise. It is called only for the brackets that are still open.
+    brackets, values : ndarray, (2, N)
+        The ends of each bracket, and the function there, which is negative at exactly one of them.
+    resolution : float
+        A bracket is closed at this width, at an exact zero, or after 100 iterations.
+
+    Returns
+    -------
+    ndarray, (N,)
+        The end of each last bracket at which the function is not negative.
     """
-    (a, b) = brackets.copy()
-    (fa, fb) = values.copy()
+    a, b = brackets.copy()
+    fa, fb = values.copy()
     step = fa / (fa - fb)
     for _ in range(100):
         width = np.abs(b - a)

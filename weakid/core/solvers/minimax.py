@@ -1,4 +1,8 @@
-"""Minimize the larger of two smooth functions of a direction, from many starts at once."""
+"""Minimize the larger of two smooth functions on the unit sphere, from many starts at once.
+
+Unlike `batched_sqp`, this needs no sums of squares and takes full Hessians by differences. It serves
+linear models, where an evaluation is cheap and a direction stands for coefficients that may be infinite.
+"""
 
 from __future__ import annotations
 
@@ -16,33 +20,51 @@ from weakid.core.linalg import (
     transpose,
     unit_length,
 )
+from weakid.core.solvers.sqp import argmin_by_group
 from weakid.core.types import FloatArray, IntArray
 
-# For the starts numbered `at` and unit directions (n, P, 1 + d): both functions (2, n, P), and at
-# each start's first direction d orthonormal tangents and the metric in which they vary by about one.
+# Takes the numbers (n,) of some starts, and P unit directions for each, (n, P, 1 + d). Returns both
+# functions (2, n, P) and, at each start's first direction, orthonormal tangents (n, d, 1 + d) and a
+# metric (n, d, d) in which a step of length one changes the functions by about one.
 Objective = Callable[[IntArray, FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 
-# Lengths in that metric: the step of the differences, and the longest and shortest move.
+# Lengths in that metric: the step of the differences, and the longest and shortest step.
 _STEP = 3e-3
 _LONGEST = 2.0
 _SHORTEST = 1e-7
-# The fall that is no longer worth a step, and the least curvature that a step assumes.
-_SETTLED = 1e-10
-_FLAT = 1e-4
+# The relative decrease at which a start has converged, and the least curvature that a step assumes.
+_CONVERGED = 1e-10
+_LEAST_CURVATURE = 1e-4
 _MOST_STEPS = 40
-# Where each null value takes such a search: the precision of a set's ends as an angle, the most values
-# that an inversion may add, and their least gap.
+# Limits for inverting a test that runs this search at each null value: the precision of a set's ends as
+# an angle, the most null values, and the least distance between two of them.
 SEARCH_RESOLUTION = 1e-10
 MOST_SEARCHES = 400
 FINEST_SEARCH = 1e-5
 
 
 def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) -> FloatArray:
-    """Return the best local minimum that each of the `groups` of `starts` (n, 1 + d) reaches.
+    """Minimize the larger of two functions by sequential quadratic programming with a trust region.
 
-    Groups are numbered from 0 without gaps. One stops as soon as its value is not positive.
+    Each iteration fits a quadratic to both functions on a stencil in the tangent plane. A start stops when
+    its predicted decrease or its radius is negligible, when any start of its group has a value that is not
+    positive, or after `_MOST_STEPS` iterations.
+
+    Parameters
+    ----------
+    objective : callable
+        See `Objective`.
+    starts : ndarray, (n, 1 + d)
+        Unit vectors.
+    groups : ndarray of int, (n,)
+        The problem to which each start belongs, numbered from 0 without gaps.
+
+    Returns
+    -------
+    ndarray, (number of groups, 1 + d)
+        The best direction found in each group.
     """
-    (count, size) = starts.shape
+    count, size = starts.shape
     at = np.arange(len(starts))
     offsets, slope_map, curvature_map = _stencil(size - 1)
     first, *geometry = objective(at, starts[:, None])
@@ -50,47 +72,48 @@ def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) ->
     values = first[..., 0].max(axis=0)
     frames = _frames(*geometry)
     # For each start, both functions on the stencil around its point, and that stencil's axes.
-    known = np.zeros((2, count, len(offsets)))
+    stencil_values = np.zeros((2, count, len(offsets)))
     axes = frames.copy()
     weights = 1.0 * (first[0, :, 0] > first[1, :, 0])
     radius = np.full(count, _LONGEST / 2)
     has_model = np.zeros(count, bool)
     trial = starts
-    moved = np.zeros(count)
+    length = np.zeros(count)
     for _ in range(_MOST_STEPS):
         is_done = np.zeros(groups.max() + 1, bool)
         is_done[groups[values <= 0]] = True
         is_live = np.isfinite(values[at]) & ~is_done[groups[at]]
         at = at[is_live]
         trial = trial[is_live]
-        moved = moved[is_live]
+        length = length[is_live]
         if not len(at):
             break
+        # Move to the trial point if it is lower, and keep the stencil around it.
         around, *geometry = objective(at, unit_length(trial[:, None] + offsets @ frames[at]))
         centre = around[..., 0].max(axis=0)
         better = np.isfinite(around).all(axis=(0, 2)) & ((centre < values[at]) | ~has_model[at])
-        won = at[better]
-        points[won] = trial[better]
-        values[won] = centre[better]
-        known[:, won] = around[:, better]
-        axes[won] = frames[won]
-        frames[won] = _frames(*geometry)[better]
-        has_model[won] = True
-        radius[at] = np.where(better, np.clip(2 * moved, radius[at], _LONGEST), moved / 4)
+        accepted = at[better]
+        points[accepted] = trial[better]
+        values[accepted] = centre[better]
+        stencil_values[:, accepted] = around[:, better]
+        axes[accepted] = frames[accepted]
+        frames[accepted] = _frames(*geometry)[better]
+        has_model[accepted] = True
+        radius[at] = np.where(better, np.clip(2 * length, radius[at], _LONGEST), length / 4)
 
+        # Propose the next trial point.
         at = at[radius[at] > _SHORTEST]
-        model = known[:, at]
+        model = stencil_values[:, at]
         curvatures = (model @ curvature_map).reshape(2, len(at), size - 1, size - 1)
-        step, weights[at], fall = _step(
+        step, weights[at], decrease = _step(
             model[..., 0], model @ slope_map, curvatures, weights[at], radius[at]
         )
-        is_live = fall > _SETTLED * (1 + np.abs(values[at]))
+        is_live = decrease > _CONVERGED * (1 + np.abs(values[at]))
         at = at[is_live]
         step = step[is_live]
         trial = unit_length(points[at] + apply(transpose(axes[at]), step))
-        moved = np.sqrt(squared_norm(step))
-    order = np.lexsort([values, groups])
-    return points[order[np.searchsorted(groups[order], np.arange(groups.max() + 1))]]
+        length = np.sqrt(squared_norm(step))
+    return points[argmin_by_group(values, groups)]
 
 
 def _step(
@@ -100,31 +123,32 @@ def _step(
     weight: FloatArray,
     radius: FloatArray,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return a step of sequential quadratic programming, its weight on the first, and its promise.
+    """Return the step (n, d), the first function's weight in the Lagrangian, and the predicted decrease.
 
-    Newton's step for a mixture of the two leaves them equal, unless one alone is the larger. Later
-    rounds allow for how their curvatures differ along the step.
+    The functions have `values` (2, n), `slopes` (2, n, d) and `curvatures` (2, n, d, d). The step is
+    Newton's for a weighted mean of the two. The weight makes them equal after the step, unless one stays
+    the larger. A second pass allows for the difference of their curvatures along the step.
     """
     gap = values[0] - values[1]
     difference = slopes[0] - slopes[1]
-    bent = curvatures[0] - curvatures[1]
-    bend = np.zeros(len(gap))
+    curvature_gap = curvatures[0] - curvatures[1]
+    second_order = np.zeros(len(gap))
     for _ in range(2):
-        spectrum, vectors = eigh(curvatures[1] + weight[:, None, None] * bent)
-        own, change = (apply(transpose(vectors), x) for x in (slopes[1], difference))
-        mixed = np.sqrt(squared_norm(own + weight[:, None] * change))
-        # Curvature is added where the step would leave the radius.
-        inverse = 1 / np.maximum(np.abs(spectrum), np.maximum(mixed / radius, _FLAT)[:, None])
-        weight = (gap + bend - np.sum(change * own * inverse, axis=-1)) / (
-            np.sum(change**2 * inverse, axis=-1) + TINY**0.5
-        )
-        weight = np.clip(weight, 0, 1)
-        pull = own + weight[:, None] * change
-        step = -apply(vectors, pull * inverse)
+        spectrum, vectors = eigh(curvatures[1] + weight[:, None, None] * curvature_gap)
+        second = apply(transpose(vectors), slopes[1])
+        change = apply(transpose(vectors), difference)
+        steepness = np.sqrt(squared_norm(second + weight[:, None] * change))
+        # Make each curvature positive, and large enough that the step stays within the radius.
+        floor = np.maximum(steepness / radius, _LEAST_CURVATURE)
+        inverse = 1 / np.maximum(np.abs(spectrum), floor[:, None])
+        gap_after = gap + second_order - np.sum(change * second * inverse, axis=-1)
+        weight = np.clip(gap_after / (np.sum(change**2 * inverse, axis=-1) + TINY**0.5), 0, 1)
+        gradient = second + weight[:, None] * change
+        step = -apply(vectors, gradient * inverse)
         step *= np.minimum(radius / (np.sqrt(squared_norm(step)) + TINY**0.5), 1)[:, None]
-        bend = quadratic_form(bent, step) / 2
-    fall = np.sum(pull**2 * inverse, axis=-1) / 2 + np.maximum(gap, 0) - weight * gap
-    return step, weight, fall
+        second_order = quadratic_form(curvature_gap, step) / 2
+    decrease = np.sum(gradient**2 * inverse, axis=-1) / 2 + np.maximum(gap, 0) - weight * gap
+    return step, weight, decrease
 
 
 def _frames(tangents: FloatArray, metric: FloatArray) -> FloatArray:
@@ -137,7 +161,7 @@ def _frames(tangents: FloatArray, metric: FloatArray) -> FloatArray:
 def _stencil(d: int) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return offsets that determine a quadratic, and the maps from its values to its derivatives."""
     axes = np.eye(d)
-    (first, second) = np.triu_indices(d, 1)
+    first, second = np.triu_indices(d, 1)
     offsets = np.vstack([np.zeros(d), axes, -axes, axes[first] + axes[second]])
     squares = (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1) / 2
     fit = np.linalg.pinv(np.column_stack([np.ones(len(offsets)), offsets, squares])).T

@@ -20,12 +20,13 @@ _SAME_MINIMUM = 1e-7
 Slopes = Callable[[], tuple[FloatArray, FloatArray]]
 Criterion = Callable[[FloatArray], tuple[float, Slopes | None]]
 
-# The fall that a Newton step promises: a squared distance to the minimum, in standard errors.
+# Thresholds on the Newton decrement g'H⁻¹g over 1 + value, about the squared distance to the minimum in
+# standard errors: converged; too small to show in the value; and near enough if no step is lower.
 _CONVERGED = 1e-17
 _UNMEASURABLE = 1e-10
 _STALLED = 1e-6
 # The least curvature at unit diagonal, which keeps a step along a flat direction finite.
-_FLAT = 1e-13
+_LEAST_CURVATURE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,31 @@ class Minimum:
 def minimize(
     criterion: Criterion, start: FloatArray, bounds: FloatArray, maxiter: int, tries: int = 40
 ) -> Minimum:
-    """Take damped Newton steps that no choice of units affects. `bounds` is (2, p).
+    """Minimize a smooth criterion by damped Newton steps that do not depend on the parameters' units.
 
-    The Hessian is Gauss-Newton's while the criterion falls fast, and is otherwise updated by BFGS
-    (Fletcher and Xu 1987), because weak identification makes the neglected curvature large.
+    The Hessian is Gauss-Newton's while a step lowers the criterion by a fifth. Otherwise it is updated by
+    BFGS (Fletcher and Xu 1987), because weak identification makes the omitted curvature large. Damping is
+    Levenberg and Marquardt's. A parameter stays at a bound while its gradient points outward.
+
+    Parameters
+    ----------
+    criterion : callable
+        See `Criterion`.
+    start : ndarray, (p,)
+    bounds : ndarray, (2, p)
+    maxiter : int
+        The most steps.
+    tries : int
+        The most trial points for one step, each with more damping.
+
+    Returns
+    -------
+    Minimum
+        The last point. It counts as converged if
+
+        1. the decrement is below `_CONVERGED`, or has been below `_UNMEASURABLE` four times;
+        2. `maxiter` is reached with a decrement below `_UNMEASURABLE`; or
+        3. no trial point is lower, and the decrement is below `_STALLED`.
     """
     x = np.clip(start, *bounds)
     value, slopes = criterion(x)
@@ -49,7 +71,7 @@ def minimize(
         return Minimum(x, value, slopes is not None)
     gradient, hessian = slopes()
     damping = 0.0
-    polished = 0
+    n_unmeasurable = 0
     for iteration in range(maxiter + 1):
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             break
@@ -57,23 +79,24 @@ def minimize(
         unit = np.sqrt(np.maximum(np.diag(hessian), 0))
         scale = np.divide(free, unit, out=np.zeros(len(x)), where=unit > 0)
         curvature, axes = np.linalg.eigh(hessian * scale * scale[:, None])
-        curvature = np.maximum(curvature, _FLAT)
-        pull = gradient * scale @ axes
-        promised = pull**2 @ (1 / curvature) / (1 + value)
-        polished += promised < _UNMEASURABLE
-        if promised < _CONVERGED or polished > 3:
+        curvature = np.maximum(curvature, _LEAST_CURVATURE)
+        slope = gradient * scale @ axes
+        decrement = slope**2 @ (1 / curvature) / (1 + value)
+        n_unmeasurable += decrement < _UNMEASURABLE
+        if decrement < _CONVERGED or n_unmeasurable > 3:
             return Minimum(x, value, True)
         if iteration == maxiter:
-            return Minimum(x, value, promised < _UNMEASURABLE)
-        slack = _UNMEASURABLE * (1 + value) * (promised < _UNMEASURABLE)
+            return Minimum(x, value, decrement < _UNMEASURABLE)
+        # Near the minimum, accept a step that seems to rise by a rounding error.
+        slack = _UNMEASURABLE * (1 + value) * (decrement < _UNMEASURABLE)
         for _ in range(tries):
-            trial = np.clip(x - scale * (axes @ (pull / (curvature + damping))), *bounds)
+            trial = np.clip(x - scale * (axes @ (slope / (curvature + damping))), *bounds)
             trial_value, slopes = criterion(trial)
             if trial_value < value + slack:
                 break
-            damping = 4 * damping + pull @ pull / (pull**2 @ (1 / curvature))
+            damping = 4 * damping + slope @ slope / (slope**2 @ (1 / curvature))
         if slopes is None or not trial_value < value + slack:
-            return Minimum(x, value, promised < _STALLED)
+            return Minimum(x, value, decrement < _STALLED)
         trial_gradient, fresh = slopes()
         if trial_value > 0.8 * value:
             fresh = _bfgs(hessian, trial - x, trial_gradient - gradient)
@@ -102,30 +125,31 @@ def _bfgs(hessian: FloatArray, step: FloatArray, change: FloatArray) -> FloatArr
 def least_near(
     criterion: Criterion, source: MomentConditions, start: FloatArray, maxiter: int
 ) -> Minimum:
-    """Minimize a criterion of `source`. If that has steps, Newton's only come near the minimum."""
+    """Return a local minimum of a criterion of `source`.
+
+    If the moments are discontinuous, Newton's method on the smoothed Jacobian only comes near it, and a
+    pattern search finishes.
+    """
     if not source.is_discontinuous:
         return minimize(criterion, start, source.bounds, maxiter)
     start = np.clip(start, *source.bounds)
     moments = source.moments(start)
     with np.errstate(all="ignore"):
         changes = source.jacobian(start, moments) / np.sqrt(squared_norm(moments) + TINY)[:, None]
-        turning = np.nan_to_num(
-            gram(changes.reshape(len(start), -1)) / len(moments), posinf=0, neginf=0
-        )
-        # Newton's steps stay where the rows are much the same, or they could leap beyond the data.
-        size = np.sqrt(np.diag(turning)) + TINY**0.5
-        reach = (
-            2
-            * np.sqrt(np.abs(np.diag(np.linalg.pinv(turning / size / size[:, None], 1e-12))))
-            / size
-        )
-    box = np.clip([start - reach, start + reach], *source.bounds)
+        # The metric in which a step of length one changes the rows by their own size.
+        row_metric = gram(changes.reshape(len(start), -1)) / len(moments)
+        row_metric = np.nan_to_num(row_metric, posinf=0, neginf=0)
+        # Confine Newton's steps to where the rows change little, or they could leap beyond the data.
+        size = np.sqrt(np.diag(row_metric)) + TINY**0.5
+        inverse = np.linalg.pinv(row_metric / size / size[:, None], 1e-12)
+        radius = 2 * np.sqrt(np.abs(np.diag(inverse))) / size
+    box = np.clip([start - radius, start + radius], *source.bounds)
     near = minimize(criterion, start, box, min(maxiter, 20), tries=5).params
     slopes = criterion(near)[1]
     if slopes is None:
         return Minimum(near, np.inf, False)
     # Where the smoothed criterion is flat, the rows' own change sets the scale of the search.
-    metric = np.nan_to_num(slopes()[1] / 2) + turning
+    metric = np.nan_to_num(slopes()[1] / 2) + row_metric
     unit = np.sqrt(np.diag(metric))
     unit = np.where(unit > 0, unit, 1 / np.maximum(np.abs(near), 1))
     values, vectors = np.linalg.eigh(metric / unit / unit[:, None])
@@ -155,12 +179,12 @@ def local_minima(
         elif new.converged and not found[ties[0]].converged:
             found[ties[0]] = new
     found.sort(key=lambda minimum: minimum.value)
-    # A criterion with steps has countless local minima, and their number says nothing.
+    # A discontinuous criterion has countless local minima, and their number says nothing.
     return found[:1] if source.is_discontinuous else found
 
 
-def spread(centre: FloatArray, reach: FloatArray, bounds: FloatArray, count: int) -> FloatArray:
-    """Return fixed, evenly spread points: between finite bounds, else within `reach` of `centre`."""
+def spread(centre: FloatArray, radius: FloatArray, bounds: FloatArray, count: int) -> FloatArray:
+    """Return `count` Halton points: between finite bounds, and else within `radius` of `centre`."""
     boxed = np.isfinite(bounds).all(axis=0)
-    low, high = np.where(boxed, bounds, np.clip([centre - reach, centre + reach], *bounds))
+    low, high = np.where(boxed, bounds, np.clip([centre - radius, centre + radius], *bounds))
     return low + (high - low) * qmc.Halton(len(centre), scramble=False).random(count + 2)[2:]

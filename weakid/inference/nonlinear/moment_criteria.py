@@ -1,4 +1,4 @@
-"""What searches over a moment model's parameters minimize, as vectors whose squared length it is."""
+"""A moment model as an objective for the solvers: residual vectors, a constraint and a metric."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from weakid.core.moments.conditions import MomentConditions
 from weakid.core.moments.dominance import Linearization, orthonormal, ridged_root
 from weakid.core.moments.gmm_weights import LARGEST_USABLE
 from weakid.core.solvers.pattern_search import pattern_search
-from weakid.core.solvers.sqp import ROUGH, Candidates, Objective, Reading, batched_sqp
+from weakid.core.solvers.sqp import ROUGHNESS, Candidates, Evaluation, Objective, batched_sqp
 from weakid.core.statistics.ar_k_qlr import decorrelated
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.covariance.adjusted.product_guard import ProductGuard
@@ -22,23 +22,28 @@ from weakid.covariance.interface import Covariance
 
 # A batch holds about this many moments of single rows, which keeps it in the cache.
 BATCH_ELEMENTS = 2**17
-# The steps of differences in each parameter's scale: of a criterion, of the Jacobian inside one that
-# needs it, and of that criterion.
+# Steps of forward differences, as shares of each parameter's scale: for a criterion; for the moments'
+# Jacobian; and for an objective that contains that numerical Jacobian, and so is noisier.
 STEP = 1e-6
 _JACOBIAN_STEP = 1e-5
 SCORE_STEP = 1e-3
 # A search goes this many standard errors from the estimate at most.
 _FURTHEST = 1e5
-# So many rows show how fast the moments change, and this weight keeps a step within a quarter of that.
+# The solver's sketch is about this many rows of the orthonormal moments. With this weight, a step of
+# length one changes the rows by a quarter of their size at most.
 _N_SKETCHED = 48
 _SKETCH_WEIGHT = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The moments `rows` (M, k, n) at `points`. Each point's are divided by its own `size`."""
+    """The moments at M `points` (M, p), from which a test computes its residual vectors.
 
-    landscape: SearchProblem
+    `rows` (M, k, n) and `size` (M,) come from `SearchProblem.scaled`. `scales` (M, p) are the parameters'
+    units at each point. Below, g is the sum of the rows and Ω is its variance.
+    """
+
+    search: SearchProblem
     points: FloatArray
     scales: FloatArray
     rows: FloatArray
@@ -47,7 +52,7 @@ class Batch:
     def whitening(
         self, covariance: Covariance, centered: bool
     ) -> tuple[FloatArray, FloatArray, BoolArray]:
-        """Return the rows behind the variance Ω, Ω^(-1/2), and where Ω took its `definite` form."""
+        """Return the rows that Ω is made from, Ω^(-1/2), and where an indefinite Ω had to be replaced."""
         scores = self.rows - self.rows.mean(axis=-1, keepdims=True) if centered else self.rows
         variance = covariance.of_rows(scores, scores.shape[1])
         negative = np.zeros(len(variance), bool)
@@ -66,7 +71,10 @@ class Batch:
     def whitened_with_jacobian(
         self, covariance: Covariance, centered: bool
     ) -> tuple[FloatArray, FloatArray]:
-        """Return that, and Ω^(-1/2) D for Kleibergen's D (M, p, k)."""
+        """Return Ω^(-1/2) g and Ω^(-1/2) D (M, p, k).
+
+        D is Kleibergen's Jacobian, which is uncorrelated with g.
+        """
         scores, root, negative = self.whitening(covariance, centered)
         moments = apply(root, self.rows.sum(axis=-1))
         if isinstance(covariance, ProductGuard):
@@ -74,18 +82,18 @@ class Batch:
         index = (moments[:, None] @ root @ scores)[:, 0]
         factor = covariance.factor(index.shape[-1], scores.shape[1])
         used = [covariance.definite() if is_negative else covariance for is_negative in negative]
-        pull = factor * np.array(
+        neighbours = factor * np.array(
             [own.neighbour_sums(row) for own, row in zip(used, index, strict=True)]
         )
-        weights = 1 - pull + centered * pull.mean(axis=-1, keepdims=True)
+        weights = 1 - neighbours + centered * neighbours.mean(axis=-1, keepdims=True)
         return moments, self._jacobian_sums(weights / self.size[:, None]) @ transpose(root)
 
     def _whitened_from_rows(
         self, covariance: Covariance, centered: bool, root: FloatArray
     ) -> FloatArray:
         """Return Ω^(-1/2) D for a variance under which D is no weighted sum of the Jacobian's rows."""
-        source = self.landscape.source
-        tangent = self.landscape.tangent
+        source = self.search.source
+        tangent = self.search.tangent
         jacobians = source.jacobians(self.points, source.many(self.points), tangent.scales)
         jacobians = np.nan_to_num(tangent.root @ jacobians / self.size[:, None, None, None])
         rows = np.concatenate([self.rows[:, None], jacobians], axis=1)
@@ -96,18 +104,20 @@ class Batch:
         return decorrelated(sums[:, 1:], gamma, gram(transpose(root)), sums[:, 0]) @ transpose(root)
 
     def _jacobian_sums(self, weights: FloatArray) -> FloatArray:
-        source = self.landscape.source
-        root = self.landscape.tangent.root
+        """Return the sums (M, p, k) of the Jacobian's rows with `weights` (M, n)."""
+        source = self.search.source
+        root = self.search.tangent.root
         points = self.points
         if not source.is_numerical:
+            # An analytic Jacobian ignores the moments that it is given.
             unread = self.rows[0]
             sums = [source.jacobian_sum(x, unread, w) for x, w in zip(points, weights, strict=True)]
             return np.array(sums) @ root.T
-        distance = np.abs(points - self.landscape.tangent.centre)
+        distance = np.abs(points - self.search.tangent.centre)
         steps = _JACOBIAN_STEP * np.maximum(self.scales, distance / 10)
         steps = np.where(points + steps > source.bounds[1], -steps, steps)
         here = apply(self.rows, weights) * self.size[:, None]
-        (count, p) = points.shape
+        count, p = points.shape
         changes = []
         for axes in chunks(p, BATCH_ELEMENTS // self.rows.size):
             ahead = points + steps * np.eye(p)[axes, None]
@@ -118,32 +128,49 @@ class Batch:
         return np.swapaxes(np.concatenate(changes), 0, 1) / steps[..., None]
 
 
-# The vectors (M, m, k) of a batch.
+# Returns m residual vectors for each point, (M, m, k). Their squared lengths are what is minimized.
 Residuals = Callable[[Batch], FloatArray]
 
 
 @dataclass(eq=False)
 class SearchProblem:
-    """A model, and the means to search it. `advance` is told how many values were read."""
+    """A moment model prepared for minimization over its parameters.
+
+    Attributes
+    ----------
+    source : MomentConditions
+    tangent : Linearization
+        The model linearized at the estimate. It gives the units of the moments and of the parameters, and
+        the reference for the leverage rule.
+    bounds : ndarray, (2, p)
+    advance : callable
+        Tells the progress bar how many points were evaluated.
+    bound_violation : callable, optional
+        For points (N, p), how far they are outside bounds that are not a box in these coordinates.
+    """
 
     source: MomentConditions
     tangent: Linearization
     bounds: FloatArray
     advance: Callable[[int], None] = lambda _: None
-    # How far points are beyond bounds that are no box in these coordinates.
-    fence: Callable[[FloatArray], FloatArray] | None = None
+    bound_violation: Callable[[FloatArray], FloatArray] | None = None
 
     @classmethod
     def of(
         cls, source: MomentConditions, centre: FloatArray, errors: FloatArray, n_held: int = 0
     ) -> SearchProblem:
-        """All but the first `n_held` parameters stay where rounding cannot swamp the differences."""
+        """Linearize at the estimate `centre`, whose standard errors are `errors`.
+
+        Infinite bounds become wide finite ones, beyond which rounding would swamp the differences. The
+        first `n_held` parameters are never searched over, and keep their own.
+        """
         box = centre + np.outer([-1, 1], _FURTHEST * np.maximum(errors, np.abs(centre) / 100))
         is_open = np.isinf(source.bounds) & (np.arange(len(centre)) >= n_held)
         return cls(source, Linearization.of(source, centre), np.where(is_open, box, source.bounds))
 
     @cached_property
     def information(self) -> FloatArray:
+        """G'Ω⁻¹G at the estimate: the metric in which a length of one is a standard error."""
         return gram(self.tangent.rows[1:].sum(axis=-1))
 
     @property
@@ -152,66 +179,74 @@ class SearchProblem:
         return 1 / np.sqrt(np.diag(self.information) + self.tangent.scales**-2)
 
     @cached_property
-    def turning(self) -> FloatArray:
-        """The metric in which the rows change by their own size."""
+    def row_metric(self) -> FloatArray:
+        """The metric in which a step of length one changes the rows by their own size."""
         changes = self.tangent.rows[1:].reshape(len(self.tangent.centre), -1)
         return gram(changes) / len(self.tangent.root)
 
     @cached_property
     def metric(self) -> FloatArray:
         """A length of one is a standard error, or less if that would change the rows much."""
-        return self.information + _SKETCH_WEIGHT**2 * self.turning
+        return self.information + _SKETCH_WEIGHT**2 * self.row_metric
 
     def objective(
         self,
         residuals: Residuals,
         offsets: FloatArray | None = None,
         step: float = STEP,
-        is_ruled: bool = True,
+        limits_leverage: bool = True,
     ) -> Objective:
+        """Return the objective: the largest of the `residuals`' squared lengths plus their `offsets`.
+
+        Its constraint is the larger of any `bound_violation` and, if `limits_leverage`, the leverage rule.
+        `step` is that of its forward differences.
+        """
         size = BATCH_ELEMENTS // self.tangent.rows[0].size
 
-        def read(points: FloatArray, scales: FloatArray) -> Reading:
+        def evaluate(points: FloatArray, scales: FloatArray) -> Evaluation:
             with np.errstate(all="ignore"):
                 parts = [
-                    self._read(residuals, points[at], scales[at], is_ruled)
+                    self._evaluate_batch(residuals, points[at], scales[at], limits_leverage)
                     for at in chunks(len(points), size)
                 ]
-            return (
-                parts[0]
-                if len(parts) == 1
-                else Reading(*map(np.concatenate, zip(*parts, strict=True)))
-            )
+            if len(parts) == 1:
+                return parts[0]
+            return Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
 
-        return Objective(
-            read, np.zeros(1) if offsets is None else offsets, step, max(step**2 / 30, 1e-11)
-        )
+        offsets = np.zeros(1) if offsets is None else offsets
+        return Objective(evaluate, offsets, step, tolerance=max(step**2 / 30, 1e-11))
 
-    def _read(
-        self, residuals: Residuals, points: FloatArray, scales: FloatArray, is_ruled: bool
-    ) -> Reading:
+    def _evaluate_batch(
+        self, residuals: Residuals, points: FloatArray, scales: FloatArray, limits_leverage: bool
+    ) -> Evaluation:
         self.advance(len(points))
         rows, size, is_undefined = self.scaled(self.source.many(points))
         basis = orthonormal(rows)
         stride = -(-rows.shape[-1] // _N_SKETCHED)
         sketch = basis[..., ::stride].reshape(len(rows), -1)
-        excess = self.tangent.excess(points, basis) if is_ruled else np.full(len(points), -1.0)
-        found = Reading(
-            residuals(Batch(self, points, scales, rows, size)),
-            np.maximum(excess, self.fence(points)) if self.fence else excess,
-            sketch * (_SKETCH_WEIGHT * (stride / rows.shape[1]) ** 0.5),
-        )
-        found.residuals[is_undefined] = np.nan
-        return found
+        sketch = sketch * (_SKETCH_WEIGHT * (stride / rows.shape[1]) ** 0.5)
+        constraint = np.full(len(points), -1.0)
+        if limits_leverage:
+            constraint = self.tangent.dominance(points, basis)
+        if self.bound_violation:
+            constraint = np.maximum(constraint, self.bound_violation(points))
+        vectors = residuals(Batch(self, points, scales, rows, size))
+        vectors[is_undefined] = np.nan
+        return Evaluation(vectors, constraint, sketch)
 
-    def dominance(self, found: Candidates) -> FloatArray:
-        """Return the part of the points' excess that comes from the rule against dominant rows."""
-        if self.fence is None:
-            return found.excess
-        return np.where(self.fence(found.points) < found.excess - 1e-9, found.excess, -1)
+    def leverage_constraint(self, found: Candidates) -> FloatArray:
+        """Return the points' constraint where it comes from the leverage rule, and else -1."""
+        if self.bound_violation is None:
+            return found.constraint
+        is_leverage = self.bound_violation(found.points) < found.constraint - 1e-9
+        return np.where(is_leverage, found.constraint, -1)
 
     def scaled(self, moments: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
-        """Return the moments in the estimate's units at unit size, that size, and where they fail."""
+        """Return the `moments` (M, k, n) rescaled, their `size` (M,), and where they are undefined.
+
+        They are transformed to be orthonormal at the estimate, and each point's are then divided by their
+        norm, the size, to prevent overflow. Undefined ones are replaced by the estimate's.
+        """
         rows = self.tangent.root @ moments
         size = np.sqrt(squared_norm(rows.reshape(len(rows), -1)))
         is_undefined = ~(size < LARGEST_USABLE)
@@ -220,24 +255,24 @@ class SearchProblem:
         rows /= size[:, None, None]
         return rows, size, is_undefined
 
-    def at(self, objective: Objective, points: FloatArray, scales: FloatArray) -> Candidates:
-        """Read the `points` without moving."""
+    def evaluate(self, objective: Objective, points: FloatArray, scales: FloatArray) -> Candidates:
+        """Return the `points`, clipped to the bounds, with the objective there."""
         points = np.clip(points, *self.bounds)
-        reading = objective.read(points, scales)
-        values = objective.values(reading.residuals).max(axis=-1)
-        values, excess = (
-            np.where(np.isfinite(values), x, np.inf) for x in (values, reading.excess)
-        )
-        return Candidates(points, scales.copy(), values, excess, np.ones(len(points), bool))
+        evaluation = objective.evaluate(points, scales)
+        values = objective.values(evaluation.residuals).max(axis=-1)
+        constraint = np.where(np.isfinite(values), evaluation.constraint, np.inf)
+        values = np.where(np.isfinite(values), values, np.inf)
+        return Candidates(points, scales.copy(), values, constraint, np.ones(len(points), bool))
 
-    def toward_zero(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray:
-        """Take one step of GMM with the estimate's weights, along the `axes` (N, d, p).
+    def gmm_step(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray:
+        """Take one Gauss-Newton step of GMM with the estimate's weights, along the `axes` (N, d, p).
 
-        Beside a narrow valley a criterion that divides by the variance is flat, and this one is not.
+        A criterion that divides by the variance levels off away from a narrow minimum, and descent stalls
+        there. With fixed weights it keeps its slope, so this step can find such a minimum.
         """
         if self.source.is_discontinuous:
             return points
-        (count, d, p) = axes.shape
+        count, d, p = axes.shape
         points = np.clip(points, *self.bounds)
         steps = _JACOBIAN_STEP * scales
         moves = axes * np.where(points + steps > self.source.bounds[1], -steps, steps)[:, None]
@@ -258,24 +293,26 @@ class SearchProblem:
         axes: FloatArray,
         groups: IntArray,
         target: float | None = None,
-        most: int = 80,
-        rough: float = ROUGH,
+        maxiter: int = 80,
+        roughness: float = ROUGHNESS,
     ) -> Candidates:
-        """As `batched_sqp`, but without derivatives if the moments have steps."""
+        """Run `batched_sqp`, with these arguments, or `pattern_search` on discontinuous moments."""
         bounds = self.bounds
         if not self.source.is_discontinuous:
-            return batched_sqp(objective, starts, scales, axes, groups, bounds, target, most, rough)
+            return batched_sqp(
+                objective, starts, scales, axes, groups, bounds, target, maxiter, roughness
+            )
 
         def values_at(points: FloatArray, owners: IntArray) -> tuple[FloatArray, FloatArray]:
-            reading = objective.read(points, scales[owners])
-            return objective.merit_as_value(reading), reading.residuals[:, 0]
+            evaluation = objective.evaluate(points, scales[owners])
+            return objective.merit_as_value(evaluation), evaluation.residuals[:, 0]
 
-        steps = frames(self.information + self.turning, self.tangent.scales, axes)
+        steps = self.frames(self.information + self.row_metric, axes)
         points = pattern_search(values_at, np.clip(starts, *bounds), steps, bounds)[0]
-        return self.at(objective, points, scales)
+        return self.evaluate(objective, points, scales)
 
-
-def frames(metric: FloatArray, unit: FloatArray, axes: FloatArray) -> FloatArray:
-    """Return directions (N, d, p) within the `axes` that are orthonormal in the `metric`."""
-    values, vectors = np.linalg.eigh(axes @ (metric * unit * unit[:, None]) @ transpose(axes))
-    return transpose(vectors / np.sqrt(np.maximum(values, 1e-10))[:, None]) @ axes * unit
+    def frames(self, metric: FloatArray, axes: FloatArray) -> FloatArray:
+        """Return directions (N, d, p) that span the `axes` and are orthonormal in the `metric`."""
+        unit = self.tangent.scales
+        values, vectors = np.linalg.eigh(axes @ (metric * unit * unit[:, None]) @ transpose(axes))
+        return transpose(vectors / np.sqrt(np.maximum(values, 1e-10))[:, None]) @ axes * unit

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from weakid.core.linalg import ROUNDING, squared_norm
-from weakid.core.moments.conditions import AffineConditions, FencedConditions, holding_first
+from weakid.core.moments.conditions import AffineConditions, ClippedConditions, holding_first
 from weakid.core.moments.dominance import orthonormal
 from weakid.core.moments.gmm_weights import (
     LARGEST_USABLE,
@@ -27,7 +27,7 @@ from weakid.core.statistics.subvector import given_exact_moments
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS, SearchProblem
-from weakid.inference.nonlinear.nuisance_profile import Profile, hopeless_for, valleys_of
+from weakid.inference.nonlinear.nuisance_profile import NuisanceSearch, ar_cutoff, profile_paths_of
 from weakid.inference.nonlinear.search import Line, search_set
 from weakid.inference.testers.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed
@@ -40,7 +40,7 @@ _NOT_CONVERGED = (
     "The search over the other parameters did not converge at some of the values tried, where the "
     "p-value may be too small. Bounds on those parameters usually help."
 )
-_STEPS = (
+_DISCONTINUOUS = (
     "The moments have steps, so the p-value is ragged: near a set's ends, single values can be "
     "accepted outside it or rejected inside."
 )
@@ -48,12 +48,16 @@ _FEW_ROWS = (
     "Some values are accepted only far from the estimate, where a few rows make up the moments and no "
     "test has power. If the other parameters cannot be so extreme, give them bounds."
 )
-# A value leans on few rows if its excess under the rule against dominant rows is above this.
-_NEAR_THE_RULE = -0.1
+# An accepted value gets that note if its leverage constraint, which excludes it at zero, is above this.
+_NEARLY_DOMINATED = -0.1
 
 
 class MomentTester(Tester):
-    """Tests `matrix @ params`, in coordinates that put those combinations first."""
+    """Tests `matrix @ params`, in coordinates that put those combinations first.
+
+    The new parameters are `_change @ params`: the `_p` tested ones, and then the nuisance parameters.
+    `_source`, `_centre`, `_errors` and `_declared` (the user's bounds) are in those coordinates.
+    """
 
     def __init__(self, problem: Problem, test: Any, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
@@ -73,28 +77,27 @@ class MomentTester(Tester):
         self._errors = np.sqrt(change**2 @ self._moments.errors**2)
 
     @cached_property
-    def _landscape(self) -> SearchProblem:
+    def _search_problem(self) -> SearchProblem:
         source = self._source
         if not isinstance(source, AffineConditions) or np.isinf(source.source.bounds).all():
             return SearchProblem.of(source, self._centre, self._errors, self._p)
-        fenced = FencedConditions(**vars(source))
-        fence = partial(fenced.overshoot, errors=self._moments.errors)
-        return replace(SearchProblem.of(fenced, self._centre, self._errors, self._p), fence=fence)
+        # Bounds on the original parameters are not a box here, so they become a constraint.
+        clipped = ClippedConditions(**vars(source))
+        search = SearchProblem.of(clipped, self._centre, self._errors, self._p)
+        return replace(
+            search, bound_violation=partial(clipped.violation, errors=self._moments.errors)
+        )
 
     @cached_property
-    def _profile(self) -> Profile:
-        profile_paths = valleys_of(self.problem, self._moments, self._landscape.advance)
-        named = np.flatnonzero(self.matrix)
-        own = (int(named[0]), float(self.matrix[0, named[0]])) if len(named) == 1 else None
-        return Profile(
-            self._landscape,
-            profile_paths.mapped(
-                self._change, hopeless_for(self.test, len(self._landscape.tangent.root))
-            ),
-            self.test,
-            self._p,
-            own,
+    def _nuisance_search(self) -> NuisanceSearch:
+        search = self._search_problem
+        profiles = profile_paths_of(self.problem, self._moments, search.advance)
+        profiles = profiles.transformed(
+            self._change, ar_cutoff(self.test, len(search.tangent.root))
         )
+        named = np.flatnonzero(self.matrix)
+        parameter = (int(named[0]), float(self.matrix[0, named[0]])) if len(named) == 1 else None
+        return NuisanceSearch(search, profiles, self.test, self._p, parameter)
 
     @cached_property
     def _has_exact_moments(self) -> bool:
@@ -103,7 +106,7 @@ class MomentTester(Tester):
     @contextmanager
     def _progress(self) -> Iterator[None]:
         # Searches visit values at which products overflow, and treat those as undefined.
-        with progress(self.test.name) as self._landscape.advance, np.errstate(all="ignore"):
+        with progress(self.test.name) as self._search_problem.advance, np.errstate(all="ignore"):
             yield
 
     def at(self, values: FloatArray) -> Outcome:
@@ -119,73 +122,81 @@ class MomentTester(Tester):
             return in_batches(lambda part: self._test(values[part]), len(values), _VALUES_AT_ONCE)
 
     def invert(self, alpha: float) -> Inversion:
-        return self._search(alpha, None)
+        return self._confidence_set(alpha, None)
 
     def search(self, alpha: float, span: FloatArray) -> Inversion:
         if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
             raise WeakIDError("search must be a finite range (low, high).")
-        return self._search(alpha, span)
+        return self._confidence_set(alpha, span)
 
-    def _search(self, alpha: float, span: FloatArray | None) -> Inversion:
+    def _confidence_set(self, alpha: float, span: FloatArray | None) -> Inversion:
+        with self._progress():
+            found = search_set(partial(self._test, alpha=alpha), alpha, self._line(alpha), span)
+        if self._source.is_discontinuous:
+            return replace(found, notes=(*found.notes, _DISCONTINUOUS))
+        return found
+
+    def _line(self, alpha: float) -> Line:
+        """Begin an inversion: say where to look for the set, and how finely."""
         # A pole is most often at zero, and a search would step over it.
         line = Line(self._centre[0], self._errors[0], self._source.bounds[:, 0], np.zeros(1))
-        with self._progress():
-            if self.test.nuisance:
-                profile_paths = self._profile.profile_paths
-                self._profile.trail.clear()
-                line = replace(
-                    line,
-                    landmarks=np.append(profile_paths.outposts.points[:, 0], 0),
-                    resolution=1e-8,
-                    edge_resolution=2e-3,
-                    finest=0.02,
-                    furthest=8.0,
-                )
-                if self.test.nuisance == "weak":
-                    level = hopeless_for(self.test, len(self._landscape.tangent.root), alpha)
-                    noise = 8e-7 if self.test.uses_score else 1e-9
-                    line = replace(
-                        line, promising=profile_paths.promising(level), noise=noise, step=0.5
-                    )
-            if self._source.is_discontinuous:
-                line = replace(line, resolution=2e-3, edge_resolution=2e-3, finest=0.1)
-            found = search_set(partial(self._test, alpha=alpha), alpha, line, span)
-        return replace(found, notes=found.notes + (_STEPS,) * self._source.is_discontinuous)
+        if self.test.nuisance:
+            # Each null value costs a minimization, so try fewer, and let the profiles say where.
+            profiles = self._nuisance_search.profiles
+            self._nuisance_search.history.clear()
+            line = replace(
+                line,
+                landmarks=np.append(profiles.extra_starts.points[:, 0], 0),
+                resolution=1e-8,
+                edge_resolution=2e-3,
+                finest=0.02,
+                furthest=8.0,
+            )
+            if self.test.nuisance == "weak":
+                level = ar_cutoff(self.test, len(self._search_problem.tangent.root), alpha)
+                noise = 8e-7 if self.test.uses_score else 1e-9
+                line = replace(line, promising=profiles.range_below(level), noise=noise, step=0.5)
+        if self._source.is_discontinuous:
+            line = replace(line, resolution=2e-3, edge_resolution=2e-3, finest=0.1)
+        return line
 
     def _test(self, values: FloatArray, alpha: float | None = None) -> Outcome:
-        """Given `alpha`, only the p-values near it need be precise."""
+        """Test the null `values` (N, p). Given `alpha`, only the p-values near it need be precise."""
         test = self.test
         if not test.nuisance:
             return self._evaluate(values)
         if self._has_exact_moments:
             return joined([self._given_exact_moments(value, alpha) for value in values])
-        found = self._nuisance(values, alpha)
+        found = self._find_nuisance(values, alpha)
         is_rough = alpha is not None and test.nuisance == "weak"
-        outcome = (
-            _from_evidence(found)
-            if is_rough and test.uses_score and not test.covariance.capabilities.may_be_indefinite
-            else self._evaluate(found.points)
-        )
+        if is_rough and test.uses_score and not test.covariance.capabilities.may_be_indefinite:
+            outcome = _from_evidence(found)
+        else:
+            outcome = self._evaluate(found.points)
         if test.nuisance == "strong":
-            outcome = _ruled_out(outcome, (found.excess > 0) & ~np.isnan(outcome.pvalue))
+            outcome = _ruled_out(outcome, (found.constraint > 0) & ~np.isnan(outcome.pvalue))
         if is_rough:
-            # Far from the critical value a closer look would find nothing.
-            monitors = np.minimum(outcome.monitors, np.log1p(self._profile.profile_paths.hopeless))
-            leans = (outcome.pvalue >= alpha) & (self._landscape.dominance(found) > _NEAR_THE_RULE)
-            outcome = replace(
-                outcome, monitors=monitors, notes=outcome.notes + (_FEW_ROWS,) * bool(leans.any())
-            )
-        matters = ~found.settled & (outcome.pvalue < (alpha or 1)) & (outcome.pvalue > 1e-4)
-        return replace(outcome, cautions=outcome.cautions + (_NOT_CONVERGED,) * bool(matters.any()))
+            # Cap the monitors: far above the critical value a finer grid would find nothing.
+            cap = np.log1p(self._nuisance_search.profiles.cutoff)
+            outcome = replace(outcome, monitors=np.minimum(outcome.monitors, cap))
+            leverage = self._search_problem.leverage_constraint(found)
+            if ((outcome.pvalue >= alpha) & (leverage > _NEARLY_DOMINATED)).any():
+                outcome = replace(outcome, notes=(*outcome.notes, _FEW_ROWS))
+        # An unfinished search matters only where a larger p-value could change the conclusion.
+        if (~found.settled & (outcome.pvalue < (alpha or 1)) & (outcome.pvalue > 1e-4)).any():
+            outcome = replace(outcome, cautions=(*outcome.cautions, _NOT_CONVERGED))
+        return outcome
 
-    def _nuisance(self, values: FloatArray, alpha: float | None) -> Candidates:
+    def _find_nuisance(self, values: FloatArray, alpha: float | None) -> Candidates:
+        """Return the whole parameter vector at which to test each null value."""
         is_weak = self.test.nuisance == "weak"
-        profile = self._profile
-        found = profile.most_favourable(values, alpha) if is_weak else profile.estimates(values)
+        search = self._nuisance_search
+        found = search.most_favourable(values, alpha) if is_weak else search.estimates(values)
         unsolved = np.flatnonzero(~np.isfinite(found.values))
         if self.test.fallback and len(unsolved):
-            # Continuous updating has a solution everywhere, and minimizes Hotelling's statistic.
-            updating = replace(profile, test=replace(self.test, rho="cue"))
+            # GEL has no solution here. Continuous updating has one everywhere, and
+            # minimizes Hotelling's statistic.
+            updating = replace(search, test=replace(self.test, rho="cue"))
             found.put(unsolved, updating.estimates(values[unsolved]))
         return replace(found, points=np.hstack([values, found.points[:, self._p :]]))
 
@@ -194,7 +205,7 @@ class MomentTester(Tester):
         source = holding_first(self._source, value)
         start = self._centre[self._p :]
         if not has_exact_moments(source, start):
-            return self._evaluate(self._nuisance(value[None], alpha).points)
+            return self._evaluate(self._find_nuisance(value[None], alpha).points)
         moments = source.moments(start)
         jacobian = source.jacobian_sum(start, moments)
         if is_usable(jacobian):
@@ -206,19 +217,19 @@ class MomentTester(Tester):
         return self._evaluate(np.concatenate([value, start])[None])
 
     def _evaluate(self, points: FloatArray) -> Outcome:
-        """Run the test at whole parameter vectors."""
-        size = BATCH_ELEMENTS // self._landscape.tangent.rows.size
+        """Run the test at whole parameter vectors (N, p). One that breaks the leverage rule is rejected."""
+        size = BATCH_ELEMENTS // self._search_problem.tangent.rows.size
         return in_batches(lambda part: self._evaluate_batch(points[part]), len(points), size)
 
     def _evaluate_batch(self, points: FloatArray) -> Outcome:
         source = self._source
-        landscape = self._landscape
+        search = self._search_problem
         p = self._p
-        landscape.advance(len(points))
+        search.advance(len(points))
         moments = source.many(points)
         at = np.flatnonzero(np.abs(moments).max(axis=(1, 2)) < LARGEST_USABLE)
         if len(at):
-            jacobians = source.jacobians(points[at], moments[at], landscape.tangent.scales)
+            jacobians = source.jacobians(points[at], moments[at], search.tangent.scales)
             is_usable = np.abs(jacobians).max(axis=(1, 2, 3)) < LARGEST_USABLE
             at = at[is_usable]
             jacobians = jacobians[is_usable]
@@ -228,11 +239,12 @@ class MomentTester(Tester):
         if self.test.nuisance == "strong" and self._has_exact_moments:
             rows = given_exact_moments(rows[0], p)[None]
         outcome = self._conclude(rows, units, points[at, :p])
-        basis = orthonormal(landscape.scaled(moments[at])[0])
-        dominated = landscape.tangent.excess(points[at], basis) > 0
+        basis = orthonormal(search.scaled(moments[at])[0])
+        dominated = search.tangent.dominance(points[at], basis) > 0
         return _ruled_out(outcome, dominated).placed(at, len(points))
 
     def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
+        """Run the test on the output of `in_own_units`. A subclass may change coordinates first."""
         return self.test.evaluate_rows(rows, values)
 
 
@@ -240,7 +252,7 @@ class MomentGuardTester(MomentTester):
     """Runs a test whose covariance is a `ProductGuard`, in the coordinates that this expects."""
 
     def _conclude(self, rows: FloatArray, units: FloatArray, values: FloatArray) -> Outcome:
-        change = self._landscape.tangent.root * units[:, None, :]
+        change = self._search_problem.tangent.root * units[:, None, :]
         return self.test.evaluate_rows(change[:, None] @ rows, values)
 
 
@@ -252,7 +264,7 @@ def _ruled_out(outcome: Outcome, dominated: BoolArray) -> Outcome:
 def _from_evidence(found: Candidates) -> Outcome:
     """Return what an inversion needs of a test whose search minimizes -log p itself."""
     evidence = np.where(np.isfinite(found.values), np.maximum(found.values, 0), np.nan)
-    dominated = np.isfinite(found.values) & (found.excess > 0)
+    dominated = np.isfinite(found.values) & (found.constraint > 0)
     pvalue = np.exp(-evidence) * ~dominated
     monitors = np.sqrt(np.minimum(evidence, 6) + 1)[None]
     return Outcome(evidence, pvalue, np.ones(len(pvalue), int), monitors, dominated=dominated)
@@ -261,9 +273,10 @@ def _from_evidence(found: Candidates) -> Outcome:
 def in_own_units(
     moments: FloatArray, jacobians: FloatArray, points: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Stack the moments (N, k, n) and their Jacobians, each moment over its size, and return those too.
+    """Return the moments (N, k, n) stacked on their Jacobians, (N, 1 + p, k, n), and their units (N, k).
 
-    A moment that is only the rounding error of terms that cancel becomes exactly zero.
+    Each moment is divided by its unit, which is its norm. One that is only the rounding error of terms
+    that cancel becomes exactly zero.
     """
     size = np.sqrt(squared_norm(moments))
     slopes = np.sqrt(squared_norm(jacobians))

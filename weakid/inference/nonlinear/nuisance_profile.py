@@ -1,8 +1,13 @@
-"""A moment model's nuisance parameters at each null value: estimated, or at their most favourable."""
+"""The search for a moment model's nuisance parameters at each null value.
+
+Two objectives appear. The *criterion* is the test's own AR or GEL ratio statistic. Tests with `uses_score`
+also depend on K1, the efficient score statistic of the tested parameters. They minimize the *evidence*
+against the null: the larger of one measure from AR and one from K1, each about -log p.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -12,368 +17,417 @@ import numpy as np
 from scipy import special
 
 from weakid.core.linalg import quadratic_form, unit_length
-from weakid.core.moments.profile_paths import ProfilePaths, explore, response
-from weakid.core.solvers.sqp import Candidates, Objective
+from weakid.core.moments.profile_paths import ProfilePaths, linear_response, trace_profiles
+from weakid.core.solvers.sqp import INFEASIBLE, Candidates, Objective
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, SearchProblem, frames
+from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, SearchProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
 
-_MAPS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
-# A point of the map is no use if AR's p-value there is below this.
-_HOPELESS = 1e-5
-# So many of a value's starts are followed, and for the map so many steps are taken from each.
-_N_FOLLOWED = 4
+_PATHS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
+# A point of the profile paths is no use as a start if AR's p-value there is below this.
+_CUTOFF_PVALUE = 1e-5
 _ROUGH_STEPS = 12
-# An optimum within this share of a set's level is the only start within this many standard errors.
-_CLOSE = 0.1
-_NEAR = 0.2
-# Rows that have changed by this share of their size can give K1 another shape.
-_BENT = 0.6
-# The rim is searched where the evidence is within this share of a set's level.
-_NEAR_THE_LEVEL = 0.3
-# An estimate this close to the rule against dominant rows was stopped by it.
-_AT_THE_RULE = -1e-3
+# The most starts that are minimized for one null value.
+_MOST_STARTS = 4
+# An earlier optimum is the only start for a new null value if its value was within this share of the
+# target, and it is within this distance in `SearchProblem.metric`.
+_WARM_SHARE = 0.1
+_WARM_DISTANCE = 0.2
+# The model counts as nonlinear where its rows have changed by this share of their size.
+_NONLINEAR_CHANGE = 0.6
+# Starts on the AR region's boundary are tried where the evidence is within this share of the target.
+_BOUNDARY_SHARE = 0.3
+# An estimate whose leverage constraint is above this was stopped by that constraint.
+_ACTIVE_CONSTRAINT = -1e-3
 
 
 @dataclass(frozen=True)
 class _Surveyor:
-    landscape: SearchProblem
+    search: SearchProblem
     objective: Objective
 
-    def read(self, points: FloatArray, scales: FloatArray) -> Candidates:
-        return self.landscape.at(self.objective, points, scales)
+    def evaluate(self, points: FloatArray, scales: FloatArray) -> Candidates:
+        return self.search.evaluate(self.objective, points, scales)
 
-    def toward_zero(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray:
-        return self.landscape.toward_zero(points, scales, axes)
+    def gmm_step(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray:
+        return self.search.gmm_step(points, scales, axes)
 
     def batched_sqp(
         self, starts: FloatArray, scales: FloatArray, axes: FloatArray, groups: IntArray
     ) -> Candidates:
-        return self.landscape.minimize(
+        return self.search.minimize(
             self.objective, starts, scales, axes, groups, 0.0, _ROUGH_STEPS, 0.1
         )
 
 
-def hopeless_for(test: Any, rank: int, alpha: float = 0.01) -> float:
-    """Return a value of AR at which the test is far from accepting at this level."""
-    return max(special.chdtri(rank, _HOPELESS), 1.5 * test.ar_limit(alpha, rank))
+def ar_cutoff(test: Any, rank: int, alpha: float = 0.01) -> float:
+    """Return a value of AR above which the test is far from accepting at the level `alpha`."""
+    return max(special.chdtri(rank, _CUTOFF_PVALUE), 1.5 * test.ar_limit(alpha, rank))
 
 
-def valleys_of(owner: Problem, problem: MomentProblem, advance: Any) -> ProfilePaths:
-    """Return the map of a fit's `owner`, which is `problem` as moments. It is made once."""
-    if owner not in _MAPS:
+def profile_paths_of(
+    owner: Problem, problem: MomentProblem, advance: Callable[[int], None]
+) -> ProfilePaths:
+    """Return the cached profile paths of a fit's `owner`, which is `problem` as moments."""
+    if owner not in _PATHS:
         source = problem.source
         covariance = (problem.small_sample or problem).covariance
-        landscape = replace(
-            SearchProblem.of(source, problem.centre, problem.errors), advance=advance
-        )
-        objective = landscape.objective(
-            lambda batch: batch.whitened_sums(covariance, True)[:, None]
-        )
-        centre = landscape.at(objective, problem.centre[None], landscape.first_scales[None])
-        _MAPS[owner] = explore(
-            _Surveyor(landscape, objective),
+        search = replace(SearchProblem.of(source, problem.centre, problem.errors), advance=advance)
+        objective = search.objective(lambda batch: batch.whitened_sums(covariance, True)[:, None])
+        centre = search.evaluate(objective, problem.centre[None], search.first_scales[None])
+        _PATHS[owner] = trace_profiles(
+            _Surveyor(search, objective),
             centre,
             problem.errors,
-            landscape.information,
+            search.information,
             source.bounds,
-            special.chdtri(len(landscape.tangent.root), _HOPELESS),
+            special.chdtri(len(search.tangent.root), _CUTOFF_PVALUE),
         )
-    return _MAPS[owner]
+    return _PATHS[owner]
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """Searches over all but the first `n_tested` parameters of a `landscape`.
+class NuisanceSearch:
+    """Finds the nuisance parameters for one test of one hypothesis.
 
-    `own` is the number of the parameter under test and its weight, if there is only one.
+    The entry points are `estimates`, for strong nuisance parameters, and `most_favourable`, for weak
+    ones. Both take null `values` (N, n_tested) and return one whole parameter vector for each. In
+    between, `groups` gives the number of the null value to which each start belongs.
+
+    Attributes
+    ----------
+    search : SearchProblem
+        The model, with the tested combinations as its first `n_tested` parameters.
+    profiles : ProfilePaths
+        In the same coordinates.
+    test : WhitenedTest or GELTest
+    n_tested : int
+    tested_parameter : (int, float) or None
+        If the hypothesis is on a single parameter, its number in the original model and its coefficient.
+    history : list of Candidates
+        The optima that the present inversion has found, which are its warm starts.
     """
 
-    landscape: SearchProblem
-    profile_paths: ProfilePaths
+    search: SearchProblem
+    profiles: ProfilePaths
     test: Any
     n_tested: int
-    own: tuple[int, float] | None
-    # What one inversion has found so far.
-    trail: list[Candidates] = field(default_factory=list)
-
-    @cached_property
-    def _response(self) -> FloatArray:
-        return response(self.landscape.information, np.arange(self.n_tested))
-
-    @cached_property
-    def _criterion(self) -> Objective:
-        return self.landscape.objective(lambda batch: self.test.criterion(batch)[:, None])
-
-    @cached_property
-    def _low_points(self) -> Candidates:
-        return self.profile_paths.low_points()
-
-    @cached_property
-    def _is_bent(self) -> bool:
-        """Whether the rows change much within the low region. If not, it is all one smooth bowl."""
-        apart = self._low_points.points - self.landscape.tangent.centre
-        return bool((quadratic_form(self.landscape.turning, apart) > _BENT**2).any())
+    tested_parameter: tuple[int, float] | None
+    history: list[Candidates] = field(default_factory=list)
 
     def estimates(self, values: FloatArray) -> Candidates:
-        """Return the criterion's minimum in the estimate's own valley, for strong nuisance parameters."""
+        """Return the criterion's local minima that continue the estimate, ignoring distant ones.
+
+        A positive `constraint` in the result rules the null value out.
+        """
         starts, groups = self._starts(values, is_local=True)
         found = self._minimize(self._criterion, starts, groups, None).best(groups)
-        if (stopped := np.flatnonzero(self.landscape.dominance(found) > _AT_THE_RULE)).size:
-            # Two-step GMM, the estimator in equation 9.6 of Andrews and Guggenberger (2019), has
-            # fixed weights, which a dominant row cannot exploit. Where that fits hopelessly, the
-            # value is ruled out.
+        stopped = np.flatnonzero(self.search.leverage_constraint(found) > _ACTIVE_CONSTRAINT)
+        if len(stopped):
+            # These minima ran towards a dominant row. Two-step GMM, the estimator in equation 9.6 of
+            # Andrews and Guggenberger (2019), has fixed weights, which such a row cannot exploit. Take
+            # its estimate, or rule the value out if the criterion there is above the cutoff.
             first = starts.best(groups).take(stopped)
-            unruled = self.landscape.objective(_fixed_weights, is_ruled=False)
-            other = self._minimize(unruled, first, np.arange(len(stopped)), None)
-            fits = (
-                self.landscape.at(self._criterion, other.points, other.scales).values
-                < self.profile_paths.hopeless
-            )
-            found.excess[stopped] = 1.0
-            found.put(stopped[fits], other.take(fits))
+            fixed = self.search.objective(_fixed_weights, limits_leverage=False)
+            two_step = self._minimize(fixed, first, np.arange(len(stopped)), None)
+            criterion = self.search.evaluate(self._criterion, two_step.points, two_step.scales)
+            fits = criterion.values < self.profiles.cutoff
+            found.constraint[stopped] = 1.0
+            found.put(stopped[fits], two_step.take(fits))
         return found
 
     def most_favourable(self, values: FloatArray, alpha: float | None) -> Candidates:
-        """Return the points of the largest p-value, with the criterion or the evidence there.
+        """Return the points of the largest p-value, with the criterion or the evidence as their values.
 
-        An inversion gives its `alpha`. Values far from that level are then rough, and one beside a
-        value that it has found near the level starts from that one's point alone.
+        A single test gives no `alpha`, and gets a full search. An inversion needs only the side of
+        `alpha` on which each p-value lies, which allows two shortcuts. Minima far from the target (the
+        objective's value where the p-value is `alpha`) are found roughly, and the null values that
+        close in on an end of the set are warm-started.
         """
-        test = self.test
-        rank = len(self.landscape.tangent.root)
         if alpha is None:
-            return self._from_the_map(values, None)
+            return self._multistart(values, None)
+        test = self.test
+        rank = len(self.search.tangent.root)
         target = -np.log(alpha) if test.uses_score else test.ar_limit(alpha, rank)
-        starts, is_near = self._on_the_trail(values, target)
-        parts = [self._from_the_map(values[~is_near], target)] if not is_near.all() else []
-        if is_near.any():
+        starts, is_warm = self._warm_starts(values, target)
+        parts = [] if is_warm.all() else [self._multistart(values[~is_warm], target)]
+        if is_warm.any():
             objective = self._evidence if test.uses_score else self._criterion
-            parts.append(self._minimize(objective, starts, np.arange(is_near.sum()), target))
-        found = Candidates.joined(parts).take(np.argsort(np.argsort(is_near, kind="stable")))
-        self.trail.append(found)
+            parts.append(self._minimize(objective, starts, np.arange(is_warm.sum()), target))
+        # Restore the order of `values`.
+        found = Candidates.joined(parts).take(np.argsort(np.argsort(is_warm, kind="stable")))
+        self.history.append(found)
         return found
 
-    def _on_the_trail(self, values: FloatArray, target: float) -> tuple[Any, BoolArray]:
-        """Return starts for the values that are close to an optimum near the level, and which those are."""
-        known = (
-            Candidates.joined(self.trail)
-            if self.trail and not self.landscape.source.is_discontinuous
-            else None
-        )
-        if known is None or not (is_close := np.abs(known.cost - target) < _CLOSE * target).any():
-            return None, np.zeros(len(values), bool)
-        known = known.take(is_close)
-        order = np.argsort(np.abs(values - known.points[:, 0]), axis=1)
-        nearest = known.take(order[:, 0])
-        points = self._moved(nearest.points, values, self._response)
-        is_near = quadratic_form(self.landscape.metric, points - nearest.points) < _NEAR**2
-        return replace(nearest, points=points).take(is_near), is_near
-
-    def _from_the_map(self, values: FloatArray, target: float | None) -> Candidates:
+    def _multistart(self, values: FloatArray, target: float | None) -> Candidates:
+        """Minimize the criterion from all of `_starts`, and then the evidence if the test has a score."""
         starts, groups = self._starts(values, is_local=False)
         if not self.test.uses_score:
             return self._minimize(self._criterion, starts, groups, target).best(groups)
-        return self._with_score(
-            values, self._minimize(self._criterion, starts, groups, 0.0), groups, target
-        )
+        # With a target of zero, AR's minima are found to a few percent. They are only starts.
+        ar_minima = self._minimize(self._criterion, starts, groups, 0.0)
+        return self._least_evidence(ar_minima, groups, target)
+
+    def _minimize(
+        self, objective: Objective, starts: Candidates, groups: IntArray, target: float | None
+    ) -> Candidates:
+        axes = self._nuisance_axes(len(groups))
+        return self.search.minimize(objective, starts.points, starts.scales, axes, groups, target)
 
     @cached_property
-    def _sizes(self) -> tuple[int, int, int]:
-        tangent = self.landscape.tangent
-        return len(tangent.root), self.n_tested, len(tangent.centre) - self.n_tested
+    def _criterion(self) -> Objective:
+        return self.search.objective(lambda batch: self.test.criterion(batch)[:, None])
 
     @cached_property
     def _evidence(self) -> Objective:
         least = self.test.ar_evidence(np.array(0.0), *self._sizes)
         vectors = partial(self.test.evidence_vectors, n_tested=self.n_tested, least=least)
-        return self.landscape.objective(vectors, least, SCORE_STEP)
-
-    def _with_score(
-        self, values: FloatArray, minima: Candidates, groups: IntArray, target: float | None
-    ) -> Candidates:
-        """Go on from AR's `minima`, and from the map's low points, to the least evidence of AR and K1."""
-        test = self.test
-        landscape = self.landscape
-        sizes = self._sizes
-        objective = self._evidence
-        best = minima.best(groups)
-        least = best.values
-        best.values = test.ar_evidence(best.values, *sizes)[0]
-        undecided = np.flatnonzero(best.cost < (1e99 if target is None else 1.2 * target + 0.5))
-        if not len(undecided):
-            return best
-        best.put(undecided, landscape.at(objective, best.points[undecided], best.scales[undecided]))
-        undecided = undecided[best.values[undecided] > (0 if target is None else 0.7 * target)]
-        if not len(undecided):
-            return best
-
-        own = best.take(undecided)
-        parts = [(own, np.arange(len(undecided))), self._on_the_rim(own, least[undecided], target)]
-        is_other = np.isin(groups, undecided)
-        parts.append(
-            self._elsewhere(
-                own, minima.take(is_other), np.searchsorted(undecided, groups[is_other])
-            )
-        )
-        starts = Candidates.joined([part[0] for part in parts])
-        members = np.concatenate([part[1] for part in parts])
-        # The rim's starts are better than its middle.
-        kept = np.flatnonzero(
-            (np.arange(len(members)) >= len(undecided)) | ~np.isin(members, parts[1][1])
-        )
-        found = self._minimize(objective, starts.take(kept), members[kept], target)
-        both = Candidates.joined([own, found]).best(np.append(parts[0][1], members[kept]))
-        best.put(undecided, both)
-        return best
-
-    def _on_the_rim(
-        self, middle: Candidates, ar: FloatArray, target: float | None
-    ) -> tuple[Candidates, IntArray]:
-        """Return starts around AR's minima, where AR rejects as strongly as K1 does in the `middle`.
-
-        Where the nuisance parameters are strong, the least evidence is on that rim, in a few places.
-        """
-        (rank, _, d) = self._sizes
-        landscape = self.landscape
-        far = np.inf if target is None else _NEAR_THE_LEVEL * target
-        levels = self.test.ar_limit(np.exp(-np.minimum(middle.values, 600)), rank)
-        radius = np.sqrt(np.maximum(levels - ar, 0))
-        at = np.flatnonzero((np.abs(middle.values - (target or 0)) < far) & (radius > 0.3))
-        if not len(at):
-            return middle.take(at), at
-        rim = _directions(d) @ frames(landscape.metric, landscape.tangent.scales, self._axes(1))[0]
-        owners = np.repeat(at, len(rim))
-        points = (middle.points[at, None] + radius[at, None, None] * rim).reshape(len(owners), -1)
-        found = replace(middle.take(owners), points=np.clip(points, *landscape.bounds))
-        score = self._evidence.values(self._evidence.read(found.points, found.scales).residuals)[
-            :, 1
-        ]
-        order = np.argsort(score.reshape(len(at), -1), axis=1)
-        # The second start is the lowest that is no neighbour of the first.
-        is_apart = (
-            np.take_along_axis((_directions(d) @ _directions(d).T)[order[:, 0]], order, 1) < 0.5
-        )
-        chosen = np.column_stack([order[:, 0], order[np.arange(len(at)), is_apart.argmax(axis=1)]])
-        chosen = (chosen + len(rim) * np.arange(len(at))[:, None]).ravel()
-        chosen = chosen[score[chosen] < middle.values[owners[chosen]]]
-        return found.take(chosen), owners[chosen]
-
-    def _elsewhere(
-        self, own: Candidates, others: Candidates, owners: IntArray
-    ) -> tuple[Candidates, IntArray]:
-        """Return the best starts among AR's `others` minima and the map, for weak nuisance parameters."""
-        landscape = self.landscape
-        low = self._low_points
-        count = len(own.values)
-        if self._is_bent:
-            more = np.repeat(np.arange(count), len(low.values))
-            low = low.take(np.tile(np.arange(len(low.values)), count))
-            points = self._moved(low.points, own.points[more, : self.n_tested], self._response)
-            others = Candidates.joined([others, landscape.at(self._criterion, points, low.scales)])
-            owners = np.append(owners, more)
-        is_open = self.test.ar_evidence(others.cost, *self._sizes)[0] < own.values[owners]
-        is_open &= quadratic_form(landscape.metric, others.points - own.points[owners]) > 1
-        others = others.take(is_open)
-        owners = owners[is_open]
-        if not len(owners):
-            return others, owners
-        return _cheapest(landscape.at(self._evidence, others.points, others.scales), owners, 0)
-
-    def _minimize(
-        self, objective: Objective, starts: Candidates, groups: IntArray, target: float | None
-    ) -> Candidates:
-        axes = self._axes(len(groups))
-        return self.landscape.minimize(
-            objective, starts.points, starts.scales, axes, groups, target
-        )
-
-    def _axes(self, count: int) -> FloatArray:
-        return np.repeat(
-            np.eye(len(self.landscape.tangent.centre))[None, self.n_tested :], count, axis=0
-        )
-
-    def _moved(
-        self, points: FloatArray, values: FloatArray, along: FloatArray | None = None
-    ) -> FloatArray:
-        """Give `points` the tested `values`, and move the others `along` with them."""
-        p = self.n_tested
-        moved = points.copy() if along is None else points + (values - points[:, :p]) @ along
-        moved[:, :p] = values
-        return moved
-
-    def _starts(self, values: FloatArray, is_local: bool) -> tuple[Candidates, IntArray]:
-        """Return the best few starts of each value, and whose they are. Its own valley's is first."""
-        count = len(values)
-        landscape = self.landscape
-        (low, high) = self._bowl
-        points, scales = map(np.array, zip(*map(self._in_own_valley, values), strict=True))
-        points = self._moved(points, values)
-        owners = np.arange(count)
-        doubtful = np.flatnonzero((values[:, 0] < low) | (values[:, 0] > high))
-        if not len(doubtful):
-            return Candidates(
-                points, scales, np.zeros(count), np.zeros(count), np.ones(count, bool)
-            ), owners
-        stepped = landscape.toward_zero(
-            points[doubtful], scales[doubtful], self._axes(len(doubtful))
-        )
-        parts = [(points, scales, owners), (stepped, scales[doubtful], doubtful)]
-        for at in doubtful:
-            for others, units in self._other_starts(values[at], is_local):
-                parts.append((self._moved(others, values[at]), units, np.full(len(others), at)))
-        points, scales, owners = map(np.concatenate, zip(*parts, strict=True))
-        most = 2 if is_local or landscape.source.is_discontinuous else _N_FOLLOWED
-        return _cheapest(landscape.at(self._criterion, points, scales), owners, count, most)
+        return self.search.objective(vectors, least, SCORE_STEP)
 
     @cached_property
-    def _bowl(self) -> tuple[float, float]:
-        """The values at which one start is enough, because the map is a single smooth bowl."""
-        low, high = self.profile_paths.promising(self.profile_paths.hopeless)
-        is_bowl = self.n_tested == 1 and np.isfinite(low) and not self._is_bent
-        return (
-            (2 * low - (low + high) / 2, 2 * high - (low + high) / 2)
-            if is_bowl
-            else (np.inf, -np.inf)
-        )
+    def _sizes(self) -> tuple[int, int, int]:
+        """The numbers of independent moments, of tested parameters and of nuisance parameters."""
+        tangent = self.search.tangent
+        return len(tangent.root), self.n_tested, len(tangent.centre) - self.n_tested
 
-    def _own_path(self, value: FloatArray) -> int:
-        """Return the number of the path that leads to `value`, or -1 if a combination is tested."""
-        if self.own is None:
-            return -1
-        return 2 * self.own[0] + int(
-            (value[0] - self.landscape.tangent.centre[0]) * self.own[1] > 0
-        )
+    def _nuisance_axes(self, count: int) -> FloatArray:
+        """Return the nuisance parameters' rows of the identity, repeated: (count, d, p)."""
+        identity = np.eye(len(self.search.tangent.centre))
+        return np.repeat(identity[None, self.n_tested :], count, axis=0)
 
-    def _in_own_valley(self, value: FloatArray) -> tuple[FloatArray, FloatArray]:
-        if self.own:
-            return self.profile_paths.along(self._own_path(value), value[0])
-        centre = self.profile_paths.paths[0]
-        return self._moved(centre.points[:1], value, self._response)[0], centre.scales[0]
+    # Starts for the criterion.
+
+    def _starts(self, values: FloatArray, is_local: bool) -> tuple[Candidates, IntArray]:
+        """Return a few starts for each null value, and their groups.
+
+        The first is always `_path_start`. Outside `_unimodal_range`, the criterion is also evaluated
+        after a GMM step from there and at `_other_starts`, and the lowest of these are added.
+        """
+        count = len(values)
+        search = self.search
+        points, scales = map(np.array, zip(*map(self._path_start, values), strict=True))
+        points = self._with_null(points, values)
+        groups = np.arange(count)
+        low, high = self._unimodal_range
+        outside = np.flatnonzero((values[:, 0] < low) | (values[:, 0] > high))
+        if not len(outside):
+            # With one start each there is nothing to compare, so they are not evaluated.
+            unknown = np.zeros((2, count))
+            return Candidates(points, scales, unknown[0], unknown[1], np.ones(count, bool)), groups
+        stepped = search.gmm_step(
+            points[outside], scales[outside], self._nuisance_axes(len(outside))
+        )
+        parts = [(points, scales, groups), (stepped, scales[outside], outside)]
+        for at in outside:
+            for others, units in self._other_starts(values[at], is_local):
+                parts.append((self._with_null(others, values[at]), units, np.full(len(others), at)))
+        points, scales, groups = map(np.concatenate, zip(*parts, strict=True))
+        most = 2 if is_local or search.source.is_discontinuous else _MOST_STARTS
+        return _lowest(search.evaluate(self._criterion, points, scales), groups, count, most)
+
+    def _path_start(self, value: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the point and scales at `value` on the tested parameter's own profile path.
+
+        A combination of parameters has no path, and takes the linearized model's optimum.
+        """
+        if self.tested_parameter:
+            return self.profiles.interpolate(self._path_number(value), value[0])
+        centre = self.profiles.centre
+        return self._shifted(centre.points, value)[0], centre.scales[0]
 
     def _other_starts(
         self, value: FloatArray, is_local: bool
     ) -> Iterator[tuple[FloatArray, FloatArray]]:
-        path = self._own_path(value)
-        centre = self.profile_paths.paths[0].take(slice(1))
+        """Yield points and their scales. The caller sets their tested parameters to `value`.
+
+        They are the estimate, the linearized model's optimum and the end of the tested parameter's
+        path. A global search adds the `extra_starts`, and the points where other paths cross `value`.
+        """
+        profiles = self.profiles
+        number = self._path_number(value)
+        centre = profiles.centre
         yield centre.points, centre.scales
-        if self.own:
-            yield self._moved(centre.points, value, self._response), centre.scales
-            yield (
-                self.profile_paths.paths[path].points[-1:],
-                self.profile_paths.paths[path].scales[-1:],
-            )
+        if self.tested_parameter:
+            yield self._shifted(centre.points, value), centre.scales
+            yield profiles.paths[number].points[-1:], profiles.paths[number].scales[-1:]
         if not is_local:
-            yield self.profile_paths.outposts.points, self.profile_paths.outposts.scales
-            yield self.profile_paths.crossings(value[0], path)
+            yield profiles.extra_starts.points, profiles.extra_starts.scales
+            yield profiles.crossings(value[0], number)
+
+    def _warm_starts(self, values: FloatArray, target: float) -> tuple[Any, BoolArray]:
+        """Return starts for the values beside an earlier optimum near the target, and mark those values.
+
+        The starts are None if there is no such optimum.
+        """
+        if not self.history or self.search.source.is_discontinuous:
+            return None, np.zeros(len(values), bool)
+        known = Candidates.joined(self.history)
+        known = known.take(np.abs(known.cost - target) < _WARM_SHARE * target)
+        if not len(known.values):
+            return None, np.zeros(len(values), bool)
+        nearest = known.take(np.argsort(np.abs(values - known.points[:, 0]), axis=1)[:, 0])
+        points = self._shifted(nearest.points, values)
+        is_warm = quadratic_form(self.search.metric, points - nearest.points) < _WARM_DISTANCE**2
+        return replace(nearest, points=points).take(is_warm), is_warm
+
+    def _path_number(self, value: FloatArray) -> int:
+        """Return the number of the path that leads to `value`, or -1 if a combination is tested."""
+        if self.tested_parameter is None:
+            return -1
+        parameter, coefficient = self.tested_parameter
+        return 2 * parameter + int((value[0] - self.search.tangent.centre[0]) * coefficient > 0)
+
+    def _with_null(self, points: FloatArray, values: FloatArray) -> FloatArray:
+        """Return `points` with the tested parameters set to `values`."""
+        points = points.copy()
+        points[:, : self.n_tested] = values
+        return points
+
+    def _shifted(self, points: FloatArray, values: FloatArray) -> FloatArray:
+        """As `_with_null`, but the nuisance parameters follow as they would in the linearized model."""
+        change = values - points[:, : self.n_tested]
+        return self._with_null(points + change @ self._response, values)
+
+    @cached_property
+    def _response(self) -> FloatArray:
+        return linear_response(self.search.information, np.arange(self.n_tested))
+
+    @cached_property
+    def _low_points(self) -> Candidates:
+        return self.profiles.low_points()
+
+    @cached_property
+    def _is_nonlinear(self) -> bool:
+        """Whether the rows change much among the points where AR is below the cutoff."""
+        apart = self._low_points.points - self.search.tangent.centre
+        return bool((quadratic_form(self.search.row_metric, apart) > _NONLINEAR_CHANGE**2).any())
+
+    @cached_property
+    def _unimodal_range(self) -> tuple[float, float]:
+        """The null values for which one start is enough.
+
+        If one value is tested, AR is below the cutoff in one bounded region only, and the model is
+        nearly linear there, this is that region's range, doubled in width. Otherwise it is empty.
+        """
+        low, high = self.profiles.range_below(self.profiles.cutoff)
+        if self.n_tested > 1 or np.isinf(low) or self._is_nonlinear:
+            return np.inf, -np.inf
+        middle = (low + high) / 2
+        return 2 * low - middle, 2 * high - middle
+
+    # The second stage, for tests that use the score.
+
+    def _least_evidence(
+        self, ar_minima: Candidates, groups: IntArray, target: float | None
+    ) -> Candidates:
+        """Return each null value's point of least evidence, given AR's local minima and their groups."""
+        # 1. AR's global minimum bounds the evidence from below. Well above the target, that rejects.
+        best = ar_minima.best(groups)
+        least_ar = best.values
+        best.values = self.test.ar_evidence(least_ar, *self._sizes)[0]
+        rejects_from = INFEASIBLE / 10 if target is None else 1.2 * target + 0.5
+        undecided = np.flatnonzero(best.cost < rejects_from)
+        if not len(undecided):
+            return best
+
+        # 2. The whole evidence at that point bounds it from above. Well below the target, that accepts.
+        whole = self.search.evaluate(self._evidence, best.points[undecided], best.scales[undecided])
+        best.put(undecided, whole)
+        undecided = undecided[whole.values > (0 if target is None else 0.7 * target)]
+        if not len(undecided):
+            return best
+
+        # 3. Minimize the evidence for the other null values, whose groups are now numbered from 0.
+        centres = best.take(undecided)
+        numbers = np.arange(len(undecided))
+        boundary, boundary_groups = self._boundary_starts(centres, least_ar[undecided], target)
+        is_undecided = np.isin(groups, undecided)
+        distant, distant_groups = self._distant_starts(
+            centres, ar_minima.take(is_undecided), np.searchsorted(undecided, groups[is_undecided])
+        )
+        # AR's minimum is a start only where the AR region's boundary has no better one.
+        is_start = ~np.isin(numbers, boundary_groups)
+        starts = Candidates.joined([centres.take(is_start), boundary, distant])
+        groups = np.concatenate([numbers[is_start], boundary_groups, distant_groups])
+        found = self._minimize(self._evidence, starts, groups, target)
+        best.put(undecided, Candidates.joined([centres, found]).best(np.append(numbers, groups)))
+        return best
+
+    def _boundary_starts(
+        self, centres: Candidates, least_ar: FloatArray, target: float | None
+    ) -> tuple[Candidates, IntArray]:
+        """Return up to two starts on the AR region's boundary for each null value, and their groups.
+
+        `centres` are AR's minima, with the evidence as their values. Moving away raises AR and may lower
+        K1, which can help only within the region where AR's evidence is below the centre's. With strong
+        nuisance parameters that region is an ellipsoid, and the least evidence is near its boundary.
+        """
+        rank, _, d = self._sizes
+        search = self.search
+        levels = self.test.ar_limit(np.exp(-np.minimum(centres.values, 600)), rank)
+        radius = np.sqrt(np.maximum(levels - least_ar, 0))
+        is_wanted = np.isfinite(centres.values) & (radius > 0.3)
+        if target is not None:
+            is_wanted &= np.abs(centres.values - target) < _BOUNDARY_SHARE * target
+        at = np.flatnonzero(is_wanted)
+        if not len(at):
+            return centres.take(at), at
+
+        directions = _directions(d)
+        offsets = directions @ search.frames(search.metric, self._nuisance_axes(1))[0]
+        groups = np.repeat(at, len(offsets))
+        points = centres.points[at, None] + radius[at, None, None] * offsets
+        points = np.clip(points.reshape(len(groups), -1), *search.bounds)
+        starts = replace(centres.take(groups), points=points)
+        residuals = self._evidence.evaluate(points, starts.scales).residuals
+        k1_evidence = self._evidence.values(residuals)[:, 1]
+
+        # Take the direction of the least K1, and the next best that is over 60 degrees away from it.
+        order = np.argsort(k1_evidence.reshape(len(at), -1), axis=1)
+        is_apart = np.take_along_axis((directions @ directions.T)[order[:, 0]], order, 1) < 0.5
+        chosen = np.column_stack([order[:, 0], order[np.arange(len(at)), is_apart.argmax(axis=1)]])
+        chosen = (chosen + len(offsets) * np.arange(len(at))[:, None]).ravel()
+        chosen = chosen[k1_evidence[chosen] < centres.values[groups[chosen]]]
+        return starts.take(chosen), groups[chosen]
+
+    def _distant_starts(
+        self, centres: Candidates, others: Candidates, groups: IntArray
+    ) -> tuple[Candidates, IntArray]:
+        """Return the best starts away from the `centres`, and their groups.
+
+        With weak nuisance parameters K1 can be small far from AR's minimum. The candidates are AR's
+        local minima `others` and, in a nonlinear model, all the low points of the profile paths. One
+        is dropped if it is beside its centre, or if AR alone gives more evidence than the centre has.
+        """
+        search = self.search
+        if self._is_nonlinear:
+            count = len(centres.values)
+            low = self._low_points
+            low_groups = np.repeat(np.arange(count), len(low.values))
+            low = low.take(np.tile(np.arange(len(low.values)), count))
+            points = self._shifted(low.points, centres.points[low_groups, : self.n_tested])
+            others = Candidates.joined(
+                [others, search.evaluate(self._criterion, points, low.scales)]
+            )
+            groups = np.append(groups, low_groups)
+        may_win = self.test.ar_evidence(others.cost, *self._sizes)[0] < centres.values[groups]
+        may_win &= quadratic_form(search.metric, others.points - centres.points[groups]) > 1
+        others = others.take(may_win)
+        groups = groups[may_win]
+        if not len(groups):
+            return others, groups
+        return _lowest(search.evaluate(self._evidence, others.points, others.scales), groups, 0)
 
 
-def _cheapest(
-    starts: Candidates, groups: IntArray, count: int, most: int = _N_FOLLOWED
+def _lowest(
+    starts: Candidates, groups: IntArray, n_kept: int, most: int = _MOST_STARTS
 ) -> tuple[Candidates, IntArray]:
-    """Keep the first `count` starts, one of each group, and the cheapest others up to `most` in all."""
-    order = np.lexsort([starts.cost, np.arange(len(groups)) >= count, groups])
+    """Return the `most` starts of least cost in each group, and their groups.
+
+    The first `n_kept` starts, which are all of different groups, are kept whatever their cost.
+    """
+    order = np.lexsort([starts.cost, np.arange(len(groups)) >= n_kept, groups])
     place = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
     kept = order[(place == 0) | (place < most) & np.isfinite(starts.values[order])]
     return starts.take(kept), groups[kept]
@@ -381,12 +435,13 @@ def _cheapest(
 
 @cache
 def _directions(d: int) -> FloatArray:
-    """Return the axes both ways, and for two or three of them the diagonals of each pair."""
+    """Return unit vectors both ways along each axis and, if d <= 3, along the diagonals of each pair."""
     axes = np.eye(d)
-    (first, second) = np.triu_indices(d if d <= 3 else 0, 1)
+    first, second = np.triu_indices(d if d <= 3 else 0, 1)
     half = unit_length(np.vstack([axes, axes[first] + axes[second], axes[first] - axes[second]]))
     return np.vstack([half, -half])
 
 
 def _fixed_weights(batch: Batch) -> FloatArray:
+    """Return the residuals of GMM whose weights are those at the unrestricted estimate."""
     return (batch.rows.sum(axis=-1) * batch.size[:, None])[:, None]

@@ -1,7 +1,7 @@
 """Hansen's J in many resamples of a moment model at once.
 
 Each resample is a weighting of the sample's rows, and its estimate is near the sample's. So plain
-Gauss-Newton steps from there, all in step, replace the optimizer.
+Gauss-Newton steps from there, for all the resamples at once, replace the optimizer.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from weakid.covariance.units import Units
 from weakid.estimators.gmm import GMMEstimator
 from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS
 
-# The last step of the first stage, in standard errors, and of the second, where J is flat.
+# Each stage of GMM has converged at a step of this many standard errors. The second may stop sooner,
+# because only its minimum J is needed, whose error is the square of that.
 _FIRST_SETTLED = 3e-5
 _SECOND_SETTLED = 1e-3
 _STEP = 1e-7
@@ -60,6 +61,7 @@ class TwoStepDraws:
         return statistics
 
     def _fit(self, drawn: IntArray) -> FloatArray:
+        """Return J for resamples of the units `drawn` (B, blocks, span), NaN where the shortcut fails."""
         units = self.units
         count = len(drawn)
         weights = np.array(
@@ -101,7 +103,29 @@ class TwoStepDraws:
         roots: FloatArray,
         settled: float,
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return the minima, the last `sums` (B, 1 + p, k) and the criteria, NaN where steps fail."""
+        """Minimize each resample's GMM criterion by undamped Gauss-Newton steps.
+
+        A resample fails, and gets NaN, if it leaves the bounds, its moments are not finite, or it has not
+        converged in `_MOST_STEPS`.
+
+        Parameters
+        ----------
+        points : ndarray, (B, p)
+            The starts. They and `sums` are overwritten.
+        sums : ndarray, (B, 1 + p, k)
+            `_sums` at the starts.
+        weights : ndarray, (B, n)
+            How often each row is in each resample.
+        roots : ndarray, (B, k, k)
+            The roots of the weight matrices.
+        settled : float
+            The length of the last step, in standard errors.
+
+        Returns
+        -------
+        points, sums, values : ndarray
+            The minima, the sums before the last step, and the criteria (B,).
+        """
         tangent = self._tangent
         source = self.source
         at = np.arange(len(points))
@@ -121,15 +145,17 @@ class TwoStepDraws:
             is_done = (squared_norm(step @ slopes) < settled**2) & (number > 0)
             left = weighted[:, 0] + apply(transpose(weighted[:, 1:]), step)
             values[at[is_done & is_inside]] = squared_norm(left[is_done & is_inside])
-            if not len(at := at[is_inside & ~is_done]):
+            at = at[is_inside & ~is_done]
+            if not len(at):
                 break
             sums[at] = self._sums(points[at], weights[at])
         points[np.isnan(values)] = np.nan
         return points, sums, values
 
     def _sums(self, points: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return each resample's sums (B, 1 + p, k) of the shifted moments and of their Jacobian."""
         source = self.source
-        (count, p) = points.shape
+        count, p = points.shape
         if source.is_numerical:
             steps = _STEP * np.maximum(self._tangent.scales, np.abs(self.centre) / 100)
             stencil = (points[:, None] + np.eye(1 + p, p, -1) * steps).reshape(-1, p)
