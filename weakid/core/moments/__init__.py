@@ -1,1 +1,1 @@
-"""Moment conditions as functions of the parameters: their values, weights, domain and profiles."""
+"""Moment conditions as functions of the parameters: their values, weights, domain and jumps."""

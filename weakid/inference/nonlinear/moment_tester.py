@@ -27,7 +27,8 @@ from weakid.core.statistics.subvector import given_exact_moments
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import WeakIDError
 from weakid.inference.nonlinear.moment_criteria import BATCH_ELEMENTS, SearchProblem
-from weakid.inference.nonlinear.nuisance_profile import NuisanceSearch, ar_cutoff, profile_paths_of
+from weakid.inference.nonlinear.nuisance_profile import NuisanceSearch
+from weakid.inference.nonlinear.profile_paths import ar_cutoff, profile_paths_of
 from weakid.inference.nonlinear.search import Line, search_set
 from weakid.inference.testers.tester import Inversion, Outcome, Tester, in_batches, joined
 from weakid.problems.hypotheses import completed

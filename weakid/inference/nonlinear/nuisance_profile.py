@@ -7,27 +7,19 @@ against the null: the larger of one measure from AR and one from K1, each about 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import special
 
 from weakid.core.linalg import quadratic_form, unit_length
-from weakid.core.moments.profile_paths import ProfilePaths, linear_response, trace_profiles
 from weakid.core.solvers.sqp import INFEASIBLE, Candidates, Objective
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, SearchProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.inference.nonlinear.profile_paths import ProfilePaths, linear_response
 
-_PATHS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
-# A point of the profile paths is no use as a start if AR's p-value there is below this.
-_CUTOFF_PVALUE = 1e-5
-_ROUGH_STEPS = 12
 # The most starts that are minimized for one null value.
 _MOST_STARTS = 4
 # An earlier optimum is the only start for a new null value if its value was within this share of the
@@ -40,51 +32,6 @@ _NONLINEAR_CHANGE = 0.6
 _BOUNDARY_SHARE = 0.3
 # An estimate whose leverage constraint is above this was stopped by that constraint.
 _ACTIVE_CONSTRAINT = -1e-3
-
-
-@dataclass(frozen=True)
-class _Surveyor:
-    search: SearchProblem
-    objective: Objective
-
-    def evaluate(self, points: FloatArray, scales: FloatArray) -> Candidates:
-        return self.search.evaluate(self.objective, points, scales)
-
-    def gmm_step(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray:
-        return self.search.gmm_step(points, scales, axes)
-
-    def batched_sqp(
-        self, starts: FloatArray, scales: FloatArray, axes: FloatArray, groups: IntArray
-    ) -> Candidates:
-        return self.search.minimize(
-            self.objective, starts, scales, axes, groups, 0.0, _ROUGH_STEPS, 0.1
-        )
-
-
-def ar_cutoff(test: Any, rank: int, alpha: float = 0.01) -> float:
-    """Return a value of AR above which the test is far from accepting at the level `alpha`."""
-    return max(special.chdtri(rank, _CUTOFF_PVALUE), 1.5 * test.ar_limit(alpha, rank))
-
-
-def profile_paths_of(
-    owner: Problem, problem: MomentProblem, advance: Callable[[int], None]
-) -> ProfilePaths:
-    """Return the cached profile paths of a fit's `owner`, which is `problem` as moments."""
-    if owner not in _PATHS:
-        source = problem.source
-        covariance = (problem.small_sample or problem).covariance
-        search = replace(SearchProblem.of(source, problem.centre, problem.errors), advance=advance)
-        objective = search.objective(lambda batch: batch.whitened_sums(covariance, True)[:, None])
-        centre = search.evaluate(objective, problem.centre[None], search.first_scales[None])
-        _PATHS[owner] = trace_profiles(
-            _Surveyor(search, objective),
-            centre,
-            problem.errors,
-            search.information,
-            source.bounds,
-            special.chdtri(len(search.tangent.root), _CUTOFF_PVALUE),
-        )
-    return _PATHS[owner]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,31 +7,29 @@ and a set treat a value alike, and a region that one parameter's set finds is in
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import special
 
 from weakid.core.linalg import quadratic_form
 from weakid.core.moments.domain import SEARCH_RADIUS
 from weakid.core.solvers.optimize import spread
-from weakid.core.solvers.sqp import Candidates
+from weakid.core.solvers.sqp import Candidates, Objective
 from weakid.core.types import FloatArray, IntArray
+from weakid.inference.nonlinear.moment_criteria import SearchProblem
+from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import Problem
 
-
-class Searcher(Protocol):
-    """Reads the criterion at points (N, p) of given scales, and moves them along axes (N, d, p)."""
-
-    def evaluate(self, points: FloatArray, scales: FloatArray) -> Candidates: ...
-
-    def gmm_step(self, points: FloatArray, scales: FloatArray, axes: FloatArray) -> FloatArray: ...
-
-    def batched_sqp(
-        self, starts: FloatArray, scales: FloatArray, axes: FloatArray, groups: IntArray
-    ) -> Candidates: ...
-
-
+_PATHS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
+# A point is no use as a start if AR's p-value there is below this.
+_CUTOFF_PVALUE = 1e-5
+# The points are only starts, so AR is minimized to a tenth of its value, in few iterations.
+_ROUGHLY: dict[str, Any] = {"target": 0.0, "maxiter": 12, "roughness": 0.1}
 # A step along a path is this many standard errors plus this share of the distance so far. The share
 # doubles where AR rises and is above twice the cutoff.
 _STRIDE = 1.5
@@ -157,38 +155,57 @@ def linear_response(information: FloatArray, held: IntArray) -> FloatArray:
     return moves
 
 
-def trace_profiles(
-    searcher: Searcher,
-    centre: Candidates,
-    errors: FloatArray,
-    information: FloatArray,
-    bounds: FloatArray,
-    cutoff: float,
-) -> ProfilePaths:
-    """Trace the paths from the estimate `centre`, whose standard errors are `errors` (p,).
+def ar_cutoff(test: Any, rank: int, alpha: float = 0.01) -> float:
+    """Return a value of AR above which the test is far from accepting at the level `alpha`."""
+    return max(special.chdtri(rank, _CUTOFF_PVALUE), 1.5 * test.ar_limit(alpha, rank))
 
-    AR's local minima are then sought from the estimate, the paths' own minima and a few scattered points.
+
+def profile_paths_of(
+    owner: Problem, problem: MomentProblem, advance: Callable[[int], None]
+) -> ProfilePaths:
+    """Return the profile paths of a fit, which are traced on first use.
+
+    They are cached under `owner`, the fit's own problem, of which `problem` is the form as moments.
+    `advance` reports progress.
     """
-    paths = _trace_paths(searcher, centre, errors, information, bounds, cutoff)
+    if owner not in _PATHS:
+        covariance = (problem.small_sample or problem).covariance
+        search = SearchProblem.of(problem.source, problem.centre, problem.errors)
+        search.advance = advance
+        ar = search.objective(lambda batch: batch.whitened_sums(covariance, True)[:, None])
+        centre = search.evaluate(ar, problem.centre[None], search.first_scales[None])
+        cutoff = special.chdtri(len(search.tangent.root), _CUTOFF_PVALUE)
+        paths = _trace_paths(search, ar, centre, problem.errors, cutoff)
+        _PATHS[owner] = ProfilePaths(
+            paths, _local_minima(search, ar, paths, problem.errors), cutoff
+        )
+    return _PATHS[owner]
+
+
+def _local_minima(
+    search: SearchProblem, ar: Objective, paths: list[Candidates], errors: FloatArray
+) -> Candidates:
+    """Minimize AR over all parameters, from the estimate, the paths' minima and a few scattered points."""
+    centre = paths[0].take(slice(1))
     origin = centre.points[0]
     radius = np.maximum(10 * errors, np.abs(origin))
-    others = searcher.evaluate(
-        spread(origin, radius, bounds, _N_SPREAD), np.repeat(centre.scales, _N_SPREAD, 0)
-    )
+    points = spread(origin, radius, search.source.bounds, _N_SPREAD)
+    others = search.evaluate(ar, points, np.repeat(centre.scales, _N_SPREAD, 0))
     others = others.take(np.argsort(others.cost)[:_N_TRIED])
     dips = [path.take(_path_minima(path.values)) for path in paths]
     starts = Candidates.joined([centre, *dips, others.take(others.constraint <= 0)])
     count = len(starts.values)
     axes = np.repeat(np.eye(len(origin))[None], count, axis=0)
-    found = searcher.batched_sqp(starts.points, starts.scales, axes, np.arange(count))
+    found = search.minimize(ar, starts.points, starts.scales, axes, np.arange(count), **_ROUGHLY)
     # Keep the feasible minima that are over two standard errors from every lower one.
     kept: list[int] = []
     for at in np.argsort(found.cost, kind="stable"):
         apart = found.points[kept] - found.points[at]
-        is_new = (quadratic_form(information, apart) > 4) | (np.abs(apart) > 2 * errors).any(axis=1)
+        is_new = quadratic_form(search.information, apart) > 4
+        is_new |= (np.abs(apart) > 2 * errors).any(axis=1)
         if found.constraint[at] <= 0 and is_new.all() and len(kept) < _MOST_MINIMA:
             kept.append(int(at))
-    return ProfilePaths(paths, found.take(np.array(kept, dtype=int)), cutoff)
+    return found.take(np.array(kept, dtype=int))
 
 
 def _path_minima(values: FloatArray) -> IntArray:
@@ -198,14 +215,9 @@ def _path_minima(values: FloatArray) -> IntArray:
 
 
 def _trace_paths(
-    searcher: Searcher,
-    centre: Candidates,
-    errors: FloatArray,
-    information: FloatArray,
-    bounds: FloatArray,
-    cutoff: float,
+    search: SearchProblem, ar: Objective, centre: Candidates, errors: FloatArray, cutoff: float
 ) -> list[Candidates]:
-    """Trace all 2p paths at once, by predicting each next point and minimizing from there.
+    """Trace all 2p paths from the estimate `centre`, by predicting each next point and minimizing.
 
     A path ends at its parameter's bound or, without one, at `SEARCH_RADIUS` standard errors. If a step
     finds no feasible point, the path bisects towards that value and ends just before it.
@@ -215,15 +227,14 @@ def _trace_paths(
     # For each path: the parameter that it moves, its direction, how far it may go, and its unit step.
     moved = np.repeat(np.arange(p), 2)
     sign = np.tile([-1, 1], p)
-    room = np.abs(bounds.T.ravel() - origin[moved])
+    room = np.abs(search.source.bounds.T.ravel() - origin[moved])
     radius = np.where(
         np.isinf(room), np.maximum(SEARCH_RADIUS * errors, 2 * np.abs(origin))[moved], room
     )
     unit = np.minimum(errors[moved], np.maximum(radius, errors[moved] * 1e-9) / 8)
     axes = np.array([np.delete(np.eye(p), j, axis=0) for j in moved])
-    slope = (
-        np.array([linear_response(information, np.array([j]))[0] for j in moved]) * sign[:, None]
-    )
+    slope = np.vstack([linear_response(search.information, np.array([j])) for j in moved])
+    slope *= sign[:, None]
     paths = [[centre] for _ in moved]
     last = np.repeat(centre.points, 2 * p, axis=0)
     scales = np.repeat(centre.scales, 2 * p, 0)
@@ -243,11 +254,13 @@ def _trace_paths(
         shrunk = np.exp(np.minimum(change / np.where(last[at] == 0, np.inf, last[at]), 0))
         starts = np.stack([last[at] + change, last[at] * shrunk], axis=1)
         starts[np.arange(len(at)), :, moved[at]] = (origin[moved[at]] + sign[at] * ahead)[:, None]
-        stepped = searcher.gmm_step(starts[:, 1], scales[at], axes[at])
+        stepped = search.gmm_step(starts[:, 1], scales[at], axes[at])
         starts = np.hstack([starts, stepped[:, None]])
         groups = np.repeat(np.arange(len(at)), 3)
-        found = searcher.evaluate(starts.reshape(-1, p), scales[at][groups]).best(groups)
-        found = searcher.batched_sqp(found.points, found.scales, axes[at], np.arange(len(at)))
+        found = search.evaluate(ar, starts.reshape(-1, p), scales[at][groups]).best(groups)
+        found = search.minimize(
+            ar, found.points, found.scales, axes[at], np.arange(len(at)), **_ROUGHLY
+        )
         for place, path in enumerate(at):
             if found.constraint[place] > 0:
                 infeasible_at[path] = ahead[place]
