@@ -13,6 +13,7 @@ from weakid.core.estimate import Estimate
 from weakid.core.linalg import gram, squared_norm, transpose, whitener
 from weakid.core.moments.conditions import LinearConditions, MomentConditions
 from weakid.core.moments.gmm_weights import (
+    cue_row_weights,
     efficient_root,
     fixed_criterion,
     has_exact_moments,
@@ -293,8 +294,7 @@ def cue_criterion(
         scaled = root @ sums
 
         def slopes() -> tuple[FloatArray, FloatArray]:
-            neighbours = used.neighbour_sums(scaled @ root @ rows)
-            weights = 1 - neighbours + centered * neighbours.mean()
+            weights = cue_row_weights(used.neighbour_sums(scaled @ root @ rows), centered)
             jacobian = source.jacobian_sum(params, moments, weights) @ root.T
             return 2 * jacobian @ scaled, 2 * gram(jacobian)
 

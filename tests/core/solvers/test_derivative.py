@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from weakid.core.moments.conditions import unbounded
-from weakid.core.solvers.derivative import differentiate
+from weakid.core.solvers.derivative import differentiate, forward_stencil
 
 X = np.linspace(0.5, 2, 7)
 
@@ -45,3 +45,10 @@ def test_differences_are_one_sided_at_a_bound_or_the_edge_of_the_domain(low, rto
     point = np.ones(1)
     found = differentiate(function, point, function(point), np.ones(1), np.array([[low], [9]]))
     assert_allclose(found, function(point) * X, rtol=rtol)
+
+
+def test_a_forward_step_turns_back_at_an_upper_bound():
+    bounds = np.array([[0.0, 0.0], [9.0, 2.0]])
+    stencil, steps = forward_stencil(np.array([[1.0, 2.0]]), np.full(2, 0.5), np.eye(2), bounds)
+    assert_allclose(stencil, [[[1, 2], [1.5, 2], [1, 1.5]]])
+    assert_allclose(steps, [[0.5, -0.5]])

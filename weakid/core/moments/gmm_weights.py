@@ -102,6 +102,16 @@ def fixed_criterion(source: MomentConditions, root: FloatArray) -> Criterion:
     return criterion
 
 
+def cue_row_weights(neighbour_sums: FloatArray, centered: bool) -> FloatArray:
+    """Return the weights (..., n) on the Jacobian's rows whose sum is Kleibergen's D.
+
+    The gradient of g'Ω⁻¹g is 2D'Ω⁻¹g. The argument is `Covariance.neighbour_sums` of the rows'
+    g'Ω⁻¹g_i, and `centered` says whether Ω and those rows are about the mean.
+    """
+    weights = 1 - neighbour_sums
+    return weights + neighbour_sums.mean(axis=-1, keepdims=True) if centered else weights
+
+
 def is_dominated(moments: FloatArray) -> bool:
     """Tell whether one row is nearly all of some combination of the moments.
 

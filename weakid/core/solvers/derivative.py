@@ -101,6 +101,31 @@ def judge_step(
     return first, is_long, first < _SMALL * TARGET_CHANGE
 
 
+def forward_stencil(
+    points: FloatArray, steps: FloatArray, axes: FloatArray, bounds: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the points at which to take forward differences, with fixed steps.
+
+    Parameters
+    ----------
+    points : ndarray, (N, p)
+    steps : ndarray, (N, p) or (p,)
+        Positive. One that would cross an upper bound is taken backward.
+    axes : ndarray, (N, d, p) or (d, p)
+        The rows of the identity along which to step.
+    bounds : ndarray, (2, p)
+
+    Returns
+    -------
+    stencil : ndarray, (N, 1 + d, p)
+        Each point, and then its neighbour along each axis.
+    steps : ndarray, (N, p)
+        With their signs.
+    """
+    steps = np.where(points + steps > bounds[1], -steps, steps)
+    return np.hstack([points[:, None], points[:, None] + axes * steps[:, None]]), steps
+
+
 def room(point: FloatArray, direction: FloatArray, bounds: FloatArray) -> tuple[float, float]:
     """Return how many times `direction` fits behind and ahead of `point` within the bounds."""
     moved = direction != 0

@@ -19,6 +19,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from weakid.core.linalg import TINY, apply, eigh, gram, quadratic_form, squared_norm, transpose
+from weakid.core.solvers.derivative import forward_stencil
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
 _Self = TypeVar("_Self", bound="_Stacked")
@@ -320,8 +321,7 @@ def _linearize(
 ) -> _LocalModels:
     """Evaluate the objective at each point, with forward differences along its `axes` (N, d, p)."""
     count, d, p = axes.shape
-    steps = objective.step * np.where(points + objective.step * scales > bounds[1], -scales, scales)
-    stencil = points[:, None] + np.hstack([np.zeros((count, 1, p)), axes * steps[:, None]])
+    stencil = forward_stencil(points, objective.step * scales, axes, bounds)[0]
     # The steps as they are after rounding.
     lengths = (stencil[:, 1:] - stencil[:, :1]).sum(axis=-1)
     evaluation = objective.evaluate(stencil.reshape(-1, p), np.repeat(scales, 1 + d, axis=0))

@@ -12,7 +12,8 @@ from weakid.core.data.scores import NEGATIVE
 from weakid.core.linalg import TINY, apply, chunks, gram, squared_norm, transpose
 from weakid.core.moments.conditions import MomentConditions
 from weakid.core.moments.dominance import Linearization, orthonormal, ridged_root
-from weakid.core.moments.gmm_weights import LARGEST_USABLE
+from weakid.core.moments.gmm_weights import LARGEST_USABLE, cue_row_weights
+from weakid.core.solvers.derivative import forward_stencil
 from weakid.core.solvers.pattern_search import pattern_search
 from weakid.core.solvers.sqp import ROUGHNESS, Candidates, Evaluation, Objective, batched_sqp
 from weakid.core.statistics.ar_k_qlr import decorrelated
@@ -82,10 +83,8 @@ class Batch:
         index = (moments[:, None] @ root @ scores)[:, 0]
         factor = covariance.factor(index.shape[-1], scores.shape[1])
         used = [covariance.definite() if is_negative else covariance for is_negative in negative]
-        neighbours = factor * np.array(
-            [own.neighbour_sums(row) for own, row in zip(used, index, strict=True)]
-        )
-        weights = 1 - neighbours + centered * neighbours.mean(axis=-1, keepdims=True)
+        neighbours = [own.neighbour_sums(row) for own, row in zip(used, index, strict=True)]
+        weights = cue_row_weights(factor * np.array(neighbours), centered)
         return moments, self._jacobian_sums(weights / self.size[:, None]) @ transpose(root)
 
     def _whitened_from_rows(
@@ -115,15 +114,14 @@ class Batch:
             return np.array(sums) @ root.T
         distance = np.abs(points - self.search.tangent.centre)
         steps = _JACOBIAN_STEP * np.maximum(self.scales, distance / 10)
-        steps = np.where(points + steps > source.bounds[1], -steps, steps)
-        here = apply(self.rows, weights) * self.size[:, None]
         count, p = points.shape
+        stencil, steps = forward_stencil(points, steps, np.eye(p), source.bounds)
+        ahead = np.swapaxes(stencil[:, 1:], 0, 1)
+        here = apply(self.rows, weights) * self.size[:, None]
         changes = []
         for axes in chunks(p, BATCH_ELEMENTS // self.rows.size):
-            ahead = points + steps * np.eye(p)[axes, None]
-            rows = source.many(ahead.reshape(-1, p)).reshape(
-                len(ahead), count, -1, weights.shape[1]
-            )
+            rows = source.many(ahead[axes].reshape(-1, p))
+            rows = rows.reshape(-1, count, *rows.shape[1:])
             changes.append((rows @ weights[..., None])[..., 0] @ root.T - here)
         return np.swapaxes(np.concatenate(changes), 0, 1) / steps[..., None]
 
@@ -274,16 +272,15 @@ class SearchProblem:
             return points
         count, d, p = axes.shape
         points = np.clip(points, *self.bounds)
-        steps = _JACOBIAN_STEP * scales
-        moves = axes * np.where(points + steps > self.source.bounds[1], -steps, steps)[:, None]
-        stencil = np.hstack([points[:, None], points[:, None] + moves]).reshape(-1, p)
+        stencil, steps = forward_stencil(points, _JACOBIAN_STEP * scales, axes, self.source.bounds)
+        stencil = stencil.reshape(-1, p)
         parts = chunks(len(stencil), BATCH_ELEMENTS // self.tangent.rows[0].size)
         with np.errstate(all="ignore"):
             sums = np.vstack([self.source.many(stencil[at]).sum(axis=-1) for at in parts])
             sums = (sums @ self.tangent.root.T).reshape(count, 1 + d, -1)
         sums[~(np.abs(sums).max(axis=(1, 2)) < LARGEST_USABLE)] = 0
         weights = apply(np.linalg.pinv(transpose(sums[:, 1:] - sums[:, :1]), 1e-9), sums[:, 0])
-        return points - apply(transpose(moves), weights)
+        return points - apply(transpose(axes * steps[:, None]), weights)
 
     def minimize(
         self,

@@ -15,6 +15,7 @@ from weakid.core.linalg import apply, chunks, gram, squared_norm, transpose, whi
 from weakid.core.moments.conditions import MomentConditions
 from weakid.core.moments.dominance import Linearization
 from weakid.core.moments.gmm_weights import LARGEST_USABLE
+from weakid.core.solvers.derivative import forward_stencil
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.units import Units
 from weakid.estimators.gmm import GMMEstimator
@@ -158,12 +159,11 @@ class TwoStepDraws:
         count, p = points.shape
         if source.is_numerical:
             steps = _STEP * np.maximum(self._tangent.scales, np.abs(self.centre) / 100)
-            stencil = (points[:, None] + np.eye(1 + p, p, -1) * steps).reshape(-1, p)
-            rows = source.many(np.clip(stencil, *source.bounds)).reshape(
-                count, -1, weights.shape[1]
-            )
-            sums = (rows @ weights[..., None]).reshape(count, 1 + p, -1)
-            sums[:, 1:] = (sums[:, 1:] - sums[:, :1]) / steps[:, None]
+            stencil, steps = forward_stencil(points, steps, np.eye(p), source.bounds)
+            rows = source.many(np.clip(stencil.reshape(-1, p), *source.bounds))
+            sums = rows.reshape(count, -1, weights.shape[1]) @ weights[..., None]
+            sums = sums.reshape(count, 1 + p, -1)
+            sums[:, 1:] = (sums[:, 1:] - sums[:, :1]) / steps[..., None]
         else:
             rows = source.many(points)
             slopes = [source.jacobian_sum(*own) for own in zip(points, rows, weights, strict=True)]
