@@ -100,6 +100,7 @@ def _polish(
 
     This is Newton's method on the sphere with a trust region, and the Hessian's eigenvalues made positive.
     It stops when every start's Newton decrement or radius is at rounding level, or after 60 steps.
+    AR's exact Hessian makes it several times faster here than `batched_sqp`.
     """
     values = _ar(directions, sums, variance)
     radius = np.full(directions.shape[:-1], 0.5)

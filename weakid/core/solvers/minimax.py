@@ -2,6 +2,7 @@
 
 Unlike `batched_sqp`, this needs no sums of squares and takes full Hessians by differences. It serves
 linear models, where an evaluation is cheap and a direction stands for coefficients that may be infinite.
+`batched_sqp` in its place was slower and missed minima, which shortened confidence sets.
 """
 
 from __future__ import annotations

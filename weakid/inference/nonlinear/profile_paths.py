@@ -176,9 +176,8 @@ def profile_paths_of(
         centre = search.evaluate(ar, problem.centre[None], search.first_scales[None])
         cutoff = special.chdtri(len(search.tangent.root), _CUTOFF_PVALUE)
         paths = _trace_paths(search, ar, centre, problem.errors, cutoff)
-        _PATHS[owner] = ProfilePaths(
-            paths, _local_minima(search, ar, paths, problem.errors), cutoff
-        )
+        minima = _local_minima(search, ar, paths, problem.errors)
+        _PATHS[owner] = ProfilePaths(paths, minima, cutoff)
     return _PATHS[owner]
 
 
@@ -228,13 +227,13 @@ def _trace_paths(
     moved = np.repeat(np.arange(p), 2)
     sign = np.tile([-1, 1], p)
     room = np.abs(search.source.bounds.T.ravel() - origin[moved])
-    radius = np.where(
-        np.isinf(room), np.maximum(SEARCH_RADIUS * errors, 2 * np.abs(origin))[moved], room
-    )
+    far = np.maximum(SEARCH_RADIUS * errors, 2 * np.abs(origin))
+    radius = np.where(np.isinf(room), far[moved], room)
     unit = np.minimum(errors[moved], np.maximum(radius, errors[moved] * 1e-9) / 8)
     axes = np.array([np.delete(np.eye(p), j, axis=0) for j in moved])
     slope = np.vstack([linear_response(search.information, np.array([j])) for j in moved])
     slope *= sign[:, None]
+    # Its state: the last point and its scales, the distance gone, and the nearest distance that failed.
     paths = [[centre] for _ in moved]
     last = np.repeat(centre.points, 2 * p, axis=0)
     scales = np.repeat(centre.scales, 2 * p, 0)

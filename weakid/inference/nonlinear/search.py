@@ -17,6 +17,7 @@ from weakid.inference.testers.tester import Inversion, Outcome, joined
 _N_EVEN = 17
 # A piece that reaches the edge of the range is followed in these longer steps.
 _STRIDE = 0.8
+_DOMINATED = "the model's curvature lets one row make up the moments"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,7 @@ def search_set(
         outcome = test(to_value(t)[:, None])
         seen.append((t, outcome))
         margin, monitors = outcome.probe(alpha)
+        # A margin within the noise becomes an exact zero, at which the root finder stops.
         margin = np.where(np.abs(margin - line.noise) <= line.noise, 0, margin - line.noise)
         is_judged = ~(np.isnan(outcome.pvalue) | outcome.dominated)
         # Each point may cost an optimization, so the monitors may move twice as far as elsewhere.
@@ -169,9 +171,6 @@ def search_set(
     pieces = [(a, b) for a, b in found.tolist()]
     edges = tuple(found[is_edge].tolist())
     return Inversion(pieces, (low, high), edges, notes + everything.notes, everything.cautions)
-
-
-_DOMINATED = "the model's curvature lets one row make up the moments"
 
 
 def _left_out_note(values: FloatArray, marked: BoolArray, why: str) -> tuple[str, ...]:
