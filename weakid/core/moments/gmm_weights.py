@@ -60,7 +60,10 @@ def has_exact_moments(source: MomentConditions, params: FloatArray) -> bool:
 
 
 def meeting_exact_moments(source: MomentConditions, params: FloatArray) -> FloatArray:
-    """Move the least distance that makes the combinations without variance zero, to rounding."""
+    """Return the nearest parameters at which the combinations of moments without variance are zero.
+
+    It takes four Newton steps of least norm, which reach rounding error from a nearby start.
+    """
     for _ in range(4):
         moments = source.moments(params)
         centred = moments - moments.mean(axis=-1, keepdims=True)
@@ -97,6 +100,16 @@ def fixed_criterion(source: MomentConditions, root: FloatArray) -> Criterion:
         return float(scaled @ scaled), slopes
 
     return criterion
+
+
+def cue_row_weights(neighbour_sums: FloatArray, centered: bool) -> FloatArray:
+    """Return the weights (..., n) on the Jacobian's rows whose sum is Kleibergen's D.
+
+    The gradient of g'Ω⁻¹g is 2D'Ω⁻¹g. The argument is `Covariance.neighbour_sums` of the rows'
+    g'Ω⁻¹g_i, and `centered` says whether Ω and those rows are about the mean.
+    """
+    weights = 1 - neighbour_sums
+    return weights + neighbour_sums.mean(axis=-1, keepdims=True) if centered else weights
 
 
 def is_dominated(moments: FloatArray) -> bool:
