@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -35,6 +35,10 @@ from weakid.problems.hypotheses import completed
 from weakid.problems.problem import Problem
 from weakid.progress import progress
 
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.gel_ratios import GELTest
+    from weakid.inference.robust_tests.whitened import WhitenedTest
+
 _MAXITER = 100
 _VALUES_AT_ONCE = 200
 _NOT_CONVERGED = (
@@ -60,7 +64,9 @@ class MomentTester(Tester):
     `_source`, `_centre`, `_errors` and `_declared` (the user's bounds) are in those coordinates.
     """
 
-    def __init__(self, problem: Problem, test: Any, matrix: FloatArray) -> None:
+    test: WhitenedTest | GELTest
+
+    def __init__(self, problem: Problem, test: WhitenedTest | GELTest, matrix: FloatArray) -> None:
         super().__init__(problem, test, matrix)
         problem.require_rank()
         self._moments = problem.as_moments()
@@ -197,7 +203,7 @@ class MomentTester(Tester):
         if self.test.fallback and len(unsolved):
             # GEL has no solution here. Continuous updating has one everywhere, and
             # minimizes Hotelling's statistic.
-            updating = replace(search, test=replace(self.test, rho="cue"))
+            updating = replace(search, test=replace(cast("GELTest", self.test), rho="cue"))
             found.put(unsolved, updating.estimates(values[unsolved]))
         return replace(found, points=np.hstack([values, found.points[:, self._p :]]))
 

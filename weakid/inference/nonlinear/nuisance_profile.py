@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -19,6 +19,11 @@ from weakid.core.solvers.sqp import INFEASIBLE, Candidates, Objective
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.inference.nonlinear.moment_criteria import SCORE_STEP, Batch, SearchProblem
 from weakid.inference.nonlinear.profile_paths import ProfilePaths, linear_response
+
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.gel_ratios import GELTest
+    from weakid.inference.robust_tests.whitened import WhitenedTest
+    from weakid.inference.testers.score_tester import EfficientScoreTest
 
 # The most starts that are minimized for one null value.
 _MOST_STARTS = 4
@@ -58,7 +63,7 @@ class NuisanceSearch:
 
     search: SearchProblem
     profiles: ProfilePaths
-    test: Any
+    test: WhitenedTest | GELTest
     n_tested: int
     tested_parameter: tuple[int, float] | None
     history: list[Candidates] = field(default_factory=list)
@@ -122,14 +127,19 @@ class NuisanceSearch:
         axes = self._nuisance_axes(len(groups))
         return self.search.minimize(objective, starts.points, starts.scales, axes, groups, target)
 
+    @property
+    def _score_test(self) -> EfficientScoreTest:
+        """The test, where it `uses_score`."""
+        return cast("EfficientScoreTest", self.test)
+
     @cached_property
     def _criterion(self) -> Objective:
         return self.search.objective(lambda batch: self.test.criterion(batch)[:, None])
 
     @cached_property
     def _evidence(self) -> Objective:
-        least = self.test.ar_evidence(np.array(0.0), *self._sizes)
-        vectors = partial(self.test.evidence_vectors, n_tested=self.n_tested, least=least)
+        least = self._score_test.ar_evidence(np.array(0.0), *self._sizes)
+        vectors = partial(self._score_test.evidence_vectors, n_tested=self.n_tested, least=least)
         return self.search.objective(vectors, least, SCORE_STEP)
 
     @cached_property
@@ -272,7 +282,7 @@ class NuisanceSearch:
         # 1. AR's global minimum bounds the evidence from below. Well above the target, that rejects.
         best = ar_minima.best(groups)
         least_ar = best.values
-        best.values = self.test.ar_evidence(least_ar, *self._sizes)[0]
+        best.values = self._score_test.ar_evidence(least_ar, *self._sizes)[0]
         rejects_from = INFEASIBLE / 10 if target is None else 1.2 * target + 0.5
         undecided = np.flatnonzero(best.cost < rejects_from)
         if not len(undecided):
@@ -312,7 +322,7 @@ class NuisanceSearch:
         """
         rank, _, d = self._sizes
         search = self.search
-        levels = self.test.ar_limit(np.exp(-np.minimum(centres.values, 600)), rank)
+        levels = self._score_test.ar_limit(np.exp(-np.minimum(centres.values, 600)), rank)
         radius = np.sqrt(np.maximum(levels - least_ar, 0))
         is_wanted = np.isfinite(centres.values) & (radius > 0.3)
         if target is not None:
@@ -358,7 +368,9 @@ class NuisanceSearch:
                 [others, search.evaluate(self._criterion, points, low.scales)]
             )
             groups = np.append(groups, low_groups)
-        may_win = self.test.ar_evidence(others.cost, *self._sizes)[0] < centres.values[groups]
+        may_win = (
+            self._score_test.ar_evidence(others.cost, *self._sizes)[0] < centres.values[groups]
+        )
         may_win &= quadratic_form(search.metric, others.points - centres.points[groups]) > 1
         others = others.take(may_win)
         groups = groups[may_win]

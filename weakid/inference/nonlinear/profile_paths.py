@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,6 +24,10 @@ from weakid.core.types import FloatArray, IntArray
 from weakid.inference.nonlinear.moment_criteria import SearchProblem
 from weakid.problems.moments import MomentProblem
 from weakid.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from weakid.inference.robust_tests.gel_ratios import GELTest
+    from weakid.inference.robust_tests.whitened import WhitenedTest
 
 _PATHS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
 # A point is no use as a start if AR's p-value there is below this.
@@ -155,7 +159,7 @@ def linear_response(information: FloatArray, held: IntArray) -> FloatArray:
     return moves
 
 
-def ar_cutoff(test: Any, rank: int, alpha: float = 0.01) -> float:
+def ar_cutoff(test: WhitenedTest | GELTest, rank: int, alpha: float = 0.01) -> float:
     """Return a value of AR above which the test is far from accepting at the level `alpha`."""
     return max(special.chdtri(rank, _CUTOFF_PVALUE), 1.5 * test.ar_limit(alpha, rank))
 
