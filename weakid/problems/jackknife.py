@@ -1,4 +1,10 @@
-"""A linear model as the jackknife sees it: without rows of leverage one, and in clusters."""
+"""The jackknife of a linear model, which leaves out one cluster or one row at a time.
+
+Its statistics are quadratic forms Y'AY, where A is like the projection on the instruments but has zero
+blocks within clusters. The "plain" matrix just sets those blocks to zero. The "symmetric" one, which
+`core.variance.jackknife` calls centred, is also orthogonal to the controls. That removes the bias
+`Jackknife.shift` but costs more.
+"""
 
 from __future__ import annotations
 
@@ -22,16 +28,17 @@ from weakid.errors import NotComputableError
 from weakid.storage.records import stored
 
 MATRICES = ("auto", "symmetric", "plain")
-# The plain matrix moves a statistic by some standard deviations. It serves below the first figure, if
-# there are so many clusters; a test with no other choice warns above the second and stops at the third.
+# A test that uses the plain matrix warns if `Jackknife.shift` is above this,
 _NOTABLE_SHIFT = 0.15
-_RUINOUS_SHIFT = 0.5
-# The random series that measure that shift where blocks are too large, and their clusters' common shock.
+# and is refused if it is above this.
+_LARGEST_SHIFT = 0.5
+# Where the clusters' blocks are too large to hold, the shift is estimated from this many random series,
+# which have a shock of this standard deviation for each cluster.
 _N_PROBES = 32
 _PROBE_SHOCK = 0.3
-# The most entries of a product of the matrices that link the widest effect's levels.
+# The symmetric matrix is given up if a product over pairs of the widest effect's levels has more entries.
 _MOST_LINKS = 3e7
-# A matrix whose sum of squares is below this share of the instruments' number has nothing left.
+# A jackknife matrix is taken to be zero if its sum of squares is below this share of k, the projection's.
 _LEAST_INFORMATION = 0.01
 NOTHING_LEFT = (
     "Leaving out a cluster leaves nothing from which to estimate its instruments' effect, as when the "
@@ -41,7 +48,7 @@ NOTHING_LEFT = (
 
 
 class NoValidTestError(NotComputableError):
-    """The instruments leave a jackknife nothing to work with."""
+    """Leaving out a cluster or row removes all the information in the instruments, or biases the test."""
 
 
 @stored("JackknifeSums", "covariance rank total quadratic quartic scores notes cautions")
@@ -72,10 +79,19 @@ class JackknifeSums:
 
 
 class Jackknife:
-    """The `rows` of a model, of which `covariance` says what is left out at a time.
+    """Chooses and makes the jackknife matrix of a model's `rows`, for the clusters of `covariance`.
 
-    A row of leverage one is fitted by an instrument or a control of its own. Nothing is left to predict
-    it from, so it is dropped; that changes no other row's leverage.
+    A row of leverage one is fitted by an instrument or a control of its own, so the other rows cannot
+    predict it. It is dropped unless `drops` is False; that changes no other row's leverage.
+
+    Attributes
+    ----------
+    kept : ndarray of bool, (n,)
+        The rows that remain. All else refers to those.
+    codes, count : ndarray and int
+        Each row's cluster, and the number of clusters. Without clusters each row is one.
+    outcomes : ndarray, (1 + m, rows)
+        Y, with the controls partialled out.
     """
 
     def __init__(self, rows: Rows, covariance: Covariance, drops: bool = True) -> None:
@@ -104,11 +120,12 @@ class Jackknife:
 
     @cached_property
     def left_out(self) -> LeftOut | None:
-        """The blocks within clusters, or None if they are too large to hold."""
+        """The projections' blocks within clusters, or None if they are too large to hold."""
         return LeftOut(self.span, self.codes) if count_pairs(self.codes) <= MAX_PAIRS else None
 
     @cached_property
     def _centring(self) -> FloatArray | None:
+        """The block-diagonal Θ that defines the symmetric matrix, or None if it is too costly."""
         blocks = self.left_out
         levels = self.span.cells.shape[1]
         if blocks is None or (
@@ -122,7 +139,7 @@ class Jackknife:
         return theta
 
     def settled(self, matrix: str) -> str:
-        """Return the kind that serves for one of `MATRICES`."""
+        """Return "plain" or "symmetric": the matrix that is used when one of `MATRICES` is asked for."""
         if (
             len(self.codes) * self.span.n_controls > thresholds.JACKKNIFE_LARGE_DATA
             and self.shift < thresholds.JACKKNIFE_INVISIBLE_SHIFT
@@ -130,12 +147,12 @@ class Jackknife:
             return "plain"
         if not self.has_clusters:
             return "plain" if matrix == "plain" else "symmetric"
-        if matrix == "auto" and self._plain_serves:
+        if matrix == "auto" and self._plain_is_accurate:
             return "plain"
         return "plain" if matrix == "plain" or self._centring is None else "symmetric"
 
     def substitution_notes(self, matrix: str) -> tuple[str, ...]:
-        """Say so if the plain matrix serves for the symmetric one, which single rows take for "auto"."""
+        """Return a note if the plain matrix replaces the symmetric one, which is "auto" for single rows."""
         wants_symmetric = matrix == "symmetric" or (matrix == "auto" and not self.has_clusters)
         if not wants_symmetric or self.settled(matrix) == "symmetric":
             return ()
@@ -145,7 +162,7 @@ class Jackknife:
         )
 
     @property
-    def _plain_serves(self) -> bool:
+    def _plain_is_accurate(self) -> bool:
         return (
             self.count >= thresholds.JACKKNIFE_ENOUGH_CLUSTERS
             and self.shift <= thresholds.JACKKNIFE_NEGLIGIBLE_SHIFT
@@ -165,15 +182,15 @@ class Jackknife:
         )
 
     def whole(self) -> JackknifeMatrix:
-        """Return the plain matrix of the controls and instruments together. There are no effects."""
+        """Return the plain matrix of the controls and instruments together, for a model without effects."""
         if self.has_clusters:
-            self.matrix(self.settled("auto"))  # which refuses clusters that leave nothing
+            self.matrix(self.settled("auto"))  # raises if the clusters allow no valid test
         blocks = self.left_out
         theta = blocks and blocks.pairs.matrix(blocks.instruments + blocks.controls)
         return JackknifeMatrix.plain(self.span, self.span.root, self.codes, theta)
 
     def matrix(self, kind: str) -> tuple[JackknifeMatrix, tuple[str, ...]]:
-        """Return a `settled` kind of matrix, and the cautions that it deserves."""
+        """Return a `settled` kind of matrix, and a warning about its `shift` if that is notable."""
         if kind == "symmetric":
             return self._symmetric, ()
         message = (
@@ -186,56 +203,53 @@ class Jackknife:
             message += (
                 "matrix='symmetric' undoes that, unless the clusters join too many absorbed levels."
             )
-        if self.shift > _RUINOUS_SHIFT:
+        if self.shift > _LARGEST_SHIFT:
             raise NoValidTestError(
                 f"{message} If each judge sits in one cluster only, no valid test exists."
             )
-        return self.plain, (message,) * (self.shift > _NOTABLE_SHIFT)
+        cautions = (message,) if self.shift > _NOTABLE_SHIFT else ()
+        return self.plain, cautions
 
     @cached_property
     def _plain_squares(self) -> float:
         """The sum of the plain matrix's squared entries: half the variance of its form in noise."""
         if blocks := self.left_out:
             return float(self.span.n_instruments - blocks.instruments @ blocks.instruments)
-        return float(
-            np.mean([self.plain.quadratic(noise).item() ** 2 for noise in self._probes(0)]) / 2
-        )
+        forms = [self.plain.quadratic(noise).item() for noise in self._probes(0)]
+        return float(np.mean(np.square(forms)) / 2)
 
     @cached_property
     def shift(self) -> float:
-        """The mean of the plain quadratic form in partialled noise, over its standard deviation."""
+        """The bias of a statistic with the plain matrix, in standard deviations.
+
+        Partialling out the controls correlates the errors of different clusters, so that e'Ae no
+        longer has mean zero. This is that mean for independent errors e, over its standard deviation.
+        """
         if blocks := self.left_out:
-            return float(
-                blocks.instruments @ blocks.controls / np.sqrt(2 * max(self._plain_squares, TINY))
-            )
-        raw, partialled = np.transpose(
-            [
-                [
-                    self.plain.quadratic(series).item()
-                    for series in (noise, self.span.partialled(noise))
-                ]
-                for noise in self._probes(_PROBE_SHOCK)
-            ]
-        )
+            deviation = np.sqrt(2 * max(self._plain_squares, TINY))
+            return float(blocks.instruments @ blocks.controls / deviation)
+        raw = np.empty(_N_PROBES)
+        partialled = np.empty(_N_PROBES)
+        for at, noise in enumerate(self._probes(_PROBE_SHOCK)):
+            raw[at] = self.plain.quadratic(noise).item()
+            partialled[at] = self.plain.quadratic(self.span.partialled(noise)).item()
         return float(abs(np.mean(partialled - raw)) / np.sqrt(np.mean(raw**2) + TINY))
 
     def _probes(self, shock: float) -> Iterator[FloatArray]:
+        """Yield fixed random series (1, n): noise, plus `shock` times a cluster's noise."""
         rng = np.random.default_rng(0)
         for _ in range(_N_PROBES):
-            yield (
-                rng.standard_normal((1, len(self.codes)))
-                + shock * rng.standard_normal(self.count)[self.codes]
-            )
+            noise = rng.standard_normal((1, len(self.codes)))
+            yield noise + shock * rng.standard_normal(self.count)[self.codes]
 
     def rescaled(self, series: FloatArray, kind: str) -> FloatArray:
-        """Give partialled series the variance of the errors, for the symmetric matrix's variances."""
+        """Undo the shrinkage of series by the controls' leverage, for the symmetric matrix's variances."""
         if kind == "plain":
             return series
         blocks = self.left_out
         assert blocks is not None
-        return blocks.pairs.applied(
-            blocks.pairs.power(blocks.pairs.identity - blocks.controls, -0.5), series
-        )
+        inverse_root = blocks.pairs.power(blocks.pairs.identity - blocks.controls, -0.5)
+        return blocks.pairs.applied(inverse_root, series)
 
     def adjusted_residuals(self, series: FloatArray, power: float = 0.5) -> FloatArray:
         """Return residuals that have the errors' variance, as CR2's do.
@@ -251,24 +265,28 @@ class Jackknife:
 
     def pretest(self) -> float:
         """Return Mikusheva and Sun's (2022) F-tilde: x'Ax over its cross-fit standard deviation."""
-        matrix = self.matrix("plain" if self._plain_serves else self.settled("symmetric"))[0]
+        matrix = self.matrix("plain" if self._plain_is_accurate else self.settled("symmetric"))[0]
         x = self.outcomes[1:2]
         series = np.vstack([x, self.adjusted_residuals(x, 1)])
         variance = matrix.quartic(series, [(0, 1)], [(0, 1)]).item()
-        if not variance > 0:  # as a cross-fit variance can be, and the plain one is then cautious
+        if not variance > 0:  # a cross-fit variance can be negative; the plain one is conservative
             variance = matrix.quartic(series, [(0, 0)], [(0, 0)]).item()
         return matrix.quadratic(x).item() / math.sqrt(2 * variance) if variance > 0 else math.nan
 
     def sums(self, kind: str, cross_fit: bool = False) -> JackknifeSums:
-        """With `cross_fit`, a variance multiplies each residual by its prediction error, not by itself."""
-        (matrix, cautions) = self.matrix(kind)
+        """Return the tests' sums for a `settled` kind of matrix.
+
+        With `cross_fit`, a variance multiplies each residual by its leave-out error, not by itself.
+        """
+        matrix, cautions = self.matrix(kind)
         outcomes = self.outcomes
         r = len(outcomes)
         scaled = self.rescaled(outcomes, kind)
-        series = (
-            np.vstack([outcomes, self.adjusted_residuals(outcomes, 1)]) if cross_fit else scaled
-        )
-        pairs = [(a, c + r * cross_fit) for a, c in itertools.product(range(r), repeat=2)]
+        series = scaled
+        if cross_fit:
+            series = np.vstack([outcomes, self.adjusted_residuals(outcomes, 1)])
+        # The second of each pair is among the last r series.
+        pairs = [(a, len(series) - r + c) for a, c in itertools.product(range(r), repeat=2)]
         quartic = matrix.quartic(series, pairs, pairs).reshape(r, r, r, r)
         scores = gram(matrix.by_cluster(scaled, outcomes).reshape(r * r, -1)).reshape(r, r, r, r)
         dropped = int((~self.kept).sum())
@@ -279,7 +297,7 @@ class Jackknife:
             matrix.quadratic(outcomes),
             quartic,
             scores,
-            (f"The jackknife leaves out {dropped:,} rows of leverage one.",) * bool(dropped),
+            (f"The jackknife leaves out {dropped:,} rows of leverage one.",) if dropped else (),
             cautions,
         )
 

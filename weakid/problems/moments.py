@@ -21,7 +21,8 @@ from weakid.problems.problem import Problem
 from weakid.problems.small_sample import SmallSample
 from weakid.storage.records import stored
 
-# A typical moment that rests on fewer rows than this, in a sample of twenty times as many, is sparse.
+# Moments are sparse if the median one has fewer effective rows than this, (Σg²)²/Σg⁴, although the
+# sample has over twenty times as many.
 _FEWEST_INFORMATIVE = 6
 _SPARSE = (
     "Few rows make up each moment, as with rare events and judges. A robust variance can then be far "
@@ -74,10 +75,10 @@ class MomentProblem(Problem):
     def has_efficient_score(self) -> bool:
         if self.source.is_discontinuous or has_exact_moments(self.source, self.centre):
             return False
-        return self._tangent.rank() == len(self.centre)
+        return self._linearization.rank() == len(self.centre)
 
     def surveyed(self, bounds: FloatArray, windows: FloatArray | None) -> MomentProblem:
-        """Return the model with the `bounds` of its domain, and with `windows` if it has steps."""
+        """Return the model with the `bounds` of its domain, and the `windows` of a discontinuous one."""
         source = SurveyedConditions(self.source, bounds, windows, (self.n_moments, self.nobs))
         return replace(self, moments=source)
 
@@ -89,7 +90,7 @@ class MomentProblem(Problem):
 
     @cached_property
     def small_sample(self) -> SmallSample | None:
-        """Blocks of a time series follow the moments at the estimate, and stay as they are."""
+        """The groups are chosen once, from the moments at the estimate, and serve at every null value."""
         self.require_rank()
         self.require_rows("A test")
         grouping = self.covariance.grouping(self._centred_pilot)
@@ -108,22 +109,23 @@ class MomentProblem(Problem):
 
     @cached_property
     def guard(self) -> ProductGuard | None:
-        """One moment alone has no others with which to pool its variance."""
+        """The guard pools the variances of several moments, so a single moment has none."""
         if self.n_moments == 1 or not self.nobs or self.source.is_discontinuous:
             return None
-        tangent = self._tangent
-        if len(tangent.root) < self.n_moments:
+        linear = self._linearization
+        if len(linear.root) < self.n_moments:
             # The estimate can fit rows without events exactly, which hides their moment.
-            tangent = Linearization.of(
+            linear = Linearization.of(
                 self.source, np.clip(self.centre + self.errors, *self.source.bounds)
             )
-        return product_guard(tangent) if len(tangent.root) == self.n_moments else None
+        return product_guard(linear) if len(linear.root) == self.n_moments else None
 
     @cached_property
-    def _tangent(self) -> Linearization:
+    def _linearization(self) -> Linearization:
         return Linearization.of(self.source, self.centre)
 
     def _centred_pilot(self) -> FloatArray:
+        """Return the moments at the estimate, centred and whitened."""
         moments = np.nan_to_num(self.pilot_moments())
         moments = moments - moments.mean(axis=-1, keepdims=True)
         return precision_root(gram(moments), moments)[0] @ moments

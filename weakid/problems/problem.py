@@ -1,4 +1,4 @@
-"""What estimators and tests may ask of any model."""
+"""A problem is a model's data with a covariance. Estimators and tests take one of either kind."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Problem(ABC):
     n_moments : int
         The moments that identify the targets: for a linear model, the excluded instruments.
     moment_noun : str
-        What messages call those.
+        The word for those moments in messages.
     variance_kinds : tuple of str
         The values that a test's option `variance` may take.
     """
@@ -47,11 +47,11 @@ class Problem(ABC):
 
     @abstractmethod
     def require_rows(self, purpose: str) -> Any:
-        """Return the data row by row, or say that `purpose` needs what remove_data() discarded."""
+        """Return the data row by row, or raise an error that says why `purpose` cannot have them."""
 
     @abstractmethod
     def without_rows(self) -> Problem:
-        """Return a problem that holds nothing of length n, and answers what it still can."""
+        """Return a copy that holds nothing of length n, with the results that tests need precomputed."""
 
     @abstractmethod
     def pilot_moments(self) -> FloatArray:
@@ -73,19 +73,22 @@ class Problem(ABC):
     @property
     @abstractmethod
     def guard(self) -> WorkingModelVariance | ProductGuard | None:
-        """The model-based variance that must reject too, where the robust one cannot be trusted."""
+        """A variance from a working model, or None if the robust variance is reliable by itself.
+
+        If there is one, a small-sample test rejects only where it rejects under both variances.
+        """
 
     @property
     @abstractmethod
     def understatement(self) -> float:
-        """How many times larger g'Ω⁻¹g is on average with the fit's Ω than with that one."""
+        """How many times larger g'Ω⁻¹g is on average with the fit's Ω than with the small-sample one."""
 
     @abstractmethod
     def anchored(self, estimate: Estimate, is_efficient: bool) -> Problem:
-        """Return the problem of a fit: searches start from its `estimate`, and LC takes its weights."""
+        """Return a copy that knows its fit: searches start from `estimate`, and LC weights as it did."""
 
     def with_controls_tested(self, matrix: FloatArray) -> tuple[Problem, FloatArray]:
-        """Return a problem in which the restrictions `matrix` bear on targets alone, and those."""
+        """Return a problem and a restriction matrix, equivalent to `matrix`, that involve only targets."""
         return self, matrix
 
     def require_residuals(self) -> None:  # noqa: B027
@@ -115,7 +118,7 @@ class Problem(ABC):
 
     @property
     def prefers_jackknife(self) -> bool:
-        """Whether the instruments are too many for the small-sample tests, and a jackknife can serve."""
+        """Whether the default test is a jackknife, because the instruments are too many for the others."""
         return False
 
     @property

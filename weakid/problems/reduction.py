@@ -1,4 +1,4 @@
-"""Drop the controls and instruments that add nothing, and reduce what is left."""
+"""Drop collinear controls and instruments, and reduce a design to its `Projection` and its rows."""
 
 from __future__ import annotations
 
@@ -21,9 +21,10 @@ from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import CollinearityWarning, DataError, warn
 from weakid.inputs.design import Collinearity, Design
 
-# Rounding error, as shares of a column's length with and without its mean.
+# A column's rounding error, as a share of its norm, if it was stored as float64 and as float32.
 _DOUBLE_NOISE = 1e-14
 _SINGLE_NOISE = 1.2e-7
+# The error that the computation adds, as a share of the norm without the mean.
 _CENTRED_NOISE = 1e-10
 
 _EXOGENOUS = "the controls and other instruments"
@@ -52,9 +53,26 @@ def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
 def reduce_variables(
     design: Design, variables: Variables, effects: Effects | None, **fields: Any
 ) -> tuple[Design, Projection, PiecewiseRows, list[int]]:
-    """Reduce `variables`, of which `design` has the names and some rows. `fields` are those of `Rows`.
+    """Absorb the effects, drop collinear columns with a warning, and make the rest orthonormal.
 
-    Also returns the order in which the controls were taken.
+    Parameters
+    ----------
+    design : Design
+        It gives the names. Out of core it holds only a few of the rows.
+    variables : Variables
+        All the rows.
+    effects : Effects, optional
+    **fields
+        Further fields of the `PiecewiseRows`.
+
+    Returns
+    -------
+    design : Design
+        Without the dropped columns.
+    projection : Projection
+    rows : PiecewiseRows
+    order : list of int
+        The design's controls, in the order in which they were made orthonormal.
     """
     c = len(design.control_names)
     k = len(design.dense_instrument_names)
@@ -70,17 +88,14 @@ def reduce_variables(
     noise = np.where(was_single, _SINGLE_NOISE, _DOUBLE_NOISE) * raw + _CENTRED_NOISE * lengths
     n_absorbed = 0 if effects is None else effects.rank
     exogenous = independent_columns(factor[:, : c + k], noise[: c + k])
-    # An endogenous regressor may well be a sum of instruments; it must not be one of controls.
+    # An endogenous regressor may be collinear with the instruments, but not with the controls alone.
     structural = np.concatenate([np.flatnonzero(exogenous[:c]), np.arange(c + k, len(noise))])
     outcomes = independent_columns(factor[:, structural], noise[structural])[exogenous[:c].sum() :]
 
-    dropped_controls, dropped_instruments = (
-        [name for name, kept in zip(names[part], exogenous[part], strict=True) if not kept]
-        for part in (slice(c), slice(c, None))
-    )
-    _check_enough(
-        design, nobs, int(exogenous.sum()) + n_absorbed, dropped_instruments, outcomes[:-1]
-    )
+    dropped_controls = list(itertools.compress(names[:c], ~exogenous[:c]))
+    dropped_instruments = list(itertools.compress(names[c:], ~exogenous[c:]))
+    rank = int(exogenous.sum()) + n_absorbed
+    _check_enough(design, nobs, rank, dropped_instruments, outcomes[:-1])
     _warn_dropped("controls", dropped_controls, "the other controls", design)
     _warn_dropped("instruments", dropped_instruments, _EXOGENOUS, design)
     if dropped_controls:
@@ -106,14 +121,17 @@ def reduce_variables(
 def _collinearity(
     design: Design, variables: Variables, factor: FloatArray, is_kept: BoolArray, sizes: FloatArray
 ) -> Collinearity:
-    """Regress a random sum of the dropped controls on the others, given their `factor` and `sizes`."""
+    """Return a linear relation among the controls, by which predictions check new rows.
+
+    It is the regression of a random combination of the dropped controls on the kept ones. `factor` is
+    the controls' triangular factor, and `sizes` their typical magnitudes.
+    """
     order = variables.order[: len(sizes)]
     weights = np.random.default_rng(0).uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1)
     dropped = factor[:, ~is_kept] @ weights[~is_kept]
     lengths = np.linalg.norm(factor[:, is_kept], axis=0)
-    weights[is_kept] = (
-        -np.linalg.lstsq(factor[:, is_kept] / lengths, dropped, rcond=None)[0] / lengths
-    )
+    coefficients = np.linalg.lstsq(factor[:, is_kept] / lengths, dropped, rcond=None)[0]
+    weights[is_kept] = -coefficients / lengths
     constant = float(variables.shift[order] @ weights)
     values = design.matrix[:, order] @ weights - constant if design.absorbed else np.empty(0)
     names = [(*design.dense_instrument_names, *design.control_names)[at] for at in order]
@@ -123,16 +141,18 @@ def _collinearity(
 def _with_sparse_instruments(
     design: Design, projection: Projection, rows: Rows, order: list[int]
 ) -> tuple[Design, Projection, Rows]:
-    """Add the instruments to a model reduced without them, whose controls were taken in `order`."""
+    """Add the sparse instruments to a model reduced without them, whose controls were taken in `order`.
+
+    The leading controls that are dummies are kept as a sparse matrix too.
+    """
     controls = (design.controls[:, at] for at in order)
     dummies = itertools.takewhile(lambda column: ((column == 0) | (column == 1)).all(), controls)
     marked = [np.flatnonzero(column) for column in dummies]
     at = np.concatenate([np.empty(0, int), *marked])
     pointers = np.cumsum([0, *map(len, marked)])
     leading = sparse.csc_array((np.ones(len(at)), at, pointers), (design.nobs, len(marked)))
-    weighting = sparse.dia_array(
-        (design.root_weights * np.ones(design.nobs), 0), 2 * (design.nobs,)
-    )
+    root_weights = design.root_weights * np.ones(design.nobs)
+    weighting = sparse.dia_array((root_weights, 0), (design.nobs, design.nobs))
     fields = {
         name: getattr(rows, name)
         for name in ("controls", "outcomes", "effects", "root_weights", "given")
@@ -155,10 +175,11 @@ def _with_sparse_instruments(
 
 
 def centring(design: Design, has_all_rows: bool = True) -> dict[str, Any]:
-    """Order the columns as controls, instruments, endogenous, dependent, with a constant first.
+    """Return the `order` and the `shift` of a design's `Variables`.
 
-    Where there is a constant, the other columns lose their means, and with them no digits. Returns the
-    `order` and the `shift` of `Variables`.
+    The order is controls, instruments, endogenous, dependent, with any constant first. If a constant or
+    absorbed effects can take it up, the shift is about each column's mean, so that large means cost no
+    digits. Without `has_all_rows`, only the formula can tell whether there is a constant.
     """
     data = design.matrix.T
     k = len(design.dense_instrument_names)
@@ -183,19 +204,16 @@ def centring(design: Design, has_all_rows: bool = True) -> dict[str, Any]:
 def _check_enough(
     design: Design, nobs: int, rank: int, dropped_instruments: list[str], endogenous: BoolArray
 ) -> None:
+    """Refuse too few rows or instruments, or a regressor that `endogenous` does not mark as independent."""
     if nobs <= rank:
         raise DataError(
             f"There are {nobs} usable rows for {len(design.control_names)} control and "
             f"{len(design.instrument_names)} instrument columns, which then fit anything exactly. "
             "Use more rows or fewer controls and instruments."
         )
-    has_truths = any(
-        re.search("True]|False]", x) for x in (*design.endogenous_names, *dropped_instruments)
-    )
-    advice = (
-        " Truth values are coded as categories: for a product of 0s and 1s write I(a * b)."
-        * has_truths
-    )
+    advice = ""
+    if any(re.search("True]|False]", x) for x in (*design.endogenous_names, *dropped_instruments)):
+        advice = " Truth values are coded as categories: for a product of 0s and 1s write I(a * b)."
     if not endogenous.all():
         name = design.endogenous_names[int(np.argmin(endogenous))]
         raise DataError(
@@ -214,7 +232,8 @@ def _check_enough(
 
 def _warn_dropped(role: str, names: list[str], others: str, design: Design) -> None:
     if names:
-        others += " or the absorbed effects" * bool(design.absorbed)
+        if design.absorbed:
+            others += " or the absorbed effects"
         message = f"Dropped from the {role}, as constant or collinear with {others}"
         warn(f"{message}: {_listed(names)}.", CollinearityWarning)
 

@@ -1,4 +1,7 @@
-"""What the small-sample tests need to know of a problem's variance."""
+"""The variance of a problem's small-sample tests, with its degrees of freedom and its guard.
+
+`covariance.adjusted.small_sample` explains and computes that of a linear model.
+"""
 
 from __future__ import annotations
 
@@ -29,12 +32,17 @@ class SmallSample:
     covariance : Covariance
         For a moment function, the estimator to apply at each null value.
     label : str
-        Its name, with the groups that it rests on.
+        Its name and its groups, such as "CR2, 40 clusters".
+    df : float
+        η. Zero if no residual shows the variance, so that there is no test.
     matrix : ndarray, optional
-        For a linear model, the covariance of Y'Z.
-    guard : Guard, optional
+        For a linear model, the covariance of Y'Z, (1 + m, k, 1 + m, k).
+    guard : WorkingModelVariance, optional
+        See `Problem.guard`.
     effective_clusters : float
         NaN unless a linear model has clusters, panels or periods.
+    cautions, notes : tuple of str
+        Warnings to raise, and remarks to print with a result.
     periods : int
         As in `Grouping`.
     """
@@ -51,7 +59,13 @@ class SmallSample:
 
 
 def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> SmallSample | None:
-    """Return that of a linear model under a robust covariance, or None if the kind has none."""
+    """Return a linear model's small-sample variance, or None if its robust `covariance` has none.
+
+    1. The covariance names the groups that count as independent: rows, clusters or blocks.
+    2. `adjusted_variance` gives the leverage-adjusted variance for them, and its degrees of freedom.
+    3. `guard_for` adds a working model's variance if a few rows or groups dominate. It looks at the
+       grouping with the fewest effective groups, and `df_resid` is the reduced form's degrees of freedom.
+    """
     own = covariance.without_rows()
     rows, covariance = covariance.compact(rows)
     rows = rows.with_leverage(is_exact=False)

@@ -1,4 +1,8 @@
-"""Tall data that are read in cache-sized pieces, and their triangular factor."""
+"""A model's variables, read a few rows at a time, and the triangular factor of their cross products.
+
+The rows are split into parts, one for each thread or Dask partition. A part is a `Columns`, and is read
+in pieces that fit the CPU's cache.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +24,14 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 
 _T = TypeVar("_T")
 
-# A piece fits the cache, and the threads share so many rows at a time.
+# The rows of a piece, which fits the CPU's cache.
 _PIECE_ROWS = 6000
+# The rows that all threads together work on at a time.
 _PART_ROWS = 216_000
-# Above this many variables BLAS uses the cores well by itself.
-_NARROW = 64
+# Above this many variables BLAS uses the cores well by itself, so no threads are started.
+_MOST_THREADED_VARIABLES = 64
 _PREVIEW_ROWS = 512
-# Cross products lose twice the digits of the condition number, Householder steps lose them once.
+# Above this condition number QR replaces Cholesky, whose error grows with the number's square.
 _MAX_CHOLESKY_CONDITION = 1e3
 
 
@@ -42,9 +47,11 @@ class Variables(ABC):
     Attributes
     ----------
     order : ndarray
-        The variables in use. Small matrices have them in this order.
-    fitted : tuple of ndarray
-        Each absorbed effect's values, (levels, p).
+        The indices of the variables in use, in the order that the triangular factor has them.
+    shift : ndarray, (p,)
+        About each variable's mean, or zero. It is subtracted so that large means cost no digits.
+    fitted : tuple of ndarray, (levels, p)
+        Each absorbed effect's fitted values, which are subtracted as the rows are read.
     """
 
     order: IntArray
@@ -57,18 +64,27 @@ class Variables(ABC):
     def total(
         self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
     ) -> _T:
-        """Read the rows once: run `task` on parts, of `least` rows if they can be chosen, and merge."""
+        """Make one pass over the rows: run `task` on each part, and combine the results with `merge`.
+
+        Parts have at least `least` rows where their size can be chosen, for a task whose result is large.
+        """
 
     @abstractmethod
     def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
-        """Give the rows `groups`, which depend on the clusters and perhaps on the effects' levels."""
+        """Return variables whose parts have `Columns.groups`, the group of each row.
+
+        The `groups` are a function of the clusters, and with `by_effects` of the effects' levels too.
+        """
 
     @abstractmethod
     def collected(self, nobs: int) -> Columns:
         """Return all the rows in memory."""
 
     def without_effects(self, effects: Effects) -> tuple[Variables, FloatArray, float]:
-        """Absorb `effects`. Also returns the lengths that the variables had, and the total weight."""
+        """Fit the `effects` in one pass, and return variables from which they are subtracted when read.
+
+        Also returns the norms that the variables had before, in their `order`, and the total weight.
+        """
         task = functools.partial(_level_sums, effects.counts)
         squares, *sums = self.total(task, least=max(effects.counts))
         lengths = np.sqrt(squares[:-1])
@@ -76,10 +92,17 @@ class Variables(ABC):
         return replace(self, fitted=fitted), lengths[self.order], float(squares[-1])
 
     def triangular_factor(self) -> tuple[FloatArray, int, BoolArray]:
-        """Return an upper-triangular R with the variables' cross products, and the number of rows.
+        """Factor the variables' cross products: by Cholesky, or in a second pass by QR if ill-conditioned.
 
-        R has one more column than there are variables, for a constant. Also marks the variables that were
-        rounded to float32, as Stata stores them: fractions that use all 24 bits and no more.
+        Returns
+        -------
+        factor : ndarray
+            Upper triangular R such that R'R is the cross products of the variables in `order` and, in the
+            last column, a constant.
+        nobs : int
+        was_single : ndarray
+            Marks the variables that seem to have been rounded to float32, as Stata stores them: their
+            fractions use all its 24 bits and no more.
         """
         size = len(self.order)
         used = np.append(self.order, -1)
@@ -93,18 +116,25 @@ class Variables(ABC):
             if np.abs(inverse).max() < _MAX_CHOLESKY_CONDITION:
                 factor = np.zeros((size + 1, size + 1))
                 factor[:size, :size] = upper
-                factor[:size, size] = ones = products[size, :size] / lengths @ inverse
+                ones = products[size, :size] / lengths @ inverse
+                factor[:size, size] = ones
                 factor[size, size] = np.sqrt(max(products[size, size] - ones @ ones, 0))
                 return factor, nobs, was_single
-        return self.total(functools.partial(_householder, used), _stacked), nobs, was_single
+        return self.total(functools.partial(_householder, used), _updated_factor), nobs, was_single
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Columns(Variables):
-    """Variables in memory, as `data` (p, n).
+    """Variables in memory.
 
-    `codes` has the rows' levels of each absorbed effect, and `slopes` their entries in an effect that is
-    no intercept.
+    Attributes
+    ----------
+    data : ndarray, (p, n)
+        As they were given: not shifted or weighted.
+    codes, slopes : tuple of ndarray, (n,)
+        For each absorbed effect, the rows' levels and `Effects.sloped_entries`.
+    groups : ndarray, (n,), optional
+        See `Variables.grouped`.
     """
 
     data: FloatArray
@@ -130,7 +160,7 @@ class Columns(Variables):
         self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
     ) -> _T:
         size = max(_PART_ROWS // max(n_threads(), 2), least)
-        if self.nobs <= size or len(self.data) > _NARROW:
+        if self.nobs <= size or len(self.data) > _MOST_THREADED_VARIABLES:
             return task(self)
         return functools.reduce(merge, in_threads(task, map(self.part, chunks(self.nobs, size))))
 
@@ -141,7 +171,10 @@ class Columns(Variables):
         return self
 
     def pieces(self) -> Iterator[tuple[slice, FloatArray]]:
-        """Yield all p variables and then a constant, a few rows at a time."""
+        """Yield a slice of the rows and its values (p + 1, rows): the variables and then a constant.
+
+        The values are shifted, free of the effects, and weighted.
+        """
         for rows in chunks(self.nobs, max(_PIECE_ROWS, 2 * len(self.data))):
             piece = np.empty((len(self.data) + 1, rows.stop - rows.start))
             np.subtract(self.data[:, rows], self.shift[:, None], out=piece[:-1])
@@ -154,6 +187,7 @@ class Columns(Variables):
             yield rows, piece
 
     def _effect(self, at: int, rows: slice) -> FloatArray:
+        """Return the fitted values (rows, p) of effect `at`."""
         values = self.fitted[at].take(self.codes[at][rows], axis=0)
         slope = self.slopes[at]
         return values if slope is None else values * slope[rows, None]
@@ -167,26 +201,33 @@ class Columns(Variables):
 
 
 def preview_of(data: FloatArray) -> FloatArray:
+    """Return some evenly spaced rows of `data` (p, n)."""
     return data[:, :: max(1, data.shape[1] // _PREVIEW_ROWS)]
 
 
 def _cross_products(columns: Columns) -> tuple[FloatArray, int, IntArray, IntArray]:
-    """Also counts, in some rows, the values that need more bits than float32 has, and just as many."""
-    # Unlike @, dot lets other threads run although its result is small.
+    """Return the cross products and the number of rows, and two counts that detect float32 data.
+
+    Those are, for each variable's preview, the values that float32 cannot hold, and the fractions that use
+    its last bit.
+    """
+    # np.dot releases the GIL even where its result is small, and @ does not.
     products = functools.reduce(np.add, (np.dot(x, x.T) for _, x in columns.pieces()))
+    values = preview_of(columns.data)
     with np.errstate(over="ignore"):
-        single = (values := preview_of(columns.data)).astype(np.float32)
+        single = values.astype(np.float32)
     uses_last_bit = (single.view(np.uint32) & 1).astype(bool) & (values != np.rint(values))
     return products, columns.nobs, (single != values).sum(axis=1), uses_last_bit.sum(axis=1)
 
 
 def _householder(used: IntArray, columns: Columns) -> FloatArray:
+    """Return the R of a QR decomposition of the `used` variables, updated piece by piece."""
     pieces = (piece[used].T for _, piece in columns.pieces())
-    return functools.reduce(_stacked, pieces, np.zeros((len(used), len(used))))
+    return functools.reduce(_updated_factor, pieces, np.zeros((len(used), len(used))))
 
 
-def _stacked(factor: FloatArray, rows: FloatArray) -> FloatArray:
-    """Return the triangular factor with more rows."""
+def _updated_factor(factor: FloatArray, rows: FloatArray) -> FloatArray:
+    """Return the triangular factor of the rows behind `factor` together with further `rows`."""
     stacked = np.concatenate([factor.T, rows.T], axis=1).T
     size = len(factor)
     return np.triu(lapack.dgeqrt(min(size, 32), stacked, overwrite_a=True)[0][:size])

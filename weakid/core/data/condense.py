@@ -1,14 +1,13 @@
-"""Replace each cluster by a few rows that have its cross products.
+"""Replace each cluster's rows by at most p rows that have the same cross products, for p variables.
 
-Every clustered statistic is a function of those, CR2 and the wild cluster bootstrap included. So the code
-that serves n rows serves the condensed ones, which do not grow with n.
+Every clustered statistic is a function of those cross products, CR2 and the wild cluster bootstrap
+included. So the code for n rows also works on the condensed rows, whose number does not grow with n.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,14 +18,23 @@ from weakid.core.linalg import TINY, chunks, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import padded_groups
 
-# This share of its diagonal, a few roundings, lets a singular matrix of cross products be factored.
+# Added to a unit diagonal so that Cholesky accepts singular cross products. It is a few rounding errors.
 _RIDGE = 4e-15
+# So many numbers fit the CPU's cache.
 _CACHED_ELEMENTS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class GroupProducts:
-    """The cross products (G, p, p) of sorted `groups`, and `rows` (n, p) of groups with fewer than p."""
+    """The cross products of p variables within groups. Those of two parts of the data can be added.
+
+    Attributes
+    ----------
+    groups, products : ndarray, (G,) and (G, p, p)
+        The groups with at least p rows, sorted, and their cross products.
+    row_groups, rows : ndarray, (n,) and (n, p)
+        The smaller groups, whose rows take less room than their cross products and are kept instead.
+    """
 
     groups: IntArray
     products: FloatArray
@@ -35,7 +43,7 @@ class GroupProducts:
 
     @classmethod
     def of(cls, rows: FloatArray, codes: IntArray) -> GroupProducts:
-        """`rows` has one more than `codes`, of zeros."""
+        """Group `rows` (n + 1, p) by `codes` (n,). The last row is zeros, and pads groups to one size."""
         width = rows.shape[1]
         stacks = list(padded_groups(codes, rows.shape[1])) if len(codes) else []
         groups = np.concatenate([codes[:0], *(members for members, _ in stacks)])
@@ -53,15 +61,15 @@ class GroupProducts:
     def __add__(self, other: GroupProducts) -> GroupProducts:
         width = self.rows.shape[1]
         codes = np.append(self.row_groups, other.row_groups)
-        loose = self.of(np.vstack([self.rows, other.rows, np.zeros(width)]), codes)
-        if np.array_equal(self.groups, other.groups) and not len(loose.groups):
-            return replace(loose, groups=self.groups, products=self.products + other.products)
-        parts = self, other, loose
+        pooled = self.of(np.vstack([self.rows, other.rows, np.zeros(width)]), codes)
+        if np.array_equal(self.groups, other.groups) and not len(pooled.groups):
+            return replace(pooled, groups=self.groups, products=self.products + other.products)
+        parts = self, other, pooled
         groups = np.unique(np.concatenate([part.groups for part in parts]))
         products = np.zeros((len(groups), width, width))
         for part in parts:
             products[np.searchsorted(groups, part.groups)] += part.products
-        return replace(loose, groups=groups, products=products)
+        return replace(pooled, groups=groups, products=products)
 
     def as_rows(self) -> tuple[FloatArray, IntArray]:
         """Return rows (p, n) with these cross products, and their groups."""
@@ -79,16 +87,18 @@ class GroupProducts:
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """How condensed rows relate to the `nobs` real ones.
+    """How condensed rows relate to the `nobs` original ones.
 
     Attributes
     ----------
-    sources, places : ndarray
-        A real row of the same group for each condensed one, and the other way round.
+    sources : ndarray
+        For each condensed row, the index of an original row of its group.
+    places : ndarray
+        For each original row, the index of a condensed row of its group. Empty without effects.
     counts : ndarray
-        How many real rows each stands for.
+        How many original rows each condensed one stands for.
     effects : Effects, optional
-        The absorbed effects of the real rows.
+        The absorbed effects of the original rows.
     """
 
     nobs: int
@@ -100,7 +110,11 @@ class Origin:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CondensedRows(Rows):
-    """`root_weights` is the constant's row. There are `effects` only if each group lies in one level."""
+    """Condensed rows, and their clusters in each of the `ways`.
+
+    `root_weights` is the constant, condensed like any variable. `effects` is None unless each group lies in
+    one level of every effect.
+    """
 
     origin: Origin
     ways: tuple[IntArray, ...]
@@ -115,12 +129,14 @@ class CondensedRows(Rows):
 
     @cached_property
     def hat(self) -> Hat:
-        return _CondensedHat(self.controls, self.instruments, self.effects, self)
+        return _CondensedHat(self.controls, self.instruments, self.effects, rows=self)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _CondensedHat(Hat):
-    rows: Any = None
+    """A hat matrix that takes the number of rows and the effects from the original data."""
+
+    rows: CondensedRows
 
     def average_factor(self, clusters: IntArray, n_columns: int) -> float:
         origin = self.rows.origin
@@ -128,5 +144,5 @@ class _CondensedHat(Hat):
         return origin.nobs / (origin.nobs - n_columns - crossing)
 
     def basis_across(self, clusters: IntArray) -> tuple[FloatArray, bool]:
-        basis, is_whole = super().basis_across(clusters)
-        return basis, is_whole if self.effects else self.rows.stays_absorbed(clusters)
+        basis, is_complete = super().basis_across(clusters)
+        return basis, is_complete if self.effects else self.rows.stays_absorbed(clusters)

@@ -1,4 +1,30 @@
-"""Fixed effects with many levels, removed without making their dummies."""
+"""The absorber: it regresses series on fixed effects with many levels, without dense dummies.
+
+An effect is a categorical variable, such as the firm, and its levels are the categories. By the
+Frisch-Waugh-Lovell theorem, a model fitted to the residuals on the effects' dummies has the slopes of
+the model that includes those dummies. `Effects.removed_from` gives such residuals.
+
+Method
+------
+Let D₁ be the dummies of the widest effect, which has the most levels, and D₂ those of all the others.
+Each dummy is weighted and scaled to unit length. A row is in one level of an effect, so D₁'D₁ = I. With
+C = D₂'D₁ and G = D₂'D₂, both sparse, the normal equations of y = D₁a + D₂b are
+
+    (G - CC')b = D₂'y - C·D₁'y,        a = D₁'y - C'b.
+
+1. With one effect there is no b, and the fit is each level's weighted mean.
+2. Otherwise the first equation, the reduced system, is solved for b. It has one unknown for each level
+   of the other effects. It is singular, since each effect's dummies add up to the constant, but every
+   solution gives the same fit. `_solve_reduced` factors it if it is small, and else runs conjugate
+   gradients, whose steps use only C and G. There are no alternating projections over the rows.
+3. The second equation gives a.
+
+The series enter only through their sums by level, D'y. So data that are too large for memory need one
+pass to collect those, and `values_from` does the rest (see `basis.Variables.without_effects`).
+
+Fits also need the degrees of freedom that the effects use (`rank`, `nested_df`, `crossing_df`), and
+some covariances each row's `leverage`.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +32,6 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -20,28 +45,40 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
 from weakid.storage.records import stored
 
-# The effects' system has unit diagonal, and an eigenvalue below this is a redundant dummy.
+# The dummies have unit length, so an eigenvalue of the reduced system below this marks a redundant one.
 _REDUNDANT = 1e-10
-# Conjugate gradients stop at this share of a series' length, so absorbing equals the dummy fit.
+# A reduced system of up to this many equations is factored without trying conjugate gradients.
+_ALWAYS_FACTORED = 200
+# Conjugate gradients stop when the system's residual is this share of the series' Euclidean norm. It is
+# so small that absorbing an effect gives the same digits as including its dummies.
 _TOLERANCE = 1e-13
-# A variable is constant in a level if less than this share of its sum of squares is left.
+# Their limit of steps if the system could be factored instead, and if it is too large for that.
+_STEPS_BEFORE_FACTORING = 500
+_MOST_STEPS = 100_000
+# A slope's variable is constant in a level if demeaning leaves less than this share of its sum of squares.
 _CONSTANT = 1e-24
-# From this many pairs of levels times series, threads share the series.
+# Threads share the series if their number times the nonzero entries of C exceeds this.
 _THREADED_WORK = 10**6
 
 
 @stored("Effects", "codes root_weights slopes")
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Each row's level of each effect, numbered from 0 without gaps, the widest effect first.
+    """The absorbed effects of a model. Every series given to it is already multiplied by `root_weights`.
 
-    That one is removed by subtracting means. The others solve the small system that is left.
-    Series carry `root_weights` already.
-
-    An entry of `slopes` that is not None makes its effect a slope on that variable in each level. It
-    follows the intercepts of the same levels, and is removed with them.
-
-    Rows that share all their levels may stand as one, with their total weight and their `multiplicity`.
+    Attributes
+    ----------
+    codes : tuple of ndarray, (n,)
+        For each effect, each row's level, numbered from 0 with none unused. The widest effect is first.
+    root_weights : ndarray, (n,), optional
+        The square roots of the rows' weights.
+    slopes : tuple of ndarray or None
+        For each effect, None if it is an intercept for each level. A variable (n,) makes it a slope on
+        that variable for each level, as with state trends. A slope comes right after the intercepts of
+        the same levels, or after another slope of theirs. The widest effect's slopes are part of D₁.
+    multiplicity : ndarray, (n,), optional
+        Given if each "row" stands for this many rows that share all their levels, as for Dask frames and
+        frequency weights. Its weight is then their total weight.
     """
 
     codes: tuple[IntArray, ...]
@@ -50,17 +87,20 @@ class Effects:
     multiplicity: IntArray | None = None
 
     def __post_init__(self) -> None:
-        vars(self)["slopes"] = self.slopes or (None,) * len(self.codes)
+        object.__setattr__(self, "slopes", self.slopes or (None,) * len(self.codes))
 
     @cached_property
     def counts(self) -> tuple[int, ...]:
+        """The number of levels of each effect."""
         return tuple(int(codes.max()) + 1 for codes in self.codes)
 
     @cached_property
     def entries(self) -> list[FloatArray]:
-        """Each effect's one entry in each row, unweighted, such that its weighted columns are orthonormal.
+        """For each effect, each row's one nonzero entry (n,) in its columns, before weighting.
 
-        A slope is orthogonal to what precedes it in its level, and is zero if nothing is left of it.
+        They are scaled so that the weighted columns are orthonormal. An intercept's entry is one over the
+        root of its level's total weight. A slope's is its variable, made orthogonal to the intercept and
+        earlier slopes of its level, and zero in a level where nothing is left of it.
         """
         weights = np.ones(len(self.codes[0])) if self.root_weights is None else self.root_weights**2
         found: list[FloatArray] = []
@@ -70,16 +110,18 @@ class Effects:
                 entry = (np.bincount(codes, weights) ** -0.5)[codes]
             else:
                 entry = slope.astype(float)
-                for earlier in 2 * found[start:]:  # twice, since a year's mean is far from zero
+                # Gram-Schmidt runs twice, since once loses digits if the mean is large, as a year's is.
+                for earlier in 2 * found[start:]:
                     entry -= earlier * np.bincount(codes, weights * earlier * entry)[codes]
-                left, whole = (np.bincount(codes, weights * x**2) for x in (entry, slope))
-                entry /= np.sqrt(np.where(left > _CONSTANT * whole, left, np.inf))[codes]
+                left = np.bincount(codes, weights * entry**2)
+                varies = left > _CONSTANT * np.bincount(codes, weights * slope**2)
+                entry /= np.sqrt(np.where(varies, left, np.inf))[codes]
             found.append(entry)
         return found
 
     @cached_property
     def dummies(self) -> list[sparse.csc_array]:
-        """The weighted columns of each effect, (levels, n)."""
+        """The weighted, orthonormal columns of each effect, transposed to (levels, n)."""
         root = 1 if self.root_weights is None else self.root_weights
         pointers = np.arange(len(self.codes[0]) + 1)
         return [
@@ -88,40 +130,45 @@ class Effects:
         ]
 
     @cached_property
-    def _n_first(self) -> int:
-        """The widest effect and its slopes, which are orthogonal and need no system."""
+    def _n_widest(self) -> int:
+        """The number of leading effects that make up D₁: the widest one and its slopes."""
         return next((at for at, x in enumerate(self.slopes) if at and x is None), len(self.slopes))
 
-    def _is_live(self, at: int) -> BoolArray:
+    def _nonzero_columns(self, at: int) -> BoolArray:
+        """Mark the levels of effect `at` that have a column: for a slope, those in which it varies."""
         if self.slopes[at] is None:
             return np.ones(self.counts[at], dtype=bool)
         return np.bincount(self.codes[at], self.entries[at] != 0) > 0
 
     def only(self, chosen: Sequence[bool] | BoolArray) -> Effects | None:
-        """Return some of the effects, or None. Slopes go with their intercepts."""
+        """Return the `chosen` effects, or None if there are none. A slope needs its intercepts."""
         codes = tuple(itertools.compress(self.codes, chosen))
         slopes = tuple(itertools.compress(self.slopes, chosen))
         return Effects(codes, self.root_weights, slopes, self.multiplicity) if codes else None
 
     @property
     def widest(self) -> Effects:
-        return Effects(self.codes[: self._n_first], self.root_weights, self.slopes[: self._n_first])
+        """The widest effect with its slopes, D₁."""
+        return Effects(
+            self.codes[: self._n_widest], self.root_weights, self.slopes[: self._n_widest]
+        )
 
     @property
     def n_other_levels(self) -> int:
-        return sum(self.counts[self._n_first :])
+        """The number of columns of D₂, which is the size of the reduced system."""
+        return sum(self.counts[self._n_widest :])
 
     @cached_property
-    def _system(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The other effects' cross products with the first, and with each other."""
-        first = range(self._n_first)
-        others = range(self._n_first, len(self.codes))
-        cross, own = (
-            [[self._product(i, j) for j in part] for i in others] for part in (first, others)
-        )
+    def _cross_products(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """C = D₂'D₁ and G = D₂'D₂."""
+        widest = range(self._n_widest)
+        others = range(self._n_widest, len(self.codes))
+        cross = [[self._product(i, j) for j in widest] for i in others]
+        own = [[self._product(i, j) for j in others] for i in others]
         return _joined(cross), _joined(own)
 
     def _product(self, i: int, j: int) -> sparse.csr_array:
+        """Return the cross products of the dummies of effects i and j, (levels of i, levels of j)."""
         shape = self.counts[i], self.counts[j]
         if i == j and self.slopes[i] is None:
             return sparse.csr_array(sparse.identity(shape[0]))
@@ -129,26 +176,28 @@ class Effects:
         if shape[0] * shape[1] <= len(values):
             cells = self.codes[i] * shape[1] + self.codes[j]
             return sparse.csr_array(np.bincount(cells, values, shape[0] * shape[1]).reshape(shape))
-        # Few pairs of levels repeat here, and adding those up would take a sort.
+        # There are more pairs of levels than rows, so few repeat. Those stay as duplicate entries,
+        # which sparse products add up, because merging them would take a sort.
         by_level = memberships(self.codes[i], values, shape[0]).tocsr()
         return sparse.csr_array(
             (by_level.data, self.codes[j][by_level.indices], by_level.indptr), shape
         )
 
     @cached_property
-    def _root(self) -> FloatArray:
-        """A with A'A a generalized inverse of the small system; its rows count the system's rank."""
-        cross, own = self._system
+    def _inverse_root(self) -> FloatArray:
+        """A such that A'A is the pseudo-inverse of G - CC'. Its number of rows is that matrix's rank."""
+        cross, own = self._cross_products
         values, vectors = linalg.eigh((own - cross @ cross.T).toarray())
         kept = values > _REDUNDANT
         return vectors.T[kept] / np.sqrt(values[kept])[:, None]
 
     @property
-    def _is_small(self) -> bool:
+    def _can_factor(self) -> bool:
+        """Whether the reduced system is small enough for the eigendecomposition in `_inverse_root`."""
         return self.n_other_levels <= thresholds.MOST_DIRECT_LEVELS
 
     def removed_from(self, series: FloatArray, overwrite: bool = False) -> FloatArray:
-        """Return the residuals of each series (..., n) on all the dummies."""
+        """Return the residuals of each series (..., n) on all the dummies, in place if `overwrite`."""
         flat = series.reshape(-1, series.shape[-1])
         residuals = flat if overwrite else flat.copy()
         for dummies, levels in zip(self.dummies, self._regress(flat), strict=True):
@@ -157,64 +206,101 @@ class Effects:
         return residuals.reshape(series.shape)
 
     def values_in(self, series: FloatArray) -> list[FloatArray]:
-        """Return each level's coefficient on its `entries`. Only sums over the effects are unique."""
+        """Return each effect's coefficients (levels,) on its `entries`, for one series (n,).
+
+        With several effects they are not unique, but each row's sum over the effects is.
+        """
         return [levels[:, 0] for levels in self._regress(series[None])]
 
-    def values_from(self, sums: Sequence[FloatArray], sizes: FloatArray) -> tuple[FloatArray, ...]:
-        """Return each level's effects on several series, given their weighted sums in it and their lengths.
+    def values_from(self, sums: Sequence[FloatArray], norms: FloatArray) -> tuple[FloatArray, ...]:
+        """Return the fitted effects of s series from their sums by level, without reading the rows.
 
-        Those of a slope are sums times its `entries`, and effects per unit of them.
+        Parameters
+        ----------
+        sums : sequence of ndarray, (levels, s)
+            For each effect, the weighted sums of the series in each level. For a slope, the series
+            are multiplied by its `entries` first.
+        norms : ndarray, (s,)
+            The Euclidean norms of the weighted series, which scale the solver's tolerance.
+
+        Returns
+        -------
+        tuple of ndarray, (levels, s)
+            For each effect, what a row of each level gets: for a slope, per unit of its `entries`.
         """
         scales = [
-            1 if x is not None else self.level_weights(at)[:, None] ** -0.5
-            for at, x in enumerate(self.slopes)
+            1 if slope is not None else self.level_weights(at)[:, None] ** -0.5
+            for at, slope in enumerate(self.slopes)
         ]
-        found = self._regress_sums(
-            [x * scale for x, scale in zip(sums, scales, strict=True)], sizes
-        )
+        scaled = [x * scale for x, scale in zip(sums, scales, strict=True)]
+        found = self._regress_sums(scaled, norms)
         return tuple(x * scale for x, scale in zip(found, scales, strict=True))
 
     def level_weights(self, at: int) -> FloatArray:
+        """Return the total weight of each level of effect `at`."""
         return np.bincount(
             self.codes[at], None if self.root_weights is None else self.root_weights**2
         )
 
     @property
     def sloped_entries(self) -> tuple[FloatArray | None, ...]:
+        """The `entries` of each slope, and None for each intercept."""
         return tuple(None if x is None else self.entries[at] for at, x in enumerate(self.slopes))
 
     def _regress(self, flat: FloatArray) -> list[FloatArray]:
+        """Return each effect's coefficients (levels, s) on its `dummies`, for series (s, n)."""
         sums = [np.array([dummies @ row for row in flat]).T for dummies in self.dummies]
         return self._regress_sums(sums, np.sqrt(squared_norm(flat)))
 
-    def _regress_sums(self, sums: list[FloatArray], sizes: FloatArray) -> list[FloatArray]:
-        if len(sums) == self._n_first:
-            return sums
-        cross = self._system[0]
-        first = np.vstack(sums[: self._n_first])
-        rest = np.vstack(sums[self._n_first :])
+    def _regress_sums(self, sums: list[FloatArray], norms: FloatArray) -> list[FloatArray]:
+        """Solve the normal equations, given each effect's part (levels, s) of D'y and each ‖y‖."""
+        if len(sums) == self._n_widest:
+            return sums  # D₁ is orthonormal, so a = D₁'y
+        cross = self._cross_products[0]
+        widest_sums = np.vstack(sums[: self._n_widest])
+        other_sums = np.vstack(sums[self._n_widest :])
 
         def solved(series: IntArray) -> FloatArray:
-            own = np.ascontiguousarray(first[:, series])
-            others = self._solve(rest[:, series] - cross @ own, sizes[series])
-            return np.vstack([own - cross.T @ others, others])
+            widest = np.ascontiguousarray(widest_sums[:, series])
+            others = self._solve_reduced(other_sums[:, series] - cross @ widest, norms[series])
+            return np.vstack([widest - cross.T @ others, others])
 
-        count = min(n_threads(), len(sizes)) if cross.nnz * len(sizes) > _THREADED_WORK else 1
-        run: Any = in_threads if count > 1 else map
-        values = np.hstack(list(run(solved, np.array_split(np.arange(len(sizes)), count))))
+        count = min(n_threads(), len(norms)) if cross.nnz * len(norms) > _THREADED_WORK else 1
+        batches = np.array_split(np.arange(len(norms)), count)
+        values = np.hstack(list(in_threads(solved, batches))) if count > 1 else solved(batches[0])
         return np.split(values, np.cumsum(self.counts[:-1]))
 
-    def _solve(self, right: FloatArray, sizes: FloatArray) -> FloatArray:
-        """Solve by conjugate gradients, or by factoring where the system is tiny or they stall."""
-        cross, own = self._system
-        if len(right) <= 200:
-            return self._root.T @ (self._root @ right)
+    def _solve_reduced(self, right: FloatArray, norms: FloatArray) -> FloatArray:
+        """Return a solution b of the reduced system (G - CC')b = `right`, for each of s series.
+
+        A system of at most `_ALWAYS_FACTORED` equations is solved by its pseudo-inverse. A larger one is
+        solved by conjugate gradients (Hestenes and Stiefel 1952) from zero, all series in step. Dummies of
+        unit length make G's diagonal one, and there is no other preconditioner. The iteration ends when:
+
+        1. every series' residual is at most `_TOLERANCE` times its norm, which is success; or
+        2. `_STEPS_BEFORE_FACTORING` steps have passed and `_can_factor`: the pseudo-inverse is used; or
+        3. `_MOST_STEPS` have passed, which raises NotComputableError. Convergence is slow where few rows
+           link the levels, as when few workers move between firms.
+
+        Parameters
+        ----------
+        right : ndarray, (n_other_levels, s)
+        norms : ndarray, (s,)
+            The Euclidean norm of each series y.
+
+        Returns
+        -------
+        ndarray, (n_other_levels, s)
+        """
+        cross, own = self._cross_products
+        if len(right) <= _ALWAYS_FACTORED:
+            return self._inverse_root.T @ (self._inverse_root @ right)
         solution = np.zeros_like(right)
         residual = right.copy()
         direction = right.copy()
         squared = (residual**2).sum(axis=0)
-        goal = (_TOLERANCE * sizes) ** 2
-        for _ in range(500 if self._is_small else 100_000):
+        goal = (_TOLERANCE * norms) ** 2
+        for _ in range(_STEPS_BEFORE_FACTORING if self._can_factor else _MOST_STEPS):
             active = squared > goal
             if not active.any():
                 return solution
@@ -227,40 +313,48 @@ class Effects:
             residual -= step * image
             previous = squared
             squared = (residual**2).sum(axis=0)
-            direction = (
-                residual
-                + np.divide(squared, previous, out=np.zeros_like(squared), where=active) * direction
-            )
-        if not self._is_small:
+            ratio = np.divide(squared, previous, out=np.zeros_like(squared), where=active)
+            direction = residual + ratio * direction
+        if not self._can_factor:
             raise NotComputableError(
                 "The absorbed effects are too loosely connected to be solved for."
             )
-        return self._root.T @ (self._root @ right)
+        return self._inverse_root.T @ (self._inverse_root @ right)
 
     @cached_property
     def rank(self) -> int:
-        """The number of independent dummies: exact, unless three or more effects are all wide."""
-        first = self._n_first
+        """The number of linearly independent dummies, which is the degrees of freedom that they use.
+
+        It is exact for one effect with any slopes, for two effects without slopes, and wherever the
+        reduced system can be factored. Otherwise only the redundancies that a pair of effects shows are
+        found, so it can be too large, which makes standard errors a little conservative.
+        """
+        first = self._n_widest
         sloped = [at for at, x in enumerate(self.slopes) if x is not None]
-        if first == len(self.codes) or (len(self.codes) > 2 and self._is_small):
-            others = len(self._root) if first < len(self.codes) else 0
-            return sum(int(self._is_live(at).sum()) for at in range(first)) + others
+        if first == len(self.codes) or (len(self.codes) > 2 and self._can_factor):
+            others = len(self._inverse_root) if first < len(self.codes) else 0
+            return sum(int(self._nonzero_columns(at).sum()) for at in range(first)) + others
         if sloped:
-            # The slopes' sum is redundant if another effect holds their variable, as years hold a trend.
-            plain = Effects(
-                tuple(c for c, x in zip(self.codes, self.slopes, strict=True) if x is None),
-                self.root_weights,
+            # One slope is redundant if its variable is constant within the levels of some effect, as a
+            # trend is within years: the slopes of all levels then add up to a sum of that effect's dummies.
+            plain = self.only([slope is None for slope in self.slopes])
+            assert plain is not None
+            is_redundant = [any(plain.nested_in(np.asarray(self.slopes[at]))) for at in sloped]
+            return (
+                plain.rank
+                + sum(int(self._nonzero_columns(at).sum()) for at in sloped)
+                - sum(is_redundant)
             )
-            is_held = [any(plain.nested_in(np.asarray(self.slopes[at]))) for at in sloped]
-            return plain.rank + sum(int(self._is_live(at).sum()) for at in sloped) - sum(is_held)
-        # Each connected group of levels of two effects has one dummy too many.
+        # Each connected component of two effects' levels has one redundant dummy. For a third or later
+        # effect, only the earlier one that shows the most is counted.
         redundant = (
-            max(self._components(i, j) for i in range(j)) for j in range(1, len(self.codes))
+            max(self._n_components(i, j) for i in range(j)) for j in range(1, len(self.codes))
         )
         return sum(self.counts) - sum(redundant)
 
-    def _components(self, i: int, j: int) -> int:
-        links = self._system[0] if len(self.codes) == 2 else self._product(j, i)
+    def _n_components(self, i: int, j: int) -> int:
+        """Count the connected components of the graph in which each row links its levels of i and j."""
+        links = self._cross_products[0] if len(self.codes) == 2 else self._product(j, i)
         size = self.counts[i] + self.counts[j]
         pointers = np.concatenate(
             [np.zeros(self.counts[i], dtype=links.indptr.dtype), links.indptr]
@@ -270,16 +364,17 @@ class Effects:
 
     def nested_in(self, clusters: IntArray) -> list[bool]:
         """Tell for each effect whether each of its levels lies within one cluster."""
-        # The first rows usually show that an effect cuts across.
+        # A cheap look at the first rows usually settles that an effect is not nested.
         return [
             is_nested(codes[: 2 * count], clusters[: 2 * count]) and is_nested(codes, clusters)
             for codes, count in zip(self.codes, self.counts, strict=True)
         ]
 
     def on_rows(self, kept: BoolArray) -> Effects:
+        """Return the effects of the rows that are `kept`, with the remaining levels numbered anew."""
         codes = tuple(np.unique(way[kept], return_inverse=True)[1] for way in self.codes)
-        root, *slopes = (None if x is None else x[kept] for x in (self.root_weights, *self.slopes))
-        return Effects(codes, root, tuple(slopes))
+        root = None if self.root_weights is None else self.root_weights[kept]
+        return Effects(codes, root, tuple(None if x is None else x[kept] for x in self.slopes))
 
     def split(self, clusters: IntArray) -> tuple[Effects | None, Effects | None]:
         """Return the effects that are nested in the clusters, and those that cut across them."""
@@ -287,15 +382,17 @@ class Effects:
         return self.only(nested), self.only(~nested)
 
     def crossing_df(self, clusters: IntArray) -> float:
-        """Return the degrees of freedom whose removal shrinks the variance of the clusters' sums.
+        """Return the degrees of freedom by which the effects bias a clustered variance downward.
 
-        A level counts as the share of its pairs of rows that lie in different clusters.
+        Removing a level's mean shrinks the clusters' sums only so far as the level spans clusters. So each
+        level counts as the share of its pairs of rows that lie in different clusters: 0 if it is nested,
+        and 1 if each of its rows is in another cluster.
         """
         total = 0.0
         for codes, nested in zip(self.codes, self.nested_in(clusters), strict=True):
             if not nested:
                 sizes = 1.0 * np.bincount(codes, self.multiplicity)
-                apart = sizes**2 - _squared_cells(codes, clusters, self.multiplicity)
+                apart = sizes**2 - _squared_cell_sizes(codes, clusters, self.multiplicity)
                 total += np.sum(apart / np.maximum(sizes * (sizes - 1), 1))
         return min(total, self.rank)
 
@@ -304,7 +401,10 @@ class Effects:
         return sparse.vstack(self.dummies).toarray()
 
     def nested_df(self, clusters: tuple[IntArray, ...]) -> int:
-        """Return the degrees of freedom that only effects nested in some clustering use."""
+        """Return the degrees of freedom that only effects nested in one of the clusterings use.
+
+        A clustered covariance leaves them out of its small-sample factor. The constant is not among them.
+        """
         nested = np.any([self.nested_in(way) for way in clusters], axis=0)
         if not nested.any():
             return 0
@@ -313,41 +413,42 @@ class Effects:
 
     @cached_property
     def leverage(self) -> FloatArray:
-        """Each row's leverage in the regression on the dummies."""
-        leverage = np.sum([part.data**2 for part in self.dummies[: self._n_first]], axis=0)
-        if len(self.codes) == self._n_first:
+        """Each row's leverage in the regression on the dummies, (n,).
+
+        It is the row's sum of squares in an orthonormal basis of them: D₁, and (D₂ - D₁C')A' with A the
+        `_inverse_root`. The second part is formed a few columns at a time.
+        """
+        leverage = np.sum([part.data**2 for part in self.dummies[: self._n_widest]], axis=0)
+        if len(self.codes) == self._n_widest:
             return leverage
-        if not self._is_small:
+        if not self._can_factor:
             raise NotComputableError(
-                f"HC2 and HC3 need leverages, which are limited to {thresholds.MOST_DIRECT_LEVELS:,} absorbed levels "
-                "beside the widest effect's. Use 'HC1' or 'cluster'."
+                f"HC2 and HC3 need leverages, which are limited to {thresholds.MOST_DIRECT_LEVELS:,} "
+                "absorbed levels beside the widest effect's. Use 'HC1' or 'cluster'."
             )
-        first, others = (
-            sparse.vstack(x, "csc")
-            for x in (self.dummies[: self._n_first], self.dummies[self._n_first :])
-        )
-        for part in chunks(len(self._root), 2**22 // len(leverage)):
-            root = self._root[part].T
-            leverage = leverage + (
-                (others.T @ root - first.T @ (self._system[0].T @ root)) ** 2
-            ).sum(axis=1)
+        widest = sparse.vstack(self.dummies[: self._n_widest], "csc")
+        others = sparse.vstack(self.dummies[self._n_widest :], "csc")
+        for part in chunks(len(self._inverse_root), 2**22 // len(leverage)):
+            root = self._inverse_root[part].T
+            orthonormal = others.T @ root - widest.T @ (self._cross_products[0].T @ root)
+            leverage = leverage + (orthonormal**2).sum(axis=1)
         return leverage
 
 
 def _joined(blocks: list[list[sparse.csr_array]]) -> sparse.csr_array:
+    """Join a grid of sparse blocks, without copying a single one."""
     is_single = len(blocks) == len(blocks[0]) == 1
     return blocks[0][0] if is_single else sparse.csr_array(sparse.bmat(blocks, "csr"))
 
 
-def _squared_cells(codes: IntArray, clusters: IntArray, counts: IntArray | None) -> FloatArray:
-    """Return, for each level, the sum over clusters of its squared number of rows in them."""
+def _squared_cell_sizes(codes: IntArray, clusters: IntArray, counts: IntArray | None) -> FloatArray:
+    """Return, for each level, the sum over clusters of the squared number of its rows in the cluster."""
     width = int(clusters.max()) + 1
     keys = codes.astype(np.int64) * width + clusters
     if counts is None:
         # Short integers sort twice as fast.
-        cells, sizes = np.unique(
-            keys.astype(np.int32) if keys.max() < 2**31 else keys, return_counts=True
-        )
+        short = keys.astype(np.int32) if keys.max() < 2**31 else keys
+        cells, sizes = np.unique(short, return_counts=True)
     else:
         cells, places = np.unique(keys, return_inverse=True)
         sizes = np.bincount(places, counts)

@@ -1,7 +1,7 @@
-"""Tall matrices that are never formed: a few sparse or narrow blocks, times a small matrix.
+"""Tall matrices that are kept as a product: a few sparse or narrow blocks, times a small matrix.
 
-Dummies with an effect partialled out are dense, but they are the dummies and the effect's own dummies
-times such a matrix. Their cross products then cost as much as the blocks have nonzero entries.
+Dummies Z with an effect's dummies D partialled out are dense, but equal [Z D] times a small matrix. In
+that form their cross products cost only as much as Z and D have nonzero entries.
 """
 
 from __future__ import annotations
@@ -23,9 +23,11 @@ from weakid.core.types import FloatArray, IntArray
 # A NumPy array or a SciPy sparse array, whichever multiplies faster.
 Matrix = Any
 
-# Matrices up to the first size are dense, and from the last on they stay as they are or become sparse.
+# A matrix of up to this many entries is always made dense.
 _SMALL = 5e4
-_WORTH_A_LOOK = 1e6
+# A dense matrix of more entries than this is checked for zeros.
+_CHECKED_FOR_ZEROS = 1e6
+# A sparse matrix of more entries than this is never made dense.
 _LARGE = 3e7
 # The shares of nonzero entries above which dense products win, and below which sparse ones do.
 _DENSE_SHARE = 0.08
@@ -40,7 +42,7 @@ def compact(matrix: Matrix) -> Matrix:
     if sparse.issparse(matrix):
         is_dense = size <= _SMALL or (_DENSE_SHARE * size < matrix.nnz and size <= _LARGE)
         return matrix.toarray() if is_dense else sparse.csr_array(matrix)
-    is_sparse = size > _WORTH_A_LOOK and np.count_nonzero(matrix) < _SPARSE_SHARE * size
+    is_sparse = size > _CHECKED_FOR_ZEROS and np.count_nonzero(matrix) < _SPARSE_SHARE * size
     return sparse.csr_array(matrix) if is_sparse else matrix
 
 
@@ -59,9 +61,10 @@ def _total(matrices: Iterable[Matrix]) -> Matrix:
 
 def inner(first: Matrix, second: Matrix) -> float:
     """Return the sum of the products of the entries."""
-    if sparse.issparse(first) or sparse.issparse(second):
-        first, second = (first, second) if sparse.issparse(first) else (second, first)
+    if sparse.issparse(first):
         return float(first.multiply(second).sum())
+    if sparse.issparse(second):
+        return float(second.multiply(first).sum())
     return float(np.einsum("ij,ij->", first, second))
 
 
@@ -78,7 +81,8 @@ def assembled(grid: Sequence[Sequence[Matrix]]) -> Matrix:
     filled = sum(part.nnz if sparse.issparse(part) else part.size for part in parts)
     size = sum(heights) * sum(widths)
     is_dense = size <= _SMALL or filled > _DENSE_SHARE * size
-    convert, zeros = (dense, np.zeros) if is_dense else (sparse.csr_array, sparse.csr_array)
+    convert = dense if is_dense else sparse.csr_array
+    zeros = np.zeros if is_dense else sparse.csr_array
     blocks = [
         [
             zeros((height, width)) if part is None else convert(part)
@@ -115,6 +119,7 @@ class Factored:
         return Factored(self.blocks + other.blocks, assembled([[self.weights], [other.weights]]))
 
     def beside(self, other: Factored) -> Factored:
+        """Return the columns of both matrices side by side."""
         weights = assembled([[self.weights, None], [None, other.weights]])
         return Factored(self.blocks + other.blocks, weights)
 
@@ -167,5 +172,6 @@ class Factored:
         return self._split(np.ascontiguousarray(dense(self.weights)))
 
     def _split(self, weights: Matrix) -> list[Matrix]:
+        """Split the rows of `weights` into those that multiply each block."""
         starts = np.cumsum([0, *(block.shape[1] for block in self.blocks)])
         return [weights[start:stop] for start, stop in itertools.pairwise(starts)]

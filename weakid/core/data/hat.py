@@ -13,7 +13,6 @@ from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import ClusterBlocks
 
-# Absorbed effects enter exactly while the rows times their levels stay below this, 160 MB.
 AVERAGED_EFFECTS = (
     "The absorbed effects have too many levels for each one's leverage, so the adjustment for leverage is "
     "an approximation that takes their average."
@@ -27,6 +26,7 @@ def has_few_dummies(effects: Effects, nobs: int) -> bool:
 
 
 def has_quick_leverage(effects: Effects, nobs: int) -> bool:
+    """Tell whether the exact leverage of all the effects is cheap to compute."""
     return nobs * effects.n_other_levels <= thresholds.EXACT_LEVERAGE_ENTRIES
 
 
@@ -40,7 +40,7 @@ def crosses_with_few_dummies(effects: Effects, clusters: IntArray, nobs: int) ->
 
 @dataclass(frozen=True, eq=False)
 class Hat:
-    """The projection on absorbed `effects`, and on `controls` and `regressors`, both orthonormal.
+    """The projection on absorbed `effects`, and on orthonormal `controls` (c, n) and `regressors` (k, n).
 
     Nothing is computed until a covariance asks, so every caller can pass one.
     """
@@ -51,6 +51,7 @@ class Hat:
 
     @cached_property
     def regressor_leverage(self) -> FloatArray:
+        """The regressors' part of the diagonal."""
         return squared_norm(self.regressors.T)
 
     @cached_property
@@ -64,29 +65,38 @@ class Hat:
         return self.own_leverage + (0 if self.effects is None else self.effects.leverage)
 
     def quick_leverage(self) -> FloatArray:
-        """The diagonal. Where that would take long, effects beside the widest count as even."""
+        """Return the diagonal, or an approximation unless `has_quick_leverage`.
+
+        That is exact but for the effects beside the widest. Their total leverage, which is their rank, is
+        spread over the rows in proportion to one minus the leverage that each has without them.
+        """
         effects = self.effects
         nobs = self.regressors.shape[1]
         if effects is None or has_quick_leverage(effects, nobs):
             return self.leverage
-        widest = self.own_leverage + effects.widest.leverage
-        return widest + (1 - widest) * (effects.rank - effects.widest.rank) / (nobs - widest.sum())
+        known = self.own_leverage + effects.widest.leverage
+        return known + (1 - known) * (effects.rank - effects.widest.rank) / (nobs - known.sum())
 
     def cluster_blocks(self, clusters: IntArray) -> tuple[ClusterBlocks, float]:
-        """Return each cluster's block, and a factor on variances for the effects that those omit."""
-        basis, is_whole = self.basis_across(clusters)
-        return ClusterBlocks(basis, clusters), 1.0 if is_whole else self.average_factor(clusters, 0)
+        """Return each cluster's diagonal block, and the `average_factor` for any effects that they omit."""
+        basis, is_complete = self.basis_across(clusters)
+        return ClusterBlocks(basis, clusters), 1.0 if is_complete else self.average_factor(
+            clusters, 0
+        )
 
     def average_factor(self, clusters: IntArray, n_columns: int) -> float:
-        """Return the factor that makes up, on average, for the effects and so many other columns."""
+        """Return n/(n - d), which corrects a clustered variance for the average leverage.
+
+        d is `n_columns` plus the effects' `crossing_df`.
+        """
         omitted = n_columns + (self.effects.crossing_df(clusters) if self.effects else 0)
         return len(clusters) / (len(clusters) - omitted)
 
     def basis_across(self, clusters: IntArray) -> tuple[FloatArray, bool]:
-        """Return an orthonormal basis (L, n) of what cluster-wise adjustments must allow for.
+        """Return an orthonormal basis (L, n) for the clusters' leverage, and whether it is complete.
 
         Effects nested in the clusters change nothing (Pustejovsky and Tipton 2018, theorem 2) and
-        are left out. So are the others if they are too many, and the basis is then not whole.
+        are left out. So are the others if their dummies are too many, and the basis is then incomplete.
         """
         own = [self.controls, self.regressors]
         effects = self.effects

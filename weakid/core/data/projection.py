@@ -129,7 +129,7 @@ def change_basis(
     basis: FloatArray, sums: FloatArray, variance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the sums and their covariance for the combinations `basis` (..., s, r) of Y."""
-    (s, r) = basis.shape[-2:]
+    s, r = basis.shape[-2:]
     k = sums.shape[-1]
     pairs = np.einsum("...ac,...bd->...abcd", basis, basis)
     blocks = np.swapaxes(variance, -3, -2).reshape(*variance.shape[:-4], r * r, k * k)
@@ -250,10 +250,27 @@ def tails_of(standard: FloatArray, instruments: FloatArray) -> tuple[float, Floa
 def project(
     variables: Variables, factor: FloatArray, nobs: int, c: int, k: int, perfect_fit: bool
 ) -> tuple[Projection, FloatArray, Rows]:
-    """Reduce variables ordered W, Z, X, y, of which and of a constant `factor` is the triangular factor.
+    """Make the variables orthonormal, from their triangular factor alone.
 
-    Also returns the map from what `Columns.pieces` yields to the orthonormal variables, and their
-    `gram_root` rows. If the variables are shifted, the first control or the effects take the shifts up.
+    Parameters
+    ----------
+    variables : Variables
+        In the order W, Z, X, y, without collinear columns. If they are shifted, the first control is a
+        constant or there are absorbed effects.
+    factor : ndarray
+        What `Variables.triangular_factor` returns for them.
+    nobs, c, k : int
+        The numbers of rows, controls and instruments.
+    perfect_fit : bool
+        Whether W and X fit y exactly. Y's first variable is then zero.
+
+    Returns
+    -------
+    projection : Projection
+    basis : ndarray, (c + k + 1 + m, p + 1)
+        Times a piece from `Columns.pieces`, it gives the orthonormal W, Z and Y of those rows.
+    gram_root : Rows
+        A square root of the Gram matrix of those variables.
     """
     ones = factor[:, -1]
     factor = factor[:-1, :-1]
@@ -264,10 +281,14 @@ def project(
     outcome_first = np.roll(np.arange(size - ell), 1)
     upper = upper_factor(factor[c:, ell:])
     upper *= np.copysign(1, np.diag(upper))[:, None]
-    upper[-1, -1] = 1 if perfect_fit else upper[-1, -1]
+    if (
+        perfect_fit
+    ):  # y has no residual to scale, so invert with a placeholder and zero it afterwards
+        upper[-1, -1] = 1
     outcome_map = _invert_upper(upper)[:, outcome_first]
     if perfect_fit:
-        upper[-1, -1] = outcome_map[:, 0] = 0
+        upper[-1, -1] = 0
+        outcome_map[:, 0] = 0
 
     basis_map = np.zeros((len(variables.shift) + 1, size))
     basis_map[order[:ell], :ell] = exogenous_map
@@ -275,6 +296,7 @@ def project(
     basis_map[order[:c], ell:] = -exogenous_map[:c, :c] @ factor[:c, ell:] @ outcome_map
     coordinates = transpose(factor[c:, ell:] @ outcome_map)
 
+    # The controls' coefficients are reported for the variables as given, so the shifts are put back.
     unshifted = factor[:c].copy()
     if variables.shift.any() and not variables.fitted:
         unshifted[0] += ones[0] * variables.shift[order]
@@ -310,7 +332,11 @@ def split_rows(values: FloatArray, c: int, sums: FloatArray, **fields: Any) -> R
 def instrumenting_controls(
     projection: Projection, rows: Rows, rotation: FloatArray, count: int
 ) -> tuple[Projection, Rows]:
-    """Move the first `count` rotated controls to the ends of both Y and Z, for robust tests."""
+    """Return a model in which some controls are endogenous regressors that instrument themselves.
+
+    Robust tests can then restrict their coefficients. They are the first `count` rows of `rotation`
+    (c, c) times the orthonormal controls, and are appended to both Y and Z.
+    """
     loadings = linalg.block_diag(projection.loadings, np.eye(count))
     loadings[-count:, :-count] = rotation[:count] @ projection.control_sums
     extended = replace(
@@ -324,7 +350,8 @@ def instrumenting_controls(
     def change(rows: Rows) -> Rows:
         controls = rotation[count:] @ rows.controls
         moved = rotation[:count] @ rows.controls
-        instruments, outcomes = (np.vstack([x, moved]) for x in (rows.instruments, rows.outcomes))
+        instruments = np.vstack([rows.instruments, moved])
+        outcomes = np.vstack([rows.outcomes, moved])
         return Rows(controls, instruments, outcomes, extended.sums, rows.effects, rows.root_weights)
 
     return extended, rows.recombined(change)
@@ -350,6 +377,5 @@ def slope_restrictions(projection: Projection) -> FloatArray:
     matrix = np.linalg.inv(regressor_basis(projection))
     if projection.constant is None:
         return matrix
-    return (
-        rotation_to(np.append(projection.constant, np.zeros(projection.n_endogenous)))[1:] @ matrix
-    )
+    constant = np.append(projection.constant, np.zeros(projection.n_endogenous))
+    return rotation_to(constant)[1:] @ matrix

@@ -19,6 +19,7 @@ NEGATIVE = 1e-10
 Scores = Callable[[slice], FloatArray]
 # Not a power of two, at which the rows of a piece would compete for the same cache lines.
 _CHUNK_ROWS = 5000
+# A filter of this length or more is faster by the Fourier transform.
 _MANY_TAPS = 200
 
 
@@ -29,7 +30,7 @@ def bartlett_weights(lags: int) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class StackedRows:
-    """Variables (·, n) that stand for one array in `Products`, and are joined only slice by slice."""
+    """Arrays (·, n) that act as their vertical stack in `Products`, and are joined only slice by slice."""
 
     parts: tuple[FloatArray, ...]
     ndim = 2
@@ -47,7 +48,11 @@ class StackedRows:
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """The `Scores` that multiply each residual by each instrument, less `mean` times the row's `counts`."""
+    """`Scores` that are each of the `residuals` (..., r, n) times each of the `instruments` (..., k, n).
+
+    A slice of the rows gives (..., r·k, rows). `mean` (..., r, k) is subtracted from every row, `counts`
+    times if a row stands for so many.
+    """
 
     residuals: FloatArray
     instruments: FloatArray
@@ -66,7 +71,7 @@ class Products:
         return unbatched and self.residuals.shape[-1] > _CHUNK_ROWS
 
     def group_sums(self, codes: IntArray, count: int) -> FloatArray:
-        """Sum without forming the products: a residual weights the matrix of memberships."""
+        """Return the sums (r·k, count) within groups, as sparse products that never form the scores."""
         weighted = (memberships(codes, row, count) for row in self.residuals)
         sums = np.array([matrix @ column for matrix in weighted for column in self.instruments])
         if self.mean is not None:
@@ -105,7 +110,7 @@ def group_sums(scores: Scores, codes: IntArray) -> FloatArray:
         members = memberships(codes[rows], np.ones(size), count)
         return (members @ piece.reshape(-1, size).T).T.reshape(*piece.shape[:-1], count)
 
-    # Each piece makes a whole table of sums, so pieces are no shorter than that table.
+    # Each slice allocates sums for all the groups, so it should have at least as many rows.
     return sum_over_slices(part, len(codes), count)
 
 
@@ -119,7 +124,10 @@ def filtered(series: FloatArray, taps: FloatArray) -> FloatArray:
 
 
 def long_run_gram(scores: Scores, nobs: int, lag_weights: FloatArray) -> FloatArray:
-    """Newey and West (1987), with one filter over the rows in place of one product per lag."""
+    """Return the kernel-weighted sum of the scores' autocovariances (Newey and West 1987).
+
+    `lag_weights` are the kernel's weights from lag 0. One filter of the rows serves all the lags.
+    """
     lags = len(lag_weights) - 1
     taps = np.concatenate([lag_weights[:0:-1], [lag_weights[0] / 2], np.zeros(lags)])
 
@@ -133,6 +141,7 @@ def long_run_gram(scores: Scores, nobs: int, lag_weights: FloatArray) -> FloatAr
 
 
 def sum_over_slices(part: Scores, nobs: int, least: int = 0) -> FloatArray:
+    """Add up `part` over consecutive slices of the rows, which are at least `least` long."""
     first, *others = chunks(nobs, max(_CHUNK_ROWS, least))
     total = part(first)
     for rows in others:
@@ -143,8 +152,9 @@ def sum_over_slices(part: Scores, nobs: int, least: int = 0) -> FloatArray:
 def is_indefinite(variance: FloatArray) -> bool:
     """Tell whether some combination of the residuals has moments of negative variance.
 
-    `variance` is (r, k, r, k). Alternates between the worst combination of instruments and the
-    worst combination of residuals, from fixed starting points.
+    `variance` is (r, k, r, k). A negative eigenvalue is necessary but not enough, since only vectors a⊗b
+    matter. So this minimises over the instruments' b and the residuals' a in turn, for 8 rounds from 16·r
+    fixed starting points. It is a local search, and could miss a negative value.
     """
     r, k = variance.shape[:2]
     spectrum = np.linalg.eigvalsh(variance.reshape(r * k, r * k))

@@ -24,6 +24,7 @@ from weakid.errors import NotComputableError
 MAX_WIDTH = 10_000
 # A column is dependent if those before it leave less than this share of its sum of squares.
 _DEPENDENT_SHARE = 1e-10
+# The columns that `ordered_cholesky` factors at a time.
 _PANEL = 256
 
 
@@ -41,9 +42,9 @@ def require_width(effects: Effects | None, n_columns: int) -> None:
 
 
 class Span:
-    """Of absorbed `effects`, and blocks (n, ·) of `controls` and of `instruments`, all weighted.
+    """The column space of absorbed `effects`, blocks (n, ·) of `controls`, and `instruments` (n, k).
 
-    A dense block's columns have unit length, or had before some rows were dropped.
+    All are weighted. A dense block's columns have unit length, or had before some rows were dropped.
 
     Attributes
     ----------
@@ -104,12 +105,12 @@ class Span:
 
     @cached_property
     def controls(self) -> Factored:
-        """V."""
+        """V, the orthonormal controls and other effects, with the widest effect partialled out."""
         return (self.columns @ self.control_root).formed()
 
     @property
     def instruments(self) -> Factored:
-        """Q. Its weights are as large as `root`, so it is not kept."""
+        """Q, the orthonormal instruments. It is not cached, because its weights are as large as `root`."""
         return self.columns @ self.instrument_root
 
     def coordinates(self, series: FloatArray) -> FloatArray:
@@ -127,9 +128,9 @@ class Span:
     def partialled(self, series: FloatArray) -> FloatArray:
         """Return the residuals on the effects and the controls."""
         left = series - (self.cells @ (series @ self.cells).T).T
-        return (
-            left - self.controls.combination(self.controls.sums(left)) if self.n_controls else left
-        )
+        if not self.n_controls:
+            return left
+        return left - self.controls.combination(self.controls.sums(left))
 
     def residuals(self, series: FloatArray) -> FloatArray:
         """Return the residuals on everything."""
@@ -137,12 +138,12 @@ class Span:
 
     @cached_property
     def control_leverage(self) -> FloatArray:
-        """w, which counts the effects."""
+        """Each row's leverage in the effects and the controls: the diagonal of DD' + VV'."""
         return (self.cells**2).sum(axis=1) + (self.controls.row_squares() if self.n_controls else 0)
 
     @cached_property
     def instrument_leverage(self) -> FloatArray:
-        """p."""
+        """Each row's leverage in the partialled instruments: the diagonal of QQ'."""
         return self.instruments.row_squares()
 
     @property
@@ -151,9 +152,22 @@ class Span:
 
 
 def ordered_cholesky(products: FloatArray, floor: FloatArray) -> tuple[BoolArray, FloatArray]:
-    """Mark each column whose pivot is above its `floor`, and return the factor of those.
+    """Factor cross products by blocked Cholesky, skipping each column that earlier ones explain.
 
-    It does not pivot, so of dependent columns the last is dropped. `products` is overwritten.
+    Columns are never reordered, so of a dependent set the last is dropped.
+
+    Parameters
+    ----------
+    products : ndarray, (p, p)
+        It is overwritten.
+    floor : ndarray, (p,)
+        A column is skipped unless its residual sum of squares, the pivot, is above this.
+
+    Returns
+    -------
+    kept : ndarray of bool, (p,)
+    factor : ndarray
+        The upper triangular factor of the kept columns.
     """
     kept = np.ones(len(products), dtype=bool)
     for part in chunks(len(products), _PANEL):
@@ -174,6 +188,7 @@ def ordered_cholesky(products: FloatArray, floor: FloatArray) -> tuple[BoolArray
 
 
 def _skipping_cholesky(block: FloatArray, floor: FloatArray) -> tuple[BoolArray, FloatArray]:
+    """Do the same for one block, column by column. A skipped column leaves a row of zeros."""
     factor = np.zeros(block.shape)
     for j, row in enumerate(block):
         left = row[j:] - factor[:j, j] @ factor[:j, j:]

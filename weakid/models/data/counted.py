@@ -23,7 +23,11 @@ _T = TypeVar("_T")
 
 
 def linear_data(design: Design, name: str, needs_rows: bool) -> LinearData:
-    """Reduce a design. Rows with counts are repeated if they are few, since every method then exists."""
+    """Reduce a design, repeating rows by their frequency weights if the result fits in memory.
+
+    Every method works on repeated rows. Otherwise they give only sums, and the model `name` is refused
+    if it `needs_rows`.
+    """
     counts = design.sample.counts
     if counts is None:
         return LinearData.of(design)
@@ -54,7 +58,10 @@ class _CountedVariables(Variables):
     def total(
         self, task: Callable[[Columns], _T], merge: Callable[[_T, _T], _T] = added, least: int = 0
     ) -> _T:
-        """Go through the counts' binary digits. A result merged with itself is that of its rows twice."""
+        """Add each row's result `counts` times, by doubling and adding over the counts' binary digits.
+
+        Merging a result with itself doubles its rows, so this takes one pass for each digit.
+        """
         total: Any = None
         for digit in reversed(range(int(self.counts.max()).bit_length())):
             if total is not None:
@@ -74,7 +81,7 @@ class _CountedVariables(Variables):
 
 @dataclass(frozen=True, eq=False)
 class CountedData(SummedData):
-    """`design` has each row once."""
+    """Data with large frequency weights. `design` has each row once, and its sample has the counts."""
 
     @classmethod
     def of(cls, design: Design) -> CountedData:

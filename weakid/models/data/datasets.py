@@ -31,7 +31,19 @@ from weakid.storage.records import stored
 
 
 class Dataset:
-    """What both kinds share."""
+    """What `LinearData` and `MomentData` share.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows of the user's data that are in use.
+    has_rows : bool
+        Whether those are in memory: not after remove_data(), and not for `SummedData`.
+    bandwidth_series : callable
+        Returns the series (n,) from which an automatic HAC bandwidth is chosen.
+    n_scores : int
+        About how many scores a covariance has to handle in each row.
+    """
 
     sample: Any
     has_rows: Any
@@ -64,7 +76,10 @@ class LinearData(Dataset):
 
     @property
     def stored_projection(self) -> Projection | None:
-        """The cross products belong to one choice of basis, so rows that are there make them anew."""
+        """The projection to save: None if there are rows, since loading then reduces the design again.
+
+        That may choose another orthonormal basis, in which saved cross products would be wrong.
+        """
         return None if self.rows else self.projection
 
     @classmethod
@@ -112,9 +127,8 @@ class LinearData(Dataset):
         residuals = (
             np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0]) @ self.rows.outcomes
         )
-        total = design.instruments.sum(axis=1) + design.controls[
-            :, np.ptp(design.controls, axis=0) > 0
-        ].sum(axis=1)
+        varies = np.ptp(design.controls, axis=0) > 0
+        total = design.instruments.sum(axis=1) + design.controls[:, varies].sum(axis=1)
         return residuals * self.rows.absorbed(total * design.root_weights)
 
     def instrument_map(self, purpose: str) -> FloatArray:
@@ -122,13 +136,12 @@ class LinearData(Dataset):
         if self.projection.is_out_of_core:
             raise needs_memory(purpose)
         assert self.rows is not None
-        given = (
-            np.hstack([self.design.controls, self.design.instruments]).T * self.design.root_weights
-        )
+        design = self.design
+        given = np.hstack([design.controls, design.instruments]).T * design.root_weights
         return given @ np.concatenate([self.rows.controls, self.rows.instruments]).T
 
     def excluded_map(self) -> FloatArray:
-        """Return the instruments' part of `instrument_map`, which large data have without their rows."""
+        """Return the instruments' block of `instrument_map`, without forming the rows of large data."""
         c = len(self.design.control_names)
         rows = self.rows
         if not isinstance(rows, PiecewiseRows):
@@ -155,7 +168,7 @@ class LinearData(Dataset):
 
 @dataclass(frozen=True, eq=False)
 class SummedData(LinearData):
-    """Rows that are too many to hold, and give only sums. Saving keeps what `stripped` does."""
+    """Data too large for memory, which give only sums over their rows. They are saved `stripped`."""
 
     rows: PiecewiseRows
 
@@ -172,7 +185,8 @@ class SummedData(LinearData):
 
     def _summed_kind(self, cov_type: str) -> type[Covariance]:
         """Return the class of a covariance, which must need no more than sums over rows or clusters."""
-        kind = COV_TYPES[name := kind_name(cov_type)]
+        name = kind_name(cov_type)
+        kind = COV_TYPES[name]
         if not issubclass(kind, Heteroskedastic | Clustered):
             raise needs_memory(f"cov_type={name!r}")
         return kind
