@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import LoadedRows, RowSource
 from weakid.core.linalg import TINY, gram
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import HC0
@@ -74,7 +74,7 @@ def _from_variance(problem: LinearProblem) -> AverageEffect:
     found = problem.small_sample
     if found is None:
         # The moments' variance imposes the null, as the default test's does, so it holds the misfit too.
-        rows = problem.require_rows("method='heterogeneous'").whole
+        rows = problem.require_rows("method='heterogeneous'")
         series = np.vstack([rows.outcomes, rows.reduced_form_residuals[1]])
         omega = problem.covariance.of_products(series, rows.instruments, 0, rows.hat)
         score, variances = _score_and_variances(sums, omega)
@@ -128,7 +128,7 @@ def _misfit(sums: FloatArray) -> FloatArray:
 
 
 def _with_random_instruments(
-    variance: FloatArray, rows: Rows, covariance: Covariance
+    variance: FloatArray, rows: RowSource, covariance: Covariance
 ) -> FloatArray:
     """Add to the delta method's `variance`, because another sample would weight the effects differently.
 
@@ -138,7 +138,7 @@ def _with_random_instruments(
     sums = rows.sums
     rows, plain = covariance.uncorrected().compact(rows)
 
-    def of_piece(piece: Rows) -> FloatArray:
+    def of_piece(piece: LoadedRows) -> FloatArray:
         fitted = piece.fitted(sums)
         errors = piece.reduced_form_residuals
         own = fitted[1] * errors + fitted * errors[1]

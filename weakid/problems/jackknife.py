@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from weakid import thresholds
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import LoadedRows
 from weakid.core.linalg import TINY, gram
 from weakid.core.types import FloatArray
 from weakid.core.variance.cr2 import EXACT_LEVERAGE
@@ -94,7 +94,7 @@ class Jackknife:
         Y, with the controls partialled out.
     """
 
-    def __init__(self, rows: Rows, covariance: Covariance, drops: bool = True) -> None:
+    def __init__(self, rows: LoadedRows, covariance: Covariance, drops: bool = True) -> None:
         codes = covariance.jackknife_clusters(rows.outcomes.shape[1])
         span = rows.span
         self.covariance = covariance

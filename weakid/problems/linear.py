@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from weakid import thresholds
-from weakid.core.data.projection import Projection, Rows, instrumenting_controls
+from weakid.core.data.projection import Projection, instrumenting_controls
+from weakid.core.data.rows import Rows, RowSource
 from weakid.core.data.scores import is_indefinite
 from weakid.core.data.wide_rows import WideRows, are_many
 from weakid.core.estimate import Estimate
@@ -63,7 +64,7 @@ class LinearProblem(Problem):
     """The cross products, names and covariance of a fit. Each variance reads the rows once."""
 
     projection: Projection
-    rows: Rows | None
+    rows: RowSource | None
     covariance: Covariance
     names: tuple[str, ...]
     # By kind, None if it is indefinite. It is no argument, so a changed copy starts without any.
@@ -148,13 +149,17 @@ class LinearProblem(Problem):
         return small_sample_factor(self.nobs, used) if is_many else 1.0
 
     def require_rows(self, purpose: str) -> Rows:
-        """Return rows whose arrays can be read."""
+        """Return all the rows as dense arrays, which forms them if the data are large or sparse."""
+        return self.require_in_memory(purpose).materialize()
+
+    def require_in_memory(self, purpose: str) -> RowSource:
+        """Return the rows as they are held, without forming any, if the data are in memory."""
         if self.projection.is_out_of_core and self.rows is not None:
             raise needs_memory(purpose)
         return self.require_sums(purpose)
 
-    def require_sums(self, purpose: str) -> Rows:
-        """Return rows that may be out of core, for `Covariance.compact` or `Rows.gram_root`."""
+    def require_sums(self, purpose: str) -> RowSource:
+        """Return the rows as they are held, which may be out of core and give only sums."""
         if self.rows is None and self.projection.is_out_of_core:
             raise NotComputableError(
                 f"{purpose} needs the Dask frame or the rows with freq_weights, which a saved or "
@@ -197,7 +202,7 @@ class LinearProblem(Problem):
         assert variance is not None
         return variance
 
-    def _estimate(self, wanted: str, rows: Rows) -> None:
+    def _estimate(self, wanted: str, rows: RowSource) -> None:
         """Add a kind to `variances`, or all of them where each would take a pass over a Dask frame."""
         names = (
             (*self.variance_kinds, SCORE_VARIANCE) if self.projection.is_out_of_core else (wanted,)
@@ -217,13 +222,15 @@ class LinearProblem(Problem):
             self.variances[name] = Variance(matrix, covariance)
 
     def _of_reduced_form(
-        self, rows: Rows, asked: Iterable[tuple[str, Covariance]]
+        self, rows: RowSource, asked: Iterable[tuple[str, Covariance]]
     ) -> tuple[FloatArray, ...]:
         compact = [(kind, *covariance.compact(rows)) for kind, covariance in asked]
         used = [(kind, covariance) for kind, _, covariance in compact]
         n_exogenous = self.projection.n_exogenous
         return compact[0][1].total(
-            lambda piece: tuple(x.of_reduced_form(piece, kind, n_exogenous) for kind, x in used)
+            lambda piece: tuple(
+                x.of_reduced_form(piece.materialize(), kind, n_exogenous) for kind, x in used
+            )
         )
 
     @property
@@ -235,7 +242,7 @@ class LinearProblem(Problem):
         if not self.covariance.capabilities.is_serial:
             return self.projection.residual_gram
         if _LONG_RUN not in self.variances and self.rows is not None:
-            used, matrix = self.covariance.definite_for(self.rows.reduced_form_residuals, 0)
+            used, matrix = self.covariance.definite_for(self.rows.load().reduced_form_residuals, 0)
             self.variances[_LONG_RUN] = Variance(matrix, used)
         return self.variances[_LONG_RUN].matrix if _LONG_RUN in self.variances else None
 
@@ -266,7 +273,7 @@ class LinearProblem(Problem):
     @cached_property
     def jackknife(self) -> Jackknife:
         self.covariance.jackknife_clusters(0)  # which refuses a kind that has none
-        return Jackknife(self.require_rows("The jackknife"), self.covariance)
+        return Jackknife(self.require_in_memory("The jackknife").load(), self.covariance)
 
     def jackknife_sums(self, matrix: str = "symmetric", cross_fit: bool = False) -> JackknifeSums:
         """Return the sums under one of `MATRICES`."""
@@ -319,7 +326,8 @@ class LinearProblem(Problem):
         if _CLUSTERS not in self.variances and self.rows and self.covariance.cluster_ways():
             rows, covariance = self.covariance.compact(self.rows)
             count = min(
-                ClusterShares(rows, way).effective_count for way in covariance.cluster_ways()
+                ClusterShares(rows.materialize(), way).effective_count
+                for way in covariance.cluster_ways()
             )
             self.variances[_CLUSTERS] = Variance(np.array(count), self.covariance)
         return float(self.variances[_CLUSTERS].matrix) if _CLUSTERS in self.variances else math.nan

@@ -14,8 +14,9 @@ from scipy import sparse
 from weakid.core.data.basis import Columns, Variables, independent_columns, preview_of
 from weakid.core.data.effects import Effects
 from weakid.core.data.piecewise import PiecewiseRows
-from weakid.core.data.projection import Projection, Rows, project
-from weakid.core.data.wide_rows import WideRows
+from weakid.core.data.projection import Projection, project
+from weakid.core.data.rows import Rows, RowSource
+from weakid.core.data.wide_rows import WideRows, sparse_span
 from weakid.core.linalg import gram, upper_factor
 from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import CollinearityWarning, DataError, warn
@@ -30,7 +31,7 @@ _CENTRED_NOISE = 1e-10
 _EXOGENOUS = "the controls and other instruments"
 
 
-def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
+def reduce_design(design: Design) -> tuple[Design, Projection, RowSource]:
     """Return the design without its collinear columns, with its cross products and its rows."""
     effects = design.effects()
     root_weights = None if design.weights is None else np.sqrt(design.weights)
@@ -46,8 +47,8 @@ def reduce_design(design: Design) -> tuple[Design, Projection, Rows]:
         design, columns, effects, root_weights=root_weights, given=given
     )
     if design.sparse_instruments is not None:
-        return _with_sparse_instruments(design, projection, rows.whole, order)
-    return design, projection, rows.whole if rows.is_small else rows
+        return _with_sparse_instruments(design, projection, rows.materialize(), order)
+    return design, projection, rows.materialize() if rows.is_small else rows
 
 
 def reduce_variables(
@@ -112,7 +113,15 @@ def reduce_variables(
     projection, basis, gram_root = project(
         variables, factor, nobs, c, k, perfect_fit=not outcomes[-1]
     )
-    rows = PiecewiseRows(variables, basis, gram_root, nobs, effects=effects, **fields)
+    rows = PiecewiseRows(
+        variables=variables,
+        basis=basis,
+        root_rows=gram_root,
+        n_rows=nobs,
+        sums=projection.sums,
+        effects=effects,
+        **fields,
+    )
     in_order = {name: at for at, name in enumerate(design.control_names)}
     order = [in_order[name] for name in names if name in in_order]
     return design, replace(projection, n_controls=c + n_absorbed), rows, order
@@ -140,7 +149,7 @@ def _collinearity(
 
 def _with_sparse_instruments(
     design: Design, projection: Projection, rows: Rows, order: list[int]
-) -> tuple[Design, Projection, Rows]:
+) -> tuple[Design, Projection, RowSource]:
     """Add the sparse instruments to a model reduced without them, whose controls were taken in `order`.
 
     The leading controls that are dummies are kept as a sparse matrix too.
@@ -153,21 +162,24 @@ def _with_sparse_instruments(
     leading = sparse.csc_array((np.ones(len(at)), at, pointers), (design.nobs, len(marked)))
     root_weights = design.root_weights * np.ones(design.nobs)
     weighting = sparse.dia_array((root_weights, 0), (design.nobs, design.nobs))
-    fields = {
-        name: getattr(rows, name)
-        for name in ("controls", "outcomes", "effects", "root_weights", "given")
-    }
-    wide = WideRows(
-        **fields,
-        dummy_controls=sparse.csr_array(weighting @ leading),
-        sparse_instruments=sparse.csr_array(weighting @ design.sparse_instruments),
-    )
-    span = wide.span
+    dummy_controls = sparse.csr_array(weighting @ leading)
+    instruments = sparse.csr_array(weighting @ design.sparse_instruments)
+    span = sparse_span(rows.effects, rows.controls, dummy_controls, instruments)
     dropped = list(itertools.compress(design.instrument_names, ~span.is_independent))
     exists = np.ones(projection.n_endogenous, dtype=bool)
     _check_enough(design, design.nobs, projection.n_controls + span.n_instruments, dropped, exists)
     _warn_dropped("instruments", dropped, _EXOGENOUS, design)
-    vars(wide)["sums"] = span.coordinates(rows.outcomes)
+    wide = WideRows(
+        controls=rows.controls,
+        outcomes=rows.outcomes,
+        sums=span.coordinates(rows.outcomes),
+        effects=rows.effects,
+        root_weights=rows.root_weights,
+        given=rows.given,
+        dummy_controls=dummy_controls,
+        sparse_instruments=instruments,
+        known_span=span,
+    )
     projection = replace(
         projection, sums=wide.sums, residual_gram=gram(wide.reduced_form_residuals)
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from weakid.core.data.piecewise import PiecewiseRows
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import RowSource
 from weakid.core.data.scores import Products
 from weakid.covariance.adjusted.small_sample import (
     adjusted_in_pieces,
@@ -58,7 +58,9 @@ class SmallSample:
     periods: int = 0
 
 
-def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> SmallSample | None:
+def small_sample_of_rows(
+    rows: RowSource, covariance: Covariance, df_resid: int
+) -> SmallSample | None:
     """Return a linear model's small-sample variance, or None if its robust `covariance` has none.
 
     1. The covariance names the groups that count as independent: rows, clusters or blocks.
@@ -69,17 +71,24 @@ def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> S
     own = covariance.without_rows()
     rows, covariance = covariance.compact(rows)
     rows = rows.with_leverage(is_exact=False)
-    grouping = covariance.grouping(lambda: Products(rows.reduced_form_residuals, rows.instruments))
+
+    def scores() -> Products:
+        dense = rows.materialize()
+        return Products(dense.reduced_form_residuals, dense.instruments)
+
+    grouping = covariance.grouping(scores)
     if grouping is None:
         return None
     if isinstance(rows, PiecewiseRows):
         variance = adjusted_in_pieces(rows, grouping.power)
     else:
-        variance = adjusted_variance(rows, rows.reduced_form_residuals, grouping)
-    declared = [ClusterShares(rows, way) for way in covariance.cluster_ways()]
+        variance = adjusted_variance(
+            rows.materialize(), rows.load().reduced_form_residuals, grouping
+        )
+    declared = [ClusterShares(rows.materialize(), way) for way in covariance.cluster_ways()]
     known = {id(shares.codes): shares for shares in declared}
     ways = grouping.ways[:1] if grouping.is_staggered else grouping.ways
-    groups = [known.get(id(way)) or ClusterShares(rows, way) for way in ways]
+    groups = [known.get(id(way)) or ClusterShares(rows.materialize(), way) for way in ways]
     coarsest = min(groups, key=lambda shares: shares.effective_count, default=None)
     return SmallSample(
         own,

@@ -13,7 +13,7 @@ import numpy as np
 
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import Rows, Tails
 from weakid.core.linalg import TINY, chunks, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import padded_groups
@@ -99,6 +99,8 @@ class Origin:
         How many original rows each condensed one stands for.
     effects : Effects, optional
         The absorbed effects of the original rows.
+    residual_root, tails
+        Those of the original rows. Cross products do not determine fourth moments.
     """
 
     nobs: int
@@ -106,6 +108,8 @@ class Origin:
     places: IntArray
     counts: FloatArray
     effects: Effects | None
+    residual_root: FloatArray
+    tails: Tails
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -122,6 +126,13 @@ class CondensedRows(Rows):
     @property
     def nobs(self) -> int:
         return self.origin.nobs
+
+    @cached_property
+    def residual_root(self) -> FloatArray:
+        return self.origin.residual_root
+
+    def tails(self) -> Tails:
+        return self.origin.tails
 
     def stays_absorbed(self, clusters: IntArray) -> bool:
         effects = self.origin.effects

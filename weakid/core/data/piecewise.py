@@ -7,9 +7,9 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,111 +17,126 @@ from weakid.core.data.basis import Columns, Variables, added
 from weakid.core.data.condense import CondensedRows, GroupProducts, Origin
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat, crosses_with_few_dummies, has_quick_leverage
-from weakid.core.data.projection import Rows, split_rows, tails_of
+from weakid.core.data.rows import LoadedRows, Rows, RowSource, Tails, tails_of
 from weakid.core.data.scores import number_pairs
 from weakid.core.linalg import TINY
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import NotComputableError
 
-# Up to this many rows times variables, the rows are simply formed.
+_T = TypeVar("_T")
+
+# Up to this many rows times variables, the rows are materialized at once.
 SMALL_DATA = 2_000_000
-# In memory, condensing pays if it leaves this share of the rows. Out of core it may leave so many entries.
+# Data in memory are condensed only if at most this share of their entries remains.
 _WORTHWHILE = 0.25
+# Data out of core are condensed to at most this many entries, 1 GB.
 _MOST_CONDENSED = 2**27
+# Below this condition number, cross products may be taken before the variables are made orthonormal.
 _MILD_CONDITION = 30
 
 
-class PiecewiseRows(Rows):
-    """The combinations `basis` of some `variables`. In memory, arrays are formed if asked for.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PiecewiseRows(RowSource):
+    """Rows that are computed from the design's `variables` during each pass.
 
-    Out of core, `effects` and any ways of clustering have one entry for each cell of rows that share all
-    their labels, and `multiplicity` counts those rows.
+    Attributes
+    ----------
+    basis : ndarray, (c + k + 1 + m, p + 1)
+        Times a piece of the variables, it gives that piece's orthonormal W, Z and Y.
+    root_rows, n_rows
+        The `gram_root` and `nobs`.
+    multiplicity : ndarray, optional
+        Out of core, rows that share all their labels make a cell, and this is each cell's number of
+        rows. `effects` and any ways of clustering then have one entry for each cell.
     """
 
     variables: Variables
     basis: FloatArray
-    multiplicity: IntArray | None
-    _gram_root: Rows
-    _nobs: int
-
-    def __init__(
-        self, variables: Variables, basis: FloatArray, gram_root: Rows, nobs: int, **fields: Any
-    ) -> None:
-        vars(self).update(
-            variables=variables, basis=basis, _gram_root=gram_root, _nobs=nobs, sums=gram_root.sums
-        )
-        vars(self).update({"multiplicity": None, **fields}, _fields=fields, _condensed={})
-
-    def on_cells(self, variables: Variables, **fields: Any) -> PiecewiseRows:
-        return PiecewiseRows(variables, self.basis, self.gram_root, self.nobs, **fields)
+    root_rows: Rows
+    n_rows: int
+    multiplicity: IntArray | None = None
+    # For each value of `with_effects`, the last ways of clustering and their condensed rows.
+    _condensed: dict[bool, tuple[tuple[IntArray, ...], CondensedRows | None]] = field(
+        default_factory=dict, init=False
+    )
 
     @property
     def nobs(self) -> int:
-        return self._nobs
+        return self.n_rows
 
     @property
     def gram_root(self) -> Rows:
-        return self._gram_root
+        return self.root_rows
 
     @property
     def is_small(self) -> bool:
         return self.nobs * len(self.basis) <= SMALL_DATA
 
-    @cached_property
-    def whole(self) -> Rows:
-        columns = self.variables.collected(self.nobs)
-        effects = self.effects
-        if effects and not self.variables.is_in_memory:
-            effects = Effects(columns.codes, columns.root_weights)
-        fields = {"effects": effects, "root_weights": columns.root_weights, "given": self.given}
-        return split_rows(
-            columns.combine(self.basis), len(self.gram_root.controls), self.sums, **fields
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("controls", "instruments", "outcomes"):
-            raise AttributeError(name)
-        return getattr(self.whole, name)
-
     @property
-    def hat(self) -> Hat:
-        return self.whole.hat
+    def _maps(self) -> Rows:
+        """`basis` split like rows, so that each variable is its coefficients on a piece."""
+        return Rows.split(self.basis, len(self.root_rows.controls), self.sums)
+
+    def materialize(self) -> Rows:
+        if self.cache.materialized is None:
+            columns = self.variables.collected(self.nobs)
+            effects = self.effects
+            if (
+                effects and not self.variables.is_in_memory
+            ):  # these are the cells' and not the rows'
+                effects = Effects(columns.codes, columns.root_weights)
+            self.cache.materialized = Rows.split(
+                columns.combine(self.basis),
+                len(self.root_rows.controls),
+                self.sums,
+                effects=effects,
+                root_weights=columns.root_weights,
+                given=self.given,
+            )
+        return self.cache.materialized
 
     def _stored_form(self) -> Rows:
-        return self.whole
+        return self.materialize()
 
-    def recombined(self, change: Callable[[Rows], Rows]) -> Rows:
-        new = change(split_rows(self.basis, len(self.gram_root.controls), self.sums))
+    def recombined(self, change: Callable[[Rows], Rows]) -> RowSource:
+        new = change(self._maps)
         basis = np.vstack([new.controls, new.instruments, new.outcomes])
-        return PiecewiseRows(
-            self.variables, basis, change(self.gram_root), self.nobs, **self._fields
-        )
+        return replace(self, basis=basis, sums=new.sums, root_rows=change(self.root_rows))
 
-    def total(self, task: Callable[[Rows], Any]) -> Any:
-        level_weights = self.effects and self.effects.level_weights(0)
-        shape = self.basis, len(self.gram_root.controls), self.sums, level_weights
-        return self.variables.total(partial(_over_pieces, task, *shape))
+    def total(self, task: Callable[[LoadedRows], _T]) -> _T:
+        level_weights = self.effects.level_weights(0) if self.effects else None
+        c = len(self.root_rows.controls)
+        of_part = partial(_sum_over_pieces, task, self.basis, c, self.sums, level_weights)
+        return self.variables.total(of_part)
 
-    def with_leverage(self, is_exact: bool) -> Rows:
-        """A piece knows the leverage of the widest effect's intercepts, and of no other effect."""
+    def with_leverage(self, is_exact: bool) -> RowSource:
+        """Materialize the rows where the leverage of their pieces will not do, or where that is cheap.
+
+        A piece knows the leverage of the widest effect's intercepts, and of no other effect or slope.
+        """
         several = self.effects if self.effects and len(self.effects.codes) > 1 else None
         if several and (is_exact or len(several.widest.codes) > 1):
-            return self.whole
+            return self.materialize()
         if self.is_small or (several and has_quick_leverage(several, self.nobs)):
             with contextlib.suppress(NotComputableError):
-                return self.whole
+                return self.materialize()
         return self
 
     def condensed(
         self, ways: tuple[IntArray, ...], with_effects: bool = False
     ) -> CondensedRows | None:
-        """`with_effects` asks for rows from which the effects can be removed anew, if they cut clusters."""
+        """With `with_effects`, effects that cut across the clusters can be removed again from the result.
+
+        A bootstrap needs that for each draw.
+        """
         known = self._condensed.get(with_effects)
         if not known or len(known[0]) != len(ways) or not all(map(operator.is_, known[0], ways)):
-            known = self._condensed[with_effects] = ways, self._condense(ways, with_effects)
+            known = ways, self._condense(ways, with_effects)
+            self._condensed[with_effects] = known
         return known[1]
 
     def _condense(self, ways: tuple[IntArray, ...], with_effects: bool) -> CondensedRows | None:
+        """Choose the groups: the ways' intersections, split by the effects' levels where those matter."""
         effects = self.effects
         groups = functools.reduce(number_pairs, ways)
         if with_effects and (effects is None or all(effects.nested_in(groups))):
@@ -132,10 +147,9 @@ class PiecewiseRows(Rows):
             and any(crosses_with_few_dummies(effects, x, self.nobs) for x in clusterings)
         )
         if self.variables.is_in_memory:
-            pays = not by_effects and self._size(groups) <= _WORTHWHILE * self.nobs * len(
-                self.basis
-            )
-            return self._condense_by(ways, groups, False) if pays else None
+            if by_effects or self._size(groups) > _WORTHWHILE * self.nobs * len(self.basis):
+                return None
+            return self._condense_by(ways, groups, False)
         if by_effects and self._size(cells := np.arange(len(groups))) <= _MOST_CONDENSED:
             return self._condense_by(ways, cells, True)
         if with_effects:
@@ -158,78 +172,92 @@ class PiecewiseRows(Rows):
     def _condense_by(
         self, ways: tuple[IntArray, ...], groups: IntArray, by_effects: bool
     ) -> CondensedRows:
-        c = len(self.gram_root.controls)
+        """Condense each of the `groups` in one pass. If `by_effects`, each lies in one level of all."""
         sizes = np.bincount(groups, self.multiplicity)
-        basis = np.vstack([self.basis, np.eye(self.basis.shape[1])[-1]])
-        plain = split_rows(self.basis, c, self.sums)
-        tested = self.residual_root @ plain.reduced_form_residuals, plain.instruments
-        # Changing the basis of the condensed rows alone is faster, and loses the condition number twice.
+        basis = np.vstack([self.basis, np.eye(self.basis.shape[1])[-1]])  # with the constant
+        # It is faster to apply the basis after condensing, but the error grows with its condition squared.
         used = self.basis[:, self.variables.order]
-        is_late = np.linalg.cond(used / (np.linalg.norm(used, axis=0) + TINY)) < _MILD_CONDITION
-        task = partial(_group_products, None if is_late else basis, *tested)
+        is_deferred = np.linalg.cond(used / (np.linalg.norm(used, axis=0) + TINY)) < _MILD_CONDITION
+        residuals = self.residual_root @ self._maps.reduced_form_residuals
+        task = partial(
+            _group_products, None if is_deferred else basis, residuals, self._maps.instruments
+        )
         variables = self.variables.grouped(groups, by_effects)
         products, tails = variables.total(task, least=3 * len(basis) * len(sizes))
         values, codes = products.as_rows()
-        values = basis @ values if is_late else values
-        sources, places = np.empty((2, len(sizes)), dtype=np.intp)
-        sources[groups] = np.arange(len(groups))
-        places[codes] = np.arange(len(codes))
-        real = self.effects
-        sources = sources[codes]
+        if is_deferred:
+            values = basis @ values
+
+        # One original row and one condensed row of each group, to carry labels between the two.
+        original, condensed = np.empty((2, len(sizes)), dtype=np.intp)
+        original[groups] = np.arange(len(groups))
+        condensed[codes] = np.arange(len(codes))
+        sources = original[codes]
+        places = condensed[groups] if self.effects else condensed[:0]
         counts = (sizes / np.bincount(codes))[codes]
-        origin = Origin(self.nobs, sources, places[groups] if real else places[:0], counts, real)
-        effects = (
-            Effects(tuple(x[sources] for x in real.codes), values[-1])
-            if real and by_effects
-            else None
+        effects = None
+        if self.effects and by_effects:
+            effects = Effects(tuple(x[sources] for x in self.effects.codes), values[-1])
+        return CondensedRows.split(
+            values[:-1],
+            len(self.root_rows.controls),
+            self.sums,
+            effects=effects,
+            root_weights=values[-1],
+            origin=Origin(
+                self.nobs, sources, places, counts, self.effects, self.residual_root, tails
+            ),
+            ways=tuple(way[sources] for way in ways),
         )
-        plain = split_rows(values[:-1], c, self.sums, effects=effects, root_weights=values[-1])
-        rows = CondensedRows(**vars(plain), origin=origin, ways=tuple(way[sources] for way in ways))
-        vars(rows).update(tails=tails, residual_root=self.residual_root)
-        return rows
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Piece(Rows):
-    """Some rows. `absorbed_root` gives the root of their leverage in the widest effect."""
+    """Some rows of large data. `absorbed_root()` is the root of their leverage in the widest effect."""
 
     absorbed_root: Callable[[], FloatArray] | None
 
     @cached_property
     def hat(self) -> Hat:
-        """As one more control, that root makes the diagonal right. A piece is asked for no more."""
+        """The effect's leverage enters as a pseudo-control, so only this matrix's diagonal is right."""
         root = self.absorbed_root
         return Hat(np.vstack([self.controls, root()]) if root else self.controls, self.instruments)
 
 
-def _over_pieces(
-    task: Callable[[Rows], Any],
+def _sum_over_pieces(
+    task: Callable[[LoadedRows], _T],
     basis: FloatArray,
     c: int,
     sums: FloatArray,
     level_weights: Any,
     columns: Columns,
-) -> Any:
-    def of_piece(rows: slice, piece: FloatArray) -> Any:
+) -> _T:
+    """Return one part's share of `PiecewiseRows.total`. `level_weights` are the widest effect's, if any."""
+
+    def of_piece(rows: slice, piece: FloatArray) -> _T:
         def root() -> FloatArray:
             return piece[-1] / np.sqrt(level_weights[columns.codes[0][rows]])
 
-        plain = split_rows(basis @ piece, c, sums)
-        return task(_Piece(**vars(plain), absorbed_root=root if columns.codes else None))
+        absorbed_root = root if columns.codes else None
+        return task(_Piece.split(basis @ piece, c, sums, absorbed_root=absorbed_root))
 
     return functools.reduce(added, itertools.starmap(of_piece, columns.pieces()))
 
 
 def _group_products(
-    basis: FloatArray | None, standard: FloatArray, instruments: FloatArray, columns: Columns
-) -> tuple[GroupProducts, Any]:
-    """Return the groups' cross products in `basis` or as they are, and `Rows.tails` by the two maps."""
+    basis: FloatArray | None, residuals: FloatArray, instruments: FloatArray, columns: Columns
+) -> tuple[GroupProducts, Tails]:
+    """Return one part's cross products within groups, and its share of `RowSource.tails`.
+
+    The cross products are those of `basis` times the pieces, or without one of the pieces themselves.
+    `residuals` and `instruments` map a piece to the orthonormal variables of those names.
+    """
     assert columns.groups is not None
     by_row = np.empty((columns.nobs + 1, len(columns.data) + 1 if basis is None else len(basis)))
     by_row[-1] = 0
-    tested = np.vstack([standard, instruments])
+    both = np.vstack([residuals, instruments])
     tails = []
     for rows, piece in columns.pieces():
         by_row[rows] = piece.T if basis is None else piece.T @ basis.T
-        tails.append(tails_of(*np.split(tested @ piece, [len(standard)])))
+        tails.append(tails_of(*np.split(both @ piece, [len(residuals)])))
     return GroupProducts.of(by_row, columns.groups), functools.reduce(added, tails)

@@ -8,30 +8,22 @@ coefficients makes a residual y - Xβ = Yb cancel. All rows carry the roots of t
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from weakid.core.data.basis import Variables
-from weakid.core.data.effects import Effects
-from weakid.core.data.hat import Hat
-from weakid.core.data.scores import Products, group_sums
-from weakid.core.data.span import Span, require_width
+from weakid.core.data.rows import Rows, RowSource
 from weakid.core.linalg import (
     DEPENDENT,
-    EXACT_FIT,
     gram,
     rotation_to,
     transpose,
     upper_factor,
-    whitener,
 )
 from weakid.core.statistics.ar_k_qlr import Moments
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import FloatArray
 from weakid.storage.records import stored
 
 
@@ -137,116 +129,6 @@ def change_basis(
     return basis @ sums, np.swapaxes(changed.reshape(*changed.shape[:-2], s, s, k, k), -3, -2)
 
 
-@stored("Rows", "controls instruments outcomes sums effects root_weights")
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """The orthonormal variables themselves, which only covariances and resampling need.
-
-    Large data are `PiecewiseRows`. What reads them through `gram_root`, `total` or `condensed` forms no
-    array of n rows.
-    """
-
-    controls: FloatArray
-    instruments: FloatArray
-    outcomes: FloatArray
-    sums: FloatArray
-    effects: Effects | None = None
-    root_weights: FloatArray | None = None
-    # The endogenous regressors and then the outcome as they were given, (m + 1, n), while a model has them.
-    given: Any = None
-
-    @property
-    def nobs(self) -> int:
-        return self.outcomes.shape[-1]
-
-    @property
-    def gram_root(self) -> Rows:
-        """As few rows as have the same cross products."""
-        return self
-
-    @property
-    def whole(self) -> Rows:
-        """All the rows, as arrays."""
-        return self
-
-    def total(self, task: Callable[[Rows], Any]) -> Any:
-        """Return the sum of what `task` makes of each piece of the rows."""
-        return task(self)
-
-    def with_leverage(self, is_exact: bool) -> Rows:
-        """Return rows whose pieces know their leverage, exactly or as `Hat.quick_leverage` does."""
-        return self
-
-    def condensed(self, ways: tuple[IntArray, ...], with_effects: bool = False) -> Any:
-        """Return `CondensedRows` for these ways of clustering, or None if the rows serve as they are."""
-        return None
-
-    def recombined(self, change: Callable[[Rows], Rows]) -> Rows:
-        """Apply a `change` that makes the same linear combinations in every row."""
-        return change(self)
-
-    @cached_property
-    def residual_root(self) -> FloatArray:
-        """The map that makes the reduced form's residuals orthonormal, without those that vanish."""
-        root, kept, _ = whitener(gram(self.gram_root.reduced_form_residuals), EXACT_FIT)
-        return root[kept]
-
-    @cached_property
-    def tails(self) -> tuple[float, FloatArray]:
-        """The sum of the instruments' squared leverages, and Σ uu'·u'u for orthonormal residuals u."""
-        return self.total(partial(tail_sums, self.residual_root))
-
-    def fitted(self, sums: FloatArray) -> FloatArray:
-        """Return the series that `sums` (..., s, k) make of the instruments."""
-        return sums @ self.instruments
-
-    @cached_property
-    def span(self) -> Span:
-        """The projections, with exact leverages whatever the effects."""
-        require_width(self.effects, len(self.controls) + len(self.instruments))
-        return Span(self.effects, [self.controls.T], self.instruments.T)
-
-    def absorbed(self, series: FloatArray) -> FloatArray:
-        """Return new series (..., n) without any absorbed fixed effects."""
-        return series if self.effects is None else self.effects.removed_from(series)
-
-    def stays_absorbed(self, clusters: IntArray) -> bool:
-        """Tell whether a series stays free of the effects when each cluster's part is rescaled."""
-        return self.effects is None or all(self.effects.nested_in(clusters))
-
-    @property
-    def reduced_form_residuals(self) -> FloatArray:
-        fitted = self.fitted(self.sums)
-        return np.subtract(self.outcomes, fitted, out=fitted)
-
-    def cluster_products(self, clusters: IntArray) -> FloatArray:
-        """Return the cross products of the clusters' sums of each residual times each instrument.
-
-        The last are kept, since diagnostics and the small-sample tests both start from them.
-        """
-        known, products = vars(self).get("_last_products", (None, None))
-        if known is not clusters:
-            products = gram(
-                group_sums(Products(self.reduced_form_residuals, self.instruments), clusters)
-            )
-            vars(self)["_last_products"] = clusters, products
-        return products
-
-    @cached_property
-    def hat(self) -> Hat:
-        """The hat matrix of the reduced form."""
-        return Hat(self.controls, self.instruments, self.effects)
-
-
-def tail_sums(root: FloatArray, rows: Rows) -> tuple[float, FloatArray]:
-    return tails_of(root @ rows.reduced_form_residuals, rows.instruments)
-
-
-def tails_of(standard: FloatArray, instruments: FloatArray) -> tuple[float, FloatArray]:
-    leverage, lengths = (np.einsum("in,in->n", x, x) for x in (instruments, standard))
-    return float(leverage @ leverage), np.dot(standard * lengths, standard.T)
-
-
 def project(
     variables: Variables, factor: FloatArray, nobs: int, c: int, k: int, perfect_fit: bool
 ) -> tuple[Projection, FloatArray, Rows]:
@@ -320,18 +202,12 @@ def project(
     )
     gram_root = np.eye(size)
     gram_root[ell:, c:] = coordinates
-    return projection, basis_map.T, split_rows(gram_root, c, projection.sums)
-
-
-def split_rows(values: FloatArray, c: int, sums: FloatArray, **fields: Any) -> Rows:
-    """Read `values` as c controls, then the instruments and the outcomes."""
-    ell = c + sums.shape[1]
-    return Rows(values[:c], values[c:ell], values[ell:], sums, **fields)
+    return projection, basis_map.T, Rows.split(gram_root, c, projection.sums)
 
 
 def instrumenting_controls(
-    projection: Projection, rows: Rows, rotation: FloatArray, count: int
-) -> tuple[Projection, Rows]:
+    projection: Projection, rows: RowSource, rotation: FloatArray, count: int
+) -> tuple[Projection, RowSource]:
     """Return a model in which some controls are endogenous regressors that instrument themselves.
 
     Robust tests can then restrict their coefficients. They are the first `count` rows of `rotation`
@@ -348,11 +224,15 @@ def instrumenting_controls(
     )
 
     def change(rows: Rows) -> Rows:
-        controls = rotation[count:] @ rows.controls
         moved = rotation[:count] @ rows.controls
-        instruments = np.vstack([rows.instruments, moved])
-        outcomes = np.vstack([rows.outcomes, moved])
-        return Rows(controls, instruments, outcomes, extended.sums, rows.effects, rows.root_weights)
+        return replace(
+            rows,
+            controls=rotation[count:] @ rows.controls,
+            instruments=np.vstack([rows.instruments, moved]),
+            outcomes=np.vstack([rows.outcomes, moved]),
+            sums=extended.sums,
+            given=None,
+        )
 
     return extended, rows.recombined(change)
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from weakid import thresholds
+from weakid.core.data.effects import Effects
 from weakid.core.data.factored import PIECE, Matrix
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import LoadedRows, Rows
 from weakid.core.data.span import Span
 from weakid.core.linalg import chunks
 from weakid.core.types import FloatArray
@@ -42,33 +43,50 @@ def require_dense(n_instruments: int, nobs: int) -> None:
         )
 
 
-@stored("WideRows", "dummy_controls sparse_instruments", without="instruments")
-class WideRows(Rows):
-    """`sparse_instruments` are weighted, and `dummy_controls` span the first of the `controls`.
+def sparse_span(
+    effects: Effects | None, controls: FloatArray, dummy_controls: Matrix, instruments: Matrix
+) -> Span:
+    """Return the span of `WideRows` with these fields."""
+    others = np.ascontiguousarray(controls[dummy_controls.shape[1] :].T)
+    return Span(effects, [dummy_controls, others], instruments)
 
-    The orthonormal instruments are made only for a method that asks for them.
+
+@stored("WideRows", "controls outcomes sums effects root_weights dummy_controls sparse_instruments")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WideRows(LoadedRows):
+    """Rows whose orthonormal instruments are formed only by `materialize`.
+
+    Attributes
+    ----------
+    dummy_controls : Matrix, (n, d)
+        Weighted dummies that span the first d of the `controls`.
+    sparse_instruments : Matrix, (n, ·)
+        The instruments as given, weighted.
+    known_span : Span, optional
+        The `span`, if it is at hand. A saved file lacks it.
     """
 
     dummy_controls: Matrix
     sparse_instruments: Matrix
-
-    def __init__(self, **fields: Any) -> None:
-        vars(self).update(fields)
+    known_span: Span | None = None
 
     @cached_property
     def span(self) -> Span:
-        others = np.ascontiguousarray(self.controls[self.dummy_controls.shape[1] :].T)
-        return Span(self.effects, [self.dummy_controls, others], self.sparse_instruments)
-
-    @cached_property
-    def instruments(self) -> FloatArray:
-        basis = self.span.instruments
-        nobs, k = basis.shape
-        require_dense(k, nobs)
-        formed = np.empty((k, nobs))
-        for part in chunks(nobs, PIECE // k):
-            formed[:, part] = basis.rows(part).T
-        return formed
+        return self.known_span or sparse_span(
+            self.effects, self.controls, self.dummy_controls, self.sparse_instruments
+        )
 
     def fitted(self, sums: FloatArray) -> FloatArray:
         return self.span.combination(sums)
+
+    def materialize(self) -> Rows:
+        if self.cache.materialized is None:
+            basis = self.span.instruments
+            nobs, k = basis.shape
+            require_dense(k, nobs)
+            instruments = np.empty((k, nobs))
+            for part in chunks(nobs, PIECE // k):
+                instruments[:, part] = basis.rows(part).T
+            shared = {x.name: getattr(self, x.name) for x in fields(LoadedRows) if x.init}
+            self.cache.materialized = Rows(instruments=instruments, **shared)
+        return self.cache.materialized

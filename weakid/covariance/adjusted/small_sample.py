@@ -16,7 +16,7 @@ import numpy as np
 from weakid import thresholds
 from weakid.core.data.hat import AVERAGED_EFFECTS, has_quick_leverage
 from weakid.core.data.piecewise import PiecewiseRows
-from weakid.core.data.projection import Rows, tail_sums
+from weakid.core.data.rows import LoadedRows, Rows, tail_sums
 from weakid.core.data.scores import Products, group_sums
 from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
 from weakid.core.types import FloatArray, IntArray
@@ -83,7 +83,7 @@ def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
         widest = effects.counts[0]
         even = (effects.rank - widest) / (rows.nobs - widest - len(rows.gram_root.controls) - k)
     task = partial(_row_sums, power, even, rows.residual_root)
-    matrix, mean, size, noise, weighted, vars(rows)["tails"] = rows.total(partial(task, np.eye(k)))
+    matrix, mean, size, noise, weighted, rows.cache.tails = rows.total(partial(task, np.eye(k)))
     notes = [AVERAGED_EFFECTS] if even else []
     if k > 1 and weighted > thresholds.NOTABLE_ROW_LEVERAGE * k:
         notes.append(_BOUNDED_DF)
@@ -95,8 +95,9 @@ def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
 
 
 def _row_sums(
-    power: float, even: float, residual_root: FloatArray, root: FloatArray, rows: Rows
+    power: float, even: float, residual_root: FloatArray, root: FloatArray, piece: LoadedRows
 ) -> tuple[Any, ...]:
+    rows = piece.materialize()
     leverage = rows.hat.leverage + (1 - rows.hat.leverage) * even
     weights = rows.instruments * inflation(leverage, 0.5)
     return (

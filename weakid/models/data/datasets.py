@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.data.piecewise import PiecewiseRows
-from weakid.core.data.projection import Projection, Rows
+from weakid.core.data.projection import Projection
+from weakid.core.data.rows import RowSource
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import HC0, Heteroskedastic
@@ -68,7 +69,7 @@ class LinearData(Dataset):
 
     design: Design
     projection: Projection
-    rows: Rows | None
+    rows: RowSource | None
 
     @classmethod
     def of(cls, design: Design) -> LinearData:
@@ -125,7 +126,8 @@ class LinearData(Dataset):
         design = self.design
         sums = self.projection.sums
         residuals = (
-            np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0]) @ self.rows.outcomes
+            np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0])
+            @ self.rows.load().outcomes
         )
         varies = np.ptp(design.controls, axis=0) > 0
         total = design.instruments.sum(axis=1) + design.controls[:, varies].sum(axis=1)
@@ -138,7 +140,8 @@ class LinearData(Dataset):
         assert self.rows is not None
         design = self.design
         given = np.hstack([design.controls, design.instruments]).T * design.root_weights
-        return given @ np.concatenate([self.rows.controls, self.rows.instruments]).T
+        rows = self.rows.materialize()
+        return given @ np.concatenate([rows.controls, rows.instruments]).T
 
     def excluded_map(self) -> FloatArray:
         """Return the instruments' block of `instrument_map`, without forming the rows of large data."""
