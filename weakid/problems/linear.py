@@ -38,13 +38,17 @@ from weakid.storage.records import stored
 
 # The uncentred variance without small-sample factors, which score tests such as Hansen's J use.
 SCORE_VARIANCE = "score"
+_TEST_KINDS = ("centered", "uncentered", "reduced-form")
+_ALL_KINDS = (*_TEST_KINDS, SCORE_VARIANCE)
+# Keys of a saved file's `variances`, beside the kinds of variance and the jackknife's.
 _SMALL_SAMPLE = "small-sample"
 _LONG_RUN = "long-run errors"
-_PRETEST = "F-tilde"
-_CLUSTERS = "effective clusters"
 _AVERAGE_EFFECT = "average effect"
-# X'(I - κM)X, in units where X'X is the identity, is singular if an eigenvalue is rounding error
-# beside the largest, or beside the square of an instrument's rounding error.
+# These two are numbers, each of which is saved as the matrix of a `Variance`.
+_JACKKNIFE_F = "F-tilde"
+_EFFECTIVE_CLUSTERS = "effective clusters"
+# In units where X'X is the identity, X'(I - κM)X is singular if an eigenvalue is below this share of the
+# largest, or below this size, the square of an instrument's rounding error.
 _SINGULAR_SHARE = 1e-14
 _SINGULAR_SIZE = 1e-24
 
@@ -58,6 +62,66 @@ class Variance:
     covariance: Covariance
 
 
+@dataclass
+class LinearCache:
+    """What a linear problem has computed from its rows, and keeps after they are discarded.
+
+    Attributes
+    ----------
+    variances : dict
+        By kind. None marks one that is indefinite.
+    jackknife_sums : dict
+        By the key that `LinearProblem.jackknife_sums` makes of its arguments.
+    long_run_errors : Variance, optional
+        The long-run covariance of the reduced form's errors.
+    knows_small_sample : bool
+        Whether `small_sample` was computed, since None is also its value for some covariances.
+    """
+
+    variances: dict[str, Variance | None] = field(default_factory=dict)
+    jackknife_sums: dict[str, JackknifeSums] = field(default_factory=dict)
+    long_run_errors: Variance | None = None
+    small_sample: SmallSample | None = None
+    knows_small_sample: bool = False
+    average_effect: AverageEffect | None = None
+    jackknife_f: float | None = None
+    effective_clusters: float | None = None
+
+    def saved(self, covariance: Covariance) -> dict[str, Any]:
+        """Return the one dictionary that files hold. Its keys and forms must not change."""
+        found: dict[str, Any] = {
+            _LONG_RUN: self.long_run_errors,
+            _AVERAGE_EFFECT: self.average_effect,
+        }
+        numbers = {_JACKKNIFE_F: self.jackknife_f, _EFFECTIVE_CLUSTERS: self.effective_clusters}
+        found |= {
+            key: Variance(np.array(x), covariance) for key, x in numbers.items() if x is not None
+        }
+        found = {key: value for key, value in found.items() if value is not None}
+        if self.knows_small_sample:
+            found[_SMALL_SAMPLE] = self.small_sample
+        return {**self.variances, **self.jackknife_sums, **found}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Take in what `saved` returned."""
+        for key, value in saved.items():
+            if key == _SMALL_SAMPLE:
+                self.small_sample = value
+                self.knows_small_sample = True
+            elif key == _LONG_RUN:
+                self.long_run_errors = value
+            elif key == _AVERAGE_EFFECT:
+                self.average_effect = value
+            elif key == _JACKKNIFE_F:
+                self.jackknife_f = float(value.matrix)
+            elif key == _EFFECTIVE_CLUSTERS:
+                self.effective_clusters = float(value.matrix)
+            elif isinstance(value, JackknifeSums):
+                self.jackknife_sums[key] = value
+            else:
+                self.variances[key] = value
+
+
 @stored("LinearProblem", "projection rows covariance names variances")
 @dataclass(frozen=True, eq=False)
 class LinearProblem(Problem):
@@ -67,17 +131,17 @@ class LinearProblem(Problem):
     rows: RowSource | None
     covariance: Covariance
     names: tuple[str, ...]
-    # By kind, None if it is indefinite. It is no argument, so a changed copy starts without any.
-    variances: dict[str, Any] = field(default_factory=dict, init=False)
+    # Not an argument, so a copy made by `replace` starts with an empty one.
+    cache: LinearCache = field(default_factory=LinearCache, init=False)
     # Whether the fit weights its moments efficiently, and not as two-stage least squares does.
     has_efficient_fit: bool = False
 
     moment_noun = "instruments"
-    variance_kinds = ("centered", "uncentered", "reduced-form")
+    variance_kinds = _TEST_KINDS
 
     def __post_init__(self) -> None:
         projection = self.projection
-        m = self.projection.n_endogenous
+        m = projection.n_endogenous
         vars(self).update(
             targets=self.names[-m:],
             nobs=projection.nobs,
@@ -88,8 +152,18 @@ class LinearProblem(Problem):
     @classmethod
     def _from_state(cls, variances: Mapping[str, Any], **fields: Any) -> LinearProblem:
         problem = cls(**fields)
-        problem.variances.update(variances)
+        problem.cache.restore(variances)
         return problem
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open an ordinary pickle, in which earlier releases had `variances` in place of the cache."""
+        vars(self).update({"cache": LinearCache(), **state})
+        self.cache.restore(vars(self).pop("variances", {}))
+
+    @property
+    def variances(self) -> dict[str, Any]:
+        """A copy of the cache in its saved form."""
+        return self.cache.saved(self.covariance)
 
     def as_moments(self) -> MomentProblem:
         """The controls are partialled out, and searches start from 2SLS."""
@@ -108,8 +182,8 @@ class LinearProblem(Problem):
         return MomentProblem(source, self.covariance, self.targets, *sizes, centre, errors)
 
     def anchored(self, estimate: Estimate, is_efficient: bool) -> LinearProblem:
-        problem = copy.copy(self)  # which keeps what the fit has computed
-        vars(problem)["has_efficient_fit"] = is_efficient
+        problem = copy.copy(self)  # unlike `replace`, this shares the cache
+        object.__setattr__(problem, "has_efficient_fit", is_efficient)
         return problem
 
     def pilot_moments(self) -> FloatArray:
@@ -138,9 +212,9 @@ class LinearProblem(Problem):
         rotation = np.linalg.svd(in_basis / np.where(unit > 0, unit, 1))[2]
         rows = self.require_sums("A robust test of a control")
         names = (*self.targets, *(f"control {j}" for j in range(rank)))
-        moved = instrumenting_controls(projection, rows, rotation, rank)
+        projection, rows = instrumenting_controls(projection, rows, rotation, rank)
         restrictions = np.hstack([matrix[:, -m:], in_basis @ rotation[:rank].T])
-        return replace(self, projection=moved[0], rows=moved[1], names=names), restrictions
+        return replace(self, projection=projection, rows=rows, names=names), restrictions
 
     @property
     def control_inflation(self) -> float:
@@ -192,21 +266,19 @@ class LinearProblem(Problem):
             )
 
     def variance(self, kind: str) -> Variance:
-        """Return one of `variance_kinds`, or `SCORE_VARIANCE`."""
+        """Return the covariance of Y'Z, of one of `variance_kinds` or `SCORE_VARIANCE`."""
         self.require_rank()
-        if kind not in self.variances:
+        if kind not in self.cache.variances:
             self._estimate(kind, self.require_sums(f"The {kind} variance"))
-        variance = self.variances[kind]
+        variance = self.cache.variances[kind]
         if variance is None:
-            self.covariance.definite()  # which says why there is none
+            self.covariance.definite()  # raises the reason that there is none
         assert variance is not None
         return variance
 
     def _estimate(self, wanted: str, rows: RowSource) -> None:
-        """Add a kind to `variances`, or all of them where each would take a pass over a Dask frame."""
-        names = (
-            (*self.variance_kinds, SCORE_VARIANCE) if self.projection.is_out_of_core else (wanted,)
-        )
+        """Cache the `wanted` variance. Out of core a pass is costly, so it yields all the kinds."""
+        names = _ALL_KINDS if self.projection.is_out_of_core else (wanted,)
         asked = {name: (name, self.covariance) for name in names}
         if SCORE_VARIANCE in asked:
             asked[SCORE_VARIANCE] = "uncentered", self.covariance.uncorrected()
@@ -216,14 +288,15 @@ class LinearProblem(Problem):
                 try:
                     covariance = covariance.definite()
                 except NotComputableError:
-                    self.variances[name] = None
+                    self.cache.variances[name] = None
                     continue
                 (matrix,) = self._of_reduced_form(rows, [(kind, covariance)])
-            self.variances[name] = Variance(matrix, covariance)
+            self.cache.variances[name] = Variance(matrix, covariance)
 
     def _of_reduced_form(
         self, rows: RowSource, asked: Iterable[tuple[str, Covariance]]
     ) -> tuple[FloatArray, ...]:
+        """Return the covariance of Y'Z for each pair of a kind and an estimator, in one pass."""
         compact = [(kind, *covariance.compact(rows)) for kind, covariance in asked]
         used = [(kind, covariance) for kind, _, covariance in compact]
         n_exogenous = self.projection.n_exogenous
@@ -241,10 +314,11 @@ class LinearProblem(Problem):
         """
         if not self.covariance.capabilities.is_serial:
             return self.projection.residual_gram
-        if _LONG_RUN not in self.variances and self.rows is not None:
+        cache = self.cache
+        if cache.long_run_errors is None and self.rows is not None:
             used, matrix = self.covariance.definite_for(self.rows.load().reduced_form_residuals, 0)
-            self.variances[_LONG_RUN] = Variance(matrix, used)
-        return self.variances[_LONG_RUN].matrix if _LONG_RUN in self.variances else None
+            cache.long_run_errors = Variance(matrix, used)
+        return cache.long_run_errors.matrix if cache.long_run_errors else None
 
     @property
     def small_sample(self) -> SmallSample | None:
@@ -252,15 +326,13 @@ class LinearProblem(Problem):
         covariance = self.covariance
         df = self.projection.df_reduced_form
         if not covariance.capabilities.is_robust:
-            matrix = (
-                self.projection.residual_gram[:, None, :, None]
-                / df
-                * np.eye(self.n_moments)[:, None]
-            )
+            errors = self.projection.residual_gram / df
+            matrix = errors[:, None, :, None] * np.eye(self.n_moments)[:, None]
             return SmallSample(covariance, covariance.label, df, matrix)
-        if _SMALL_SAMPLE not in self.variances and self.rows is not None:
-            self.variances[_SMALL_SAMPLE] = small_sample_of_rows(self.rows, covariance, df)
-        return self.variances.get(_SMALL_SAMPLE)
+        if not self.cache.knows_small_sample and self.rows is not None:
+            self.cache.small_sample = small_sample_of_rows(self.rows, covariance, df)
+            self.cache.knows_small_sample = True
+        return self.cache.small_sample
 
     @property
     def guard(self) -> WorkingModelVariance | None:
@@ -272,7 +344,7 @@ class LinearProblem(Problem):
 
     @cached_property
     def jackknife(self) -> Jackknife:
-        self.covariance.jackknife_clusters(0)  # which refuses a kind that has none
+        self.covariance.jackknife_clusters(0)  # raises if the covariance allows no jackknife
         return Jackknife(self.require_in_memory("The jackknife").load(), self.covariance)
 
     def jackknife_sums(self, matrix: str = "symmetric", cross_fit: bool = False) -> JackknifeSums:
@@ -283,35 +355,35 @@ class LinearProblem(Problem):
             named = kind if self.covariance.n_clusters or kind == "plain" else ""
             return f"jackknife {named} {cross_fit}"
 
-        if key(matrix) not in self.variances:
+        known = self.cache.jackknife_sums
+        if key(matrix) not in known:
             kind = self.jackknife.settled(matrix)
-            if key(kind) not in self.variances:
-                self.variances[key(kind)] = self.jackknife.sums(kind, cross_fit)
-            sums = self.variances[key(kind)]
+            if key(kind) not in known:
+                known[key(kind)] = self.jackknife.sums(kind, cross_fit)
+            sums = known[key(kind)]
             notes = sums.notes + self.jackknife.substitution_notes(matrix)
-            self.variances[key(matrix)] = replace(sums, notes=notes)
-        return self.variances[key(matrix)]
+            known[key(matrix)] = replace(sums, notes=notes)
+        return known[key(matrix)]
 
     @property
     def average_effect(self) -> AverageEffect:
-        if _AVERAGE_EFFECT not in self.variances:
-            self.variances[_AVERAGE_EFFECT] = average_effect(self)
-        return self.variances[_AVERAGE_EFFECT]
+        if self.cache.average_effect is None:
+            self.cache.average_effect = average_effect(self)
+        return self.cache.average_effect
 
     @property
     def _has_jackknife(self) -> bool:
-        """Whether the fit or its default test has made one, or making one is cheap."""
+        """Whether a jackknife has been made, the default test needs one, or one is cheap to make."""
         return "jackknife" in vars(self) or self.needs_jackknife or affords_jackknife(self)
 
     @property
     def jackknife_f(self) -> float:
         """Mikusheva and Sun's F-tilde. NaN with several regressors, or without a jackknife at hand."""
-        if _PRETEST not in self.variances and len(self.targets) == 1 and self._has_jackknife:
+        cache = self.cache
+        if cache.jackknife_f is None and len(self.targets) == 1 and self._has_jackknife:
             with suppress(NotComputableError):
-                self.variances[_PRETEST] = Variance(
-                    np.array(self.jackknife.pretest()), self.covariance
-                )
-        return float(self.variances[_PRETEST].matrix) if _PRETEST in self.variances else math.nan
+                cache.jackknife_f = self.jackknife.pretest()
+        return math.nan if cache.jackknife_f is None else cache.jackknife_f
 
     @cached_property
     def prefers_jackknife(self) -> bool:
@@ -319,18 +391,16 @@ class LinearProblem(Problem):
 
     @property
     def effective_clusters(self) -> float:
+        cache = self.cache
         if self.is_wide:
             return math.nan
-        if known := self.variances.get(_SMALL_SAMPLE):
-            return known.effective_clusters
-        if _CLUSTERS not in self.variances and self.rows and self.covariance.cluster_ways():
+        if cache.small_sample:
+            return cache.small_sample.effective_clusters
+        if cache.effective_clusters is None and self.rows and self.covariance.cluster_ways():
             rows, covariance = self.covariance.compact(self.rows)
-            count = min(
-                ClusterShares(rows.materialize(), way).effective_count
-                for way in covariance.cluster_ways()
-            )
-            self.variances[_CLUSTERS] = Variance(np.array(count), self.covariance)
-        return float(self.variances[_CLUSTERS].matrix) if _CLUSTERS in self.variances else math.nan
+            shares = (ClusterShares(rows.materialize(), way) for way in covariance.cluster_ways())
+            cache.effective_clusters = min(x.effective_count for x in shares)
+        return math.nan if cache.effective_clusters is None else cache.effective_clusters
 
     @cached_property
     def understatement(self) -> float:
@@ -342,11 +412,11 @@ class LinearProblem(Problem):
         return self.without_rows() if self.projection.is_out_of_core else self
 
     def without_rows(self) -> LinearProblem:
-        # Each of these is kept once it is made.
+        # Fill the cache with whatever can be computed of what later calls need.
         needed: list[Callable[[], Any]] = [lambda: self.error_covariance, lambda: self.jackknife_f]
-        kinds = (*self.variance_kinds, SCORE_VARIANCE)
-        kept = self._variances_worth_keeping((*kinds, _SMALL_SAMPLE))
-        needed += [partial(self.variance, kind) for kind in kinds if kind in kept]
+        large = (*_ALL_KINDS, _SMALL_SAMPLE)
+        kept = self._variances_worth_keeping(large)
+        needed += [partial(self.variance, kind) for kind in _ALL_KINDS if kind in kept]
         if _SMALL_SAMPLE in kept:
             needed.append(lambda: self.small_sample)
         if self._has_jackknife:
@@ -357,23 +427,21 @@ class LinearProblem(Problem):
             with suppress(NotComputableError):
                 compute()
         stripped = replace(self, rows=None, covariance=self.covariance.without_rows())
-        for kind, found in self.variances.copy().items():
-            if kind in (*kinds, _SMALL_SAMPLE) and kind not in kept:
-                continue
-            stripped.variances[kind] = found and replace(
-                found, covariance=found.covariance.without_rows()
-            )
+        for key, found in self.variances.items():
+            if key in kept or key not in large:
+                light = found and replace(found, covariance=found.covariance.without_rows())
+                stripped.cache.restore({key: light})
         return stripped
 
     def _variances_worth_keeping(self, kinds: tuple[str, ...]) -> tuple[str, ...]:
-        """Return all the `kinds` if they take less room than the rows, and else the summary's."""
+        """Return all the `kinds` if they take less room than the rows, and else those of a summary."""
         if self.rows is None:
             return kinds
         k = self.n_moments
         m = len(self.targets)
         is_sparse = isinstance(self.rows, WideRows)
         in_rows = self.nobs * (len(self.names) + 1 + (1 if is_sparse else k))
-        # Each is saved as its triangle, and the small-sample one may bring another matrix.
+        # Each is saved as a triangle, and the small-sample one may have a guard's full matrix too.
         if (len(kinds) + 2) * ((1 + m) * k) ** 2 / 2 <= in_rows and affords_variance(self):
             return kinds
         if self.is_wide:
@@ -384,7 +452,7 @@ class LinearProblem(Problem):
 
 
 def require_linear(problem: Problem, refusal: str) -> LinearProblem:
-    """Return a linear problem, or refuse a moment function with these words."""
+    """Return the problem if it is linear, and else raise NotComputableError with the message `refusal`."""
     if not isinstance(problem, LinearProblem):
         raise NotComputableError(refusal)
     return problem
