@@ -7,23 +7,20 @@ that g itself has not. Everything is linear or quadratic in the residual's direc
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
-from weakid.core.data.rows import LoadedRows, RowSource
+from weakid.core.data.projection import Projection
+from weakid.core.data.rows import LoadedRows, Rows, RowSource
 from weakid.core.linalg import TINY, gram
 from weakid.core.types import FloatArray
-from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance
-from weakid.problems.jackknife import jackknife_label
+from weakid.problems.jackknife import Jackknife, JackknifeSums, jackknife_label
+from weakid.problems.small_sample import SmallSample
 from weakid.storage.records import stored
 
-if TYPE_CHECKING:
-    from weakid.problems.linear import LinearProblem
-
-_HETEROSKEDASTIC = (
+HETEROSKEDASTIC_NOTE = (
     "Effects that differ make the errors heteroskedastic, so this test allows for that although the fit "
     "does not."
 )
@@ -56,45 +53,37 @@ class AverageEffect:
     cautions: tuple[str, ...] = ()
 
 
-def average_effect(problem: LinearProblem) -> AverageEffect:
-    """Take the variance of the problem's default test, or its jackknife."""
-    if problem.prefers_jackknife:
-        return _by_jackknife(problem)
-    if not problem.covariance.capabilities.is_robust:
-        problem.require_sums("method='heterogeneous' on a nonrobust fit")
-        found = _from_variance(replace(problem, covariance=HC0))
-        return replace(found, notes=(_HETEROSKEDASTIC, *found.notes))
-    return _from_variance(problem)
+def average_by_covariance(
+    projection: Projection, rows: Rows, covariance: Covariance
+) -> AverageEffect:
+    """Use the fit's own `covariance`, for a kind that has no small-sample variance."""
+    # This variance imposes the null, as the default test's does, so it already includes the misfit.
+    series = np.vstack([rows.outcomes, rows.reduced_form_residuals[1]])
+    omega = covariance.of_products(series, rows.instruments, 0, rows.hat)
+    score, variances = _score_and_variances(projection.sums, omega)
+    dfs = np.full(len(variances), float(projection.df_reduced_form))
+    light = covariance.without_rows()
+    return AverageEffect(light, light.label, score, np.array(variances), dfs)
 
 
-def _from_variance(problem: LinearProblem) -> AverageEffect:
-    sums = problem.projection.sums
-    covariance = problem.covariance.without_rows()
-    df_resid = problem.projection.df_reduced_form
-    found = problem.small_sample
-    if found is None:
-        # The moments' variance imposes the null, as the default test's does, so it holds the misfit too.
-        rows = problem.require_rows("method='heterogeneous'")
-        series = np.vstack([rows.outcomes, rows.reduced_form_residuals[1]])
-        omega = problem.covariance.of_products(series, rows.instruments, 0, rows.hat)
-        score, variances = _score_and_variances(sums, omega)
-        dfs = np.full(len(variances), float(df_resid))
-        return AverageEffect(covariance, covariance.label, score, np.array(variances), dfs)
-
-    score, variances = _score_and_variances(sums, found.matrix)
+def average_by_small_sample(
+    projection: Projection, rows: RowSource | None, covariance: Covariance, found: SmallSample
+) -> AverageEffect:
+    """Use the small-sample variance `found`, and its guard if it has one."""
+    score, variances = _score_and_variances(projection.sums, found.matrix)
     notes = found.notes
-    if problem.is_overidentified and problem.rows is None:
-        notes += (_FIXED_INSTRUMENTS,)
-    elif problem.is_overidentified and problem.rows is not None:
-        variances.append(_with_random_instruments(variances[0], problem.rows, problem.covariance))
+    if projection.n_instruments > 1:
+        if rows is None:
+            notes += (_FIXED_INSTRUMENTS,)
+        else:
+            variances.append(_with_random_instruments(variances[0], rows, covariance))
     dfs = np.full(len(variances), found.df)
     if found.guard is not None:
-        guarded = _score_and_variances(sums, found.guard.matrix)[1]
+        guarded = _score_and_variances(projection.sums, found.guard.matrix)[1]
         variances += guarded
-        dfs = np.append(dfs, np.full(len(guarded), df_resid))
-    return AverageEffect(
-        covariance, found.label, score, np.array(variances), dfs, notes, found.cautions
-    )
+        dfs = np.append(dfs, np.full(len(guarded), projection.df_reduced_form))
+    light = covariance.without_rows()
+    return AverageEffect(light, found.label, score, np.array(variances), dfs, notes, found.cautions)
 
 
 def _score_and_variances(
@@ -112,7 +101,7 @@ def _score_and_variances(
     first_stage = sums[1]
     crossed = omega[-1, :, :2]
     score = sums @ first_stage - np.einsum("iai->a", crossed)
-    # The score at b moves with the sums of series c and instrument i by b @ slopes[:, c, i].
+    # b @ slopes[:, c, i] is the derivative of the score at b by the sum of series c times instrument i.
     slopes = np.einsum("ac,i->aci", np.eye(2, len(omega)), first_stage)
     slopes[:, -1] += sums
     delta_method = np.einsum("aci,cidj,bdj->ab", slopes, omega, slopes, optimize=True)
@@ -130,10 +119,11 @@ def _misfit(sums: FloatArray) -> FloatArray:
 def _with_random_instruments(
     variance: FloatArray, rows: RowSource, covariance: Covariance
 ) -> FloatArray:
-    """Add to the delta method's `variance`, because another sample would weight the effects differently.
+    """Return the delta method's `variance` for instruments that are random too.
 
-    A row adds its first-stage fit times its misfit to the score, which the reduced form's residuals omit.
-    That part is scaled up as much as the small-sample adjustment scaled up the rest.
+    Another sample of them would weight the effects differently. Each row then adds its first-stage fit
+    times its `_misfit` to the score, which the reduced form's residuals omit. The variance that this adds
+    is scaled up by as much as the small-sample adjustment scaled up the rest.
     """
     sums = rows.sums
     rows, plain = covariance.uncorrected().compact(rows)
@@ -151,10 +141,8 @@ def _with_random_instruments(
     return variance + factor * (both[:2, :2] - both[2:, 2:])
 
 
-def _by_jackknife(problem: LinearProblem) -> AverageEffect:
-    """The score is x'Au, and the two variances are those above with A for the instruments."""
-    sums = problem.jackknife_sums()
-    knife = problem.jackknife
+def average_by_jackknife(sums: JackknifeSums, knife: Jackknife) -> AverageEffect:
+    """The score is x'Au for the jackknife matrix A, with the variances of `_score_and_variances`."""
     kind = knife.settled("symmetric")
     matrix = knife.matrix(kind)[0]
     outcomes = knife.outcomes
@@ -168,7 +156,7 @@ def _by_jackknife(problem: LinearProblem) -> AverageEffect:
     noise = quartic[1] + quartic[:, :, 1]
     return AverageEffect(
         sums.covariance,
-        jackknife_label(problem.covariance),
+        jackknife_label(knife.covariance),
         sums.quadratic[1],
         np.array([gram(scores), (noise + noise.T) / 2]),
         np.full(2, knife.count - 1.0),

@@ -22,17 +22,23 @@ from weakid.core.linalg import TINY, gram, whitener
 from weakid.core.moments.conditions import LinearConditions, unbounded
 from weakid.core.types import FloatArray
 from weakid.covariance.adjusted.working_model import ClusterShares, WorkingModelVariance
+from weakid.covariance.independent import HC0
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.errors import NotComputableError, needs_memory
-from weakid.problems.average_effect import AverageEffect, average_effect
-from weakid.problems.jackknife import Jackknife, JackknifeSums
+from weakid.problems.average_effect import (
+    HETEROSKEDASTIC_NOTE,
+    AverageEffect,
+    average_by_covariance,
+    average_by_jackknife,
+    average_by_small_sample,
+)
+from weakid.problems.jackknife import Jackknife, JackknifeSums, NoValidTestError
 from weakid.problems.many_instruments import (
     affords_jackknife,
     affords_variance,
-    jackknife_is_better,
+    jackknife_would_gain,
 )
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.problems.small_sample import SmallSample, small_sample_of_rows
 from weakid.storage.records import stored
 
@@ -367,9 +373,24 @@ class LinearProblem(Problem):
 
     @property
     def average_effect(self) -> AverageEffect:
+        """The score of the average effect, with the kind of variance that the default test uses."""
         if self.cache.average_effect is None:
-            self.cache.average_effect = average_effect(self)
+            if self.prefers_jackknife:
+                found = average_by_jackknife(self.jackknife_sums(), self.jackknife)
+            elif self.covariance.capabilities.is_robust:
+                found = self._average_without_jackknife()
+            else:
+                self.require_sums("method='heterogeneous' on a nonrobust fit")
+                found = replace(self, covariance=HC0)._average_without_jackknife()
+                found = replace(found, notes=(HETEROSKEDASTIC_NOTE, *found.notes))
+            self.cache.average_effect = found
         return self.cache.average_effect
+
+    def _average_without_jackknife(self) -> AverageEffect:
+        if found := self.small_sample:
+            return average_by_small_sample(self.projection, self.rows, self.covariance, found)
+        rows = self.require_rows("method='heterogeneous'")
+        return average_by_covariance(self.projection, rows, self.covariance)
 
     @property
     def _has_jackknife(self) -> bool:
@@ -387,7 +408,16 @@ class LinearProblem(Problem):
 
     @cached_property
     def prefers_jackknife(self) -> bool:
-        return jackknife_is_better(self)
+        if not jackknife_would_gain(self):
+            return False
+        try:
+            self.jackknife_sums()
+        except NoValidTestError:
+            # With wide data the other tests would be slow to fail too, and the jackknife says why at once.
+            return self.is_wide
+        except NotComputableError:
+            return False
+        return True
 
     @property
     def effective_clusters(self) -> float:

@@ -26,7 +26,7 @@ from weakid.inputs.rebuild import restrict
 from weakid.inputs.sample import Sample
 from weakid.models.equation import Equation
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import MomentProblem
 from weakid.problems.reduction import reduce_design
 from weakid.storage.records import stored
 
