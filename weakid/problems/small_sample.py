@@ -9,14 +9,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from weakid.core.data.piecewise import PiecewiseRows
 from weakid.core.data.rows import RowSource
 from weakid.core.data.scores import Products
-from weakid.covariance.adjusted.small_sample import (
-    adjusted_in_pieces,
-    adjusted_variance,
-    hidden_variance_cautions,
-)
+from weakid.covariance.adjusted.small_sample import adjusted_variance, hidden_variance_cautions
 from weakid.covariance.adjusted.working_model import ClusterShares, WorkingModelVariance, guard_for
 from weakid.covariance.interface import Covariance
 from weakid.storage.records import stored
@@ -79,12 +74,8 @@ def small_sample_of_rows(
     grouping = covariance.grouping(scores)
     if grouping is None:
         return None
-    if isinstance(rows, PiecewiseRows):
-        variance = adjusted_in_pieces(rows, grouping.power)
-    else:
-        variance = adjusted_variance(
-            rows.materialize(), rows.load().reduced_form_residuals, grouping
-        )
+    variance = adjusted_variance(rows, grouping)
+    # The clusters that the user declared give the reported effective number, and the groups the guard.
     declared = [ClusterShares(rows.materialize(), way) for way in covariance.cluster_ways()]
     known = {id(shares.codes): shares for shares in declared}
     ways = grouping.ways[:1] if grouping.is_staggered else grouping.ways
@@ -94,7 +85,7 @@ def small_sample_of_rows(
         own,
         grouping.label,
         variance.df,
-        (variance.matrix + variance.matrix.transpose(2, 3, 0, 1)) / 2,  # saved as a triangle
+        (variance.matrix + variance.matrix.transpose(2, 3, 0, 1)) / 2,  # files keep one triangle
         guard_for(rows, df_resid, coarsest, grouping.noun),
         min((shares.effective_count for shares in declared), default=math.nan),
         hidden_variance_cautions(variance, grouping.noun),

@@ -18,7 +18,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -117,7 +117,10 @@ class RowSource(ABC):
         the reduced form's. A pass that is made for another purpose may leave them in the `cache`.
         """
         if self.cache.tails is None:
-            self.cache.tails = self.total(partial(tail_sums, self.residual_root))
+            root = self.residual_root
+            self.cache.tails = self.total(
+                lambda x: tails_of(root @ x.reduced_form_residuals, x.materialize().instruments)
+            )
         return self.cache.tails
 
     def absorbed(self, series: FloatArray) -> FloatArray:
@@ -216,13 +219,8 @@ class Rows(LoadedRows):
         return known[1]
 
 
-def tail_sums(residual_root: FloatArray, piece: LoadedRows) -> Tails:
-    """Return a piece's part of `RowSource.tails`."""
-    return tails_of(residual_root @ piece.reduced_form_residuals, piece.materialize().instruments)
-
-
 def tails_of(residuals: FloatArray, instruments: FloatArray) -> Tails:
-    """Return the same, from the orthonormal residuals and instruments."""
+    """Return some rows' part of `RowSource.tails`, from their orthonormal residuals and instruments."""
     leverage = np.einsum("in,in->n", instruments, instruments)
     squares = np.einsum("in,in->n", residuals, residuals)
     return float(leverage @ leverage), np.dot(residuals * squares, residuals.T)

@@ -1,12 +1,33 @@
-"""The variance behind a linear model's small-sample tests, and how noisy it is.
+"""The variance behind a linear model's small-sample tests, and its degrees of freedom.
 
-It rests on the reduced form's residuals, adjusted for leverage. Residuals under the null would put
-the first stage itself into the variance, and make sets unbounded where few clusters carry it.
+The tests need Ω, the covariance of the sums Y'Z, for r = 1 + m outcomes and k orthonormal instruments.
+With few rows or clusters the usual robust estimate is too small and noisy, so tests reject too often.
+`adjusted_variance` deals with both, for groups of rows (or single rows) that are independent:
+
+1. Residuals. It takes those of the reduced form, Y on the controls and Z, so Ω is the same at every null
+   value. Residuals under the null would put the first stage itself into the variance, and make sets
+   unbounded where few clusters carry it.
+2. Bias. Residuals are smaller than the errors where leverage is high. A group's residuals are multiplied
+   by (I - H)^-power, with H its block of the hat matrix. The power 1/2 gives HC2 or CR2 (Bell and
+   McCaffrey 2002), which is unbiased under the working model of independent errors with one variance.
+   The power 1 gives HC3 or CR3. Ω is then the sum over groups of ss', where s is the group's sum of each
+   adjusted residual times each instrument.
+3. Noise. Ω is treated as a Wishart matrix with η degrees of freedom, so that the tests can use F
+   distributions in place of chi-squared. η = k(k + 1)/V, where V is the sum of the variances of the k²
+   entries of one outcome's estimate, scaled to have mean I, under the working model with normal errors
+   (Pustejovsky and Tipton 2018). So η depends on the controls, instruments and groups, and not on Y. It
+   is always computed for the power 1/2.
+4. Exact fits. A group of leverage one has zero residuals, which say nothing of its variance.
+   `_with_imputed_variance` fills that in.
+
+`_of_rows` and `_of_clusters` do these steps. On large data they approximate the leverages or η, and say
+so in a note. `problems.small_sample` is the caller, and adds the guard of `working_model`.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,16 +36,15 @@ import numpy as np
 
 from weakid import thresholds
 from weakid.core.data.hat import AVERAGED_EFFECTS, has_quick_leverage
-from weakid.core.data.piecewise import PiecewiseRows
-from weakid.core.data.rows import LoadedRows, Rows, tail_sums
+from weakid.core.data.rows import LoadedRows, Rows, RowSource, tails_of
 from weakid.core.data.scores import Products, group_sums
-from weakid.core.linalg import DEPENDENT, gram, squared_norm, whitener
+from weakid.core.linalg import DEPENDENT, chunks, gram, squared_norm, whitener
 from weakid.core.types import FloatArray, IntArray
-from weakid.core.variance.cr2 import EXACT_LEVERAGE, hotelling_of_rows, inflation
+from weakid.core.variance.cr2 import EXACT_LEVERAGE, inflation
 from weakid.covariance.adjusted.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
 
-# A share of the variance below this that no residual shows is made up without a caution.
+# A test warns if at least this share of some instrument's variance had to be imputed.
 _NOTABLE_SHARE = 0.1
 _AVERAGE_LEVERAGE = (
     "The data are large and no cluster has much leverage, so the robust tests' variance is an "
@@ -37,10 +57,17 @@ _BOUNDED_DF = (
 
 @dataclass(frozen=True, eq=False)
 class AdjustedVariance:
-    """The covariance of Y'Z, shaped (r, k, r, k), and its degrees of freedom η.
+    """A leverage-adjusted estimate of Ω.
 
-    `hidden` is the largest share of some instrument's variance that no residual shows. `notes` name the
-    approximations that large data called for.
+    Attributes
+    ----------
+    matrix : ndarray, (r, k, r, k)
+    df : float
+        η. Zero if every direction of the instruments is fitted exactly, so that there is no test.
+    hidden : float
+        The largest share, over combinations of the instruments, of the variance that was imputed.
+    notes : tuple of str
+        The approximations that large data called for.
     """
 
     matrix: FloatArray
@@ -49,70 +76,51 @@ class AdjustedVariance:
     notes: tuple[str, ...] = ()
 
 
-def adjusted_variance(rows: Rows, residuals: FloatArray, grouping: Grouping) -> AdjustedVariance:
+def adjusted_variance(rows: RowSource, grouping: Grouping) -> AdjustedVariance:
+    """Estimate Ω and η for the groups of `grouping`.
+
+    One way of grouping gives its own estimate. Two staggered cuts of a time line or map give the mean
+    of theirs. Crossed clusterings are added by `_multiway`, and have the smallest of their η. Blocks in
+    time are scaled by `grouping.inflation`, for the correlation between neighbours.
+    """
     if not grouping.ways:
-        found = _of_rows(rows, residuals, grouping.power)
+        found = _of_rows(rows, grouping.power)
         return replace(found, matrix=grouping.inflation * found.matrix)
-    parts = [_of_clusters(rows, residuals, way, grouping.power) for way in grouping.ways]
+    dense = rows.materialize()
+    estimate = partial(_of_clusters, dense, dense.reduced_form_residuals, grouping.power)
+    parts = [estimate(way) for way in grouping.ways]
     if grouping.crossed:
-        # From the coarsest way on, each adds the part that is its own, if that is a variance.
-        order = np.argsort([part.df for part in parts], kind="stable")
-        added = np.zeros((len(parts), 2, *parts[0].matrix.shape))
-        for members, sign, cells in overlaps([grouping.ways[at] for at in order]):
-            is_single = len(members) == 1
-            part = (
-                parts[order[members[0]]]
-                if is_single
-                else _of_clusters(rows, residuals, cells, grouping.power)
-            )
-            added[members[-1], int(sign < 0)] += part.matrix
-        matrix = added[0, 0] + sum(positive_difference(*pair) for pair in added[1:])
+        matrix = _multiway(grouping.ways, parts, estimate)
     else:
         matrix = grouping.inflation * np.mean([part.matrix for part in parts], axis=0)
-    df = grouping.combined_df([part.df for part in parts], rows.hat.regressor_leverage)
+    df = grouping.combined_df([part.df for part in parts], dense.hat.regressor_leverage)
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     return AdjustedVariance(matrix, df, max(part.hidden for part in parts), notes)
 
 
-def adjusted_in_pieces(rows: PiecewiseRows, power: float) -> AdjustedVariance:
-    """Do what `_of_rows` does for large data, in one pass unless some rows are fitted exactly."""
-    effects = rows.effects
-    k = rows.sums.shape[1]
-    even = 0.0
-    if effects:  # those beside the widest count as even
-        widest = effects.counts[0]
-        even = (effects.rank - widest) / (rows.nobs - widest - len(rows.gram_root.controls) - k)
-    task = partial(_row_sums, power, even, rows.residual_root)
-    matrix, mean, size, noise, weighted, rows.cache.tails = rows.total(partial(task, np.eye(k)))
-    notes = [AVERAGED_EFFECTS] if even else []
-    if k > 1 and weighted > thresholds.NOTABLE_ROW_LEVERAGE * k:
-        notes.append(_BOUNDED_DF)
-    root, kept, _ = whitener(mean, DEPENDENT * size)
-    if np.abs(mean - np.eye(k)).max() > 1 - EXACT_LEVERAGE:
-        k = int(kept.sum())
-        noise = rows.total(partial(task, root[kept]))[3]
-    return _completed(matrix, mean, k * (k + 1) / (2 * noise) if k else 0.0, notes)
+def _multiway(
+    ways: tuple[IntArray, ...],
+    parts: list[AdjustedVariance],
+    estimate: Callable[[IntArray], AdjustedVariance],
+) -> FloatArray:
+    """Add the `parts` of crossed `ways` by inclusion and exclusion, so that the sum is a variance.
 
-
-def _row_sums(
-    power: float, even: float, residual_root: FloatArray, root: FloatArray, piece: LoadedRows
-) -> tuple[Any, ...]:
-    rows = piece.materialize()
-    leverage = rows.hat.leverage + (1 - rows.hat.leverage) * even
-    weights = rows.instruments * inflation(leverage, 0.5)
-    return (
-        HC0.of_products(
-            rows.reduced_form_residuals * inflation(leverage, power), rows.instruments, 0
-        ),
-        weights * (1 - leverage) @ weights.T,
-        squared_norm(weights).sum(),
-        squared_norm((root @ weights).T) ** 2 @ (1 - leverage),
-        leverage @ rows.hat.regressor_leverage,
-        tail_sums(residual_root, rows),
-    )
+    The way with the fewest degrees of freedom counts in full. Each later one adds only the positive
+    semidefinite part of what is new in it. For two ways that is Ω₁ + (Ω₂ - Ω₁₂)₊, where Ω₁₂ is the
+    `estimate` for their intersections.
+    """
+    order = np.argsort([part.df for part in parts], kind="stable")
+    # For each way, the sums of the terms that it adds and that it subtracts.
+    added, subtracted = np.zeros((2, len(parts), *parts[0].matrix.shape))
+    for members, sign, cells in overlaps([ways[at] for at in order]):
+        part = parts[order[members[0]]] if len(members) == 1 else estimate(cells)
+        terms = added if sign > 0 else subtracted
+        terms[members[-1]] += part.matrix
+    return added[0] + sum(map(positive_difference, added[1:], subtracted[1:]))
 
 
 def hidden_variance_cautions(variance: AdjustedVariance, noun: str) -> tuple[str, ...]:
+    """Return a warning if much of the variance was imputed. `noun` is what the groups are called."""
     if variance.hidden < _NOTABLE_SHARE:
         return ()
     return (
@@ -122,7 +130,10 @@ def hidden_variance_cautions(variance: AdjustedVariance, noun: str) -> tuple[str
 
 
 def positive_difference(first: FloatArray, second: FloatArray) -> FloatArray:
-    """Return the part of the difference of two variances that is a variance, in any units."""
+    """Return the positive semidefinite part of the difference of two variances.
+
+    Negative eigenvalues are set to zero in the metric of their sum, so the variables' units do not matter.
+    """
     size = math.isqrt(first.size)
     total = (first + second).reshape(size, size)
     difference = (first - second).reshape(size, size)
@@ -131,30 +142,103 @@ def positive_difference(first: FloatArray, second: FloatArray) -> FloatArray:
     return gram(total @ root.T @ vectors * np.sqrt(np.maximum(values, 0))).reshape(first.shape)
 
 
-def _of_rows(rows: Rows, residuals: FloatArray, power: float) -> AdjustedVariance:
-    hat = rows.hat
-    instruments = rows.instruments
-    (k, nobs) = instruments.shape
-    leverage = hat.quick_leverage()
-    basis = None
-    notes = (
-        [] if hat.effects is None or has_quick_leverage(hat.effects, nobs) else [AVERAGED_EFFECTS]
-    )
-    if k > 1 and leverage @ hat.regressor_leverage > thresholds.NOTABLE_ROW_LEVERAGE * k:
-        is_whole = nobs**2 * (leverage.sum() + k) < thresholds.ROW_DF_OPERATIONS
-        if is_whole:
-            basis, is_whole = hat.basis_across(np.arange(nobs))
-        if not is_whole:
-            basis = None
+def _of_rows(rows: RowSource, power: float) -> AdjustedVariance:
+    """Return HC2 or HC3, in one pass over the rows, or in two if some are fitted exactly.
+
+    Row i has leverage h and adjusted instruments w = z/√(1 - h). Exactly, V = 2·Σ (M_ij·w_i'w_j)² over
+    all pairs of rows, with M = I - H. That is at most 2·Σ |w_i|⁴(1 - h_i), which needs no pairs and is
+    reached if rows with M_ij ≠ 0 have the same w, as with dummies. The bound's margin protects a test of
+    one instrument from variances that rise with leverage. With many it would leave no power. So where
+    leverage is notable and the pairs are affordable, the bound has weight 1/k and the exact V the rest.
+    """
+    effects = rows.effects
+    k = rows.sums.shape[1]
+    dense = rows.materialize() if isinstance(rows, LoadedRows) else None
+    omitted = 0.0
+    if effects and not dense:
+        # A piece lacks the leverage of effects beside the widest. Spread it as `Hat.quick_leverage` does.
+        widest = effects.counts[0]
+        omitted = (effects.rank - widest) / (rows.nobs - widest - len(rows.gram_root.controls) - k)
+    is_averaged = omitted or (dense and effects and not has_quick_leverage(effects, rows.nobs))
+    notes = [AVERAGED_EFFECTS] if is_averaged else []
+
+    task = partial(_row_sums, power, omitted, rows.residual_root)
+    matrix, mean, size, noise, leverage_sum, tails = rows.total(task)
+    rows.cache.tails = tails  # which saves the guard a pass
+    root = np.eye(k)
+    if np.abs(mean - root).max() > 1 - EXACT_LEVERAGE:
+        # η is that of the directions that are not fitted exactly, scaled to have mean I.
+        root, kept, _ = whitener(mean, DEPENDENT * size)
+        root = root[kept]
+        noise = rows.total(partial(_scaled_noise_bound, omitted, root))
+    rank = len(root)
+    if k > 1 and leverage_sum > thresholds.NOTABLE_ROW_LEVERAGE * k:
+        exact = _exact_row_noise(dense, root) if dense else None
+        if exact is None:
             notes.append(_BOUNDED_DF)
-    mean, df = hotelling_of_rows(instruments * inflation(leverage, 0.5), leverage, basis)
-    matrix = HC0.of_products(residuals * inflation(leverage, power), instruments, 0)
-    return _completed(matrix, mean, df, notes)
+        elif rank > 1:
+            noise = (noise + (rank - 1) * exact) / rank
+    df = rank * (rank + 1) / (2 * noise) if rank else 0.0
+    return _with_imputed_variance(matrix, mean, df, notes)
+
+
+def _leverage_and_weights(rows: Rows, omitted: float = 0.0) -> tuple[FloatArray, FloatArray]:
+    """Return h (n,) and w (k, n). `omitted` is the share of 1 - h that the rows' hat matrix lacks."""
+    known = rows.hat.quick_leverage()
+    leverage = known + (1 - known) * omitted
+    return leverage, rows.instruments * inflation(leverage, 0.5)
+
+
+def _row_sums(
+    power: float, omitted: float, residual_root: FloatArray, piece: LoadedRows
+) -> tuple[Any, ...]:
+    """Return a piece's part of the sums that `_of_rows` needs."""
+    rows = piece.materialize()
+    leverage, weights = _leverage_and_weights(rows, omitted)
+    squares = squared_norm(weights.T)
+    residuals = rows.reduced_form_residuals
+    return (
+        HC0.of_products(residuals * inflation(leverage, power), rows.instruments, 0),  # Ω
+        weights * (1 - leverage) @ weights.T,  # its mean under the working model
+        squares.sum(),  # the scale of rounding error in that mean
+        squares**2 @ (1 - leverage),  # the bound on V/2, if that mean is I
+        leverage @ rows.hat.regressor_leverage,  # k times the mean of h, weighted by z'z
+        tails_of(residual_root @ residuals, rows.instruments),
+    )
+
+
+def _scaled_noise_bound(omitted: float, root: FloatArray, piece: LoadedRows) -> float:
+    """Return a piece's part of the bound on V/2, for `root` times w."""
+    leverage, weights = _leverage_and_weights(piece.materialize(), omitted)
+    return squared_norm((root @ weights).T) ** 2 @ (1 - leverage)
+
+
+def _exact_row_noise(rows: Rows, root: FloatArray) -> float | None:
+    """Return V/2 from all pairs of rows, for `root` times w, or None if that would take too long."""
+    nobs = rows.nobs
+    leverage, weights = _leverage_and_weights(rows)
+    if nobs**2 * (leverage.sum() + len(rows.instruments)) >= thresholds.ROW_DF_OPERATIONS:
+        return None
+    basis, is_complete = rows.hat.basis_across(np.arange(nobs))
+    if not is_complete:
+        return None
+    weights = root @ weights
+    # M_ij² is H_ij², plus 1 - 2h on the diagonal.
+    noise = squared_norm(weights.T) ** 2 @ (1 - 2 * leverage)
+    for part in chunks(nobs, min(2**20 // nobs, nobs // 2)):
+        noise += np.sum(((basis[:, part].T @ basis) * (weights[:, part].T @ weights)) ** 2)
+    return noise
 
 
 def _of_clusters(
-    rows: Rows, residuals: FloatArray, codes: IntArray, power: float
+    rows: Rows, residuals: FloatArray, power: float, codes: IntArray
 ) -> AdjustedVariance:
+    """Return CR2 or CR3 for the clusters `codes` (n,), from the reduced form's `residuals` (r, n).
+
+    `ClusterBlocks` adjusts each cluster and gives η. But on large data in which no cluster has much
+    leverage, the unadjusted estimate is scaled by one factor for the average leverage, and η comes from a
+    bound. Such a factor also stands in for absorbed effects that are too many for the blocks.
+    """
     hat = rows.hat
     instruments = rows.instruments
     k = len(instruments)
@@ -165,14 +249,15 @@ def _of_clusters(
         and np.bincount(codes, hat.own_leverage).max() < thresholds.NEGLIGIBLE_CLUSTER_LEVERAGE
     ):
         shares = np.bincount(codes, hat.regressor_leverage)
-        # A cluster's noise is largest, and this, if its instruments all point one way.
         mean = np.eye(k)
+        # V is at most 2·Σ shares², which it reaches if each cluster's instruments are all parallel.
         df = float(k * (k + 1) / (2 * shares @ shares))
         products = rows.cluster_products(codes)
         factor = hat.average_factor(codes, width)
         notes = [_AVERAGE_LEVERAGE]
     else:
         blocks, factor = hat.cluster_blocks(codes)
+        # The adjustment is symmetric, so it can go on the instruments in place of the residuals.
         unbiased = blocks.adjusted(instruments, 0.5)
         mean, df, is_exact = blocks.hotelling(unbiased, k)
         notes = [] if factor == 1 else [AVERAGED_EFFECTS]
@@ -180,16 +265,18 @@ def _of_clusters(
             notes.append(_BOUNDED_DF)
         instruments = unbiased if power == 0.5 else blocks.adjusted(instruments, power)
         products = gram(group_sums(Products(residuals, instruments), codes))
-    matrix = products * factor ** (2 * power)
-    return _completed(matrix.reshape(2 * (len(residuals), k)), mean, df, notes)
+    matrix = products.reshape(len(residuals), k, len(residuals), k) * factor ** (2 * power)
+    return _with_imputed_variance(matrix, mean, df, notes)
 
 
-def _completed(
+def _with_imputed_variance(
     matrix: FloatArray, mean: FloatArray, df: float, notes: list[str]
 ) -> AdjustedVariance:
-    """Give the directions that are fitted exactly the average variance of the others.
+    """Give the directions of the instruments that are fitted exactly the average variance of the others.
 
-    `mean` is the estimate's mean under unit errors: the identity, unless there are such directions.
+    `mean` (k, k) is the mean of the estimate `matrix` under the working model with unit variance. It is
+    the identity, less the part that such directions would have added. That part is filled in with the
+    errors' covariance (r, r), estimated as the trace of `matrix` over the instruments, over that of `mean`.
     """
     missing = np.eye(len(mean)) - mean
     hidden = float(np.linalg.eigvalsh(missing)[-1])
