@@ -12,6 +12,7 @@ import pandas as pd
 from weakid.core.data.piecewise import PiecewiseRows
 from weakid.core.data.projection import Projection
 from weakid.core.data.rows import RowSource
+from weakid.core.projective.profile import two_stage_direction
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import HC0, Heteroskedastic
@@ -124,11 +125,8 @@ class LinearData(Dataset):
         """As in ivreg2: the 2SLS residual times the sum of the instruments and the varying controls."""
         assert self.rows is not None
         design = self.design
-        sums = self.projection.sums
-        residuals = (
-            np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0])
-            @ self.rows.load().outcomes
-        )
+        direction = two_stage_direction(self.projection.sums)
+        residuals = direction / direction[0] @ self.rows.load().outcomes
         varies = np.ptp(design.controls, axis=0) > 0
         total = design.instruments.sum(axis=1) + design.controls[:, varies].sum(axis=1)
         return residuals * self.rows.absorbed(total * design.root_weights)
