@@ -12,7 +12,7 @@ import pandas as pd
 
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import AVERAGED_EFFECTS, Hat, has_few_dummies
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import Rows, RowSource
 from weakid.core.data.scores import Products, Scores, group_sums
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
@@ -86,10 +86,10 @@ class Clustered(Covariance):
         factor = self.factor(rows.outcomes.shape[-1], n_exogenous)
         return factor * rows.cluster_products(self.clusters[0]).reshape(2 * rows.sums.shape)
 
-    def compact(self, rows: Rows, with_effects: bool = False) -> tuple[Rows, Covariance]:
+    def compact(self, rows: RowSource, with_effects: bool = False) -> tuple[RowSource, Covariance]:
         condensed = rows.condensed(self.clusters, with_effects)
         if condensed is None:
-            return rows.whole, self
+            return rows.load(), self
         origin = condensed.origin
         return condensed, replace(
             self, clusters=condensed.ways, whole_nobs=origin.nobs, counts=origin.counts

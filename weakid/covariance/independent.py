@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from weakid.core.data.hat import Hat
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import Rows, RowSource
 from weakid.core.data.scores import Products, Scores, sum_over_slices
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
@@ -40,7 +40,7 @@ class Heteroskedastic(Covariance):
     ) -> FloatArray:
         return sum_over_slices(lambda rows: gram(scores(rows)), nobs) * self.factor(nobs, n_params)
 
-    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+    def compact(self, rows: RowSource) -> tuple[RowSource, Covariance]:
         return rows, replace(self, whole_nobs=rows.nobs)
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
@@ -81,7 +81,7 @@ class LeverageAdjusted(Heteroskedastic):
         inflation = np.where(hat.leverage < EXACT_LEVERAGE, 1 - hat.leverage, 1) ** -power
         return super().of_scores(lambda rows: scores(rows) * inflation[rows], nobs, n_params)
 
-    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+    def compact(self, rows: RowSource) -> tuple[RowSource, Covariance]:
         return super().compact(rows.with_leverage(is_exact=True))
 
     def uncorrected(self) -> Covariance:
@@ -118,7 +118,7 @@ class Homoskedastic(Heteroskedastic):
             return super().of_reduced_form(rows, kind, n_exogenous - len(rows.instruments))
         return super().of_reduced_form(rows, "reduced-form", n_exogenous)
 
-    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+    def compact(self, rows: RowSource) -> tuple[RowSource, Covariance]:
         return rows.gram_root, replace(self, whole_nobs=rows.nobs)
 
     def f_form(self, rank: IntArray, df_resid: int) -> tuple[FloatArray, IntArray] | None:

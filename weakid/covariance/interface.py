@@ -14,7 +14,7 @@ import numpy as np
 
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import Rows, RowSource
 from weakid.core.data.scores import NEGATIVE, Products, Scores
 from weakid.core.linalg import TINY, squared_norm
 from weakid.core.types import FloatArray, IntArray
@@ -176,12 +176,12 @@ class Covariance(ABC):
         ndarray, (..., k, k)
         """
 
-    def compact(self, rows: Rows) -> tuple[Rows, Covariance]:
+    def compact(self, rows: RowSource) -> tuple[RowSource, Covariance]:
         """Return the smallest form of `rows` that this kind can work on, and the estimator for that form.
 
-        If the rows come in pieces (see `Rows.total`), the pieces' estimates add up to that of the whole.
+        If the rows come in pieces (see `RowSource.total`), the pieces' estimates add up to that of the whole.
         """
-        return rows.whole, self
+        return rows.load(), self
 
     def of_rows(self, rows: FloatArray, n_params: int) -> FloatArray:
         """Estimate the covariance of the sum of scores that are given as an array (..., k, n)."""
@@ -308,7 +308,7 @@ class Covariance(ABC):
         """What a reader of the coefficient table should know."""
         return ()
 
-    def cautions(self, rows: Rows) -> tuple[str, ...]:
+    def cautions(self, rows: RowSource) -> tuple[str, ...]:
         """Return what is wrong with using this estimator on a linear model's `rows`."""
         return ()
 

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from weakid.core.data.factored import dense
 from weakid.core.data.hat import Hat
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import RowSource
 from weakid.core.data.scores import Scores, group_sums
 from weakid.core.data.span import MAX_WIDTH, ordered_cholesky
 from weakid.core.linalg import gram
@@ -167,8 +167,9 @@ class ShiftShare(Covariance):
         """
         return "uncentered" if kind == "centered" else kind
 
-    def cautions(self, rows: Rows) -> tuple[str, ...]:
+    def cautions(self, rows: RowSource) -> tuple[str, ...]:
         """Check that each instrument is shares times shocks, apart from controls and effects."""
+        rows = rows.materialize()
         shares, upper, _ = self._factored
 
         def partialled(series: FloatArray) -> FloatArray:

@@ -35,7 +35,7 @@ def many_instrument_variance(problem: LinearProblem, direction: FloatArray) -> F
     slopes = purged @ weighted @ purged.T
     middle = sigma2 * linalg.block_diag((1 - alpha) ** 2 * np.eye(c), slopes)
     if problem.covariance.name == "hhn":  # the terms in third and fourth moments
-        rows = problem.require_rows("cov_type='hhn'")
+        rows = problem.require_in_memory("cov_type='hhn'").load()
         ell = projection.n_exogenous
         leverage = rows.span.leverage
         tau = ell / n

@@ -7,15 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import LoadedRows
 from weakid.core.estimate import Estimate
 from weakid.core.statistics.closed_form import BatchEstimates, VarianceOf
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.storage.records import stored
 
 
@@ -148,7 +147,7 @@ class Estimator:
         """
         raise self._lacks("closed form")
 
-    def scored_regressors(self, rows: Rows) -> FloatArray:
+    def scored_regressors(self, rows: LoadedRows) -> FloatArray:
         """Return what stands for the endogenous regressors in the scores: their fitted values."""
         return rows.fitted(rows.sums[1:])
 

@@ -97,7 +97,7 @@ class GMMEstimator(OptimizedEstimator):
             # Windmeijer and CUE need the variance's derivative, which pieces of the rows do not give.
             if rows.gram_root is rows or not (self.windmeijer or self.method == "cue"):
                 return replace(problem, rows=rows, covariance=covariance)
-        return replace(problem, rows=problem.require_rows(f"GMM with {option}").whole)
+        return replace(problem, rows=problem.require_rows(f"GMM with {option}"))
 
     def first_root(self, moments: FloatArray, unequal: float = UNEQUAL_UNITS) -> FloatArray:
         if self.weight_matrix is None:

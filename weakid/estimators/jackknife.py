@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from weakid.core.data.projection import Rows, regressor_basis
+from weakid.core.data.projection import regressor_basis
+from weakid.core.data.rows import LoadedRows
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import ROUNDING, squared_norm
 from weakid.core.types import FloatArray
@@ -54,9 +55,9 @@ class JackknifeEstimator(Estimator):
         notes = []
         if not covariance.capabilities.is_robust:
             notes.append("The standard errors allow for heteroskedasticity.")
-        return self._fit(problem, problem.require_rows("A fit"), notes)
+        return self._fit(problem, problem.require_in_memory("A fit").load(), notes)
 
-    def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
+    def _fit(self, problem: LinearProblem, rows: LoadedRows, notes: list[str]) -> Fit:
         raise NotImplementedError
 
     def _assemble_fit(
@@ -82,7 +83,7 @@ class JackknifeEstimator(Estimator):
             A further term of their variance, without the small-sample factor.
         """
         projection = problem.projection
-        rows = problem.require_rows("A fit")
+        rows = problem.require_in_memory("A fit").load()
         c = len(rows.controls)
         m = len(problem.targets)
         n_params = problem.nobs - problem.df_resid
@@ -115,7 +116,7 @@ class JackknifeEstimator(Estimator):
 
 def _ols_residuals(problem: LinearProblem) -> FloatArray:
     """Return the least-squares residuals, in the outcome's units."""
-    return problem.projection.loadings[0, 0] * problem.require_rows("A fit").outcomes[0]
+    return problem.projection.loadings[0, 0] * problem.require_in_memory("A fit").load().outcomes[0]
 
 
 def _bread(normal: FloatArray) -> FloatArray:
@@ -139,7 +140,7 @@ class JIVEstimator(JackknifeEstimator):
     kind: str
     errors: str
 
-    def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
+    def _fit(self, problem: LinearProblem, rows: LoadedRows, notes: list[str]) -> Fit:
         # IJIVE needs only each row's leverage in the partialled instruments to be below one.
         is_ijive = self.kind == "ijive"
         jackknife = problem.jackknife
@@ -250,7 +251,7 @@ class HFULEstimator(JackknifeEstimator):
 
     eta: float
 
-    def _fit(self, problem: LinearProblem, rows: Rows, notes: list[str]) -> Fit:
+    def _fit(self, problem: LinearProblem, rows: LoadedRows, notes: list[str]) -> Fit:
         jackknife = problem.jackknife
         if has_few_controls(jackknife):
             matrix = jackknife.whole()

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
-from weakid.core.data.projection import Rows, regressor_basis
+from weakid.core.data.projection import regressor_basis
+from weakid.core.data.rows import LoadedRows
 from weakid.core.data.scores import StackedRows
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose, whitener
@@ -49,7 +50,7 @@ class _KClass(Estimator):
         """
         return 0.0
 
-    def scored_regressors(self, rows: Rows) -> FloatArray:
+    def scored_regressors(self, rows: LoadedRows) -> FloatArray:
         fitted = super().scored_regressors(rows)
         if not self.score_excess:
             return fitted
@@ -76,11 +77,11 @@ class _KClass(Estimator):
             root = whitener(gram(self.scored_regressors(rows.gram_root)))[0]
             pieces, used = covariance.compact(rows)
 
-            def of_piece(piece: Rows) -> FloatArray:
+            def of_piece(piece: LoadedRows) -> FloatArray:
                 fitted = self.scored_regressors(piece)
                 hat = None
                 if used.capabilities.needs_regression:
-                    hat = replace(piece.hat, regressors=root @ fitted)
+                    hat = replace(piece.materialize().hat, regressors=root @ fitted)
                 scored: Any = StackedRows((piece.controls, fitted))
                 return used.of_products(direction[None] @ piece.outcomes, scored, n_params, hat)
 

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from weakid.core.data.projection import Rows, regressor_basis
+from weakid.core.data.projection import regressor_basis
+from weakid.core.data.rows import LoadedRows
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import whitener
 from weakid.core.moments.conditions import LinearConditions, MomentConditions, unbounded
 from weakid.core.moments.gmm_weights import influence_map, is_dominated, precision_root
-from weakid.core.projective.profile import local_ar_minima
+from weakid.core.projective.profile import local_ar_minima, two_stage_direction
 from weakid.core.solvers.optimize import Criterion, Minimum, local_minima, spread
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
@@ -21,8 +22,7 @@ from weakid.errors import NotComputableError, WeakIDError, check_count
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.linear import SCORE_VARIANCE, LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 
 _DOMINATED = (
     "At the estimate, one row is nearly all of some combination of the moments, as with an outlier "
@@ -199,9 +199,9 @@ class OptimizedEstimator(Estimator):
             self.require_partialling()
             if rows.gram_root is not rows:
                 problem = replace(
-                    problem, rows=problem.require_rows("GMM with a singular variance").whole
+                    problem, rows=problem.require_rows("GMM with a singular variance")
                 )
-                source = linear_source(rows.whole)
+                source = linear_source(rows.load())
             source = LinearConditions(
                 source.outcome, source.regressors[c:], source.instruments[c:], source.bounds[:, c:]
             )
@@ -217,14 +217,15 @@ class OptimizedEstimator(Estimator):
     def _on_least_rows(self, problem: LinearProblem) -> LinearProblem:
         """Return the problem on rows that suffice for `solve`: by default all of them."""
         return replace(
-            problem, rows=problem.require_rows(type(self).__name__.removesuffix("Estimator")).whole
+            problem, rows=problem.require_rows(type(self).__name__.removesuffix("Estimator"))
         )
 
     def _starting_slopes(self, problem: LinearProblem) -> FloatArray:
         """Return 2SLS and, for CUE and GEL, AR's local minima, which need no pass over the rows."""
         sums = problem.projection.sums
         variance = problem.variance(SCORE_VARIANCE).matrix
-        slopes = np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0][None]
+        direction = two_stage_direction(sums)
+        slopes = -direction[None, 1:] / direction[0]
         if not self.divides_by_variance:
             return slopes
         minima = local_ar_minima(sums[None], variance[None])[0]
@@ -233,8 +234,9 @@ class OptimizedEstimator(Estimator):
         return np.vstack([slopes, distinct])[: self.optimizer.n_starts]
 
 
-def linear_source(rows: Rows) -> LinearConditions:
+def linear_source(rows: LoadedRows) -> LinearConditions:
     """The OLS residual on the orthonormal regressors, with the controls among the instruments."""
+    rows = rows.materialize()
     regressors = np.concatenate([rows.controls, rows.outcomes[1:]])
     instruments = np.concatenate([rows.controls, rows.instruments])
     return LinearConditions(rows.outcomes[0], regressors, instruments, unbounded(len(regressors)))
@@ -265,7 +267,7 @@ def variance_at(
             return covariance.definite_for(scores(source.moments(params)), n_params)
         residuals = (source.outcome - params @ source.regressors)[None]
         return covariance, covariance.of_products(
-            residuals, source.instruments, n_params, rows.hat
+            residuals, source.instruments, n_params, rows.materialize().hat
         )[0, :, 0]
 
     rows = problem.rows if isinstance(problem, LinearProblem) else None
@@ -278,7 +280,7 @@ def _with_controls(
     problem: LinearProblem, source: LinearConditions, slopes: FloatArray
 ) -> Estimate:
     """Add the controls' least-squares coefficients to an estimate of the partialled model."""
-    rows = problem.require_sums("A fit")
+    rows = problem.require_sums("A fit").materialize()
     covariance = problem.covariance
     moments = source.moments(slopes)
     root = precision_root(covariance.uncorrected().definite_for(moments, 0)[1], moments)[0]

@@ -14,7 +14,7 @@ from weakid.core.moments.discontinuities import (
 from weakid.core.moments.domain import domain_bounds
 from weakid.core.types import FloatArray
 from weakid.estimators.estimator import Estimator, Fit
-from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import MomentProblem
 
 _MOST_ROUNDS = 5
 _DISCONTINUOUS = (

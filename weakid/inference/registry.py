@@ -17,8 +17,7 @@ from weakid.inference.reliability import large_sample_cautions
 from weakid.inference.testers.guarded import UninformativeTester
 from weakid.inference.testers.tester import Tester
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.storage.records import stored
 
 _Class = TypeVar("_Class", bound="type[RobustTest]")

@@ -52,6 +52,7 @@ class ContrastDf:
         """Return those of an IV fit, taken as a regression on the first stage's fitted values."""
         rows = problem.require_sums("A new contrast under CR2 or CR3")
         rows, covariance = problem.covariance.compact(rows)
+        rows = rows.materialize()
         fitted = fit.estimator.scored_regressors(rows)
         root = whitener(gram(fitted))[0]
         hat = replace(rows.hat, regressors=root @ fitted)

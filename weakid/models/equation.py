@@ -37,7 +37,7 @@ class Equation:
     params: FloatArray
 
     def residuals(self) -> FloatArray:
-        rows = self.problem.require_rows("A residual or fitted value")
+        rows = self.problem.require_in_memory("A residual or fitted value")
         root = self.design.root_weights
         return rows.absorbed(self._residuals_with_effects() * root) / root
 
@@ -101,7 +101,7 @@ class Equation:
             with collecting() if is_own else contextlib.nullcontext():
                 frame, index = self._new_regressors(exog, transform)
                 if design.absorbed and not design.nobs:
-                    self.problem.require_rows("Prediction with absorbed effects")
+                    self.problem.require_in_memory("Prediction with absorbed effects")
                 effects = (
                     effects_in(design, exog, self._residuals_with_effects())
                     if design.absorbed
@@ -128,7 +128,7 @@ class Equation:
     def regressors(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index | None]:
         design = self.design
         if exog is None:
-            self.problem.require_rows("Prediction without new data")
+            self.problem.require_in_memory("Prediction without new data")
             return design.regressors, design.sample.index if design.sample.is_pandas else None
         exog = self._read(exog, transform)
         frame, index = self._new_regressors(exog, transform)

@@ -29,7 +29,7 @@ class JackknifeModel(KClassModel):
 
     def _usable(self, dataset: LinearData) -> LinearData:
         assert dataset.rows is not None
-        is_exact = self._leverage(dataset.rows.span) >= EXACT_LEVERAGE
+        is_exact = self._leverage(dataset.rows.load().span) >= EXACT_LEVERAGE
         sample = dataset.sample
         if not is_exact.any():
             return dataset

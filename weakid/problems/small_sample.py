@@ -1,4 +1,7 @@
-"""What the small-sample tests need to know of a problem's variance."""
+"""The variance of a problem's small-sample tests, with its degrees of freedom and its guard.
+
+`covariance.adjusted.small_sample` explains and computes that of a linear model.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from weakid.core.data.piecewise import PiecewiseRows
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import RowSource
 from weakid.core.data.scores import Products
-from weakid.covariance.adjusted.small_sample import (
-    adjusted_in_pieces,
-    adjusted_variance,
-    hidden_variance_cautions,
-)
+from weakid.covariance.adjusted.small_sample import adjusted_variance, hidden_variance_cautions
 from weakid.covariance.adjusted.working_model import ClusterShares, WorkingModelVariance, guard_for
 from weakid.covariance.interface import Covariance
 from weakid.storage.records import stored
@@ -29,12 +27,17 @@ class SmallSample:
     covariance : Covariance
         For a moment function, the estimator to apply at each null value.
     label : str
-        Its name, with the groups that it rests on.
+        Its name and its groups, such as "CR2, 40 clusters".
+    df : float
+        η. Zero if no residual shows the variance, so that there is no test.
     matrix : ndarray, optional
-        For a linear model, the covariance of Y'Z.
-    guard : Guard, optional
+        For a linear model, the covariance of Y'Z, (1 + m, k, 1 + m, k).
+    guard : WorkingModelVariance, optional
+        See `Problem.guard`.
     effective_clusters : float
         NaN unless a linear model has clusters, panels or periods.
+    cautions, notes : tuple of str
+        Warnings to raise, and remarks to print with a result.
     periods : int
         As in `Grouping`.
     """
@@ -50,28 +53,39 @@ class SmallSample:
     periods: int = 0
 
 
-def small_sample_of_rows(rows: Rows, covariance: Covariance, df_resid: int) -> SmallSample | None:
-    """Return that of a linear model under a robust covariance, or None if the kind has none."""
+def small_sample_of_rows(
+    rows: RowSource, covariance: Covariance, df_resid: int
+) -> SmallSample | None:
+    """Return a linear model's small-sample variance, or None if its robust `covariance` has none.
+
+    1. The covariance names the groups that count as independent: rows, clusters or blocks.
+    2. `adjusted_variance` gives the leverage-adjusted variance for them, and its degrees of freedom.
+    3. `guard_for` adds a working model's variance if a few rows or groups dominate. It looks at the
+       grouping with the fewest effective groups, and `df_resid` is the reduced form's degrees of freedom.
+    """
     own = covariance.without_rows()
     rows, covariance = covariance.compact(rows)
     rows = rows.with_leverage(is_exact=False)
-    grouping = covariance.grouping(lambda: Products(rows.reduced_form_residuals, rows.instruments))
+
+    def scores() -> Products:
+        dense = rows.materialize()
+        return Products(dense.reduced_form_residuals, dense.instruments)
+
+    grouping = covariance.grouping(scores)
     if grouping is None:
         return None
-    if isinstance(rows, PiecewiseRows):
-        variance = adjusted_in_pieces(rows, grouping.power)
-    else:
-        variance = adjusted_variance(rows, rows.reduced_form_residuals, grouping)
-    declared = [ClusterShares(rows, way) for way in covariance.cluster_ways()]
+    variance = adjusted_variance(rows, grouping)
+    # The clusters that the user declared give the reported effective number, and the groups the guard.
+    declared = [ClusterShares(rows.materialize(), way) for way in covariance.cluster_ways()]
     known = {id(shares.codes): shares for shares in declared}
     ways = grouping.ways[:1] if grouping.is_staggered else grouping.ways
-    groups = [known.get(id(way)) or ClusterShares(rows, way) for way in ways]
+    groups = [known.get(id(way)) or ClusterShares(rows.materialize(), way) for way in ways]
     coarsest = min(groups, key=lambda shares: shares.effective_count, default=None)
     return SmallSample(
         own,
         grouping.label,
         variance.df,
-        (variance.matrix + variance.matrix.transpose(2, 3, 0, 1)) / 2,  # saved as a triangle
+        (variance.matrix + variance.matrix.transpose(2, 3, 0, 1)) / 2,  # files keep one triangle
         guard_for(rows, df_resid, coarsest, grouping.noun),
         min((shares.effective_count for shares in declared), default=math.nan),
         hidden_variance_cautions(variance, grouping.noun),

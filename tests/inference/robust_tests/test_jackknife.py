@@ -202,9 +202,7 @@ def test_a_summary_leaves_out_what_would_take_long():
     assert "take long, so they are left out" in " ".join(str(res.summary()).split())
     several = judges.fit(IV2SLS, data, endogenous=["x", "x2"])
     assert [row[1] for row in several.summary().tables[3].data[1:]] == 2 * ["Jackknife LM"]
-    assert not {"instruments"} & (
-        vars(res._problem.rows).keys() | vars(several._problem.rows).keys()
-    )
+    assert not any(fit._problem.rows.cache.materialized for fit in (res, several))
     assert "confidence set" not in str(samples.draw(0).fit().summary(params=[]))
 
 

@@ -158,7 +158,7 @@ def test_large_data_in_memory_form_no_rows_until_asked(monkeypatch):
     for covariance in [(), ("HC1",), ("cluster", STATES)]:
         res = model.fit(*covariance)
         res.robust_conf_set(), res.overid_test()
-    assert "whole" not in vars(model._dataset.rows)
+    assert model._dataset.rows.cache.materialized is None
     res = IV2SLS.from_formula(FORMULA, DATA, absorb="state[w]").fit("HC1")
     assert_allclose(res.resid, expected.resid, atol=1e-10)
     assert_alike(pickle.loads(pickle.dumps(res)), expected)

@@ -21,7 +21,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from weakid import thresholds
-from weakid.core.linalg import DEPENDENT, ROUNDING, chunks, squared_norm, transpose, whitener
+from weakid.core.linalg import DEPENDENT, ROUNDING, chunks, transpose, whitener
 from weakid.core.types import FloatArray, IntArray
 
 # A direction with leverage this near one is fitted exactly, so there is no residual to inflate.
@@ -159,45 +159,6 @@ class ClusterBlocks:
             # Only the terms with g = h, in a form that becomes exact as the leverage goes to zero.
             total_variance = _trace_products(within - fitted, within)
         return mean, k * (k + 1) / total_variance, is_exact
-
-
-def hotelling_of_rows(
-    weights: FloatArray, leverage: FloatArray, basis: FloatArray | None
-) -> tuple[FloatArray, float]:
-    """Return the mean and η of `ClusterBlocks.hotelling` for clusters of one row, as in HC2.
-
-    Here C_ij = M_ij·w_i w_j' with M = I - H, and half the total variance is Σ M_ij²·(w_i'w_j)². That is
-    at most Σ |w_i|⁴·(1 - h_i), with equality if rows that the hat matrix joins have the same weights, as
-    with dummies. The bound gives a smaller η, which protects a test of one instrument from error variances
-    that rise with leverage. With many instruments it would leave no power. So if `basis` is given, the
-    bound has the weight 1/k and the exact sum has the rest.
-
-    Parameters
-    ----------
-    weights : ndarray, (k, n)
-        The instruments w_i, already divided by √(1 - h_i).
-    leverage : ndarray, (n,)
-        The diagonal h of the hat matrix.
-    basis : ndarray, (L, n), or None
-        As in `ClusterBlocks`. The exact sum takes n²(L + k) operations; None takes the bound alone.
-
-    Returns
-    -------
-    mean : ndarray, (k, k)
-    df : float
-    """
-    mean = weights * (1 - leverage) @ weights.T
-    root, kept, _ = whitener(mean, DEPENDENT * squared_norm(weights).sum())
-    weights = root[kept] @ weights
-    k, nobs = weights.shape
-    fourth_powers = squared_norm(weights.T) ** 2
-    half_variance = fourth_powers @ (1 - leverage)
-    if basis is not None and k > 1:
-        exact = fourth_powers @ (1 - 2 * leverage)
-        for part in chunks(nobs, min(2**20 // nobs, nobs // 2)):
-            exact += np.sum(((basis[:, part].T @ basis) * (weights[:, part].T @ weights)) ** 2)
-        half_variance = (half_variance + (k - 1) * exact) / k
-    return mean, k * (k + 1) / (2 * half_variance) if k else 0.0
 
 
 def _by_cluster(series: FloatArray, rows: IntArray) -> FloatArray:

@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from weakid import thresholds
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import Rows, RowSource
 from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.adjusted.small_sample import positive_difference
@@ -97,7 +97,7 @@ class ClusterShares:
 
 
 def guard_for(
-    rows: Rows, df: int, shares: ClusterShares | None, noun: str
+    rows: RowSource, df: int, shares: ClusterShares | None, noun: str
 ) -> WorkingModelVariance | None:
     """Return the working model's variance, or None if the robust variance needs no guard.
 
@@ -125,7 +125,7 @@ def guard_for(
     root = rows.residual_root * np.sqrt(df)
     if not len(root):
         return None
-    squared_leverage, fourth_moments = rows.tails
+    squared_leverage, fourth_moments = rows.tails()
     has_few_clusters = shares and shares.effective_count < thresholds.GUARD_ENOUGH_CLUSTERS
     # About the largest kurtosis of any combination of the residuals (Cardoso 1989).
     kurtosis = np.linalg.eigvalsh(fourth_moments * rows.nobs)[-1] - (len(root) - 1)
@@ -135,7 +135,7 @@ def guard_for(
     is_fragile = informative < _FRAGILE_ROWS * k**0.5
     variance = np.einsum("ab,ij->aibj", np.eye(len(root)), np.eye(k))
     if shares is not None and (weight or has_few_clusters):
-        within, between = _variance_components(root @ rows.reduced_form_residuals, shares)
+        within, between = _variance_components(root @ shares.rows.reduced_form_residuals, shares)
         variance = np.einsum("ab,ij->aibj", within, np.eye(k))
         variance += np.einsum("ab,ij->aibj", between, gram(shares.instrument_totals))
         # Count the clusters for the combination of residuals with the largest common shock.

@@ -22,8 +22,7 @@ from weakid.core.solvers.optimize import spread
 from weakid.core.solvers.sqp import Candidates, Objective
 from weakid.core.types import FloatArray, IntArray
 from weakid.inference.nonlinear.moment_criteria import SearchProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 
 if TYPE_CHECKING:
     from weakid.inference.robust_tests.gel_ratios import GELTest

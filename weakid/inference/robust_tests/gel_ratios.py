@@ -25,8 +25,7 @@ from weakid.inference.registry import RobustTest, robust_method
 from weakid.inference.testers.linear_tester import LinearGELTester
 from weakid.inference.testers.tester import Outcome, Tester
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.storage.records import stored
 
 # With fewer independent observations than this for each moment, zero is often outside their hull.

@@ -24,8 +24,7 @@ from weakid.inference.robust_tests.ar_k_clr import ConditionalLR
 from weakid.inference.testers.tester import Outcome, Tester, joined
 from weakid.problems.hypotheses import read_numbers
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.storage.records import stored
 
 # The moments must equal a residual times the instruments to this relative error.

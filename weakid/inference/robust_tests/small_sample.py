@@ -24,8 +24,7 @@ from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.guarded import GuardedTester
 from weakid.inference.testers.tester import Tester
 from weakid.problems.linear import LinearProblem, Variance
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.storage.records import stored
 
 

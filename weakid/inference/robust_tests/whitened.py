@@ -29,8 +29,7 @@ from weakid.inference.testers.linear_subvector import SubvectorTester
 from weakid.inference.testers.linear_tester import LinearTester
 from weakid.inference.testers.tester import Outcome, Tester, joined
 from weakid.problems.linear import LinearProblem, Variance
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.storage.records import stored
 
 if TYPE_CHECKING:

@@ -8,8 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import LoadedRows
 from weakid.core.linalg import DEPENDENT, EXACT_FIT, gram, squared_norm, unit_length
+from weakid.core.projective.profile import two_stage_direction
 from weakid.core.statistics.overid import score_statistic
 from weakid.core.types import FloatArray
 from weakid.covariance.independent import Homoskedastic
@@ -61,8 +62,8 @@ def endogeneity_test(
         )
     added = (vectors.T[kept] / np.sqrt(values[kept])[:, None]) @ chosen
 
-    def instruments(rows: Rows) -> FloatArray:
-        return np.concatenate([rows.instruments, added @ rows.reduced_form_residuals])
+    def instruments(rows: LoadedRows) -> FloatArray:
+        return np.concatenate([rows.materialize().instruments, added @ rows.reduced_form_residuals])
 
     null = f"{', '.join(tested)} exogenous"
 
@@ -116,7 +117,9 @@ def instrument_test(
         residuals = _first_step_residuals(problem, cast(GMMEstimator, estimator))
     if key != "sargan" and _weights_differ(problem, estimator):
         notes.append(_OTHER_WEIGHTS.format("2SLS" if residuals is None else "the first step"))
-    test = _c_test(whole, lambda rows: rotation @ rows.instruments, count, "C", null, residuals)
+    test = _c_test(
+        whole, lambda rows: rotation @ rows.materialize().instruments, count, "C", null, residuals
+    )
     cautions = chi2_cautions(whole, test, _USE_DEFAULT, weak_instrument_reason(problem))
     if not cautions and not problem.covariance.capabilities.is_robust:
         cautions = homoskedasticity_cautions(whole, test, default_pvalue)
@@ -169,7 +172,7 @@ def _weights_differ(problem: LinearProblem, estimator: Estimator) -> bool:
 
 def _first_step_residuals(problem: LinearProblem, estimator: GMMEstimator) -> FloatArray:
     """Return the residuals of one-step GMM with the user's weight matrix."""
-    source = linear_source(problem.require_rows("The C test").whole)
+    source = linear_source(problem.require_rows("The C test"))
     weighted = estimator.linear_root(problem) @ source.instruments
     regressors = weighted @ source.regressors.T
     params = np.linalg.lstsq(regressors, weighted @ source.outcome, rcond=None)[0]
@@ -178,7 +181,7 @@ def _first_step_residuals(problem: LinearProblem, estimator: GMMEstimator) -> Fl
 
 def _c_test(
     problem: LinearProblem,
-    instruments: Callable[[Rows], FloatArray],
+    instruments: Callable[[LoadedRows], FloatArray],
     k: int,
     name: str,
     null: str,
@@ -210,17 +213,22 @@ def _c_test(
     rows = problem.require_sums(f"The {name} test")
     sums = rows.gram_root.outcomes @ instruments(rows.gram_root).T
     problem.covariance.require_rank(sums.shape[1], "moments")
-    direction = np.append(1, -np.linalg.lstsq(sums[1:].T, sums[0], rcond=None)[0])
+    direction = two_stage_direction(sums)
+    direction /= direction[0]
     used = problem.covariance.uncorrected()
-    rows, used = used.compact(rows) if residuals is None else (rows.whole, used)
+    rows, used = used.compact(rows) if residuals is None else (rows.load(), used)
 
-    def scores(piece: Rows) -> FloatArray:
+    def scores(piece: LoadedRows) -> FloatArray:
         return instruments(piece) * (direction @ piece.outcomes if residuals is None else residuals)
 
     if not used.capabilities.is_robust:
-        variance = gram(instruments(rows)) * squared_norm(direction @ rows.outcomes) / problem.nobs
+        variance = (
+            gram(instruments(rows.load()))
+            * squared_norm(direction @ rows.load().outcomes)
+            / problem.nobs
+        )
     elif used.capabilities.may_be_indefinite:
-        used, variance = used.definite_for(scores(rows), 0)
+        used, variance = used.definite_for(scores(rows.load()), 0)
     else:
         variance = rows.total(lambda piece: used.of_rows(scores(piece), 0))
     statistic, df = score_statistic(sums[0], variance, sums[1:])

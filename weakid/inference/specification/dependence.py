@@ -72,7 +72,7 @@ def undeclared_dependence(
     def variances(found: SmallSample) -> FloatArray:
         return quadratic_form(moment_variance(found.matrix, direction), influence)
 
-    rows = problem.require_rows("The check for dependence").whole
+    rows = problem.require_rows("The check for dependence")
     residuals = rows.reduced_form_residuals
     grouping = problem.covariance.grouping(lambda: Products(residuals, rows.instruments))
     assert grouping is not None

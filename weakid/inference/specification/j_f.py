@@ -32,8 +32,7 @@ from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.guarded import guard_note
 from weakid.inference.testers.tester import distinct
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 
 # A moment function's AR is first minimized from the estimate. The search restarts if that minimum is this
 # many standard deviations above its mean, as it is in every rejection at 10%.

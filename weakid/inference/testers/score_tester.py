@@ -29,8 +29,7 @@ from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.linear_subvector import SubvectorTester
 from weakid.inference.testers.tester import Outcome, Tester
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 
 if TYPE_CHECKING:
     from typing_extensions import Self

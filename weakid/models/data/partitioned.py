@@ -118,8 +118,11 @@ class PartitionedData(SummedData):
         effects = (
             Effects(codes, np.sqrt(cells.weights), multiplicity=cells.counts) if codes else None
         )
-        rows = self.rows.on_cells(
-            replace(self._variables, cells=cells), effects=effects, multiplicity=cells.counts
+        rows = replace(
+            self.rows,
+            variables=replace(self._variables, cells=cells),
+            effects=effects,
+            multiplicity=cells.counts,
         )
         return replace(self, rows=rows), request
 

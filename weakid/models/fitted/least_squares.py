@@ -40,7 +40,7 @@ def regress(
 
     The regression has the fit's rows, effects, weights and covariance.
     """
-    rows = problem.require_rows("A first stage")
+    rows = problem.require_in_memory("A first stage").load()
     index = design.sample.index
     covariance = problem.covariance
     if is_structural:
@@ -52,7 +52,7 @@ def regress(
     else:
         others = design.instruments
         names = design.instrument_names
-        hat = rows.hat
+        hat = rows.materialize().hat
     n_params = problem.projection.n_controls + len(names)
     variables = np.vstack([design.controls.T, others.T, values])
     if rows.effects is not None:

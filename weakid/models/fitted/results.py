@@ -1041,6 +1041,6 @@ class Results(LikelihoodModelResults):
         problem = model._dataset.problem(state["_covariance"])
         if state["_fit"].survey and model._dataset.has_rows:
             problem = problem.surveyed(*state["_fit"].survey)
-        for kind, variance in state["_stored_variances"].items():
-            problem.variances[kind] = variance
+        if state["_stored_variances"]:
+            problem.cache.restore(state["_stored_variances"])
         return cls(model, problem, state["_fit"], state["_stored_settings"])

@@ -27,7 +27,7 @@ from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.specification.overid import NULL, classical_test, estimator_of
 from weakid.inference.testers.tester import Inversion, Outcome
 from weakid.problems.hypotheses import Restrictions
-from weakid.problems.moments import MomentProblem
+from weakid.problems.problem import MomentProblem
 from weakid.resampling.bootstrap.reference import BootstrapReference, without_failures
 from weakid.resampling.bootstrap.two_step_draws import TwoStepDraws
 from weakid.resampling.engine import Engine, chunk_size

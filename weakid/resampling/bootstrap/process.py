@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakid.core.data.projection import Rows
+from weakid.core.data.rows import Rows
 from weakid.core.linalg import EXACT_FIT, gram
 from weakid.core.statistics.closed_form import least_explained
 from weakid.core.types import FloatArray

@@ -14,7 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from weakid.core.data.condense import CondensedRows
-from weakid.core.data.projection import Projection, Rows
+from weakid.core.data.projection import Projection
+from weakid.core.data.rows import Rows
 from weakid.core.data.scores import Products, group_sums
 from weakid.core.linalg import gram, transpose
 from weakid.core.types import FloatArray, IntArray
@@ -153,11 +154,11 @@ def rows_to_draw(
     """
     rows = problem.require_sums("The bootstrap")
     if scheme.kind != "wild" or not isinstance(covariance, Clustered):
-        return problem.require_rows("A bootstrap of single rows").whole, scheme, covariance
+        return problem.require_rows("A bootstrap of single rows"), scheme, covariance
     rows, used = covariance.compact(rows, with_effects=True)
     if isinstance(rows, CondensedRows) and scheme.codes is not None:
         scheme = replace(scheme, codes=scheme.codes[rows.origin.sources])
-    return rows, scheme, used
+    return rows.materialize(), scheme, used
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,7 +259,13 @@ class Resampler:
             return SampleProducts(sums, residual, None)
         explained = on_controls.reshape(len(flat), -1) @ rows.controls
         outcomes = (flat - explained).reshape(errors.shape) + self._fitted
-        drawn = Rows(rows.controls, rows.instruments, outcomes, sums, rows.effects)
+        drawn = Rows(
+            controls=rows.controls,
+            instruments=rows.instruments,
+            outcomes=outcomes,
+            sums=sums,
+            effects=rows.effects,
+        )
         variance = self.covariance.of_reduced_form(drawn, self.variance, self.n_exogenous)
         return SampleProducts(sums, residual, variance)
 

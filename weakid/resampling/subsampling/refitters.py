@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from weakid.core.data.basis import Columns, independent_columns
-from weakid.core.data.projection import project, split_rows
+from weakid.core.data.projection import project
+from weakid.core.data.rows import Rows
 from weakid.core.linalg import gram, upper_factor
 from weakid.core.moments.gmm_weights import precision_root
 from weakid.core.statistics.closed_form import fit_kclass
@@ -19,8 +20,7 @@ from weakid.estimators.estimator import Estimator
 from weakid.estimators.gmm import TWO_STEP
 from weakid.inference.specification.overid import classical_test, read_overid_method
 from weakid.problems.linear import LinearProblem
-from weakid.problems.moments import MomentProblem
-from weakid.problems.problem import Problem
+from weakid.problems.problem import MomentProblem, Problem
 from weakid.resampling.subsampling.fitters import Fitter, LinearFitter, Target, regular_j
 
 # The overhead of one call of the optimizer, in the array elements that take as long. Costs decide
@@ -146,7 +146,7 @@ def _linear_block(linear: LinearFitter, rows: IntArray, covariance: Covariance) 
     columns = replace(columns, order=order[kept])
     factor = upper_factor(factor[:, np.append(kept, True)])
     projection, basis, _ = project(columns, factor, nobs, n_controls, n_instruments, False)
-    variables = split_rows(columns.combine(basis), n_controls, projection.sums)
+    variables = Rows.split(columns.combine(basis), n_controls, projection.sums)
     names = tuple(map(str, range(n_controls + d - ell - 1)))
     return LinearProblem(projection, variables, covariance, names)
 
