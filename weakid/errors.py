@@ -209,12 +209,21 @@ def checks_keywords(method: Callable[_P, _R]) -> Callable[_P, _R]:
 
 def check_alpha(alpha: object) -> float:
     """Return the significance level as a float, or refuse one outside (0, 1)."""
-    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-        raise WeakIDError(
-            f"alpha={alpha!r} is not valid. It is the significance level, between 0 and 1: "
-            "use alpha=0.05 for 95% confidence."
-        )
-    return float(alpha)
+    advice = "It is the significance level, between 0 and 1: use alpha=0.05 for 95% confidence."
+    return check_real("alpha", alpha, lambda x: 0 < x < 1, advice)
+
+
+def check_real(option: str, value: object, is_valid: Callable[[float], bool], advice: str) -> float:
+    """Return a number that `is_valid` as a float, or refuse it with the `advice`."""
+    if not isinstance(value, numbers.Real) or not is_valid(float(value)):
+        raise WeakIDError(f"{option}={value!r} is not valid. {advice}")
+    return float(value)
+
+
+def check_flag(option: str, value: object) -> bool:
+    if value not in (True, False):
+        raise WeakIDError(f"{option}={value!r} is not valid. Choose True or False.")
+    return bool(value)
 
 
 def check_count(option: str, value: object, least: int = 1) -> int:

@@ -179,7 +179,8 @@ class Covariance(ABC):
     def compact(self, rows: RowSource) -> tuple[RowSource, Covariance]:
         """Return the smallest form of `rows` that this kind can work on, and the estimator for that form.
 
-        If the rows come in pieces (see `RowSource.total`), the pieces' estimates add up to that of the whole.
+        If the rows come in pieces (see `RowSource.total`), the pieces' estimates add up to that of the
+        whole.
         """
         return rows.load(), self
 

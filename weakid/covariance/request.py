@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.errors import WeakIDError
+from weakid.errors import WeakIDError, check_flag
 from weakid.inputs.sample import Sample
 from weakid.inputs.time.periods import TimeStep, find_step
 
@@ -111,9 +111,7 @@ class CovarianceRequest:
 
     def flag(self, name: str, default: bool) -> bool:
         value = self.options.get(name)
-        if value not in (None, True, False):
-            raise WeakIDError(f"{name}={value!r} is not valid. Choose True or False.")
-        return default if value is None else bool(value)
+        return default if value is None else check_flag(name, value)
 
     def plain_options(self) -> dict[str, Any]:
         """Return the options without the arrays and functions, for `results.cov_kwds`."""

@@ -26,7 +26,7 @@ from weakid.core.solvers.optimize import Criterion, Minimum, Slopes, least_near,
 from weakid.core.statistics.closed_form import BatchEstimates, fit_kclass
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
-from weakid.errors import NotComputableError, WeakIDError, choose
+from weakid.errors import NotComputableError, WeakIDError, check_flag, choose
 from weakid.estimators.estimator import Estimator, Fit
 from weakid.estimators.kclass import TWO_STAGE, LIMLEstimator
 from weakid.estimators.optimized import UNEQUAL_UNITS, OptimizedEstimator, Search, variance_at
@@ -69,8 +69,8 @@ class GMMEstimator(OptimizedEstimator):
 
     def __post_init__(self) -> None:
         choose("method", self.method, GMM_METHODS)
-        if not all(isinstance(flag, bool | np.bool_) for flag in (self.centered, self.windmeijer)):
-            raise WeakIDError("centered and windmeijer must be True or False.")
+        check_flag("centered", self.centered)
+        check_flag("windmeijer", self.windmeijer)
         if self.windmeijer and self.method != "two-step":
             raise WeakIDError("windmeijer corrects the standard errors of method='two-step' only.")
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -15,7 +14,13 @@ from weakid.core.linalg import ROUNDING
 from weakid.core.statistics import strength
 from weakid.core.statistics.lewis_mertens import FirstStage
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError, WeakIDError, check_alpha, choose
+from weakid.errors import (
+    NotComputableError,
+    check_alpha,
+    check_flag,
+    check_real,
+    choose,
+)
 from weakid.estimators.estimator import Estimator
 from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.display import Printable, format_count, format_pvalue, format_statistic
@@ -315,8 +320,7 @@ class Diagnostics(Printable):
         """
         _check_bias(tau)
         relative = choose("bias", bias, ("absolute", "relative")) == "relative"
-        if simplified not in (True, False):
-            raise WeakIDError(f"simplified={simplified!r} is not valid. Choose True or False.")
+        check_flag("simplified", simplified)
         if self._first_stage is None:
             reason = " ".join(self.notes) if math.isnan(self.lewis_mertens_f) else ""
             raise NotComputableError(
@@ -394,8 +398,7 @@ class Diagnostics(Printable):
 
 
 def _check_bias(tau: float) -> None:
-    if not isinstance(tau, numbers.Real) or not ROUNDING < float(tau) < 1:
-        raise WeakIDError(f"tau={tau!r} is not valid. It is a share: 0.1 for a 10% bias.")
+    check_real("tau", tau, lambda x: ROUNDING < x < 1, "It is a share: 0.1 for a 10% bias.")
 
 
 def _underidentification_pvalue(problem: LinearProblem) -> float:

@@ -18,6 +18,7 @@ from weakid.errors import (
     WeakIDError,
     check_alpha,
     warn,
+    warn_each,
 )
 from weakid.inference.answers import ConfidenceSet, HypothesisTest
 from weakid.inference.registry import RobustTest, choose_tester
@@ -201,8 +202,7 @@ def exclusions(tester: Tester, outcome: Outcome) -> tuple[str, ...]:
 def remarks(tester: Tester, *found: Outcome | Inversion) -> tuple[str, ...]:
     """Return the notes and then the cautions of a tester and its results, and warn of each caution."""
     cautions = distinct(tester.cautions, *(part.cautions for part in found))
-    for caution in cautions:
-        warn(caution, InferenceWarning)
+    warn_each(cautions, InferenceWarning)
     assumption = [ASSUMPTIONS[tester.test.nuisance]] if tester.test.nuisance else []
     return distinct(assumption, tester.notes, *(part.notes for part in found), cautions)
 

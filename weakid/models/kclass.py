@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from weakid.errors import WeakIDError, checks_keywords
+from weakid.errors import check_real, checks_keywords
 from weakid.estimators.estimator import Estimator
 from weakid.estimators.kclass import TWO_STAGE, FullerEstimator, KClassEstimator, LIMLEstimator
 from weakid.models.fitted.wrapper import ResultsWrapper
@@ -114,9 +113,8 @@ class KClassModel(IVModel):
 
 def finite_option(name: str, value: Any, advice: str) -> float:
     """Return an estimator's option as a float, or refuse one that is negative or not finite."""
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-        raise WeakIDError(f"{name}={value!r} is not valid. Give a number, 0 or more: {advice}.")
-    return float(value)
+    advice = f"Give a number, 0 or more: {advice}."
+    return check_real(name, value, lambda x: 0 <= x < math.inf, advice)
 
 
 @stored("IV2SLS")

@@ -34,16 +34,15 @@ BY_TAG: dict[str, Serializer] = {}
 BY_CLASS: dict[type, Serializer] = {}
 
 
-def stored(tag: str, fields: str = "", without: str = "") -> Callable[[_Class], _Class]:
+def stored(tag: str, fields: str = "") -> Callable[[_Class], _Class]:
     """Let instances be part of a saved file.
 
-    `fields` adds names to those of a stored base class, and `without` takes some away.
+    `fields` adds names to those of a stored base class.
     """
 
     def register(cls: _Class) -> _Class:
         inherited = next((BY_CLASS[base].fields for base in cls.__mro__ if base in BY_CLASS), ())
-        kept = [name for name in inherited if name not in without.split()]
-        serializer = Serializer(tag, cls, (*kept, *fields.split()))
+        serializer = Serializer(tag, cls, (*inherited, *fields.split()))
         BY_TAG[tag] = serializer
         BY_CLASS[cls] = serializer
         return cls

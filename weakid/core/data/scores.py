@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, signal, sparse
+from scipy import ndimage, sparse
 
 from weakid.core.linalg import chunks, transpose
 from weakid.core.types import FloatArray, IntArray
@@ -118,6 +118,8 @@ def filtered(series: FloatArray, taps: FloatArray) -> FloatArray:
     """Correlate each series with centred `taps`; long ones by the Fourier transform."""
     if len(taps) < _MANY_TAPS:
         return ndimage.correlate1d(series, taps, mode="constant")
+    from scipy import signal  # slow to import, and needed only here
+
     return signal.fftconvolve(
         series, taps[::-1].reshape(*[1] * (series.ndim - 1), -1), "same", axes=-1
     )

@@ -19,7 +19,7 @@ from weakid.core.linalg import TINY, quadratic_form
 from weakid.core.statistics.closed_form import wald_statistic
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
-from weakid.errors import WeakIDError, choose
+from weakid.errors import check_flag, choose
 from weakid.inference.registry import RobustTest, robust_method
 from weakid.inference.testers.jackknife_tester import (
     JackknifeTester,
@@ -52,9 +52,7 @@ class JackknifeTest(RobustTest):
     ) -> JackknifeTest:
         require_linear(problem, f"method={cls.key!r} is for linear models. Use method='auto'.")
 
-        cross_fit = options.get("cross_fit", False)
-        if cross_fit not in (True, False):
-            raise WeakIDError(f"cross_fit={cross_fit!r} is not valid. Choose True or False.")
+        cross_fit = check_flag("cross_fit", options.get("cross_fit", False))
         matrix = choose("matrix", options.get("matrix", "auto"), MATRICES)
         return cls(
             covariance=problem.covariance,

@@ -9,7 +9,6 @@ distortion for which it does so in the sample.
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -24,7 +23,7 @@ from weakid.core.intervals import Interval, intersection
 from weakid.core.linalg import TINY
 from weakid.core.statistics.efficient_score import ScoreParts
 from weakid.core.types import FloatArray, IntArray
-from weakid.errors import WeakIDError, check_alpha, choose
+from weakid.errors import WeakIDError, check_alpha, check_real, choose
 from weakid.inference.registry import choose_tester, robust_method
 from weakid.inference.robust import remarks
 from weakid.inference.testers.score_tester import EfficientScoreTest, ScoreTester
@@ -77,10 +76,7 @@ class LinearCombination(EfficientScoreTest):
     ) -> LinearCombination:
         linear = require_linear(problem, "method='lc' is for linear models. Use method='auto'.")
         distortion = options.get("distortion", _DISTORTION)
-        if not isinstance(distortion, numbers.Real) or not 0 <= float(distortion) < 1:
-            raise WeakIDError(
-                f"distortion={distortion!r} is not valid. It is a share, such as 0.05."
-            )
+        check_real("distortion", distortion, lambda x: 0 <= x < 1, "It is a share, such as 0.05.")
         own = "efficient" if linear.has_efficient_fit else "2sls"
         return replace(
             super().read(problem, {"variance": "reduced-form", **options}, nuisance),

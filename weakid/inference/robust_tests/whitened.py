@@ -6,7 +6,6 @@ moment functions, beside strong nuisance parameters, in `power` and in the boots
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -19,7 +18,7 @@ from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
 from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
-from weakid.errors import NotComputableError, WeakIDError, choose
+from weakid.errors import NotComputableError, check_flag, check_real, choose
 from weakid.inference.nonlinear.moment_criteria import Batch
 from weakid.inference.nonlinear.moment_tester import MomentTester
 from weakid.inference.registry import RobustTest
@@ -77,14 +76,9 @@ class WhitenedTest(RobustTest):
             "variance", options.get("variance", "centered"), problem.variance_kinds, british
         )
         eps = options.get("eps", cls.eps)
-        standardize = options.get("standardize", True)
-        if not isinstance(eps, numbers.Real) or not 0 <= float(eps) <= 1:
-            raise WeakIDError(
-                f"eps={eps!r} is not valid. Give a number from 0 to 1; 0.01 is advised."
-            )
-        orthogonalize = options.get("orthogonalize", False)
-        if not all(isinstance(flag, bool | np.bool_) for flag in (standardize, orthogonalize)):
-            raise WeakIDError("standardize and orthogonalize must be True or False.")
+        standardize = check_flag("standardize", options.get("standardize", True))
+        check_real("eps", eps, lambda x: 0 <= x <= 1, "Give a number from 0 to 1; 0.01 is advised.")
+        orthogonalize = check_flag("orthogonalize", options.get("orthogonalize", False))
         if orthogonalize and (
             not covariance.capabilities.is_robust or covariance.capabilities.may_be_indefinite
         ):
