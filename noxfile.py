@@ -44,11 +44,20 @@ def lint(session):
 
 @nox.session
 def tests(session):
-    """Run the README's two commands, and report branch coverage. Arguments after -- go to pytest."""
+    """Run the README's two commands. Arguments after -- go to pytest."""
     install(session, ".[test]")
     python(session, "examples/card.py")
-    coverage = {"PYTEST_ADDOPTS": "--cov"}
-    python(session, "-m", "pytest", "-n", "2", *session.posargs, env=coverage)
+    python(session, "-m", "pytest", "-n", "2", *session.posargs)
+
+
+@nox.session
+def coverage(session):
+    """Report the lines and branches that the default tests do not reach."""
+    install(session, ".[test,lint]")
+    session.run("coverage", "erase")
+    session.run("coverage", "run", "-m", "pytest", "-q", "-n", "2", *session.posargs)
+    session.run("coverage", "combine", "--quiet")
+    session.run("coverage", "report")
 
 
 @nox.session

@@ -133,7 +133,7 @@ MOST_DIRECT_LEVELS = 4000
 
 # Where n times the number of controls and instruments exceeds this, and every cluster's leverage is
 # below NEGLIGIBLE_CLUSTER_LEVERAGE, the small-sample tests scale the variance by one average factor
-# in place of adjusting each cluster. η is then its lower bound.
+# in place of adjusting each cluster. η then neglects leverage, and can slightly exceed the exact one.
 # Seen: a note. The label still says CR2 or CR3.
 # Why: speed. The value is a judgement.
 AVERAGE_LEVERAGE_ENTRIES = 2_000_000

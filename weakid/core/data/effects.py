@@ -2,7 +2,7 @@
 
 An effect is a categorical variable, such as the firm, and its levels are the categories. By the
 Frisch-Waugh-Lovell theorem, a model fitted to the residuals on the effects' dummies has the slopes of
-the model that includes those dummies. `Effects.removed_from` gives such residuals.
+the model that includes those dummies.
 
 Method
 ------
@@ -19,8 +19,9 @@ C = D₂'D₁ and G = D₂'D₂, both sparse, the normal equations of y = D₁a 
    gradients, whose steps use only C and G. There are no alternating projections over the rows.
 3. The second equation gives a.
 
-The series enter only through their sums by level, D'y. So data that are too large for memory need one
-pass to collect those, and `values_from` does the rest (see `basis.Variables.without_effects`).
+The series enter only through their sums by level, D'y. So a fit takes one pass to collect those, and
+`Effects.values_from` does the rest (see `basis.Variables.without_effects`). `Effects.removed_from` gives
+the residuals of series that come later, such as a bootstrap's draws.
 
 Fits also need the degrees of freedom that the effects use (`rank`, `nested_df`, `crossing_df`), and
 some covariances each row's `leverage`.
@@ -70,6 +71,7 @@ class Effects:
     ----------
     codes : tuple of ndarray, (n,)
         For each effect, each row's level, numbered from 0 with none unused. The widest effect is first.
+        Each slope counts as an effect here, and repeats the codes of its intercepts.
     root_weights : ndarray, (n,), optional
         The square roots of the rows' weights.
     slopes : tuple of ndarray or None
@@ -218,7 +220,7 @@ class Effects:
         Parameters
         ----------
         sums : sequence of ndarray, (levels, s)
-            For each effect, the weighted sums of the series in each level. For a slope, the series
+            For each effect, the sums Σ w·y of the unweighted series in each level. For a slope, the series
             are multiplied by its `entries` first.
         norms : ndarray, (s,)
             The Euclidean norms of the weighted series, which scale the solver's tolerance.
@@ -436,7 +438,7 @@ class Effects:
 
 
 def _joined(blocks: list[list[sparse.csr_array]]) -> sparse.csr_array:
-    """Join a grid of sparse blocks, without copying a single one."""
+    """Join a grid of sparse blocks. A lone block is returned as it is."""
     is_single = len(blocks) == len(blocks[0]) == 1
     return blocks[0][0] if is_single else sparse.csr_array(sparse.bmat(blocks, "csr"))
 

@@ -7,7 +7,8 @@ import numpy as np
 from weakid.core.moments.conditions import MomentConditions
 from weakid.core.types import FloatArray
 
-# Without a bound, searches go this many standard errors from the estimate.
+# Without a bound, searches go this many standard errors from the estimate, or twice the estimate's size
+# if that is further.
 SEARCH_RADIUS = 200
 
 

@@ -215,6 +215,7 @@ def batched_sqp(
     maxiter : int
     roughness : float
         With a `target`, the error allowed in a minimum, as a share of its distance from the target.
+        The larger of two functions is allowed a twentieth of that while it is above the target.
 
     Returns
     -------

@@ -156,7 +156,8 @@ class ClusterBlocks:
                 with_basis
             )
         else:
-            # Only the terms with g = h, in a form that becomes exact as the leverage goes to zero.
+            # The terms that join two clusters are left out. One factor of each cluster's own term
+            # keeps its fitted part instead, which becomes exact as the leverage goes to zero.
             total_variance = _trace_products(within - fitted, within)
         return mean, k * (k + 1) / total_variance, is_exact
 

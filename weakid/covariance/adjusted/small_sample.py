@@ -17,7 +17,7 @@ With few rows or clusters the usual robust estimate is too small and noisy, so t
    entries of one outcome's estimate, scaled to have mean I, under the working model with normal errors
    (Pustejovsky and Tipton 2018). So η depends on the controls, instruments and groups, and not on Y. It
    is always computed for the power 1/2.
-4. Exact fits. A group of leverage one has zero residuals, which say nothing of its variance.
+4. Exact fits. A direction within a group that has leverage one has no residual to show its variance.
    `_with_imputed_variance` fills that in.
 
 `_of_rows` and `_of_clusters` do these steps. On large data they approximate the leverages or η, and say
@@ -50,6 +50,8 @@ _AVERAGE_LEVERAGE = (
     "The data are large and no cluster has much leverage, so the robust tests' variance is an "
     "approximation: it adjusts for the average leverage, not for each cluster's."
 )
+# A smaller share of the variance that no residual shows is rounding error.
+_ROUNDING_SHARE = 1 - EXACT_LEVERAGE
 _BOUNDED_DF = (
     "With this many rows or effects, the robust tests' degrees of freedom are an approximation."
 )
@@ -166,7 +168,7 @@ def _of_rows(rows: RowSource, power: float) -> AdjustedVariance:
     matrix, mean, size, noise, leverage_sum, tails = rows.total(task)
     rows.cache.tails = tails  # which saves the guard a pass
     root = np.eye(k)
-    if np.abs(mean - root).max() > 1 - EXACT_LEVERAGE:
+    if np.abs(mean - root).max() > _ROUNDING_SHARE:
         # η is that of the directions that are not fitted exactly, scaled to have mean I.
         root, kept, _ = whitener(mean, DEPENDENT * size)
         root = root[kept]
@@ -250,7 +252,7 @@ def _of_clusters(
     ):
         shares = np.bincount(codes, hat.regressor_leverage)
         mean = np.eye(k)
-        # V is at most 2·Σ shares², which it reaches if each cluster's instruments are all parallel.
+        # Leverage apart, V is at most 2·Σ shares², reached if each cluster's instruments are all parallel.
         df = float(k * (k + 1) / (2 * shares @ shares))
         products = rows.cluster_products(codes)
         factor = hat.average_factor(codes, width)
@@ -280,6 +282,6 @@ def _with_imputed_variance(
     """
     missing = np.eye(len(mean)) - mean
     hidden = float(np.linalg.eigvalsh(missing)[-1])
-    if df and hidden > 1 - EXACT_LEVERAGE:
+    if df and hidden > _ROUNDING_SHARE:
         matrix = matrix + np.einsum("aibi,jk->ajbk", matrix, missing) / np.trace(mean)
     return AdjustedVariance(matrix, df, hidden, tuple(notes))

@@ -42,7 +42,7 @@ class WeightedClusters(Covariance):
 
     @classmethod
     def of(cls, grouping: Grouping, nobs: int) -> WeightedClusters:
-        # Clusters take the conservative CR3: no working model protects against unequal sizes here.
+        # Clusters take the conservative CR3: the product guard does not allow for clusters.
         if grouping.ways and not grouping.is_staggered:
             grouping = replace(grouping, power=1.0)
         ways = grouping.ways or (np.arange(nobs),)

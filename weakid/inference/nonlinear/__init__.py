@@ -2,8 +2,8 @@
 
 To test some parameters, a test needs a value of the others, the nuisance parameters. With
 nuisance="strong" it estimates them under the null. With nuisance="weak" it takes the value with the
-largest p-value, so a null is accepted if any nuisance value accepts it. That search must be global: a
-missed minimum makes the p-value too small and the set too short.
+largest p-value, so a null is accepted if any nuisance value accepts it. The search aims at the global
+minimum from several starts, without a guarantee. A missed minimum makes the p-value too small and the set too short.
 
 From the outside in:
 
@@ -17,7 +17,8 @@ From the outside in:
    `core.solvers.sqp.batched_sqp`, or by `pattern_search` if the moments are discontinuous.
 
 Every search is constrained by the parameters' bounds and by the leverage rule of
-`core.moments.dominance`, which excludes values at which one row makes up the moments.
+`core.moments.dominance`, which excludes values at which one row makes up the moments. The exceptions to
+that rule are the fallback to fixed weights, and the search for values that meet exact moments.
 
-Shapes: n rows, k moments, p parameters of which d are free, and N or M points.
+Shapes: n rows, k moments, p parameters of which n_tested are tested and d are free, and N or M points.
 """

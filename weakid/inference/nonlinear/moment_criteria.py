@@ -28,7 +28,8 @@ BATCH_ELEMENTS = 2**17
 STEP = 1e-6
 _JACOBIAN_STEP = 1e-5
 SCORE_STEP = 1e-3
-# A search goes this many standard errors from the estimate at most.
+# The box that no local solver leaves, far beyond the profiles' `SEARCH_RADIUS`. Its unit is the standard
+# error, or a hundredth of the estimate if that is larger.
 _FURTHEST = 1e5
 # The solver's sketch is about this many rows of the orthonormal moments. With this weight, a step of
 # length one changes the rows by a quarter of their size at most.
@@ -293,7 +294,10 @@ class SearchProblem:
         maxiter: int = 80,
         roughness: float = ROUGHNESS,
     ) -> Candidates:
-        """Run `batched_sqp`, with these arguments, or `pattern_search` on discontinuous moments."""
+        """Run `batched_sqp`, with these arguments, or `pattern_search` on discontinuous moments.
+
+        That takes none of `groups`, `target`, `maxiter` and `roughness`.
+        """
         bounds = self.bounds
         if not self.source.is_discontinuous:
             return batched_sqp(

@@ -25,8 +25,18 @@ if TYPE_CHECKING:
     from weakid.inference.robust_tests.whitened import WhitenedTest
     from weakid.inference.testers.score_tester import EfficientScoreTest
 
-# The most starts that are minimized for one null value.
+# For one null value, the most starts of the criterion's search, and the most distant starts of the
+# evidence's search.
 _MOST_STARTS = 4
+# AR's minimum is only rough, so it rejects alone only from this multiple of the target plus this margin.
+_REJECT_FACTOR = 1.2
+_REJECT_MARGIN = 0.5
+# Evidence below this share of the target accepts, and is too far from a set's end to need refining.
+_ACCEPT_SHARE = 0.7
+# The exponential of minus more evidence than this would underflow.
+_LARGEST_EVIDENCE = 600
+# An AR region of a smaller radius, in standard errors, needs no starts beside its centre.
+_LEAST_RADIUS = 0.3
 # An earlier optimum is the only start for a new null value if its value was within this share of the
 # target, and it is within this distance in `SearchProblem.metric`.
 _WARM_SHARE = 0.1
@@ -198,8 +208,9 @@ class NuisanceSearch:
     ) -> Iterator[tuple[FloatArray, FloatArray]]:
         """Yield points and their scales. The caller sets their tested parameters to `value`.
 
-        They are the estimate, the linearized model's optimum and the end of the tested parameter's
-        path. A global search adds the `extra_starts`, and the points where other paths cross `value`.
+        They are the estimate and, if one parameter is tested, the linearized model's optimum and the
+        end of that parameter's path.
+        A global search adds the `extra_starts`, and the points where other paths cross `value`.
         """
         profiles = self.profiles
         number = self._path_number(value)
@@ -264,7 +275,7 @@ class NuisanceSearch:
     def _unimodal_range(self) -> tuple[float, float]:
         """The null values for which one start is enough.
 
-        If one value is tested, AR is below the cutoff in one bounded region only, and the model is
+        If one combination is tested, AR is below the cutoff in one bounded region only, and the model is
         nearly linear there, this is that region's range, doubled in width. Otherwise it is empty.
         """
         low, high = self.profiles.range_below(self.profiles.cutoff)
@@ -283,7 +294,9 @@ class NuisanceSearch:
         best = ar_minima.best(groups)
         least_ar = best.values
         best.values = self._score_test.ar_evidence(least_ar, *self._sizes)[0]
-        rejects_from = INFEASIBLE / 10 if target is None else 1.2 * target + 0.5
+        rejects_from = (
+            INFEASIBLE / 10 if target is None else _REJECT_FACTOR * target + _REJECT_MARGIN
+        )
         undecided = np.flatnonzero(best.cost < rejects_from)
         if not len(undecided):
             return best
@@ -291,7 +304,7 @@ class NuisanceSearch:
         # 2. The whole evidence at that point bounds it from above. Well below the target, that accepts.
         whole = self.search.evaluate(self._evidence, best.points[undecided], best.scales[undecided])
         best.put(undecided, whole)
-        undecided = undecided[whole.values > (0 if target is None else 0.7 * target)]
+        undecided = undecided[whole.values > (0 if target is None else _ACCEPT_SHARE * target)]
         if not len(undecided):
             return best
 
@@ -322,9 +335,11 @@ class NuisanceSearch:
         """
         rank, _, d = self._sizes
         search = self.search
-        levels = self._score_test.ar_limit(np.exp(-np.minimum(centres.values, 600)), rank)
+        levels = self._score_test.ar_limit(
+            np.exp(-np.minimum(centres.values, _LARGEST_EVIDENCE)), rank
+        )
         radius = np.sqrt(np.maximum(levels - least_ar, 0))
-        is_wanted = np.isfinite(centres.values) & (radius > 0.3)
+        is_wanted = np.isfinite(centres.values) & (radius > _LEAST_RADIUS)
         if target is not None:
             is_wanted &= np.abs(centres.values - target) < _BOUNDARY_SHARE * target
         at = np.flatnonzero(is_wanted)

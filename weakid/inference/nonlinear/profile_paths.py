@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _PATHS: WeakKeyDictionary[Problem, ProfilePaths] = WeakKeyDictionary()
 # A point is no use as a start if AR's p-value there is below this.
 _CUTOFF_PVALUE = 1e-5
-# The points are only starts, so AR is minimized to a tenth of its value, in few iterations.
+# The points are only starts, so AR is minimized to within 10%, in few iterations.
 _ROUGHLY: dict[str, Any] = {"target": 0.0, "maxiter": 12, "roughness": 0.1}
 # A step along a path is this many standard errors plus this share of the distance so far. The share
 # doubles where AR rises and is above twice the cutoff.

@@ -13,7 +13,8 @@ from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import NotComputableError, WeakIDError
 from weakid.inference.testers.tester import Inversion, Outcome, joined
 
-# Besides the steps in t, this many evenly spaced values cover the range.
+# Besides the steps in t, this many evenly spaced values cover the range, for a test that is cheap or
+# a range that is given.
 _N_EVEN = 17
 # A piece that reaches the edge of the range is followed in these longer steps.
 _STRIDE = 0.8
@@ -39,7 +40,8 @@ class Line:
         The error that a nuisance search leaves in the margin (see `pvalue_margin`). An end is any
         value whose margin is between zero and twice that, so it is on the accepted side.
     furthest : float
-        The t up to which a piece is followed: by default, over a million standard errors.
+        The t up to which a piece is followed: by default, over a million standard errors. Searches
+        with nuisance parameters stop near 1,500. A piece that lasts so far is taken to be unbounded.
     promising : (float, float)
         The first grid goes only one point beyond this range, outside which the profiles reject.
     """

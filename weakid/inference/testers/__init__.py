@@ -1,1 +1,1 @@
-"""A test bound to a linear model and a hypothesis, which evaluates and inverts it."""
+"""A test bound to a model and a hypothesis, which evaluates and inverts it."""
