@@ -3,7 +3,8 @@
 To test some parameters, a test needs a value of the others, the nuisance parameters. With
 nuisance="strong" it estimates them under the null. With nuisance="weak" it takes the value with the
 largest p-value, so a null is accepted if any nuisance value accepts it. The search aims at the global
-minimum from several starts, without a guarantee. A missed minimum makes the p-value too small and the set too short.
+minimum from several starts, without a guarantee. A missed minimum makes the p-value too small and
+the set too short.
 
 From the outside in:
 

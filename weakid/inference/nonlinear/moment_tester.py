@@ -168,7 +168,7 @@ class MomentTester(Tester):
         return line
 
     def _test(self, values: FloatArray, alpha: float | None = None) -> Outcome:
-        """Test the null `values` (N, n_tested). Given `alpha`, only the p-values near it need be precise."""
+        """Test the null `values` (N, n_tested). Given `alpha`, only p-values near it must be precise."""
         test = self.test
         if not test.nuisance:
             return self._evaluate(values)
