@@ -185,7 +185,7 @@ def test_months_that_were_read_as_days_get_a_warning():
 @pytest.mark.parametrize("n_units", [1, 12])
 def test_one_saturday_takes_no_mondays_lag(owner, n_units):
     data = panel(pd.bdate_range("2001-01-01", periods=25), n_units=n_units)
-    stray = data[:1].assign(id=owner, when=pd.Timestamp("2001-01-13"), t=np.nan)
+    stray = data[:1].assign(id=owner, when=data.when[:1] + pd.Timedelta(days=12), t=np.nan)
     assert calendars.outcome(pd.concat([data, stray], ignore_index=True), 1) == ("right", True)
 
 
