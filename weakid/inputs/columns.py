@@ -15,6 +15,8 @@ from weakid.core.types import BoolArray, FloatArray
 from weakid.errors import DataError
 
 _NUMPY_KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "M": "datetime"}
+# The answers of `kind_of` for which `floats` gives numbers.
+NUMERIC_KINDS = ("boolean", "integer", "floating")
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -101,7 +103,7 @@ def widened(column: pd.Series) -> pd.Series:
 def numbers_of(column: pd.Series, name: str) -> FloatArray:
     """Return a column that must be numeric as float64."""
     kind = kind_of(column)
-    if kind in ("boolean", "integer", "floating"):
+    if kind in NUMERIC_KINDS:
         return floats(column)
     if kind == "text":
         refuse_numeric_text(column, name)

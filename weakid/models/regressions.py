@@ -43,7 +43,7 @@ class Regression(RegressionResults):
         """Run statsmodels' t test."""
         return EscapedContrast.of(super().t_test(r_matrix, cov_p, use_t))
 
-    def _has_other_names(self, exog: Any) -> bool:
+    def _is_read_by_name(self, exog: Any) -> bool:
         """Tell new rows that must be read by name from the bare regressors in their order."""
         names = self.model.exog_names
         if isinstance(exog, pd.Series):
@@ -54,7 +54,7 @@ class Regression(RegressionResults):
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """Predict from bare regressors as statsmodels does, or by name and with any effects."""
-        if self.equation is None or not self._has_other_names(exog):
+        if self.equation is None or not self._is_read_by_name(exog):
             return super().predict(exog, transform, *args, **kwargs)
         return self._own_equation().predicted(exog, transform)
 
@@ -62,7 +62,7 @@ class Regression(RegressionResults):
         self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
     ) -> Any:
         """Return statsmodels' predictions with their errors, reading new rows by name."""
-        if self.equation is not None and self._has_other_names(exog):
+        if self.equation is not None and self._is_read_by_name(exog):
             equation = self._own_equation()
             if equation.design.absorbed:
                 raise NotComputableError("Absorbed effects have no standard errors. Use predict.")

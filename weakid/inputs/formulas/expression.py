@@ -25,6 +25,7 @@ from weakid.core.types import BoolArray, IntArray
 from weakid.errors import DataError, FormulaError, SpecificationWarning, WeakIDError, warn
 from weakid.inputs.columns import (
     EXACT_INTEGERS,
+    NUMERIC_KINDS,
     floats,
     kind_of,
     missing_rows,
@@ -568,7 +569,7 @@ def _as_floats(value: Any) -> Any:
     """Return Booleans and integers as floats, and anything else as it is."""
     if isinstance(value, pd.DataFrame) and _is_integer(value):
         return value.apply(_as_floats)
-    if isinstance(value, pd.Series) and kind_of(value) in ("boolean", "integer", "floating"):
+    if isinstance(value, pd.Series) and kind_of(value) in NUMERIC_KINDS:
         return pd.Series(floats(value), value.index, name=value.name, copy=False)
     if isinstance(value, np.ndarray | np.integer) and value.dtype.kind in "biuf":
         return value.astype(float, copy=False)

@@ -15,12 +15,19 @@ import pandas as pd
 
 from weakid.core.types import BoolArray
 from weakid.errors import silenced
-from weakid.inputs.columns import floats, kind_of, missing_rows, split, widened, with_missing
+from weakid.inputs.columns import (
+    NUMERIC_KINDS,
+    floats,
+    kind_of,
+    missing_rows,
+    split,
+    widened,
+    with_missing,
+)
 
 # Runs the step with some of its inputs replaced, and gives its value on the rows of those.
 Step = Callable[[Mapping[str, pd.Series]], Any]
 
-_NUMERIC = ("boolean", "integer", "floating")
 # To test for continuity, an input moves by _NUDGE of its largest value. A continuous result then changes,
 # but by less than the share _SMALL_CHANGE.
 _NUDGE = 1e-7
@@ -177,20 +184,22 @@ def _fills(step: Step, name: str, column: pd.Series, value: Any) -> bool:
     is_from_text = isinstance(value, pd.Series) and kind == "text"
     if is_from_text and value[column.isna()].isin(_MISSING_AS_TEXT).any():
         return False
-    if kind in _NUMERIC[1:] or not len(rows):
+    if kind in NUMERIC_KINDS[1:] or not len(rows):
         # Put a fraction in the missing rows, so that the test works with few rows or few distinct values.
         rows = np.flatnonzero(column.isna())[:_MOST_COMPARED].tolist() + rows.tolist()
-        typical = np.nan_to_num(floats(column)[rows[-1]] if kind in _NUMERIC else 0) + 0.37
-        present = floats(column) if kind in _NUMERIC else 0
+        typical = np.nan_to_num(floats(column)[rows[-1]] if kind in NUMERIC_KINDS else 0) + 0.37
+        present = floats(column) if kind in NUMERIC_KINDS else 0
         column = pd.Series(np.where(column.isna(), typical, present), column.index)
         kind = "floating"
         if (value := try_step(step, {name: column}, value)) is None:
             return False
     if isinstance(value, pd.Series):
         same = ~_differ(column.iloc[rows].astype(object), value.iloc[rows].astype(object))
-        if same.all() or kind not in _NUMERIC:
+        if same.all() or kind not in NUMERIC_KINDS:
             return bool(same.any())
-    if kind not in _NUMERIC or any(kind_of(part) not in _NUMERIC[1:] for part in split(value, "")):
+    if kind not in NUMERIC_KINDS or any(
+        kind_of(part) not in NUMERIC_KINDS[1:] for part in split(value, "")
+    ):
         return False
     numbers = floats(column)
     moved = numbers + _NUDGE * (np.nanmax(np.abs(numbers), initial=0) or 1)
@@ -226,8 +235,8 @@ def _depends_on_missing(
     if kind == "boolean":
         others = [False, True]
     else:
-        others += [x for x in constants if isinstance(x, str) == (kind not in _NUMERIC)][:2]
-        if kind in _NUMERIC:
+        others += [x for x in constants if isinstance(x, str) == (kind not in NUMERIC_KINDS)][:2]
+        if kind in NUMERIC_KINDS:
             others += [-1e15, 1e15]
         elif kind == "text":
             others.append("?")

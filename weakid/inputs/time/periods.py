@@ -17,6 +17,7 @@ import pandas as pd
 from weakid.core.types import FloatArray, IntArray
 from weakid.inputs.time.scales import (
     CODES,
+    UNITS,
     distinct_times,
     nature_of,
     read_time_step,
@@ -34,6 +35,8 @@ _STRAY_DISTANCES = 2
 # A distance is on the grid within this share of a step, and on the calendar within this share of a month.
 _STEP_SLACK = 0.15
 _MONTH_SLACK = 0.25
+# Only distances within this share of a step of a whole number help to place the periods' borders.
+_BORDER_SLACK = 0.25
 # Dates are business days if less than this share falls on weekends, where every day would give 2/7.
 _WEEKEND_SHARE = 0.1
 # If the shortest distance is this many times the distances' common divisor, that divisor is not the
@@ -42,7 +45,7 @@ _MANY_STEPS = 5
 # Gaps that recur at longer intervals than this many steps, as a yearly holiday does, get no caution.
 _LONGEST_CYCLE = 31
 # Units may end these periods on different days, as firms end their fiscal years.
-_CALENDAR_STEPS = ("1 year", "1 quarter", "1 month", "1 week")
+_CALENDAR_STEPS = [UNITS[unit] for unit in ("year", "quarter", "month", "week")]
 _REMEDY = "Pass time_step= to confirm or change that step."
 
 
@@ -158,7 +161,11 @@ def _inferred_step(times: pd.Series, pairs: _Pairs) -> TimeStep:
     plain = _step_on("number", times, pairs)
     for scale, most in CODES.items():
         parts = year_and_part(times, most)
-        if parts and 1000 < parts[0][0] < parts[0][-1]:
+        if parts is None:
+            continue
+        years = parts[0]
+        # Unasked, numbers are codes only if they span several years of four digits.
+        if 1000 < years[0] < years[-1]:
             code = _step_on(scale, times, pairs)
             # Numbers of days can look like codes by chance, and are then less regular as codes.
             is_exact = not code.is_uneven and code.size % 1 == 0
@@ -256,7 +263,7 @@ def _aligned(step: TimeStep, times: pd.Series, pairs: _Pairs) -> TimeStep:
     if not has_calendar and not (step.is_given and nature_of(times) == "date"):
         step = replace(step, origin=ticks[0].item())
     steps = pairs.distances(ticks) / step.size
-    is_on_grid = _is_whole(steps, _MONTH_SLACK)
+    is_on_grid = _is_whole(steps, _BORDER_SLACK)
     if step.is_given and is_on_grid.sum() < (1 - STRAY_SHARE) * len(steps):
         return step  # the user's step is coarser than the times, and groups them
     best = step
@@ -277,7 +284,7 @@ def _off_the_grid(step: TimeStep, times: pd.Series, pairs: _Pairs, name: Any) ->
     """Return a caution if times are not whole numbers of steps apart, within units or across them."""
     ticks = ticks_of(times, step.scale)
     positions = step.of_ticks(ticks)
-    is_calendar = str(step) in _CALENDAR_STEPS
+    is_calendar = not step.is_uneven and (tick_unit(step.scale), step.size) in _CALENDAR_STEPS
     if step.is_given and (is_calendar or tick_unit(step.scale) == "month"):
         return []
     counted = pairs.distances(np.floor(positions))

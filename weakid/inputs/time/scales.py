@@ -12,7 +12,7 @@ import pandas as pd
 
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import DataError, WeakIDError
-from weakid.inputs.columns import floats, kind_of
+from weakid.inputs.columns import NUMERIC_KINDS, floats, kind_of
 
 _SECOND = 10**9
 _DAY = 86_400 * _SECOND
@@ -35,7 +35,6 @@ CODES = {"half-year code": 2, "quarter code": 4, "month code": 12, "week code": 
 # The factor that makes such a number whole, and the base that then divides the year from the part.
 _LAYOUTS = ((1, 10), (10, 10), (1, 100), (100, 100))
 _DATES = ("date", "datetime", "datetime64")
-_NUMBERS = ("boolean", "integer", "floating")
 
 
 def distinct_times(time: pd.Series) -> tuple[IntArray, pd.Series]:
@@ -67,7 +66,7 @@ def nature_of(times: pd.Series) -> str:
         return "date"
     if "timedelta" in kind:
         return "duration"
-    return "number" if kind in _NUMBERS else "label"
+    return "number" if kind in NUMERIC_KINDS else "label"
 
 
 def ticks_of(times: pd.Series, scale: str) -> np.ndarray:
@@ -78,9 +77,9 @@ def ticks_of(times: pd.Series, scale: str) -> np.ndarray:
     kind = kind_of(times)
     if scale == "label":
         return times.cat.codes.to_numpy(np.int64) if kind == "category" else np.arange(len(times))
-    if scale == "number" and kind in _NUMBERS:
+    if scale == "number" and kind in NUMERIC_KINDS:
         return floats(times) if kind == "floating" else times.to_numpy(np.int64)
-    if scale == "year number" and kind in _NUMBERS:
+    if scale == "year number" and kind in NUMERIC_KINDS:
         # A month's fraction may have been rounded down, as in 1990.08.
         return 12 * (floats(times) - 1970) + 0.1
     if scale in CODES and (parts := year_and_part(times, CODES[scale])):
@@ -120,7 +119,7 @@ def _timestamps(times: pd.Series) -> pd.DatetimeIndex:
 
 def _parsed_dates(times: pd.Series) -> pd.Series | None:
     """Return numbers such as 19901231 as dates, or None if some are not."""
-    if kind_of(times) not in _NUMBERS:
+    if kind_of(times) not in NUMERIC_KINDS:
         return None
     values = floats(times)
     if not ((values > 1e7) & (values < 1e8) & (values % 1 == 0)).all():
@@ -135,7 +134,7 @@ def year_and_part(times: pd.Series, most: int) -> tuple[FloatArray, FloatArray] 
 
     Years of four digits are preferred to years of two.
     """
-    if kind_of(times) not in _NUMBERS:
+    if kind_of(times) not in NUMERIC_KINDS:
         return None
     for first, last in ((1001, 2999), (0, 199)):
         for factor, base in _LAYOUTS:
@@ -166,7 +165,7 @@ def read_time_step(given: Any, times: pd.Series) -> tuple[str, float]:
     if isinstance(given, numbers.Real) and not isinstance(given, bool | np.timedelta64):
         if not 0 < float(given) < np.inf:
             raise _invalid(given)
-        if nature == "label" or kind_of(times) in _NUMBERS:
+        if nature == "label" or kind_of(times) in NUMERIC_KINDS:
             return "label" if nature == "label" else "number", float(given)
         raise _mismatch(given, times, "a unit such as 'year' or '2 weeks', or a Timedelta")
     unit, count = _unit_and_count(given)

@@ -161,12 +161,12 @@ def summary_col(
     95% robust set,"[0.176, 0.356]","[0.176, 0.356]"
     ...
     """
-    fits: list[Any] = _listed(results)
+    fits: list[Any] = _as_list(results)
     if not fits or not all(map(is_fit, fits)):
         raise WeakIDError("results must be weakid or statsmodels fits; see also from_linearmodels.")
     if model_names is None:
         model_names = [f"({at + 1})" for at in range(len(fits))]
-    headings = list(map(str, _listed(model_names)))
+    headings = list(map(str, _as_list(model_names)))
     if len(headings) != len(fits):
         raise WeakIDError(f"model_names has {len(headings)} names for {len(fits)} fits.")
     alpha = check_alpha(alpha)
@@ -178,7 +178,7 @@ def summary_col(
         raise WeakIDError("labels, extra_rows and options must be dicts.")
     if not all(isinstance(given, str | None) for given in (caption, label)):
         raise WeakIDError("caption and label must be text.")
-    rows = None if rows is None else _listed(rows)
+    rows = None if rows is None else _as_list(rows)
 
     builder = _ColumnBuilder(shown, spelling, alpha, method, options or {}, digits, stars, rows)
     with collecting():
@@ -205,7 +205,7 @@ def summary_col(
     return JournalTable(header, panels, notes, caption, label)
 
 
-def _listed(given: Any) -> list[Any]:
+def _as_list(given: Any) -> list[Any]:
     return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
 
 
@@ -226,7 +226,7 @@ def _shown_terms(fits: list[Any], regressors: Any, spelling: Mapping[str, str]) 
     names = [name for name in endogenous if name in spelling]
     names += [name for fit in fits for name in coefficient_names(fit)]
     if regressors is not None:
-        names = [_regressor(wanted, names) for wanted in _listed(regressors)]
+        names = [_regressor(wanted, names) for wanted in _as_list(regressors)]
     return list(dict.fromkeys(spelling[name] for name in names))
 
 
@@ -303,7 +303,7 @@ def _extra_row(name: Any, entries: Any, headings: list[str], digits: int) -> lis
     if isinstance(entries, pd.Series) and sorted(map(str, entries.index)) == sorted(set(headings)):
         entries = entries.rename(str)[headings]
     count = len(headings)
-    if isinstance(entries, Mapping | Set) or len(entries := _listed(entries)) != count:
+    if isinstance(entries, Mapping | Set) or len(entries := _as_list(entries)) != count:
         raise WeakIDError(f"extra_rows[{name!r}] needs one entry for each of the {count} fits.")
     return [str(name), *(_entry(entry, digits) for entry in entries)]
 
