@@ -12,10 +12,11 @@ import pandas as pd
 
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import AVERAGED_EFFECTS, Hat, has_few_dummies
-from weakid.core.data.rows import Rows, RowSource
+from weakid.core.data.rows import LoadedRows, RowSource
 from weakid.core.data.scores import Products, Scores, group_sums
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cluster_sums import ClusterSums
 from weakid.core.variance.pooling import Pooling
 from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
@@ -79,20 +80,35 @@ class Clustered(Covariance):
         parts = [sign * self.factor(nobs, n_params, s.shape[-1]) * gram(s) for sign, s in sums]
         return np.sum(parts, axis=0)
 
-    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
-        is_plain_sum = kind == "reduced-form" and self.capabilities.sums_over_units
-        if not is_plain_sum or rows.outcomes.ndim > 2:
+    def adds_up_clusters(self, rows: RowSource) -> bool:
+        return self.capabilities.sums_over_units and rows.has_small_clusters(self.clusters[0])
+
+    def of_pieces(
+        self,
+        rows: RowSource,
+        summand: Callable[[LoadedRows], Products],
+        n_params: int,
+        hat: Callable[[LoadedRows], Hat] | None = None,
+    ) -> FloatArray:
+        if not self.adds_up_clusters(rows):
+            return super().of_pieces(rows, summand, n_params, hat)
+        (sums,) = rows.group_totals([summand], self.clusters[0])
+        return self.factor(rows.nobs, n_params) * gram(sums)
+
+    def of_reduced_form(self, rows: RowSource, kind: str, n_exogenous: int) -> FloatArray:
+        if not self.capabilities.sums_over_units or rows.sums.ndim > 2:
             return super().of_reduced_form(rows, kind, n_exogenous)
-        factor = self.factor(rows.outcomes.shape[-1], n_exogenous)
-        return factor * rows.cluster_products(self.clusters[0]).reshape(2 * rows.sums.shape)
+        products = ClusterSums(rows, self.clusters[0]).products(kind)
+        return self.factor(rows.nobs, n_exogenous) * products.reshape(2 * rows.sums.shape)
 
     def compact(self, rows: RowSource, with_effects: bool = False) -> tuple[RowSource, Covariance]:
         condensed = rows.condensed(self.clusters, with_effects)
         if condensed is None:
             return rows.load(), self
-        origin = condensed.origin
+        if self.capabilities.needs_regression:
+            condensed = condensed.for_own_blocks
         return condensed, replace(
-            self, clusters=condensed.ways, whole_nobs=origin.nobs, counts=origin.counts
+            self, clusters=condensed.ways, whole_nobs=condensed.nobs, counts=condensed.multiplicity
         )
 
     def neighbour_sums(self, scores: FloatArray) -> FloatArray:
@@ -229,10 +245,11 @@ class AdjustedClustered(Clustered):
         adjusted = blocks.adjusted(residuals, self.power) * factor**self.power
         return super().of_products(adjusted, instruments, n_params)
 
-    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+    def of_reduced_form(self, rows: RowSource, kind: str, n_exogenous: int) -> FloatArray:
         """The adjustment needs a regression's residuals, so "centered" is taken as "reduced-form"."""
         if kind != "uncentered":
             return super().of_reduced_form(rows, "reduced-form", n_exogenous)
+        rows = rows.materialize()
         hat = Hat(rows.controls, rows.instruments[:0], rows.effects)
         return self.of_products(rows.outcomes, rows.instruments, n_exogenous, hat)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,15 +65,16 @@ class Grouping:
         """Each row's group in the intersection of the two ways."""
         return number_pairs(*self.ways)
 
-    def combined_df(self, dfs: Sequence[float], shares: FloatArray) -> float:
+    def combined_df(self, dfs: Sequence[float], row_shares: Callable[[], FloatArray]) -> float:
         """Return the degrees of freedom of the estimate from all the ways, given each way's `dfs`.
 
         Crossed ways take the smallest. The average of two staggered estimates has 2/(1 + ρ) times the
         harmonic mean, where ρ is their correlation. ρ is measured by how much the blocks overlap, with
-        each row weighted by its share of the variance, `shares` (n,).
+        each row weighted by its share of the variance, which `row_shares` returns.
         """
         if not self.is_staggered or not min(dfs):
             return min(dfs)
+        shares = row_shares()
         own = np.mean([squared_norm(np.bincount(way, shares)) for way in self.ways])
         correlation = squared_norm(np.bincount(self.cells, shares)) / own
         return float(2 / (np.mean(np.reciprocal(dfs)) * (1 + correlation)))

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from weakid.core.data.hat import Hat
-from weakid.core.data.rows import Rows, RowSource
+from weakid.core.data.rows import RowSource
 from weakid.core.data.scores import Products, Scores, sum_over_slices
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
@@ -112,10 +112,10 @@ class Homoskedastic(Heteroskedastic):
         sigma = gram(residuals) / nobs * self.factor(nobs, n_params)
         return np.einsum("...ab,...ij->...aibj", sigma, gram(instruments))
 
-    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+    def of_reduced_form(self, rows: RowSource, kind: str, n_exogenous: int) -> FloatArray:
         """The error variance comes from residuals, so "centered" is taken as "reduced-form"."""
         if kind == "uncentered":
-            return super().of_reduced_form(rows, kind, n_exogenous - len(rows.instruments))
+            return super().of_reduced_form(rows, kind, n_exogenous - rows.sums.shape[-1])
         return super().of_reduced_form(rows, "reduced-form", n_exogenous)
 
     def compact(self, rows: RowSource) -> tuple[RowSource, Covariance]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat
-from weakid.core.data.rows import Rows, RowSource
+from weakid.core.data.rows import LoadedRows, RowSource
 from weakid.core.data.scores import NEGATIVE, Products, Scores
 from weakid.core.linalg import TINY, squared_norm
 from weakid.core.types import FloatArray, IntArray
@@ -184,6 +184,31 @@ class Covariance(ABC):
         """
         return rows.load(), self
 
+    def adds_up_clusters(self, rows: RowSource) -> bool:
+        """Tell whether this kind takes each cluster's sums from the pieces of `rows`, without `compact`."""
+        return False
+
+    def of_pieces(
+        self,
+        rows: RowSource,
+        summand: Callable[[LoadedRows], Products],
+        n_params: int,
+        hat: Callable[[LoadedRows], Hat] | None = None,
+    ) -> FloatArray:
+        """Estimate the covariance (r·k, r·k) of the sum over all `rows` of each piece's `summand`.
+
+        `hat` gives a piece's hat matrix to a kind that adjusts for leverage.
+        """
+        rows, used = self.compact(rows)
+
+        def of_piece(piece: LoadedRows) -> FloatArray:
+            found = summand(piece)
+            own = hat(piece) if hat and used.capabilities.needs_regression else None
+            variance = used.of_products(found.residuals, found.instruments, n_params, own)
+            return variance.reshape(variance.shape[0] * variance.shape[1], -1)
+
+        return rows.total(of_piece)
+
     def of_rows(self, rows: FloatArray, n_params: int) -> FloatArray:
         """Estimate the covariance of the sum of scores that are given as an array (..., k, n)."""
         return self.of_scores(lambda part: rows[..., part], rows.shape[-1], n_params)
@@ -212,13 +237,14 @@ class Covariance(ABC):
         """Return the kind of variance that `of_reduced_form` gives when it is asked for `kind`."""
         return kind
 
-    def of_reduced_form(self, rows: Rows, kind: str, n_exogenous: int) -> FloatArray:
+    def of_reduced_form(self, rows: RowSource, kind: str, n_exogenous: int) -> FloatArray:
         """Estimate the covariance of Y'Z, shaped (1 + m, k, 1 + m, k).
 
         "centered" takes the products about their means (Andrews and Guggenberger 2019, equations
         4.1 and 5.3), "uncentered" keeps the means in, and "reduced-form" takes Y's residuals on Z.
         """
         kind = self.variance_taken(kind)
+        rows = rows.materialize()
         residuals = rows.reduced_form_residuals if kind == "reduced-form" else rows.outcomes
         nobs = self.whole_nobs or residuals.shape[-1]
         # A lookup, so that an unknown kind raises.

@@ -93,9 +93,13 @@ class GMMEstimator(OptimizedEstimator):
         option = "windmeijer=True" if self.windmeijer else f"method={self.method!r}"
         option = "centered=True" if self.centered else option
         if not self.centered and problem.covariance.capabilities.is_robust:
-            rows, covariance = problem.covariance.compact(problem.require_sums("A fit"))
             # Windmeijer and CUE need the variance's derivative, which pieces of the rows do not give.
-            if rows.gram_root is rows or not (self.windmeijer or self.method == "cue"):
+            takes_pieces = not (self.windmeijer or self.method == "cue")
+            rows = problem.require_sums("A fit")
+            if takes_pieces and problem.covariance.adds_up_clusters(rows):
+                return problem
+            rows, covariance = problem.covariance.compact(rows)
+            if takes_pieces or rows.gram_root is rows:
                 return replace(problem, rows=rows, covariance=covariance)
         return replace(problem, rows=problem.require_rows(f"GMM with {option}"))
 

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
+from weakid.core.data.hat import Hat
 from weakid.core.data.projection import regressor_basis
 from weakid.core.data.rows import LoadedRows
-from weakid.core.data.scores import StackedRows
+from weakid.core.data.scores import Products, StackedRows
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import TINY, gram, is_definite, squared_norm, transpose, whitener
 from weakid.core.statistics.closed_form import (
@@ -75,17 +76,16 @@ class _KClass(Estimator):
         score_variance = None
         if covariance.capabilities.is_robust:
             root = whitener(gram(self.scored_regressors(rows.gram_root)))[0]
-            pieces, used = covariance.compact(rows)
 
-            def of_piece(piece: LoadedRows) -> FloatArray:
-                fitted = self.scored_regressors(piece)
-                hat = None
-                if used.capabilities.needs_regression:
-                    hat = replace(piece.materialize().hat, regressors=root @ fitted)
-                scored: Any = StackedRows((piece.controls, fitted))
-                return used.of_products(direction[None] @ piece.outcomes, scored, n_params, hat)
+            def scores(piece: LoadedRows) -> Products:
+                scored: Any = StackedRows((piece.controls, self.scored_regressors(piece)))
+                return Products(direction[None] @ piece.outcomes, scored)
 
-            score_variance = pieces.total(of_piece)[0, :, 0]
+            def hat(piece: LoadedRows) -> Hat:
+                regressors = root @ self.scored_regressors(piece)
+                return replace(piece.materialize().hat, regressors=regressors)
+
+            score_variance = covariance.of_pieces(rows, scores, n_params, hat)
         error_variance = ssr / problem.nobs * covariance.factor(problem.nobs, n_params)
         bread = linalg.block_diag(np.eye(len(projection.control_map)), bread)
         basis = regressor_basis(projection)

@@ -10,6 +10,7 @@ import numpy as np
 
 from weakid.core.data.projection import regressor_basis
 from weakid.core.data.rows import LoadedRows
+from weakid.core.data.scores import Products
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import whitener
 from weakid.core.moments.conditions import LinearConditions, MomentConditions, unbounded
@@ -273,6 +274,12 @@ def variance_at(
     rows = problem.rows if isinstance(problem, LinearProblem) else None
     if rows is None or rows.gram_root is rows:
         return of(source, rows)
+
+    def summand(piece: LoadedRows) -> Products:
+        return Products.of(scores(linear_source(piece).moments(params)))
+
+    if covariance.adds_up_clusters(rows):
+        return covariance, covariance.of_pieces(rows, summand, n_params)
     return covariance, rows.total(lambda piece: of(linear_source(piece), piece)[1])
 
 

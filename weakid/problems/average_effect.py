@@ -13,6 +13,7 @@ import numpy as np
 
 from weakid.core.data.projection import Projection
 from weakid.core.data.rows import LoadedRows, Rows, RowSource
+from weakid.core.data.scores import Products
 from weakid.core.linalg import TINY, gram
 from weakid.core.types import FloatArray
 from weakid.covariance.interface import Covariance
@@ -126,16 +127,16 @@ def _with_random_instruments(
     is scaled up by as much as the small-sample adjustment scaled up the rest.
     """
     sums = rows.sums
-    rows, plain = covariance.uncorrected().compact(rows)
+    misfit = _misfit(sums)
 
-    def of_piece(piece: LoadedRows) -> FloatArray:
+    def scores(piece: LoadedRows) -> Products:
         fitted = piece.fitted(sums)
         errors = piece.reduced_form_residuals
         own = fitted[1] * errors + fitted * errors[1]
-        added = fitted[1] * piece.fitted(_misfit(sums))
-        return plain.of_rows(np.vstack([own + added, own]), 0)
+        added = fitted[1] * piece.fitted(misfit)
+        return Products.of(np.vstack([own + added, own]))
 
-    both = rows.total(of_piece)
+    both = covariance.uncorrected().of_pieces(rows, scores, 0)
     unadjusted = np.trace(both[2:, 2:])
     factor = max(np.trace(variance) / unadjusted, 1) if unadjusted > 0 else 1
     return variance + factor * (both[:2, :2] - both[2:, 2:])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -283,34 +283,37 @@ class LinearProblem(Problem):
         return variance
 
     def _estimate(self, wanted: str, rows: RowSource) -> None:
-        """Cache the `wanted` variance. Out of core a pass is costly, so it yields all the kinds."""
-        names = _ALL_KINDS if self.projection.is_out_of_core else (wanted,)
-        asked = {name: (name, self.covariance) for name in names}
-        if SCORE_VARIANCE in asked:
-            asked[SCORE_VARIANCE] = "uncentered", self.covariance.uncorrected()
-        for name, matrix in zip(asked, self._of_reduced_form(rows, asked.values()), strict=True):
-            kind, covariance = asked[name]
+        """Cache the `wanted` variance. A pass over pieces is costly, so it yields further kinds."""
+        names = {wanted} if rows.gram_root is rows else {wanted, "reduced-form", SCORE_VARIANCE}
+        if self.projection.is_out_of_core:
+            names = set(_ALL_KINDS)
+        missing = [name for name in _ALL_KINDS if name in names - self.cache.variances.keys()]
+        matrices = self._of_reduced_form(rows, self.covariance, missing)
+        for name, matrix in zip(missing, matrices, strict=True):
+            covariance = _kind_and_estimator(name, self.covariance)[1]
             if covariance.capabilities.may_be_indefinite and is_indefinite(matrix):
                 try:
                     covariance = covariance.definite()
                 except NotComputableError:
                     self.cache.variances[name] = None
                     continue
-                (matrix,) = self._of_reduced_form(rows, [(kind, covariance)])
+                (matrix,) = self._of_reduced_form(rows, covariance, [name])
             self.cache.variances[name] = Variance(matrix, covariance)
 
     def _of_reduced_form(
-        self, rows: RowSource, asked: Iterable[tuple[str, Covariance]]
+        self, rows: RowSource, covariance: Covariance, names: list[str]
     ) -> tuple[FloatArray, ...]:
-        """Return the covariance of Y'Z for each pair of a kind and an estimator, in one pass."""
-        compact = [(kind, *covariance.compact(rows)) for kind, covariance in asked]
-        used = [(kind, covariance) for kind, _, covariance in compact]
+        """Return the covariances of Y'Z that have these `names`, in one pass."""
         n_exogenous = self.projection.n_exogenous
-        return compact[0][1].total(
-            lambda piece: tuple(
-                x.of_reduced_form(piece.materialize(), kind, n_exogenous) for kind, x in used
-            )
-        )
+
+        def estimates(used: Covariance, part: RowSource) -> tuple[FloatArray, ...]:
+            asked = (_kind_and_estimator(name, used) for name in names)
+            return tuple(x.of_reduced_form(part, kind, n_exogenous) for kind, x in asked)
+
+        if covariance.adds_up_clusters(rows):
+            return estimates(covariance, rows)
+        rows, covariance = covariance.compact(rows)
+        return rows.total(partial(estimates, covariance))
 
     @property
     def error_covariance(self) -> FloatArray | None:
@@ -427,8 +430,11 @@ class LinearProblem(Problem):
         if cache.small_sample:
             return cache.small_sample.effective_clusters
         if cache.effective_clusters is None and self.rows and self.covariance.cluster_ways():
-            rows, covariance = self.covariance.compact(self.rows)
-            shares = (ClusterShares(rows.materialize(), way) for way in covariance.cluster_ways())
+            rows = self.rows
+            covariance = self.covariance
+            if not covariance.adds_up_clusters(rows):
+                rows, covariance = covariance.compact(rows)
+            shares = (ClusterShares.of(rows, way) for way in covariance.cluster_ways())
             cache.effective_clusters = min(x.effective_count for x in shares)
         return math.nan if cache.effective_clusters is None else cache.effective_clusters
 
@@ -479,6 +485,12 @@ class LinearProblem(Problem):
         if self.prefers_jackknife:
             return _SMALL_SAMPLE, SCORE_VARIANCE
         return tuple(kind for kind in kinds if kind != "uncentered")
+
+
+def _kind_and_estimator(name: str, covariance: Covariance) -> tuple[str, Covariance]:
+    return (
+        ("uncentered", covariance.uncorrected()) if name == SCORE_VARIANCE else (name, covariance)
+    )
 
 
 def require_linear(problem: Problem, refusal: str) -> LinearProblem:

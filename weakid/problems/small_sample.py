@@ -64,8 +64,9 @@ def small_sample_of_rows(
        grouping with the fewest effective groups, and `df_resid` is the reduced form's degrees of freedom.
     """
     own = covariance.without_rows()
-    rows, covariance = covariance.compact(rows)
-    rows = rows.with_leverage(is_exact=False)
+    if not covariance.adds_up_clusters(rows):
+        rows, covariance = covariance.compact(rows)
+        rows = rows.with_leverage(is_exact=False)
 
     def scores() -> Products:
         dense = rows.materialize()
@@ -76,10 +77,10 @@ def small_sample_of_rows(
         return None
     variance = adjusted_variance(rows, grouping)
     # The clusters that the user declared give the reported effective number, and the groups the guard.
-    declared = [ClusterShares(rows.materialize(), way) for way in covariance.cluster_ways()]
+    declared = [ClusterShares.of(rows, way) for way in covariance.cluster_ways()]
     known = {id(shares.codes): shares for shares in declared}
     ways = grouping.ways[:1] if grouping.is_staggered else grouping.ways
-    groups = [known.get(id(way)) or ClusterShares(rows.materialize(), way) for way in ways]
+    groups = [known.get(id(way)) or ClusterShares.of(rows, way) for way in ways]
     coarsest = min(groups, key=lambda shares: shares.effective_count, default=None)
     return SmallSample(
         own,

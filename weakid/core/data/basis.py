@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from weakid.core.data.effects import Effects
-from weakid.core.data.scores import memberships
+from weakid.core.data.scores import GroupSums
 from weakid.core.linalg import chunks, squared_norm
 from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import BoolArray, FloatArray, IntArray
@@ -86,9 +86,9 @@ class Variables(ABC):
         Also returns the norms that the variables had before, in their `order`, and the total weight.
         """
         task = functools.partial(_level_sums, effects.counts)
-        squares, *sums = self.total(task, least=max(effects.counts))
+        squares, *sums = self.total(task)
         lengths = np.sqrt(squares[:-1])
-        fitted = effects.values_from([part[:, :-1] for part in sums], lengths)
+        fitted = effects.values_from([part.table()[:, :-1] for part in sums], lengths)
         return replace(self, fitted=fitted), lengths[self.order], float(squares[-1])
 
     def triangular_factor(self) -> tuple[FloatArray, int, BoolArray]:
@@ -135,6 +135,8 @@ class Columns(Variables):
         For each absorbed effect, the rows' levels and `Effects.sloped_entries`.
     groups : ndarray, (n,), optional
         See `Variables.grouped`.
+    leverage : ndarray, (n,), optional
+        The rows' leverage in the absorbed effects, if it is known.
     """
 
     data: FloatArray
@@ -142,6 +144,7 @@ class Columns(Variables):
     codes: tuple[IntArray, ...] = ()
     slopes: tuple[FloatArray | None, ...] = ()
     groups: IntArray | None = None
+    leverage: FloatArray | None = None
 
     @property
     def nobs(self) -> int:
@@ -151,7 +154,8 @@ class Columns(Variables):
         def cut(values: Any) -> Any:
             return None if values is None else values[..., rows]
 
-        single = {name: cut(getattr(self, name)) for name in ("data", "root_weights", "groups")}
+        names = "data", "root_weights", "groups", "leverage"
+        single = {name: cut(getattr(self, name)) for name in names}
         codes = tuple(map(cut, self.codes))
         slopes = tuple(map(cut, self.slopes))
         return replace(self, **single, codes=codes, slopes=slopes)
@@ -185,6 +189,13 @@ class Columns(Variables):
             if self.root_weights is not None:
                 piece *= self.root_weights[rows]
             yield rows, piece
+
+    def dummy_entries(self, at: int) -> FloatArray | None:
+        """Return each row's entry in the weighted dummies of effect `at`, or None if all are one."""
+        slope = self.slopes[at]
+        if slope is None or self.root_weights is None:
+            return self.root_weights if slope is None else slope
+        return slope * self.root_weights
 
     def _effect(self, at: int, rows: slice) -> FloatArray:
         """Return the fitted values (rows, p) of effect `at`."""
@@ -233,18 +244,18 @@ def _updated_factor(factor: FloatArray, rows: FloatArray) -> FloatArray:
     return np.triu(lapack.dgeqrt(min(size, 32), stacked, overwrite_a=True)[0][:size])
 
 
-def _level_sums(counts: tuple[int, ...], columns: Columns) -> tuple[FloatArray, ...]:
-    """Return the sums of squares, and the weighted sums (levels, p + 1) of each effect."""
+def _level_sums(counts: tuple[int, ...], columns: Columns) -> tuple[Any, ...]:
+    """Return the sums of squares, and for each effect the weighted `GroupSums` (levels, p + 1)."""
     width = len(columns.data) + 1
     by_row = np.empty((columns.nobs, width))
     squares = np.zeros(width)
     for rows, piece in columns.pieces():
         by_row[rows] = piece.T
         squares = squares + squared_norm(piece)
-    root = by_row[:, -1].copy()
-    effects = zip(columns.codes, columns.slopes, counts, strict=True)
+    effects = zip(columns.codes, counts, strict=True)
     sums = [
-        memberships(codes, root if x is None else root * x, n) @ by_row for codes, x, n in effects
+        GroupSums.of(by_row, codes, count, columns.dummy_entries(at))
+        for at, (codes, count) in enumerate(effects)
     ]
     return squares, *sums
 

@@ -8,15 +8,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from weakid.core.data.effects import Effects
-from weakid.core.data.hat import Hat
+from weakid.core.data.hat import Hat, average_factor, few_dummies_across
 from weakid.core.data.rows import Rows, Tails
+from weakid.core.data.scores import GroupSums, Products, group_sums
 from weakid.core.linalg import TINY, chunks, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import padded_groups
+from weakid.core.variance.dummy_products import dummy_products
 
 # Added to a unit diagonal so that Cholesky accepts singular cross products. It is a few rounding errors.
 _RIDGE = 4e-15
@@ -79,8 +82,7 @@ class GroupProducts:
         try:
             roots = transpose(np.linalg.cholesky(scaled + _RIDGE * np.eye(width)))
         except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(scaled)
-            roots = transpose(vectors) * np.sqrt(np.maximum(values, 0))[..., None]
+            roots = _eigenroots(scaled)
         rows = np.vstack([(roots * unit).reshape(-1, width), self.rows])
         return np.ascontiguousarray(rows.T), np.append(self.groups.repeat(width), self.row_groups)
 
@@ -95,10 +97,13 @@ class Origin:
         For each condensed row, the index of an original row of its group.
     places : ndarray
         For each original row, the index of a condensed row of its group. Empty without effects.
-    counts : ndarray
-        How many original rows each condensed one stands for.
     effects : Effects, optional
         The absorbed effects of the original rows.
+    level_sums : dict
+        By the position of each effect whose dummies the clusters' leverage may need: the sums (G, levels,
+        p + 1) of the variables and the constant, times that effect's dummies, within the G groups.
+    firsts : ndarray, (G,)
+        For each group, the index of one of its condensed rows.
     residual_root, tails
         Those of the original rows. Cross products do not determine fourth moments.
     """
@@ -106,8 +111,9 @@ class Origin:
     nobs: int
     sources: IntArray
     places: IntArray
-    counts: FloatArray
     effects: Effects | None
+    level_sums: dict[int, FloatArray]
+    firsts: IntArray
     residual_root: FloatArray
     tails: Tails
 
@@ -117,11 +123,12 @@ class CondensedRows(Rows):
     """Condensed rows, and their clusters in each of the `ways`.
 
     `root_weights` is the constant, condensed like any variable. `effects` is None unless each group lies in
-    one level of every effect.
+    one level of every effect. `dummies` are those that `for_blocks` adds.
     """
 
     origin: Origin
     ways: tuple[IntArray, ...]
+    dummies: FloatArray | None = None
 
     @property
     def nobs(self) -> int:
@@ -138,6 +145,73 @@ class CondensedRows(Rows):
         effects = self.origin.effects
         return effects is None or all(effects.nested_in(clusters[self.origin.places]))
 
+    def average_factor(self, clusters: IntArray, n_columns: int) -> float:
+        origin = self.origin
+        return average_factor(origin.effects, clusters[origin.places], origin.nobs, n_columns)
+
+    def for_blocks(self, clusters: IntArray) -> tuple[Rows, IntArray]:
+        """Condense again by these clusters, with the dummies of the effects that cut across them."""
+        origin = self.origin
+        if self.effects or not origin.level_sums:
+            return self, clusters
+        assert origin.effects is not None
+        original = clusters[origin.places]
+        crossed = few_dummies_across(origin.effects, original, origin.nobs)
+        if not crossed:
+            return self, clusters
+        values, n_dummies = self._with_dummies(clusters, original, crossed)
+        count = int(clusters.max()) + 1
+        width = len(values)
+        codes = np.arange(count).repeat(width)
+        sources = np.empty(count, dtype=np.intp)
+        sources[clusters] = origin.sources
+        rows = CondensedRows.split(
+            values[n_dummies:-1],
+            len(self.controls),
+            self.sums,
+            root_weights=values[-1],
+            multiplicity=np.bincount(clusters, self.multiplicity)[codes] / width,
+            origin=replace(origin, sources=sources[codes], places=original * width, level_sums={}),
+            ways=(codes,),
+            dummies=values[:n_dummies],
+        )
+        return rows, codes
+
+    @cached_property
+    def for_own_blocks(self) -> Any:
+        """The rows of `for_blocks` for the first way."""
+        return self.for_blocks(self.ways[0])[0]
+
+    def _with_dummies(
+        self, clusters: IntArray, original: IntArray, crossed: list[int]
+    ) -> tuple[FloatArray, int]:
+        """Return the condensed values of K dummies, the variables and the constant, and that K.
+
+        `original` are the original rows' clusters, and `crossed` the positions of the dummies' effects.
+        """
+        origin = self.origin
+        assert origin.effects is not None and self.root_weights is not None
+        is_crossed = np.isin(range(len(origin.effects.codes)), crossed)
+        nested = origin.effects.only(~is_crossed)
+        across = origin.effects.only(is_crossed)
+        assert across is not None
+        root, own = dummy_products(nested, across, original)
+        count = len(own)
+        sums = np.concatenate([origin.level_sums[at] for at in crossed], axis=1)
+        sums = GroupSums.of(sums.reshape(len(sums), -1), clusters[origin.firsts], count).table()
+        between = root @ sums.reshape(count, root.shape[1], -1)
+        # The constant gets unit length like the rest. Nested effects span it within each cluster.
+        length = np.linalg.norm(self.root_weights)
+        between[..., -1] *= 0 if nested else 1 / length
+        values = np.vstack(
+            [self.controls, self.instruments, self.outcomes, self.root_weights / length]
+        )
+        within = group_sums(Products(values, values), clusters).T.reshape(count, len(values), -1)
+        products = np.block([[root @ own @ root.T, between], [transpose(between), within]])
+        rows = _eigenroots(products).reshape(-1, products.shape[-1]).T.copy()
+        rows[-1] *= length
+        return rows, len(root)
+
     @cached_property
     def hat(self) -> Hat:
         return _CondensedHat(self.controls, self.instruments, self.effects, rows=self)
@@ -149,11 +223,17 @@ class _CondensedHat(Hat):
 
     rows: CondensedRows
 
-    def average_factor(self, clusters: IntArray, n_columns: int) -> float:
-        origin = self.rows.origin
-        crossing = origin.effects.crossing_df(clusters[origin.places]) if origin.effects else 0
-        return origin.nobs / (origin.nobs - n_columns - crossing)
+    def _omitted_factor(self, clusters: IntArray) -> float:
+        return self.rows.average_factor(clusters, 0)
 
     def basis_across(self, clusters: IntArray) -> tuple[FloatArray, bool]:
         basis, is_complete = super().basis_across(clusters)
+        if self.rows.dummies is not None:
+            return np.vstack([self.rows.dummies, basis]), True
         return basis, is_complete if self.effects else self.rows.stays_absorbed(clusters)
+
+
+def _eigenroots(products: FloatArray) -> FloatArray:
+    """Return R with R'R equal to each of the `products` (G, p, p), which may be singular."""
+    values, vectors = np.linalg.eigh(products)
+    return transpose(vectors) * np.sqrt(np.maximum(values, 0))[..., None]

@@ -30,12 +30,21 @@ def has_quick_leverage(effects: Effects, nobs: int) -> bool:
     return nobs * effects.n_other_levels <= thresholds.EXACT_LEVERAGE_ENTRIES
 
 
-def crosses_with_few_dummies(effects: Effects, clusters: IntArray, nobs: int) -> bool:
-    """Tell whether `basis_across` would form dummies."""
-    if min(effects.counts) * nobs > thresholds.EXACT_LEVERAGE_ENTRIES:
-        return False
-    crossed = effects.split(clusters)[1]
-    return crossed is not None and has_few_dummies(crossed, nobs)
+def few_dummies_across(effects: Effects | None, clusters: IntArray, nobs: int) -> list[int]:
+    """Return the positions of the effects that cut across the clusters, or none if they are too many."""
+    if effects is None or min(effects.counts) * nobs > thresholds.EXACT_LEVERAGE_ENTRIES:
+        return []
+    is_crossed = ~np.array(effects.nested_in(clusters))
+    crossed = effects.only(is_crossed)
+    return np.flatnonzero(is_crossed).tolist() if crossed and has_few_dummies(crossed, nobs) else []
+
+
+def average_factor(effects: Effects | None, clusters: IntArray, nobs: int, n_columns: int) -> float:
+    """Return n/(n - d), which corrects a clustered variance for the average leverage.
+
+    d is `n_columns` plus the effects' `crossing_df`.
+    """
+    return nobs / (nobs - n_columns - (effects.crossing_df(clusters) if effects else 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,17 +89,11 @@ class Hat:
     def cluster_blocks(self, clusters: IntArray) -> tuple[ClusterBlocks, float]:
         """Return each cluster's diagonal block, and the `average_factor` for any effects that they omit."""
         basis, is_complete = self.basis_across(clusters)
-        return ClusterBlocks(basis, clusters), 1.0 if is_complete else self.average_factor(
-            clusters, 0
-        )
+        factor = 1.0 if is_complete else self._omitted_factor(clusters)
+        return ClusterBlocks(basis, clusters), factor
 
-    def average_factor(self, clusters: IntArray, n_columns: int) -> float:
-        """Return n/(n - d), which corrects a clustered variance for the average leverage.
-
-        d is `n_columns` plus the effects' `crossing_df`.
-        """
-        omitted = n_columns + (self.effects.crossing_df(clusters) if self.effects else 0)
-        return len(clusters) / (len(clusters) - omitted)
+    def _omitted_factor(self, clusters: IntArray) -> float:
+        return average_factor(self.effects, clusters, len(clusters), 0)
 
     def basis_across(self, clusters: IntArray) -> tuple[FloatArray, bool]:
         """Return an orthonormal basis (L, n) for the clusters' leverage, and whether it is complete.

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -16,9 +15,9 @@ import numpy as np
 from weakid.core.data.basis import Columns, Variables, added
 from weakid.core.data.condense import CondensedRows, GroupProducts, Origin
 from weakid.core.data.effects import Effects
-from weakid.core.data.hat import Hat, crosses_with_few_dummies, has_quick_leverage
-from weakid.core.data.rows import LoadedRows, Rows, RowSource, Tails, tails_of
-from weakid.core.data.scores import number_pairs
+from weakid.core.data.hat import Hat, few_dummies_across, has_quick_leverage
+from weakid.core.data.rows import LoadedRows, Rows, RowSource, Summand, tails_of
+from weakid.core.data.scores import GroupSums, number_pairs
 from weakid.core.linalg import TINY
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import NotComputableError
@@ -45,16 +44,15 @@ class PiecewiseRows(RowSource):
         Times a piece of the variables, it gives that piece's orthonormal W, Z and Y.
     root_rows, n_rows
         The `gram_root` and `nobs`.
-    multiplicity : ndarray, optional
-        Out of core, rows that share all their labels make a cell, and this is each cell's number of
-        rows. `effects` and any ways of clustering then have one entry for each cell.
+    omitted_df : int
+        The part of the absorbed effects' total leverage that the pieces do not know; see `with_leverage`.
     """
 
     variables: Variables
     basis: FloatArray
     root_rows: Rows
     n_rows: int
-    multiplicity: IntArray | None = None
+    omitted_df: int = 0
     # For each value of `with_effects`, the last ways of clustering and their condensed rows.
     _condensed: dict[bool, tuple[tuple[IntArray, ...], CondensedRows | None]] = field(
         default_factory=dict, init=False
@@ -81,9 +79,8 @@ class PiecewiseRows(RowSource):
         if self.cache.materialized is None:
             columns = self.variables.collected(self.nobs)
             effects = self.effects
-            if (
-                effects and not self.variables.is_in_memory
-            ):  # these are the cells' and not the rows'
+            # Out of core the effects are the cells', and not the rows'.
+            if effects and not self.variables.is_in_memory:
                 effects = Effects(columns.codes, columns.root_weights)
             self.cache.materialized = Rows.split(
                 columns.combine(self.basis),
@@ -104,23 +101,55 @@ class PiecewiseRows(RowSource):
         return replace(self, basis=basis, sums=new.sums, root_rows=change(self.root_rows))
 
     def total(self, task: Callable[[LoadedRows], _T]) -> _T:
-        level_weights = self.effects.level_weights(0) if self.effects else None
-        c = len(self.root_rows.controls)
-        of_part = partial(_sum_over_pieces, task, self.basis, c, self.sums, level_weights)
-        return self.variables.total(of_part)
+        return self.variables.total(partial(_sum_over_pieces, task, self._reader))
+
+    def group_totals(self, summands: Sequence[Summand], codes: IntArray) -> list[FloatArray]:
+        """The first such pass finds the `tails` too, which the small-sample tests need next."""
+        root = self.residual_root if self.cache.tails is None else None
+        task = partial(_group_sums, summands, self._reader, int(codes.max()) + 1, root)
+        *sums, tails = self.variables.grouped(codes, False).total(task)
+        self.cache.tails = self.cache.tails or tails
+        return [part.table().T for part in sums]
+
+    @property
+    def _reader(self) -> _Reader:
+        is_needed = self.effects is not None and not self.variables.is_in_memory
+        level_weights = self.effects.level_weights(0) if self.effects and is_needed else None
+        return _Reader(self.basis, len(self.root_rows.controls), self.sums, level_weights)
 
     def with_leverage(self, is_exact: bool) -> RowSource:
-        """Materialize the rows where the leverage of their pieces will not do, or where that is cheap.
+        """Give the pieces their leverage in the effects: in all of them, or else in the widest.
 
-        A piece knows the leverage of the widest effect's intercepts, and of no other effect or slope.
+        Out of core they know only that in the widest, so the rows are materialized for more.
         """
-        several = self.effects if self.effects and len(self.effects.codes) > 1 else None
-        if several and (is_exact or len(several.widest.codes) > 1):
+        effects = self.effects
+        is_several = effects is not None and len(effects.codes) > 1
+        is_whole = is_exact or (effects is not None and has_quick_leverage(effects, self.nobs))
+        variables = self.variables
+        is_in_memory = isinstance(variables, Columns)
+        if is_several and is_exact and not is_in_memory:
             return self.materialize()
-        if self.is_small or (several and has_quick_leverage(several, self.nobs)):
+        if self.is_small or (is_several and is_whole and not is_in_memory):
             with contextlib.suppress(NotComputableError):
                 return self.materialize()
-        return self
+        if effects is None:
+            return self
+        known = effects if is_whole and is_in_memory else effects.widest
+        if isinstance(variables, Columns):
+            variables = replace(variables, leverage=known.leverage)
+        return replace(self, variables=variables, omitted_df=effects.rank - known.rank)
+
+    def has_small_clusters(self, clusters: IntArray) -> bool:
+        if self._is_known((clusters,), False):
+            return False
+        worthwhile = min(_WORTHWHILE * self.nobs * len(self.basis), _WORTHWHILE * _MOST_CONDENSED)
+        return not self.is_small and self._size((clusters,), clusters) > worthwhile
+
+    def for_blocks(self, clusters: IntArray) -> tuple[Rows, IntArray]:
+        condensed = self.condensed((clusters,))
+        if condensed is None:
+            return self.materialize(), clusters
+        return condensed.for_blocks(condensed.ways[0])
 
     def condensed(
         self, ways: tuple[IntArray, ...], with_effects: bool = False
@@ -129,64 +158,84 @@ class PiecewiseRows(RowSource):
 
         A bootstrap needs that for each draw.
         """
-        known = self._condensed.get(with_effects)
-        if not known or len(known[0]) != len(ways) or not all(map(operator.is_, known[0], ways)):
-            known = ways, self._condense(ways, with_effects)
-            self._condensed[with_effects] = known
-        return known[1]
+        if not self._is_known(ways, with_effects):
+            self._condensed[with_effects] = ways, self._condense(ways, with_effects)
+        return self._condensed[with_effects][1]
+
+    def _is_known(self, ways: tuple[IntArray, ...], with_effects: bool) -> bool:
+        known = self._condensed.get(with_effects, ((),))[0]
+        return len(known) == len(ways) and all(map(operator.is_, known, ways))
 
     def _condense(self, ways: tuple[IntArray, ...], with_effects: bool) -> CondensedRows | None:
-        """Choose the groups: the ways' intersections, split by the effects' levels where those matter."""
+        """Choose the groups: the ways' intersections, or with `with_effects` the cells."""
         effects = self.effects
         groups = functools.reduce(number_pairs, ways)
         if with_effects and (effects is None or all(effects.nested_in(groups))):
             return self.condensed(ways)
-        clusterings = ways if len(ways) == 1 else (*ways, groups)
-        by_effects = with_effects or (
-            effects is not None
-            and any(crosses_with_few_dummies(effects, x, self.nobs) for x in clusterings)
-        )
         if self.variables.is_in_memory:
-            if by_effects or self._size(groups) > _WORTHWHILE * self.nobs * len(self.basis):
+            if with_effects or self._size(ways, groups) > _WORTHWHILE * self.nobs * len(self.basis):
                 return None
             return self._condense_by(ways, groups, False)
-        if by_effects and self._size(cells := np.arange(len(groups))) <= _MOST_CONDENSED:
-            return self._condense_by(ways, cells, True)
+        if with_effects:
+            groups = np.arange(len(groups))
+        if self._size(() if with_effects else ways, groups) <= _MOST_CONDENSED:
+            return self._condense_by(ways, groups, with_effects)
         if with_effects:
             raise NotComputableError(
                 "Each draw must remove the effects that cut across the clusters, and these have too many "
                 "combinations of levels to keep in memory. Write an effect with few levels as C(year)."
             )
-        if self._size(groups) > _MOST_CONDENSED:
-            raise NotComputableError(
-                f"The cross products of {groups.max() + 1:,} clusters need over 1 GB. "
-                "Cluster at a coarser level, which is safe too, or use fewer columns."
-            )
-        return self._condense_by(ways, groups, False)
+        raise NotComputableError(
+            f"This needs the cross products of {groups.max() + 1:,} clusters, which take over 1 GB. "
+            "Cluster at a coarser level, which is safe too, or use fewer columns."
+        )
 
-    def _size(self, groups: IntArray) -> int:
+    def _crossed(self, ways: tuple[IntArray, ...]) -> list[int]:
+        """Return the positions of the effects whose dummies the leverage of some clustering needs."""
+        return sorted(
+            {at for way in ways for at in few_dummies_across(self.effects, way, self.nobs)}
+        )
+
+    def _size(self, ways: tuple[IntArray, ...], groups: IntArray) -> int:
         """Return about the number of entries that condensing leaves."""
         width = len(self.basis) + 1
-        return int(np.minimum(np.bincount(groups, self.multiplicity), width).sum()) * width
+        sizes = np.bincount(groups, self.multiplicity)
+        levels = sum(self.effects.counts[at] for at in self._crossed(ways)) if self.effects else 0
+        with_dummies = len(sizes) * (width + levels) ** 2 if levels else 0
+        return max(int(np.minimum(sizes, width).sum()) * width, with_dummies)
 
     def _condense_by(
         self, ways: tuple[IntArray, ...], groups: IntArray, by_effects: bool
     ) -> CondensedRows:
         """Condense each of the `groups` in one pass. If `by_effects`, each lies in one level of all."""
         sizes = np.bincount(groups, self.multiplicity)
+        counts = self.effects.counts if self.effects else ()
+        levels = {} if by_effects else {at: counts[at] for at in self._crossed(ways)}
         basis = np.vstack([self.basis, np.eye(self.basis.shape[1])[-1]])  # with the constant
         # It is faster to apply the basis after condensing, but the error grows with its condition squared.
         used = self.basis[:, self.variables.order]
         is_deferred = np.linalg.cond(used / (np.linalg.norm(used, axis=0) + TINY)) < _MILD_CONDITION
         residuals = self.residual_root @ self._maps.reduced_form_residuals
+        both = np.vstack([residuals, self._maps.instruments])
         task = partial(
-            _group_products, None if is_deferred else basis, residuals, self._maps.instruments
+            _group_products,
+            None if is_deferred else basis,
+            both,
+            len(residuals),
+            len(sizes),
+            levels,
         )
         variables = self.variables.grouped(groups, by_effects)
-        products, tails = variables.total(task, least=3 * len(basis) * len(sizes))
+        products, tails, *sums = variables.total(task, least=3 * len(basis) * len(sizes))
         values, codes = products.as_rows()
+        tables = [part.table() for part in sums]
         if is_deferred:
             values = basis @ values
+            tables = [table @ basis.T for table in tables]
+        level_sums = {
+            at: table.reshape(len(sizes), -1, len(basis))
+            for at, table in zip(levels, tables, strict=True)
+        }
 
         # One original row and one condensed row of each group, to carry labels between the two.
         original, condensed = np.empty((2, len(sizes)), dtype=np.intp)
@@ -194,7 +243,6 @@ class PiecewiseRows(RowSource):
         condensed[codes] = np.arange(len(codes))
         sources = original[codes]
         places = condensed[groups] if self.effects else condensed[:0]
-        counts = (sizes / np.bincount(codes))[codes]
         effects = None
         if self.effects and by_effects:
             effects = Effects(tuple(x[sources] for x in self.effects.codes), values[-1])
@@ -204,8 +252,16 @@ class PiecewiseRows(RowSource):
             self.sums,
             effects=effects,
             root_weights=values[-1],
+            multiplicity=(sizes / np.bincount(codes))[codes],
             origin=Origin(
-                self.nobs, sources, places, counts, self.effects, self.residual_root, tails
+                self.nobs,
+                sources,
+                places,
+                self.effects,
+                level_sums,
+                condensed,
+                self.residual_root,
+                tails,
             ),
             ways=tuple(way[sources] for way in ways),
         )
@@ -213,51 +269,103 @@ class PiecewiseRows(RowSource):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Piece(Rows):
-    """Some rows of large data. `absorbed_root()` is the root of their leverage in the widest effect."""
+    """Some rows of large data. `absorbed_leverage()` is what they know of their leverage in the effects."""
 
-    absorbed_root: Callable[[], FloatArray] | None
+    absorbed_leverage: Callable[[], FloatArray | float]
 
     @cached_property
     def hat(self) -> Hat:
-        """The effect's leverage enters as a pseudo-control, so only this matrix's diagonal is right."""
-        root = self.absorbed_root
-        return Hat(np.vstack([self.controls, root()]) if root else self.controls, self.instruments)
+        return _PieceHat(self.controls, self.instruments, absorbed=self.absorbed_leverage)
 
 
-def _sum_over_pieces(
-    task: Callable[[LoadedRows], _T],
-    basis: FloatArray,
-    c: int,
-    sums: FloatArray,
-    level_weights: Any,
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PieceHat(Hat):
+    """A hat matrix of which only the diagonal is known."""
+
+    absorbed: Callable[[], FloatArray | float]
+
+    @cached_property
+    def leverage(self) -> FloatArray:
+        return self.own_leverage + self.absorbed()
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    """Makes a part's orthonormal pieces. Out of core, `level_weights` are the widest effect's, if any."""
+
+    basis: FloatArray
+    n_controls: int
+    sums: FloatArray
+    level_weights: FloatArray | None
+
+    def pieces(self, columns: Columns) -> Iterator[tuple[slice, Rows]]:
+        for rows, values in columns.pieces():
+            leverage = partial(self._absorbed_leverage, columns, rows, values[-1])
+            fields = {"root_weights": values[-1], "absorbed_leverage": leverage}
+            yield rows, _Piece.split(self.basis @ values, self.n_controls, self.sums, **fields)
+
+    def _absorbed_leverage(
+        self, columns: Columns, rows: slice, root_weights: FloatArray
+    ) -> FloatArray | float:
+        if self.level_weights is not None:
+            return root_weights**2 / self.level_weights[columns.codes[0][rows]]
+        return 0.0 if columns.leverage is None else columns.leverage[rows]
+
+
+def _sum_over_pieces(task: Callable[[LoadedRows], _T], reader: _Reader, columns: Columns) -> _T:
+    """Return one part's share of `PiecewiseRows.total`."""
+    return functools.reduce(added, (task(piece) for _, piece in reader.pieces(columns)))
+
+
+def _group_sums(
+    summands: Sequence[Summand],
+    reader: _Reader,
+    count: int,
+    residual_root: FloatArray | None,
     columns: Columns,
-) -> _T:
-    """Return one part's share of `PiecewiseRows.total`. `level_weights` are the widest effect's, if any."""
-
-    def of_piece(rows: slice, piece: FloatArray) -> _T:
-        def root() -> FloatArray:
-            return piece[-1] / np.sqrt(level_weights[columns.codes[0][rows]])
-
-        absorbed_root = root if columns.codes else None
-        return task(_Piece.split(basis @ piece, c, sums, absorbed_root=absorbed_root))
-
-    return functools.reduce(added, itertools.starmap(of_piece, columns.pieces()))
+) -> tuple[Any, ...]:
+    """Return one part's `GroupSums` of each summand, and with a `residual_root` its share of the tails."""
+    assert columns.groups is not None
+    by_row: list[FloatArray] = []
+    tails: Any = 0.0, 0.0
+    for rows, piece in reader.pieces(columns):
+        scores = [summand(piece)(slice(None)) for summand in summands]
+        by_row = by_row or [np.empty((columns.nobs, len(part))) for part in scores]
+        for whole, part in zip(by_row, scores, strict=True):
+            whole[rows] = part.T
+        if residual_root is not None:
+            residuals = residual_root @ piece.reduced_form_residuals
+            tails = added(tails, tails_of(residuals, piece.instruments))
+    return *(GroupSums.of(part, columns.groups, count) for part in by_row), tails
 
 
 def _group_products(
-    basis: FloatArray | None, residuals: FloatArray, instruments: FloatArray, columns: Columns
-) -> tuple[GroupProducts, Tails]:
-    """Return one part's cross products within groups, and its share of `RowSource.tails`.
+    basis: FloatArray | None,
+    tail_map: FloatArray,
+    n_residuals: int,
+    count: int,
+    levels: dict[int, int],
+    columns: Columns,
+) -> tuple[Any, ...]:
+    """Return one part's cross products within `count` groups, its share of the tails, and its level sums.
 
-    The cross products are those of `basis` times the pieces, or without one of the pieces themselves.
-    `residuals` and `instruments` map a piece to the orthonormal variables of those names.
+    They are those of `basis` times the pieces, or without one of the pieces themselves. `tail_map` maps a
+    piece to the orthonormal residuals and then the instruments. `levels` has the position and the number
+    of levels of each effect of `Origin.level_sums`.
     """
-    assert columns.groups is not None
+    groups = columns.groups
+    assert groups is not None
     by_row = np.empty((columns.nobs + 1, len(columns.data) + 1 if basis is None else len(basis)))
     by_row[-1] = 0
-    both = np.vstack([residuals, instruments])
     tails = []
     for rows, piece in columns.pieces():
         by_row[rows] = piece.T if basis is None else piece.T @ basis.T
-        tails.append(tails_of(*np.split(both @ piece, [len(residuals)])))
-    return GroupProducts.of(by_row, columns.groups), functools.reduce(added, tails)
+        both = tail_map @ piece
+        tails.append(tails_of(both[:n_residuals], both[n_residuals:]))
+    sums = [
+        GroupSums.of(
+            by_row[:-1], groups * n + columns.codes[at], count * n, columns.dummy_entries(at)
+        )
+        for at, n in levels.items()
+    ]
+    return GroupProducts.of(by_row, groups), functools.reduce(added, tails), *sums

@@ -16,7 +16,7 @@ gives `LoadedRows`, and `materialize` gives `Rows`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -24,7 +24,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from weakid.core.data.effects import Effects
-from weakid.core.data.hat import Hat
+from weakid.core.data.hat import Hat, average_factor
 from weakid.core.data.scores import Products, group_sums
 from weakid.core.data.span import Span, require_width
 from weakid.core.linalg import EXACT_FIT, gram, whitener
@@ -35,15 +35,17 @@ _T = TypeVar("_T")
 _Dense = TypeVar("_Dense", bound="Rows")
 # See `RowSource.tails`.
 Tails = tuple[float, FloatArray]
+# Gives the products of some rows, to be added up.
+Summand = Callable[["Rows"], Products]
 
 
 @dataclass
 class RowCache:
-    """Results that took a pass over the rows. `cluster_products` has the last clusters with theirs."""
+    """Results that took a pass over the rows. `cluster_sums` has the last clusters with theirs."""
 
     materialized: Rows | None = None
     tails: Tails | None = None
-    cluster_products: tuple[IntArray, FloatArray] | None = None
+    cluster_sums: tuple[IntArray, dict[str, FloatArray]] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,12 +61,17 @@ class RowSource(ABC):
     root_weights : ndarray, (n,), optional
     given : ndarray, (m + 1, n), optional
         A view of the endogenous regressors and then the outcome in the model's design. It is not saved.
+    multiplicity : ndarray, optional
+        How many observations each row stands for, if rows are condensed or counted. Out of core, rows
+        that share all their labels make a cell, and this is each cell's number of rows. `effects` and
+        any ways of clustering then have one entry for each cell.
     """
 
     sums: FloatArray
     effects: Effects | None = None
     root_weights: FloatArray | None = None
     given: Any = None
+    multiplicity: Any = None
     cache: RowCache = field(default_factory=RowCache, init=False, repr=False)
 
     @property
@@ -85,6 +92,10 @@ class RowSource(ABC):
         """
 
     @abstractmethod
+    def group_totals(self, summands: Sequence[Summand], codes: IntArray) -> list[FloatArray]:
+        """Make one pass over the rows, and return each summand's sums (r·k, G) within the groups."""
+
+    @abstractmethod
     def materialize(self) -> Rows:
         """Form all the rows as dense arrays and keep them, or raise NotComputableError if too large."""
 
@@ -99,6 +110,18 @@ class RowSource(ABC):
     def condensed(self, ways: tuple[IntArray, ...], with_effects: bool = False) -> Any:
         """Return `CondensedRows` for these ways of clustering, or None if condensing would not pay."""
         return None
+
+    def has_small_clusters(self, clusters: IntArray) -> bool:
+        """Tell whether sums within these clusters are best taken by `group_totals` from pieces."""
+        return False
+
+    def for_blocks(self, clusters: IntArray) -> tuple[Rows, IntArray]:
+        """Return rows whose hat matrix has each of these clusters' blocks, and their clusters."""
+        return self.materialize(), clusters
+
+    def average_factor(self, clusters: IntArray, n_columns: int) -> float:
+        """Return `hat.average_factor` of all the rows."""
+        return average_factor(self.effects, clusters, self.nobs, n_columns)
 
     def recombined(self, change: Callable[[Rows], Rows]) -> RowSource:
         """Apply a `change` that takes the same linear combinations of the variables in every row."""
@@ -149,6 +172,9 @@ class LoadedRows(RowSource):
 
     def total(self, task: Callable[[LoadedRows], _T]) -> _T:
         return task(self)
+
+    def group_totals(self, summands: Sequence[Summand], codes: IntArray) -> list[FloatArray]:
+        return [group_sums(summand(self.materialize()), codes) for summand in summands]
 
     def load(self) -> LoadedRows:
         return self
@@ -205,18 +231,6 @@ class Rows(LoadedRows):
     def hat(self) -> Hat:
         """The hat matrix of the reduced form."""
         return Hat(self.controls, self.instruments, self.effects)
-
-    def cluster_products(self, clusters: IntArray) -> FloatArray:
-        """Return the cross products of the clusters' sums of each residual times each instrument.
-
-        The last result is cached, since diagnostics and the small-sample tests both start from it.
-        """
-        known = self.cache.cluster_products
-        if known is None or known[0] is not clusters:
-            scores = Products(self.reduced_form_residuals, self.instruments)
-            known = clusters, gram(group_sums(scores, clusters))
-            self.cache.cluster_products = known
-        return known[1]
 
 
 def tails_of(residuals: FloatArray, instruments: FloatArray) -> Tails:

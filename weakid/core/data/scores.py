@@ -21,6 +21,8 @@ Scores = Callable[[slice], FloatArray]
 _CHUNK_ROWS = 5000
 # A filter of this length or more is faster by the Fourier transform.
 _MANY_TAPS = 200
+# Codes whose range exceeds this many times their number are sorted, and others marked in a table.
+_SPARSE_CODES = 4
 
 
 def bartlett_weights(lags: int) -> FloatArray:
@@ -59,6 +61,11 @@ class Products:
     mean: FloatArray | None = None
     counts: FloatArray | None = None
 
+    @classmethod
+    def of(cls, scores: FloatArray) -> Products:
+        """Return any `scores` (s, n) as their products with one."""
+        return cls(np.ones((1, scores.shape[1])), scores)
+
     def __call__(self, rows: slice) -> FloatArray:
         products = self.residuals[..., :, None, rows] * self.instruments[..., None, :, rows]
         if self.mean is not None:
@@ -80,10 +87,63 @@ class Products:
         return sums
 
 
+@dataclass(frozen=True, eq=False)
+class GroupSums:
+    """The `sums` (len(groups), s) of s series within those `groups` of `count` that some rows are in.
+
+    Those of two parts of the data can be added. That may overwrite the first's array, so that a pass holds
+    a single table of all the groups.
+    """
+
+    count: int
+    groups: IntArray
+    sums: FloatArray
+
+    @classmethod
+    def of(
+        cls, by_row: FloatArray, codes: IntArray, count: int, weights: FloatArray | None = None
+    ) -> GroupSums:
+        """Sum the rows of `by_row` (n, s), times any `weights`, within the groups `codes` (n,)."""
+        groups, places = renumbered(codes)
+        weights = np.ones(len(codes)) if weights is None else weights
+        return cls(count, groups, memberships(places, weights, len(groups)) @ by_row)
+
+    def __add__(self, other: GroupSums) -> GroupSums:
+        table = self.table()
+        table[other.groups] += other.sums
+        groups = self.groups if table is self.sums else np.arange(self.count)
+        return GroupSums(self.count, groups, table)
+
+    def table(self) -> FloatArray:
+        """Return the sums (count, s) of all the groups."""
+        if len(self.groups) == self.count:
+            return self.sums
+        table = np.zeros((self.count, self.sums.shape[1]))
+        table[self.groups] = self.sums
+        return table
+
+
+def renumbered(codes: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the distinct `codes` in order, and each code's position among them."""
+    least = codes.min()
+    span = int(codes.max() - least) + 1
+    if span > _SPARSE_CODES * len(codes):
+        return np.unique(codes, return_inverse=True)
+    shifted = codes - least
+    is_used = np.zeros(span, dtype=bool)
+    is_used[shifted] = True
+    used = np.flatnonzero(is_used)
+    if len(used) == span:
+        return used + least, shifted
+    positions = np.empty(span, dtype=np.intp)
+    positions[used] = np.arange(len(used))
+    return used + least, positions[shifted]
+
+
 def number_pairs(first: IntArray, second: IntArray) -> IntArray:
     """Number the distinct pairs from 0."""
     second = second - second.min()
-    return np.unique(first.astype(np.int64) * (second.max() + 1) + second, return_inverse=True)[1]
+    return renumbered(first.astype(np.int64) * (second.max() + 1) + second)[1]
 
 
 def memberships(codes: IntArray, weights: FloatArray, count: int) -> sparse.csc_array:

@@ -36,10 +36,12 @@ import numpy as np
 
 from weakid import thresholds
 from weakid.core.data.hat import AVERAGED_EFFECTS, has_quick_leverage
+from weakid.core.data.piecewise import PiecewiseRows
 from weakid.core.data.rows import LoadedRows, Rows, RowSource, tails_of
 from weakid.core.data.scores import Products, group_sums
 from weakid.core.linalg import DEPENDENT, chunks, gram, squared_norm, whitener
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cluster_sums import ClusterSums
 from weakid.core.variance.cr2 import EXACT_LEVERAGE, inflation
 from weakid.covariance.grouping import Grouping, overlaps
 from weakid.covariance.independent import HC0
@@ -88,14 +90,14 @@ def adjusted_variance(rows: RowSource, grouping: Grouping) -> AdjustedVariance:
     if not grouping.ways:
         found = _of_rows(rows, grouping.power)
         return replace(found, matrix=grouping.inflation * found.matrix)
-    dense = rows.materialize()
-    estimate = partial(_of_clusters, dense, dense.reduced_form_residuals, grouping.power)
+    estimate = partial(_of_clusters, rows, grouping.power)
     parts = [estimate(way) for way in grouping.ways]
     if grouping.crossed:
         matrix = _multiway(grouping.ways, parts, estimate)
     else:
         matrix = grouping.inflation * np.mean([part.matrix for part in parts], axis=0)
-    df = grouping.combined_df([part.df for part in parts], dense.hat.regressor_leverage)
+    dfs = [part.df for part in parts]
+    df = grouping.combined_df(dfs, lambda: rows.materialize().hat.regressor_leverage)
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     return AdjustedVariance(matrix, df, max(part.hidden for part in parts), notes)
 
@@ -157,10 +159,10 @@ def _of_rows(rows: RowSource, power: float) -> AdjustedVariance:
     k = rows.sums.shape[1]
     dense = rows.materialize() if isinstance(rows, LoadedRows) else None
     omitted = 0.0
-    if effects and not dense:
-        # A piece lacks the leverage of effects beside the widest. Spread it as `Hat.quick_leverage` does.
-        widest = effects.counts[0]
-        omitted = (effects.rank - widest) / (rows.nobs - widest - len(rows.gram_root.controls) - k)
+    if effects and isinstance(rows, PiecewiseRows):
+        # Spread the leverage that the pieces lack as `Hat.quick_leverage` does.
+        known = effects.rank - rows.omitted_df + len(rows.gram_root.controls) + k
+        omitted = rows.omitted_df / (rows.nobs - known)
     is_averaged = omitted or (dense and effects and not has_quick_leverage(effects, rows.nobs))
     notes = [AVERAGED_EFFECTS] if is_averaged else []
 
@@ -232,33 +234,29 @@ def _exact_row_noise(rows: Rows, root: FloatArray) -> float | None:
     return noise
 
 
-def _of_clusters(
-    rows: Rows, residuals: FloatArray, power: float, codes: IntArray
-) -> AdjustedVariance:
-    """Return CR2 or CR3 for the clusters `codes` (n,), from the reduced form's `residuals` (r, n).
+def _of_clusters(rows: RowSource, power: float, codes: IntArray) -> AdjustedVariance:
+    """Return CR2 or CR3 for the clusters `codes` (n,), from the reduced form's residuals.
 
     `ClusterBlocks` adjusts each cluster and gives η. But on large data in which no cluster has much
     leverage, the unadjusted estimate is scaled by one factor for the average leverage, and η comes from a
     bound. Such a factor also stands in for absorbed effects that are too many for the blocks.
     """
-    hat = rows.hat
-    instruments = rows.instruments
-    k = len(instruments)
-    width = len(hat.controls) + len(instruments)
+    r, k = rows.sums.shape
+    width = len(rows.gram_root.controls) + k
+    sums = ClusterSums(rows, codes)
     is_large = rows.nobs * width > thresholds.AVERAGE_LEVERAGE_ENTRIES
-    if (
-        is_large
-        and np.bincount(codes, hat.own_leverage).max() < thresholds.NEGLIGIBLE_CLUSTER_LEVERAGE
-    ):
-        shares = np.bincount(codes, hat.regressor_leverage)
+    if is_large and sums.own_leverage.max() < thresholds.NEGLIGIBLE_CLUSTER_LEVERAGE:
+        shares = sums.instrument_leverage
         mean = np.eye(k)
         # Leverage apart, V is at most 2·Σ shares², reached if each cluster's instruments are all parallel.
         df = float(k * (k + 1) / (2 * shares @ shares))
-        products = rows.cluster_products(codes)
-        factor = hat.average_factor(codes, width)
+        products = sums.products("reduced-form")
+        factor = rows.average_factor(codes, width)
         notes = [_AVERAGE_LEVERAGE]
     else:
-        blocks, factor = hat.cluster_blocks(codes)
+        dense, codes = rows.for_blocks(codes)
+        instruments = dense.instruments
+        blocks, factor = dense.hat.cluster_blocks(codes)
         # The adjustment is symmetric, so it can go on the instruments in place of the residuals.
         unbiased = blocks.adjusted(instruments, 0.5)
         mean, df, is_exact = blocks.hotelling(unbiased, k)
@@ -266,8 +264,8 @@ def _of_clusters(
         if not is_exact:
             notes.append(_BOUNDED_DF)
         instruments = unbiased if power == 0.5 else blocks.adjusted(instruments, power)
-        products = gram(group_sums(Products(residuals, instruments), codes))
-    matrix = products.reshape(len(residuals), k, len(residuals), k) * factor ** (2 * power)
+        products = gram(group_sums(Products(dense.reduced_form_residuals, instruments), codes))
+    matrix = products.reshape(r, k, r, k) * factor ** (2 * power)
     return _with_imputed_variance(matrix, mean, df, notes)
 
 

@@ -55,8 +55,9 @@ class WeightedClusters(Covariance):
             for factor, codes in factors
         )
         dfs = [_df_of_mean(np.bincount(way) / nobs) for way in ways]
+        df = grouping.combined_df(dfs, lambda: np.ones(nobs))
         kind = _Crossed if grouping.crossed else cls
-        return kind(name=grouping.label, terms=terms, df=grouping.combined_df(dfs, np.ones(nobs)))
+        return kind(name=grouping.label, terms=terms, df=df)
 
     @cached_property
     def _has_single_rows(self) -> bool:

@@ -19,9 +19,10 @@ from functools import cached_property
 import numpy as np
 
 from weakid import thresholds
-from weakid.core.data.rows import Rows, RowSource
+from weakid.core.data.rows import RowSource
 from weakid.core.linalg import DEPENDENT, TINY, gram, squared_norm
 from weakid.core.types import FloatArray, IntArray
+from weakid.core.variance.cluster_sums import ClusterSums
 from weakid.covariance.adjusted.small_sample import positive_difference
 from weakid.storage.records import stored
 
@@ -55,42 +56,25 @@ class WorkingModelVariance:
 
 
 @dataclass(frozen=True, eq=False)
-class ClusterShares:
-    """How the variance of the instruments' sums is spread over the clusters `codes` (n,)."""
+class ClusterShares(ClusterSums):
+    """How the variance of the instruments' sums is spread over the clusters.
 
-    rows: Rows
-    codes: IntArray
+    `extremes` are each cluster's part (G,) of it, under independent and perfectly correlated errors.
+    """
 
-    def totals(self, series: FloatArray) -> FloatArray:
-        """Sum each series (s, n) within clusters, to (s, G).
+    extremes: tuple[FloatArray, FloatArray]
 
-        A weighted model's rows hold a cluster's common shock times the root weights, so the sums
-        are weighted by those.
-        """
-        weights = self.rows.root_weights
-        return np.array(
-            [np.bincount(self.codes, x if weights is None else x * weights) for x in series]
-        )
+    @classmethod
+    def of(cls, rows: RowSource, codes: IntArray) -> ClusterShares:
+        sums = ClusterSums(rows, codes)
+        return cls(rows, codes, (sums.instrument_leverage, squared_norm(sums.instrument_totals.T)))
 
     @cached_property
-    def instrument_totals(self) -> FloatArray:
-        return self.totals(self.rows.instruments)
-
-    @cached_property
-    def extremes(self) -> tuple[FloatArray, FloatArray]:
-        """Each cluster's part (G,) of the variance, under independent and perfectly correlated errors."""
-        independent = np.bincount(self.codes, self.rows.hat.regressor_leverage)
-        return independent, squared_norm(self.instrument_totals.T)
-
-    @property
     def effective_count(self) -> float:
         """The smaller effective number of clusters (Carter, Schnepel and Steigerwald 2017)."""
         independent, correlated = self.extremes
-        weights = self.rows.root_weights
         # Effects for the clusters remove every shock that is common to one.
-        is_removed = correlated.sum() < DEPENDENT * (
-            1 if weights is None else weights @ weights / self.rows.nobs
-        )
+        is_removed = correlated.sum() < DEPENDENT * self.sizes.sum() / self.rows.nobs
         return min(
             _effective_count(independent), np.inf if is_removed else _effective_count(correlated)
         )
@@ -135,7 +119,7 @@ def guard_for(
     is_fragile = informative < _FRAGILE_ROWS * k**0.5
     variance = np.einsum("ab,ij->aibj", np.eye(len(root)), np.eye(k))
     if shares is not None and (weight or has_few_clusters):
-        within, between = _variance_components(root @ shares.rows.reduced_form_residuals, shares)
+        within, between = _variance_components(root, shares)
         variance = np.einsum("ab,ij->aibj", within, np.eye(k))
         variance += np.einsum("ab,ij->aibj", between, gram(shares.instrument_totals))
         # Count the clusters for the combination of residuals with the largest common shock.
@@ -171,27 +155,27 @@ def _effective_count(shares: FloatArray) -> float:
     return float(shares.sum() ** 2 / max(shares @ shares, TINY))
 
 
-def _variance_components(
-    series: FloatArray, shares: ClusterShares
-) -> tuple[FloatArray, FloatArray]:
+def _variance_components(root: FloatArray, shares: ClusterShares) -> tuple[FloatArray, FloatArray]:
     """Estimate the working model's variance components, by a one-way analysis of variance.
 
-    `series` (r, n) are residuals of unit variance. Returns the covariance (r, r) of the rows' own errors,
-    and that of a cluster's common shock, which is kept positive semidefinite.
+    `root` makes r residuals of unit variance from the reduced form's. Returns the covariance (r, r) of
+    the rows' own errors, and that of a cluster's common shock, which is kept positive semidefinite.
     """
     rows = shares.rows
     nobs = rows.nobs
-    sizes = np.bincount(shares.codes, None if rows.root_weights is None else rows.root_weights**2)
-    means = shares.totals(series) / np.sqrt(sizes)
-    identity = np.eye(len(series))
-    column_totals = np.vstack([*shares.totals(rows.controls), shares.instrument_totals])
+    sizes = shares.sizes
+    totals = shares.totals(lambda x: np.vstack([root @ x.reduced_form_residuals, x.controls]))
+    means = totals[: len(root)] / np.sqrt(sizes)
+    products = gram(root @ rows.gram_root.reduced_form_residuals)
+    identity = np.eye(len(root))
+    column_totals = np.vstack([totals[len(root) :], shares.instrument_totals])
     # The leverage of each cluster's mean.
     fitted = squared_norm(column_totals.T) / sizes
     if not np.sum(means**2) > DEPENDENT or nobs == len(sizes):
         # Effects have removed the common shocks, or every row is its own cluster.
         return identity, 0 * identity
     # The degrees of freedom that the regression uses up within clusters.
-    used = nobs - np.trace(gram(series)) / len(series) - fitted.sum()
-    within = (gram(series) - gram(means)) / max(nobs - len(sizes) - used, 1)
+    used = nobs - np.trace(products) / len(root) - fitted.sum()
+    within = (products - gram(means)) / max(nobs - len(sizes) - used, 1)
     between = means / sizes @ means.T / max(np.sum(1 - fitted), 1)
     return within, positive_difference(between, within * np.mean(1 / sizes))

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from weakid.core.data.rows import LoadedRows
+from weakid.core.data.scores import Products
 from weakid.core.linalg import DEPENDENT, EXACT_FIT, gram, squared_norm, unit_length
 from weakid.core.projective.profile import two_stage_direction
 from weakid.core.statistics.overid import score_statistic
@@ -216,7 +217,10 @@ def _c_test(
     direction = two_stage_direction(sums)
     direction /= direction[0]
     used = problem.covariance.uncorrected()
-    rows, used = used.compact(rows) if residuals is None else (rows.load(), used)
+    if residuals is not None:
+        rows = rows.load()
+    elif not used.adds_up_clusters(rows):
+        rows, used = used.compact(rows)
 
     def scores(piece: LoadedRows) -> FloatArray:
         return instruments(piece) * (direction @ piece.outcomes if residuals is None else residuals)
@@ -230,7 +234,7 @@ def _c_test(
     elif used.capabilities.may_be_indefinite:
         used, variance = used.definite_for(scores(rows.load()), 0)
     else:
-        variance = rows.total(lambda piece: used.of_rows(scores(piece), 0))
+        variance = used.of_pieces(rows, lambda piece: Products.of(scores(piece)), 0)
     statistic, df = score_statistic(sums[0], variance, sums[1:])
     if k > len(problem.targets):
         trusted, trusted_df = score_statistic(sums[0, :k], variance[:k, :k], sums[1:, :k])
