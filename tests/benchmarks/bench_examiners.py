@@ -5,7 +5,8 @@ import warnings
 import numpy as np  # noqa: F401, the formula calls it
 import pyfixest
 
-from tests.benchmarks import bench_large, harness
+from tests.benchmarks import harness, shapes
+from tests.benchmarks.bench_shapes import pyfixest_fit
 from tests.level import studies
 from weakid import JIVE, CollinearityWarning
 
@@ -16,7 +17,7 @@ def run():
     except studies.MissingStudyError as error:
         print(f"  skipped: {error}")
         return
-    million = bench_large.make_data()
+    million = shapes.make_data()
 
     def ours():
         with warnings.catch_warnings():
@@ -25,7 +26,7 @@ def run():
             return str(JIVE.from_formula(formula, data, absorb="ind_year").fit().summary())
 
     our_time, peer_time = harness.best_times(
-        ours, lambda: bench_large.pyfixest_fit(million), repeats=1
+        ours, lambda: pyfixest_fit(shapes.SHAPES["clusters"], million), repeats=1
     )
     yield harness.growth(
         ("weakid: formula to summary", our_time),

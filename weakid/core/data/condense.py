@@ -15,10 +15,10 @@ import numpy as np
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat, average_factor, few_dummies_across
 from weakid.core.data.rows import Rows, Tails
-from weakid.core.data.scores import GroupSums, Products, group_sums
+from weakid.core.data.scores import GroupSums
 from weakid.core.linalg import TINY, chunks, transpose
 from weakid.core.types import FloatArray, IntArray
-from weakid.core.variance.cr2 import padded_groups
+from weakid.core.variance.cr2 import by_cluster, padded_groups
 from weakid.core.variance.dummy_products import dummy_products
 
 # Added to a unit diagonal so that Cholesky accepts singular cross products. It is a few rounding errors.
@@ -206,7 +206,10 @@ class CondensedRows(Rows):
         values = np.vstack(
             [self.controls, self.instruments, self.outcomes, self.root_weights / length]
         )
-        within = group_sums(Products(values, values), clusters).T.reshape(count, len(values), -1)
+        within = np.empty((count, len(values), len(values)))
+        for members, places in padded_groups(clusters):
+            blocks = by_cluster(values, places)
+            within[members] = blocks @ transpose(blocks)
         products = np.block([[root @ own @ root.T, between], [transpose(between), within]])
         rows = _eigenroots(products).reshape(-1, products.shape[-1]).T.copy()
         rows[-1] *= length

@@ -107,9 +107,10 @@ class PiecewiseRows(RowSource):
         """The first such pass finds the `tails` too, which the small-sample tests need next."""
         root = self.residual_root if self.cache.tails is None else None
         task = partial(_group_sums, summands, self._reader, int(codes.max()) + 1, root)
-        *sums, tails = self.variables.grouped(codes, False).total(task)
+        sums, tails = self.variables.grouped(codes, False).total(task)
         self.cache.tails = self.cache.tails or tails
-        return [part.table().T for part in sums]
+        widths = [len(summand(self.root_rows)(slice(None))) for summand in summands]
+        return np.split(sums.table().T, np.cumsum(widths[:-1], dtype=int))
 
     @property
     def _reader(self) -> _Reader:
@@ -140,10 +141,12 @@ class PiecewiseRows(RowSource):
         return replace(self, variables=variables, omitted_df=effects.rank - known.rank)
 
     def has_small_clusters(self, clusters: IntArray) -> bool:
-        if self._is_known((clusters,), False):
-            return False
-        worthwhile = min(_WORTHWHILE * self.nobs * len(self.basis), _WORTHWHILE * _MOST_CONDENSED)
-        return not self.is_small and self._size((clusters,), clusters) > worthwhile
+        known = self.cache.small_clusters
+        if known is None or known[0] is not clusters:
+            most = _WORTHWHILE * min(self.nobs * len(self.basis), _MOST_CONDENSED)
+            known = clusters, not self.is_small and self._size((clusters,), clusters) > most
+            self.cache.small_clusters = known
+        return known[1]
 
     def for_blocks(self, clusters: IntArray) -> tuple[Rows, IntArray]:
         condensed = self.condensed((clusters,))
@@ -158,13 +161,11 @@ class PiecewiseRows(RowSource):
 
         A bootstrap needs that for each draw.
         """
-        if not self._is_known(ways, with_effects):
-            self._condensed[with_effects] = ways, self._condense(ways, with_effects)
-        return self._condensed[with_effects][1]
-
-    def _is_known(self, ways: tuple[IntArray, ...], with_effects: bool) -> bool:
-        known = self._condensed.get(with_effects, ((),))[0]
-        return len(known) == len(ways) and all(map(operator.is_, known, ways))
+        known = self._condensed.get(with_effects)
+        if not known or len(known[0]) != len(ways) or not all(map(operator.is_, known[0], ways)):
+            known = ways, self._condense(ways, with_effects)
+            self._condensed[with_effects] = known
+        return known[1]
 
     def _condense(self, ways: tuple[IntArray, ...], with_effects: bool) -> CondensedRows | None:
         """Choose the groups: the ways' intersections, or with `with_effects` the cells."""
@@ -190,27 +191,29 @@ class PiecewiseRows(RowSource):
             "Cluster at a coarser level, which is safe too, or use fewer columns."
         )
 
-    def _crossed(self, ways: tuple[IntArray, ...]) -> list[int]:
-        """Return the positions of the effects whose dummies the leverage of some clustering needs."""
-        return sorted(
-            {at for way in ways for at in few_dummies_across(self.effects, way, self.nobs)}
-        )
+    def _crossed(self, ways: tuple[IntArray, ...]) -> dict[int, int]:
+        """Return the position and the levels of each effect whose dummies some way's leverage needs."""
+        effects = self.effects
+        found = [at for way in ways for at in few_dummies_across(effects, way, self.nobs)]
+        return {at: effects.counts[at] for at in found} if effects else {}
 
     def _size(self, ways: tuple[IntArray, ...], groups: IntArray) -> int:
         """Return about the number of entries that condensing leaves."""
         width = len(self.basis) + 1
         sizes = np.bincount(groups, self.multiplicity)
-        levels = sum(self.effects.counts[at] for at in self._crossed(ways)) if self.effects else 0
-        with_dummies = len(sizes) * (width + levels) ** 2 if levels else 0
-        return max(int(np.minimum(sizes, width).sum()) * width, with_dummies)
+        size = int(np.minimum(sizes, width).sum()) * width
+        for way in ways:
+            if levels := sum(self._crossed((way,)).values()):
+                with_dummies = (int(way.max()) + 1) * (width + levels) ** 2
+                size = max(size, with_dummies, len(sizes) * levels * width)
+        return size
 
     def _condense_by(
         self, ways: tuple[IntArray, ...], groups: IntArray, by_effects: bool
     ) -> CondensedRows:
         """Condense each of the `groups` in one pass. If `by_effects`, each lies in one level of all."""
         sizes = np.bincount(groups, self.multiplicity)
-        counts = self.effects.counts if self.effects else ()
-        levels = {} if by_effects else {at: counts[at] for at in self._crossed(ways)}
+        levels = {} if by_effects else self._crossed(ways)
         basis = np.vstack([self.basis, np.eye(self.basis.shape[1])[-1]])  # with the constant
         # It is faster to apply the basis after condensing, but the error grows with its condition squared.
         used = self.basis[:, self.variables.order]
@@ -323,20 +326,21 @@ def _group_sums(
     count: int,
     residual_root: FloatArray | None,
     columns: Columns,
-) -> tuple[Any, ...]:
-    """Return one part's `GroupSums` of each summand, and with a `residual_root` its share of the tails."""
+) -> tuple[GroupSums, Any]:
+    """Return one part's sums of all the summands, and with a `residual_root` its share of the tails."""
     assert columns.groups is not None
-    by_row: list[FloatArray] = []
+    by_row = None
     tails: Any = 0.0, 0.0
     for rows, piece in reader.pieces(columns):
-        scores = [summand(piece)(slice(None)) for summand in summands]
-        by_row = by_row or [np.empty((columns.nobs, len(part))) for part in scores]
-        for whole, part in zip(by_row, scores, strict=True):
-            whole[rows] = part.T
+        scores = np.vstack([summand(piece)(slice(None)) for summand in summands])
+        if by_row is None:
+            by_row = np.empty((columns.nobs, len(scores)))
+        by_row[rows] = scores.T
         if residual_root is not None:
             residuals = residual_root @ piece.reduced_form_residuals
             tails = added(tails, tails_of(residuals, piece.instruments))
-    return *(GroupSums.of(part, columns.groups, count) for part in by_row), tails
+    assert by_row is not None
+    return GroupSums.of(by_row, columns.groups, count), tails
 
 
 def _group_products(

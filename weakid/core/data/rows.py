@@ -41,11 +41,12 @@ Summand = Callable[["Rows"], Products]
 
 @dataclass
 class RowCache:
-    """Results that took a pass over the rows. `cluster_sums` has the last clusters with theirs."""
+    """Results that took a pass over the rows. The last two hold the last clusters with theirs."""
 
     materialized: Rows | None = None
     tails: Tails | None = None
     cluster_sums: tuple[IntArray, dict[str, FloatArray]] | None = None
+    small_clusters: tuple[IntArray, bool] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

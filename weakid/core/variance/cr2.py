@@ -86,7 +86,7 @@ class ClusterBlocks:
     def __init__(self, basis: FloatArray, codes: IntArray) -> None:
         self._stacks = []
         for _, rows in padded_groups(codes):
-            blocks = _by_cluster(basis, rows)
+            blocks = by_cluster(basis, rows)
             if rows.shape[1] < len(basis):
                 values, vectors = np.linalg.eigh(transpose(blocks) @ blocks)
                 axes = transpose(vectors) * np.sqrt(np.maximum(values, 0))[..., None]
@@ -105,7 +105,7 @@ class ClusterBlocks:
         flat = series.reshape(-1, series.shape[-1])
         result = np.empty((len(flat), flat.shape[1] + 1))
         for rows, _, values, axes in self._stacks:
-            parts = _by_cluster(flat, rows)
+            parts = by_cluster(flat, rows)
             # (I - H_gg)^-power = I + Σ ((1 - λ)^-power - 1)·vv' over the eigenpairs (λ, v).
             gain = (inflation(values, power) - 1) / values
             parts += (parts @ transpose(axes) * gain[:, None]) @ axes
@@ -138,7 +138,7 @@ class ClusterBlocks:
         is_exact : bool
             False if the terms for pairs of clusters would take too long, and were approximated.
         """
-        parts = [(_by_cluster(weights, rows), blocks) for rows, blocks, _, _ in self._stacks]
+        parts = [(by_cluster(weights, rows), blocks) for rows, blocks, _, _ in self._stacks]
         within = np.concatenate([part @ transpose(part) for part, _ in parts])
         with_basis = np.concatenate([part @ transpose(blocks) for part, blocks in parts])
         mean = within.sum(axis=0) - np.tensordot(with_basis, with_basis, ((0, 2), (0, 2)))
@@ -162,7 +162,7 @@ class ClusterBlocks:
         return mean, k * (k + 1) / total_variance, is_exact
 
 
-def _by_cluster(series: FloatArray, rows: IntArray) -> FloatArray:
+def by_cluster(series: FloatArray, rows: IntArray) -> FloatArray:
     """Arrange series (s, n) by cluster as (G, s, size), given `rows` from `padded_groups`."""
     by_row = np.zeros((series.shape[1] + 1, len(series)))
     by_row[:-1] = series.T
