@@ -22,6 +22,8 @@ from weakid.models.gel import GEL
 from weakid.models.gmm import GMM
 from weakid.models.jackknife import HFUL, JIVE
 from weakid.models.kclass import IV2SLS, LIML, Fuller, KClass
+from weakid.models.panel.gmm import PanelGMM
+from weakid.models.panel.results import PanelResults
 from weakid.models.presentation.comparison import summary_col
 from weakid.models.presentation.displays import plot_sets
 from weakid.report.region import ConfidenceRegion
@@ -57,6 +59,8 @@ __all__ = [
     "KClass",
     "MomentResults",
     "NotComputableError",
+    "PanelGMM",
+    "PanelResults",
     "ResamplingTest",
     "SpecificationWarning",
     "WeakIDError",

@@ -257,3 +257,12 @@ MANY_CONTROLS = 10
 # too flat to have one, those directions are noise, and removing them could hide any misfit. The
 # value is a judgement.
 MOST_PARTIALLED = 25
+
+# --------------------------------------------------------------------------------------------------
+# Dynamic panels
+
+# A fit warns if it has more instruments than this share of its units.
+# Seen: a warning, which is also a note in the summary.
+# Why: the usual rule is one instrument for each unit, which Roodman (2009) calls too lenient. At half
+# as many, Hansen's J already rejects almost nothing. The value is a judgement.
+PANEL_INSTRUMENTS_PER_UNIT = 0.5

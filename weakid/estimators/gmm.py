@@ -170,7 +170,7 @@ class GMMEstimator(OptimizedEstimator):
 
         influence = influence_map(source.jacobian_sum(params, source.moments(params)), root)
         if self.windmeijer:
-            influence += _windmeijer_term(
+            influence += windmeijer_term(
                 source, plain, scores, weighted_at, params, root, first_root, influence
             )
         covariance = problem.covariance
@@ -254,7 +254,7 @@ def _weight_root(weight_matrix: Any, k: int, each: str) -> FloatArray:
     )
 
 
-def _windmeijer_term(
+def windmeijer_term(
     source: MomentConditions,
     covariance: Covariance,
     scores: Callable[[FloatArray], FloatArray],

@@ -152,6 +152,8 @@ def default_key(problem: Problem, options: Mapping[str, Any], projects: bool) ->
     says that there are nuisance parameters which may be weak, under a robust covariance.
     """
     key = "clr" if problem.is_overidentified and not projects else "ar"
+    if problem.default_test and not options:
+        return problem.default_test if projects or problem.is_overidentified else key
     if options or problem.small_sample is None:
         return key
     return "refined" if projects and problem.has_efficient_score else f"{key}-f"

@@ -40,7 +40,7 @@ def large_sample_cautions(
 
     `critical` is the value of AR above which the test rejects at 5%, if it has one.
     """
-    if not problem.covariance.capabilities.is_robust:
+    if not problem.covariance.capabilities.is_robust or problem.default_test:
         return ()
     count = problem.covariance.n_clusters
     found = problem.small_sample

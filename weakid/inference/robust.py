@@ -93,6 +93,8 @@ def with_cause(found: Inversion, problem: Problem, test: RobustTest, alpha: floa
     is_unexplained = np.isinf(found.intervals).any() and not (found.cause or found.search)
     if not is_unexplained or not isinstance(problem, LinearProblem):
         return found
+    if problem.unbounded_advice:
+        return replace(found, cause=f"{UNBOUNDED_SET} {problem.unbounded_advice}")
     cause = test.unbounded_cause()
     if not cause:
         return found

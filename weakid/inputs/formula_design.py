@@ -36,20 +36,25 @@ from weakid.inputs.time.panel import OPERATORS, Panel, require_room_for_lags, wa
 _ARRAYS = list | pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
 
 
-def design_from_formula(
+def design_from_formula(formula: Formula, data: Any, namespace: Any, **options: Any) -> Design:
+    """Return the design of `formula` on `data`. `options` are those of `evaluate_formula`."""
+    return assemble(formula, *evaluate_formula(formula, data, namespace, **options))
+
+
+def evaluate_formula(
     formula: Formula,
     data: Any,
     namespace: Any,
     *,
     subset: Any,
-    weights: Any,
     missing: str,
+    weights: Any = None,
     absorb: Any = None,
     freq_weights: Any = None,
     panel: Any = None,
     time_step: Any = None,
-) -> Design:
-    """Evaluate `formula` on `data`, looking for other names in the caller's `namespace`."""
+) -> tuple[Scope, dict[str, Factor], RowExtras]:
+    """Evaluate the factors on `data`, looking for other names in the caller's `namespace`."""
     named = [weights, absorb, freq_weights, panel]
     table = read_table(data, " ".join([*formula.factors, *_names_in(named)]))
     if panel is None and time_step is not None:
@@ -66,8 +71,7 @@ def design_from_formula(
     notes = _notes_on_lags(factors, panel)
     for note in notes:
         warn(note, SpecificationWarning)
-    extras = replace(extras, sample=replace(extras.sample, notes=notes))
-    return assemble(formula, scope, factors, extras)
+    return scope, factors, replace(extras, sample=replace(extras.sample, notes=notes))
 
 
 def capture_scope(codes: Iterable[str], namespace: Any, table: Table, data: Any) -> Scope:

@@ -50,7 +50,11 @@ class Problem(ABC):
     moment_noun : str
         The word for those moments in messages.
     variance_kinds : tuple of str
-        The values that a test's option `variance` may take.
+        The values that a test's option `variance` may take. The first is the default.
+    default_test : str
+        The large-sample test that is the default in place of the small-sample ones, if any.
+    unbounded_advice : str
+        What would help where a set is unbounded, if that is known.
     """
 
     covariance: Covariance
@@ -61,6 +65,8 @@ class Problem(ABC):
     df_resid: int
     moment_noun: ClassVar[str]
     variance_kinds: ClassVar[tuple[str, ...]]
+    default_test: ClassVar[str] = ""
+    unbounded_advice: ClassVar[str] = ""
 
     @abstractmethod
     def as_moments(self) -> MomentProblem:

@@ -63,7 +63,18 @@ def diagnostic_table(
     problem: Problem, fit: Fit, overid: HypothesisTest | NotComputableError, notes: list[str]
 ) -> SimpleTable:
     """Return the table, and add its remarks to `notes`. `overid` is what `default_overid` returned."""
+    is_linear = isinstance(problem, LinearProblem)
     rows = _strength_rows(problem, fit, notes) if isinstance(problem, LinearProblem) else []
+    rows += overid_rows(problem, fit, overid, notes)
+    title = "Instrument strength and overidentification" if is_linear else "Overidentification"
+    return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")
+
+
+def overid_rows(
+    problem: Problem, fit: Fit, overid: HypothesisTest | NotComputableError, notes: list[str]
+) -> list[list[str]]:
+    """Return the rows of the default overidentification test and of the classical one. Adds to `notes`."""
+    rows = []
     if isinstance(overid, HypothesisTest):
         notes += overid.notes
         if overid.reject():
@@ -80,10 +91,7 @@ def diagnostic_table(
     if classical is not None and classical.name != rows[-1][0]:
         notes += classical.notes
         rows.append([classical.name, *figures(classical), "the same H0, for comparison"])
-    title = "Overidentification"
-    if isinstance(problem, LinearProblem):
-        title = "Instrument strength and overidentification"
-    return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")
+    return rows
 
 
 def _row(label: str, value: float, remark: str = "") -> list[str]:

@@ -19,6 +19,7 @@ from weakid.inference.testers.tester import ASSUMPTIONS, Tester, distinct
 from weakid.markup import Figure
 from weakid.problems.hypotheses import Restrictions, combinations, read_hypothesis
 from weakid.problems.linear import LinearProblem
+from weakid.problems.panel import PanelProblem
 from weakid.problems.problem import Problem
 from weakid.report.tables import text_table
 
@@ -76,7 +77,8 @@ def robust_tables(
     is_slow = problem.is_wide and choice.is_default and not params and not problem.prefers_jackknife
 
     if params is None:
-        params = targets if isinstance(problem, LinearProblem) or len(targets) <= _MOST_SETS else ()
+        is_linear = isinstance(problem, LinearProblem | PanelProblem)
+        params = targets if is_linear or len(targets) <= _MOST_SETS else ()
         if not params:
             notes.append("summary(params=[...]) adds robust sets for the parameters named.")
     params = [name for name in params if (name,) != targets]

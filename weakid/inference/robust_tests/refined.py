@@ -67,7 +67,9 @@ class SmallSampleRefined(SmallSampleTest, Refined):
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Any:
         # The result is a `Refined` or a subclass of it, so it cannot be typed as Self.
         large_sample = Refined.read(problem, options, nuisance)
-        return large_sample if "variance" in options else super().read(problem, options, nuisance)
+        if "variance" in options or problem.default_test:
+            return large_sample
+        return super().read(problem, options, nuisance)
 
     @classmethod
     def large_sample_form(cls) -> str:

@@ -72,9 +72,8 @@ class WhitenedTest(RobustTest):
     def read(cls, problem: Problem, options: Mapping[str, Any], nuisance: str | None) -> Self:
         british = {"centred": "centered", "uncentred": "uncentered"}
         covariance = problem.covariance
-        variance = choose(
-            "variance", options.get("variance", "centered"), problem.variance_kinds, british
-        )
+        kinds = problem.variance_kinds
+        variance = choose("variance", options.get("variance", kinds[0]), kinds, british)
         eps = options.get("eps", cls.eps)
         standardize = check_flag("standardize", options.get("standardize", True))
         check_real("eps", eps, lambda x: 0 <= x <= 1, "Give a number from 0 to 1; 0.01 is advised.")

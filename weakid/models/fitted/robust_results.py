@@ -27,6 +27,7 @@ from weakid.problems.hypotheses import (
     read_hypothesis,
     selector,
 )
+from weakid.problems.problem import Problem
 from weakid.report import plots
 from weakid.report.diagnostic_table import default_overid, diagnostic_table
 from weakid.report.region import ConfidenceRegion
@@ -653,7 +654,7 @@ class RobustResults(Results):
         drawing = (dgp, scheme, multipliers)
         engine = Engine.of(rng, n_jobs, progress)
         return bootstrap(
-            self._problem,
+            self._bootstrapped(hypothesis),
             self._fit,
             hypothesis,
             method,
@@ -663,6 +664,10 @@ class RobustResults(Results):
             engine,
             options,
         )
+
+    def _bootstrapped(self, hypothesis: Any) -> Problem:
+        """Return the problem whose data a bootstrap of this hypothesis draws."""
+        return self._problem
 
     def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:
         return subsample(self._problem, self._fit, hypothesis, method, request)
@@ -732,14 +737,22 @@ class RobustResults(Results):
         if options is not None and not isinstance(options, Mapping):
             raise WeakIDError("options must be a dict, such as {'variance': 'reduced-form'}.")
         notes += dependence_notes(self)
-        overid = default_overid(problem, self._fit)
+        overid = self._default_overid()
         overid_rejects = isinstance(overid, HypothesisTest) and overid.reject()
         choice = Choice(method, options or {}, overid_rejects)
         tables = robust_tables(wald, problem, params, alpha, choice, notes)
         notes += effective_cluster_notes(problem)
-        tables.append(diagnostic_table(problem, self._fit, overid, notes))
+        tables.append(self._diagnostic_table(overid, notes))
         title = title or f"{self.model._name} Regression Results"
         return summarize(self, tables, notes, alpha, title, yname, xname)
+
+    def _default_overid(self) -> HypothesisTest | NotComputableError:
+        return default_overid(self._problem, self._fit)
+
+    def _diagnostic_table(
+        self, overid: HypothesisTest | NotComputableError, notes: list[str]
+    ) -> Any:
+        return diagnostic_table(self._problem, self._fit, overid, notes)
 
     def tidy(self, alpha: float = 0.05, method: str = "auto", **options: Any) -> pd.DataFrame:
         """Return one row for each parameter, with Wald inference and any robust set.

@@ -55,7 +55,7 @@ def _terms(model: Any) -> dict[str, FloatArray]:
     """For each term of the formula, the matrix that picks its columns."""
     names = np.array(model.exog_names)
     columns = {name: (name,) for name in model.exog_names}
-    if hasattr(model, "formula"):
+    if hasattr(model, "formula") and hasattr(model._dataset, "design"):
         columns = model._dataset.design.recipe.term_columns
     picked = {term: np.isin(names, own) for term, own in columns.items()}
     return {term: np.eye(len(names))[rows] for term, rows in picked.items() if rows.any()}

@@ -1,0 +1,1 @@
+"""Dynamic panels: the model, its data and its results."""
