@@ -46,7 +46,7 @@ def unit_length(vector: FloatArray) -> FloatArray:
 
 def quadratic_form(matrix: FloatArray, vector: FloatArray) -> FloatArray:
     """Return v'Av."""
-    return np.einsum("...i,...ij,...j->...", vector, matrix, vector)
+    return np.einsum("...i,...i->...", vector, apply(matrix, vector))
 
 
 def apply(matrix: FloatArray, vector: FloatArray) -> FloatArray:
@@ -109,7 +109,10 @@ def inverse_cholesky(variance: FloatArray) -> FloatArray:
         column = work[j + 1 :, j] * scale
         work[j + 1 :, j + 1 :] -= column[:, None] * column
         root[j + 1 :, : j + 1] -= column[:, None] * root[j, : j + 1]
-    return np.ascontiguousarray(np.moveaxis(root, (0, 1), (-2, -1)))
+    # The result has the input's order in memory, so a stack that runs last stays fast to work on.
+    ordered = np.empty_like(variance)
+    ordered[...] = np.moveaxis(root, (0, 1), (-2, -1))
+    return ordered
 
 
 def eigh(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:

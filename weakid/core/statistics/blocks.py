@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from weakid.core.data.basis import independent_columns
-from weakid.core.linalg import ROUNDING, chunks, upper_factor
+from weakid.core.linalg import ROUNDING, TINY, chunks, upper_factor
 from weakid.core.types import FloatArray, IntArray
 
 # Running sums carry rounding error from block to block. So tolerances are relative to a block's own
@@ -23,6 +24,9 @@ _FLOOR_SHARE = 1e-3
 # In a block, a variable is explained by those before it if they leave less than this share.
 _PIVOT_TOLERANCE = 1e-10
 _PIECE_ELEMENTS = 2**18
+# Running sums are made in pieces of about this many numbers, which fit in the processor's cache,
+# and in stretches of this many rows.
+_CACHED_ELEMENTS = 2**16
 _STRETCH = 16
 
 
@@ -70,26 +74,25 @@ def reduce_blocks(grams: FloatArray, c: int, k: int, with_maps: bool) -> BlockPr
     # Running sums leave noise of a typical block's size in a variable that is zero in this one.
     noise = _PIVOT_TOLERANCE * (diagonal + _CARRIED * diagonal.mean(axis=-1, keepdims=True))
     maps = np.repeat(np.eye(d)[..., None], count, axis=-1) if with_maps else None
-    sums = np.empty((d - c - k, k, count))
     kept = np.empty((c + k, count), dtype=bool)
-    for j in range(c + k):
+    for j in range(d):
+        # Each column takes all its updates at once, so that it is written once and not j times.
+        if done := min(j, c + k):
+            grams[j:, j] -= np.einsum("ilb,lb->ib", grams[j:, :done], grams[j, :done])
+        column = grams[j + 1 :, j]
+        if j >= c + k:
+            grams[j, j + 1 :] = column
+            continue
         kept[j] = grams[j, j] > noise[j]
-        scale = kept[j] / np.sqrt(np.where(kept[j], grams[j, j], 1))
-        column = grams[j + 1 :, j] * scale
-        for i in range(len(column)):
-            grams[j + 1 + i, j + 1 : j + 2 + i] -= column[i] * column[: i + 1]
-        if j >= c:
-            sums[:, j - c] = column[c + k - j - 1 :]
+        scale = kept[j] / np.sqrt(np.maximum(grams[j, j], TINY))
+        column *= scale
         if maps is not None:
             stop = d if j < c else c + k
             maps[j] *= scale
             maps[j + 1 : stop, : j + 1] -= column[: stop - j - 1, None] * maps[j, : j + 1]
-    residual = grams[c + k :, c + k :]
-    for i in range(len(residual)):
-        residual[i, i + 1 :] = residual[i + 1 :, i]
     return BlockProducts(
-        _stack_first(sums),
-        _stack_first(residual),
+        _stack_first(grams[c + k :, c : c + k]),
+        _stack_first(grams[c + k :, c + k :]),
         kept[:c].sum(axis=0),
         kept[c:].sum(axis=0),
         _FLOOR_SHARE * noise[c + k + 1 :].sum(axis=0),
@@ -102,33 +105,45 @@ def _stack_first(array: FloatArray) -> FloatArray:
     return np.moveaxis(array, -1, 0)
 
 
-def running_sums(values: FloatArray, sequences: IntArray) -> FloatArray:
-    """Return the cumulative sums of the rows of `values`, taken in each of L orders.
+def window_grams(
+    data: FloatArray, sequences: IntArray, firsts: IntArray, ends: IntArray
+) -> FloatArray:
+    """Return the cross products of the same N windows in each of L sequences of rows.
 
-    NumPy's cumsum adds one number at a time. It is faster to add whole arrays: within stretches of
-    `_STRETCH` rows, and then across the stretches.
+    Each is the difference of two running sums. NumPy's cumsum adds one number at a time. It is faster
+    to add whole arrays: within stretches of `_STRETCH` rows, and then across the stretches.
 
     Parameters
     ----------
-    values : ndarray, (rows, s)
+    data : ndarray, (d, rows)
     sequences : ndarray, (L, n)
-        Row numbers.
+        Row numbers. A window that passes the end wraps around.
+    firsts, ends : ndarray, (N,)
+        Each window's first position, and the one after its last.
 
     Returns
     -------
-    ndarray, (n + 1, L, s)
-        Entry i sums the first i rows of each sequence.
+    ndarray, (d, d, N, L)
+        Only the lower triangle is set.
     """
-    count, length = sequences.shape
-    order = np.zeros(((length // _STRETCH + 1) * _STRETCH, count), dtype=np.intp)
-    order[1 : length + 1] = sequences.T
-    totals = values.take(order, axis=0)
-    totals[0] = 0
-    stretches = totals.reshape(-1, _STRETCH, count * values.shape[1])
-    for at in range(1, _STRETCH):
-        stretches[:, at] += stretches[:, at - 1]
-    stretches[1:] += stretches[:-1, -1:].cumsum(axis=0)
-    return totals[: length + 1]
+    d = len(data)
+    count = len(sequences)
+    n_stretches = ends.max() // _STRETCH + 1
+    # Entry (i, j) is the row before position i of stretch j. There is none before the first.
+    before = np.arange(-1, n_stretches * _STRETCH - 1).reshape(n_stretches, _STRETCH).T
+    rows = data.take(sequences.T.take(before, axis=0, mode="wrap"), axis=1)
+    rows[:, 0, 0] = 0
+    firsts, ends = (at % _STRETCH * n_stretches + at // _STRETCH for at in (firsts, ends))
+    grams = np.empty((d, d, len(firsts), count))
+    for i in range(d):
+        for part in chunks(i + 1, _CACHED_ELEMENTS // rows[0].size):
+            totals = rows[i] * rows[part]
+            for previous, current in pairwise(totals.swapaxes(0, 1)):
+                current += previous  # noqa: PLW2901
+            totals[:, :, 1:] += totals[:, -1:, :-1].cumsum(axis=2)
+            totals = totals.reshape(len(totals), -1, count)
+            np.subtract(totals.take(ends, axis=1), totals.take(firsts, axis=1), out=grams[i, part])
+    return grams
 
 
 def sliding_grams(data: FloatArray, size: int) -> Iterator[FloatArray]:

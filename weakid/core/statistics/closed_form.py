@@ -103,7 +103,8 @@ def fit_kclass(
     if not valid.all():
         normal = np.where(valid[:, None, None], normal, np.eye(sums.shape[-2]))
     bread = inverse(normal[:, 1:, 1:])
-    direction = np.column_stack([np.ones(len(sums)), -apply(bread, normal[:, 1:, 0])])
+    direction = np.ones_like(normal[:, 0])  # in the stack's order in memory
+    direction[:, 1:] = -apply(bread, normal[:, 1:, 0])
     fit = quadratic_form(explained, direction)
     return BatchEstimates(direction, bread, fit, fit + quadratic_form(residual, direction), valid)
 

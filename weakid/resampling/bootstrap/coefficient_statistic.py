@@ -10,9 +10,9 @@ from scipy import special
 
 from weakid.core.data.projection import moments_at
 from weakid.core.distributions import clr_sf
-from weakid.core.linalg import TINY, gram
+from weakid.core.linalg import TINY, apply, gram, squared_norm
 from weakid.core.projective.null_spaces import NullSpaces
-from weakid.core.statistics.ar_k_qlr import Moments, Whitened, whiten
+from weakid.core.statistics.ar_k_qlr import Whitened, moment_root, whiten
 from weakid.core.statistics.closed_form import least_explained
 from weakid.core.statistics.overid import moment_variance
 from weakid.core.statistics.subvector import without_nuisance
@@ -57,6 +57,8 @@ class CoefficientStatistic:
         """Return each sample's statistic, or NaN, at the null whose residual is Y @ direction."""
         if self.wald is not None:
             return self._wald(self.wald, direction, drawn)
+        if self.only_residual:
+            return self._anderson_rubin(drawn)
         whitened = self.whitened(direction, drawn)
         outcome = self.test.evaluate(whitened)
         statistic = outcome.statistic
@@ -67,25 +69,35 @@ class CoefficientStatistic:
             statistic = np.copysign(np.sqrt(statistic), orientation * whitened.scores[..., 0])
         return np.where(whitened.violated, np.nan, statistic)
 
+    def _variance(self, drawn: SampleProducts) -> FloatArray:
+        """Return the covariance of Y'Z."""
+        if drawn.variance is not None:
+            return drawn.variance
+        products = drawn.residual
+        used = self.nobs - self.test.df_resid
+        if self.test.variance == "uncentered":
+            products = products + gram(drawn.sums)
+            used = used - drawn.sums.shape[-1]
+        sigma = products / self.nobs * self.test.covariance.factor(self.nobs, used)
+        return np.einsum("...ab,ij->...aibj", sigma, np.eye(drawn.sums.shape[-1]))
+
+    def _anderson_rubin(self, drawn: SampleProducts) -> FloatArray:
+        """Return the statistic of `test` without its p-value, which would take most of the time."""
+        moments = drawn.sums[:, 0]
+        root, rank, violated = moment_root(moments, self._variance(drawn)[:, 0, :, 0])
+        form = self.test.reference.f_form(np.maximum(rank, 1))
+        statistic = squared_norm(apply(root, moments)) * (form[0] if form else 1)
+        return np.where(violated, np.nan, statistic)
+
     def whitened(self, direction: FloatArray, drawn: SampleProducts) -> Whitened:
-        variance = drawn.variance
-        if variance is None:
-            products = drawn.residual
-            used = self.nobs - self.test.df_resid
-            if self.test.variance == "uncentered":
-                products = products + gram(drawn.sums)
-                used = used - drawn.sums.shape[-1]
-            sigma = products / self.nobs * self.test.covariance.factor(self.nobs, used)
-            variance = np.einsum("...ab,ij->...aibj", sigma, np.eye(drawn.sums.shape[-1]))
+        variance = self._variance(drawn)
         if self.spaces.n_free:
             bases = self.spaces.bases(self.spaces.point_of(direction)[None])
             best = restricted_liml(bases[0, : 1 + self.spaces.n_free], drawn.sums, drawn.residual)
             bases = np.broadcast_to(bases, (len(best), *bases.shape[1:]))
             moments = self.spaces.moments(bases, best, drawn.sums, variance)[0]
             return without_nuisance(whiten(moments), self.spaces.n_tested, None)
-        if not self.only_residual:
-            return whiten(moments_at(direction, drawn.sums, variance, self.loadings))
-        return whiten(Moments(drawn.sums, variance, np.ones((1, 1))))
+        return whiten(moments_at(direction, drawn.sums, variance, self.loadings))
 
     def _wald(
         self, estimator: Estimator, direction: FloatArray, drawn: SampleProducts

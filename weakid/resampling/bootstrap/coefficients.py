@@ -10,9 +10,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from weakid.core.data.projection import angle_direction, change_basis
+from weakid.core.data.projection import angle_direction
 from weakid.core.gaussian import symmetric_root, wishart_root
-from weakid.core.linalg import chunks, gram, transpose, unit_length
+from weakid.core.linalg import chunks, gram, unit_length
 from weakid.core.projective.circle import NEAR_INFINITY, starting_angles
 from weakid.core.projective.limits import max_stable_values
 from weakid.core.projective.null_spaces import NullSpaces
@@ -57,6 +57,8 @@ _EXTREME_STATISTIC = 4.9
 # A set first looks at enough draws for this many to exceed the critical value on average. If none
 # exceeds the sample's statistic, the value is rejected without the remaining draws.
 _EXPECTED_EXCEEDANCES = 30
+# A test keeps at most this many numbers for its set.
+_MOST_KEPT = 2**21
 _NUISANCE_NOTE = (
     "The other coefficients are estimated under the null, in the sample and in each draw, which is "
     "exact in the limit only if they are strongly identified. robust_test does not need that."
@@ -203,16 +205,21 @@ class CoefficientBootstrap:
         projection = self.problem.projection
         sums = projection.sums
         r, k = sums.shape
-        df = projection.df_reduced_form
+        weights = np.eye(self._n_base) if weights is None else weights
         if self.scheme.kind == "parametric":
-            weights = np.eye(2 * r) if weights is None else weights
+            df = projection.df_reduced_form
             gaussian = _GaussianSampler(weights[:, :r] @ sums, weights[:, r:], df)
             return gaussian, chunk_size((2 * r * k) ** 2)
+        resampler = self._resampler(weights)
+        return resampler.sampler(), resampler.chunk_for(self._n_base)
+
+    def _resampler(self, weights: FloatArray) -> Resampler:
+        projection = self.problem.projection
+        sums = projection.sums
+        r, k = sums.shape
         kind, covariance, _ = self._variance
         rows, scheme, covariance = rows_to_draw(self.problem, self.scheme, covariance)
-        scale = self.scheme.rescaling(projection.nobs, df)
-        size = r if self.statistic.only_residual else 3 * r
-        weights = np.eye(size) if weights is None else weights
+        scale = self.scheme.rescaling(projection.nobs, projection.df_reduced_form)
         if self.statistic.only_residual:
             fit = np.zeros((len(weights), k))
             errors = weights @ rows.outcomes
@@ -220,29 +227,55 @@ class CoefficientBootstrap:
             fit = weights[:, :r] @ sums
             errors = weights[:, r : 2 * r] @ rows.outcomes
             errors = errors + weights[:, 2 * r :] @ sums @ rows.instruments
-        resampler = Resampler(
+        return Resampler(
             rows, fit, scale * errors, scheme, covariance, kind, projection.n_exogenous
         )
-        return resampler.sampler(), resampler.chunk_for(size)
+
+    @property
+    def _n_base(self) -> int:
+        r = len(self.problem.projection.sums)
+        if self.scheme.kind == "parametric":
+            return 2 * r
+        return r if self.statistic.only_residual else 3 * r
+
+    @property
+    def _width(self) -> int:
+        """The number of the base series' cross products in each draw."""
+        moments = self._n_base * self.problem.projection.n_instruments
+        is_robust = self.problem.covariance.capabilities.is_robust
+        return moments + self._n_base**2 + is_robust * moments**2
+
+    def _draw_base(self) -> FloatArray:
+        sampler, chunk = self._sampler(None)
+        task = StatisticTask(sampler, _flatten)
+        return self.engine.run(
+            task, self.n_resamples, chunk, "bootstrap", width=self._width, threads=True
+        )
+
+    @cached_property
+    def _kept_base(self) -> FloatArray | None:
+        """The draws of the base series, where they are cheap enough to serve the test and its set."""
+        is_small = self._n_base == 2 and self.n_resamples * self._width <= _MOST_KEPT
+        flips_rows = self.scheme.kind == "wild" and self.scheme.codes is None
+        is_cheap = is_small and flips_rows and self._resampler(np.eye(2)).has_cheap_series
+        return self._draw_base() if is_cheap else None
 
     def draws(self, direction: FloatArray) -> FloatArray:
-        sampler, chunk = self._sampler(self._base_map(direction))
+        weights = self._base_map(direction)
+        if self._kept_base is not None:
+            base = _unflatten(self._kept_base, self._n_base, self.problem.projection.n_instruments)
+            return self.statistic(direction, _mapped(weights, base))
+        sampler, chunk = self._sampler(weights)
         task = StatisticTask(sampler, partial(self.statistic, direction))
         return self.engine.run(task, self.n_resamples, chunk, "bootstrap", threads=True)
 
     def invert(self, alpha: float) -> Inversion:
         """Return the values that are not rejected, from a search of the whole line by angle."""
-        sampler, chunk = self._sampler(None)
         projection = self.problem.projection
-        size = self._base_map(self._direction_at(0.0)).shape[1]
+        size = self._n_base
         k = projection.n_instruments
-        width = size * k + size**2
-        if self.problem.covariance.capabilities.is_robust:
-            width += (size * k) ** 2
-        task = StatisticTask(sampler, _flatten)
-        flat = self.engine.run(
-            task, self.n_resamples, chunk, "bootstrap", width=width, threads=True
-        )
+        width = self._width
+        flat = self._draw_base() if self._kept_base is None else self._kept_base
         # Far from the set, the first draws are enough to reject a value.
         first = min(math.ceil(_EXPECTED_EXCEEDANCES / alpha), chunk_size(width))
         is_enough = first * alpha >= _EXPECTED_EXCEEDANCES
@@ -295,11 +328,18 @@ class CoefficientBootstrap:
 
 def _mapped(weights: FloatArray, drawn: SampleProducts) -> SampleProducts:
     """Return the cross products of the series `weights @ Y`."""
-    residual = weights @ drawn.residual @ transpose(weights)
-    if drawn.variance is None:
-        return SampleProducts(weights @ drawn.sums, residual, None)
-    sums, variance = change_basis(weights, drawn.sums, drawn.variance)
-    return SampleProducts(sums, residual, variance)
+
+    # With the samples on the last axis, each step is one large product and not one for each sample.
+    def combined(array: FloatArray, *axes: int) -> FloatArray:
+        array = array.T
+        for axis in axes:
+            before = array.shape[:axis]
+            product = weights @ array.reshape(*before, weights.shape[1], -1)
+            array = product.reshape(*before, len(weights), *array.shape[axis + 1 :])
+        return array.T
+
+    variance = None if drawn.variance is None else combined(drawn.variance, 1, 3)
+    return SampleProducts(combined(drawn.sums, 1), combined(drawn.residual, 0, 1), variance)
 
 
 def _flatten(drawn: SampleProducts) -> FloatArray:
@@ -309,9 +349,13 @@ def _flatten(drawn: SampleProducts) -> FloatArray:
 
 
 def _unflatten(flat: FloatArray, s: int, k: int) -> SampleProducts:
+    """Undo `_flatten`. The samples run along the last axis in memory, as suits `_mapped`."""
     sums, residual, variance = np.split(flat, [s * k, s * k + s * s], axis=1)
-    robust = variance.reshape(-1, s, k, s, k) if variance.size else None
-    return SampleProducts(sums.reshape(-1, s, k), residual.reshape(-1, s, s), robust)
+    return SampleProducts(
+        np.asfortranarray(sums.reshape(-1, s, k)),
+        np.asfortranarray(residual.reshape(-1, s, s)),
+        np.asfortranarray(variance.reshape(-1, s, k, s, k)) if variance.size else None,
+    )
 
 
 def bootstrap_coefficients(

@@ -32,6 +32,8 @@ SCHEMES = ("auto", "parametric", "residual", "wild")
 _FEWEST_SIGNS = 5
 # With more products for each row and series, it is faster to form each draw's rows.
 _MOST_PRODUCTS = 200
+# With no more than this, the products of a second series cost about as much as drawing the signs again.
+_FEW_PRODUCTS = 48
 # Webb's six equally likely multipliers.
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
@@ -91,7 +93,10 @@ class Scheme:
             return (totals[:, self.span :] - totals[:, : -self.span]) / np.sqrt(self.span)
         if self.multipliers == "webb":
             return _WEBB[rng.integers(6, size=shape, dtype=np.uint8)]
-        return 1.0 - 2 * rng.integers(2, size=shape, dtype=np.int8)
+        # The signs of random bytes are 1 - 2 * rng.integers(2, dtype=np.int8), several times as fast.
+        size = shape[0] * shape[1]
+        words = rng.integers(2**64, size=(size + 7) // 8, dtype=np.uint64).astype("<u8", copy=False)
+        return (words.view(np.int8)[:size] >> 7 | 1).reshape(shape).astype(float)
 
     def redraw(self, errors: FloatArray, rng: np.random.Generator, part: slice) -> FloatArray:
         """Return new errors (B, s, n), keeping each row's s errors together."""
@@ -234,12 +239,24 @@ class Resampler:
         return small and self.rows.stays_absorbed(codes)
 
     @property
+    def _n_products(self) -> int:
+        """The products that `RowResampler` needs for each row and series."""
+        k = self.fit.shape[1]
+        return (len(self.rows.controls) + k) * (1 + k * (k + 1) // 2)
+
+    @property
     def _by_products(self) -> bool:
         """Whether `RowResampler` applies, and has few enough products to be faster."""
         is_white = type(self.covariance) is Heteroskedastic and self.variance is not None
-        width = (len(self.rows.controls) + self.fit.shape[1]) * (1 + self.fit.shape[1] ** 2)
+        width = self._n_products
         is_small = width <= _MOST_PRODUCTS and width * self.errors.size <= 2**22
         return is_white and is_small and self.scheme.kind == "wild" and self.rows.effects is None
+
+    @property
+    def has_cheap_series(self) -> bool:
+        """Whether one more series adds little to the time of a draw."""
+        has_signs = self.scheme.multipliers == "rademacher"
+        return self._by_products and has_signs and self._n_products <= _FEW_PRODUCTS
 
     def sampler(self) -> Sampler:
         """Return the fastest sampler that makes the same draws as this one."""
@@ -350,48 +367,55 @@ class RowResampler:
 
     A drawn series is v·e + AE, for multipliers v, errors e, the controls and instruments E, and
     coefficients A. Its cross products and their variance are then linear in v and v², given A, and come
-    from three tables. The last axis of a table multiplies by 1, and by each product of two instruments.
+    from three tables. Each table multiplies by 1, and by the p = k(k + 1)/2 products of two instruments.
 
     Attributes
     ----------
-    errors_exogenous : ndarray, (n, s, c + k, 1 + k²)
+    errors_exogenous : ndarray, (s, c + k, 1 + p, n)
         Each row's e·E.
-    errors_errors : ndarray, (n, s, s, 1 + k²)
+    errors_errors : ndarray, (s, s, 1 + p, n)
         Each row's e·e.
-    exogenous_exogenous : ndarray, (c + k, c + k, k²)
+    exogenous_exogenous : ndarray, (c + k, c + k, p)
         The sum of E·E over rows, without the entry for 1.
+    pair_of : ndarray, (k, k)
+        The place of each two instruments among the p products.
     """
 
     source: Resampler
     errors_exogenous: FloatArray
     errors_errors: FloatArray
     exogenous_exogenous: FloatArray
+    pair_of: IntArray
 
     @classmethod
     def of(cls, source: Resampler) -> RowResampler:
         rows = source.rows
         errors = source.errors
-        exogenous = np.vstack([rows.controls, rows.instruments])
-        pairs = Products(rows.instruments, rows.instruments)
-        weights = np.vstack([np.ones(rows.nobs), pairs(slice(None))])
+        z = rows.instruments
+        exogenous = np.vstack([rows.controls, z])
+        first, second = np.tril_indices(len(z))
+        pair_of = np.empty((len(z), len(z)), dtype=np.intp)
+        pair_of[first, second] = np.arange(len(first))
+        pair_of[second, first] = np.arange(len(first))
+        weights = np.vstack([np.ones(rows.nobs), z[first] * z[second]])
         return cls(
             source,
-            np.einsum("an,bn,wn->nabw", errors, exogenous, weights),
-            np.einsum("an,bn,wn->nabw", errors, errors, weights),
+            np.einsum("an,bn,wn->abwn", errors, exogenous, weights, order="C"),
+            np.einsum("an,bn,wn->abwn", errors, errors, weights, order="C"),
             np.einsum("an,bn,wn->abw", exogenous, exogenous, weights[1:]),
+            pair_of,
         )
 
     def __call__(self, rng: np.random.Generator, part: slice) -> SampleProducts:
         source = self.source
         signs = source.scheme.draw_multipliers(rng, part)
-        s, k = source.fit.shape
         c = len(source.rows.controls)
         nobs = signs.shape[1]
-        mixed = np.tensordot(signs, self.errors_exogenous, 1)
+        mixed = _row_sums(signs, self.errors_exogenous)
         if source.scheme.multipliers == "rademacher":
             own = self._total_squares
         else:
-            own = np.tensordot(signs**2, self.errors_errors, 1)
+            own = _row_sums(signs**2, self.errors_errors)
         fitted = mixed[..., 0]
         sums = source.fit + fitted[..., c:]
         # A in the class docstring, for the series whose scores make the variance.
@@ -399,10 +423,10 @@ class RowResampler:
         if source.variance != "reduced-form":
             coefficients[..., c:] = source.fit
         # The terms of the variance that involve A are `half` plus its transpose.
-        right = mixed[..., 1:] + np.tensordot(coefficients, self.exogenous_exogenous, 1) / 2
-        half = np.einsum("nbl,nalw->nabw", coefficients, right)
+        right = mixed[..., 1:] + np.tensordot(coefficients / 2, self.exogenous_exogenous, 1)
+        half = coefficients[:, None] @ right
         variance = own[..., 1:] + half + np.swapaxes(half, 1, 2)
-        variance = np.swapaxes(variance.reshape(-1, s, s, k, k), 2, 3)
+        variance = np.swapaxes(variance[..., self.pair_of], 2, 3)
         if source.variance == "centered":
             variance = variance - np.einsum("nai,nbj->naibj", sums, sums) / nobs
         factor = source.covariance.factor(nobs, source.n_exogenous)
@@ -411,4 +435,9 @@ class RowResampler:
     @cached_property
     def _total_squares(self) -> FloatArray:
         """The sum of v²·e·e, which is the same in every draw if v is ±1."""
-        return self.errors_errors.sum(axis=0)
+        return self.errors_errors.sum(axis=-1)
+
+
+def _row_sums(weights: FloatArray, table: FloatArray) -> FloatArray:
+    """Return the sums (B, ...) of a `table` (..., n) over its rows, under B sets of `weights`."""
+    return (weights @ table.reshape(-1, table.shape[-1]).T).reshape(-1, *table.shape[:-1])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ class Calibration:
     alpha: float
     null: FloatArray
 
-    @property
+    @cached_property
     def _starts(self) -> list[IntArray]:
         # A pseudo-sample is in random order already, so its windows are random blocks.
         return [
@@ -96,17 +97,18 @@ class Calibration:
         statistic = block_statistics(target, whole[:, 0], self.null)
         # Near a bound, the blocks are centred at their own pseudo-sample's estimate.
         centre = self.null if target.bound is None else whole[..., :1]
-        outcomes = []
-        for fits in parts:
-            draws = block_statistics(target, fits, centre)
-            if target.statistic == "j" or len(target.matrix) > 1:
-                pvalue = share_at_least(draws, statistic)
-            else:
-                pvalue = t_pvalue(statistic, draws, self.alternative)
-            failed = np.isnan(draws).mean(axis=-1)
-            pvalue = np.where(np.isnan(statistic) | (failed == 1), np.nan, pvalue)
-            outcomes.append(np.column_stack([rejects(pvalue, self.alpha), failed]))
-        return np.stack(outcomes, axis=1)
+        # Sizes with fewer blocks than others are padded with NaN, which the p-values ignore.
+        counts = np.array([len(firsts) for firsts in self._starts])[:, None]
+        draws = np.full((len(parts), len(sequences), counts.max()), np.nan)
+        for padded, fits in zip(draws, parts, strict=True):
+            padded[:, : fits.shape[1]] = block_statistics(target, fits, centre)
+        if target.statistic == "j" or len(target.matrix) > 1:
+            pvalue = share_at_least(draws, statistic)
+        else:
+            pvalue = t_pvalue(statistic, draws, self.alternative)
+        failed = (counts - (~np.isnan(draws)).sum(axis=-1)) / counts
+        pvalue = np.where(np.isnan(statistic) | (failed == 1), np.nan, pvalue)
+        return np.stack([rejects(pvalue, self.alpha).T, failed.T], axis=-1)
 
     def affordable_samples(self, wanted: int) -> int:
         """Return how many pseudo-samples keep a default run interactive; 0 if too few to help."""

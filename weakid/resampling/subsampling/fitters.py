@@ -15,8 +15,8 @@ from weakid.core.linalg import apply, chunks, gram, transpose, whitener
 from weakid.core.statistics.blocks import (
     locally_orthonormal,
     reduce_blocks,
-    running_sums,
     sliding_grams,
+    window_grams,
 )
 from weakid.core.statistics.closed_form import VarianceOf
 from weakid.core.statistics.overid import hansen_j, sargan
@@ -28,9 +28,6 @@ from weakid.estimators.estimator import Estimator
 from weakid.estimators.kclass import TWO_STAGE
 from weakid.problems.problem import Problem
 from weakid.resampling.engine import chunk_size
-
-# Windows are differenced in pieces of about this many numbers, which fit in the processor's cache.
-_CACHED_ELEMENTS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +65,7 @@ class Target:
         else:
             estimates = self.offset + params @ self.matrix.T
             variance = (self.matrix @ variance @ self.matrix.T).reshape(len(params), -1)
-        return np.column_stack([estimates, variance, reduced])
+        return np.vstack([estimates.T, variance.T, reduced]).T
 
     def unpack(self, fits: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the estimates (..., q) and their variance (..., q, q)."""
@@ -169,7 +166,7 @@ class LinearFitter(Fitter):
 
     @property
     def _shares_sums(self) -> bool:
-        """Whether the windows of a sequence can share running sums, and those fit in memory."""
+        """Whether the windows of a sequence can share running sums, and those are not too many."""
         return self.slides and len(self.data) * self.data.size <= 2**23
 
     def n_variables(self, problem: Problem) -> int:
@@ -182,12 +179,6 @@ class LinearFitter(Fitter):
         d = len(self.data)
         per_unit = d if self.units.codes is None else d * d
         return per_unit * size * (3 if self._robust else 1) + d**3 / 2
-
-    @cached_property
-    def _row_products(self) -> FloatArray:
-        """The lower half of each row's cross products, (n, d(d + 1)/2)."""
-        first, second = np.tril_indices(len(self.data))
-        return np.ascontiguousarray((self.data[first] * self.data[second]).T)
 
     @cached_property
     def _unit_grams(self) -> FloatArray:
@@ -229,14 +220,7 @@ class LinearFitter(Fitter):
         counts = [len(firsts) for firsts in starts]
         firsts = np.concatenate(starts)
         lengths = np.repeat(sizes, counts)
-        ends = firsts + lengths
-        wrapped = sequences[:, np.arange(ends.max()) % sequences.shape[1]]
-        totals = running_sums(self._row_products, wrapped)
-        grams = np.empty((d, d, len(firsts), len(sequences)))
-        for part in chunks(len(firsts), _CACHED_ELEMENTS // totals[0].size):
-            windows = totals[ends[part]]
-            windows -= totals[firsts[part]]
-            grams[(*np.tril_indices(d), part)] = np.moveaxis(windows, -1, 0)
+        grams = window_grams(self.data, sequences, firsts, firsts + lengths)
         fits = self.from_grams(grams.reshape(d, d, -1), lengths.repeat(len(sequences)))
         fits = np.swapaxes(fits.reshape(len(firsts), len(sequences), -1), 0, 1)
         return np.split(fits, np.cumsum(counts)[:-1], axis=1)
