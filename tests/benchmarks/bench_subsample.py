@@ -4,12 +4,16 @@ The calibration of the block size is Algorithm 4.1 of Guggenberger and Wolf (200
 """
 
 import linearmodels
+from numpy.testing import assert_allclose
 
 from tests import samples
 from tests.benchmarks import harness
 from weakid import IV2SLS
 
 SIZES = [4, 6, 8, 10, 15, 20, 25, 30, 35]
+# The answers of seed 0, which fewer draws or blocks would change.
+CARD_RATES = [0.02, 0.019, 0.019, 0.022, 0.021, 0.027, 0.033]
+CARD_SET = [(0.1742329127, 0.3602550800)]
 
 
 def run():
@@ -69,12 +73,17 @@ def run():
         data[["nearc2", "nearc4"]],
     )
     parts = [part.to_numpy(float) for part in parts]
+    test = card.subsample("educ = 0.1", rng=0, progress=False)
+    assert_allclose(test.calibration.rejection_rate, CARD_RATES, rtol=1e-8)
+    assert_allclose([test.block_size, len(test.draws), test.pvalue], [219, 2000, 0.0005])
+    found = card.bootstrap(rng=0, progress=False).conf_set()
+    assert_allclose(found.intervals, CARD_SET, rtol=1e-8)
     ours, theirs, inverted = harness.best_times(
         lambda: card.subsample("educ = 0.1", rng=0, progress=False),
         lambda: [linearmodels.IV2SLS(*parts).fit() for _ in range(20)],
         lambda: card.bootstrap(rng=0, progress=False).conf_set(),
-        repeats=3,
+        repeats=5,
     )
     one_fit = "linearmodels: one fit of Card", theirs / 20
-    yield harness.growth(("the default subsample()", ours), one_fit, at_most=120)
-    yield harness.growth(("the default bootstrap() and its set", inverted), one_fit, at_most=60)
+    yield harness.growth(("the default subsample()", ours), one_fit, at_most=80)
+    yield harness.growth(("the default bootstrap() and its set", inverted), one_fit, at_most=40)

@@ -12,6 +12,7 @@ def test_stacked_factors_equal_lapacks(k):
     variance = linalg.gram(np.random.default_rng(k).standard_normal((3, 200, k, k + 3)))
     expected = np.linalg.inv(np.linalg.cholesky(variance))
     assert_allclose(linalg.inverse_cholesky(variance), expected, atol=1e-12)
+    assert_allclose(linalg.inverse_cholesky(np.asfortranarray(variance)), expected, atol=1e-12)
     values, vectors = linalg.eigh(variance)
     assert_allclose(values, np.linalg.eigvalsh(variance))
     assert_allclose(

@@ -12,7 +12,7 @@ from scipy import stats
 
 from tests import literal, samples
 from weakid import GMM, IV2SLS, LIML, InferenceWarning, NotComputableError, WeakIDError
-from weakid.resampling.bootstrap.schemes import read_scheme
+from weakid.resampling.bootstrap.schemes import Scheme, read_scheme
 from weakid.resampling.engine import chunk_generator
 
 DRAWS = 4
@@ -51,6 +51,24 @@ def estimate(sample, dgp):
     model = literal.Model(sample)
     kappa = {"liml-er": model.liml_kappa(), "fuller-er": model.fuller_kappa()}.get(dgp, 1)
     return model.params(kappa)[-sample.endogenous.shape[1] :]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 7), (4, 8), (43, 301)])
+def test_signs_are_numpys_random_bits(shape):
+    signs = Scheme("wild", shape[1]).draw_multipliers(chunk_generator(1, 0), slice(0, shape[0]))
+    assert_array_equal(signs, 1 - 2 * chunk_generator(1, 0).integers(2, size=shape, dtype=np.int8))
+
+
+@pytest.mark.parametrize(("k", "is_kept"), [(1, True), (3, True), (4, False)])
+def test_a_test_may_keep_the_draws_of_its_set(k, is_kept):
+    sample, beta = samples.draw(0, n=80, k=k, n_controls=1), np.array([0.3])
+    res = sample.fit("HC1")
+    test = res.bootstrap(beta, n_resamples=DRAWS, rng=0)
+    assert (test._reference.experiment._kept_base is not None) == is_kept
+    refits = [new.fit("HC1") for new in literal_samples(sample, res, beta, True)]
+    assert_allclose(test.draws, [r.robust_test(beta, "ar").statistic for r in refits], rtol=1e-9)
+    restored = pickle.loads(pickle.dumps(test))
+    assert restored.conf_set(0.5).intervals == test.conf_set(0.5).intervals
 
 
 @pytest.mark.parametrize("dgp", ["iv-r", "iv-er", "liml-er", "fuller-er"])

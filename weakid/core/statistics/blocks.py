@@ -27,7 +27,7 @@ _PIECE_ELEMENTS = 2**18
 # Running sums are made in pieces of about this many numbers, which fit in the processor's cache,
 # and in stretches of this many rows.
 _CACHED_ELEMENTS = 2**16
-_STRETCH = 16
+_STRETCH = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ def window_grams(
         for part in chunks(i + 1, _CACHED_ELEMENTS // rows[0].size):
             totals = rows[i] * rows[part]
             for previous, current in pairwise(totals.swapaxes(0, 1)):
-                current += previous  # noqa: PLW2901
+                current += previous
             totals[:, :, 1:] += totals[:, -1:, :-1].cumsum(axis=2)
             totals = totals.reshape(len(totals), -1, count)
             np.subtract(totals.take(ends, axis=1), totals.take(firsts, axis=1), out=grams[i, part])
