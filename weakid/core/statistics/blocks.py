@@ -26,7 +26,7 @@ _PIVOT_TOLERANCE = 1e-10
 _PIECE_ELEMENTS = 2**18
 # Running sums are made in pieces of about this many numbers, which fit in the processor's cache,
 # and in stretches of this many rows.
-_CACHED_ELEMENTS = 2**16
+_CACHED_ELEMENTS = 2**17
 _STRETCH = 12
 
 

@@ -32,7 +32,7 @@ SCHEMES = ("auto", "parametric", "residual", "wild")
 _FEWEST_SIGNS = 5
 # With more products for each row and series, it is faster to form each draw's rows.
 _MOST_PRODUCTS = 200
-# With no more than this, the products of a second series cost about as much as drawing the signs again.
+# With no more than this, a second series slows a test little, and spares its set from drawing again.
 _FEW_PRODUCTS = 48
 # Webb's six equally likely multipliers.
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
@@ -93,7 +93,7 @@ class Scheme:
             return (totals[:, self.span :] - totals[:, : -self.span]) / np.sqrt(self.span)
         if self.multipliers == "webb":
             return _WEBB[rng.integers(6, size=shape, dtype=np.uint8)]
-        # The signs of random bytes are 1 - 2 * rng.integers(2, dtype=np.int8), several times as fast.
+        # The signs of random bytes equal 1 - 2 * rng.integers(2, dtype=np.int8), at a fifth of the cost.
         size = shape[0] * shape[1]
         words = rng.integers(2**64, size=(size + 7) // 8, dtype=np.uint64).astype("<u8", copy=False)
         return (words.view(np.int8)[:size] >> 7 | 1).reshape(shape).astype(float)
