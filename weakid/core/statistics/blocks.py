@@ -27,7 +27,7 @@ _PIECE_ELEMENTS = 2**18
 # Running sums are made in pieces of about this many numbers, which fit in the processor's cache,
 # and in stretches of this many rows.
 _CACHED_ELEMENTS = 2**17
-_STRETCH = 12
+_STRETCH = 16
 
 
 @dataclass(frozen=True, eq=False)

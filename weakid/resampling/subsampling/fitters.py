@@ -80,8 +80,6 @@ class Fitter(ABC):
     units: Units
     # Whether its fits need no optimizer or loop, so that calibration can afford them.
     is_closed_form: ClassVar[bool] = True
-    # Whether calibration may run it in several threads.
-    allows_threads: ClassVar[bool] = False
 
     @abstractmethod
     def on(self, blocks: IntArray) -> FloatArray:
@@ -94,6 +92,11 @@ class Fitter(ABC):
     @property
     def slides(self) -> bool:
         """Whether neighbouring blocks can share running sums."""
+        return False
+
+    @property
+    def allows_threads(self) -> bool:
+        """Whether calibration may run it in several threads."""
         return False
 
     def n_variables(self, problem: Problem) -> int:
@@ -154,7 +157,10 @@ class LinearFitter(Fitter):
     target: Target
     units: Units
 
-    allows_threads = True
+    @property
+    def allows_threads(self) -> bool:
+        """Running sums take many short steps, between which threads would wait for each other."""
+        return not self._shares_sums
 
     @property
     def _robust(self) -> bool:
