@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from weakid import NotComputableError, thresholds
-from weakid.core.data import effects as module
+from weakid.core.data import reduced_system as module
 from weakid.core.data.effects import Effects
 
 RNG = np.random.default_rng(0)
@@ -17,13 +17,20 @@ DESIGNS = {
     "one": ((FIRM,), (None,)),
     "two": ((FIRM, YEAR), (None, None)),
     "three": ((FIRM, YEAR, PLACE), (None, None, None)),
+    "sparse": ((np.arange(N) // 3, FIRM, FIRM, YEAR), (None, None, SERIES[0] ** 2, None)),
     "trends": ((FIRM, FIRM, YEAR), (None, 1990.0 + YEAR, None)),
 }
 # The limits that lead to each way of solving the reduced system.
 SOLVERS = {
     "factored": {},
-    "conjugate gradients": {"_ALWAYS_FACTORED": 0},
-    "factored after a stall": {"_ALWAYS_FACTORED": 0, "_STEPS_BEFORE_FACTORING": 1},
+    "preconditioned": {"_ALWAYS_FACTORED": 0, "_FEW_ENTRIES": 99, "_MOST_ENTRIES": 99},
+    "by the diagonal": {"_ALWAYS_FACTORED": 0, "_FEW_ENTRIES": 0, "_STEPS_BEFORE_FORMING": 0},
+    "without the matrix": {"_ALWAYS_FACTORED": 0, "_FEW_ENTRIES": 0, "_MOST_ENTRIES": 0},
+    "factored after a stall": {
+        "_ALWAYS_FACTORED": 0,
+        "_PRECONDITIONED_STEPS": 1,
+        "_STEPS_BEFORE_FACTORING": 1,
+    },
 }
 
 
@@ -49,6 +56,24 @@ def test_absorbing_is_least_squares_on_the_dummies(design, solver, monkeypatch):
 def test_a_large_system_that_does_not_converge_is_refused(monkeypatch):
     monkeypatch.setattr(module, "_ALWAYS_FACTORED", 0)
     monkeypatch.setattr(module, "_MOST_STEPS", 1)
+    monkeypatch.setattr(module, "_PRECONDITIONED_STEPS", 1)
     monkeypatch.setattr(thresholds, "MOST_DIRECT_LEVELS", 0)
     with pytest.raises(NotComputableError, match="too loosely connected"):
         Effects((FIRM, YEAR), ROOT).removed_from(SERIES)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+def test_chains_of_firms_take_few_steps(dtype, monkeypatch):
+    """Each worker links two neighbours in one of three chains. The residuals are known by construction."""
+    monkeypatch.setattr(module, "_PRECONDITIONED_STEPS", 12)
+    monkeypatch.setattr(module, "_MOST_STEPS", 0)
+    rng = np.random.default_rng(1)
+    worker, place = np.divmod(np.arange(4 * 6000), 4)
+    firm = worker + worker // 2000 + place // 2
+    root = rng.uniform(0.5, 2, len(firm))
+    noise = np.repeat(rng.standard_normal(len(firm) // 2), 2) * (-1) ** place / root
+    series = noise + root * (1000 + np.sin(worker) + np.sqrt(firm))
+    effects = Effects((firm.astype(dtype), worker.astype(dtype)), root)
+
+    assert_allclose(effects.removed_from(series), noise, atol=1e-7)
+    assert effects.rank == 6000 + 6003 - 3

@@ -15,8 +15,7 @@ C = D₂'D₁ and G = D₂'D₂, both sparse, the normal equations of y = D₁a 
 1. With one effect there is no b, and the fit is each level's weighted mean.
 2. Otherwise the first equation, the reduced system, is solved for b. It has one unknown for each level
    of the other effects. It is singular, since each effect's dummies add up to the constant, but every
-   solution gives the same fit. `_solve_reduced` factors it if it is small, and else runs conjugate
-   gradients, whose steps use only C and G. There are no alternating projections over the rows.
+   solution gives the same fit. `ReducedSystem` solves it, and never reads the rows.
 3. The second equation gives a.
 
 The series enter only through their sums by level, D'y. So a fit takes one pass to collect those, and
@@ -33,33 +32,24 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from weakid import thresholds
-from weakid.core.data.scores import is_nested, memberships
+from weakid.core.data.reduced_system import Block, ReducedSystem
+from weakid.core.data.scores import is_nested
 from weakid.core.linalg import chunks, squared_norm
-from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
 from weakid.storage.records import stored
 
-# The dummies have unit length, so an eigenvalue of the reduced system below this marks a redundant one.
-_REDUNDANT = 1e-10
-# A reduced system of up to this many equations is factored without trying conjugate gradients.
-_ALWAYS_FACTORED = 200
-# Conjugate gradients stop when the system's residual is this share of the series' Euclidean norm. It is
-# so small that absorbing an effect gives the same digits as including its dummies.
-_TOLERANCE = 1e-13
-# Their limit of steps if the system could be factored instead, and if it is too large for that.
-_STEPS_BEFORE_FACTORING = 500
-_MOST_STEPS = 100_000
 # A slope's variable is constant in a level if demeaning leaves less than this share of its sum of squares.
 _CONSTANT = 1e-24
-# Threads share the series if their number times the nonzero entries of C exceeds this.
-_THREADED_WORK = 10**6
+# Sums by pairs of levels are a dense table if it has at most this many cells for each row.
+_DENSE_CELLS = 1.5
 
 
 @stored("Effects", "codes root_weights slopes")
@@ -104,12 +94,12 @@ class Effects:
         root of its level's total weight. A slope's is its variable, made orthogonal to the intercept and
         earlier slopes of its level, and zero in a level where nothing is left of it.
         """
-        weights = np.ones(len(self.codes[0])) if self.root_weights is None else self.root_weights**2
+        weights = self._weights()
         found: list[FloatArray] = []
-        for codes, slope in zip(self.codes, self.slopes, strict=True):
+        for codes, slope, scale in zip(self.codes, self.slopes, self._scales, strict=True):
             if slope is None:
                 start = len(found)
-                entry = (np.bincount(codes, weights) ** -0.5)[codes]
+                entry = scale[codes]
             else:
                 entry = slope.astype(float)
                 # Gram-Schmidt runs twice, since once loses digits if the mean is large, as a year's is.
@@ -161,42 +151,55 @@ class Effects:
         return sum(self.counts[self._n_widest :])
 
     @cached_property
-    def _cross_products(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """C = D₂'D₁ and G = D₂'D₂."""
+    def _system(self) -> ReducedSystem:
         widest = range(self._n_widest)
         others = range(self._n_widest, len(self.codes))
-        cross = [[self._product(i, j) for j in widest] for i in others]
-        own = [[self._product(i, j) for j in others] for i in others]
-        return _joined(cross), _joined(own)
-
-    def _product(self, i: int, j: int) -> sparse.csr_array:
-        """Return the cross products of the dummies of effects i and j, (levels of i, levels of j)."""
-        shape = self.counts[i], self.counts[j]
-        if i == j and self.slopes[i] is None:
-            return sparse.csr_array(sparse.identity(shape[0]))
-        values = self.dummies[i].data * self.dummies[j].data
-        if shape[0] * shape[1] <= len(values):
-            cells = self.codes[i] * shape[1] + self.codes[j]
-            return sparse.csr_array(np.bincount(cells, values, shape[0] * shape[1]).reshape(shape))
-        # There are more pairs of levels than rows, so few repeat. Those stay as duplicate entries,
-        # which sparse products add up, because merging them would take a sort.
-        by_level = memberships(self.codes[i], values, shape[0]).tocsr()
-        return sparse.csr_array(
-            (by_level.data, self.codes[j][by_level.indices], by_level.indptr), shape
+        cross = [_stacked([self._product(i, j) for i in widest]) for j in others]
+        upper = {
+            (i, j): sparse.csr_array(self._product(i, j)) for i in others for j in others if i <= j
+        }
+        own = [[upper[i, j] if i <= j else upper[j, i].T for j in others] for i in others]
+        owners = np.cumsum([self.slopes[at] is None for at in others])
+        return ReducedSystem(
+            cross,
+            sparse.csr_array(sparse.bmat(own, "csr")),
+            np.repeat(owners, self.counts[self._n_widest :]),
+            np.concatenate([(self.slopes[at] is None) / self._scales[at] for at in others]),
+            len(self.codes[0]),
         )
 
-    @cached_property
-    def _inverse_root(self) -> FloatArray:
-        """A such that A'A is the pseudo-inverse of G - CC'. Its number of rows is that matrix's rank."""
-        cross, own = self._cross_products
-        values, vectors = linalg.eigh((own - cross @ cross.T).toarray())
-        kept = values > _REDUNDANT
-        return vectors.T[kept] / np.sqrt(values[kept])[:, None]
+    def _product(self, i: int, j: int) -> Block:
+        """Return the cross products of the dummies of effects i and j, (levels of i, levels of j)."""
+        if i == j and self.slopes[i] is None:
+            return sparse.identity(self.counts[i])
+        values = self._weights()
+        for at in (i, j):
+            if self.slopes[at] is not None:
+                values *= self.entries[at]
+        table = _table(self.codes[i], self.codes[j], values, (self.counts[i], self.counts[j]))
+        if sparse.issparse(table):
+            table.data *= np.repeat(self._scales[i], np.diff(table.indptr))
+            table.data *= self._scales[j][table.indices]
+        else:
+            table *= self._scales[i][:, None]
+            table *= self._scales[j]
+        return table
 
-    @property
-    def _can_factor(self) -> bool:
-        """Whether the reduced system is small enough for the eigendecomposition in `_inverse_root`."""
-        return self.n_other_levels <= thresholds.MOST_DIRECT_LEVELS
+    def _weights(self) -> FloatArray:
+        """Return the rows' weights, as a new array."""
+        return np.ones(len(self.codes[0])) if self.root_weights is None else self.root_weights**2
+
+    @cached_property
+    def _level_weights(self) -> list[FloatArray]:
+        weights = self._weights()
+        pairs = zip(self.codes, self.counts, strict=True)
+        return [_level_sums(codes, weights, count) for codes, count in pairs]
+
+    @cached_property
+    def _scales(self) -> list[FloatArray]:
+        """What gives each level's column unit length. A slope's `entries` have that already."""
+        pairs = zip(self._level_weights, self.slopes, strict=True)
+        return [total**-0.5 if slope is None else np.ones(len(total)) for total, slope in pairs]
 
     def removed_from(self, series: FloatArray, overwrite: bool = False) -> FloatArray:
         """Return the residuals of each series (..., n) on all the dummies, in place if `overwrite`."""
@@ -230,19 +233,14 @@ class Effects:
         tuple of ndarray, (levels, s)
             For each effect, what a row of each level gets: for a slope, per unit of its `entries`.
         """
-        scales = [
-            1 if slope is not None else self.level_weights(at)[:, None] ** -0.5
-            for at, slope in enumerate(self.slopes)
-        ]
+        scales = [scale[:, None] for scale in self._scales]
         scaled = [x * scale for x, scale in zip(sums, scales, strict=True)]
         found = self._regress_sums(scaled, norms)
         return tuple(x * scale for x, scale in zip(found, scales, strict=True))
 
     def level_weights(self, at: int) -> FloatArray:
         """Return the total weight of each level of effect `at`."""
-        return np.bincount(
-            self.codes[at], None if self.root_weights is None else self.root_weights**2
-        )
+        return self._level_weights[at]
 
     @property
     def sloped_entries(self) -> tuple[FloatArray | None, ...]:
@@ -258,70 +256,15 @@ class Effects:
         """Solve the normal equations, given each effect's part (levels, s) of D'y and each ‖y‖."""
         if len(sums) == self._n_widest:
             return sums  # D₁ is orthonormal, so a = D₁'y
-        cross = self._cross_products[0]
-        widest_sums = np.vstack(sums[: self._n_widest])
-        other_sums = np.vstack(sums[self._n_widest :])
-
-        def solved(series: IntArray) -> FloatArray:
-            widest = np.ascontiguousarray(widest_sums[:, series])
-            others = self._solve_reduced(other_sums[:, series] - cross @ widest, norms[series])
-            return np.vstack([widest - cross.T @ others, others])
-
-        count = min(n_threads(), len(norms)) if cross.nnz * len(norms) > _THREADED_WORK else 1
-        batches = np.array_split(np.arange(len(norms)), count)
-        values = np.hstack(list(in_threads(solved, batches))) if count > 1 else solved(batches[0])
-        return np.split(values, np.cumsum(self.counts[:-1]))
-
-    def _solve_reduced(self, right: FloatArray, norms: FloatArray) -> FloatArray:
-        """Return a solution b of the reduced system (G - CC')b = `right`, for each of s series.
-
-        A system of at most `_ALWAYS_FACTORED` equations is solved by its pseudo-inverse. A larger one is
-        solved by conjugate gradients (Hestenes and Stiefel 1952) from zero, all series in step. Dummies of
-        unit length make G's diagonal one, and there is no other preconditioner. The iteration ends when:
-
-        1. every series' residual is at most `_TOLERANCE` times its norm, which is success; or
-        2. `_STEPS_BEFORE_FACTORING` steps have passed and `_can_factor`: the pseudo-inverse is used; or
-        3. `_MOST_STEPS` have passed, which raises NotComputableError. Convergence is slow where few rows
-           link the levels, as when few workers move between firms.
-
-        Parameters
-        ----------
-        right : ndarray, (n_other_levels, s)
-        norms : ndarray, (s,)
-            The Euclidean norm of each series y.
-
-        Returns
-        -------
-        ndarray, (n_other_levels, s)
-        """
-        cross, own = self._cross_products
-        if len(right) <= _ALWAYS_FACTORED:
-            return self._inverse_root.T @ (self._inverse_root @ right)
-        solution = np.zeros_like(right)
-        residual = right.copy()
-        direction = right.copy()
-        squared = (residual**2).sum(axis=0)
-        goal = (_TOLERANCE * norms) ** 2
-        for _ in range(_STEPS_BEFORE_FACTORING if self._can_factor else _MOST_STEPS):
-            active = squared > goal
-            if not active.any():
-                return solution
-            image = own @ direction - cross @ (cross.T @ direction)
-            curvature = (direction * image).sum(axis=0)
-            step = np.divide(
-                squared, curvature, out=np.zeros_like(squared), where=active & (curvature > 0)
-            )
-            solution += step * direction
-            residual -= step * image
-            previous = squared
-            squared = (residual**2).sum(axis=0)
-            ratio = np.divide(squared, previous, out=np.zeros_like(squared), where=active)
-            direction = residual + ratio * direction
-        if not self._can_factor:
-            raise NotComputableError(
-                "The absorbed effects are too loosely connected to be solved for."
-            )
-        return self._inverse_root.T @ (self._inverse_root @ right)
+        system = self._system
+        widest = _stacked(sums[: self._n_widest])
+        others = system.solve(np.vstack(sums[self._n_widest :]) - system.from_widest(widest), norms)
+        fitted = system.to_widest(others)
+        np.subtract(widest, fitted, out=fitted)
+        return [
+            *np.split(fitted, self._n_widest),
+            *np.split(others, np.cumsum(self.counts[self._n_widest : -1], dtype=int)),
+        ]
 
     @cached_property
     def rank(self) -> int:
@@ -333,8 +276,8 @@ class Effects:
         """
         first = self._n_widest
         sloped = [at for at, x in enumerate(self.slopes) if x is not None]
-        if first == len(self.codes) or (len(self.codes) > 2 and self._can_factor):
-            others = len(self._inverse_root) if first < len(self.codes) else 0
+        if first == len(self.codes) or (len(self.codes) > 2 and self._system.can_factor):
+            others = len(self._system.inverse_root) if first < len(self.codes) else 0
             return sum(int(self._nonzero_columns(at).sum()) for at in range(first)) + others
         if sloped:
             # One slope is redundant if its variable is constant within the levels of some effect, as a
@@ -356,11 +299,13 @@ class Effects:
 
     def _n_components(self, i: int, j: int) -> int:
         """Count the connected components of the graph in which each row links its levels of i and j."""
-        links = self._cross_products[0] if len(self.codes) == 2 else self._product(j, i)
-        size = self.counts[i] + self.counts[j]
-        pointers = np.concatenate(
-            [np.zeros(self.counts[i], dtype=links.indptr.dtype), links.indptr]
-        )
+        is_known = i == 0 and self._n_widest == 1
+        links = self._system.cross[j - 1] if is_known else self._product(i, j)
+        if not sparse.issparse(links) and links[: 2**10].all(axis=1).any():
+            return 1  # one level of i meets every level of j
+        links = sparse.csr_array(links)
+        size = sum(links.shape)
+        pointers = np.pad(links.indptr, (links.shape[1], 0))
         graph = sparse.csr_array((links.data, links.indices, pointers), (size, size))
         return int(csgraph.connected_components(graph, directed=False)[0])
 
@@ -391,10 +336,20 @@ class Effects:
         and 1 if each of its rows is in another cluster.
         """
         total = 0.0
-        for codes, nested in zip(self.codes, self.nested_in(clusters), strict=True):
+        counts = np.ones(len(clusters)) if self.multiplicity is None else 1.0 * self.multiplicity
+        width = int(clusters.max()) + 1
+        for codes, count, nested in zip(
+            self.codes, self.counts, self.nested_in(clusters), strict=True
+        ):
             if not nested:
-                sizes = 1.0 * np.bincount(codes, self.multiplicity)
-                apart = sizes**2 - _squared_cell_sizes(codes, clusters, self.multiplicity)
+                # A sparse table sorts within its rows, so the side with more levels makes them.
+                if count >= width:
+                    cells = _table(codes, clusters, counts, (count, width))
+                else:
+                    cells = _table(clusters, codes, counts, (width, count)).T
+                sizes = cells @ np.ones(width)
+                cells **= 2
+                apart = sizes**2 - cells @ np.ones(width)
                 total += np.sum(apart / np.maximum(sizes * (sizes - 1), 1))
         return min(total, self.rank)
 
@@ -418,43 +373,52 @@ class Effects:
         """Each row's leverage in the regression on the dummies, (n,).
 
         It is the row's sum of squares in an orthonormal basis of them: D₁, and (D₂ - D₁C')A' with A the
-        `_inverse_root`. The second part is formed a few columns at a time.
+        system's `inverse_root`. The second part is formed a few columns at a time.
         """
-        leverage = np.sum([part.data**2 for part in self.dummies[: self._n_widest]], axis=0)
+        leverage = (self._scales[0] ** 2)[self.codes[0]]
+        for at in range(1, self._n_widest):
+            leverage += self.entries[at] ** 2
         if len(self.codes) == self._n_widest:
-            return leverage
-        if not self._can_factor:
+            return leverage * self._weights()
+        if not self._system.can_factor:
             raise NotComputableError(
                 f"HC2 and HC3 need leverages, which are limited to {thresholds.MOST_DIRECT_LEVELS:,} "
                 "absorbed levels beside the widest effect's. Use 'HC1' or 'cluster'."
             )
-        widest = sparse.vstack(self.dummies[: self._n_widest], "csc")
-        others = sparse.vstack(self.dummies[self._n_widest :], "csc")
-        for part in chunks(len(self._inverse_root), 2**22 // len(leverage)):
-            root = self._inverse_root[part].T
-            orthonormal = others.T @ root - widest.T @ (self._cross_products[0].T @ root)
-            leverage = leverage + (orthonormal**2).sum(axis=1)
-        return leverage
+        root = self._system.inverse_root
+        for part in chunks(len(root), max(1, 2**22 // self.counts[0])):
+            others = np.ascontiguousarray(root[part].T)
+            values = np.vstack([-self._system.to_widest(others), others])
+            values *= np.concatenate(self._scales)[:, None]
+            tables = np.split(values, np.cumsum(self.counts[:-1]))
+            for rows in chunks(len(leverage), max(1, 2**16 // values.shape[1])):
+                orthonormal: Any = 0.0
+                for table, codes, x in zip(tables, self.codes, self.sloped_entries, strict=True):
+                    term = table.take(codes[rows], axis=0)
+                    orthonormal += term if x is None else term * x[rows, None]
+                leverage[rows] += np.einsum("ij,ij->i", orthonormal, orthonormal)
+        return leverage * self._weights()
 
 
-def _joined(blocks: list[list[sparse.csr_array]]) -> sparse.csr_array:
-    """Join a grid of sparse blocks. A lone block is returned as it is."""
-    is_single = len(blocks) == len(blocks[0]) == 1
-    return blocks[0][0] if is_single else sparse.csr_array(sparse.bmat(blocks, "csr"))
+def _stacked(blocks: list[Block]) -> Block:
+    """Stack blocks that are all dense or all sparse. A lone block is not copied."""
+    if len(blocks) == 1:
+        return blocks[0]
+    is_sparse = sparse.issparse(blocks[0])
+    return sparse.csr_array(sparse.vstack(blocks)) if is_sparse else np.vstack(blocks)
 
 
-def _squared_cell_sizes(codes: IntArray, clusters: IntArray, counts: IntArray | None) -> FloatArray:
-    """Return, for each level, the sum over clusters of the squared number of its rows in the cluster."""
-    width = int(clusters.max()) + 1
-    keys = codes.astype(np.int64) * width + clusters
-    if counts is None:
-        # Short integers sort twice as fast.
-        short = keys.astype(np.int32) if keys.max() < 2**31 else keys
-        cells, sizes = np.unique(short, return_counts=True)
-    else:
-        cells, places = np.unique(keys, return_inverse=True)
-        sizes = np.bincount(places, counts)
-    return np.bincount(cells // width, sizes**2.0)
+def _level_sums(codes: IntArray, values: FloatArray, count: int) -> FloatArray:
+    """Do what `numpy.bincount` does, without its 64-bit copy of shorter codes."""
+    sums = np.zeros(count)
+    np.add.at(sums, codes, values)
+    return sums
+
+
+def _table(first: IntArray, second: IntArray, values: FloatArray, shape: tuple[int, int]) -> Block:
+    """Sum the `values` by pairs of codes, into a dense array if that is no larger than a sparse one."""
+    table = sparse.coo_array((values, (first, second)), shape)
+    return table.toarray() if shape[0] * shape[1] <= _DENSE_CELLS * len(values) else table.tocsr()
 
 
 def singletons(codes: list[IntArray]) -> BoolArray:
