@@ -29,14 +29,14 @@ def factorized(column: pd.Series) -> tuple[IntArray, pd.Index]:
         # Without a hint, pandas sizes its table for as many labels as rows, too large for the CPU's cache.
         return pd.factorize(column, size_hint=1000)
     places = values.astype(np.intp, copy=False) - low if low else values
-    table = np.full(int(places.max()) + 1, -1)
-    seen = pd.unique(places[:_MANY_ROWS])
+    first_rows = np.full(int(places.max()) + 1, len(places))
+    for stop in (_MANY_ROWS, len(places)):  # few labels have all appeared in the first rows
+        if first_rows.max() == len(places):
+            np.minimum.at(first_rows, places[:stop], np.arange(stop))
+    seen = places[np.sort(first_rows[first_rows < len(places)])]
+    table = np.empty_like(first_rows)
     table[seen] = np.arange(len(seen))
-    codes = table[places]
-    later = np.flatnonzero(codes < 0)
-    more, others = pd.factorize(places[later])
-    codes[later] = len(seen) + more
-    return codes, pd.Index((np.append(seen, others) + low).astype(values.dtype))
+    return table[places], pd.Index((seen + low).astype(values.dtype))
 
 
 def number_labels(column: pd.Series, name: str) -> tuple[IntArray, pd.Index]:

@@ -77,3 +77,23 @@ def test_chains_of_firms_take_few_steps(dtype, monkeypatch):
 
     assert_allclose(effects.removed_from(series), noise, atol=1e-7)
     assert effects.rank == 6000 + 6003 - 3
+
+
+def test_large_levels_and_a_large_mean_do_not_stall_the_iteration(monkeypatch):
+    """The rounding error of the years' sums lies partly in the null space, and exceeds the tolerance."""
+    monkeypatch.setattr(module, "_ALWAYS_FACTORED", 0)
+    monkeypatch.setattr(module, "_MOST_STEPS", 0)
+    monkeypatch.setattr(thresholds, "MOST_DIRECT_LEVELS", 0)
+    effects = Effects(np.divmod(np.arange(300_000), 3), None)
+    assert_allclose(effects.removed_from(np.full(300_000, 0.1)), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("n_clusters", [3, 20, 150])
+@pytest.mark.parametrize("counts", [None, 1 + FIRM % 3])
+def test_crossing_df_is_the_share_of_pairs_in_different_clusters(n_clusters, counts):
+    clusters = np.random.default_rng(2).permutation(N) % n_clusters
+    rows = np.repeat(np.arange(N), 1 if counts is None else counts)
+    levels = [clusters[rows][way[rows] == at] for way in (FIRM, YEAR) for at in np.unique(way)]
+    shares = sum((x[:, None] != x).sum() / (len(x) * (len(x) - 1)) for x in levels)
+    effects = Effects((FIRM, YEAR), None, multiplicity=counts)
+    assert_allclose(effects.crossing_df(clusters), min(shares, effects.rank))

@@ -301,12 +301,12 @@ class Effects:
         """Count the connected components of the graph in which each row links its levels of i and j."""
         is_known = i == 0 and self._n_widest == 1
         links = self._system.cross[j - 1] if is_known else self._product(i, j)
-        if not sparse.issparse(links) and links[: 2**10].all(axis=1).any():
-            return 1  # one level of i meets every level of j
-        links = sparse.csr_array(links)
-        size = sum(links.shape)
-        pointers = np.pad(links.indptr, (links.shape[1], 0))
-        graph = sparse.csr_array((links.data, links.indices, pointers), (size, size))
+        if sparse.issparse(links):
+            size = sum(links.shape)
+            pointers = np.pad(links.indptr, (links.shape[1], 0))
+            graph = sparse.csr_array((links.data, links.indices, pointers), (size, size))
+        else:  # no entry is negative, so the narrower side's cross products have the same components
+            graph = (links.T @ links if len(links) > links.shape[1] else links @ links.T) > 0
         return int(csgraph.connected_components(graph, directed=False)[0])
 
     def nested_in(self, clusters: IntArray) -> list[bool]:
