@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
 from weakid.core.types import BoolArray, FloatArray
 
@@ -95,7 +96,14 @@ def whitener(
 def inverse_cholesky(variance: FloatArray) -> FloatArray:
     """Return the inverse of the lower Cholesky factor; raise LinAlgError if there is none."""
     k = variance.shape[-1]
-    if k > 10 or variance.size < 100 * k * k:
+    if k > 10:
+        # NumPy has no triangular inverse, and its general one takes three times as long.
+        root = np.array(variance, dtype=float, order="C")
+        for matrix in transpose(root.reshape(-1, k, k)):
+            if lapack.dpotrf(matrix, 0, 1, 1)[1] or lapack.dtrtri(matrix, 0, 0, 1)[1]:
+                raise np.linalg.LinAlgError("Matrix is not positive definite")
+        return root
+    if variance.size < 100 * k * k:
         return np.linalg.inv(np.linalg.cholesky(variance))
     # For many small matrices, elimination along the whole stack beats one LAPACK call for each.
     work = np.moveaxis(variance, (-2, -1), (0, 1)).copy()
