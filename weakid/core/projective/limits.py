@@ -94,11 +94,15 @@ def _max_stable_distance(sums: FloatArray, variance: FloatArray) -> float:
         return np.inf  # no moment loses its variance at infinity
     planes = np.repeat(np.eye(r)[None, 1:], len(_DISTANCES), axis=0)
     planes[:, 0, :2] = angle_direction(np.arctan(_DISTANCES))
-    best = apply(transpose(planes), least_ar(*change_basis(planes, sums, variance)))
-    spectra = np.maximum(np.linalg.eigvalsh(moment_variance(variance, best)), TINY)
-    shares = spectra[:, k - rank] / spectra.sum(axis=1)
+    shares = np.ones(len(planes))
     # One low share could be a finite value at which the variance is singular; two in a row are not.
-    is_low = shares < _STABLE_SHARE
+    for half in (slice(0, None, 2), slice(1, None, 2)):
+        best = apply(transpose(planes[half]), least_ar(*change_basis(planes[half], sums, variance)))
+        spectra = np.maximum(np.linalg.eigvalsh(moment_variance(variance, best)), TINY)
+        shares[half] = spectra[:, k - rank] / spectra.sum(axis=1)
+        is_low = shares < _STABLE_SHARE
+        if not is_low.any():
+            return np.inf
     found = np.flatnonzero(~is_low[:-2] & is_low[1:-1] & is_low[2:])
     if not len(found):
         return np.inf

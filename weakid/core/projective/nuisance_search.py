@@ -50,7 +50,7 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
     if size == 1:
         return ScoreParts(*(part[:, 0] for part in spaces.scores(np.ones((count, 1, 1))).parts))
     grid = _first_grid(spaces)
-    scores = spaces.scores(grid)
+    scores = spaces.scores(grid, None if size == 2 else 0)
     # Where the variance loses rank, the statistics fall only by ignoring some moments.
     rank = scores.parts.rank.max(axis=1)
 
@@ -72,7 +72,7 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
     def objective(
         at: IntArray, directions: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        found = spaces.take(members[at]).scores(directions)
+        found = spaces.take(members[at]).scores(directions, 1)
         metric = found.steepness[:, 0] + found.turning[:, 0]
         return usable(members[at], found.parts), found.tangents[:, 0], metric
 
@@ -85,7 +85,7 @@ def _first_grid(spaces: Subspaces) -> FloatArray:
     size = 1 + spaces.n_free
     k = spaces.sums.shape[-1]
     sums = spaces.sums[:, :size]
-    traces = np.einsum("naibi->nab", spaces.variance[:, :size, :, :size])
+    traces = spaces.traces(np.broadcast_to(np.eye(k), (len(sums), 1, k, k)))[:, 0]
     metric = traces / k + gram(sums) / (k + 16)
     floor = DEPENDENT * np.einsum("naa->n", metric) + TINY**0.5
     values, vectors = eigh(metric + floor[:, None, None] * np.eye(size))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from weakid.core.data.projection import angle_direction, change_basis, moments_at
+from weakid.core.data.projection import angle_direction, change_basis
 from weakid.core.linalg import (
     DEPENDENT,
     ROUNDING,
@@ -29,7 +29,7 @@ from weakid.core.linalg import (
 from weakid.core.projective.circle import ar_boundary
 from weakid.core.projective.multistart import best_starts
 from weakid.core.statistics.ar_k_qlr import anderson_rubin
-from weakid.core.statistics.overid import moment_variance
+from weakid.core.statistics.sum_variance import SumVariance
 from weakid.core.types import FloatArray
 
 # AR's own rounding error as a share of it, within which a step counts as no worse.
@@ -64,13 +64,14 @@ def local_ar_minima(sums: FloatArray, variance: FloatArray) -> FloatArray:
     even = whitener(traces + floor * np.eye(traces.shape[-1]))[0]
     two_stage = np.linalg.solve(transpose(even), two_stage_direction(sums)[..., None])
     two_stage = unit_length(transpose(two_stage))
-    sums, variance = (part[:, None] for part in change_basis(even, sums, variance))
-    stationary = transpose(np.linalg.eigh(gram(sums[:, 0]))[1])
+    sums, variance = change_basis(even, sums, variance)
+    arranged = SumVariance.of(variance)
+    stationary = transpose(np.linalg.eigh(gram(sums))[1])
     fixed = np.repeat(sphere(even.shape[-1])[None], len(even), axis=0)
     estimates = np.concatenate([stationary[:, :1], two_stage], axis=1)
-    starts = best_starts(estimates, fixed, _ar(fixed, sums, variance), _N_POLISHED)[1]
+    starts = best_starts(estimates, fixed, _ar(fixed, sums, arranged), _N_POLISHED)[1]
     starts = starts.reshape(len(even), 2 + _N_POLISHED, even.shape[-1])
-    directions, values = _polish(starts, sums, variance)
+    directions, values = _polish(starts, sums, arranged)
     directions = np.take_along_axis(directions, np.argsort(values)[..., None], axis=1) @ even
     return unit_length(directions)
 
@@ -85,25 +86,26 @@ def two_stage_direction(sums: FloatArray) -> FloatArray:
     return unit_length(np.concatenate([np.ones((*slopes.shape[:-1], 1)), -slopes], axis=-1))
 
 
-def _ar(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
-    value, rank = anderson_rubin(
-        apply(transpose(sums), directions), moment_variance(variance, directions)
-    )
+def _ar(directions: FloatArray, sums: FloatArray, variance: SumVariance) -> FloatArray:
+    value, rank = anderson_rubin(directions @ sums, variance.of_moments(directions))
     # Where the variance loses rank, the statistic drops only by ignoring some moments.
     return np.where(rank < rank.max(axis=-1, keepdims=True), np.inf, value)
 
 
 def _polish(
-    directions: FloatArray, sums: FloatArray, variance: FloatArray
+    directions: FloatArray, sums: FloatArray, variance: SumVariance
 ) -> tuple[FloatArray, FloatArray]:
     """Return the local minima (N, s, r) reached from `directions`, and AR there (N, s).
 
     This is Newton's method on the sphere with a trust region, and the Hessian's eigenvalues made positive.
-    It stops when every start's Newton decrement or radius is at rounding level, or after 60 steps.
+    A problem stops when every start's Newton decrement or radius is at rounding level, or after 60 steps.
     AR's exact Hessian makes it several times faster here than `batched_sqp`.
     """
-    values = _ar(directions, sums, variance)
+    found = directions.copy()
+    least = _ar(directions, sums, variance)
+    values = least
     radius = np.full(directions.shape[:-1], 0.5)
+    at = np.arange(len(sums))
     for _ in range(60):
         gradient, hessian = _ar_slopes(directions, sums, variance)
         curvature, axes = np.linalg.eigh(hessian)
@@ -119,28 +121,35 @@ def _polish(
         directions = np.where(better[..., None], trial, directions)
         values = np.where(better, trial_values, values)
         radius = np.where(better, np.minimum(2 * radius, 1), np.minimum(radius, length) / 4)
-        if ((decrement < ROUNDING * (1 + values)) | (radius < ROUNDING)).all():
+        found[at] = directions
+        least[at] = values
+        is_settled = (decrement < ROUNDING * (1 + values)) | (radius < ROUNDING)
+        live = np.flatnonzero(~is_settled.all(axis=1))
+        if not len(live):
             break
-    return directions, values
+        at, directions, values, radius, sums = (
+            x[live] for x in (at, directions, values, radius, sums)
+        )
+        variance = variance.take(live)
+    return found, least
 
 
 def _ar_slopes(
-    directions: FloatArray, sums: FloatArray, variance: FloatArray
+    directions: FloatArray, sums: FloatArray, variance: SumVariance
 ) -> tuple[FloatArray, FloatArray]:
     """Return half the gradient and half the Hessian in the plane tangent to each direction."""
-    at = moments_at(directions, sums, variance, np.eye(directions.shape[-1]))
-    root = whitener(at.variance[..., 0, :, 0, :])[0]
+    root = whitener(variance.of_moments(directions))[0]
+    tangents = rotation_to(directions)[..., 1:, :]
     # The weights are Ω⁻¹g, and `jacobian` is Kleibergen's D. The other terms come from Ω's derivatives.
-    weights = apply(gram(transpose(root)), at.sums[..., 0, :])
-    contracted = np.einsum("...aibj,...j->...aib", at.variance, weights)
-    transposed_term = np.einsum(
-        "...ibj,...i->...bj", np.swapaxes(at.variance[..., 1:, :, 0, :], -3, -2), weights
-    )
-    jacobian = at.sums[..., 1:, :] - contracted[..., 1:, :, 0]
-    variance_term = np.einsum("...aib,...i->...ab", contracted[..., 1:, :, 1:], weights)
-    return apply(jacobian, weights), gram(
-        (jacobian - transposed_term) @ transpose(root)
-    ) - variance_term
+    weights = apply(transpose(root), apply(root, directions @ sums))
+    jacobian = tangents @ (sums[:, None] - variance.with_moment(directions, weights))
+    count, n_starts, d, r = tangents.shape
+    along = variance.with_moment(tangents.reshape(count, -1, r), np.repeat(weights, d, axis=1))
+    along = along.reshape(count, n_starts, d, r, -1)
+    transposed_term = apply(transpose(along), directions[:, :, None])
+    variance_term = apply(along, weights[:, :, None]) @ transpose(tangents)
+    hessian = gram((jacobian - transposed_term) @ transpose(root)) - variance_term
+    return apply(jacobian, weights), hessian
 
 
 def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -> FloatArray:
@@ -150,26 +159,25 @@ def _certified(directions: FloatArray, sums: FloatArray, variance: FloatArray) -
     lower at any of them, Newton's method starts again there.
     """
     at = np.arange(len(sums))
-    sums = sums[:, None]
-    variance = variance[:, None]
+    arranged = SumVariance.of(variance)
     for _ in range(20):
-        found = _ar(directions[at, None], sums[at], variance[at])[:, 0]
+        found = _ar(directions[at, None], sums[at], arranged.take(at))[:, 0]
         levels = found * (1 - _CERTIFIED_SHARE) - _CERTIFIED_AMOUNT
         between = np.repeat(directions[at, None], 2 * sums.shape[-1], axis=1)
         for row in np.flatnonzero(levels > 0):
-            angles = ar_boundary(sums[at[row], 0], variance[at[row], 0], levels[row])
+            angles = ar_boundary(sums[at[row]], variance[at[row]], levels[row])
             between[row, : len(angles)] = angle_direction(angles)
         is_open = (between != directions[at, None]).any(axis=(1, 2))
         at = at[is_open]
         between = between[is_open]
         levels = levels[is_open]
-        values = _ar(between, sums[at], variance[at])
+        values = _ar(between, sums[at], arranged.take(at))
         is_lower = values.min(axis=1, initial=np.inf) < levels
         if not is_lower.any():
             break
         starts = between[is_lower, values[is_lower].argmin(axis=1)]
         at = at[is_lower]
-        directions[at] = _polish(starts[:, None], sums[at], variance[at])[0][:, 0]
+        directions[at] = _polish(starts[:, None], sums[at], arranged.take(at))[0][:, 0]
     return directions
 
 

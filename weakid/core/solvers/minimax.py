@@ -22,7 +22,7 @@ from weakid.core.linalg import (
     unit_length,
 )
 from weakid.core.solvers.sqp import argmin_by_group
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import BoolArray, FloatArray, IntArray
 
 # Takes the numbers (n,) of some starts, and P unit directions for each, (n, P, 1 + d). Returns both
 # functions (2, n, P) and, at each start's first direction, orthonormal tangents (n, d, 1 + d) and a
@@ -33,6 +33,10 @@ Objective = Callable[[IntArray, FloatArray], tuple[FloatArray, FloatArray, Float
 _STEP = 3e-3
 _LONGEST = 2.0
 _SHORTEST = 1e-7
+# Two starts this near each other would end at one minimum, so only the lower goes on.
+_SAME_POINT = 0.3
+# A start is given up once a step promises less than this share of its lag behind the lowest.
+_CATCHING_UP = 3e-3
 # The relative decrease at which a start has converged, and the least curvature that a step assumes.
 _CONVERGED = 1e-10
 _LEAST_CURVATURE = 1e-4
@@ -48,8 +52,8 @@ def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) ->
     """Minimize the larger of two functions by sequential quadratic programming with a trust region.
 
     Each iteration fits a quadratic to both functions on a stencil in the tangent plane. A start stops when
-    its predicted decrease or its radius is negligible, when any start of its group has a value that is not
-    positive, or after `_MOST_STEPS` iterations.
+    its predicted decrease or its radius is negligible, when it meets a lower start of its group, when any
+    of those has a value that is not positive, or after `_MOST_STEPS` iterations.
 
     Parameters
     ----------
@@ -104,17 +108,34 @@ def least_maximum(objective: Objective, starts: FloatArray, groups: IntArray) ->
 
         # Propose the next trial point.
         at = at[radius[at] > _SHORTEST]
+        at = at[~_is_repeated(at, points, values, frames, groups)]
         model = stencil_values[:, at]
         curvatures = (model @ curvature_map).reshape(2, len(at), size - 1, size - 1)
         step, weights[at], decrease = _step(
             model[..., 0], model @ slope_map, curvatures, weights[at], radius[at]
         )
-        is_live = decrease > _CONVERGED * (1 + np.abs(values[at]))
+        lag = values[at] - values[argmin_by_group(values, groups)][groups[at]]
+        is_live = decrease > np.maximum(_CONVERGED * (1 + np.abs(values[at])), _CATCHING_UP * lag)
         at = at[is_live]
         step = step[is_live]
         trial = unit_length(points[at] + apply(transpose(axes[at]), step))
         length = np.sqrt(squared_norm(step))
     return points[argmin_by_group(values, groups)]
+
+
+def _is_repeated(
+    at: IntArray, points: FloatArray, values: FloatArray, frames: FloatArray, groups: IntArray
+) -> BoolArray:
+    """Mark the starts `at` that have come beside a lower point of their group."""
+    order = np.lexsort((values, groups))
+    place = np.argsort(order)[at]
+    first = np.searchsorted(groups[order], groups[at])
+    others = first[:, None] + np.arange((place - first).max(initial=0))
+    is_lower = others < place[:, None]
+    others = points[order[others * is_lower]]
+    # The frames are orthogonal, so these are the others' coordinates in them.
+    offsets = others @ transpose(frames[at] / squared_norm(frames[at])[..., None])
+    return np.any(is_lower & (squared_norm(offsets) < _SAME_POINT**2), axis=1)
 
 
 def _step(

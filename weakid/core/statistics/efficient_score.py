@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from weakid.core.linalg import apply, gram, gram_schmidt, rotation_to, squared_norm, transpose
-from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, decorrelated, moment_root
+from weakid.core.statistics.ar_k_qlr import USABLE_SHARE, moment_root
+from weakid.core.statistics.sum_variance import SumVariance
 from weakid.core.types import FloatArray, IntArray
 
 
@@ -61,41 +62,48 @@ class EfficientScores:
 
 @dataclass(frozen=True)
 class Subspaces:
-    """N null hypotheses, each in a basis of Y whose first 1 + d directions span the null.
+    """N null hypotheses, each with a basis of Y whose first 1 + d directions span the null.
 
     Attributes
     ----------
+    bases : ndarray, (N, r, r)
     sums : ndarray, (N, r, k)
-        Y'Z.
-    variance : ndarray, (N, r, k, r, k)
-        Its covariance.
+        Y'Z in each basis.
+    variance : SumVariance
+        The covariance of Y'Z in Y's own basis, so that the nulls of one sample share it.
     n_free : int
         d, the number of nuisance coefficients.
     weight_root : ndarray, (k, k), optional
         The root of the weight matrix of K1's estimator, if that is not efficient GMM.
     """
 
+    bases: FloatArray
     sums: FloatArray
-    variance: FloatArray
+    variance: SumVariance
     n_free: int
     weight_root: FloatArray | None = None
 
     def take(self, members: IntArray) -> Subspaces:
-        return replace(self, sums=self.sums[members], variance=self.variance[members])
+        variance = self.variance.take(members)
+        return replace(self, bases=self.bases[members], sums=self.sums[members], variance=variance)
 
-    def scores(self, directions: FloatArray) -> EfficientScores:
-        """Evaluate the unit `directions` (N, P, 1 + d)."""
-        count, r, k = self.sums.shape
+    def traces(self, precision: FloatArray) -> FloatArray:
+        """Return `SumVariance.traces` (N, P, 1 + d, 1 + d) within each null."""
+        plane = self.bases[:, None, : 1 + self.n_free]
+        return plane @ self.variance.traces(precision) @ transpose(plane)
+
+    def scores(self, directions: FloatArray, n_measured: int | None = None) -> EfficientScores:
+        """Evaluate the unit `directions` (N, P, 1 + d), and `turning` at the first `n_measured`."""
         d = self.n_free
-        size = 1 + self.n_free
+        size = 1 + d
+        residuals = directions @ self.bases[:, :size]
         g = directions @ self.sums[:, :size]
-        by_direction = np.moveaxis(self.variance[..., :size, :], 3, 1).reshape(count, size, -1)
-        gamma = (directions @ by_direction).reshape(*g.shape[:2], r, k, k)
-        omega = np.einsum("npa,npaij->npij", directions, gamma[:, :, :size])
+        omega = self.variance.of_moments(residuals)
         root, rank, violated = moment_root(g, omega, USABLE_SHARE)
-        precision = gram(transpose(root))
-        moments = apply(root, g)
-        jacobian = decorrelated(self.sums[:, None], gamma, precision, g)
+        moments = (root @ g[..., None])[..., 0]
+        weights = (moments[..., None, :] @ root)[..., 0, :]
+        explained = self.bases[:, None] @ self.variance.with_moment(residuals, weights)
+        jacobian = self.sums[:, None] - explained
 
         tangents = rotation_to(directions)[..., 1:, :]
         columns = np.concatenate([tangents @ jacobian[:, :, :size], jacobian[:, :, size:]], axis=2)
@@ -113,14 +121,13 @@ class Subspaces:
             score=parts.score * np.copysign(1, directions[..., 0]),
         )
 
-        blocks = np.swapaxes(self.variance[:, :size, :, :size], 2, 3).reshape(count, size**2, -1)
-        traces = precision.reshape(count, -1, k * k) @ transpose(blocks)
-        traces = traces.reshape(*directions.shape, size)
+        at = slice(None), slice(n_measured)
+        traces = self.traces(gram(transpose(root[at])))
         # A change of the variance's size alone moves no statistic.
-        growth = (
-            apply(tangents, apply(traces, directions)) / np.sqrt(np.maximum(rank, 1))[..., None]
-        )
-        turning = tangents @ traces @ transpose(tangents) - growth[..., None] * growth[..., None, :]
+        growth = apply(tangents[at], apply(traces, directions[at]))
+        growth /= np.sqrt(np.maximum(rank[at], 1))[..., None]
+        turning = tangents[at] @ traces @ transpose(tangents[at])
+        turning -= growth[..., None] * growth[..., None, :]
         return EfficientScores(
             parts,
             np.concatenate([along[:, :, None] @ root, contrasts[:, :, [0, d]]], axis=2),

@@ -51,7 +51,8 @@ class GuardedTester(Tester):
         return np.maximum(own, self._guard.in_draws(value, sums, None))
 
     def invert(self, alpha: float) -> Inversion:
-        return self._union(self._main.invert(alpha), self._guard.invert(alpha))
+        own = self._main.invert(alpha)
+        return self._union(own, self._guard.invert_beside(alpha, own.intervals))
 
     def search(self, alpha: float, span: FloatArray) -> Inversion:
         return self._union(self._main.search(alpha, span), self._guard.search(alpha, span))

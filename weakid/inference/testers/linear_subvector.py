@@ -10,13 +10,14 @@ import numpy as np
 from scipy import linalg
 
 from weakid.core.data.projection import change_basis
+from weakid.core.intervals import Interval
 from weakid.core.linalg import apply, gram, transpose
 from weakid.core.projective.profile import least_ar, local_ar_minima
 from weakid.core.statistics.closed_form import explained_ratios, least_explained
 from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.types import FloatArray
 from weakid.inference.testers.projective_tester import CrossProductTester
-from weakid.inference.testers.tester import Outcome
+from weakid.inference.testers.tester import Inversion, Outcome
 from weakid.problems.linear import LinearProblem
 
 if TYPE_CHECKING:
@@ -53,6 +54,11 @@ class SubvectorTester(CrossProductTester):
     def batch_size(self) -> int:
         rows = self.problem.nobs * self.problem.n_moments * self._needs_rows
         return _BATCH_ELEMENTS // (64 * self.variance.size + rows)
+
+    def invert_beside(self, alpha: float, known: list[Interval]) -> Inversion:
+        low = next((end for start, end in known if start == -np.inf), -np.inf)
+        high = next((start for start, end in known if end == np.inf), np.inf)
+        return self._invert_within(alpha, low, high) if low < high else Inversion([])
 
     def starting_angles(self, alpha: float) -> FloatArray:
         stationary = self.spaces.angles_through(self._stationary_directions)

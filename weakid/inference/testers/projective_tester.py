@@ -79,6 +79,10 @@ class ProjectiveTester(Tester):
         return outcome.with_note(_AT_LIMIT) if (clipped != values).any() else outcome
 
     def invert(self, alpha: float) -> Inversion:
+        return self._invert_within(alpha, -np.inf, np.inf)
+
+    def _invert_within(self, alpha: float, low: float, high: float) -> Inversion:
+        """Invert the test between two values, and two starting angles beyond each to show any peak."""
         cautions: list[str] = []
         with progress("confidence set") as advance:
 
@@ -92,7 +96,9 @@ class ProjectiveTester(Tester):
                 return outcome.probe(alpha)
 
             edge = self.max_stable_angle
-            angles = np.append(self.starting_angles(alpha), [-edge, edge])
+            angles = np.union1d(self.starting_angles(alpha), [-edge, edge])
+            first, last = np.searchsorted(angles, self.spaces.angles(np.array([low, high])))
+            angles = angles[max(first - 2, 0) : last + 2]
             arcs = accepted_intervals(
                 probe, angles, self.resolution, limit=self.max_angles, finest=self.min_spacing
             )

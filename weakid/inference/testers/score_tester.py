@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from weakid.core.data.projection import angle_direction, change_basis
+from weakid.core.data.projection import angle_direction
 from weakid.core.linalg import TINY, apply, squared_norm
 from weakid.core.projective.circle import wrap
 from weakid.core.projective.nuisance_search import least_evidence
@@ -20,6 +20,7 @@ from weakid.core.solvers.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RES
 from weakid.core.statistics.ar_k_qlr import Moments, whiten
 from weakid.core.statistics.efficient_score import ScoreParts, Subspaces, split_moments
 from weakid.core.statistics.subvector import without_nuisance
+from weakid.core.statistics.sum_variance import SumVariance
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError
@@ -153,7 +154,7 @@ class ScoreTester(SubvectorTester):
     @property
     def batch_size(self) -> int:
         points = 32 * self.spaces.n_free**2 + 1
-        return _BATCH_ELEMENTS // (points * self.variance[0].size + self.variance.size)
+        return _BATCH_ELEMENTS // (points * self.problem.n_moments**2 + self.variance.size)
 
     def least(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> ScoreParts:
         """Return the statistics at each point's most favourable nuisance value."""
@@ -161,8 +162,9 @@ class ScoreTester(SubvectorTester):
         if not self.test.is_efficient:
             k = self.problem.n_moments
             weight_root = np.eye(k) if self.balance is None else np.linalg.inv(self.balance)
-        changed = change_basis(self.spaces.bases(points), sums, variance)
-        problems = Subspaces(*changed, self.spaces.n_free, weight_root)
+        bases = self.spaces.bases(points)
+        arranged = SumVariance.of(variance)
+        problems = Subspaces(bases, bases @ sums, arranged, self.spaces.n_free, weight_root)
         return least_evidence(problems, self._evidence)
 
     def _evidence(self, parts: ScoreParts) -> FloatArray:

@@ -165,6 +165,10 @@ class Tester(ABC):
     def invert(self, alpha: float) -> Inversion:
         """Return the values of one combination that are not rejected."""
 
+    def invert_beside(self, alpha: float, known: list[Interval]) -> Inversion:
+        """Return what `invert` does, except that any part of the intervals `known` may be left out."""
+        return self.invert(alpha)
+
     def in_draws(
         self, value: FloatArray, sums: FloatArray, variance: FloatArray | None
     ) -> FloatArray:
