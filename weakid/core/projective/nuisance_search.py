@@ -24,6 +24,8 @@ _N_EVEN = 14
 _POINTS_PER_DIMENSION = 32
 # With several, a local search starts from this many of the grid's best points.
 _N_POLISHED = 8
+# With several, every so many points of the grid are tried first, which often finds enough.
+_STRIDE = 16
 
 
 def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArray]) -> ScoreParts:
@@ -31,7 +33,7 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
 
     For one nuisance coefficient the starts come from an adaptive grid over its whole line, infinity
     included. For more they are the best of many fixed points. `least_maximum` then searches from each.
-    A problem stops early where its evidence is not positive, since the p-value is one there.
+    A problem stops early where its evidence is not positive, which is enough to accept its null.
 
     Parameters
     ----------
@@ -46,10 +48,27 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
         The statistics (N,) at each problem's best point.
     """
     count = len(spaces.sums)
-    size = 1 + spaces.n_free
-    if size == 1:
-        return ScoreParts(*(part[:, 0] for part in spaces.scores(np.ones((count, 1, 1))).parts))
-    grid = _first_grid(spaces)
+    best = np.ones((count, 1))
+    if spaces.n_free == 1:
+        best = _searched(spaces, _first_grid(spaces), evidence)
+    elif spaces.n_free > 1:
+        grid = _first_grid(spaces)
+        few = grid[:, ::_STRIDE]
+        parts = spaces.scores(few, 0).parts
+        is_regular = parts.rank == spaces.sums.shape[-1]
+        values = np.where(is_regular, evidence(parts).max(axis=0), np.inf)
+        best = few[np.arange(count), values.argmin(axis=1)]
+        left = np.flatnonzero(~(values.min(axis=1) <= 0))
+        if len(left):
+            best[left] = _searched(spaces.take(left), grid[left], evidence)
+    return ScoreParts(*(part[:, 0] for part in spaces.scores(best[:, None], 0).parts))
+
+
+def _searched(
+    spaces: Subspaces, grid: FloatArray, evidence: Callable[[ScoreParts], FloatArray]
+) -> FloatArray:
+    """Return each problem's direction (N, 1 + d) of least evidence, starting from its `grid`."""
+    count, _, size = grid.shape
     scores = spaces.scores(grid, None if size == 2 else 0)
     # Where the variance loses rank, the statistics fall only by ignoring some moments.
     rank = scores.parts.rank.max(axis=1)
@@ -76,8 +95,7 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
         metric = found.steepness[:, 0] + found.turning[:, 0]
         return usable(members[at], found.parts), found.tangents[:, 0], metric
 
-    best = least_maximum(objective, starts, members)
-    return ScoreParts(*(part[:, 0] for part in spaces.scores(best[:, None]).parts))
+    return least_maximum(objective, starts, members)
 
 
 def _first_grid(spaces: Subspaces) -> FloatArray:

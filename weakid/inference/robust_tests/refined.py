@@ -47,6 +47,9 @@ class Refined(EfficientScoreTest):
         k1 = f_evidence(*reference.score_as_f(parts.k1, parts.spare, np.array(n_tested), count))
         return np.array([ar + math.log(_AR_SHARE), k1 + math.log(1 - _AR_SHARE)])
 
+    def evidence_at(self, pvalue: float) -> float:
+        return -math.log(pvalue)
+
     def conclude(
         self, evidence: FloatArray, rank: IntArray, n_tested: int
     ) -> tuple[FloatArray, FloatArray]:

@@ -6,11 +6,13 @@ smooth and does not underflow. The search over the other coefficients minimizes 
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from weakid.core.data.projection import angle_direction
 from weakid.core.linalg import TINY, apply, squared_norm
@@ -28,7 +30,7 @@ from weakid.inference.nonlinear.moment_criteria import Batch
 from weakid.inference.nonlinear.moment_tester import MomentTester
 from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.linear_subvector import SubvectorTester
-from weakid.inference.testers.tester import Outcome, Tester
+from weakid.inference.testers.tester import Inversion, Outcome, Tester
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import MomentProblem, Problem
 
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 _BATCH_ELEMENTS = 2**21
 # At three times this evidence every usual level rejects, so the monitors are flat from there on.
 _STRONG_EVIDENCE = 5
+# An inversion needs no exact p-value above this multiple of its level.
+_CLEARLY_ACCEPTED = 4
 # Around the estimate, an inversion starts at these multiples of about one standard error.
 _STARTING_OFFSETS = np.array([-4, -2.6, -2.1, -1.6, 1.6, 2.1, 2.6, 4])
 
@@ -66,6 +70,10 @@ class EfficientScoreTest(WhitenedTest):
     def evidence(self, parts: ScoreParts, n_tested: int, n_free: int) -> FloatArray:
         """Return two measures of evidence (2, ...). The larger counts, and at zero the p-value is one."""
         raise NotImplementedError
+
+    def evidence_at(self, pvalue: float) -> float:
+        """Return evidence so weak that the p-value is at least this one: here half of a χ²(1) value."""
+        return float(special.chdtri(1, pvalue)) / 2
 
     def conclude(
         self, evidence: FloatArray, rank: IntArray, n_tested: int
@@ -150,6 +158,13 @@ class ScoreTester(SubvectorTester):
     max_angles = MOST_SEARCHES
     min_spacing = FINEST_SEARCH
     _searches = True
+    # The search stops at this p-value, and reports no larger one.
+    _enough = 1.0
+
+    def _invert_within(self, alpha: float, low: float, high: float) -> Inversion:
+        rough = copy.copy(self)
+        rough._enough = min(_CLEARLY_ACCEPTED * alpha, 1.0)
+        return SubvectorTester._invert_within(rough, alpha, low, high)
 
     @property
     def batch_size(self) -> int:
@@ -168,13 +183,17 @@ class ScoreTester(SubvectorTester):
         return least_evidence(problems, self._evidence)
 
     def _evidence(self, parts: ScoreParts) -> FloatArray:
-        return self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
+        found = self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
+        return found - self.test.evidence_at(self._enough)
 
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
         parts = self.least(points, sums, variance)
         spaces = self.spaces
         outcome = self.test.outcome(parts, spaces.n_tested, spaces.n_free)
-        return replace(outcome, notes=self.test.notes)
+        # Where the search stopped early, the score's sign is an accident of where it was.
+        outcome.monitors[1, outcome.pvalue >= self._enough] = 0
+        pvalue = np.minimum(outcome.pvalue, self._enough)
+        return replace(outcome, pvalue=pvalue, notes=self.test.notes)
 
     def starting_angles(self, alpha: float) -> FloatArray:
         """Add angles around the CUE, where the ends lie if the instruments are strong."""
