@@ -25,12 +25,12 @@ from weakid.errors import (
     warn_each,
 )
 from weakid.estimators.estimator import Fit
-from weakid.inputs.lazy import is_dask
 from weakid.inputs.sample import Sample
 from weakid.models.data.datasets import LinearData, MomentData
 from weakid.models.fitted.results import FitSettings
 from weakid.models.fitted.wald import clip_if_negative
 from weakid.models.fitted.wrapper import ResultsWrapper
+from weakid.models.regressions import LazyData
 from weakid.problems.linear import LinearProblem
 from weakid.problems.problem import Problem
 from weakid.resampling.result import ResamplingTest
@@ -83,14 +83,11 @@ class _ArrayData(ModelData):
     design_info = _NO_ANOVA
 
 
-class _FrameData(PandasData):
-    """As `_ArrayData`, for pandas. Dask results keep their own index."""
+class _FrameData(LazyData):
+    """As `_ArrayData`, for pandas."""
 
     model_spec = _NO_ANOVA
     design_info = _NO_ANOVA
-
-    def attach_rows(self, result: Any) -> Any:
-        return result if is_dask(result) else super().attach_rows(result)
 
 
 @stored("Model", "_options _dataset")

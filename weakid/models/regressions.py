@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
+from statsmodels.base.data import PandasData
 from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
 from weakid.core.types import FloatArray
-from weakid.errors import NotComputableError
+from weakid.errors import NotComputableError, UnavailableError, needs_memory
+from weakid.inputs.lazy import is_dask
 from weakid.models.equation import Equation
 from weakid.report.tables import EscapedContrast, EscapedSummary, EscapedSummary2
 
@@ -72,3 +76,51 @@ class Regression(RegressionResults):
 
 class OLSRegression(Regression, OLSResults):
     """An unweighted `Regression`, which also has statsmodels' measures of influence."""
+
+
+class LazyData(PandasData):
+    """statsmodels' record of pandas data, which lets Dask results keep their own index."""
+
+    def attach_rows(self, result: Any) -> Any:
+        return result if is_dask(result) else super().attach_rows(result)
+
+
+class SummedRegression(Regression):
+    """A regression on a Dask frame or on counted rows, which has only sums over the rows."""
+
+    @property
+    def resid(self) -> Any:
+        return self._own_equation().residuals()
+
+    @property
+    def fittedvalues(self) -> Any:
+        return self._own_equation().fitted()
+
+    @property
+    def wresid(self) -> FloatArray:
+        """Refused, and with it all that statsmodels computes from the rows, such as `HC0_se`."""
+        if "wresid" not in self._cache:
+            raise UnavailableError(str(needs_memory("This statistic")))
+        return self._cache["wresid"]
+
+    def get_robustcov_results(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotComputableError("Fit the IV model with that covariance, and take its regression.")
+
+    def summary(self, *args: Any, **kwargs: Any) -> EscapedSummary:
+        """Return statsmodels' summary, without its table of the residuals' shape."""
+        return self._without_diagnostics(Regression.summary, *args, **kwargs)
+
+    def summary2(self, *args: Any, **kwargs: Any) -> EscapedSummary2:
+        """Return statsmodels' other summary, without its table of the residuals' shape."""
+        return self._without_diagnostics(Regression.summary2, *args, **kwargs)
+
+    def _without_diagnostics(self, summarize: Any, *args: Any, **kwargs: Any) -> Any:
+        twin = copy.copy(self)
+        twin._cache = {**self._cache, "wresid": np.full(20, np.nan)}
+        summary = summarize(twin, *args, **kwargs)
+        del summary.tables[2:]
+        return summary
+
+    def _is_read_by_name(self, exog: Any) -> bool:
+        """The model's own rows too are left to the equation, which reads them lazily or refuses."""
+        return exog is None or is_dask(exog) or super()._is_read_by_name(exog)

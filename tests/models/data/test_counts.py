@@ -76,6 +76,6 @@ def test_what_needs_so_many_rows_is_refused(cells):
         with pytest.raises(DataError, match="the limit here is"):
             estimator.from_formula(formula, data, freq_weights="n", absorb=absorb)
     res = IV2SLS.from_formula(FORMULA, data, freq_weights="n").fit()
-    for ask in (lambda: res.resid, lambda: res.ols, res.subsample):
+    for ask in (lambda: res.resid, lambda: res.ols.resid, res.subsample):
         with pytest.raises(NotComputableError, match="freq_weights"):
             ask()

@@ -104,7 +104,9 @@ class CountedData(SummedData):
         self._summed_kind(cov_type)
         return super().requested(cov_type, cov_kwds)
 
-    def equation(self, problem: LinearProblem, params: FloatArray) -> Equation:
+    def equation(
+        self, problem: LinearProblem, params: FloatArray, outcome: int | None = None
+    ) -> Equation:
         return Equation(_weighted_by_counts(self.design), problem, params)
 
 

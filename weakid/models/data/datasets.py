@@ -13,7 +13,7 @@ from weakid.core.data.piecewise import PiecewiseRows
 from weakid.core.data.projection import Projection
 from weakid.core.data.rows import RowSource
 from weakid.core.projective.profile import two_stage_direction
-from weakid.core.types import FloatArray
+from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.cluster import Clustered
 from weakid.covariance.independent import HC0, Heteroskedastic
 from weakid.covariance.interface import COV_TYPES, Covariance, kind_name, read_request
@@ -157,7 +157,10 @@ class LinearData(Dataset):
             covariance = covariance.given_weights(self.rows.root_weights)
         return LinearProblem(self.projection, self.rows, covariance, self.design.regressor_names)
 
-    def equation(self, problem: LinearProblem, params: FloatArray) -> Equation:
+    def equation(
+        self, problem: LinearProblem, params: FloatArray, outcome: int | None = None
+    ) -> Equation:
+        """`outcome` is that of `least_squares.regress`, for the `params` of a first stage."""
         return Equation(self.design, problem, params)
 
     def restricted(self, sample: Sample) -> LinearData:
@@ -183,6 +186,26 @@ class SummedData(LinearData):
 
     def _stored_form(self) -> LinearData:
         return self.stripped()
+
+    def columns_of(self, outcome: int | None) -> tuple[IntArray, int]:
+        """Return where a regression's regressors and its `outcome` are among the rows' variables."""
+        order = self.rows.variables.order
+        c = len(self.design.control_names)
+        end = c + self.projection.n_instruments
+        others = order[end:-1] if outcome is None else order[c:end]
+        return np.append(np.sort(order[:c]), others), order[end + outcome - 1 if outcome else -1]
+
+    def exogenous_basis(self) -> FloatArray:
+        """Return A such that the controls and instruments times A are the orthonormal W and Z."""
+        variables = self.rows.variables
+        columns = self.columns_of(0)[0]
+        basis = self.rows.basis[: len(columns), columns].T
+        if variables.shift.any() and not variables.fitted:
+            # The constant, which is first in the order, takes up the shifts. A Dask frame's is one.
+            first = np.argmax(columns == variables.order[0])
+            value = self.design.controls[0, first] if self.design.nobs else 1
+            basis[first] -= variables.shift[columns] @ basis / value
+        return basis
 
     def _summed_kind(self, cov_type: str) -> type[Covariance]:
         """Return the class of a covariance, which must need no more than sums over rows or clusters."""

@@ -36,6 +36,7 @@ from weakid.models.data.new_rows import EffectPredictor, warn_if_not_estimated
 from weakid.models.equation import Equation
 from weakid.problems.linear import LinearProblem
 from weakid.problems.reduction import centring, reduce_variables
+from weakid.storage.files import reduce
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,26 +145,29 @@ class PartitionedData(SummedData):
             frame.warned,
         )
 
-    def equation(self, problem: LinearProblem, params: FloatArray) -> Equation:
-        return _LazyEquation(self.design, problem, params, self)
+    def equation(
+        self, problem: LinearProblem, params: FloatArray, outcome: int | None = None
+    ) -> Equation:
+        regressors, dependent = self.columns_of(outcome)
+        weights = np.eye(len(self._variables.shift))[dependent]
+        weights[regressors] = -params
+        return _LazyEquation(self.design, problem, params, self, weights, dependent)
 
-    def lazy_rows(self, params: FloatArray, is_residual: bool) -> Any:
-        """Return the residuals or the fitted values of the rows in use, as a Dask Series."""
+    def lazy_rows(self, weights: FloatArray, dependent: int | None) -> Any:
+        """Return the residuals of the rows in use as a Dask Series, or variable `dependent` less those."""
         variables = self._variables
-        weights = self._residual_weights(params)
         # Absorbed effects take up the variables' shifts. Without effects, read the variables unshifted.
         fields = {
             "order": variables.order,
             "shift": variables.shift * bool(variables.fitted),
             "fitted": variables.fitted,
         }
-        task = partial(_of_rows_in_use, variables.frame.reader, fields, weights, is_residual)
+        task = partial(_of_rows_in_use, variables.frame.reader, fields, weights, dependent)
         return variables.frame.columns().map_partitions(task, meta=(None, float))
 
-    def lazy_effects(self, params: FloatArray) -> Callable[[Table], FloatArray | float]:
+    def lazy_effects(self, weights: FloatArray) -> Callable[[Table], FloatArray | float]:
         """Return a function from new rows to their absorbed effects, NaN where those are not determined."""
         variables = self._variables
-        weights = self._residual_weights(params)
         effects = self.rows.effects
         if effects is None:
             return lambda table: 0.0
@@ -171,33 +175,31 @@ class PartitionedData(SummedData):
         constant = float(variables.shift @ weights)
         return partial(_effects_in, variables.frame.reader.effects, predictor, constant)
 
-    def _residual_weights(self, params: FloatArray) -> FloatArray:
-        """Return the residual as a combination of all the variables that a partition yields."""
-        names = [name for block in self._variables.frame.reader.blocks for name in block.names]
-        k = len(names) - 1 - len(self.design.given_regressors)
-        weights = np.eye(len(names))[-1]
-        weights[
-            [k + self.design.given_regressors.index(name) for name in self.design.regressor_names]
-        ] = -params
-        return weights
-
 
 @dataclass(frozen=True, eq=False)
 class _LazyEquation(Equation):
-    """An equation whose residuals and fitted values are Dask Series."""
+    """An equation whose residuals and fitted values are Dask Series.
+
+    The residual is `weights` times a partition's variables, among which `dependent` is the outcome.
+    """
 
     dataset: PartitionedData
+    weights: FloatArray
+    dependent: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce(Equation(self.design, self.problem, self.params))
 
     def residuals(self) -> Any:
-        return self.dataset.lazy_rows(self.params, is_residual=True)
+        return self.dataset.lazy_rows(self.weights, None)
 
     def fitted(self) -> Any:
-        return self.dataset.lazy_rows(self.params, is_residual=False)
+        return self.dataset.lazy_rows(self.weights, self.dependent)
 
     def _predictor(self, transform: bool) -> Any:
         design = self.design
         params = self.params
-        effects = self.dataset.lazy_effects(self.params)
+        effects = self.dataset.lazy_effects(self.weights)
 
         def predict(exog: Any) -> tuple[FloatArray, Any]:
             regressors = design.new_regressors(exog)
@@ -212,7 +214,7 @@ def _of_rows_in_use(
     reader: Reader,
     fields: dict[str, Any],
     weights: FloatArray,
-    is_residual: bool,
+    dependent: int | None,
     frame: pd.DataFrame,
 ) -> pd.Series:
     """Return the residuals or the fitted values of one partition, `frame`."""
@@ -222,7 +224,7 @@ def _of_rows_in_use(
         return pd.Series([], frame.index[:0], float)
     columns = replace(next(reader.columns(part, len(frame), **fields)), root_weights=None)
     residuals = columns.combine(np.append(weights, 0)[None])[0]
-    values = residuals if is_residual else columns.data[-1] - residuals
+    values = residuals if dependent is None else columns.data[dependent] - residuals
     return pd.Series(values, part.take(frame.index))
 
 

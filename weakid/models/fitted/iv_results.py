@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from weakid.core.types import FloatArray
 from weakid.errors import NotComputableError, WeakIDError, check_alpha
 from weakid.inference.answers import HypothesisTest
 from weakid.inference.diagnostics import Diagnostics, diagnostics
@@ -273,14 +272,13 @@ class IVResults(RobustResults):
     @cached_property
     def first_stage(self) -> dict[str, Any]:
         """For each endogenous regressor, its statsmodels regression on all exogenous variables."""
-        design = self.model._dataset.design
-        columns = zip(design.endogenous_names, design.endogenous.T, strict=True)
-        return {name: self._regress(values, name) for name, values in columns}
+        names = self.model.endogenous_names
+        return {name: self._regress(at) for at, name in enumerate(names, 1)}
 
     @cached_property
     def reduced_form(self) -> Any:
         """The statsmodels regression of the outcome on the controls and instruments."""
-        return self._regress(self.model._dataset.design.dependent, self.model.endog_names)
+        return self._regress(0)
 
     @cached_property
     def ols(self) -> Any:
@@ -294,13 +292,12 @@ class IVResults(RobustResults):
         >>> print(f"{res.ols.params['educ']:.3f} {res.params['educ']:.3f}")
         0.093 0.262
         """
-        return self._regress(self.model._dataset.design.dependent, self.model.endog_names, True)
+        return self._regress(None)
 
-    def _regress(self, values: FloatArray, name: str, is_structural: bool = False) -> Any:
-        self.model._require_data("A least-squares regression")
-        return regress(
-            self.model._dataset.design, self._problem, self._settings, values, name, is_structural
-        )
+    def _regress(self, outcome: int | None) -> Any:
+        if not self.model._dataset.can_be_fitted:
+            self.model._require_data("A least-squares regression")
+        return regress(self.model._dataset, self._problem, self._settings, outcome)
 
     def _model_fields(self, **sizes: Any) -> dict[str, Any]:
         sizes = {

@@ -144,7 +144,7 @@ def summary_col(
         If `results` are not fits, if `model_names` or an extra row does not have one entry for
         each, if a regressor or a row is unknown, or if an option is not valid.
     NotComputableError
-        If `first_stage` is True and a fit's rows are not in memory.
+        If `first_stage` is True and a fit's rows were discarded.
 
     Examples
     --------
