@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.data.basis import added
-from weakid.core.data.effects import Effects
+from weakid.core.data.effects import singletons
 from weakid.errors import (
     DataError,
     FormulaError,
@@ -32,8 +32,9 @@ from weakid.inputs.formula_design import assemble, capture_scope, evaluate_facto
 from weakid.inputs.formulas.expression import unknown_name_error
 from weakid.inputs.formulas.factors import Factor, may_read_other_rows, row_dependence
 from weakid.inputs.formulas.formula import Formula
+from weakid.inputs.labels import number_labels
 from weakid.inputs.lazy import is_dask
-from weakid.inputs.partitioned.cells import Cells, Lookup, distinct_rows
+from weakid.inputs.partitioned.cells import Cells, Labels, Lookup
 from weakid.inputs.partitioned.partitions import Frame, Partition, Reader, reads_other_rows_error
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope
@@ -176,7 +177,8 @@ class _Examples:
 
     @classmethod
     def _selected(cls, frame: pd.DataFrame, rows: Any, labels: pd.DataFrame) -> _Examples:
-        firsts = [distinct_rows(labels[[code]])[1] for code in labels]
+        coded = Labels.of(labels)
+        firsts = [np.flatnonzero(coded.numbered([code])[1]) for code in labels]
         chosen = np.unique(np.concatenate([np.arange(min(len(rows), _PREVIEW_ROWS)), *firsts]))
         return cls(frame.iloc[rows[chosen]], labels.iloc[chosen].astype(object))
 
@@ -187,7 +189,7 @@ class _Examples:
         return self._selected(rows, np.arange(len(rows)), pd.concat([self.labels, other.labels]))
 
 
-def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, Effects | None]:
+def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, Cells | None]:
     """Fix the design's columns and the absorbed effects' levels.
 
     Returns
@@ -196,8 +198,8 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
         The design of the example rows.
     frame : Frame
         Its reader makes the same columns of every partition.
-    effects : Effects or None
-        The absorbed effects, with one row for each cell.
+    cells : Cells or None
+        Those of the absorbed effects, on the rows in use.
     """
     for name in absorb:
         if effect_parts(name, Table(frame.data._meta).names)[1]:
@@ -205,7 +207,7 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
     raw = raw_columns(absorb, frame.data, "absorb")
     frame = frame.reading(effects=())
     has_categories = None in frame.reader.widths.values()
-    effects = None
+    cells = None
     n_singletons = 0
     absorbed: dict[str, Any] = {}
     if not absorb:
@@ -214,17 +216,21 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
         examples, cells = frame.total(
             lambda part: (_Examples.of(part), Cells.of(part.labels(raw), part.weights)), added, raw
         )
-        lookups, absorbed, effects, n_singletons = _effects_of(cells, absorb, frame)
-        frame = frame.reading(effects=lookups)
+        n_rows = cells.counts.sum()
+        cells, n_singletons = _without_singletons(cells, absorb, frame)
+        with collecting():  # the user has seen these warnings
+            found = [_levels_of(cells, name, frame) for name in absorb]
+        names = [x if absorb.count(x) == 1 else f"{x} {at + 1}" for at, x in enumerate(absorb)]
+        absorbed = {
+            x: (np.empty(0, dtype=int), own[1]) for x, own in zip(names, found, strict=True)
+        }
+        found.sort(key=lambda own: -len(own[1]))
+        frame = frame.reading(effects=tuple(own[0] for own in found))
         # Dropping singletons and unlabelled rows may remove a category altogether.
-        if has_categories and len(effects.codes[0]) < len(cells.counts):
+        if has_categories and cells.counts.sum() < n_rows:
             examples = frame.total(_Examples.of, added)
     reader = frame.reader
     sample = Sample.of(Table(examples.rows), True, frame.reader.missing)
-    if absorb and len(sample.kept) < 2:
-        raise DataError(
-            "Every row is alone in its level of an absorbed effect. Absorb a coarser one."
-        )
     factors = evaluate_factors(reader.formula, reader.scope, sample)
     warn_of_terms(reader.formula, factors, sample, None)
     extras = RowExtras.read(sample, reader.weights, np.zeros(len(sample.kept)) if absorb else None)
@@ -240,7 +246,7 @@ def partitioned_design(frame: Frame, absorb: list[str]) -> tuple[Design, Frame, 
             )
     frame = frame.reading(blocks=design.recipe.design_blocks, levels=design.recipe.levels)
     sample = replace(design.sample, n_singletons=n_singletons)
-    return replace(design, absorbed=absorbed, sample=sample), frame, effects
+    return replace(design, absorbed=absorbed, sample=sample), frame, cells
 
 
 def _first_examples(frame: Frame) -> _Examples:
@@ -253,39 +259,32 @@ def _first_examples(frame: Frame) -> _Examples:
     return frame.total(_Examples.of, added)
 
 
-def _effects_of(
-    cells: Cells, absorb: list[str], frame: Frame
-) -> tuple[tuple[Lookup, ...], dict[str, Any], Effects, int]:
-    """Number the absorbed effects' levels and drop singletons, by the code for a frame in memory.
-
-    That code gets each cell once, or twice if it has several rows, which is enough to tell singletons.
-
-    Returns
-    -------
-    lookups : tuple of Lookup
-        From labels to levels, for each effect.
-    absorbed : dict
-        `Design.absorbed`, without rows.
-    effects : Effects
-        With one row for each cell that is kept.
-    n_singletons : int
-    """
-    rows = np.repeat(np.arange(len(cells.counts)), np.minimum(cells.counts, 2))
-    table = Table(cells.labels.iloc[rows].reset_index(drop=True))
-    sample = Sample.of(table, True, frame.reader.missing)
+def _levels_of(cells: Cells, name: str, frame: Frame) -> tuple[Lookup, pd.Index]:
+    """Number an absorbed effect's levels as in memory, from its distinct labels. Missing ones get -1."""
+    labels = cells.labels.distinct(raw_columns([name], frame.data, "absorb"))[1]
+    sample = Sample.of(Table(labels), True, frame.reader.missing)
     with uncounted():
-        extras, absorbed = RowExtras.read(sample, None, absorb).without_singletons()
-    kept, firsts = np.unique(rows[extras.sample.kept], return_index=True)
-    names = sorted(absorbed, key=lambda name: -len(absorbed[name][1]))
-    codes = tuple(absorbed[name][0][firsts] for name in names)
-    given = dict(zip(absorbed, absorb, strict=True))
-    labels = (
-        cells.labels[list(raw_columns([given[name]], frame.data, "absorb"))].iloc[kept]
-        for name in names
-    )
-    effects = Effects(codes, np.sqrt(cells.weights[kept]), multiplicity=cells.counts[kept])
-    levels = {name: (np.empty(0, dtype=int), found[1]) for name, found in absorbed.items()}
-    return tuple(map(Lookup.of, labels, codes)), levels, effects, extras.sample.n_singletons
+        extras = RowExtras.read(sample, None, name)
+        codes, levels = number_labels(extras.labels[0], repr(name))
+    return Lookup.of(labels, extras.sample.spread(codes + 1) - 1), levels
+
+
+def _without_singletons(cells: Cells, absorb: list[str], frame: Frame) -> tuple[Cells, int]:
+    """Drop the cells that lack a label, and then the singletons. Also return the number of those."""
+    codes = [_levels_of(cells, x, frame)[0].among_coded(cells.labels) for x in absorb]
+    kept = np.logical_and.reduce([x >= 0 for x in codes])
+    if not kept.any():
+        raise DataError("No rows are left to fit: each lacks the label of an absorbed effect.")
+    # A cell of several rows is listed twice, so that it is not alone.
+    is_repeated = kept & (cells.counts > 1)
+    codes = [np.append(x[kept], x[is_repeated]) for x in codes]
+    alone = singletons(codes)[: np.count_nonzero(kept)]
+    if alone.all():
+        raise DataError(
+            "Every row is alone in its level of an absorbed effect. Absorb a coarser one."
+        )
+    kept[kept.copy()] = ~alone
+    return cells.take(kept), int(alone.sum())
 
 
 @contextmanager

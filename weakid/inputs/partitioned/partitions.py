@@ -29,7 +29,7 @@ from weakid.inputs.formulas.factors import (
     scattered_rows,
 )
 from weakid.inputs.formulas.formula import Formula
-from weakid.inputs.partitioned.cells import Cells, Lookup
+from weakid.inputs.partitioned.cells import Labels, Lookup
 from weakid.inputs.partitioned.passes import merge_present, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope
@@ -72,12 +72,9 @@ class Partition:
     def take(self, values: Any) -> Any:
         return values if self._is_whole else values[self.kept]
 
-    def labels(self, names: tuple[str, ...], with_effects: bool = False) -> pd.DataFrame:
-        """Return some columns on the rows kept. The effects' codes are the columns 0, 1 and so on."""
-        labels = self.take(label_columns(self.table, names)).reset_index(drop=True)
-        for at, codes in enumerate(self.codes if with_effects else ()):
-            labels[at] = codes
-        return labels
+    def labels(self, names: Any) -> pd.DataFrame:
+        """Return some columns on the rows kept."""
+        return self.take(label_columns(self.table, names))
 
 
 def label_columns(table: Table, names: Any) -> pd.DataFrame:
@@ -300,10 +297,14 @@ def _merged(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PartitionedVariables(Variables):
-    """The variables of a Dask `frame`. A clustered fit has the `cells` of its labels and effects."""
+    """The variables of a Dask `frame`.
+
+    `cells` has the labels of the absorbed effects, and of any columns that the fit is `clustered_by`.
+    """
 
     frame: Frame
-    cells: Cells | None = None
+    cells: Labels | None = None
+    clustered_by: tuple[str, ...] = ()
     groups: Lookup | None = None
 
     is_in_memory: ClassVar[bool] = False
@@ -315,10 +316,10 @@ class PartitionedVariables(Variables):
         reader = self.frame.reader
         groups = self.groups
         width = len(self.shift)
-        names = tuple(name for name in groups.keys.names if isinstance(name, str)) if groups else ()
+        names = tuple(groups.keys.names) if groups else ()
 
         def of_partition(part: Partition) -> _T:
-            codes = groups.among(part.labels(names, with_effects=True)) if groups else None
+            codes = groups.among(part.labels(names)) if groups else None
             if codes is not None and (codes < 0).any():
                 raise DataError(_CHANGED)
             parts = reader.columns(part, max(_PART_ELEMENTS // width, least), codes, **fields)
@@ -328,8 +329,12 @@ class PartitionedVariables(Variables):
 
     def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
         assert self.cells is not None
-        names = [name for name in self.cells.labels if by_effects or isinstance(name, str)]
-        return replace(self, groups=Lookup.of(self.cells.labels[names], groups))
+        codes, labels = self.cells.distinct(
+            list(self.cells.codes if by_effects else self.clustered_by)
+        )
+        numbers = np.empty(len(labels), dtype=np.intp)
+        numbers[codes] = groups
+        return replace(self, groups=Lookup.of(labels, numbers))
 
     def collected(self, nobs: int) -> Columns:
         if nobs * len(self.shift) > _MOST_COLLECTED:

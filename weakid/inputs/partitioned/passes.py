@@ -17,8 +17,6 @@ from weakid.core.threads import serial_blas
 from weakid.errors import HeldWarning, collecting, warn
 from weakid.progress import QUIET_SECONDS, is_watched, progress
 
-# Results are merged in a tree with so many branches, which also keeps rounding from piling up.
-_BRANCHES = 4
 _DASK_LOCK = threading.RLock()
 
 
@@ -47,8 +45,9 @@ def over_partitions(
     run = dask.delayed(_collected)
     results = [run(shared, partition) for partition in frame.to_delayed()]
     join = dask.delayed(_merged)
+    # Merging in pairs holds few results at a time, and keeps rounding from piling up.
     while len(results) > 1:
-        results = [join(merge, *results[part]) for part in chunks(len(results), _BRANCHES)]
+        results = [join(merge, *results[part]) for part in chunks(len(results), 2)]
     value, cautions = _computed(results[0])
     for kind, held in cautions.items():
         if kind not in warned:

@@ -66,7 +66,9 @@ class EffectPredictor:
 
 def _level_values(effects: Effects, series: FloatArray) -> list[FloatArray]:
     """Regress an unweighted series on the effects. A slope's value is per unit of its `entries`."""
-    values = effects.values_in(series * np.asarray(effects.root_weights))
+    values = effects.values_in(
+        series * (1 if effects.root_weights is None else effects.root_weights)
+    )
     for at, slope in enumerate(effects.slopes):
         if slope is None:
             values[at] = values[at] / np.sqrt(effects.level_weights(at))

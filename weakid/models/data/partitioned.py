@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.data.basis import added
-from weakid.core.data.effects import Effects
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
-from weakid.covariance.interface import read_request
+from weakid.covariance.interface import Covariance, read_request
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import DataError, collecting, needs_memory
 from weakid.inputs.formulas.formula import Formula
 from weakid.inputs.lazy import is_dask
-from weakid.inputs.partitioned.cells import Cells, Lookup
+from weakid.inputs.partitioned.cells import Cells, Lookup, recoded
 from weakid.inputs.partitioned.partitioned_design import (
     column_names,
     open_frame,
@@ -70,8 +69,12 @@ class PartitionedData(SummedData):
 
     @classmethod
     def _of_frame(cls, frame: Frame, absorb: list[str], given: Any) -> PartitionedData:
-        design, frame, effects = partitioned_design(frame, absorb)
-        variables = PartitionedVariables(**centring(design, has_all_rows=False), frame=frame)
+        design, frame, cells = partitioned_design(frame, absorb)
+        variables = PartitionedVariables(
+            **centring(design, has_all_rows=False), frame=frame, cells=cells and cells.labels
+        )
+        effects = cells and cells.effects(frame.reader.effects)
+        del cells  # whose weights may take hundreds of megabytes
         design, projection, rows, _ = reduce_variables(design, variables, effects)
         n_rows, n_zero = frame.counts
         sample = design.sample
@@ -93,7 +96,7 @@ class PartitionedData(SummedData):
 
     @one_at_a_time()
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[LinearData, CovarianceRequest]:
-        """Read a covariance's options. For clusters, one pass finds the cells, which then serve as rows."""
+        """Read a covariance's options. Clusters are read from their distinct labels."""
         kind = self._summed_kind(cov_type)
         if (
             not issubclass(kind, Clustered)
@@ -104,35 +107,51 @@ class PartitionedData(SummedData):
         frame = self._variables.frame
         names = column_names(cov_kwds["groups"], self.given, "groups")
         raw = raw_columns(names, frame.data, "groups")
-        cells = self._cells(raw)
-        sample = Sample.of(Table(cells.labels[list(raw)]), True, self.sample.missing)
+        rows = self._rows_clustered_by(raw)
+        labels = rows.variables.cells.distinct(raw)[1]
+        sample = Sample.of(Table(labels), True, self.sample.missing)
         options = {**cov_kwds, "groups": names[0] if len(names) == 1 else names}
         with uncounted():
             request = read_request(cov_type, options, sample, self.bandwidth_series, self.n_scores)
             kept = sample.without_missing({"groups": request.unlabelled}).kept
         if not kept.all():
-            labelled = Lookup.of(cells.labels[list(raw)][kept], np.zeros(kept.sum(), dtype=int))
+            labelled = Lookup.of(labels[kept], np.zeros(kept.sum(), dtype=int))
             with collecting():  # the user has seen these warnings
                 fewer = self._of_frame(frame.reading(required=(labelled,)), self.absorb, self.given)
             return fewer.requested(cov_type, cov_kwds)
-        codes = tuple(cells.labels[at].to_numpy() for at in range(len(frame.reader.effects)))
-        effects = (
-            Effects(codes, np.sqrt(cells.weights), multiplicity=cells.counts) if codes else None
-        )
-        rows = replace(
-            self.rows,
-            variables=replace(self._variables, cells=cells),
-            effects=effects,
-            multiplicity=cells.counts,
-        )
         return replace(self, rows=rows), request
 
+    def problem(self, covariance: Covariance) -> LinearProblem:
+        """Give each cell the clusters of its labels, so that the cells can serve as rows."""
+        variables = self._variables
+        if isinstance(covariance, Clustered):
+            assert variables.cells is not None
+            codes = variables.cells.distinct(variables.clustered_by)[0]
+            clusters = tuple(recoded(way, codes) for way in covariance.clusters)
+            covariance = replace(covariance, clusters=clusters)
+        return super().problem(covariance)
+
+    def _rows_clustered_by(self, names: tuple[str, ...]) -> Any:
+        """Return rows whose cells tell the columns `names`. That takes a pass, unless they already do."""
+        rows = self.rows
+        variables = replace(self._variables, clustered_by=names)
+        if rows.effects and variables.cells and set(names) <= set(variables.cells.codes):
+            return replace(rows, variables=variables, multiplicity=rows.effects.multiplicity)
+        frame = variables.frame
+        cells = self._cells(raw_columns([*self.absorb, *names], frame.data, "groups"))
+        return replace(
+            rows,
+            variables=replace(variables, cells=cells.labels),
+            effects=cells.effects(frame.reader.effects),
+            multiplicity=cells.counts,
+        )
+
     def _cells(self, names: tuple[str, ...]) -> Cells:
-        """Return the cells of the columns `names` and the absorbed effects, on the rows in use."""
+        """Return the cells of the columns `names`, on the rows in use."""
         frame = self._variables.frame
         if self.absorb or frame.counts[0] > self.projection.nobs:
             return frame.total(
-                lambda part: Cells.of(part.labels(names, with_effects=True), part.weights),
+                lambda part: Cells.of(part.labels(names), part.weights),
                 added,
                 names,
             )
