@@ -1,10 +1,7 @@
 """100 million rows of Parquet with 15 columns and 1,000 clusters. It writes 12 GB to a temporary folder."""
 
-import multiprocessing
 import os
-import re
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -12,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tests.benchmarks import harness
+from tests.benchmarks.generated import in_own_process
 from weakid import IV2SLS
 
 CONTROLS, INSTRUMENTS = [f"w{j}" for j in range(9)], [f"z{j}" for j in range(3)]
@@ -35,12 +33,6 @@ def summary(paths):
     return str(res.summary())
 
 
-def resident_peak(paths):
-    """Runs in a process of its own, under Linux. getrusage would report the parent's peak."""
-    summary(paths)
-    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def run():
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(os.environ.get("WEAKID_PARQUET_DIR", temporary))
@@ -48,8 +40,7 @@ def run():
         for seed, path in enumerate(paths):
             if not os.path.exists(path):
                 write(path, seed)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            peak = pool.submit(resident_peak, paths).result()
+        peak = in_own_process(summary, paths)[1]
         yield harness.footprint(
             ("peak memory of the whole process", peak), ("the limit", 2e9), at_most=1
         )

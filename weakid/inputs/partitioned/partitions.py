@@ -43,6 +43,8 @@ _MOST_COLLECTED = 5e7
 _PART_ELEMENTS = 2_000_000
 # The number of rows kept from each partition to check that terms do not depend on other partitions.
 _EXAMPLE_ROWS = 40
+# Sums within more levels or clusters than this are too large to keep one table for each partition.
+_MANY_LEVELS = 100_000
 _CHANGED = "The frame's rows changed between two passes. Persist it, or write it to a file."
 
 
@@ -231,15 +233,20 @@ class Frame:
 
     @one_at_a_time()
     def total(
-        self, task: Callable[[Partition], _T], merge: Callable[[_T, _T], _T], more: Any = ()
+        self,
+        task: Callable[[Partition], _T],
+        merge: Callable[[_T, _T], _T],
+        more: Any = (),
+        in_turn: bool = False,
     ) -> _T:
         """Make one pass: run `task` on each partition that has usable rows, and `merge` the results.
 
         `more` names the columns that the task needs beside those `used`.
+        See `over_partitions` for `in_turn`.
         """
         run = partial(_run_task, self.reader, task)
         join = partial(_merged, self.reader, merge)
-        found = over_partitions(self.columns(*more), run, join, self.warned)
+        found = over_partitions(self.columns(*more), run, join, self.warned, in_turn)
         if found is None or found.value is None:
             raise DataError("No rows are left to fit: each lacks a value, or has the weight zero.")
         self.checksums.append(found.checksum)
@@ -318,14 +325,20 @@ class PartitionedVariables(Variables):
         width = len(self.shift)
         names = tuple(groups.keys.names) if groups else ()
 
-        def of_partition(part: Partition) -> _T:
+        in_turn = any(len(x.numbers) > _MANY_LEVELS for x in (*reader.effects, groups) if x)
+
+        def joined(first: list[_T], second: list[_T]) -> list[_T]:
+            return [functools.reduce(merge, first + second)]
+
+        def of_partition(part: Partition) -> list[_T]:
             codes = groups.among(part.labels(names)) if groups else None
             if codes is not None and (codes < 0).any():
                 raise DataError(_CHANGED)
             parts = reader.columns(part, max(_PART_ELEMENTS // width, least), codes, **fields)
-            return functools.reduce(merge, map(task, parts))
+            results = map(task, parts)
+            return list(results) if in_turn else [functools.reduce(merge, results)]
 
-        return self.frame.total(of_partition, merge, names)
+        return functools.reduce(merge, self.frame.total(of_partition, joined, names, in_turn))
 
     def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
         assert self.cells is not None

@@ -9,7 +9,7 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 from weakid.core.linalg import chunks
@@ -18,6 +18,8 @@ from weakid.errors import HeldWarning, collecting, warn
 from weakid.progress import QUIET_SECONDS, is_watched, progress
 
 _DASK_LOCK = threading.RLock()
+# More threads would make results faster than one running total can take them in.
+_MOST_THREADS_IN_TURN = 6
 
 
 @contextmanager
@@ -31,9 +33,16 @@ def one_at_a_time() -> Iterator[None]:
 
 
 def over_partitions(
-    frame: Any, task: Callable[[Any], Any], merge: Callable[[Any, Any], Any], warned: set[str]
+    frame: Any,
+    task: Callable[[Any], Any],
+    merge: Callable[[Any, Any], Any],
+    warned: set[str],
+    in_turn: bool = False,
 ) -> Any:
     """Run `task` on each partition and `merge` the results, in the partitions' order.
+
+    They are merged in pairs, which workers can share. If they are large, merge them `in_turn` into one
+    running total, so that no other total is held.
 
     Results that are None are skipped, and None is returned if all are. The tasks' warnings are given
     here, in the caller's thread, unless they are in the set `warned`, to which they are added.
@@ -45,10 +54,11 @@ def over_partitions(
     run = dask.delayed(_collected)
     results = [run(shared, partition) for partition in frame.to_delayed()]
     join = dask.delayed(_merged)
-    # Merging in pairs holds few results at a time, and keeps rounding from piling up.
+    if in_turn:
+        results = [reduce(partial(join, merge), results)]
     while len(results) > 1:
         results = [join(merge, *results[part]) for part in chunks(len(results), 2)]
-    value, cautions = _computed(results[0])
+    value, cautions = _computed(results[0], in_turn)
     for kind, held in cautions.items():
         if kind not in warned:
             warned.add(kind)
@@ -73,7 +83,7 @@ def merge_present(merge: Callable[[Any, Any], Any], values: Any) -> Any:
     return reduce(merge, present) if present else None
 
 
-def _computed(result: Any) -> Any:
+def _computed(result: Any, in_turn: bool) -> Any:
     """Compute, and show progress once that has taken long."""
     from dask.base import get_scheduler
     from dask.callbacks import Callback
@@ -82,7 +92,11 @@ def _computed(result: Any) -> Any:
     client = getattr(scheduler, "__self__", None)
     if hasattr(client, "scheduler_info"):
         return _on_cluster(client, result)
-    with serial_blas(), _own_pool(scheduler) as options, progress("reading", "tasks") as advance:
+    with (
+        serial_blas(),
+        _own_pool(scheduler, in_turn) as options,
+        progress("reading", "tasks") as advance,
+    ):
         # As a context, a callback would join a set that all the user's threads share.
         after_each_task = Callback(posttask=lambda *_: advance(1))._callback
         return result.compute(callbacks=[*Callback.active, after_each_task], **options)
@@ -100,7 +114,7 @@ def _on_cluster(client: Any, result: Any) -> Any:
 
 
 @contextmanager
-def _own_pool(scheduler: Any) -> Iterator[dict[str, Any]]:
+def _own_pool(scheduler: Any, in_turn: bool) -> Iterator[dict[str, Any]]:
     """Yield the options of `compute` that give it its own threads.
 
     In Dask's shared pool, tasks would keep running after another has raised an error.
@@ -112,5 +126,5 @@ def _own_pool(scheduler: Any) -> Iterator[dict[str, Any]]:
         yield {}
         return
     count = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-    with ThreadPoolExecutor(count) as pool:
+    with ThreadPoolExecutor(min(count, _MOST_THREADS_IN_TURN) if in_turn else count) as pool:
         yield {"pool": pool}
