@@ -71,9 +71,11 @@ class PartitionedData(SummedData):
     def _of_frame(cls, frame: Frame, absorb: list[str], given: Any) -> PartitionedData:
         design, frame, cells = partitioned_design(frame, absorb)
         variables = PartitionedVariables(
-            **centring(design, has_all_rows=False), frame=frame, cells=cells and cells.labels
+            **centring(design, has_all_rows=False),
+            frame=frame,
+            cells=cells.labels if cells else None,
         )
-        effects = cells and cells.effects(frame.reader.effects)
+        effects = cells.effects(frame.reader.effects) if cells else None
         del cells  # whose weights may take hundreds of megabytes
         design, projection, rows, _ = reduce_variables(design, variables, effects)
         n_rows, n_zero = frame.counts
