@@ -15,6 +15,7 @@ from weakid.core.data.basis import Columns
 from weakid.core.data.hat import Hat, has_quick_leverage
 from weakid.core.data.projection import regressor_basis
 from weakid.core.data.rows import LoadedRows
+from weakid.core.data.scores import Products
 from weakid.core.estimate import Estimate
 from weakid.core.linalg import DEPENDENT, squared_norm
 from weakid.core.types import FloatArray
@@ -171,25 +172,25 @@ def _from_sums(
     slopes = loadings[1:] if outcome is None else loadings @ projection.sums
     coordinates = np.append(projection.control_sums[:, outcome or 0], slopes)
 
-    def regression(piece: LoadedRows) -> tuple[FloatArray, FloatArray, Hat]:
-        """Return a piece's residuals, its orthonormal regressors, and their hat matrix."""
-        rows = piece.materialize()
-        others = rows.outcomes[1:] if outcome is None else rows.instruments
-        residuals = loadings @ rows.outcomes - slopes @ others
-        hat = replace(rows.hat, regressors=others)
-        return residuals[None], np.vstack([rows.controls, others]), hat
+    def others(piece: LoadedRows) -> FloatArray:
+        """Return a piece's orthonormal regressors beside the controls."""
+        return piece.outcomes[1:] if outcome is None else piece.materialize().instruments
 
-    def of_piece(piece: LoadedRows) -> FloatArray:
-        residuals, regressors, hat = regression(piece)
-        return covariance.of_products(residuals, regressors, n_params, hat)
+    def scores(piece: LoadedRows) -> Products:
+        residuals = loadings @ piece.outcomes - slopes @ others(piece)
+        return Products(residuals[None], np.vstack([piece.controls, others(piece)]))
+
+    def hat(piece: LoadedRows) -> Hat:
+        return replace(piece.materialize().hat, regressors=others(piece))
 
     n_params = projection.n_controls + len(slopes)
-    pieces, covariance = problem.covariance.compact(dataset.rows)
-    estimate = Estimate(basis @ coordinates, basis, pieces.total(of_piece)[0, :, 0])
+    variance = problem.covariance.of_pieces(dataset.rows, scores, n_params, hat)
+    estimate = Estimate(basis @ coordinates, basis, variance)
     contrasts = None
     if has_own_df:
-        _, regressors, hat = regression(pieces.materialize())
-        contrasts = ContrastDf(covariance, hat, regressors, basis)
+        condensed, covariance = problem.covariance.compact(dataset.rows)
+        rows = condensed.materialize()
+        contrasts = ContrastDf(covariance, hat(rows), scores(rows).instruments, basis)
 
     # The model has names and no rows. NaN in their place keeps any tool from giving a wrong number.
     upper = np.linalg.inv(basis)
@@ -206,7 +207,7 @@ def _from_sums(
         deviations = coordinates - constant * (constant @ coordinates)
         is_flat = (constant @ upper) ** 2 > (1 - DEPENDENT) * squared_norm(upper.T)
         model.data.const_idx = int(is_flat.argmax()) if is_flat.any() else None
-    ssr = float(squared_norm(regression(dataset.rows.gram_root)[0][0]))
+    ssr = float(squared_norm(scores(dataset.rows.gram_root).residuals[0]))
     logs = 0.0 if dataset.design.weights is None else dataset.rows.variables.total(_log_weights)
     known = {
         "nobs": model.nobs,
