@@ -17,7 +17,7 @@ from weakid.core.data.condense import CondensedRows, GroupProducts, Origin
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat, few_dummies_across, has_quick_leverage
 from weakid.core.data.rows import LoadedRows, Rows, RowSource, Summand, tails_of
-from weakid.core.data.scores import GroupSums, number_pairs
+from weakid.core.data.scores import GroupSums, code_sums, number_pairs
 from weakid.core.linalg import TINY
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import NotComputableError
@@ -199,7 +199,7 @@ class PiecewiseRows(RowSource):
     def _size(self, ways: tuple[IntArray, ...], groups: IntArray) -> int:
         """Return about the number of entries that condensing leaves."""
         width = len(self.basis) + 1
-        sizes = np.bincount(groups, self.multiplicity)
+        sizes = code_sums(groups, self.multiplicity)
         levels = sum(self.effects.counts[at] for at in self._crossed(ways)) if self.effects else 0
         with_dummies = len(sizes) * (width + levels) ** 2 if levels else 0
         return max(int(np.minimum(sizes, width).sum()) * width, with_dummies)

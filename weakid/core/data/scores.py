@@ -140,6 +140,15 @@ def renumbered(codes: IntArray) -> tuple[IntArray, IntArray]:
     return used + least, positions[shifted]
 
 
+def code_sums(codes: IntArray, values: FloatArray | IntArray | None) -> FloatArray:
+    """Do what `numpy.bincount` does, without its 64-bit copies of whole arrays of a shorter type."""
+    count = int(codes.max()) + 1
+    sums = np.zeros(count)
+    for rows in chunks(len(codes), max(count, 2**20)):
+        sums += np.bincount(codes[rows], None if values is None else values[rows], count)
+    return sums
+
+
 def number_pairs(first: IntArray, second: IntArray) -> IntArray:
     """Number the distinct pairs from 0."""
     second = second - second.min()
