@@ -79,6 +79,8 @@ def reduce_variables(
     k = len(design.dense_instrument_names)
     all_names = (*design.dense_instrument_names, *design.control_names)
     names = [all_names[column] for column in variables.order[: c + k]]
+    # The rank comes first, so that the tables for it and those of the fitted effects never add up.
+    n_absorbed = 0 if effects is None else effects.rank
     if effects is not None:
         variables, lengths, total_weight = variables.without_effects(effects)
     factor, nobs, was_single = variables.triangular_factor()
@@ -87,7 +89,6 @@ def reduce_variables(
         total_weight = float(factor[:, -1] @ factor[:, -1])
     raw = lengths + np.abs(variables.shift[variables.order]) * np.sqrt(total_weight)
     noise = np.where(was_single, _SINGLE_NOISE, _DOUBLE_NOISE) * raw + _CENTRED_NOISE * lengths
-    n_absorbed = 0 if effects is None else effects.rank
     exogenous = independent_columns(factor[:, : c + k], noise[: c + k])
     # An endogenous regressor may be collinear with the instruments, but not with the controls alone.
     structural = np.concatenate([np.flatnonzero(exogenous[:c]), np.arange(c + k, len(noise))])

@@ -88,7 +88,7 @@ class Variables(ABC):
         task = functools.partial(_level_sums, effects.counts)
         squares, *sums = self.total(task)
         lengths = np.sqrt(squares[:-1])
-        fitted = effects.values_from([part.table()[:, :-1] for part in sums], lengths)
+        fitted = effects.values_from([part.table() for part in sums], lengths)
         return replace(self, fitted=fitted), lengths[self.order], float(squares[-1])
 
     def triangular_factor(self) -> tuple[FloatArray, int, BoolArray]:
@@ -245,12 +245,11 @@ def _updated_factor(factor: FloatArray, rows: FloatArray) -> FloatArray:
 
 
 def _level_sums(counts: tuple[int, ...], columns: Columns) -> tuple[Any, ...]:
-    """Return the sums of squares, and for each effect the weighted `GroupSums` (levels, p + 1)."""
-    width = len(columns.data) + 1
-    by_row = np.empty((columns.nobs, width))
-    squares = np.zeros(width)
+    """Return the sums of squares, and for each effect the weighted `GroupSums` (levels, p)."""
+    by_row = np.empty(columns.data.shape[::-1])
+    squares = np.zeros(len(columns.data) + 1)
     for rows, piece in columns.pieces():
-        by_row[rows] = piece.T
+        by_row[rows] = piece[:-1].T
         squares = squares + squared_norm(piece)
     effects = zip(columns.codes, counts, strict=True)
     sums = [

@@ -40,7 +40,7 @@ from scipy.sparse import csgraph
 
 from weakid import thresholds
 from weakid.core.data.reduced_system import Block, ReducedSystem
-from weakid.core.data.scores import is_nested
+from weakid.core.data.scores import code_sums, is_nested
 from weakid.core.linalg import chunks, squared_norm
 from weakid.core.types import BoolArray, FloatArray, IntArray
 from weakid.errors import NotComputableError
@@ -50,6 +50,8 @@ from weakid.storage.records import stored
 _CONSTANT = 1e-24
 # Sums by pairs of levels are a dense table if it has at most this many cells for each row.
 _DENSE_CELLS = 1.5
+# Temporary arrays by row or by level are made so many entries at a time.
+_PART_ENTRIES = 10**7
 
 
 @stored("Effects", "codes root_weights slopes")
@@ -192,8 +194,7 @@ class Effects:
     @cached_property
     def _level_weights(self) -> list[FloatArray]:
         weights = self._weights()
-        pairs = zip(self.codes, self.counts, strict=True)
-        return [_level_sums(codes, weights, count) for codes, count in pairs]
+        return [code_sums(codes, weights) for codes in self.codes]
 
     @cached_property
     def _scales(self) -> list[FloatArray]:
@@ -224,7 +225,7 @@ class Effects:
         ----------
         sums : sequence of ndarray, (levels, s)
             For each effect, the sums Σ w·y of the unweighted series in each level. For a slope, the series
-            are multiplied by its `entries` first.
+            are multiplied by its `entries` first. They are overwritten, since they can be large.
         norms : ndarray, (s,)
             The Euclidean norms of the weighted series, which scale the solver's tolerance.
 
@@ -233,10 +234,17 @@ class Effects:
         tuple of ndarray, (levels, s)
             For each effect, what a row of each level gets: for a slope, per unit of its `entries`.
         """
-        scales = [scale[:, None] for scale in self._scales]
-        scaled = [x * scale for x, scale in zip(sums, scales, strict=True)]
-        found = self._regress_sums(scaled, norms)
-        return tuple(x * scale for x, scale in zip(found, scales, strict=True))
+
+        def scaled(tables: Sequence[FloatArray]) -> list[FloatArray]:
+            pairs = zip(tables, self._scales, strict=True)
+            return [np.multiply(table, scale[:, None], out=table) for table, scale in pairs]
+
+        return tuple(scaled(self._regress_sums(scaled(sums), norms)))
+
+    def release(self) -> None:
+        """Keep the `rank`, and free the cross products, which take as much room as the rows' levels."""
+        _ = self.rank
+        vars(self).pop("_system", None)
 
     def level_weights(self, at: int) -> FloatArray:
         """Return the total weight of each level of effect `at`."""
@@ -253,16 +261,16 @@ class Effects:
         return self._regress_sums(sums, np.sqrt(squared_norm(flat)))
 
     def _regress_sums(self, sums: list[FloatArray], norms: FloatArray) -> list[FloatArray]:
-        """Solve the normal equations, given each effect's part (levels, s) of D'y and each ‖y‖."""
+        """Solve the normal equations, given each ‖y‖, over each effect's part (levels, s) of D'y."""
         if len(sums) == self._n_widest:
             return sums  # D₁ is orthonormal, so a = D₁'y
         system = self._system
         widest = _stacked(sums[: self._n_widest])
         others = system.solve(np.vstack(sums[self._n_widest :]) - system.from_widest(widest), norms)
-        fitted = system.to_widest(others)
-        np.subtract(widest, fitted, out=fitted)
+        for series in chunks(len(norms), max(1, _PART_ENTRIES // len(widest))):
+            widest[:, series] -= system.to_widest(others[:, series])
         return [
-            *np.split(fitted, self._n_widest),
+            *np.split(widest, self._n_widest),
             *np.split(others, np.cumsum(self.counts[self._n_widest : -1], dtype=int)),
         ]
 
@@ -336,22 +344,35 @@ class Effects:
         and 1 if each of its rows is in another cluster.
         """
         total = 0.0
-        counts = np.ones(len(clusters)) if self.multiplicity is None else 1.0 * self.multiplicity
-        width = int(clusters.max()) + 1
         for codes, count, nested in zip(
             self.codes, self.counts, self.nested_in(clusters), strict=True
         ):
             if not nested:
-                # A sparse table sorts within its rows, so the side with more levels makes them.
-                if count >= width:
-                    cells = _table(codes, clusters, counts, (count, width))
-                else:
-                    cells = _table(clusters, codes, counts, (width, count)).T
-                sizes = cells @ np.ones(width)
-                cells **= 2
-                apart = sizes**2 - cells @ np.ones(width)
-                total += np.sum(apart / np.maximum(sizes * (sizes - 1), 1))
+                sizes, squares = self._cell_sizes(codes, count, clusters)
+                total += np.sum((sizes**2 - squares) / np.maximum(sizes * (sizes - 1), 1))
         return min(total, self.rank)
+
+    def _cell_sizes(self, codes: IntArray, count: int, clusters: IntArray) -> FloatArray:
+        """Return, for each level, the sums over clusters of its number of rows there and of its square."""
+        sums = np.zeros((2, count))
+        n_clusters = int(clusters.max()) + 1
+        n_parts = -(-len(codes) // _PART_ENTRIES)
+        for part in chunks(n_clusters, -(-n_clusters // n_parts)):
+            rows = (clusters >= part.start) & (clusters < part.stop) if n_parts > 1 else slice(None)
+            own = clusters[rows] - part.start
+            counts = (
+                np.ones(len(own)) if self.multiplicity is None else 1.0 * self.multiplicity[rows]
+            )
+            width = part.stop - part.start
+            # A sparse table sorts within its rows, so the side with more levels makes them.
+            if count >= width:
+                cells = _table(codes[rows], own, counts, (count, width))
+            else:
+                cells = _table(own, codes[rows], counts, (width, count)).T
+            sums[0] += cells @ np.ones(width)
+            cells **= 2
+            sums[1] += cells @ np.ones(width)
+        return sums
 
     def dense(self) -> FloatArray:
         """Return all the dummies, (levels, n)."""
@@ -406,13 +427,6 @@ def _stacked(blocks: list[Block]) -> Block:
         return blocks[0]
     is_sparse = sparse.issparse(blocks[0])
     return sparse.csr_array(sparse.vstack(blocks)) if is_sparse else np.vstack(blocks)
-
-
-def _level_sums(codes: IntArray, values: FloatArray, count: int) -> FloatArray:
-    """Do what `numpy.bincount` does, without its 64-bit copy of shorter codes."""
-    sums = np.zeros(count)
-    np.add.at(sums, codes, values)
-    return sums
 
 
 def _table(first: IntArray, second: IntArray, values: FloatArray, shape: tuple[int, int]) -> Block:

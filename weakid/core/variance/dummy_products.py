@@ -38,7 +38,7 @@ def dummy_products(
     if nested is not None:
         by_effect = zip(nested.codes, nested.counts, nested.sloped_entries, strict=True)
         sums = [_sums_of_dummies(crossed, *effect) for effect in by_effect]
-        fitted = nested.values_from(sums, lengths)
+        fitted = nested.values_from([part.copy() for part in sums], lengths)
         for codes, level_sums, values in zip(nested.codes, sums, fitted, strict=True):
             enclosing = np.empty(len(values), dtype=np.intp)
             enclosing[codes] = clusters

@@ -78,6 +78,8 @@ class PartitionedData(SummedData):
         effects = cells.effects(frame.reader.effects) if cells else None
         del cells  # whose weights may take hundreds of megabytes
         design, projection, rows, _ = reduce_variables(design, variables, effects)
+        if effects:
+            effects.release()
         n_rows, n_zero = frame.counts
         sample = design.sample
         n_missing = n_rows - n_zero - sample.n_singletons - projection.nobs
@@ -141,10 +143,13 @@ class PartitionedData(SummedData):
             return replace(rows, variables=variables, multiplicity=rows.effects.multiplicity)
         frame = variables.frame
         cells = self._cells(raw_columns([*self.absorb, *names], frame.data, "groups"))
+        effects = cells.effects(frame.reader.effects)
+        if effects:
+            effects.release()
         return replace(
             rows,
             variables=replace(variables, cells=cells.labels),
-            effects=cells.effects(frame.reader.effects),
+            effects=effects,
             multiplicity=cells.counts,
         )
 
