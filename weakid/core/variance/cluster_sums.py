@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.data.rows import Rows, RowSource
-from weakid.core.data.scores import Products
+from weakid.core.data.scores import Products, code_sums
 from weakid.core.linalg import gram
 from weakid.core.types import FloatArray, IntArray
+
+# One pass takes all kinds of sums only if the clusters times the products are at most this many.
+_MOST_PRODUCTS = 20_000_000
 
 
 def _root_weights(rows: Rows) -> FloatArray:
@@ -86,16 +89,24 @@ class ClusterSums:
             # A pass over large data costs more than the sums that it takes, so one yields them all.
             is_loaded = self.rows.gram_root is self.rows
             needed = "uncentered" if name == "centered" else name
-            known |= self._add_up([needed] if is_loaded else list(_SUMMANDS))
+            names = [needed] if is_loaded else list(_SUMMANDS)
+            if not is_loaded and self.codes.max() * float(self.rows.sums.size) > _MOST_PRODUCTS:
+                names = [x for x in names if (x == "uncentered") == (needed == "uncentered")]
+            known |= self._add_up(names)
         return known[name]
 
     def _add_up(self, names: list[str]) -> dict[str, FloatArray]:
         """Make one pass. The sums of products are large, so only their cross products are returned."""
         rows = self.rows
         sums = rows.group_totals([_SUMMANDS[name] for name in names], self.codes)
-        found = dict(zip(names, sums, strict=True))
+        is_product = ("reduced-form", "uncentered")
+        found = {
+            name: gram(x) if name in is_product else x for name, x in zip(names, sums, strict=True)
+        }
         if "uncentered" in found:
-            shares = np.bincount(self.codes, rows.multiplicity) / rows.nobs
-            found["centered"] = found["uncentered"] - rows.sums.reshape(-1, 1) * shares
-        is_product = ("reduced-form", "uncentered", "centered")
-        return {name: gram(x) if name in is_product else x.copy() for name, x in found.items()}
+            centered = sums[names.index("uncentered")]
+            shares = code_sums(self.codes, rows.multiplicity) / rows.nobs
+            for series, total in zip(centered, rows.sums.ravel(), strict=True):
+                series -= total * shares
+            found["centered"] = gram(centered)
+        return found
