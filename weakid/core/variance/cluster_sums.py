@@ -101,7 +101,8 @@ class ClusterSums:
         sums = rows.group_totals([_SUMMANDS[name] for name in names], self.codes)
         is_product = ("reduced-form", "uncentered")
         found = {
-            name: gram(x) if name in is_product else x for name, x in zip(names, sums, strict=True)
+            name: gram(x) if name in is_product else x.copy()
+            for name, x in zip(names, sums, strict=True)
         }
         if "uncentered" in found:
             centered = sums[names.index("uncentered")]
