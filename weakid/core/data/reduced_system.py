@@ -19,6 +19,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from weakid import thresholds
+from weakid.core.linalg import chunks
 from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import NotComputableError
@@ -43,6 +44,8 @@ _MOST_ENTRIES = 16
 _SHIFT = 1e-9
 # Threads share the series if their number times the entries of C exceeds this.
 _THREADED_WORK = 10**6
+# A sparse product copies one of its factors, so S is formed from so many columns of D₁ at a time.
+_PART_LEVELS = 10**6
 
 # A NumPy array or a SciPy sparse array.
 Block = Any
@@ -102,8 +105,12 @@ class ReducedSystem:
     @cached_property
     def _matrix(self) -> sparse.csr_array:
         """S itself."""
-        blocks = [[sparse.csr_array(a.T @ b) for b in self.cross] for a in self.cross]
-        return sparse.csr_array(self.own - sparse.bmat(blocks, "csr"))
+        matrix = self.own
+        for rows in chunks(self.cross[0].shape[0], _PART_LEVELS):
+            parts = [block[rows] for block in self.cross]
+            blocks = [[sparse.csr_array(a.T @ b) for b in parts] for a in parts]
+            matrix = matrix - sparse.bmat(blocks, "csr")
+        return sparse.csr_array(matrix)
 
     @cached_property
     def _entries_per_row(self) -> float:

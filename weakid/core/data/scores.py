@@ -96,7 +96,7 @@ class GroupSums:
     """
 
     count: int
-    groups: IntArray
+    groups: IntArray | slice
     sums: FloatArray
 
     @classmethod
@@ -111,12 +111,11 @@ class GroupSums:
     def __add__(self, other: GroupSums) -> GroupSums:
         table = self.table()
         table[other.groups] += other.sums
-        groups = self.groups if table is self.sums else np.arange(self.count)
-        return GroupSums(self.count, groups, table)
+        return GroupSums(self.count, slice(None), table)
 
     def table(self) -> FloatArray:
         """Return the sums (count, s) of all the groups."""
-        if len(self.groups) == self.count:
+        if len(self.sums) == self.count:
             return self.sums
         table = np.zeros((self.count, self.sums.shape[1]))
         table[self.groups] = self.sums
