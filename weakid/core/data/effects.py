@@ -63,7 +63,8 @@ class Effects:
     ----------
     codes : tuple of ndarray, (n,)
         For each effect, each row's level, numbered from 0 with none unused. The widest effect is first.
-        Each slope counts as an effect here, and repeats the codes of its intercepts.
+        Each slope counts as an effect here, and repeats the codes of its intercepts. Those of a
+        Dask frame's cells are of the shortest integer type, so products of them need a cast.
     root_weights : ndarray, (n,), optional
         The square roots of the rows' weights.
     slopes : tuple of ndarray or None

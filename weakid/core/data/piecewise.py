@@ -248,7 +248,9 @@ class PiecewiseRows(RowSource):
         places = condensed[groups] if self.effects else condensed[:0]
         effects = None
         if self.effects and by_effects:
-            effects = Effects(tuple(x[sources] for x in self.effects.codes), values[-1])
+            effects = Effects(
+                tuple(x[sources].astype(np.intp) for x in self.effects.codes), values[-1]
+            )
         return CondensedRows.split(
             values[:-1],
             len(self.root_rows.controls),

@@ -53,9 +53,9 @@ def _numbered(keys: IntArray, size: int) -> tuple[IntArray, BoolArray]:
     return table.astype(_shortest(count), copy=False)[keys], is_first
 
 
-def recoded(numbers: IntArray, codes: IntArray) -> IntArray:
-    """Return `numbers[codes]`, which shares the memory of `codes` if that changes nothing."""
-    kind = np.promote_types(_shortest(len(numbers)), np.int32)
+def recoded(numbers: IntArray, codes: IntArray, least: Any = np.int8) -> IntArray:
+    """Return `numbers[codes]` in the shortest type from `least` up. It may share the memory of `codes`."""
+    kind = np.promote_types(_shortest(len(numbers)), least)
     if np.array_equal(numbers, np.arange(len(numbers))):
         return codes.astype(kind, copy=False)
     return numbers.astype(kind)[codes]

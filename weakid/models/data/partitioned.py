@@ -131,7 +131,7 @@ class PartitionedData(SummedData):
         if isinstance(covariance, Clustered):
             assert variables.cells is not None
             codes = variables.cells.distinct(variables.clustered_by)[0]
-            clusters = tuple(recoded(way, codes) for way in covariance.clusters)
+            clusters = tuple(recoded(way, codes, np.int32) for way in covariance.clusters)
             covariance = replace(covariance, clusters=clusters)
         return super().problem(covariance)
 
