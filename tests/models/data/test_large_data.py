@@ -151,6 +151,40 @@ def test_effects_too_many_for_dummies_count_as_even(covariance, monkeypatch):
         assert_allclose(figures(fit(data)), expected, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "order", ["shuffled", *(pytest.param(x, marks=pytest.mark.slow) for x in ("person", "year"))]
+)
+def test_a_panel_of_many_persons_is_added_up_in_parts(order, monkeypatch):
+    """It is unbalanced and weighted, with repeated years and singletons."""
+    monkeypatch.setattr(thresholds, "AVERAGE_LEVERAGE_ENTRIES", 0)
+    monkeypatch.setattr(thresholds, "EXACT_LEVERAGE_ENTRIES", 0)
+    monkeypatch.setattr(thresholds, "NEGLIGIBLE_CLUSTER_LEVERAGE", 1)
+    monkeypatch.setattr(other_covariances, "MOST_CHECKED_ROWS", 0)
+    person, year = np.random.default_rng(1).integers([700, 12], size=(len(DATA), 2)).T
+    data = DATA.assign(person=10**9 + 99 * person, year=year)
+    data = data if order == "shuffled" else data.sort_values(order, ignore_index=True)
+
+    def fit(rows):
+        model = IV2SLS.from_formula(FORMULA, rows, absorb=["year", "person"], weights="wt")
+        return model.fit("cluster", {"groups": "person"})
+
+    expected = fit(data)
+    expected.summary()
+    for name, limit in {
+        "core.data.piecewise.SMALL_DATA": 0,
+        "core.data.effects._PART_ENTRIES": 900,
+        "core.data.reduced_system._PART_LEVELS": 300,
+        "core.variance.cluster_sums._MOST_PRODUCTS": 0,
+        "inputs.partitioned.partitions._MANY_LEVELS": 0,
+        "inputs.partitioned.partitions._PART_ELEMENTS": 2000,
+    }.items():
+        monkeypatch.setattr(f"weakid.{name}", limit)
+    found = fit(lazy(data))
+    assert_allclose(found.first_stage["x"].bse, expected.first_stage["x"].bse, rtol=1e-8)
+    assert not found.model._dataset.rows._condensed
+    assert_alike(found, expected)
+
+
 def test_large_data_in_memory_form_no_rows_until_asked(monkeypatch):
     expected = IV2SLS.from_formula(FORMULA, DATA, absorb="state[w]").fit("HC1")
     in_small_pieces(monkeypatch)
