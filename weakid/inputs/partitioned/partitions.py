@@ -175,16 +175,19 @@ class Reader:
         """Yield `size` rows at a time. `fields` are those of `Variables`."""
         values: dict[str, Any] = {}
         for code, factor in part.factors.items():
-            values[code] = [part.take(column) for column in factor.numbers]
+            values[code] = list(factor.numbers)
             if not factor.is_finite:
                 for column in values[code]:
-                    require_finite(column, repr(code))
+                    require_finite(part.take(column), repr(code))
             if factor.labels is not None:
                 in_use = replace(factor, labels=part.take(factor.labels))
                 values[code] = in_use.codes_among(self.levels[code])
-        for rows in chunks(int(part.kept.sum()), size):
+        # The numbers are cut to the rows kept a part at a time, so that no partition is copied whole.
+        kept = np.flatnonzero(part.kept)
+        for rows in chunks(len(kept), size):
+            at = rows if len(kept) == len(part.kept) else kept[rows]
             cut = {
-                code: [x[rows] for x in whole] if isinstance(whole, list) else whole[rows]
+                code: [x[at] for x in whole] if isinstance(whole, list) else whole[rows]
                 for code, whole in values.items()
             }
             yield Columns(
