@@ -22,7 +22,7 @@ from weakid.core.types import FloatArray
 _BALANCED_SHARE = 1e-2
 # A value is stable while every combination of the moments has this share of their variance.
 # The share s puts a rounding error of 1e-16/s^1.5 into the Jacobian D.
-_STABLE_SHARE = 1e-7
+STABLE_SHARE = 1e-7
 # Distances from least squares, in standard deviations of the residual over those of the regressor:
 # where the share is measured, and from where a value counts as far out.
 _DISTANCES = 10.0 ** np.arange(-7, 9)
@@ -82,7 +82,7 @@ def clip_to_stable(values: FloatArray, spaces: NullSpaces, limits: FloatArray) -
 
 
 def _max_stable_distance(sums: FloatArray, variance: FloatArray) -> float:
-    """Return the distance at which a combination of the moments falls to `_STABLE_SHARE` of the variance.
+    """Return the distance at which a combination of the moments falls to `STABLE_SHARE` of the variance.
 
     `sums` (r, k) is Y'Z, whose variables are the outcome, the tested regressor and the free ones, and
     `variance` its covariance. The free coefficients minimize AR at each of the `_DISTANCES`.
@@ -90,7 +90,7 @@ def _max_stable_distance(sums: FloatArray, variance: FloatArray) -> float:
     r, k = sums.shape
     among_regressors = variance[1:, :, 1:].reshape(2 * [sums[1:].size])
     rank = _rank(np.einsum("aiaj->ij", variance))
-    if rank < 2 or _rank(among_regressors, _STABLE_SHARE / 10) >= (r - 1) * rank:
+    if rank < 2 or _rank(among_regressors, STABLE_SHARE / 10) >= (r - 1) * rank:
         return np.inf  # no moment loses its variance at infinity
     planes = np.repeat(np.eye(r)[None, 1:], len(_DISTANCES), axis=0)
     planes[:, 0, :2] = angle_direction(np.arctan(_DISTANCES))
@@ -100,7 +100,7 @@ def _max_stable_distance(sums: FloatArray, variance: FloatArray) -> float:
         best = apply(transpose(planes[half]), least_ar(*change_basis(planes[half], sums, variance)))
         spectra = np.maximum(np.linalg.eigvalsh(moment_variance(variance, best)), TINY)
         shares[half] = spectra[:, k - rank] / spectra.sum(axis=1)
-        is_low = shares < _STABLE_SHARE
+        is_low = shares < STABLE_SHARE
         if not is_low.any():
             return np.inf
     found = np.flatnonzero(~is_low[:-2] & is_low[1:-1] & is_low[2:])
@@ -108,7 +108,7 @@ def _max_stable_distance(sums: FloatArray, variance: FloatArray) -> float:
         return np.inf
     # The share falls with the square of the distance.
     before, after = _DISTANCES[found[0] + np.arange(2)]
-    return float(max(after * np.sqrt(shares[found[0] + 1] / _STABLE_SHARE), before))
+    return float(max(after * np.sqrt(shares[found[0] + 1] / STABLE_SHARE), before))
 
 
 def _rank(variance: FloatArray, tolerance: float = RANK_TOLERANCE) -> int:

@@ -6,17 +6,19 @@ A test gives two measures of evidence against the null, each about -log p. The s
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from weakid.core.data.projection import angle_direction
 from weakid.core.linalg import DEPENDENT, TINY, eigh, gram, transpose, unit_length
+from weakid.core.projective.limits import STABLE_SHARE
 from weakid.core.projective.multistart import best_starts
 from weakid.core.projective.nuisance_scan import circle_starts
 from weakid.core.projective.profile import sphere, two_stage_direction
 from weakid.core.solvers.minimax import least_maximum
 from weakid.core.statistics.efficient_score import ScoreParts, Subspaces
-from weakid.core.types import FloatArray, IntArray
+from weakid.core.types import BoolArray, FloatArray, IntArray
 
 # The size of each of the first grid's two sets of points: for one nuisance coefficient, and for each
 # of several.
@@ -25,10 +27,14 @@ _POINTS_PER_DIMENSION = 32
 # With several, a local search starts from this many of the grid's best points.
 _N_POLISHED = 8
 # With several, every so many points of the grid are tried first, which often finds enough.
-_STRIDE = 16
+_STRIDE = 8
+# So many infinite nuisance values are tried for a proof that a set is the whole line.
+_N_INFINITE = 16
+
+Evidence = Callable[[ScoreParts], FloatArray]
 
 
-def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArray]) -> ScoreParts:
+def least_evidence(spaces: Subspaces, evidence: Evidence) -> ScoreParts:
     """Minimize the evidence against each null over its nuisance coefficients.
 
     For one nuisance coefficient the starts come from an adaptive grid over its whole line, infinity
@@ -50,24 +56,44 @@ def least_evidence(spaces: Subspaces, evidence: Callable[[ScoreParts], FloatArra
     count = len(spaces.sums)
     best = np.ones((count, 1))
     if spaces.n_free == 1:
-        best = _searched(spaces, _first_grid(spaces), evidence)
+        best = _searched(spaces, evidence)
     elif spaces.n_free > 1:
-        grid = _first_grid(spaces)
-        few = grid[:, ::_STRIDE]
-        parts = spaces.scores(few, 0).parts
-        is_regular = parts.rank == spaces.sums.shape[-1]
-        values = np.where(is_regular, evidence(parts).max(axis=0), np.inf)
-        best = few[np.arange(count), values.argmin(axis=1)]
-        left = np.flatnonzero(~(values.min(axis=1) <= 0))
-        if len(left):
-            best[left] = _searched(spaces.take(left), grid[left], evidence)
+        best, is_accepted = first_try(spaces, evidence)
+        if len(left := np.flatnonzero(~is_accepted)):
+            best[left] = _searched(spaces.take(left), evidence)
     return ScoreParts(*(part[:, 0] for part in spaces.scores(best[:, None], 0).parts))
 
 
-def _searched(
-    spaces: Subspaces, grid: FloatArray, evidence: Callable[[ScoreParts], FloatArray]
-) -> FloatArray:
-    """Return each problem's direction (N, 1 + d) of least evidence, starting from its `grid`."""
+def first_try(spaces: Subspaces, evidence: Evidence) -> tuple[FloatArray, BoolArray]:
+    """Return the best of a few directions (N, 1 + d), and whether it shows no evidence."""
+    few = _first_grid(spaces)[:, ::_STRIDE]
+    values = _stable_evidence(spaces, few, evidence)
+    return few[np.arange(len(few)), values.argmin(axis=1)], values.min(axis=1) <= 0
+
+
+def accepts_every_null(spaces: Subspaces, evidence: Evidence) -> bool:
+    """Tell whether one of a few infinite nuisance values shows no evidence against any null.
+
+    Those directions lie in every null's subspace, so `spaces` may hold any one. AR is the same for all the
+    nulls there, and K1 is at most K, which is too.
+    """
+    if not spaces.n_free or spaces.weight_root is not None:
+        return False
+    free = sphere(spaces.n_free)[:_N_INFINITE] if spaces.n_free > 1 else np.ones((1, 1))
+    few = np.pad(free, ((0, 0), (1, 0)))
+    values = _stable_evidence(spaces, few[None], lambda x: evidence(x._replace(k1=x.ar - x.spare)))
+    return bool(values.min() <= 0)
+
+
+def _stable_evidence(spaces: Subspaces, directions: FloatArray, evidence: Evidence) -> FloatArray:
+    """Return the evidence (N, P), or infinity where some moment has nearly lost its variance."""
+    parts = replace(spaces, least_share=STABLE_SHARE).scores(directions, 0).parts
+    return np.where(parts.rank == spaces.sums.shape[-1], evidence(parts).max(axis=0), np.inf)
+
+
+def _searched(spaces: Subspaces, evidence: Evidence) -> FloatArray:
+    """Return each problem's direction (N, 1 + d) of least evidence."""
+    grid = _first_grid(spaces)
     count, _, size = grid.shape
     scores = spaces.scores(grid, None if size == 2 else 0)
     # Where the variance loses rank, the statistics fall only by ignoring some moments.

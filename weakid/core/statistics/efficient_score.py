@@ -75,6 +75,8 @@ class Subspaces:
         d, the number of nuisance coefficients.
     weight_root : ndarray, (k, k), optional
         The root of the weight matrix of K1's estimator, if that is not efficient GMM.
+    least_share : float
+        A combination of the moments with less than this share of their variance counts as having none.
     """
 
     bases: FloatArray
@@ -82,6 +84,7 @@ class Subspaces:
     variance: SumVariance
     n_free: int
     weight_root: FloatArray | None = None
+    least_share: float = USABLE_SHARE
 
     def take(self, members: IntArray) -> Subspaces:
         variance = self.variance.take(members)
@@ -99,7 +102,7 @@ class Subspaces:
         residuals = directions @ self.bases[:, :size]
         g = directions @ self.sums[:, :size]
         omega = self.variance.of_moments(residuals)
-        root, rank, violated = moment_root(g, omega, USABLE_SHARE)
+        root, rank, violated = moment_root(g, omega, self.least_share)
         moments = (root @ g[..., None])[..., 0]
         weights = (moments[..., None, :] @ root)[..., 0, :]
         explained = self.bases[:, None] @ self.variance.with_moment(residuals, weights)

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import special
 
 from weakid.core.data.projection import angle_direction
-from weakid.core.linalg import TINY, apply, squared_norm
+from weakid.core.linalg import TINY, apply, squared_norm, unit_length
 from weakid.core.projective.circle import wrap
-from weakid.core.projective.nuisance_search import least_evidence
+from weakid.core.projective.nuisance_search import accepts_every_null, first_try, least_evidence
 from weakid.core.solvers.minimax import FINEST_SEARCH, MOST_SEARCHES, SEARCH_RESOLUTION
 from weakid.core.statistics.ar_k_qlr import Moments, whiten
 from weakid.core.statistics.efficient_score import ScoreParts, Subspaces, split_moments
@@ -161,10 +161,26 @@ class ScoreTester(SubvectorTester):
     # The search stops at this p-value, and reports no larger one.
     _enough = 1.0
 
+    def at(self, values: FloatArray) -> Outcome:
+        """A value that is accepted at the first try does not need the search for `max_stable_angle`."""
+        if self.spaces.n_free > 1 and len(values) == 1 and np.isfinite(values).all():
+            points = unit_length(self.spaces.points(values))
+            if first_try(self._nulls(points, self.sums, self.variance), self._evidence)[1].all():
+                return self.at_points(points)
+        return super().at(values)
+
     def _invert_within(self, alpha: float, low: float, high: float) -> Inversion:
-        rough = copy.copy(self)
-        rough._enough = min(_CLEARLY_ACCEPTED * alpha, 1.0)
+        any_null = self._nulls(np.array([[1.0, 0.0]]), self.sums, self.variance)
+        if accepts_every_null(any_null, self._stopping_at(alpha)._evidence):
+            return Inversion([(-np.inf, np.inf)])
+        rough = self._stopping_at(min(_CLEARLY_ACCEPTED * alpha, 1.0))
+        rough.max_stable_angle = self.max_stable_angle
         return SubvectorTester._invert_within(rough, alpha, low, high)
+
+    def _stopping_at(self, pvalue: float) -> ScoreTester:
+        rough = copy.copy(self)
+        rough._enough = pvalue
+        return rough
 
     @property
     def batch_size(self) -> int:
@@ -173,14 +189,16 @@ class ScoreTester(SubvectorTester):
 
     def least(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> ScoreParts:
         """Return the statistics at each point's most favourable nuisance value."""
+        return least_evidence(self._nulls(points, sums, variance), self._evidence)
+
+    def _nulls(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Subspaces:
         weight_root = None
         if not self.test.is_efficient:
             k = self.problem.n_moments
             weight_root = np.eye(k) if self.balance is None else np.linalg.inv(self.balance)
         bases = self.spaces.bases(points)
         arranged = SumVariance.of(variance)
-        problems = Subspaces(bases, bases @ sums, arranged, self.spaces.n_free, weight_root)
-        return least_evidence(problems, self._evidence)
+        return Subspaces(bases, bases @ sums, arranged, self.spaces.n_free, weight_root)
 
     def _evidence(self, parts: ScoreParts) -> FloatArray:
         found = self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
