@@ -17,7 +17,7 @@ from weakid.core.data.condense import CondensedRows, GroupProducts, Origin
 from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat, few_dummies_across, has_quick_leverage
 from weakid.core.data.rows import LoadedRows, Rows, RowSource, Summand, tails_of
-from weakid.core.data.scores import GroupSums, number_pairs
+from weakid.core.data.scores import GroupSums, code_sums, number_pairs
 from weakid.core.linalg import TINY
 from weakid.core.types import FloatArray, IntArray
 from weakid.errors import NotComputableError
@@ -200,7 +200,7 @@ class PiecewiseRows(RowSource):
     def _size(self, ways: tuple[IntArray, ...], groups: IntArray) -> int:
         """Return about the number of entries that condensing leaves."""
         width = len(self.basis) + 1
-        sizes = np.bincount(groups, self.multiplicity)
+        sizes = code_sums(groups, self.multiplicity)
         size = int(np.minimum(sizes, width).sum()) * width
         for way in ways:
             if levels := sum(self._crossed((way,)).values()):
@@ -248,7 +248,9 @@ class PiecewiseRows(RowSource):
         places = condensed[groups] if self.effects else condensed[:0]
         effects = None
         if self.effects and by_effects:
-            effects = Effects(tuple(x[sources] for x in self.effects.codes), values[-1])
+            effects = Effects(
+                tuple(x[sources].astype(np.intp) for x in self.effects.codes), values[-1]
+            )
         return CondensedRows.split(
             values[:-1],
             len(self.root_rows.controls),

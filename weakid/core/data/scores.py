@@ -96,7 +96,7 @@ class GroupSums:
     """
 
     count: int
-    groups: IntArray
+    groups: IntArray | slice
     sums: FloatArray
 
     @classmethod
@@ -111,12 +111,11 @@ class GroupSums:
     def __add__(self, other: GroupSums) -> GroupSums:
         table = self.table()
         table[other.groups] += other.sums
-        groups = self.groups if table is self.sums else np.arange(self.count)
-        return GroupSums(self.count, groups, table)
+        return GroupSums(self.count, slice(None), table)
 
     def table(self) -> FloatArray:
         """Return the sums (count, s) of all the groups."""
-        if len(self.groups) == self.count:
+        if len(self.sums) == self.count:
             return self.sums
         table = np.zeros((self.count, self.sums.shape[1]))
         table[self.groups] = self.sums
@@ -138,6 +137,15 @@ def renumbered(codes: IntArray) -> tuple[IntArray, IntArray]:
     positions = np.empty(span, dtype=np.intp)
     positions[used] = np.arange(len(used))
     return used + least, positions[shifted]
+
+
+def code_sums(codes: IntArray, values: FloatArray | IntArray | None) -> FloatArray:
+    """Do what `numpy.bincount` does, without its 64-bit copies of whole arrays of a shorter type."""
+    count = int(codes.max()) + 1
+    sums = np.zeros(count)
+    for rows in chunks(len(codes), max(count, 2**20)):
+        sums += np.bincount(codes[rows], None if values is None else values[rows], count)
+    return sums
 
 
 def number_pairs(first: IntArray, second: IntArray) -> IntArray:

@@ -29,7 +29,7 @@ from weakid.inputs.formulas.factors import (
     scattered_rows,
 )
 from weakid.inputs.formulas.formula import Formula
-from weakid.inputs.partitioned.cells import Cells, Lookup
+from weakid.inputs.partitioned.cells import Labels, Lookup
 from weakid.inputs.partitioned.passes import merge_present, one_at_a_time, over_partitions
 from weakid.inputs.sample import Sample
 from weakid.inputs.scope import Scope
@@ -43,6 +43,8 @@ _MOST_COLLECTED = 5e7
 _PART_ELEMENTS = 2_000_000
 # The number of rows kept from each partition to check that terms do not depend on other partitions.
 _EXAMPLE_ROWS = 40
+# Sums within more levels or clusters than this are too large to keep one table for each partition.
+_MANY_LEVELS = 100_000
 _CHANGED = "The frame's rows changed between two passes. Persist it, or write it to a file."
 
 
@@ -72,12 +74,9 @@ class Partition:
     def take(self, values: Any) -> Any:
         return values if self._is_whole else values[self.kept]
 
-    def labels(self, names: tuple[str, ...], with_effects: bool = False) -> pd.DataFrame:
-        """Return some columns on the rows kept. The effects' codes are the columns 0, 1 and so on."""
-        labels = self.take(label_columns(self.table, names)).reset_index(drop=True)
-        for at, codes in enumerate(self.codes if with_effects else ()):
-            labels[at] = codes
-        return labels
+    def labels(self, names: Any) -> pd.DataFrame:
+        """Return some columns on the rows kept."""
+        return self.take(label_columns(self.table, names))
 
 
 def label_columns(table: Table, names: Any) -> pd.DataFrame:
@@ -176,16 +175,19 @@ class Reader:
         """Yield `size` rows at a time. `fields` are those of `Variables`."""
         values: dict[str, Any] = {}
         for code, factor in part.factors.items():
-            values[code] = [part.take(column) for column in factor.numbers]
+            values[code] = list(factor.numbers)
             if not factor.is_finite:
                 for column in values[code]:
-                    require_finite(column, repr(code))
+                    require_finite(part.take(column), repr(code))
             if factor.labels is not None:
                 in_use = replace(factor, labels=part.take(factor.labels))
                 values[code] = in_use.codes_among(self.levels[code])
-        for rows in chunks(int(part.kept.sum()), size):
+        # The numbers are cut to the rows kept a part at a time, so that no partition is copied whole.
+        kept = np.flatnonzero(part.kept)
+        for rows in chunks(len(kept), size):
+            at = rows if len(kept) == len(part.kept) else kept[rows]
             cut = {
-                code: [x[rows] for x in whole] if isinstance(whole, list) else whole[rows]
+                code: [x[at] for x in whole] if isinstance(whole, list) else whole[rows]
                 for code, whole in values.items()
             }
             yield Columns(
@@ -234,15 +236,20 @@ class Frame:
 
     @one_at_a_time()
     def total(
-        self, task: Callable[[Partition], _T], merge: Callable[[_T, _T], _T], more: Any = ()
+        self,
+        task: Callable[[Partition], _T],
+        merge: Callable[[_T, _T], _T],
+        more: Any = (),
+        in_turn: bool = False,
     ) -> _T:
         """Make one pass: run `task` on each partition that has usable rows, and `merge` the results.
 
         `more` names the columns that the task needs beside those `used`.
+        See `over_partitions` for `in_turn`.
         """
         run = partial(_run_task, self.reader, task)
         join = partial(_merged, self.reader, merge)
-        found = over_partitions(self.columns(*more), run, join, self.warned)
+        found = over_partitions(self.columns(*more), run, join, self.warned, in_turn)
         if found is None or found.value is None:
             raise DataError("No rows are left to fit: each lacks a value, or has the weight zero.")
         self.checksums.append(found.checksum)
@@ -300,10 +307,14 @@ def _merged(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PartitionedVariables(Variables):
-    """The variables of a Dask `frame`. A clustered fit has the `cells` of its labels and effects."""
+    """The variables of a Dask `frame`.
+
+    `cells` has the labels of the absorbed effects, and of any columns that the fit is `clustered_by`.
+    """
 
     frame: Frame
-    cells: Cells | None = None
+    cells: Labels | None = None
+    clustered_by: tuple[str, ...] = ()
     groups: Lookup | None = None
 
     is_in_memory: ClassVar[bool] = False
@@ -315,21 +326,31 @@ class PartitionedVariables(Variables):
         reader = self.frame.reader
         groups = self.groups
         width = len(self.shift)
-        names = tuple(name for name in groups.keys.names if isinstance(name, str)) if groups else ()
+        names = tuple(groups.keys.names) if groups else ()
 
-        def of_partition(part: Partition) -> _T:
-            codes = groups.among(part.labels(names, with_effects=True)) if groups else None
+        in_turn = any(len(x.numbers) > _MANY_LEVELS for x in (*reader.effects, groups) if x)
+
+        def joined(first: list[_T], second: list[_T]) -> list[_T]:
+            return [functools.reduce(merge, first + second)]
+
+        def of_partition(part: Partition) -> list[_T]:
+            codes = groups.among(part.labels(names)) if groups else None
             if codes is not None and (codes < 0).any():
                 raise DataError(_CHANGED)
             parts = reader.columns(part, max(_PART_ELEMENTS // width, least), codes, **fields)
-            return functools.reduce(merge, map(task, parts))
+            results = map(task, parts)
+            return list(results) if in_turn else [functools.reduce(merge, results)]
 
-        return self.frame.total(of_partition, merge, names)
+        return functools.reduce(merge, self.frame.total(of_partition, joined, names, in_turn))
 
     def grouped(self, groups: IntArray, by_effects: bool) -> Variables:
         assert self.cells is not None
-        names = [name for name in self.cells.labels if by_effects or isinstance(name, str)]
-        return replace(self, groups=Lookup.of(self.cells.labels[names], groups))
+        codes, labels = self.cells.distinct(
+            list(self.cells.codes if by_effects else self.clustered_by)
+        )
+        numbers = np.empty(len(labels), dtype=np.intp)
+        numbers[codes] = groups
+        return replace(self, groups=Lookup.of(labels, numbers))
 
     def collected(self, nobs: int) -> Columns:
         if nobs * len(self.shift) > _MOST_COLLECTED:

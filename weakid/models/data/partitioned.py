@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.data.basis import added
-from weakid.core.data.effects import Effects
 from weakid.core.types import FloatArray
 from weakid.covariance.cluster import Clustered
-from weakid.covariance.interface import read_request
+from weakid.covariance.interface import Covariance, read_request
 from weakid.covariance.request import CovarianceRequest
 from weakid.errors import DataError, collecting, needs_memory
 from weakid.inputs.formulas.formula import Formula
 from weakid.inputs.lazy import is_dask
-from weakid.inputs.partitioned.cells import Cells, Lookup
+from weakid.inputs.partitioned.cells import Cells, Lookup, recoded
 from weakid.inputs.partitioned.partitioned_design import (
     column_names,
     open_frame,
@@ -36,6 +35,7 @@ from weakid.models.data.new_rows import EffectPredictor, warn_if_not_estimated
 from weakid.models.equation import Equation
 from weakid.problems.linear import LinearProblem
 from weakid.problems.reduction import centring, reduce_variables
+from weakid.storage.files import reduce
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +69,17 @@ class PartitionedData(SummedData):
 
     @classmethod
     def _of_frame(cls, frame: Frame, absorb: list[str], given: Any) -> PartitionedData:
-        design, frame, effects = partitioned_design(frame, absorb)
-        variables = PartitionedVariables(**centring(design, has_all_rows=False), frame=frame)
+        design, frame, cells = partitioned_design(frame, absorb)
+        variables = PartitionedVariables(
+            **centring(design, has_all_rows=False),
+            frame=frame,
+            cells=cells.labels if cells else None,
+        )
+        effects = cells.effects(frame.reader.effects) if cells else None
+        del cells  # whose weights may take hundreds of megabytes
         design, projection, rows, _ = reduce_variables(design, variables, effects)
+        if effects:
+            effects.release()
         n_rows, n_zero = frame.counts
         sample = design.sample
         n_missing = n_rows - n_zero - sample.n_singletons - projection.nobs
@@ -92,7 +100,7 @@ class PartitionedData(SummedData):
 
     @one_at_a_time()
     def requested(self, cov_type: str, cov_kwds: Any) -> tuple[LinearData, CovarianceRequest]:
-        """Read a covariance's options. For clusters, one pass finds the cells, which then serve as rows."""
+        """Read a covariance's options. Clusters are read from their distinct labels."""
         kind = self._summed_kind(cov_type)
         if (
             not issubclass(kind, Clustered)
@@ -103,35 +111,54 @@ class PartitionedData(SummedData):
         frame = self._variables.frame
         names = column_names(cov_kwds["groups"], self.given, "groups")
         raw = raw_columns(names, frame.data, "groups")
-        cells = self._cells(raw)
-        sample = Sample.of(Table(cells.labels[list(raw)]), True, self.sample.missing)
+        rows = self._rows_clustered_by(raw)
+        labels = rows.variables.cells.distinct(raw)[1]
+        sample = Sample.of(Table(labels), True, self.sample.missing)
         options = {**cov_kwds, "groups": names[0] if len(names) == 1 else names}
         with uncounted():
             request = read_request(cov_type, options, sample, self.bandwidth_series, self.n_scores)
             kept = sample.without_missing({"groups": request.unlabelled}).kept
         if not kept.all():
-            labelled = Lookup.of(cells.labels[list(raw)][kept], np.zeros(kept.sum(), dtype=int))
+            labelled = Lookup.of(labels[kept], np.zeros(kept.sum(), dtype=int))
             with collecting():  # the user has seen these warnings
                 fewer = self._of_frame(frame.reading(required=(labelled,)), self.absorb, self.given)
             return fewer.requested(cov_type, cov_kwds)
-        codes = tuple(cells.labels[at].to_numpy() for at in range(len(frame.reader.effects)))
-        effects = (
-            Effects(codes, np.sqrt(cells.weights), multiplicity=cells.counts) if codes else None
-        )
-        rows = replace(
-            self.rows,
-            variables=replace(self._variables, cells=cells),
+        return replace(self, rows=rows), request
+
+    def problem(self, covariance: Covariance) -> LinearProblem:
+        """Give each cell the clusters of its labels, so that the cells can serve as rows."""
+        variables = self._variables
+        if isinstance(covariance, Clustered):
+            assert variables.cells is not None
+            codes = variables.cells.distinct(variables.clustered_by)[0]
+            clusters = tuple(recoded(way, codes, np.int32) for way in covariance.clusters)
+            covariance = replace(covariance, clusters=clusters)
+        return super().problem(covariance)
+
+    def _rows_clustered_by(self, names: tuple[str, ...]) -> Any:
+        """Return rows whose cells tell the columns `names`. That takes a pass, unless they already do."""
+        rows = self.rows
+        variables = replace(self._variables, clustered_by=names)
+        if rows.effects and variables.cells and set(names) <= set(variables.cells.codes):
+            return replace(rows, variables=variables, multiplicity=rows.effects.multiplicity)
+        frame = variables.frame
+        cells = self._cells(raw_columns([*self.absorb, *names], frame.data, "groups"))
+        effects = cells.effects(frame.reader.effects)
+        if effects:
+            effects.release()
+        return replace(
+            rows,
+            variables=replace(variables, cells=cells.labels),
             effects=effects,
             multiplicity=cells.counts,
         )
-        return replace(self, rows=rows), request
 
     def _cells(self, names: tuple[str, ...]) -> Cells:
-        """Return the cells of the columns `names` and the absorbed effects, on the rows in use."""
+        """Return the cells of the columns `names`, on the rows in use."""
         frame = self._variables.frame
         if self.absorb or frame.counts[0] > self.projection.nobs:
             return frame.total(
-                lambda part: Cells.of(part.labels(names, with_effects=True), part.weights),
+                lambda part: Cells.of(part.labels(names), part.weights),
                 added,
                 names,
             )
@@ -144,26 +171,29 @@ class PartitionedData(SummedData):
             frame.warned,
         )
 
-    def equation(self, problem: LinearProblem, params: FloatArray) -> Equation:
-        return _LazyEquation(self.design, problem, params, self)
+    def equation(
+        self, problem: LinearProblem, params: FloatArray, outcome: int | None = None
+    ) -> Equation:
+        regressors, dependent = self.columns_of(outcome)
+        weights = np.eye(len(self._variables.shift))[dependent]
+        weights[regressors] = -params
+        return _LazyEquation(self.design, problem, params, self, weights, dependent)
 
-    def lazy_rows(self, params: FloatArray, is_residual: bool) -> Any:
-        """Return the residuals or the fitted values of the rows in use, as a Dask Series."""
+    def lazy_rows(self, weights: FloatArray, dependent: int | None) -> Any:
+        """Return the residuals of the rows in use as a Dask Series, or variable `dependent` less those."""
         variables = self._variables
-        weights = self._residual_weights(params)
         # Absorbed effects take up the variables' shifts. Without effects, read the variables unshifted.
         fields = {
             "order": variables.order,
             "shift": variables.shift * bool(variables.fitted),
             "fitted": variables.fitted,
         }
-        task = partial(_of_rows_in_use, variables.frame.reader, fields, weights, is_residual)
+        task = partial(_of_rows_in_use, variables.frame.reader, fields, weights, dependent)
         return variables.frame.columns().map_partitions(task, meta=(None, float))
 
-    def lazy_effects(self, params: FloatArray) -> Callable[[Table], FloatArray | float]:
+    def lazy_effects(self, weights: FloatArray) -> Callable[[Table], FloatArray | float]:
         """Return a function from new rows to their absorbed effects, NaN where those are not determined."""
         variables = self._variables
-        weights = self._residual_weights(params)
         effects = self.rows.effects
         if effects is None:
             return lambda table: 0.0
@@ -171,33 +201,31 @@ class PartitionedData(SummedData):
         constant = float(variables.shift @ weights)
         return partial(_effects_in, variables.frame.reader.effects, predictor, constant)
 
-    def _residual_weights(self, params: FloatArray) -> FloatArray:
-        """Return the residual as a combination of all the variables that a partition yields."""
-        names = [name for block in self._variables.frame.reader.blocks for name in block.names]
-        k = len(names) - 1 - len(self.design.given_regressors)
-        weights = np.eye(len(names))[-1]
-        weights[
-            [k + self.design.given_regressors.index(name) for name in self.design.regressor_names]
-        ] = -params
-        return weights
-
 
 @dataclass(frozen=True, eq=False)
 class _LazyEquation(Equation):
-    """An equation whose residuals and fitted values are Dask Series."""
+    """An equation whose residuals and fitted values are Dask Series.
+
+    The residual is `weights` times a partition's variables, among which `dependent` is the outcome.
+    """
 
     dataset: PartitionedData
+    weights: FloatArray
+    dependent: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce(Equation(self.design, self.problem, self.params))
 
     def residuals(self) -> Any:
-        return self.dataset.lazy_rows(self.params, is_residual=True)
+        return self.dataset.lazy_rows(self.weights, None)
 
     def fitted(self) -> Any:
-        return self.dataset.lazy_rows(self.params, is_residual=False)
+        return self.dataset.lazy_rows(self.weights, self.dependent)
 
     def _predictor(self, transform: bool) -> Any:
         design = self.design
         params = self.params
-        effects = self.dataset.lazy_effects(self.params)
+        effects = self.dataset.lazy_effects(self.weights)
 
         def predict(exog: Any) -> tuple[FloatArray, Any]:
             regressors = design.new_regressors(exog)
@@ -212,7 +240,7 @@ def _of_rows_in_use(
     reader: Reader,
     fields: dict[str, Any],
     weights: FloatArray,
-    is_residual: bool,
+    dependent: int | None,
     frame: pd.DataFrame,
 ) -> pd.Series:
     """Return the residuals or the fitted values of one partition, `frame`."""
@@ -222,7 +250,7 @@ def _of_rows_in_use(
         return pd.Series([], frame.index[:0], float)
     columns = replace(next(reader.columns(part, len(frame), **fields)), root_weights=None)
     residuals = columns.combine(np.append(weights, 0)[None])[0]
-    values = residuals if is_residual else columns.data[-1] - residuals
+    values = residuals if dependent is None else columns.data[dependent] - residuals
     return pd.Series(values, part.take(frame.index))
 
 
