@@ -32,7 +32,8 @@ def gram(rows: FloatArray) -> FloatArray:
     """Return the cross products of the rows of each matrix."""
     if rows.ndim > 2 and rows.shape[-2] * rows.shape[-1] <= 12:
         return np.einsum("...ik,...jk->...ij", rows, rows)  # BLAS is slow on tiny matrices
-    return rows @ transpose(rows)
+    # np.dot lets other threads run even where its result is small, and @ does not.
+    return np.dot(rows, rows.T) if rows.ndim == 2 else rows @ transpose(rows)
 
 
 def squared_norm(vector: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 
 from weakid.core.data.effects import Effects
 from weakid.core.data.scores import GroupSums
-from weakid.core.linalg import chunks, squared_norm
+from weakid.core.linalg import chunks, gram, squared_norm
 from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
@@ -222,8 +222,7 @@ def _cross_products(columns: Columns) -> tuple[FloatArray, int, IntArray, IntArr
     Those are, for each variable's preview, the values that float32 cannot hold, and the fractions that use
     its last bit.
     """
-    # np.dot releases the GIL even where its result is small, and @ does not.
-    products = functools.reduce(np.add, (np.dot(x, x.T) for _, x in columns.pieces()))
+    products = functools.reduce(np.add, (gram(x) for _, x in columns.pieces()))
     values = preview_of(columns.data)
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
