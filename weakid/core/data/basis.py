@@ -25,9 +25,9 @@ from weakid.core.types import BoolArray, FloatArray, IntArray
 _T = TypeVar("_T")
 
 # The rows of a piece, which fits the CPU's cache.
-_PIECE_ROWS = 6000
+_PIECE_ROWS = 5000
 # The rows that all threads together work on at a time.
-_PART_ROWS = 216_000
+_PART_ROWS = 120_000
 # Above this many variables BLAS uses the cores well by itself, so no threads are started.
 _MOST_THREADED_VARIABLES = 64
 _PREVIEW_ROWS = 512
