@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
 from typing import Any, TypeVar
@@ -45,4 +46,11 @@ def in_threads(task: Callable[[Any], _T], parts: Iterable[Any]) -> Iterator[_T]:
     """
     context = copy_context()
     with serial_blas(), ThreadPoolExecutor(n_threads()) as pool:
-        yield from pool.map(lambda part: context.copy().run(task, part), parts)
+        started: deque[Future[_T]] = deque()
+        for part in parts:
+            started.append(pool.submit(context.copy().run, task, part))
+            # Results would pile up if the threads ran far ahead of the caller.
+            if len(started) > n_threads():
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()

@@ -229,7 +229,7 @@ class PiecewiseRows(RowSource):
             levels,
         )
         variables = self.variables.grouped(groups, by_effects)
-        products, tails, *sums = variables.total(task, least=3 * len(basis) * len(sizes))
+        products, tails, *sums = variables.total(task, least=len(basis) * len(sizes))
         values, codes = products.as_rows()
         tables = [part.table() for part in sums]
         if is_deferred:
