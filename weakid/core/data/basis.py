@@ -18,16 +18,16 @@ from scipy.linalg import lapack
 
 from weakid.core.data.effects import Effects
 from weakid.core.data.scores import GroupSums
-from weakid.core.linalg import chunks, squared_norm
+from weakid.core.linalg import chunks, gram, squared_norm
 from weakid.core.threads import in_threads, n_threads
 from weakid.core.types import BoolArray, FloatArray, IntArray
 
 _T = TypeVar("_T")
 
 # The rows of a piece, which fits the CPU's cache.
-_PIECE_ROWS = 6000
+_PIECE_ROWS = 5000
 # The rows that all threads together work on at a time.
-_PART_ROWS = 216_000
+_PART_ROWS = 120_000
 # Above this many variables BLAS uses the cores well by itself, so no threads are started.
 _MOST_THREADED_VARIABLES = 64
 _PREVIEW_ROWS = 512
@@ -222,8 +222,7 @@ def _cross_products(columns: Columns) -> tuple[FloatArray, int, IntArray, IntArr
     Those are, for each variable's preview, the values that float32 cannot hold, and the fractions that use
     its last bit.
     """
-    # np.dot releases the GIL even where its result is small, and @ does not.
-    products = functools.reduce(np.add, (np.dot(x, x.T) for _, x in columns.pieces()))
+    products = functools.reduce(np.add, (gram(x) for _, x in columns.pieces()))
     values = preview_of(columns.data)
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
