@@ -32,6 +32,7 @@ from weakid.inference.robust_tests.whitened import WhitenedTest
 from weakid.inference.testers.guarded import guard_note
 from weakid.inference.testers.tester import distinct
 from weakid.problems.linear import LinearProblem
+from weakid.problems.panel import PanelProblem
 from weakid.problems.problem import MomentProblem, Problem
 
 # A moment function's AR is first minimized from the estimate. The search restarts if that minimum is this
@@ -52,17 +53,23 @@ Statistic = tuple[float, int, int]
 _StatisticOf = Callable[[WhitenedTest], Statistic]
 
 
+def _is_large_sample(problem: Problem) -> bool:
+    """Tell whether the default test has a χ² distribution, which J-F then has too."""
+    return bool(problem.default_test) or not problem.covariance.capabilities.has_small_sample_tests
+
+
 def has_j_f(problem: Problem) -> bool:
     """Tell whether the fit kept what J-F needs, and has no moment without variance."""
     if isinstance(problem, LinearProblem):
-        needs_small_sample = problem.covariance.capabilities.has_small_sample_tests
-        return not needs_small_sample or problem.small_sample is not None
+        return _is_large_sample(problem) or problem.small_sample is not None
     model = problem.as_moments()
     return model.moments is not None and not has_exact_moments(model.source, model.centre)
 
 
 def j_f_test(problem: Problem, null: str) -> HypothesisTest:
     """Test all the overidentifying restrictions."""
+    if isinstance(problem, PanelProblem):
+        problem = problem.stacked
     if not has_j_f(problem):
         raise NotComputableError(
             "method='j-f' needs moments that all have a variance. After remove_data() it also needs a "
@@ -116,7 +123,7 @@ def _with_pvalue(
     If the problem has a working model's variance (`problem.guard`), the statistic is computed with that
     too, and the larger p-value counts. `statistic` may add to `notes`.
     """
-    if not problem.covariance.capabilities.has_small_sample_tests:
+    if _is_large_sample(problem):
         large_sample = AndersonRubin.read(problem, {}, None)
         value, df, _ = statistic(large_sample)
         return chi2_test(name, null, value, df, large_sample.label, tuple(notes))
