@@ -261,8 +261,9 @@ MOST_PARTIALLED = 25
 # --------------------------------------------------------------------------------------------------
 # Dynamic panels
 
-# A fit warns if it has more instruments than this share of its units.
-# Seen: a warning, which is also a note in the summary.
+# A fit warns if it has more instruments than this share of its units. If those in brackets alone are
+# more, its default overidentification test is the jackknife J.
+# Seen: a warning, which is also a note in the summary, and the test's name.
 # Why: the usual rule is one instrument for each unit, which Roodman (2009) calls too lenient. At half
 # as many, Hansen's J already rejects almost nothing. The value is a judgement.
 PANEL_INSTRUMENTS_PER_UNIT = 0.5

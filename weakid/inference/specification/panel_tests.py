@@ -7,17 +7,40 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from weakid import thresholds
 from weakid.core.linalg import squared_norm
 from weakid.core.moments.dynamic import PanelConditions, lagged
 from weakid.core.types import BoolArray
 from weakid.errors import NotComputableError, WeakIDError
+from weakid.estimators.estimator import Fit
 from weakid.estimators.panel import PanelEstimator, Step, efficient_step, moment_sums
 from weakid.inference.answers import HypothesisTest, chi2_test
 from weakid.inference.diagnostics import Diagnostics, diagnostics
+from weakid.inference.reliability import chi2_cautions, weak_instrument_reason, with_cautions
+from weakid.inference.specification.overid import overid_test, require_overidentified
 from weakid.problems.panel import PanelProblem
 
 LEVELS = "levels"
 _ASSUMES_STRENGTH = "This test assumes that the instruments are strong, and few beside the units."
+_FEWER = "Pass collapse=True, or give gmm() a last lag."
+_USE_DEFAULT = "overid_test() without instruments allows for this, and tests them all."
+
+
+def default_overid(problem: PanelProblem, fit: Fit) -> HypothesisTest:
+    """Return J-F, or with too many instruments the jackknife J.
+
+    J-F's uncentred statistic cannot exceed the number of units, so it loses its power well before the
+    instruments are as many.
+    """
+    require_overidentified(problem.n_moments, len(problem.names))
+    stacked = problem.stacked
+    if stacked.n_moments <= thresholds.PANEL_INSTRUMENTS_PER_UNIT * problem.nobs:
+        return overid_test(stacked, "j-f", fit)
+    if problem.nobs < thresholds.JACKKNIFE_FEWEST_CLUSTERS:
+        raise NotComputableError(
+            f"{problem.nobs} units are too few to test {problem.n_moments} instruments. {_FEWER}"
+        )
+    return overid_test(stacked, "jackknife", fit)
 
 
 def sargan(panel: PanelConditions, estimator: PanelEstimator) -> tuple[float, int]:
@@ -111,6 +134,15 @@ def difference_in_hansen(
         problem.covariance.label,
         (_ASSUMES_STRENGTH,),
     )
+
+
+def with_strength_caution(problem: PanelProblem, test: HypothesisTest) -> HypothesisTest:
+    """Warn if the instruments are too weak or too many for a difference-in-Hansen `test`."""
+    try:
+        reason = weak_instrument_reason(problem.stacked)
+    except NotComputableError:  # the stacked rows take too much memory
+        reason = "unless the instruments are strong, which could not be checked"
+    return with_cautions(test, chi2_cautions(problem, test, _USE_DEFAULT, reason))
 
 
 def equation_strength(problem: PanelProblem, estimator: PanelEstimator) -> dict[str, Diagnostics]:
