@@ -13,6 +13,7 @@ from weakid.errors import (
     check_alpha,
     check_count,
     choose,
+    collecting,
 )
 from weakid.estimators.estimator import Fit
 from weakid.estimators.panel import PanelEstimator
@@ -123,13 +124,14 @@ class PanelResults(RobustResults):
     def overid_test(
         self, method: str = "auto", instruments: str | Sequence[str] | None = None
     ) -> HypothesisTest:
-        """Test the overidentifying restrictions, or those of some instruments.
+        r"""Test the overidentifying restrictions, or those of some instruments.
 
         Parameters
         ----------
         method : {"auto", "j-f", "j", "sargan"}
-            The default is J-F, which holds its level with weak and with many instruments. "j" is Hansen's
-            test, and "sargan" also assumes homoskedastic errors.
+            The default allows for weak and for many instruments. It is J-F, or the jackknife J if the
+            instruments in brackets are more than half as many as the units. "j" is Hansen's test, and
+            "sargan" also assumes homoskedastic errors.
         instruments : str or list of str, optional
             The instruments to test, given the others: a ``gmm()`` term as the formula has it, another
             instrument or control, "time effects", or "levels" for all ``gmm()`` instruments in levels.
@@ -145,12 +147,19 @@ class PanelResults(RobustResults):
         WeakIDError
             If `method` or `instruments` is not valid.
         NotComputableError
-            If the model is just identified, or would not be identified without the `instruments`.
+            If the model is just identified, or would not be identified without the `instruments`. The
+            default also needs the rows, and enough units for its instruments.
+
+        Warns
+        -----
+        InferenceWarning
+            If Hansen's test or the difference-in-Hansen test is unreliable in this sample.
 
         Notes
         -----
-        J-F is the least Anderson-Rubin statistic over the coefficients, referred to an F distribution.
-        The others are xtabond2's, and assume strong instruments. See :doc:`/methods/panels`.
+        J-F is the least Anderson-Rubin statistic over the coefficients. As in `robust_test`, its
+        variance is uncentred and its distribution :math:`\chi^2`. "j" and "sargan" are xtabond2's, and
+        assume strong instruments. See :doc:`/methods/panels` and :doc:`/level_panels`.
 
         References
         ----------
@@ -170,11 +179,22 @@ class PanelResults(RobustResults):
         if instruments is not None:
             choose("method", method, ("auto", "j"))
             names = [instruments] if isinstance(instruments, str) else list(instruments)
-            return panel_tests.difference_in_hansen(self._problem, self._estimator, names)
-        if choose("method", method, ("auto", "j-f", "j", "sargan")) == "sargan":
+            test = panel_tests.difference_in_hansen(self._problem, self._estimator, names)
+            return panel_tests.with_strength_caution(self._problem, test)
+        key = choose("method", method, ("auto", "j-f", "j", "sargan"))
+        if key == "auto":
+            return panel_tests.default_overid(self._problem, self._fit)
+        if key == "sargan":
             test = classical_test(self._problem, "sargan", self._fit)
             return replace(test, covariance="nonrobust")
         return overid_test(self._problem, method, self._fit)
+
+    def _default_overid(self) -> HypothesisTest | NotComputableError:
+        try:
+            with collecting():
+                return self.overid_test()
+        except NotComputableError as error:
+            return error
 
     def diagnostics(self) -> dict[str, Diagnostics]:
         """Return the strength of the instruments in each equation alone.
