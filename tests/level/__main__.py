@@ -16,7 +16,7 @@ from tests.level.draws import PIECE
 from tests.level.studies import MissingStudyError
 
 # Each part is a module with `groups`, `draw`, `row` and `misses`. These are its draws for a design.
-PARTS = {"coefficients": 2000, "overid": 500, "average": 1000, "dependence": 1000}
+PARTS = {"coefficients": 2000, "overid": 500, "average": 1000, "dependence": 1000, "panels": 500}
 # The groups that take a multiple of those.
 MULTIPLES = {"many": 0.5, "model": 2}
 

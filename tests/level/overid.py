@@ -104,7 +104,7 @@ def draw(name, number, count=PIECE):
 def _of_any_design(design, rng):
     res = design(rng)
     classical = _hansen(res)
-    own = [res.overid_test().pvalue, _with_direct_effects(res).pvalue, *_with_silent(classical)]
+    own = [res.overid_test().pvalue, _with_direct_effects(res).pvalue, *with_silent(classical)]
     return [*own, *[np.nan] * 6]
 
 
@@ -115,12 +115,12 @@ def _of_model_design(valid, invalid, exogenous, irrelevant, rng):
     return [
         res.overid_test().pvalue,
         wrong.overid_test().pvalue,
-        *_with_silent(res.overid_test("j")),
-        *_with_silent(res.overid_test(instruments=first)),
+        *with_silent(res.overid_test("j")),
+        *with_silent(res.overid_test(instruments=first)),
         wrong.overid_test(instruments=first).pvalue,
-        _with_silent(res.overid_test("j", first))[1],
-        _with_silent(exogenous(rng).endogeneity_test())[1],
-        _with_silent(irrelevant(rng).diagnostics().kleibergen_paap_lm)[1],
+        with_silent(res.overid_test("j", first))[1],
+        with_silent(exogenous(rng).endogeneity_test())[1],
+        with_silent(irrelevant(rng).diagnostics().kleibergen_paap_lm)[1],
     ]
 
 
@@ -131,7 +131,7 @@ def _hansen(res):
         return None
 
 
-def _with_silent(test):
+def with_silent(test):
     """Return a p-value, and that of the rule which rejects only if no note calls it unreliable."""
     if test is None:
         return np.nan, np.nan
