@@ -20,7 +20,7 @@ from weakid.inputs.table import Table
 from weakid.problems.average_effect import AverageEffect
 from weakid.problems.linear import LinearProblem
 from weakid.problems.panel_moments import PanelNames
-from weakid.problems.problem import MomentProblem, Problem
+from weakid.problems.problem import MomentProblem
 from weakid.problems.reduction import reduce_design
 from weakid.storage.records import stored
 
@@ -96,9 +96,9 @@ class PanelProblem(MomentProblem):
             self.panel, self.covariance, self.names, *sizes, self.centre, self.errors
         )
 
-    def with_controls_tested(self, matrix: FloatArray) -> tuple[Problem, FloatArray]:
+    def with_controls_tested(self, matrix: FloatArray) -> tuple[StackedProblem, FloatArray]:
         """The controls that the hypothesis does not name are partialled out, as strongly identified."""
-        is_kept = matrix.any(axis=0)
+        is_kept = np.asarray(matrix.any(axis=0))
         is_kept[self.labels.n_controls :] = True
         key = tuple(np.flatnonzero(is_kept).tolist())
         if key not in self._stacked:
