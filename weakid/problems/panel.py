@@ -43,7 +43,7 @@ class StackedProblem(LinearProblem):
     reduced form, and lose most of the power that the equation in levels has.
     """
 
-    variance_kinds = ("uncentered",)
+    variance_kinds = ("uncentered",)  # type: ignore[assignment]
     default_test = "refined"
     unbounded_advice = (
         "Many instruments make a set wide. Collapse them, give gmm() a last lag, or take fewer regressors "
@@ -56,7 +56,7 @@ class StackedProblem(LinearProblem):
 
     @cached_property
     def prefers_jackknife(self) -> bool:
-        return self.needs_jackknife and LinearProblem.prefers_jackknife.func(self)
+        return self.needs_jackknife and super().prefers_jackknife
 
     @property
     def average_effect(self) -> AverageEffect:
