@@ -20,7 +20,7 @@ from weakid.inputs.table import Table
 from weakid.problems.average_effect import AverageEffect
 from weakid.problems.linear import LinearProblem
 from weakid.problems.panel_moments import PanelNames
-from weakid.problems.problem import MomentProblem, Problem
+from weakid.problems.problem import MomentProblem
 from weakid.problems.reduction import reduce_design
 from weakid.storage.records import stored
 
@@ -43,7 +43,7 @@ class StackedProblem(LinearProblem):
     reduced form, and lose most of the power that the equation in levels has.
     """
 
-    variance_kinds = ("uncentered",)
+    variance_kinds = ("uncentered",)  # type: ignore[assignment]
     default_test = "refined"
     unbounded_advice = (
         "Many instruments make a set wide. Collapse them, give gmm() a last lag, or take fewer regressors "
@@ -56,7 +56,7 @@ class StackedProblem(LinearProblem):
 
     @cached_property
     def prefers_jackknife(self) -> bool:
-        return self.needs_jackknife and LinearProblem.prefers_jackknife.func(self)
+        return self.needs_jackknife and super().prefers_jackknife
 
     @property
     def average_effect(self) -> AverageEffect:
@@ -96,9 +96,9 @@ class PanelProblem(MomentProblem):
             self.panel, self.covariance, self.names, *sizes, self.centre, self.errors
         )
 
-    def with_controls_tested(self, matrix: FloatArray) -> tuple[Problem, FloatArray]:
+    def with_controls_tested(self, matrix: FloatArray) -> tuple[StackedProblem, FloatArray]:
         """The controls that the hypothesis does not name are partialled out, as strongly identified."""
-        is_kept = matrix.any(axis=0)
+        is_kept = np.asarray(matrix.any(axis=0))
         is_kept[self.labels.n_controls :] = True
         key = tuple(np.flatnonzero(is_kept).tolist())
         if key not in self._stacked:
