@@ -91,8 +91,10 @@ def _without_rounding(moments: FloatArray) -> FloatArray:
 
     Those are tiny in every row, and have so few significant bits that float32 holds them exactly.
     """
-    # The first rows nearly always show that no moment is tiny, which saves reading the rest.
-    if not (np.abs(moments[..., :8]).max(axis=-1) < _NOISE_SHARE * _LARGEST_COUNTED).any():
+    # The first rows show that most moments are not tiny, which saves reading the rest of those.
+    limit = _NOISE_SHARE * _LARGEST_COUNTED
+    suspects = moments[np.abs(moments[..., :8]).max(axis=-1) < limit]
+    if not len(suspects) or not (np.abs(suspects).max(axis=-1) < limit).any():
         return moments
     size = np.abs(moments).max(axis=-1)
     is_tiny = size < _NOISE_SHARE * np.minimum(size.max(axis=-1, keepdims=True), _LARGEST_COUNTED)

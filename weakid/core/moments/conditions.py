@@ -145,10 +145,11 @@ class FunctionConditions(MomentConditions):
 def numerical_slopes(
     source: MomentConditions, params: FloatArray, moments: FloatArray, directions: FloatArray
 ) -> FloatArray:
+    slopes = np.empty((len(directions), *moments.shape))
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.array(
-            [differentiate(source.moments, params, moments, d, source.bounds) for d in directions]
-        )
+        for direction, place in zip(directions, slopes, strict=True):
+            place[:] = differentiate(source.moments, params, moments, direction, source.bounds)
+    return slopes
 
 
 @stored("SubsetSource", "source rows shift")

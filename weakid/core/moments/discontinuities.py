@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from weakid.core.linalg import TINY, gram, squared_norm
@@ -10,6 +12,8 @@ from weakid.core.moments.domain import moments_if_defined
 from weakid.core.moments.gmm_weights import precision_root
 from weakid.core.types import FloatArray
 
+# Jumps are sought as far away as changes the rows by this share of their variance.
+_PROBED_CHANGE = 0.3
 # A second difference below this share of a moment's typical size is no jump. One that keeps its size
 # while its interval is halved this many times is a jump.
 _NO_JUMP = 1e-4
@@ -18,23 +22,24 @@ _HALVINGS = 24
 # Hall and Sheather's (1988) bandwidth.
 _WINDOW_CHANGE = 4.0
 _MOST_STEPS = 40
+# Nearly Chebyshev's points in [0, 1]. At the exact ones, two equal jumps could cancel each other.
+_NODES = np.sin(np.pi / 2 * np.linspace(0, 1, 18) ** 1.02) ** 2
 
 
-def _row_change(
-    source: MomentConditions,
-    params: FloatArray,
-    move: FloatArray,
-    moments: FloatArray | None = None,
-) -> float:
-    """Return how much a `move` either way changes the rows, as a share of their variance."""
-    moments = source.moments(params) if moments is None else moments
+def _row_change(source: MomentConditions, params: FloatArray) -> Callable[[FloatArray], float]:
+    """Return a function of a move: how much it changes the rows either way, as a share of their variance."""
+    moments = source.moments(params)
     root, rank = precision_root(gram(moments), moments)
-    ends = np.clip([params + move, params - move], *source.bounds)
-    tried = [moments_if_defined(source, end) for end in ends if (end != params).any()]
-    found = [part for part in tried if part is not None]
-    with np.errstate(over="ignore", invalid="ignore"):
-        totals = [squared_norm(root @ (part - moments)).sum() for part in found]
-    return float(np.nan_to_num(np.mean(totals or np.inf), nan=np.inf, posinf=np.inf)) / max(rank, 1)
+
+    def change(move: FloatArray) -> float:
+        ends = np.clip([params + move, params - move], *source.bounds)
+        tried = (moments_if_defined(source, end) for end in ends if (end != params).any())
+        with np.errstate(over="ignore", invalid="ignore"):
+            totals = [squared_norm(root @ (x - moments)).sum() for x in tried if x is not None]
+        mean = np.nan_to_num(np.mean(totals or np.inf), nan=np.inf, posinf=np.inf)
+        return float(mean) / max(rank, 1)
+
+    return change
 
 
 def distance_to_change(
@@ -45,13 +50,13 @@ def distance_to_change(
     It is found by bracketing and geometric bisection. If the change levels off below `share`, it is
     the least multiple tried that gives half of that level. It is 1 if no multiple changes the rows.
     """
-    moments = source.moments(params)
+    row_change = _row_change(source, params)
     short = 0.0
     long = np.inf
     length = 1.0
     seen = []
     for _ in range(32):
-        change = _row_change(source, params, length * direction, moments)
+        change = row_change(length * direction)
         seen.append((change, length))
         if abs(change - share) < 0.1 * share:
             return length
@@ -75,12 +80,49 @@ def is_discontinuous(source: MomentConditions, params: FloatArray) -> bool:
     """Look for a jump along each parameter, by bisecting towards the largest second difference."""
     unit = np.sqrt(np.mean(source.moments(params) ** 2, axis=-1, keepdims=True))
     unit = np.where(unit > 0, unit, np.inf)
+    row_change = _row_change(source, params)
     for axis in np.diag(np.where(params == 0, 1, np.abs(params))):
-        width = distance_to_change(source, params, axis, 0.3) * axis
+        reach = _beyond_probe(row_change, axis)
+        if reach is not None and _fits_polynomial(source, params, reach, unit):
+            continue
+        width = distance_to_change(source, params, axis, _PROBED_CHANGE) * axis
         ends = np.clip([params - 0.93 * width, params + width], *source.bounds)
         if _finds_jump(source, ends[0], ends[1], unit):
             return True
     return False
+
+
+def _beyond_probe(row_change: Callable[[FloatArray], float], axis: FloatArray) -> FloatArray | None:
+    """Return a move a little longer than any over which jumps are sought, if it is quickly found."""
+    move = 1e-6 * axis
+    for _ in range(4):
+        ratio = row_change(move) / _PROBED_CHANGE
+        if not 0 < ratio < np.inf:
+            break
+        if 1.1 < ratio < 3:
+            return move
+        # Smooth rows change with the square of a short move.
+        move = move * np.sqrt(1.3 / ratio)
+    return None
+
+
+def _fits_polynomial(
+    source: MomentConditions, params: FloatArray, reach: FloatArray, unit: FloatArray
+) -> bool:
+    """Tell whether the highest divided difference over `params` ± `reach` is too small to hold a jump."""
+    weights = 1 / np.prod(_NODES[:, None] - _NODES + np.eye(len(_NODES)), axis=1)
+    # At this scale a jump between any two nodes adds at least its own size.
+    weights /= np.abs(np.cumsum(weights)[:-1]).min()
+    low, high = np.clip([params - reach, params + reach], *source.bounds)
+    points = np.minimum(low + np.outer(_NODES, high - low), high)
+    total = np.zeros(1)
+    # A third of the points at a time hold no more memory than a bisection does.
+    for part in np.array_split(np.arange(len(points)), 3):
+        moments = moments_if_defined(source, points[part])
+        if moments is None:
+            return False
+        total = total + np.tensordot(weights[part], moments, 1)
+    return bool(np.abs(total / unit).max() < _NO_JUMP / 2)
 
 
 def _finds_jump(
@@ -148,8 +190,8 @@ def _window_length(
     `share` applies to that most, or the window would stretch over all the data.
     """
     length = distance_to_change(source, params, direction, share)
-    most, further = (
-        _row_change(source, params, factor * length * direction) for factor in (30, 900)
+    most, further = map(
+        _row_change(source, params), np.outer([30 * length, 900 * length], direction)
     )
     if further < 1.5 * most and 0 < most < 1.5:
         return length * distance_to_change(source, params, length * direction, share * most / 2)

@@ -13,9 +13,9 @@ SEARCH_RADIUS = 200
 
 
 def moments_if_defined(source: MomentConditions, params: FloatArray) -> FloatArray | None:
-    """Return the moments, or None if they fail. For trial values that the user did not ask for."""
+    """Return the moments at one or several trial points, or None if they fail at any."""
     try:
-        moments = source.moments(params)
+        moments = source.moments(params) if params.ndim == 1 else source.many(params)
     except Exception:  # a function may refuse a value in any way that it likes
         return None
     return moments if np.isfinite(moments).all() else None

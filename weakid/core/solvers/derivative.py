@@ -57,15 +57,13 @@ def differentiate(
         step = min(step, max(behind, ahead) / 2)
         if min(behind, ahead) >= step:
             after, before = (function(point + sign * step * direction) for sign in (1, -1))
-            change = (after - before) / 2
-            second_difference = after + before - 2 * value
-            has_after = np.isfinite(after).all()
-            has_before = np.isfinite(before).all()
-            if attempt > 1 and has_after != has_before:
+            if attempt > 1 and (has_after := np.isfinite(after).all()) != np.isfinite(before).all():
                 # The domain ends here on one side, so treat that side as a bound.
                 behind = 0.0 if has_after else behind
-                ahead = 0.0 if has_before else ahead
+                ahead = ahead if has_after else 0.0
                 continue
+            change = (after - before) / 2
+            second_difference = after + before - 2 * value
         else:
             sign = 1 if ahead > behind else -1
             near, far = (function(point + sign * k * step * direction) for k in (1, 2))

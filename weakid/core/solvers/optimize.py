@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from weakid.core.linalg import TINY, gram, squared_norm
+from weakid.core.linalg import ROUNDING, TINY, gram, squared_norm
 from weakid.core.moments.conditions import MomentConditions
 from weakid.core.solvers.pattern_search import pattern_search
 from weakid.core.types import FloatArray, IntArray
 
 # Minima whose values agree to this are one minimum, reached from two starts.
 _SAME_MINIMUM = 1e-7
+# A plateau reaches at least this share of the way to a minimum.
+_PLATEAU = 0.1
 # A criterion returns its value, infinite where it is undefined, and a function that gives its
 # gradient and Gauss-Newton Hessian there, which a rejected step never needs.
 Slopes = Callable[[], tuple[FloatArray, FloatArray]]
@@ -168,6 +170,8 @@ def local_minima(
     """Return the minima of distinct value, lowest first. In a tie the earlier start wins."""
     found: list[Minimum] = []
     for start in starts:
+        if source.is_numerical and _is_on_plateau(criterion, np.clip(start, *source.bounds), found):
+            continue
         new = least_near(criterion, source, start, maxiter)
         ties = [
             at
@@ -181,6 +185,18 @@ def local_minima(
     found.sort(key=lambda minimum: minimum.value)
     # A discontinuous criterion has countless local minima, and their number says nothing.
     return found[:1] if source.is_discontinuous else found
+
+
+def _is_on_plateau(criterion: Criterion, start: FloatArray, found: list[Minimum]) -> bool:
+    """Tell whether the criterion is constant from `start` towards a lower minimum among those `found`.
+
+    It is where every exponential has underflowed. That is no minimum, and has no slope to follow.
+    """
+    best = min((m for m in found if m.converged), key=lambda m: m.value, default=None)
+    if best is None or not best.value + _SAME_MINIMUM < (value := criterion(start)[0]) < np.inf:
+        return False
+    nearer = criterion(start + _PLATEAU * (best.params - start))[0]
+    return abs(nearer - value) < ROUNDING * (value - best.value)
 
 
 def spread(centre: FloatArray, radius: FloatArray, bounds: FloatArray, count: int) -> FloatArray:
