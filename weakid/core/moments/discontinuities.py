@@ -27,7 +27,7 @@ _NODES = np.sin(np.pi / 2 * np.linspace(0, 1, 18) ** 1.02) ** 2
 
 
 def _row_change(source: MomentConditions, params: FloatArray) -> Callable[[FloatArray], float]:
-    """Return a function of a move: how much it changes the rows either way, as a share of their variance."""
+    """Return a function that tells by what share of their variance a move changes the rows."""
     moments = source.moments(params)
     root, rank = precision_root(gram(moments), moments)
 
