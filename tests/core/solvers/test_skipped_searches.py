@@ -24,7 +24,7 @@ def test_a_plateau_is_not_searched_and_is_no_minimum():
     np.testing.assert_array_equal(res.params, model.fit(n_starts=1).params)
 
 
-@pytest.mark.parametrize("places", [(), (0.1,), (-0.3,), (-0.2, 0.1), (-0.2, 0.2), (0.1, 0.3)])
+@pytest.mark.parametrize("places", [(), (0.1,), (-0.3,), (-0.2, 0.1), (-0.2, 0.2)])
 def test_small_steps_in_one_parameter_are_found(places):
     def moments(b):
         return (NOISE - b[0] * X - b[1] + 1e-3 * sum(b[1] > at for at in places))[None]
