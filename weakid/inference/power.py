@@ -29,7 +29,7 @@ from weakid.problems.linear import LinearProblem, require_linear
 from weakid.problems.problem import Problem
 
 _REFUSAL = (
-    "power() is for linear models. For others, simulate a design of your own with "
+    "power() is for linear IV models. For others, simulate a design of your own with "
     "weakid.simulate.rejection_rates."
 )
 _NO_JACKKNIFE = (

@@ -109,7 +109,7 @@ def _joint_table(
     chosen = choice.tester(problem, null)
     testers = [chosen]
     rows = [wald]
-    if choice.is_default and not chosen.test.obstacle(problem):
+    if choice.is_default and not chosen.test.obstacle(chosen.problem):
         testers[:0] = [
             choose_tester(problem, null.matrix, key, chosen.test.companion_options)
             for key in chosen.test.companions
@@ -118,7 +118,9 @@ def _joint_table(
     average = _average_effect(problem, null, choice, notes)
     for tester in [*testers, *average]:
         is_recommended = choice.is_default and tester is chosen
-        mark = " (recommended)" if is_recommended and not tester.test.obstacle(problem) else ""
+        mark = (
+            " (recommended)" if is_recommended and not tester.test.obstacle(tester.problem) else ""
+        )
         shown, last, remarks = _at_zero(tester, null)
         if alpha is not None:
             found = run_inversion(tester, tester.invert(alpha), problem.targets[0], alpha)

@@ -239,7 +239,7 @@ class ResamplingTest(HypothesisTest):
         if param is None:
             raise NotComputableError(
                 "A confidence set needs a test of one restriction on the coefficients, and for the "
-                "bootstrap of a moment function a model with one parameter."
+                "bootstrap of a moment model a single parameter."
             )
         return as_set(self._reference.invert(alpha), alpha, self.name, param, self.covariance)
 

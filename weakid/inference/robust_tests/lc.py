@@ -78,8 +78,9 @@ class LinearCombination(EfficientScoreTest):
         distortion = options.get("distortion", _DISTORTION)
         check_real("distortion", distortion, lambda x: 0 <= x < 1, "It is a share, such as 0.05.")
         own = "efficient" if linear.has_efficient_fit else "2sls"
+        usual = {"variance": "reduced-form"} if "reduced-form" in problem.variance_kinds else {}
         return replace(
-            super().read(problem, {"variance": "reduced-form", **options}, nuisance),
+            super().read(problem, {**usual, **options}, nuisance),
             distortion=float(distortion),
             n_moments=problem.n_moments,
             alpha=check_alpha(options.get("alpha", 0.05)),

@@ -214,7 +214,7 @@ def bootstrap_moment_ar(
     key = read_key("method", method, "auto", "wald", base=WhitenedTest)
     if key not in ("auto", "ar") or len(null.values) < len(problem.names):
         raise NotComputableError(
-            "For a moment function the bootstrap covers 'overid', and method='ar' with a value for "
+            "For this model the bootstrap covers 'overid', and method='ar' with a value for "
             "every parameter. For other tests use robust_test or subsample."
         )
     check_options("method='ar'", options, ("variance",))

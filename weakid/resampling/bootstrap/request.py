@@ -51,7 +51,7 @@ def bootstrap(
     is_linear = isinstance(problem, LinearProblem)
     if alternative != "two-sided" and (is_overid(hypothesis) or not is_linear):
         raise NotComputableError(
-            f"alternative={alternative!r} is for one coefficient of a linear model. A moment function's "
+            f"alternative={alternative!r} is for one coefficient of a linear model. A moment model's "
             "parameter has it in subsample()."
         )
     if not is_linear:

@@ -147,7 +147,7 @@ def _partial_scale(
 def _correction_obstacle(problem: Problem, estimator: Estimator) -> str:
     """Return what puts a test outside section 2 of Andrews and Guggenberger (2007), if anything."""
     if not isinstance(problem, LinearProblem):
-        return "this is a moment function"
+        return "this is a moment model"
     if len(problem.targets) > 1:
         return "the model has several endogenous regressors, or the hypothesis names a control"
     if problem.require_rows("Subsampling").effects:
