@@ -43,9 +43,10 @@ _STARS = "* p<0.1, ** p<0.05, *** p<0.01, by Wald tests, which assume strong ins
 _MOST_INSTRUMENTS = 10
 # The rows below the coefficients, in their default order.
 _ROWS = (
-    *("Estimator", "Observations", "Covariance", "Clusters", "Sectors", "Cutoff", "Kernel", "Lags"),
-    *("Absorbed", "Robust test", "Effective F", "Kleibergen-Paap F", "Jackknife F-tilde"),
-    *("Overid. test", "Overid. p-value", "Hansen J p-value", "Sargan p-value"),
+    *("Estimator", "Observations", "Units", "Instruments", "Covariance", "Clusters", "Sectors"),
+    *("Cutoff", "Kernel", "Lags", "Absorbed", "Robust test"),
+    *("Effective F", "Kleibergen-Paap F", "Jackknife F-tilde"),
+    *("Overid. test", "Overid. p-value", "Hansen J p-value", "Sargan p-value", "AR(2) p-value"),
 )
 
 
@@ -389,6 +390,10 @@ class _ColumnBuilder:
             if is_single:
                 facts["Effective F"] = _fixed(strength.effective_f, 2)
             facts["Kleibergen-Paap F"] = _fixed(strength.kleibergen_paap_f, 2)
+        if hasattr(fit, "serial_correlation_test"):
+            facts |= {"Units": f"{fit.n_units:,}", "Instruments": str(fit.n_instruments)}
+            with suppress(NotComputableError):
+                facts["AR(2) p-value"] = _fixed(fit.serial_correlation_test(2).pvalue, 3)
         with suppress(NotComputableError):
             overid = fit.overid_test()
             facts["Overid. p-value"] = "n/a" if overid._is_unsupported else _fixed(overid.pvalue, 3)
