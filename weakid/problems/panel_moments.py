@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,12 +30,14 @@ _MOST_ENTRIES = 2**28
 _NOISE = 1e-7
 # A transformed variable below this share of its level is the rounding error of a constant.
 _CONSTANT = 1e-13
+# Cross products lose half their digits to a variable that varies by this share of its size.
+_NEARLY_CONSTANT = 1e-4
 
 # One instrument: its term, and its values (N,) in each stacked row where it has any.
 _Column = tuple[str, dict[int, FloatArray]]
 
 
-@stored("PanelNames", "outcome regressors n_controls terms levels")
+@stored("PanelNames", "outcome regressors n_controls terms levels regressor_terms")
 @dataclass(frozen=True)
 class PanelNames:
     """The names of a dynamic panel's variables.
@@ -49,6 +51,8 @@ class PanelNames:
         Each instrument's term: a gmm() group, a variable or `TIME_EFFECTS`.
     levels : tuple of str
         Each regressor's entry of `DynamicDesign.levels`, which is "0" for the intercept and time effects.
+    regressor_terms : tuple of str
+        Each regressor's term of the formula, or `TIME_EFFECTS`.
     """
 
     outcome: str
@@ -56,6 +60,7 @@ class PanelNames:
     n_controls: int
     terms: tuple[str, ...]
     levels: tuple[str, ...]
+    regressor_terms: tuple[str, ...]
 
 
 def panel_moments(
@@ -64,15 +69,15 @@ def panel_moments(
     """Return the moments of the units that have a row in use, and their names."""
     n_periods = len(design.outcome)
 
-    def stacked(grid: FloatArray, how: str = transform, has_levels: bool = system) -> FloatArray:
+    def stacked(grid: FloatArray) -> FloatArray:
         chosen = np.where(design.is_chosen, grid, np.nan)
         # A difference may reach back to a row outside the subset, as a lag may.
-        if how == "difference":
+        if transform == "difference":
             top = np.where(design.is_chosen, differences(grid), np.nan)
         else:
-            top = TRANSFORMS[how](chosen)
+            top = TRANSFORMS[transform](chosen)
         top[np.abs(top) <= _CONSTANT * np.abs(lagged(grid, 1))] = 0
-        return np.vstack([top, chosen]) if has_levels else top
+        return np.vstack([top, chosen]) if system else top
 
     is_used = ~np.isnan(stacked(design.outcome))
     if not is_used[:n_periods].any():
@@ -86,19 +91,22 @@ def panel_moments(
     def in_use(rows: FloatArray) -> FloatArray:
         return np.nan_to_num(rows[:, has_rows], copy=False)
 
-    dummies = _period_dummies(design) if time_effects else {}
+    _warn_of_large_means(design, system)
+    dummies = _period_dummies(design, stacked) if time_effects else {}
     constant = {name: x for name, x in design.controls.items() if name == "Intercept" and system}
     given = {name: x for name, x in design.controls.items() if name != "Intercept"}
     grids = {**constant, **dummies, **given, **design.endogenous}
     regressors = {name: in_use(stacked(grid)) for name, grid in grids.items()}
-    names = _independent_regressors(regressors, list(given), list(design.endogenous))
+    names = _independent_regressors(regressors, [*list(dummies)[:-1], *given], [*design.endogenous])
     controls = names[: -len(design.endogenous)]
 
+    # The levels do not identify the effect of a period that only a difference from the subset reaches.
+    effects = {x: regressors[x][n_periods:] for x in controls if x in constant or x in dummies}
+    in_levels = _independent_names(effects) if system and effects else []
     columns: list[_Column] = []
     for name in controls:
-        rows = dict(enumerate(regressors[name]))
-        if name in dummies and system:
-            rows = {row: values for row, values in rows.items() if row >= n_periods}
+        first = n_periods if name in in_levels else 0
+        rows = dict(enumerate(regressors[name][first:], first))
         columns.append((TIME_EFFECTS if name in dummies else name, rows))
     for name, grid in design.instruments.items():
         columns.append((name, dict(enumerate(in_use(stacked(grid))))))
@@ -106,7 +114,9 @@ def panel_moments(
         _lag_columns(group, grid[:, has_rows], is_used, collapse)
         for group, grid in design.groups.items()
     )
-    instruments, terms = _independent_instruments(itertools.chain(columns, *lags), len(is_used))
+    instruments, terms = _independent_instruments(
+        itertools.chain(columns, *lags), len(is_used), len(controls)
+    )
     written = [*design.instruments, *(group.name for group in design.groups)]
     _require_instruments(terms, written, len(names))
 
@@ -114,22 +124,41 @@ def panel_moments(
     changes = variables[:, :n_periods]
     if transform != "difference":
         used = [design.outcome, *(grids[name] for name in names)]
-        changes = np.array([in_use(stacked(grid, "difference", False)) for grid in used])
-    has_level = given | design.endogenous
-    levels = tuple(design.levels[name] if name in has_level else "0" for name in names)
+        changes = np.array(
+            [in_use(differences(np.where(design.is_chosen, x, np.nan))) for x in used]
+        )
+    levels = tuple("0" if x in constant or x in dummies else design.levels[x] for x in names)
+    own_terms = tuple(TIME_EFFECTS if x in dummies else design.terms[x] for x in names)
     return (
         PanelConditions(variables, instruments, is_used, transform, changes),
-        PanelNames(design.formula.dependent, tuple(names), len(controls), terms, levels),
+        PanelNames(design.formula.dependent, tuple(names), len(controls), terms, levels, own_terms),
     )
 
 
-def _period_dummies(design: DynamicDesign) -> dict[str, FloatArray]:
-    """Return a dummy for each period with complete rows, but for the first if the rest need no base."""
+def _warn_of_large_means(design: DynamicDesign, system: bool) -> None:
+    """Warn of each variable that enters in levels, and whose variation rounding may hide there."""
+    moves = [(x.variable, grid, differences(grid)) for x, grid in design.groups.items()]
+    if system:
+        grids = design.controls | design.endogenous | design.instruments
+        moves += [(name, grid, grid - np.nanmin(grid)) for name, grid in grids.items()]
+    for name, grid, moved in moves:
+        if _CONSTANT**2 < np.nansum(moved**2) / (np.nansum(grid**2) + TINY) < _NEARLY_CONSTANT**2:
+            warn(
+                f"{name} varies by less than {_NEARLY_CONSTANT:g} of its size, so rounding can make it "
+                "look collinear, and change the estimates. Subtract a constant from it.",
+                CollinearityWarning,
+            )
+
+
+def _period_dummies(
+    design: DynamicDesign, stacked: Callable[[FloatArray], FloatArray]
+) -> dict[str, FloatArray]:
+    """Return a dummy for each period that enters a row. The first goes last, to be dropped as the base."""
     zeros = 0 * design.outcome
-    periods = np.flatnonzero((design.is_chosen & ~np.isnan(zeros)).any(axis=1))
-    # The first goes last, and so is the one that is dropped as collinear.
-    identity = np.eye(len(zeros))
-    return {design.period_names[t]: zeros + identity[:, [t]] for t in np.roll(periods, -1)}
+    periods = np.flatnonzero(~np.isnan(zeros).all(axis=1))
+    grids = ((t, zeros + (np.arange(len(zeros)) == t)[:, None]) for t in periods)
+    used = [(design.period_names[t], x) for t, x in grids if (np.abs(stacked(x)) > 0).any()]
+    return dict(used[1:] + used[:1])
 
 
 def _independent(products: FloatArray) -> BoolArray:
@@ -140,12 +169,16 @@ def _independent(products: FloatArray) -> BoolArray:
     return independent_columns(factor, np.full(len(unit), _NOISE))
 
 
+def _independent_names(variables: dict[str, FloatArray]) -> list[str]:
+    products = gram(np.array([rows.ravel() for rows in variables.values()]))
+    return list(itertools.compress(variables, _independent(products)))
+
+
 def _independent_regressors(
     regressors: dict[str, FloatArray], controls: list[str], endogenous: list[str]
 ) -> list[str]:
     """Return the regressors that have a coefficient of their own, and warn of the `controls` dropped."""
-    products = gram(np.array([rows.ravel() for rows in regressors.values()]))
-    names = list(itertools.compress(regressors, _independent(products)))
+    names = _independent_names(regressors)
     for name in endogenous:
         if name not in names:
             raise DataError(
@@ -180,7 +213,7 @@ def _lag_columns(
 
 
 def _independent_instruments(
-    columns: Iterator[_Column], n_rows: int
+    columns: Iterator[_Column], n_rows: int, n_controls: int
 ) -> tuple[Instruments, tuple[str, ...]]:
     """Return the `columns` that are neither empty nor collinear with earlier ones, and their terms."""
     terms: list[str] = []
@@ -201,6 +234,11 @@ def _independent_instruments(
         return Instruments(np.empty((0, 0)), np.empty(0, int), np.empty(0, int)), ()
     instruments = Instruments(*map(np.array, zip(*entries, strict=True)))
     kept = _independent(instruments.weighted_products(np.eye(n_rows)))
+    if not kept[:n_controls].all():  # the tests take the first instruments for the controls' own
+        raise DataError(
+            f"As its own instrument, {terms[int(kept.argmin())]} is collinear with the other controls and "
+            "any time effects. Leave it out."
+        )
     if not kept.all():
         instruments = instruments.only(kept)
     return instruments, tuple(itertools.compress(terms, kept))

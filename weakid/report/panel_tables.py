@@ -68,6 +68,7 @@ def panel_table(
             rows.append([f"Kleibergen-Paap F, {equation}", format_statistic(value), "", ""])
             lm = figures(found.kleibergen_paap_lm)
             rows.append([f"Kleibergen-Paap LM, {equation}", *lm, "H0: underidentified"])
+            notes += found.kleibergen_paap_lm.notes
             if value < _STRONG_F:
                 notes.append(_WEAK.format(equation=f"the {equation}", value=value))
     notes.append(_CLASSICAL)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from weakid.core.types import BoolArray, FloatArray, IntArray
-from weakid.errors import DataError, FormulaError, SpecificationWarning, WeakIDError, warn
+from weakid.errors import DataError, FormulaError, SpecificationWarning, WeakIDError, warn_each
 from weakid.inputs.columns import require_finite
 from weakid.inputs.formula_design import assemble, evaluate_formula
 from weakid.inputs.formulas.factors import Factor
@@ -39,7 +39,7 @@ class LagGroup:
     def read(cls, term: Term) -> LagGroup | None:
         """Return the group that a term writes, or None if the term is no call of gmm."""
         nodes = list(map(parse_factor, term))
-        if not any(_called(inner) == "gmm" for node in nodes for inner in ast.walk(node)):
+        if not any(_called(inner).lower() == "gmm" for node in nodes for inner in ast.walk(node)):
             return None
         call = nodes[0]
         with suppress(ValueError, TypeError):
@@ -49,11 +49,12 @@ class LagGroup:
                 group = cls(
                     term[0], ast.unparse(variable), *map(ast.literal_eval, limits), **options
                 )
-                if group._is_valid:
+                # gmm(x + w, 2) could mean both variables or their sum.
+                if group._is_valid and not isinstance(variable, ast.BinOp):
                     return group
         raise FormulaError(
-            f"Cannot read {term_name(term)}. It must be a term of its own, with one variable, a first lag "
-            f"of 0 or more and any last lag, as plain numbers: {_GMM_SPELLING}."
+            f"Cannot read {term_name(term)}. It must be a term of its own, with one variable or I(...), a "
+            f"first lag of 0 or more and any last lag, as plain numbers: {_GMM_SPELLING}."
         )
 
     @property
@@ -83,6 +84,8 @@ class DynamicDesign:
         Marks the rows that are in the `subset`.
     period_names : list of str
         The name of each period's effect.
+    terms : dict
+        Each regressor's term of the formula.
     levels : dict
         For each regressor the variable of which it is a lag, or else its own name; see `_level_of`.
     sample : Sample
@@ -97,6 +100,7 @@ class DynamicDesign:
     groups: dict[LagGroup, FloatArray]
     is_chosen: BoolArray
     period_names: list[str]
+    terms: dict[str, str]
     levels: dict[str, str]
     sample: Sample
 
@@ -151,18 +155,23 @@ def dynamic_design(
         for block in blocks
         for name in block.names
     }
-    _warn_of_invalid_instruments(formula, groups, of_role(formula.controls), levels)
+    cautions = _invalid_instruments(formula, groups, of_role(formula.controls), levels)
+    warn_each(cautions, SpecificationWarning)
+    sample = replace(design.sample, notes=(*design.sample.notes, *cautions))
     chosen = Sample.of(table, True, "drop", subset).kept
     times = table.require(scope.panel.time, "panel")
     return DynamicDesign(
         formula,
         of_design(design.dependent),
-        *map(of_role, (formula.controls, formula.endogenous, plain)),
+        of_role(formula.controls),
+        of_role(formula.endogenous),
+        of_role(plain),
         {group: grid(_numbers(group, factors[group.variable])) for group in groups},
         grid(chosen) == 1,
-        [f"C({times.name})[T.{_label(times, rows.max())}]" for rows in places],
+        [f"C({times.name})[T.{_label(times, rows)}]" for rows in places],
+        {name: block.term for block in blocks for name in block.names},
         levels,
-        design.sample if subset is None else _within(design.sample, chosen),
+        sample if subset is None else _within(sample, chosen),
     )
 
 
@@ -186,8 +195,8 @@ def _row_grid(layout: Layout, n_variables: int, step: str) -> IntArray:
     return rows
 
 
-def _label(times: pd.Series, row: int) -> str:
-    return str(times.iloc[row]).removesuffix(" 00:00:00")
+def _label(times: pd.Series, rows: IntArray) -> str:
+    return str(times.iloc[rows[rows >= 0]].min()).removesuffix(" 00:00:00")
 
 
 def _numbers(group: LagGroup, factor: Factor) -> FloatArray:
@@ -208,40 +217,38 @@ def _level_of(name: str, factors: list[Factor], outcome: Factor) -> str:
     """Return the variable whose value a regressor takes once nothing changes over time.
 
     That is x for x, lag(x, 2) and lead(x), and "0" for diff(x). It is "" if the regressor is built from the
-    outcome in any other way than as its lag, so that the long run has no simple formula.
+    outcome in any other way than as its lag, or has a lag inside it: the long run is then not simple.
     """
+    own = outcome.expression
     level = name
     if len(factors) == 1 and factors[0].labels is None:
         node = parse_factor(factors[0].expression.code)
         while isinstance(node, ast.Call) and _called(node) in ("lag", "lead") and node.args:
             node = node.args[0]
+        if ast.unparse(node) == ast.unparse(parse_factor(own.code)):
+            return own.code
         if _called(node) == "diff":
             return "0"
         if len(factors[0].numbers) == 1 or re.match(r"(lag|lead)\(", name):
             level = ast.unparse(node)
-    own = outcome.expression
-    if level == ast.unparse(parse_factor(own.code)):
-        return own.code
     is_built = any(own.columns.keys() <= factor.expression.columns.keys() for factor in factors)
-    return "" if is_built and own.columns else level
+    has_lag = re.search(r"\b(lag|lead|diff)\(", level)
+    return "" if (is_built and own.columns) or has_lag else level
 
 
-def _warn_of_invalid_instruments(
+def _invalid_instruments(
     formula: Formula, groups: list[LagGroup], controls: dict[str, Any], levels: dict[str, str]
-) -> None:
-    """Warn where the outcome is an instrument at a lag that the transformed error includes."""
+) -> list[str]:
+    """Return a warning for each instrument that is the outcome at a lag that the error includes."""
     outcome = formula.dependent
-    for name in controls:
-        if levels[name] == outcome:
-            warn(
-                f"{name} is outside the brackets, and so is taken as strictly exogenous, which a lag of "
-                f"the outcome is not. Write [{name} ~ gmm({outcome}, 2)].",
-                SpecificationWarning,
-            )
-    for group in groups:
-        if group.variable == ast.unparse(parse_factor(outcome)) and group.first < 2:
-            warn(
-                f"{group.name} is no valid instrument: the transformed error includes that of the "
-                "outcome's first lag. Start at lag 2.",
-                SpecificationWarning,
-            )
+    return [
+        f"{name} is outside the brackets, and so is taken as strictly exogenous, which a lag of "
+        f"the outcome is not. Write [{name} ~ gmm({outcome}, 2)]."
+        for name in controls
+        if levels[name] == outcome
+    ] + [
+        f"{group.name} is no valid instrument: the transformed error includes that of the "
+        "outcome's first lag. Start at lag 2."
+        for group in groups
+        if group.variable == ast.unparse(parse_factor(outcome)) and group.first < 2
+    ]

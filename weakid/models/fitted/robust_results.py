@@ -653,8 +653,9 @@ class RobustResults(Results):
         """
         drawing = (dgp, scheme, multipliers)
         engine = Engine.of(rng, n_jobs, progress)
+        problem, hypothesis, options = self._bootstrapped(hypothesis, options)
         return bootstrap(
-            self._bootstrapped(hypothesis),
+            problem,
             self._fit,
             hypothesis,
             method,
@@ -665,9 +666,9 @@ class RobustResults(Results):
             options,
         )
 
-    def _bootstrapped(self, hypothesis: Any) -> Problem:
-        """Return the problem whose data a bootstrap of this hypothesis draws."""
-        return self._problem
+    def _bootstrapped(self, hypothesis: Any, options: Any) -> tuple[Problem, Any, Any]:
+        """Return the problem whose data a bootstrap draws, and the hypothesis and options in its terms."""
+        return self._problem, hypothesis, options
 
     def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:
         return subsample(self._problem, self._fit, hypothesis, method, request)

@@ -55,7 +55,9 @@ def _terms(model: Any) -> dict[str, FloatArray]:
     """For each term of the formula, the matrix that picks its columns."""
     names = np.array(model.exog_names)
     columns = {name: (name,) for name in model.exog_names}
-    if hasattr(model, "formula") and hasattr(model._dataset, "design"):
+    if hasattr(model._dataset, "term_columns"):
+        columns = model._dataset.term_columns
+    elif hasattr(model, "formula"):
         columns = model._dataset.design.recipe.term_columns
     picked = {term: np.isin(names, own) for term, own in columns.items()}
     return {term: np.eye(len(names))[rows] for term, rows in picked.items() if rows.any()}

@@ -36,6 +36,12 @@ class PanelData(Dataset):
         raise UnavailableError("A dynamic panel has transformed equations, and no single design.")
 
     @property
+    def term_columns(self) -> dict[str, list[str]]:
+        """The regressors of each term."""
+        pairs = list(zip(self.labels.regressor_terms, self.labels.regressors, strict=True))
+        return {term: [name for own, name in pairs if own == term] for term, _ in pairs}
+
+    @property
     def has_rows(self) -> bool:
         return self.conditions is not None
 

@@ -10,12 +10,14 @@ import numpy as np
 from patsy import EvalEnvironment
 
 from weakid import thresholds
-from weakid.core.moments.dynamic import TRANSFORMS
+from weakid.core.moments.dynamic import TRANSFORMS, PanelConditions
 from weakid.core.moments.gmm_weights import precision_root
+from weakid.core.types import FloatArray
 from weakid.covariance.interface import small_sample_factor
 from weakid.errors import (
     DataError,
     InferenceWarning,
+    NotComputableError,
     WeakIDError,
     check_flag,
     check_options,
@@ -25,12 +27,13 @@ from weakid.errors import (
     warn_each,
 )
 from weakid.estimators.estimator import Fit
-from weakid.estimators.panel import PanelEstimator
+from weakid.estimators.panel import PanelEstimator, Step, moment_sums
 from weakid.inference.specification.panel_tests import sargan
 from weakid.inputs.lazy import is_dask
 from weakid.inputs.time.dynamic_design import dynamic_design
 from weakid.models.fitted.results import FitSettings
 from weakid.models.fitted.wrapper import ResultsWrapper
+from weakid.models.iv_model import IVModel
 from weakid.models.model import Model
 from weakid.models.panel.data import PanelData
 from weakid.models.panel.results import PanelResults
@@ -39,6 +42,8 @@ from weakid.problems.panel_moments import panel_moments
 from weakid.storage.records import stored
 
 _FEWER = "Pass collapse=True, or give gmm() a last lag."
+# Residuals below this share of the outcome are rounding errors.
+_PERFECT = 1e-10
 
 
 @stored("PanelGMM")
@@ -49,6 +54,11 @@ class PanelGMM(Model):
     of :math:`y`, and :math:`\varepsilon` is not serially correlated. The estimates, their errors and the
     classical tests are those of Stata's xtabond2. The robust tests and sets also hold where the series are
     so persistent that their lags are weak instruments. :doc:`/dynamic_panels` is the guide.
+
+    Parameters
+    ----------
+    *args, **kwargs
+        Refused: the lags need a formula.
 
     Attributes
     ----------
@@ -72,15 +82,19 @@ class PanelGMM(Model):
     --------
     >>> from linearmodels.datasets import wage_panel
     >>> from weakid import PanelGMM
-    >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2)]"
+    >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)]"
     >>> options = {"panel": ("nr", "year"), "time_effects": True}
     >>> res = PanelGMM.from_formula(formula, wage_panel.load(), **options).fit()
-    >>> print(f"{res.params['lag(lwage)']:.2f} {res.robust_conf_set():.2f}")
-    XX
+    >>> print(f"{res.params['lag(hours)']:.2f} {res.robust_conf_set():.2f}")
+    0.39 [0.32, 0.47]
     """
 
     _dataset: Any
     _option_names = ("system", "transform", "collapse", "time_effects")
+
+    robust_test = IVModel.robust_test
+    overid_test = IVModel.overid_test
+    bootstrap = IVModel.bootstrap
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise WeakIDError(
@@ -155,10 +169,10 @@ class PanelGMM(Model):
         --------
         >>> from linearmodels.datasets import wage_panel
         >>> from weakid import PanelGMM
-        >>> formula = "lwage ~ [lag(lwage) + union ~ gmm(lwage, 2, 3) + gmm(union, 1, 2)] + married"
+        >>> formula = "hours ~ [lag(hours) + union ~ gmm(hours, 2, 3) + gmm(union, 1, 2)] + married"
         >>> model = PanelGMM.from_formula(formula, wage_panel.load(), panel=("nr", "year"), system=True)
         >>> model.exog_names
-        ['Intercept', 'married', 'lag(lwage)', 'union']
+        ['Intercept', 'married', 'lag(hours)', 'union']
         """
         valid = ("panel", *cls._option_names, "subset", "time_step", "eval_env")
         check_options("PanelGMM", options, valid)
@@ -179,11 +193,13 @@ class PanelGMM(Model):
                 f"There are {n_units} unit(s) for {len(labels.regressors)} coefficients. Dynamic panel "
                 "GMM needs many units. For few units and many periods, use IV2SLS with absorb=."
             )
-        dataset = PanelData(conditions, labels, design.sample, formula, n_units, conditions.n_rows)
+        dataset: Any = PanelData(
+            conditions, labels, design.sample, formula, n_units, conditions.n_rows
+        )
         return cls._from_state(chosen, dataset)
 
     def _configure(self, **options: Any) -> None:
-        vars(self).update(options)
+        self.__dict__.update(options)
 
     @property
     def _name(self) -> str:
@@ -233,7 +249,7 @@ class PanelGMM(Model):
         WeakIDError
             If an argument is not valid.
         NotComputableError
-            If the instruments do not identify the coefficients.
+            If the instruments do not identify the coefficients, or the fit is perfect.
 
         Warns
         -----
@@ -256,11 +272,11 @@ class PanelGMM(Model):
         --------
         >>> from linearmodels.datasets import wage_panel
         >>> from weakid import PanelGMM
-        >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2)]"
+        >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)]"
         >>> options = {"panel": ("nr", "year"), "time_effects": True}
         >>> res = PanelGMM.from_formula(formula, wage_panel.load(), **options).fit("one-step")
-        >>> print(f"{res.params['lag(lwage)']:.3f} ({res.bse['lag(lwage)']:.3f})")
-        XX
+        >>> print(f"{res.params['lag(hours)']:.3f} ({res.bse['lag(hours)']:.3f})")
+        0.409 (0.034)
         """
         method = choose("method", method, ("two-step", "one-step"))
         use_correction = _read_covariance(cov_type, cov_kwds)
@@ -270,6 +286,7 @@ class PanelGMM(Model):
         problem = data.problem(by_unit(np.arange(data.n_units)))
         variance = problem.panel.first_variance
         root = precision_root(variance, np.sqrt(np.abs(np.diag(variance)))[:, None])[0]
+        _require_errors(problem.panel, root)
         factor = small_sample_factor(data.n_rows, len(problem.names), data.n_units)
         windmeijer = check_flag("windmeijer", windmeijer)
         estimator = PanelEstimator(method, root, windmeijer, factor if use_correction else 1.0)
@@ -294,6 +311,16 @@ def _read_covariance(cov_type: str, cov_kwds: Any) -> bool:
             "cov_kwds can hold only 'use_correction'."
         )
     return check_flag("use_correction", options.get("use_correction", False))
+
+
+def _require_errors(panel: PanelConditions, root: FloatArray) -> None:
+    """Refuse a perfect fit, whose second step and tests would be made of rounding errors."""
+    residuals = panel.residuals(Step.of(moment_sums(panel), root).params)
+    if np.abs(residuals).max() <= _PERFECT * np.abs(panel.variables[0]).max():
+        raise NotComputableError(
+            "The regressors and the units' effects fit the outcome perfectly, so there are no errors to "
+            "weight or to test. Check that it varies over time, and is not built from the regressors."
+        )
 
 
 def _cautions(problem: PanelProblem, fit: Fit) -> tuple[str, ...]:

@@ -22,8 +22,13 @@ def long_run_effects(
     if "" in labels.levels:
         name = labels.regressors[labels.levels.index("")]
         raise NotComputableError(
-            f"{name} is built from the outcome, so the long-run effects have no simple formula. If it is "
-            f"a lag of the outcome, write it as lag({labels.outcome})."
+            f"{name} is built from the outcome or from a lag, so the long-run effects have no simple "
+            f"formula. If it is a lag, write lag() outermost, as in lag({labels.outcome})."
+        )
+    if labels.outcome not in labels.levels:
+        raise NotComputableError(
+            f"Long-run effects need a lag of the outcome, written as lag({labels.outcome}). A column that "
+            "holds a lag cannot be told from another variable."
         )
     variables = [name for name in dict.fromkeys(labels.levels) if name not in ("0", labels.outcome)]
     if not variables:

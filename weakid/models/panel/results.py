@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from weakid.errors import (
@@ -60,7 +61,7 @@ class PanelResults(RobustResults):
     --------
     >>> from linearmodels.datasets import wage_panel
     >>> from weakid import PanelGMM
-    >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2)]"
+    >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)]"
     >>> res = PanelGMM.from_formula(formula, wage_panel.load(), panel=("nr", "year")).fit()
     >>> res.nobs, res.n_units, res.n_instruments
     (3270, 545, 21)
@@ -101,8 +102,9 @@ class PanelResults(RobustResults):
 
         Notes
         -----
-        The statistic is the sum of each differenced residual times its lag, over a standard error that
-        allows for the estimates. It assumes strong instruments. See :doc:`/methods/panels`.
+        The statistic is the sum of the products :math:`d_{it} d_{i,t-l}` of differenced residuals, over a
+        standard error that allows for the estimates. It assumes strong instruments. See
+        :doc:`/methods/panels`.
 
         References
         ----------
@@ -112,10 +114,11 @@ class PanelResults(RobustResults):
         --------
         >>> from linearmodels.datasets import wage_panel
         >>> from weakid import PanelGMM
-        >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2)]"
-        >>> res = PanelGMM.from_formula(formula, wage_panel.load(), panel=("nr", "year")).fit()
-        >>> round(res.serial_correlation_test(order=1).statistic, 2)
-        XX
+        >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)]"
+        >>> options = {"panel": ("nr", "year"), "time_effects": True}
+        >>> res = PanelGMM.from_formula(formula, wage_panel.load(), **options).fit()
+        >>> [round(res.serial_correlation_test(order).statistic, 2) for order in (1, 2)]
+        [-10.0, 0.17]
         """
         order = check_count("order", order)
         return panel_tests.serial_correlation(self._problem, self._estimator, order)
@@ -149,8 +152,8 @@ class PanelResults(RobustResults):
 
         Notes
         -----
-        J-F is the least Anderson-Rubin statistic over the coefficients, referred to an F distribution.
-        The others are xtabond2's, and assume strong instruments. See :doc:`/methods/panels`.
+        J-F is as in :meth:`weakid.IVResults.overid_test`, with the unit as the observation. The others are
+        xtabond2's, and assume strong instruments. See :doc:`/methods/panels`.
 
         References
         ----------
@@ -161,7 +164,7 @@ class PanelResults(RobustResults):
         --------
         >>> from linearmodels.datasets import wage_panel
         >>> from weakid import PanelGMM
-        >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2)]"
+        >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)]"
         >>> options = {"panel": ("nr", "year"), "system": True, "time_effects": True}
         >>> res = PanelGMM.from_formula(formula, wage_panel.load(), **options).fit()
         >>> res.overid_test("j", instruments="levels").df
@@ -193,7 +196,7 @@ class PanelResults(RobustResults):
         Notes
         -----
         Each is the first stage of that equation's rows, clustered by unit. The critical values that
-        `Diagnostics` offers were not derived for such instruments, so they are a rough guide.
+        :class:`weakid.Diagnostics` offers were not derived for such instruments, so they are a rough guide.
 
         References
         ----------
@@ -203,11 +206,11 @@ class PanelResults(RobustResults):
         --------
         >>> from linearmodels.datasets import wage_panel
         >>> from weakid import PanelGMM
-        >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2)]"
+        >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)]"
         >>> options = {"panel": ("nr", "year"), "system": True, "time_effects": True}
         >>> res = PanelGMM.from_formula(formula, wage_panel.load(), **options).fit()
-        >>> {name: round(x.kleibergen_paap_f, 1) for name, x in res.diagnostics().items()}
-        XX
+        >>> {name: round(x.kleibergen_paap_f) for name, x in res.diagnostics().items()}
+        {'differences': 25, 'levels': 250}
         """
         return panel_tests.equation_strength(self._problem, self._estimator)
 
@@ -234,8 +237,8 @@ class PanelResults(RobustResults):
         Raises
         ------
         NotComputableError
-            If the model has no other regressor than lags of the outcome, or one that is built from the
-            outcome in another way than by ``lag()``.
+            If the model has no ``lag()`` of the outcome or no other regressor, or has one that is built
+            from the outcome in another way, or with a ``lag()`` inside it.
 
         Warns
         -----
@@ -257,17 +260,17 @@ class PanelResults(RobustResults):
         --------
         >>> from linearmodels.datasets import wage_panel
         >>> from weakid import PanelGMM
-        >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2, 3)] + union"
+        >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)] + married"
         >>> options = {"panel": ("nr", "year"), "time_effects": True, "collapse": True}
         >>> res = PanelGMM.from_formula(formula, wage_panel.load(), **options).fit()
-        >>> effect = res.long_run_effects().loc["union"]
-        >>> print(f"{effect.estimate:.3f} {effect.robust_set:.3f}")
-        XX
+        >>> effect = res.long_run_effects().loc["married"]
+        >>> print(f"{effect.estimate:.0f} {effect.robust_set:.0f}")
+        -48 [-168, 61]
         """
         return long_run_effects(self, check_alpha(alpha), method, options)
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refuse: the units' effects are not estimated.
+        r"""Refuse: the units' effects are not estimated.
 
         Parameters
         ----------
@@ -279,11 +282,19 @@ class PanelResults(RobustResults):
         NotComputableError
             Always.
 
+        Notes
+        -----
+        The transform removes the effects :math:`\eta_i`, and few periods cannot estimate them.
+
+        References
+        ----------
+        Arellano and Bond (1991).
+
         Examples
         --------
         >>> from linearmodels.datasets import wage_panel
         >>> from weakid import PanelGMM
-        >>> formula = "lwage ~ [lag(lwage) ~ gmm(lwage, 2)]"
+        >>> formula = "hours ~ [lag(hours) ~ gmm(hours, 2)]"
         >>> PanelGMM.from_formula(formula, wage_panel.load(), panel=("nr", "year")).fit().predict()
         Traceback (most recent call last):
         weakid.errors.NotComputableError: A dynamic panel does not estimate its units' effects, ...
@@ -294,9 +305,19 @@ class PanelResults(RobustResults):
     get_prediction = absent(_NO_ROWS.format("predictions"))
     compare_covariances = absent("A dynamic panel's errors are always clustered by its unit.")
 
-    def _bootstrapped(self, hypothesis: Any) -> Problem:
+    def _bootstrapped(self, hypothesis: Any, options: Any) -> tuple[Problem, Any, Any]:
         problem = self._problem
-        return (problem if is_overid(hypothesis) else problem.stacked).as_moments()
+        if is_overid(hypothesis):
+            return problem.as_moments(), hypothesis, options
+        null = read_hypothesis(hypothesis, problem.names, problem.targets)
+        of_controls, matrix = np.hsplit(null.matrix, [problem.labels.n_controls])
+        if of_controls.any() or len(matrix) < len(problem.targets):
+            raise NotComputableError(
+                "A dynamic panel's bootstrap covers 'overid', and a value for every regressor in brackets "
+                "and for no other. For other hypotheses use robust_test or subsample."
+            )
+        options = {"variance": "uncentered", **options}
+        return problem.stacked.as_moments(), (matrix, null.values), options
 
     def _subsample(self, hypothesis: Any, method: str, request: Request) -> ResamplingTest:
         problem = self._problem
