@@ -14,6 +14,7 @@ from scipy import linalg
 
 from tests import adjusted
 from tests.level import generators
+from tests.models.panel import literal as panels
 from weakid import GMM, IV2SLS, NotComputableError, thresholds
 
 CLR = "CLR-F"
@@ -454,3 +455,15 @@ def test_most_partialled(removable, statistic):
     )
     test = model.fit(n_starts=1).robust_test("a = 0", "ar", nuisance="strong")
     assert test.statistic == pytest.approx(statistic, rel=1e-4)
+
+
+# Dynamic panels
+
+
+@pytest.mark.parametrize(("n_units", "are_many"), [(22, False), (21, True)])
+def test_panel_instruments_per_unit(n_units, are_many):
+    model = panels.model(data=panels.simulate(n_units, n_periods=6, gaps=False))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert model.fit().n_instruments == 11
+    assert any("too many for" in str(warning.message) for warning in caught) == are_many

@@ -9,6 +9,7 @@ from statsmodels.stats import sandwich_covariance as sandwich
 from statsmodels.stats.anova import anova_lm
 
 from tests import samples
+from tests.models.panel import literal as panels
 from tests.moments import models
 from weakid import (
     GEL,
@@ -42,6 +43,7 @@ def test_every_estimator_has_a_normalized_covariance():
         LIML.from_formula(samples.CARD_FORMULA, CARD).fit(),
         GMM.from_formula(samples.CARD_FORMULA, CARD).fit(),
         models.exponential().fit(),
+        panels.model().fit(),
     ):
         assert_allclose(res.scale * res.normalized_cov_params, res.cov_params())
 

@@ -93,8 +93,17 @@ def objects():
     fit["shift-share"] = exposed.fit("shift-share", {"shares": shares})
     fit["windmeijer"] = GMM.from_formula(FORMULA, frame()).fit(centered=True, windmeijer=True)
     fit["bekker"] = LIML.from_formula(FORMULA, frame()).fit("bekker")
+    dynamic = weakid.PanelGMM.from_formula(
+        "y ~ [lag(y) + x ~ gmm(y, 2, 3) + gmm(x, 2, 2)] + w",
+        frame().assign(firm=np.arange(96) // 4, year=np.arange(96) % 4),
+        panel=("firm", "year"),
+        system=True,
+        collapse=True,
+    )
+    fit["dynamic panel"] = dynamic.fit()
     return {
         **fit,
+        "dynamic panel's region": fit["dynamic panel"].robust_conf_region(method="ar"),
         "jackknife region": several.fit("HC1").robust_conf_region(method="jackknife-ar"),
         "lc region": several.fit("HC1").robust_conf_region(["x", "w"], method="lc"),
         "refined region": several.fit("HC1").robust_conf_region(["x", "w"], method="refined"),
