@@ -19,7 +19,7 @@ from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table
 from weakid.problems.average_effect import AverageEffect
 from weakid.problems.linear import LinearProblem
-from weakid.problems.panel_moments import PanelNames
+from weakid.problems.panel_moments import FEWER, PanelNames
 from weakid.problems.problem import MomentProblem
 from weakid.problems.reduction import reduce_design
 from weakid.storage.records import stored
@@ -46,8 +46,8 @@ class StackedProblem(LinearProblem):
     variance_kinds = ("uncentered",)  # type: ignore[assignment]
     default_test = "refined"
     unbounded_advice = (
-        "Many instruments make a set wide. Collapse them, give gmm() a last lag, or take fewer regressors "
-        "as endogenous. If the series are persistent and began long before the sample, system=True helps."
+        "Fewer instruments can help (collapse=True, or a last lag in gmm()), as can fewer regressors in "
+        "brackets, and system=True if the series are persistent and began long before the sample."
     )
 
     @property
@@ -84,6 +84,8 @@ class PanelProblem(MomentProblem):
         return self.moments
 
     source = panel
+    # A unit's moments are not instruments times one residual, which is what a guard needs.
+    guard = None
 
     @property
     def is_overidentified(self) -> bool:
@@ -149,7 +151,7 @@ class PanelProblem(MomentProblem):
         if not fits_densely(self.n_moments + len(self.names), int(is_used.sum())):
             raise NotComputableError(
                 f"The {self.n_moments} instruments of {is_used.sum():,} rows take too much memory for "
-                "this. Pass collapse=True, or give gmm() a last lag."
+                f"this. {FEWER}"
             )
         return self.panel.instruments.dense(is_used), self.panel.variables[:, is_used]
 

@@ -18,6 +18,7 @@ from weakid.inference.specification.panel_tests import (
     equation_strength,
     instrument_groups,
     serial_correlation,
+    with_strength_caution,
 )
 from weakid.problems.panel import PanelProblem
 from weakid.report.diagnostic_table import overid_rows
@@ -49,18 +50,14 @@ def panel_table(
     rows = []
     for order, remark in ((1, "expected to reject"), (2, "H0: no serial correlation")):
         with suppress(NotComputableError):
-            test = serial_correlation(problem, estimator, order)
+            test = serial_correlation(problem, fit, order)
             rows.append([test.name, *figures(test), remark])
             if order == 2 and test.reject():
                 notes.append(_SERIAL)
     rows += overid_rows(problem, fit, overid, notes)
     with suppress(NotComputableError):
         rows.append(["Sargan", *figures(classical_test(problem, "sargan", fit)), "not robust"])
-        groups = instrument_groups(problem)
-        for name in (name for name in groups if name == LEVELS or name.startswith("gmm(")):
-            with suppress(NotComputableError):
-                test = difference_in_hansen(problem, estimator, [name])
-                rows.append([test.name, *figures(test), f"H0: {name} valid"])
+        rows += _group_rows(problem, estimator, notes)
     with suppress(NotComputableError), collecting():
         strength = equation_strength(problem, estimator)
         for equation, found in strength.items():
@@ -68,8 +65,24 @@ def panel_table(
             rows.append([f"Kleibergen-Paap F, {equation}", format_statistic(value), "", ""])
             lm = figures(found.kleibergen_paap_lm)
             rows.append([f"Kleibergen-Paap LM, {equation}", *lm, "H0: underidentified"])
+            notes += found.kleibergen_paap_lm.notes
             if value < _STRONG_F:
                 notes.append(_WEAK.format(equation=f"the {equation}", value=value))
     notes.append(_CLASSICAL)
     title = "Specification tests and instrument strength"
     return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")
+
+
+def _group_rows(
+    problem: PanelProblem, estimator: PanelEstimator, notes: list[str]
+) -> list[list[str]]:
+    """Return the difference-in-Hansen test of each gmm() group and of the levels. Adds to `notes`."""
+    rows = []
+    for name in instrument_groups(problem):
+        if name == LEVELS or name.startswith("gmm("):
+            with suppress(NotComputableError), collecting() as cautions:
+                test = difference_in_hansen(problem, estimator, [name])
+                test = with_strength_caution(problem, test)
+                rows.append([test.name, *figures(test), f"H0: {name} valid"])
+                notes += [caution.message for caution in cautions]
+    return rows

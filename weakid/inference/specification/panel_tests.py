@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -19,10 +17,10 @@ from weakid.inference.diagnostics import Diagnostics, diagnostics
 from weakid.inference.reliability import chi2_cautions, weak_instrument_reason, with_cautions
 from weakid.inference.specification.overid import overid_test, require_overidentified
 from weakid.problems.panel import PanelProblem
+from weakid.problems.panel_moments import FEWER
 
 LEVELS = "levels"
 _ASSUMES_STRENGTH = "This test assumes that the instruments are strong, and few beside the units."
-_FEWER = "Pass collapse=True, or give gmm() a last lag."
 _USE_DEFAULT = "overid_test() without instruments allows for this, and tests them all."
 
 
@@ -38,7 +36,7 @@ def default_overid(problem: PanelProblem, fit: Fit) -> HypothesisTest:
         return overid_test(stacked, "j-f", fit)
     if problem.nobs < thresholds.JACKKNIFE_FEWEST_CLUSTERS:
         raise NotComputableError(
-            f"{problem.nobs} units are too few to test {problem.n_moments} instruments. {_FEWER}"
+            f"{problem.nobs} units are too few to test {problem.n_moments} instruments. {FEWER}"
         )
     return overid_test(stacked, "jackknife", fit)
 
@@ -58,11 +56,11 @@ def sargan(panel: PanelConditions, estimator: PanelEstimator) -> tuple[float, in
     return float(first.criterion / variance) if variance else 0.0, rank - len(first.params)
 
 
-def serial_correlation(
-    problem: PanelProblem, estimator: PanelEstimator, order: int
-) -> HypothesisTest:
+def serial_correlation(problem: PanelProblem, fit: Fit, order: int) -> HypothesisTest:
     """Test that differenced errors `order` periods apart are uncorrelated (Arellano and Bond 1991)."""
     panel = problem.panel
+    estimator = fit.estimator
+    assert isinstance(estimator, PanelEstimator)
     first, second, _, _ = estimator.steps(panel)
     step = second if estimator.is_efficient else first
     residuals = panel.changes[0] - np.tensordot(step.params, panel.changes[1:], 1)
@@ -75,7 +73,7 @@ def serial_correlation(
     # The estimate's error moves the sum of products by these slopes.
     slopes = np.tensordot(panel.changes[1:], earlier, 2)
     covariance = step.influence @ panel.moments(step.params) @ products
-    of_estimate = replace(estimator, factor=1.0).fit_moments(problem).estimate.cov_params
+    of_estimate = fit.estimate.cov_params / estimator.factor
     variance = products @ products + 2 * slopes @ covariance + slopes @ of_estimate @ slopes
     if not variance > 0:
         raise NotComputableError(
