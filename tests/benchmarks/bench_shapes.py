@@ -9,18 +9,21 @@ from tests.benchmarks.shapes import CONTROLS, INSTRUMENTS, SHAPES, make_data
 TARGETS = dict.fromkeys(SHAPES, 6) | {"clusters": 10, "hc1": 10, "firm": 3}
 
 
-def pyfixest_fit(shape, data):
+def pyfixest_fit(shape, data, **options):
     parts = [" + ".join(CONTROLS), " + ".join(shape.absorb), f"x ~ {' + '.join(INSTRUMENTS)}"]
     vcov = {"CRV1": "+".join(shape.groups)} if shape.groups else "HC1"
     # Its default demeaner is far slower where few workers link the firms.
-    options = {"demeaner": pyfixest.LsmrDemeaner()} if "firm" in shape.absorb else {}
+    if "firm" in shape.absorb:
+        options["demeaner"] = pyfixest.LsmrDemeaner()
     formula = "y ~ " + " | ".join(filter(None, parts))
     return pyfixest.feols(formula, data, vcov=vcov, weights=shape.weights, **options)
 
 
 def compare(shape, data, target):
-    res = shape.fit(data)
-    other = pyfixest_fit(shape, data)
+    # The two count the degrees of freedom of clustered errors differently, so the check has no factor.
+    res = shape.fit(data, use_correction=False)
+    has_factor = not shape.groups
+    other = pyfixest_fit(shape, data, ssc=pyfixest.ssc(k_adj=has_factor, G_adj=has_factor))
     assert_allclose(res.params["x"], other.coef()["x"], rtol=1e-6)
     assert_allclose(res.bse["x"], other.se()["x"], rtol=1e-5)
     del res, other

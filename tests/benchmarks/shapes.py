@@ -41,14 +41,14 @@ class Shape:
     groups: tuple[str, ...] = ()
     weights: str | None = None
 
-    def fit(self, data):
+    def fit(self, data, **options):
         formula = f"y ~ [x ~ {' + '.join(INSTRUMENTS)}] + {' + '.join(CONTROLS)}"
         model = IV2SLS.from_formula(
             formula, data, absorb=list(self.absorb) or None, weights=self.weights
         )
-        return (
-            model.fit("cluster", {"groups": list(self.groups)}) if self.groups else model.fit("HC1")
-        )
+        if not self.groups:
+            return model.fit("HC1")
+        return model.fit("cluster", {"groups": list(self.groups), **options})
 
     def summary(self, data):
         return str(self.fit(data).summary())

@@ -22,7 +22,7 @@ from weakid.core.linalg import TINY, gram, whitener
 from weakid.core.moments.conditions import LinearConditions, unbounded
 from weakid.core.types import FloatArray
 from weakid.covariance.adjusted.working_model import ClusterShares, WorkingModelVariance
-from weakid.covariance.independent import HC0
+from weakid.covariance.independent import HC0, Heteroskedastic
 from weakid.covariance.interface import Covariance, small_sample_factor
 from weakid.errors import NotComputableError, needs_memory
 from weakid.problems.average_effect import (
@@ -307,9 +307,13 @@ class LinearProblem(Problem):
         n_exogenous = self.projection.n_exogenous
 
         def estimates(used: Covariance, part: RowSource) -> tuple[FloatArray, ...]:
-            asked = (_kind_and_estimator(name, used) for name in names)
-            return tuple(x.of_reduced_form(part, kind, n_exogenous) for kind, x in asked)
+            own = (_kind_and_estimator(name, used) for name in names)
+            return tuple(x.of_reduced_form(part, kind, n_exogenous) for kind, x in own)
 
+        asked = [_kind_and_estimator(name, covariance) for name in names]
+        known = rows.cache.white_variances
+        if type(covariance) is Heteroskedastic and all(kind in known for kind, _ in asked):
+            return tuple(x.factor(self.nobs, n_exogenous) * known[kind] for kind, x in asked)
         if covariance.adds_up_clusters(rows):
             return estimates(covariance, rows)
         rows, covariance = covariance.compact(rows)

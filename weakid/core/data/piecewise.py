@@ -138,7 +138,9 @@ class PiecewiseRows(RowSource):
         known = effects if is_whole and is_in_memory else effects.widest
         if isinstance(variables, Columns):
             variables = replace(variables, leverage=known.leverage)
-        return replace(self, variables=variables, omitted_df=effects.rank - known.rank)
+        rows = replace(self, variables=variables, omitted_df=effects.rank - known.rank)
+        object.__setattr__(rows, "cache", self.cache)  # nothing in it depends on the leverage
+        return rows
 
     def has_small_clusters(self, clusters: IntArray) -> bool:
         known = self.cache.small_clusters

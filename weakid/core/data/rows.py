@@ -41,10 +41,15 @@ Summand = Callable[["Rows"], Products]
 
 @dataclass
 class RowCache:
-    """Results that took a pass over the rows. The last two hold the last clusters with theirs."""
+    """Results that took a pass over the rows.
+
+    `white_variances` are HC0's covariances of Y'Z, by kind. The last two fields are those of the
+    clusters that were last asked for.
+    """
 
     materialized: Rows | None = None
     tails: Tails | None = None
+    white_variances: dict[str, FloatArray] = field(default_factory=dict)
     cluster_sums: tuple[IntArray, dict[str, FloatArray]] | None = None
     small_clusters: tuple[IntArray, bool] | None = None
 

@@ -166,9 +166,11 @@ def _of_rows(rows: RowSource, power: float) -> AdjustedVariance:
     is_averaged = omitted or (dense and effects and not has_quick_leverage(effects, rows.nobs))
     notes = [AVERAGED_EFFECTS] if is_averaged else []
 
-    task = partial(_row_sums, power, omitted, rows.residual_root)
-    matrix, mean, size, noise, leverage_sum, tails = rows.total(task)
-    rows.cache.tails = tails  # which saves the guard a pass
+    # The guard needs the tails and the diagnostics these variances, which saves each a pass over pieces.
+    kinds = () if dense else ("reduced-form", "uncentered")
+    task = partial(_row_sums, power, omitted, rows.residual_root, kinds)
+    matrix, mean, size, noise, leverage_sum, rows.cache.tails, *plain = rows.total(task)
+    rows.cache.white_variances.update(zip(kinds, plain, strict=True))
     root = np.eye(k)
     if np.abs(mean - root).max() > _ROUNDING_SHARE:
         # η is that of the directions that are not fitted exactly, scaled to have mean I.
@@ -194,7 +196,11 @@ def _leverage_and_weights(rows: Rows, omitted: float = 0.0) -> tuple[FloatArray,
 
 
 def _row_sums(
-    power: float, omitted: float, residual_root: FloatArray, piece: LoadedRows
+    power: float,
+    omitted: float,
+    residual_root: FloatArray,
+    kinds: tuple[str, ...],
+    piece: LoadedRows,
 ) -> tuple[Any, ...]:
     """Return a piece's part of the sums that `_of_rows` needs."""
     rows = piece.materialize()
@@ -208,6 +214,7 @@ def _row_sums(
         squares**2 @ (1 - leverage),  # the bound on V/2, if that mean is I
         leverage @ rows.hat.regressor_leverage,  # k times the mean of h, weighted by z'z
         tails_of(residual_root @ residuals, rows.instruments),
+        *(HC0.of_reduced_form(rows, kind, 0) for kind in kinds),
     )
 
 
