@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from tests.benchmarks import harness
 from tests.benchmarks.shapes import CONTROLS, INSTRUMENTS, SHAPES, make_data
+from weakid.errors import collecting
 
 TARGETS = dict.fromkeys(SHAPES, 6) | {"clusters": 10, "hc1": 10, "firm": 3}
 
@@ -21,7 +22,8 @@ def pyfixest_fit(shape, data, **options):
 
 def compare(shape, data, target):
     # The two count the degrees of freedom of clustered errors differently, so the check has no factor.
-    res = shape.fit(data, use_correction=False)
+    with collecting():
+        res = shape.fit(data, use_correction=False)
     has_factor = not shape.groups
     other = pyfixest_fit(shape, data, ssc=pyfixest.ssc(k_adj=has_factor, G_adj=has_factor))
     assert_allclose(res.params["x"], other.coef()["x"], rtol=1e-6)

@@ -23,6 +23,7 @@ from weakid.core.statistics.ar_k_qlr import Moments, whiten
 from weakid.core.statistics.efficient_score import ScoreParts, Subspaces, split_moments
 from weakid.core.statistics.subvector import without_nuisance
 from weakid.core.statistics.sum_variance import SumVariance
+from weakid.core.threads import serial_blas
 from weakid.core.types import FloatArray, IntArray
 from weakid.covariance.interface import Covariance
 from weakid.errors import NotComputableError, WeakIDError
@@ -174,8 +175,9 @@ class ScoreTester(SubvectorTester):
         if accepts_every_null(any_null, self._stopping_at(alpha)._evidence):
             return Inversion([(-np.inf, np.inf)])
         rough = self._stopping_at(min(_CLEARLY_ACCEPTED * alpha, 1.0))
-        rough.max_stable_angle = self.max_stable_angle
-        return SubvectorTester._invert_within(rough, alpha, low, high)
+        with serial_blas():
+            rough.max_stable_angle = self.max_stable_angle
+            return SubvectorTester._invert_within(rough, alpha, low, high)
 
     def _stopping_at(self, pvalue: float) -> ScoreTester:
         rough = copy.copy(self)
