@@ -70,7 +70,9 @@ class Literal:
             return self.p - (self.p * self.same) @ self.blocks(self.m, -1) @ self.m
         i, j = np.nonzero(self.same)
         theta = np.zeros((self.n, self.n))
-        theta[i, j] = pinv(self.m_w[np.ix_(i, i)] * self.m_w[np.ix_(j, j)], 1e-10) @ self.p[i, j]
+        # It is symmetric, and the general SVD can fail to converge on its many equal values.
+        system = self.m_w[np.ix_(i, i)] * self.m_w[np.ix_(j, j)]
+        theta[i, j] = pinv(system, 1e-10, hermitian=True) @ self.p[i, j]
         return self.p - self.m_w @ theta @ self.m_w
 
     def between(self, matrix, left, right):
