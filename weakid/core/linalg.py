@@ -190,6 +190,12 @@ def gram_schmidt(rows: FloatArray) -> FloatArray:
     return basis
 
 
+def eigen_root(products: FloatArray) -> FloatArray:
+    """Return R with R'R equal to each matrix of cross `products`, which may be singular."""
+    values, vectors = np.linalg.eigh(products)
+    return transpose(vectors) * np.sqrt(np.maximum(values, 0))[..., None]
+
+
 def upper_factor(matrix: FloatArray) -> FloatArray:
     """Return R of the QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

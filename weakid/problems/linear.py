@@ -492,9 +492,9 @@ class LinearProblem(Problem):
 
 
 def _kind_and_estimator(name: str, covariance: Covariance) -> tuple[str, Covariance]:
-    return (
-        ("uncentered", covariance.uncorrected()) if name == SCORE_VARIANCE else (name, covariance)
-    )
+    if name == SCORE_VARIANCE:
+        return "uncentered", covariance.uncorrected()
+    return name, covariance
 
 
 def require_linear(problem: Problem, refusal: str) -> LinearProblem:

@@ -19,7 +19,7 @@ from weakid.inputs.sample import Sample
 from weakid.inputs.table import Table
 from weakid.problems.average_effect import AverageEffect
 from weakid.problems.linear import LinearProblem
-from weakid.problems.panel_moments import FEWER, PanelNames
+from weakid.problems.panel_moments import USE_FEWER, PanelNames
 from weakid.problems.problem import MomentProblem
 from weakid.problems.reduction import reduce_design
 from weakid.storage.records import stored
@@ -151,7 +151,7 @@ class PanelProblem(MomentProblem):
         if not fits_densely(self.n_moments + len(self.names), int(is_used.sum())):
             raise NotComputableError(
                 f"The {self.n_moments} instruments of {is_used.sum():,} rows take too much memory for "
-                f"this. {FEWER}"
+                f"this. {USE_FEWER}"
             )
         return self.panel.instruments.dense(is_used), self.panel.variables[:, is_used]
 

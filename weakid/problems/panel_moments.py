@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakid.core.data.basis import independent_columns
-from weakid.core.linalg import TINY, gram
+from weakid.core.linalg import TINY, eigen_root, gram
 from weakid.core.moments.dynamic import (
     TRANSFORMS,
     Instruments,
@@ -23,7 +23,7 @@ from weakid.inputs.time.dynamic_design import DynamicDesign, LagGroup
 from weakid.storage.records import stored
 
 TIME_EFFECTS = "time effects"
-FEWER = "Pass collapse=True, or give gmm() a last lag, as in gmm(y, 2, 4)."
+USE_FEWER = "Pass collapse=True, or give gmm() a last lag, as in gmm(y, 2, 4)."
 MOST_INSTRUMENTS = 1000
 # The instruments may hold so many numbers, which take 2 GB.
 _MOST_ENTRIES = 2**28
@@ -165,8 +165,7 @@ def _period_dummies(
 def _independent(products: FloatArray) -> BoolArray:
     """Mark each variable that those before it do not explain, given their cross `products`."""
     unit = np.sqrt(np.diag(products)) + TINY**0.5
-    values, vectors = np.linalg.eigh(products / unit / unit[:, None])
-    factor = (vectors * np.sqrt(np.maximum(values, 0))).T
+    factor = eigen_root(products / unit / unit[:, None])
     return independent_columns(factor, np.full(len(unit), _NOISE))
 
 
@@ -229,7 +228,7 @@ def _independent_instruments(
         if len(terms) > MOST_INSTRUMENTS or size > _MOST_ENTRIES:
             raise DataError(
                 f"The model has more instruments than the limits allow, which are {MOST_INSTRUMENTS:,} "
-                f"columns and 2 GB. {FEWER}"
+                f"columns and 2 GB. {USE_FEWER}"
             )
     if not entries:
         return Instruments(np.empty((0, 0)), np.empty(0, int), np.empty(0, int)), ()

@@ -34,8 +34,8 @@ _SERIAL = (
     "valid instrument, and no set here allows for that. Start gmm() later, or add a lag as a regressor."
 )
 _WEAK = (
-    "The instruments of {equation} may be weak (Kleibergen-Paap F {value:.1f}, below 10): the coefficient "
-    "table can mislead, and the robust sets do not."
+    "The instruments of the {equation} may be weak (Kleibergen-Paap F {value:.1f}, below 10): the "
+    "coefficient table can mislead, and the robust sets do not."
 )
 # Staiger and Stock's rule of thumb. No critical values are known for these instruments.
 _STRONG_F = 10
@@ -67,7 +67,7 @@ def panel_table(
             rows.append([f"Kleibergen-Paap LM, {equation}", *lm, "H0: underidentified"])
             notes += found.kleibergen_paap_lm.notes
             if value < _STRONG_F:
-                notes.append(_WEAK.format(equation=f"the {equation}", value=value))
+                notes.append(_WEAK.format(equation=equation, value=value))
     notes.append(_CLASSICAL)
     title = "Specification tests and instrument strength"
     return text_table(title, ["", "statistic", "p-value", ""], rows, "lrrl")

@@ -16,7 +16,7 @@ from weakid.core.data.effects import Effects
 from weakid.core.data.hat import Hat, average_factor, few_dummies_across
 from weakid.core.data.rows import Rows, Tails
 from weakid.core.data.scores import GroupSums
-from weakid.core.linalg import TINY, chunks, transpose
+from weakid.core.linalg import TINY, chunks, eigen_root, transpose
 from weakid.core.types import FloatArray, IntArray
 from weakid.core.variance.cr2 import by_cluster, padded_groups
 from weakid.core.variance.dummy_products import dummy_products
@@ -82,7 +82,7 @@ class GroupProducts:
         try:
             roots = transpose(np.linalg.cholesky(scaled + _RIDGE * np.eye(width)))
         except np.linalg.LinAlgError:
-            roots = _eigenroots(scaled)
+            roots = eigen_root(scaled)
         rows = np.vstack([(roots * unit).reshape(-1, width), self.rows])
         return np.ascontiguousarray(rows.T), np.append(self.groups.repeat(width), self.row_groups)
 
@@ -211,7 +211,7 @@ class CondensedRows(Rows):
             blocks = by_cluster(values, places)
             within[members] = blocks @ transpose(blocks)
         products = np.block([[root @ own @ root.T, between], [transpose(between), within]])
-        rows = _eigenroots(products).reshape(-1, products.shape[-1]).T.copy()
+        rows = eigen_root(products).reshape(-1, products.shape[-1]).T.copy()
         rows[-1] *= length
         return rows, len(root)
 
@@ -234,9 +234,3 @@ class _CondensedHat(Hat):
         if self.rows.dummies is not None:
             return np.vstack([self.rows.dummies, basis]), True
         return basis, is_complete if self.effects else self.rows.stays_absorbed(clusters)
-
-
-def _eigenroots(products: FloatArray) -> FloatArray:
-    """Return R with R'R equal to each of the `products` (G, p, p), which may be singular."""
-    values, vectors = np.linalg.eigh(products)
-    return transpose(vectors) * np.sqrt(np.maximum(values, 0))[..., None]

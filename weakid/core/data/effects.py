@@ -242,7 +242,7 @@ class Effects:
 
         return tuple(scaled(self._regress_sums(scaled(sums), norms)))
 
-    def release(self) -> None:
+    def discard_cross_products(self) -> None:
         """Keep the `rank`, and free the cross products, which take as much room as the rows' levels."""
         _ = self.rank
         vars(self).pop("_system", None)

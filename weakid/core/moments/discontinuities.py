@@ -82,8 +82,8 @@ def is_discontinuous(source: MomentConditions, params: FloatArray) -> bool:
     unit = np.where(unit > 0, unit, np.inf)
     row_change = _row_change(source, params)
     for axis in np.diag(np.where(params == 0, 1, np.abs(params))):
-        reach = _beyond_probe(row_change, axis)
-        if reach is not None and _fits_polynomial(source, params, reach, unit):
+        move = _longer_move(row_change, axis)
+        if move is not None and _fits_polynomial(source, params, move, unit):
             continue
         width = distance_to_change(source, params, axis, _PROBED_CHANGE) * axis
         ends = np.clip([params - 0.93 * width, params + width], *source.bounds)
@@ -92,7 +92,7 @@ def is_discontinuous(source: MomentConditions, params: FloatArray) -> bool:
     return False
 
 
-def _beyond_probe(row_change: Callable[[FloatArray], float], axis: FloatArray) -> FloatArray | None:
+def _longer_move(row_change: Callable[[FloatArray], float], axis: FloatArray) -> FloatArray | None:
     """Return a move a little longer than any over which jumps are sought, if it is quickly found."""
     move = 1e-6 * axis
     for _ in range(4):
@@ -107,13 +107,13 @@ def _beyond_probe(row_change: Callable[[FloatArray], float], axis: FloatArray) -
 
 
 def _fits_polynomial(
-    source: MomentConditions, params: FloatArray, reach: FloatArray, unit: FloatArray
+    source: MomentConditions, params: FloatArray, move: FloatArray, unit: FloatArray
 ) -> bool:
-    """Tell whether the highest divided difference over `params` ± `reach` is too small to hold a jump."""
+    """Tell whether the highest divided difference over `params` ± `move` is too small to hold a jump."""
     weights = 1 / np.prod(_NODES[:, None] - _NODES + np.eye(len(_NODES)), axis=1)
     # At this scale a jump between any two nodes adds at least its own size.
     weights /= np.abs(np.cumsum(weights)[:-1]).min()
-    low, high = np.clip([params - reach, params + reach], *source.bounds)
+    low, high = np.clip([params - move, params + move], *source.bounds)
     points = np.minimum(low + np.outer(_NODES, high - low), high)
     total = np.zeros(1)
     # A third of the points at a time hold no more memory than a bisection does.

@@ -26,7 +26,7 @@ _N_EVEN = 14
 _POINTS_PER_DIMENSION = 32
 # With several, a local search starts from this many of the grid's best points.
 _N_POLISHED = 8
-# With several, every so many points of the grid are tried first, which often finds enough.
+# With several, one point in this many is tried first. If it accepts the null, no search is needed.
 _STRIDE = 8
 # So many infinite nuisance values are tried for a proof that a set is the whole line.
 _N_INFINITE = 16
@@ -74,8 +74,8 @@ def first_try(spaces: Subspaces, evidence: Evidence) -> tuple[FloatArray, BoolAr
 def accepts_every_null(spaces: Subspaces, evidence: Evidence) -> bool:
     """Tell whether one of a few infinite nuisance values shows no evidence against any null.
 
-    Those directions lie in every null's subspace, so `spaces` may hold any one. AR is the same for all the
-    nulls there, and K1 is at most K, which is too.
+    Those directions lie in every null's subspace, so `spaces` may hold any one. At such a direction AR and
+    K do not depend on the null, and K1 is at most K.
     """
     if not spaces.n_free or spaces.weight_root is not None:
         return False

@@ -166,7 +166,7 @@ def _of_rows(rows: RowSource, power: float) -> AdjustedVariance:
     is_averaged = omitted or (dense and effects and not has_quick_leverage(effects, rows.nobs))
     notes = [AVERAGED_EFFECTS] if is_averaged else []
 
-    # The guard needs the tails and the diagnostics these variances, which saves each a pass over pieces.
+    # This pass also finds the guard's tails and the diagnostics' variances, which saves two more.
     kinds = () if dense else ("reduced-form", "uncentered")
     task = partial(_row_sums, power, omitted, rows.residual_root, kinds)
     matrix, mean, size, noise, leverage_sum, rows.cache.tails, *plain = rows.total(task)

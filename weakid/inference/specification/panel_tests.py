@@ -17,7 +17,7 @@ from weakid.inference.diagnostics import Diagnostics, diagnostics
 from weakid.inference.reliability import chi2_cautions, weak_instrument_reason, with_cautions
 from weakid.inference.specification.overid import overid_test, require_overidentified
 from weakid.problems.panel import PanelProblem
-from weakid.problems.panel_moments import FEWER
+from weakid.problems.panel_moments import USE_FEWER
 
 LEVELS = "levels"
 _ASSUMES_STRENGTH = "This test assumes that the instruments are strong, and few beside the units."
@@ -36,23 +36,22 @@ def default_overid(problem: PanelProblem, fit: Fit) -> HypothesisTest:
         return overid_test(stacked, "j-f", fit)
     if problem.nobs < thresholds.JACKKNIFE_FEWEST_CLUSTERS:
         raise NotComputableError(
-            f"{problem.nobs} units are too few to test {problem.n_moments} instruments. {FEWER}"
+            f"{problem.nobs} units are too few to test {problem.n_moments} instruments. {USE_FEWER}"
         )
     return overid_test(stacked, "jackknife", fit)
 
 
-def sargan(panel: PanelConditions, estimator: PanelEstimator) -> tuple[float, int]:
+def sargan(panel: PanelConditions, first: Step) -> tuple[float, int]:
     """Return the first step's criterion over the errors' variance, and its degrees of freedom.
 
     That variance comes from the transformed residuals. xtabond2 divides their squares by the number of
     observations, which in a system counts the rows in levels.
     """
-    first = Step.of(moment_sums(panel), estimator.first_root)
     residuals = panel.residuals(first.params)[: panel.n_periods]
     variance = squared_norm(residuals.ravel()) / panel.n_rows
     if panel.transform == "difference":
         variance /= 2
-    rank = int(estimator.first_root.any(axis=1).sum())
+    rank = int(first.root.any(axis=1).sum())
     return float(first.criterion / variance) if variance else 0.0, rank - len(first.params)
 
 

@@ -160,7 +160,7 @@ class ScoreTester(SubvectorTester):
     min_spacing = FINEST_SEARCH
     _searches = True
     # The search stops at this p-value, and reports no larger one.
-    _enough = 1.0
+    _largest_pvalue = 1.0
 
     def at(self, values: FloatArray) -> Outcome:
         """A value that is accepted at the first try does not need the search for `max_stable_angle`."""
@@ -174,15 +174,15 @@ class ScoreTester(SubvectorTester):
         any_null = self._nulls(np.array([[1.0, 0.0]]), self.sums, self.variance)
         if accepts_every_null(any_null, self._stopping_at(alpha)._evidence):
             return Inversion([(-np.inf, np.inf)])
-        rough = self._stopping_at(min(_CLEARLY_ACCEPTED * alpha, 1.0))
+        tester = self._stopping_at(min(_CLEARLY_ACCEPTED * alpha, 1.0))
         with serial_blas():
-            rough.max_stable_angle = self.max_stable_angle
-            return SubvectorTester._invert_within(rough, alpha, low, high)
+            tester.max_stable_angle = self.max_stable_angle
+            return SubvectorTester._invert_within(tester, alpha, low, high)
 
     def _stopping_at(self, pvalue: float) -> ScoreTester:
-        rough = copy.copy(self)
-        rough._enough = pvalue
-        return rough
+        tester = copy.copy(self)
+        tester._largest_pvalue = pvalue
+        return tester
 
     @property
     def batch_size(self) -> int:
@@ -204,15 +204,15 @@ class ScoreTester(SubvectorTester):
 
     def _evidence(self, parts: ScoreParts) -> FloatArray:
         found = self.test.evidence(parts, self.spaces.n_tested, self.spaces.n_free)
-        return found - self.test.evidence_at(self._enough)
+        return found - self.test.evidence_at(self._largest_pvalue)
 
     def evaluate(self, points: FloatArray, sums: FloatArray, variance: FloatArray) -> Outcome:
         parts = self.least(points, sums, variance)
         spaces = self.spaces
         outcome = self.test.outcome(parts, spaces.n_tested, spaces.n_free)
         # Where the search stopped early, the score's sign is an accident of where it was.
-        outcome.monitors[1, outcome.pvalue >= self._enough] = 0
-        pvalue = np.minimum(outcome.pvalue, self._enough)
+        outcome.monitors[1, outcome.pvalue >= self._largest_pvalue] = 0
+        pvalue = np.minimum(outcome.pvalue, self._largest_pvalue)
         return replace(outcome, pvalue=pvalue, notes=self.test.notes)
 
     def starting_angles(self, alpha: float) -> FloatArray:

@@ -79,7 +79,7 @@ class PartitionedData(SummedData):
         del cells  # whose weights may take hundreds of megabytes
         design, projection, rows, _ = reduce_variables(design, variables, effects)
         if effects:
-            effects.release()
+            effects.discard_cross_products()
         n_rows, n_zero = frame.counts
         sample = design.sample
         n_missing = n_rows - n_zero - sample.n_singletons - projection.nobs
@@ -145,7 +145,7 @@ class PartitionedData(SummedData):
         cells = self._cells(raw_columns([*self.absorb, *names], frame.data, "groups"))
         effects = cells.effects(frame.reader.effects)
         if effects:
-            effects.release()
+            effects.discard_cross_products()
         return replace(
             rows,
             variables=replace(variables, cells=cells.labels),

@@ -12,7 +12,6 @@ from patsy import EvalEnvironment
 from weakid import thresholds
 from weakid.core.moments.dynamic import TRANSFORMS, PanelConditions
 from weakid.core.moments.gmm_weights import precision_root
-from weakid.core.types import FloatArray
 from weakid.covariance.interface import small_sample_factor
 from weakid.errors import (
     DataError,
@@ -38,7 +37,7 @@ from weakid.models.model import Model
 from weakid.models.panel.data import PanelData
 from weakid.models.panel.results import PanelResults
 from weakid.problems.panel import PanelProblem, by_unit
-from weakid.problems.panel_moments import FEWER, panel_moments
+from weakid.problems.panel_moments import USE_FEWER, panel_moments
 from weakid.storage.records import stored
 
 # Residuals below this share of the outcome are rounding errors.
@@ -285,14 +284,15 @@ class PanelGMM(Model):
         problem = data.problem(by_unit(np.arange(data.n_units)))
         variance = problem.panel.first_variance
         root = precision_root(variance, np.sqrt(np.abs(np.diag(variance)))[:, None])[0]
-        _require_errors(problem.panel, root)
+        first = Step.of(moment_sums(problem.panel), root)
+        _require_errors(problem.panel, first)
         factor = small_sample_factor(data.n_rows, len(problem.names), data.n_units)
         windmeijer = check_flag("windmeijer", windmeijer)
         estimator = PanelEstimator(method, root, windmeijer, factor if use_correction else 1.0)
         fit = estimator.fit(problem)
         cautions = _cautions(problem, fit)
         warn_each(cautions, InferenceWarning)
-        overid = {**fit.overid, "sargan": sargan(problem.panel, estimator)}
+        overid = {**fit.overid, "sargan": sargan(problem.panel, first)}
         fit = replace(fit, overid=overid, notes=cautions)
         options = {"method": method, "windmeijer": windmeijer}
         cov_kwds = {"use_correction": use_correction}
@@ -312,9 +312,9 @@ def _read_covariance(cov_type: str, cov_kwds: Any) -> bool:
     return check_flag("use_correction", options.get("use_correction", False))
 
 
-def _require_errors(panel: PanelConditions, root: FloatArray) -> None:
+def _require_errors(panel: PanelConditions, first: Step) -> None:
     """Refuse a perfect fit, whose second step and tests would be made of rounding errors."""
-    residuals = panel.residuals(Step.of(moment_sums(panel), root).params)
+    residuals = panel.residuals(first.params)
     if np.abs(residuals).max() <= _PERFECT * np.abs(panel.variables[0]).max():
         raise NotComputableError(
             "The regressors and the units' effects fit the outcome perfectly, so there are no errors to "
@@ -330,11 +330,11 @@ def _cautions(problem: PanelProblem, fit: Fit) -> tuple[str, ...]:
     if k > thresholds.PANEL_INSTRUMENTS_PER_UNIT * problem.nobs:
         cautions.append(
             f"{k} instruments are too many for {problem.nobs} units. They bias the estimates towards "
-            f"least squares, and leave Hansen's test without power. {FEWER}"
+            f"least squares, and leave Hansen's test without power. {USE_FEWER}"
         )
     if rank < k:
         cautions.append(
             f"The variance of the {k} moments has rank {rank}. The second step and Hansen's test take a "
-            f"generalized inverse, and other software's may give other numbers. {FEWER}"
+            f"generalized inverse, and other software's may give other numbers. {USE_FEWER}"
         )
     return tuple(cautions)

@@ -34,7 +34,7 @@ from weakid.resampling.subsampling.procedure import Request
 from weakid.resampling.subsampling.wald_and_j import subsample
 from weakid.storage.records import stored
 
-_NO_ROWS = "A dynamic panel does not estimate its units' effects, so it has no {}."
+_NO_EFFECTS = "A dynamic panel does not estimate its units' effects, so it has no {}."
 
 
 @stored("PanelResults")
@@ -319,10 +319,10 @@ class PanelResults(RobustResults):
         Traceback (most recent call last):
         weakid.errors.NotComputableError: A dynamic panel does not estimate its units' effects, ...
         """
-        raise NotComputableError(_NO_ROWS.format("predictions"))
+        raise NotComputableError(_NO_EFFECTS.format("predictions"))
 
-    _equation = absent(_NO_ROWS.format("residuals, fitted values or R-squared"))
-    get_prediction = absent(_NO_ROWS.format("predictions"))
+    _equation = absent(_NO_EFFECTS.format("residuals, fitted values or R-squared"))
+    get_prediction = absent(_NO_EFFECTS.format("predictions"))
     compare_covariances = absent("A dynamic panel's errors are always clustered by its unit.")
 
     def _bootstrapped(self, hypothesis: Any, options: Any) -> tuple[Problem, Any, Any]:
